@@ -10,11 +10,12 @@ from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth import curvature, expansions, gradients, layout, passes
 from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offset
+from dipgm_kernels.smooth.patterns import PatternLosses, add_gradient
 
 from .._base.checks import Array
 from .._machine.aligned import aligned_zeros
 from .._machine.threads import Task
-from . import grams, labels, shards
+from . import grams, labels, patterns, shards
 from .given import as_pairs
 from .losses import RowLoss
 from .passes import row_costs
@@ -133,7 +134,7 @@ class SmoothTerms:
         self.has_gram = chosen
         self.row_costs = row_costs(plans)
         self.costs = np.where(chosen, 0.15 * size, self.row_costs + 2 * plans["n_columns"]) + 20
-        self.scratch_size = gradients.scratch_size(int(plans["n_columns"].max()))
+        self.scratch_size = max(gradients.scratch_size(int(plans["n_columns"].max())), patterns.most_scratch(plans))
 
     def as_part_of(self, classes: Array | None, mean_weight: float) -> Self:
         """These terms as one block of a larger problem, which has these labels and this mean weight per agent."""
@@ -229,10 +230,32 @@ class SmoothTerms:
         if self.offset is not None:
             slopes = RowFunction.bind(after_offset, Offset(offset=self.offset, function=slopes))
         counts, units = self.derived("counts", lambda: self._gram_counts(packed))
+        ways, way = self._ways(slopes, n_threads)
         record = gradients.Smooth(
-            rows=self.rows, slopes=slopes, grams=packed, linear=linear, ridge=self.ridge, counts=counts, units=units
+            rows=self.rows,
+            slopes=slopes,
+            ways=ways,
+            way=way,
+            grams=packed,
+            linear=linear,
+            ridge=self.ridge,
+            counts=counts,
+            units=units,
         )
         return gradients.gradient_step, gradients.Gradient, record
+
+    def _ways(self, slopes: RowFunction, n_threads: int) -> tuple[list[gradients.RowsGradient], Array]:
+        """Only those in use, as each has a kernel to compile."""
+        ways, way = [], np.zeros(self.n_agents, np.int64)
+        if self.has_gram.all():
+            return ways, way
+        if (found := self.derived("patterns", lambda: patterns.find(self.rows, self.has_gram, n_threads))) is not None:
+            ways.append(gradients.RowsGradient.bind(add_gradient, PatternLosses(patterns=found[0], slopes=slopes)))
+            way[~(found[1] | self.has_gram)] = 1
+        if found is None or way.any():
+            losses = gradients.RowLosses(rows=self.rows, slopes=slopes)
+            ways.append(gradients.RowsGradient.bind(gradients.add_rows_gradient, losses))
+        return ways, way
 
     def _gram_counts(self, packed: Array) -> tuple[Array, Array]:
         """With 0/1 data and one weight for each agent's rows, a Gram matrix is that weight times a table of counts."""

@@ -15,6 +15,7 @@ from numba.core.errors import NumbaError
 
 from . import ahead
 from .cache import cache_for
+from .pipeline import HelperCompiler, KernelCompiler
 from .pool import start_pool
 from .records import WORD, Record, load_field, numba_type
 
@@ -43,7 +44,8 @@ def _announce_on_a_terminal() -> None:
 
 def helper(function: Function, **flags: Any) -> Function:
     """A function for kernels only, inlined where it is called."""
-    return cast(Function, numba.njit(function, **(_FLAGS | flags), no_cpython_wrapper=True, forceinline=True))
+    inlined = {"no_cpython_wrapper": True, "forceinline": True, "pipeline_class": HelperCompiler}
+    return cast(Function, numba.njit(function, **(_FLAGS | flags), **inlined))
 
 
 def reduction(function: Function) -> Function:
@@ -94,7 +96,9 @@ class kernel:
             )
         if self._flags.get("parallel"):
             start_pool()
-        dispatcher = numba.njit(self._function, nogil=True, **self._flags)
+        # Code that may allocate needs numba's own passes, which prune its reference counts.
+        pipeline = {} if self._flags["_nrt"] else {"pipeline_class": KernelCompiler}
+        dispatcher = numba.njit(self._function, nogil=True, **self._flags, **pipeline)
         if self._cached:
             dispatcher._cache = cache_for(self._function)  # noqa: SLF001
         with numba.core.event.install_listener("numba:compile", _CompileListener(self._cached)):

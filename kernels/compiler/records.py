@@ -28,6 +28,7 @@ Integers = Annotated[NDArray[np.int64], types.int64[::1]]
 Int32s = Annotated[NDArray[np.int32], types.int32[::1]]
 Bytes = Annotated[NDArray[np.uint8], types.uint8[::1]]
 # Unsigned, so that numba emits no test for a negative index.
+Shorts = Annotated[NDArray[np.uint16], types.uint16[::1]]
 Indices = Annotated[NDArray[np.uint32], types.uint32[::1]]
 
 WORD = ir.IntType(64)

@@ -1,10 +1,11 @@
-"""Four doubles as one value, with +, - and *.
+"""Four doubles as one value, a *quad*, or eight, an *octet*, with +, - and *.
 
 LLVM's own vectoriser spends most of a 20-element loop on its prologue and remainder. Rows padded to a multiple of
 LANES need neither. On a CPU with narrower registers LLVM splits each operation.
 """
 
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -13,32 +14,40 @@ from numba.core import cgutils
 
 from .records import array_at
 
-LANES = 4
+LANES, WIDE = 4, 8
 
-_LLVM_QUAD = ir.VectorType(ir.DoubleType(), LANES)
 _LANE = ir.IntType(32)
 
 
-class _QuadType(types.Type):
-    def __init__(self) -> None:
-        super().__init__("quad")
+class _LanesType(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(f"lanes{count}")
+
+    @property
+    def llvm(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.count)
 
 
-_quad = _QuadType()
+_quad, _octet = _LanesType(LANES), _LanesType(WIDE)
 
 
-@extending.register_model(_QuadType)
-class _QuadModel(extending.models.PrimitiveModel):
+@extending.register_model(_LanesType)
+class _LanesModel(extending.models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _LLVM_QUAD)
+        super().__init__(manager, kind, kind.llvm)
 
 
 def _element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
     return builder.gep(context.make_array(kind)(context, builder, array).data, [offset], inbounds=True)
 
 
+def _shuffled(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_LANE, len(lanes))(list(lanes)))
+
+
 def _quad_of(builder: Any, values: Any) -> Any:
-    result = _LLVM_QUAD(ir.Undefined)
+    result = _quad.llvm(ir.Undefined)
     for position, value in enumerate(values):
         result = builder.insert_element(result, value, _LANE(position))
     return result
@@ -87,48 +96,89 @@ def as_integers(typing_context: Any, vector: Any) -> Any:
     return kind(vector), generate
 
 
+def _loading(kind: _LanesType, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        stored = ir.VectorType(context.get_data_type(array.dtype), kind.count)
+        pointer = builder.bitcast(_element(context, builder, array, *values), stored.as_pointer())
+        loaded = builder.load(pointer, align=array.dtype.bitwidth // 8)
+        return loaded if array.dtype == types.float64 else builder.fpext(loaded, kind.llvm)
+
+    return kind(array, types.int64), generate
+
+
 @extending.intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
     """array.flat[offset : offset + 4], widened if it holds single precision."""
+    return _loading(_quad, array)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        element = _element(context, builder, array, *values)
-        if array.dtype == types.float64:
-            return builder.load(builder.bitcast(element, _LLVM_QUAD.as_pointer()), align=8)
-        narrow = ir.VectorType(context.get_data_type(array.dtype), LANES)
-        return builder.fpext(builder.load(builder.bitcast(element, narrow.as_pointer()), align=4), _LLVM_QUAD)
 
-    return _quad(array, types.int64), generate
+@extending.intrinsic
+def load_wide(typing_context: Any, array: Any, offset: Any) -> Any:
+    return _loading(_octet, array)
 
 
 @extending.intrinsic
 def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
-    """array.flat[offset : offset + 4] = value."""
+    """Writes the lanes from array.flat[offset] on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.bitcast(_element(context, builder, array, *values[:2]), _LLVM_QUAD.as_pointer())
+        pointer = builder.bitcast(_element(context, builder, array, *values[:2]), value.llvm.as_pointer())
         builder.store(values[2], pointer, align=8)
 
-    return types.none(array, types.int64, _quad), generate
+    return types.none(array, types.int64, value), generate
+
+
+@extending.intrinsic
+def add_to(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Adds the lanes to array.flat[offset] and on."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = builder.bitcast(_element(context, builder, array, *values[:2]), value.llvm.as_pointer())
+        builder.store(builder.fadd(builder.load(pointer, align=8), values[2]), pointer, align=8)
+
+    return types.none(array, types.int64, value), generate
 
 
 @extending.intrinsic
 def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Ask for array.flat[offset] in the second-level cache. It may be past the end."""
+    """Ask for array.flat[offset] in the cache. It may be past the end."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[_LANE] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _LANE(0), _LANE(2), _LANE(1)])
+        builder.call(function, [pointer, _LANE(0), _LANE(3), _LANE(1)])
 
     return types.none(array, types.int64), generate
+
+
+def _splatting(kind: _LanesType) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = _quad_of(builder, values)
+        return _shuffled(builder, first, first, [0] * kind.count)
+
+    return kind(types.float64), generate
 
 
 @extending.intrinsic
 def splat(typing_context: Any, value: Any) -> Any:
     """The same number in every lane."""
-    return _quad(types.float64), lambda context, builder, signature, values: _quad_of(builder, values * LANES)
+    return _splatting(_quad)
+
+
+@extending.intrinsic
+def splat_wide(typing_context: Any, value: Any) -> Any:
+    return _splatting(_octet)
+
+
+@extending.intrinsic
+def fold(typing_context: Any, octet: Any) -> Any:
+    """The sum of its two halves."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _add_shuffled(builder, values[0], values[0], [0, 1, 2, 3], [4, 5, 6, 7])
+
+    return _quad(_octet), generate
 
 
 @extending.intrinsic
@@ -142,14 +192,14 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, fused where the CPU can."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(_LLVM_QUAD, [_LLVM_QUAD] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64"), values)
+        kind = ir.FunctionType(a.llvm, [a.llvm] * 3)
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{a.count}f64"), values)
 
-    return _quad(_quad, _quad, _quad), generate
+    return a(a, a, a), generate
 
 
 def _add_shuffled(builder: Any, a: Any, b: Any, first: list[int], second: list[int]) -> Any:
-    return builder.fadd(*(builder.shuffle_vector(a, b, ir.VectorType(_LANE, LANES)(mask)) for mask in (first, second)))
+    return builder.fadd(*(_shuffled(builder, a, b, lanes) for lanes in (first, second)))
 
 
 @extending.intrinsic
@@ -179,8 +229,8 @@ def _define(operators: tuple[Any, ...], instruction: str) -> None:
         return getattr(builder, instruction)(*values)
 
     for function in operators:
-        extending.type_callable(function)(lambda context: lambda a, b: _quad if a == b == _quad else None)
-        extending.lower_builtin(function, _QuadType, _QuadType)(generate)
+        extending.type_callable(function)(lambda context: lambda a, b: a if a == b in (_quad, _octet) else None)
+        extending.lower_builtin(function, _LanesType, _LanesType)(generate)
 
 
 _define((operator.add, operator.iadd), "fadd")

@@ -9,8 +9,9 @@ from ..compiler.records import Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at
 from ..runtime.machine import Workspace
 from ..runtime.rounds import Monitor
-from .gradients import Gradient, gather_point
+from .gradients import Gradient
 from .layout import Rows, dense_offset, slot_value
+from .tiles import gather_point
 
 
 class Batches(Record):

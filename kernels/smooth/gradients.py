@@ -2,16 +2,25 @@
 
 from typing import Any
 
-import numba
-
-from ..compiler.jit import helper, invoke, kernel
+from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Singles, Vector
-from ..compiler.simd import LANES, add_at, at, fma, load, pack, prefetch, splat, store, total, totals
+from ..compiler.simd import LANES, add_at, at, fma, load, splat, store, total, totals
 from ..runtime.machine import Workspace
-from .layout import MAX_TILE, Rows
+from .layout import Rows
 from .losses import RowFunction
+from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
-TILE_ROWS = LANES * MAX_TILE
+
+class RowsGradient(Callback):
+    """Adds the gradient of an agent's panels top:bottom."""
+
+    @staticmethod
+    def takes(agent: int, top: int, bottom: int, x: Vector, out: Vector, scratch: Vector) -> None: ...
+
+
+class RowLosses(Record):
+    rows: Rows
+    slopes: RowFunction
 
 
 class Smooth(Record):
@@ -19,6 +28,9 @@ class Smooth(Record):
 
     rows: Rows
     slopes: RowFunction
+    ways: list[RowsGradient]
+    way: Integers
+    """Which of them serves each agent that has no Gram matrix."""
     grams: Vector
     linear: Matrix
     ridge: Vector
@@ -32,113 +44,11 @@ def scratch_size(n_columns: int) -> int:
     return TILE_ROWS + (LANES + 1) * (n_columns + 1)
 
 
-@helper
-def gather_point(rows: Rows, plan: Any, x: Vector, local: Vector) -> None:
-    for column in range(plan.n_columns):
-        local[column] = x[at(rows.columns, plan.column_at + column)]
-    local[plan.n_columns] = 0.0
-
-
-@helper
-def tile_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
-    """Margins of the z.size rows from panel `top` on, given x in the shard's own columns."""
-    indices, values, dense, height = rows.indices, rows.values, rows.dense, z.size
-    counts, first_panel = rows.slot_count, plan.panel_at + top
-    p = plan.index_at + LANES * numba.int64(at(rows.slot_start, first_panel))
-    to_value, binary = plan.value_at - plan.index_at, plan.binary
-    for panel in range(height >> 2):
-        a = b = c = d = 0.0
-        stop = p + LANES * numba.int64(at(counts, first_panel + panel))
-        if binary:
-            while p < stop:
-                a += x[at(indices, p)]
-                b += x[at(indices, p + 1)]
-                c += x[at(indices, p + 2)]
-                d += x[at(indices, p + 3)]
-                p += LANES
-        else:
-            while p < stop:
-                a += x[at(indices, p)] * at(values, to_value + p)
-                b += x[at(indices, p + 1)] * at(values, to_value + p + 1)
-                c += x[at(indices, p + 2)] * at(values, to_value + p + 2)
-                d += x[at(indices, p + 3)] * at(values, to_value + p + 3)
-                p += LANES
-        store(z, LANES * panel, pack(a, b, c, d))
-
-    n_dense = plan.n_dense
-    p, grouped = plan.dense_at + LANES * top * n_dense, n_dense & ~3
-    for column in range(0, grouped, 4):
-        if (at(x, column) == 0) & (at(x, column + 1) == 0) & (at(x, column + 2) == 0) & (at(x, column + 3) == 0):
-            p += 4 * height
-            continue
-        x0, x1 = splat(at(x, column)), splat(at(x, column + 1))
-        x2, x3 = splat(at(x, column + 2)), splat(at(x, column + 3))
-        for r in range(0, height, LANES):
-            margin = fma(load(dense, p + r + height), x1, fma(load(dense, p + r), x0, load(z, r)))
-            store(z, r, fma(load(dense, p + r + 3 * height), x3, fma(load(dense, p + r + 2 * height), x2, margin)))
-        p += 4 * height
-    for column in range(grouped, n_dense):
-        x0 = splat(at(x, column))
-        for r in range(0, height, LANES):
-            store(z, r, fma(load(dense, p + r), x0, load(z, r)))
-        p += height
-
-
-@helper
-def tile_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: Vector) -> None:
-    """lanes += Aᵀ slopes. Each lane has its own sum per column, so rows that share a column do not wait in turn."""
-    indices, values, dense, height = rows.indices, rows.values, rows.dense, slopes.size
-    n_dense = plan.n_dense
-    p, grouped = plan.dense_at + LANES * top * n_dense, n_dense & ~3
-    for column in range(0, grouped, 4):
-        q = LANES * column
-        g0, g1, g2, g3 = load(lanes, q), load(lanes, q + 4), load(lanes, q + 8), load(lanes, q + 12)
-        for r in range(0, height, LANES):
-            slope = load(slopes, r)
-            # This pass finds its tile in the cache, so the bus is free to fetch the next.
-            prefetch(dense, p + n_dense * height + 4 * r)
-            prefetch(dense, p + n_dense * height + 4 * r + 8)
-            g0, g1 = fma(load(dense, p + r), slope, g0), fma(load(dense, p + r + height), slope, g1)
-            g2, g3 = fma(load(dense, p + r + 2 * height), slope, g2), fma(load(dense, p + r + 3 * height), slope, g3)
-        store(lanes, q, g0)
-        store(lanes, q + 4, g1)
-        store(lanes, q + 8, g2)
-        store(lanes, q + 12, g3)
-        p += 4 * height
-    for column in range(grouped, n_dense):
-        g0 = load(lanes, LANES * column)
-        for r in range(0, height, LANES):
-            g0 = fma(load(dense, p + r), load(slopes, r), g0)
-        store(lanes, LANES * column, g0)
-        p += height
-
-    counts, first_panel = rows.slot_count, plan.panel_at + top
-    p = plan.index_at + LANES * numba.int64(at(rows.slot_start, first_panel))
-    to_value, binary = plan.value_at - plan.index_at, plan.binary
-    for panel in range(height >> 2):
-        r = LANES * panel
-        a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
-        stop = p + LANES * numba.int64(at(counts, first_panel + panel))
-        if binary:
-            while p < stop:
-                add_at(lanes, LANES * at(indices, p), a)
-                add_at(lanes, LANES * at(indices, p + 1) + 1, b)
-                add_at(lanes, LANES * at(indices, p + 2) + 2, c)
-                add_at(lanes, LANES * at(indices, p + 3) + 3, d)
-                p += LANES
-        else:
-            while p < stop:
-                add_at(lanes, LANES * at(indices, p), a * at(values, to_value + p))
-                add_at(lanes, LANES * at(indices, p + 1) + 1, b * at(values, to_value + p + 1))
-                add_at(lanes, LANES * at(indices, p + 2) + 2, c * at(values, to_value + p + 2))
-                add_at(lanes, LANES * at(indices, p + 3) + 3, d * at(values, to_value + p + 3))
-                p += LANES
-
-
-@helper
-def _add_rows_gradient(smooth: Smooth, plan: Any, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
-    """Add the gradient of panels top:bottom, a tile at a time, so that each tile is read from memory once."""
-    rows, n_columns = smooth.rows, plan.n_columns
+@kernel
+def add_rows_gradient(op: RowLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
+    """A tile at a time, so that each tile is read from memory once."""
+    rows, plan = op.rows, op.rows.plans[agent]
+    n_columns = plan.n_columns
     lanes, local = work[TILE_ROWS:], work[TILE_ROWS + LANES * (n_columns + 1) :]
     gather_point(rows, plan, x, local)
     for column in range(n_columns + 1):
@@ -146,7 +56,7 @@ def _add_rows_gradient(smooth: Smooth, plan: Any, top: int, bottom: int, x: Vect
     while top < bottom:
         z = work[: LANES * min(plan.tile, bottom - top)]
         tile_margins(rows, plan, top, local, z)
-        invoke(smooth.slopes, z, LANES * (plan.panel_at + top))
+        invoke(op.slopes, z, LANES * (plan.panel_at + top))
         tile_transpose(rows, plan, top, z, lanes)
         top += plan.tile
     for column in range(n_columns):
@@ -199,7 +109,7 @@ def gradient_step(op: Gradient, first: int, last: int, sums: Vector, work: Works
         else:
             for j in range(0, x.size, LANES):
                 store(out, j, load(ridge, j) * load(x, j))
-            _add_rows_gradient(smooth, plan, 0, plan.n_panels, x, out, work.scratch)
+            invoke(smooth.ways[smooth.way[agent]], agent, 0, plan.n_panels, x, out, work.scratch)
 
 
 class SplitGradient(Record):
@@ -220,8 +130,9 @@ def part_gradient_step(op: SplitGradient, first: int, last: int, sums: Vector, w
         agent, out = op.agent[part], op.partial[part]
         for j in range(0, out.size, LANES):
             store(out, j, splat(0.0))
-        plan = smooth.rows.plans[agent]
-        _add_rows_gradient(smooth, plan, op.top[part], op.bottom[part], op.whole.x[agent], out, work.scratch)
+        invoke(
+            smooth.ways[smooth.way[agent]], agent, op.top[part], op.bottom[part], op.whole.x[agent], out, work.scratch
+        )
 
 
 @kernel

@@ -15,9 +15,9 @@ from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, as_integers, at, load, put, splat, store
 from ..runtime.machine import Workspace
-from .gradients import TILE_ROWS
 from .layout import dense_offset
 from .passes import Parts
+from .tiles import TILE_ROWS
 
 # Rows are packed a run at a time, and multiplied once there is a batch.
 _RUN_ROWS, _BATCH_ROWS = 64, 48

@@ -16,8 +16,8 @@ SOUND, NOT_FINITE, OUT_OF_RANGE, UNSORTED = range(4)
 
 # A column's tally counts its non-zeros, and this much more for each that is not 1.
 _NOT_ONE = 1 << 32
-# Dense entries of one tile: 24 KiB stay in the first-level cache between the two passes.
-_TILE_ENTRIES = 3072
+# Dense entries of one tile: two of 12 KiB stay in the first-level cache, this and the next.
+_TILE_ENTRIES = 1536
 
 
 class Shard(Record):
@@ -160,7 +160,7 @@ def _plan_storage(
     )
     # Sorted rows pad by less than one panel of the longest row in all.
     plan.n_slots = (total & (_NOT_ONE - 1)) // LANES + min(longest, n_sparse)
-    plan.tile = max(8, min(MAX_TILE, _TILE_ENTRIES // (LANES * max(plan.n_dense, 1))))
+    plan.tile = max(8, min(MAX_TILE, _TILE_ENTRIES // (LANES * max(plan.n_dense, 1)))) & -8
 
 
 @kernel

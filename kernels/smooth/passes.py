@@ -8,8 +8,8 @@ from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at, fma, load, splat, store, total
 from ..runtime.machine import Workspace
 from .expansions import Expansion
-from .gradients import TILE_ROWS, gather_point, tile_margins, tile_transpose
 from .layout import Rows, dense_offset, slot_value
+from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
 # Weighted sums of the rows' loss, its size, squared slope and curvature; and the rows whose curvature has drifted.
 VALUE, MAGNITUDE, SLOPES, CURVATURE, DRIFTED = range(5)

@@ -6,8 +6,8 @@ from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at, load, total
 from ..runtime.machine import Workspace
-from .gradients import TILE_ROWS, gather_point, tile_margins, tile_transpose
 from .layout import Rows
+from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
 
 class Softmax(Record):

@@ -1,0 +1,45 @@
+"""How much LLVM does with helpers and with kernels.
+
+numba optimises every function and makes machine code of it, and then does both again within each caller. A helper is
+always inlined, so here the kernel's own pass is the only one. That pass does not unroll: most loops are short or are
+unrolled in the source, and their copies and remainders would cost time, both to compile and to run.
+"""
+
+from typing import Any
+
+import llvmlite.binding as llvm
+from numba.core import codegen, compiler
+
+
+class _UnfinishedLibrary(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class HelperCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        state, context = self.state, self.state.targetctx
+        state.library, state.flags.no_compile = _UnfinishedLibrary(context.codegen(), function.__qualname__), True
+        # Callers find a function by its entry point, which need only be a built-in of its own.
+        result = super().compile_extra(function)._replace(entry_point=object().__sizeof__)
+        context.insert_user_function(result.entry_point, result.fndesc, [result.library])
+        return result
+
+
+class _KernelLibrary(codegen.JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_unrolling = options.loop_interleaving = False
+        builder = llvm.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001
+        builder.getModulePassManager().run(self._final_module, builder)
+
+
+class KernelCompiler(compiler.Compiler):
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(function)

@@ -1,0 +1,227 @@
+"""Gradients from 0/1 columns by table look-up.
+
+Runs of columns, such as a few one-hot features, form *groups*. In each group a row has one *pattern*, which is a column
+or an earlier pattern and one more column. A pass works out every pattern's margin once, and a row then costs one
+look-up for each group, however many ones it has there.
+
+A *place* numbers a shard's columns, then the empty pattern, then the other patterns. Each has one entry for each lane.
+"""
+
+from typing import Annotated, Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from ..compiler.bits import lowest_bit
+from ..compiler.jit import helper, invoke, kernel
+from ..compiler.records import Integers, Record, Shorts, Vector
+from ..compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store, total
+from ..runtime.machine import Workspace
+from .layout import Rows, dense_offset
+from .losses import RowFunction
+from .tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point
+
+BOOK = np.dtype(
+    [(name, np.int64) for name in ("most_groups", "most_patterns", "code_at", "step_at", "n_groups", "n_patterns")]
+    + [("covers_dense", np.int64), ("per_group", np.int64)]
+)
+Books = Annotated[NDArray[Any], numba.from_dtype(BOOK)[::1]]
+
+
+class Patterns(Record):
+    """`books[i]` locates agent i's part of the pools. It has no groups if it needed more than it had room for."""
+
+    rows: Rows
+    books: Books
+    codes: Shorts
+    """Group by group, each row's entry among the places."""
+    steps: Shorts
+    """For each pattern, the first entries of the two places that it is the sum of."""
+
+
+def planning_size(n_rows: Any, n_columns: Any, most_patterns: Any) -> Any:
+    return (n_columns + 1) * (n_rows // 64 + 1) + 3 * (n_rows + n_columns + most_patterns + 1)
+
+
+def scratch_size(n_columns: Any, most_patterns: Any) -> Any:
+    return TILE_ROWS + n_columns + LANES + 2 * LANES * (n_columns + 1 + most_patterns)
+
+
+@helper
+def _mark_rows(rows: Rows, plan: Any, marks: Integers, n_words: int) -> bool:
+    """For each column, a bit for each row that has a 1. Returns whether the dense columns are all 0/1 too."""
+    dense, indices, is_binary = rows.dense, rows.indices[plan.index_at :], True
+    for word in range((plan.n_columns + 1) * n_words):
+        put(marks, word, 0)
+    for panel in range(plan.n_panels):
+        word, shift = panel >> 4, LANES * (panel & 15)
+        start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
+        for slot in range(start, start + LANES * at(rows.slot_count, plan.panel_at + panel)):
+            p = at(indices, slot) * n_words + word
+            put(marks, p, at(marks, p) | 1 << (shift + (slot & 3)))
+        offset, stride = dense_offset(plan, LANES * panel)
+        for column in range(plan.n_dense if is_binary else 0):
+            bits, p = 0, column * n_words + word
+            for lane in range(LANES):
+                value = at(dense, offset + column * stride + lane)
+                bits |= (value == 1.0) << lane
+                is_binary &= (value == 1.0) | (value == 0.0)
+            put(marks, p, at(marks, p) | bits << shift)
+    return is_binary
+
+
+@helper
+def _list_rows(marks: Integers, start: int, n_words: int, listed: Integers) -> int:
+    count = 0
+    for word in range(n_words):
+        bits = at(marks, start + word)
+        while bits:
+            put(listed, count, 64 * word + lowest_bit(bits))
+            bits, count = bits & (bits - 1), count + 1
+    return count
+
+
+@helper
+def _list_patterns(codes: Shorts, listed: Integers, seen: Integers, turn: int, found: Integers) -> int:
+    """The distinct ones that these rows have so far."""
+    count = 0
+    for k in range(listed.size):
+        place = at(codes, listed[k]) >> 2
+        put(found, count, place)
+        count += at(seen, place) != turn
+        put(seen, place, turn)
+    return count
+
+
+@helper
+def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
+    """Takes the columns in the user's order, in which related ones are usually side by side."""
+    n_rows, n_columns, n_dense, empty = LANES * plan.n_panels, plan.n_columns, plan.n_dense, plan.n_columns
+    n_words, n_places, columns = n_rows // 64 + 1, empty + 1 + book.most_patterns, op.rows.columns[plan.column_at :]
+    seen, found, listed = scratch, scratch[n_places:], scratch[2 * n_places :]
+    grown, marks, steps = listed[n_rows:], listed[n_rows + n_places :], op.steps[book.step_at :]
+    book.covers_dense = _mark_rows(op.rows, plan, marks, n_words)
+    for place in range(n_places):
+        put(seen, place, -1)
+    dense, sparse = 0 if book.covers_dense else n_dense, n_dense
+    n_groups, n_patterns, left, codes = 0, 0, -1, op.codes
+    while dense < n_dense or sparse < n_columns:
+        is_dense = sparse == n_columns or (dense < n_dense and at(columns, dense) < at(columns, sparse))
+        column, dense, sparse = dense if is_dense else sparse, dense + is_dense, sparse + (not is_dense)
+        own = listed[: _list_rows(marks, column * n_words, n_words, listed)]
+        count = _list_patterns(codes, own, seen, column, found) if n_groups else 0
+        n_new = count - (at(seen, empty) == column)
+        if n_new > min(left, book.most_patterns - n_patterns):
+            if n_groups == book.most_groups:
+                return
+            codes, n_groups, left, count = op.codes[book.code_at + n_groups * n_rows :], n_groups + 1, book.per_group, 0
+            for row in range(n_rows):
+                put(codes, row, LANES * empty + (row & 3))
+        put(grown, empty, column)
+        for k in range(count):
+            if found[k] != empty:
+                put(steps, 2 * n_patterns, LANES * found[k])
+                put(steps, 2 * n_patterns + 1, LANES * column)
+                n_patterns, left = n_patterns + 1, left - 1
+                put(grown, found[k], empty + n_patterns)
+        for k in range(own.size):
+            put(codes, own[k], LANES * at(grown, at(codes, own[k]) >> 2) + (own[k] & 3))
+    book.n_groups, book.n_patterns = n_groups, n_patterns
+
+
+@kernel
+def find_patterns_step(op: Patterns, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    for agent in range(first, last):
+        if op.books[agent].most_groups:
+            _write_book(op, op.rows.plans[agent], op.books[agent], as_integers(work.scratch))
+
+
+class PatternLosses(Record):
+    patterns: Patterns
+    slopes: RowFunction
+
+
+@helper
+def _looked_up(table: Vector, codes: Shorts, p: int) -> Any:
+    a, b = at(table, at(codes, p)), at(table, at(codes, p + 1))
+    return pack(a, b, at(table, at(codes, p + 2)), at(table, at(codes, p + 3)))
+
+
+@helper
+def _look_up_margins(table: Vector, codes: Shorts, n_groups: int, stride: int, z: Vector) -> None:
+    """Two groups at a time, which halves the passes over z."""
+    for r in range(0, z.size, LANES):
+        store(z, r, _looked_up(table, codes, r) if n_groups & 1 else splat(0.0))
+    for group in range(n_groups & 1, n_groups, 2):
+        p = group * stride
+        for r in range(0, z.size, LANES):
+            add_to(z, r, _looked_up(table, codes, p + r) + _looked_up(table, codes, p + stride + r))
+
+
+@helper
+def _add_four(lanes: Vector, codes: Shorts, p: int, a: float, b: float, c: float, d: float) -> None:
+    add_at(lanes, at(codes, p), a)
+    add_at(lanes, at(codes, p + 1), b)
+    add_at(lanes, at(codes, p + 2), c)
+    add_at(lanes, at(codes, p + 3), d)
+
+
+@helper
+def _add_slopes(lanes: Vector, codes: Shorts, n_groups: int, stride: int, slopes: Vector) -> None:
+    for r in range(0, slopes.size * (n_groups & 1), LANES):
+        _add_four(lanes, codes, r, at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3))
+    for group in range(n_groups & 1, n_groups, 2):
+        for r in range(0, slopes.size, LANES):
+            a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
+            _add_four(lanes, codes, group * stride + r, a, b, c, d)
+            _add_four(lanes, codes, (group + 1) * stride + r, a, b, c, d)
+
+
+@helper
+def _pass_on(lanes: Vector, start: int, steps: Shorts, k: int, side: int) -> None:
+    place = at(steps, 2 * k + side)
+    store(lanes, place, load(lanes, place) + load(lanes, start + LANES * k))
+
+
+@helper
+def _share_out(lanes: Vector, start: int, steps: Shorts, n_patterns: int) -> None:
+    """Each pattern's sum goes to the two places that it was made of."""
+    for k in range(n_patterns - 1, -1, -1):
+        _pass_on(lanes, start, steps, k, 0)
+    # Patterns side by side have the same column, and would wait for one another.
+    quarter = n_patterns >> 2
+    for k in range(quarter):
+        for part in range(4):
+            _pass_on(lanes, start, steps, part * quarter + k, 1)
+    for k in range(4 * quarter, n_patterns):
+        _pass_on(lanes, start, steps, k, 1)
+
+
+@kernel
+def add_gradient(op: PatternLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
+    rows, book = op.patterns.rows, op.patterns.books[agent]
+    plan, codes, steps = rows.plans[agent], op.patterns.codes[book.code_at :], op.patterns.steps[book.step_at :]
+    n_columns, n_rows, n_patterns, n_groups = plan.n_columns, LANES * plan.n_panels, book.n_patterns, book.n_groups
+    start, size = LANES * (n_columns + 1), LANES * (n_columns + 1 + n_patterns)
+    lanes, table, local = work[TILE_ROWS:], work[TILE_ROWS + size :], work[TILE_ROWS + 2 * size :]
+    gather_point(rows, plan, x, local)
+    for column in range(n_columns + 1):
+        store(table, LANES * column, splat(at(local, column)))
+        store(lanes, LANES * column, splat(0.0))
+    for k in range(n_patterns):
+        store(table, start + LANES * k, load(table, at(steps, 2 * k)) + load(table, at(steps, 2 * k + 1)))
+        store(lanes, start + LANES * k, splat(0.0))
+    while top < bottom:
+        z = work[: LANES * min(plan.tile, bottom - top)]
+        _look_up_margins(table, codes[LANES * top :], n_groups, n_rows, z)
+        if not book.covers_dense:
+            add_dense_margins(rows, plan, top, local, z)
+        invoke(op.slopes, z, LANES * (plan.panel_at + top))
+        if not book.covers_dense:
+            add_dense_transpose(rows, plan, top, z, lanes)
+        _add_slopes(lanes, codes[LANES * top :], n_groups, n_rows, z)
+        top += plan.tile
+    _share_out(lanes, start, steps, n_patterns)
+    for column in range(n_columns):
+        add_at(out, at(rows.columns, plan.column_at + column), total(load(lanes, LANES * column)))
