@@ -10,20 +10,18 @@ from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth import curvature, expansions, gradients, layout, passes
 from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offset
-from dipgm_kernels.smooth.patterns import PatternLosses, add_gradient
 
 from .._base.checks import Array
 from .._machine.aligned import aligned_zeros
 from .._machine.threads import Task
-from . import grams, labels, patterns, shards
+from . import grams, labels, shards
 from .given import as_pairs
 from .losses import RowLoss
 from .passes import row_costs
 from .penalties.assignment import Assignment
+from .shortcuts import Shortcuts, most_scratch
 
 NO_CAPS = np.zeros(0)
-# Smaller Gram matrices stay in the cache as they are. Single precision counts exactly up to the second.
-_NARROW_FROM, _MOST_COUNTED = 1_500_000, 2**24
 
 
 class SmoothTerms:
@@ -134,7 +132,7 @@ class SmoothTerms:
         self.has_gram = chosen
         self.row_costs = row_costs(plans)
         self.costs = np.where(chosen, 0.15 * size, self.row_costs + 2 * plans["n_columns"]) + 20
-        self.scratch_size = max(gradients.scratch_size(int(plans["n_columns"].max())), patterns.most_scratch(plans))
+        self.scratch_size = max(gradients.scratch_size(int(plans["n_columns"].max())), most_scratch(plans))
 
     def as_part_of(self, classes: Array | None, mean_weight: float) -> Self:
         """These terms as one block of a larger problem, which has these labels and this mean weight per agent."""
@@ -229,51 +227,27 @@ class SmoothTerms:
         slopes = RowFunction.bind(self.loss.slopes, self._targets(caps))
         if self.offset is not None:
             slopes = RowFunction.bind(after_offset, Offset(offset=self.offset, function=slopes))
-        counts, units = self.derived("counts", lambda: self._gram_counts(packed))
-        ways, way = self._ways(slopes, n_threads)
+        shortcuts = self.derived("shortcuts", lambda: Shortcuts(self.rows, self.weight, packed, linear, n_threads))
         record = gradients.Smooth(
             rows=self.rows,
             slopes=slopes,
-            ways=ways,
-            way=way,
+            ways=shortcuts.ways(slopes),
+            way=shortcuts.way,
             grams=packed,
+            reach=self._reach(),
             linear=linear,
             ridge=self.ridge,
-            counts=counts,
-            units=units,
         )
         return gradients.gradient_step, gradients.Gradient, record
 
-    def _ways(self, slopes: RowFunction, n_threads: int) -> tuple[list[gradients.RowsGradient], Array]:
-        """Only those in use, as each has a kernel to compile."""
-        ways, way = [], np.zeros(self.n_agents, np.int64)
-        if self.has_gram.all():
-            return ways, way
-        if (found := self.derived("patterns", lambda: patterns.find(self.rows, self.has_gram, n_threads))) is not None:
-            ways.append(gradients.RowsGradient.bind(add_gradient, PatternLosses(patterns=found[0], slopes=slopes)))
-            way[~(found[1] | self.has_gram)] = 1
-        if found is None or way.any():
-            losses = gradients.RowLosses(rows=self.rows, slopes=slopes)
-            ways.append(gradients.RowsGradient.bind(gradients.add_rows_gradient, losses))
-        return ways, way
-
-    def _gram_counts(self, packed: Array) -> tuple[Array, Array]:
-        """With 0/1 data and one weight for each agent's rows, a Gram matrix is that weight times a table of counts."""
-        plans, dense, none = self.rows.plans, self.rows.dense, (np.zeros(0, np.float32), np.zeros(0))
-        is_large = packed.nbytes > _NARROW_FROM and plans["n_rows"].max() < _MOST_COUNTED
-        if not (is_large and self.loss.has_rows and self.has_gram.all() and plans["binary"].all()):
-            return none
-        units = np.maximum.reduceat(self.weight, LANES * plans["panel_at"])
-        if not (
-            units.all()
-            and (dense == (dense != 0)).all()
-            and (self.weight == self.per_row(units) * (self.weight > 0)).all()
-        ):
-            return none
-        counts = np.empty(len(packed), np.float32)
-        for out, gram, unit in zip(counts.reshape(len(units), -1), packed.reshape(len(units), -1), units, strict=True):
-            out[:] = np.rint(gram / unit)
-        return counts, units
+    def _reach(self) -> Array:
+        if "reach" not in self._derived:
+            reach = self._derived["reach"] = np.zeros(
+                self.n_agents * self.width // LANES * self.has_gram.any(), np.uint32
+            )
+            if reach.size:
+                gradients.find_reaches(self.rows, self.quadratics()[0], reach)
+        return self._derived["reach"]
 
     def margins(self, points: Array) -> Array:
         """Every stored row's margin at its agent's row of `points`, or at the only row, with its offset."""
@@ -290,7 +264,8 @@ class SmoothTerms:
             if "constant" not in self._derived:
                 self._derived["constant"] = 0.5 * float((self.weight * self.target**2).sum())
             constant = self._derived["constant"]
-            loss = gradients.gram_values(self.rows, *self.quadratics(), point, np.empty(self.width)) + constant
+            (packed, linear), scratch = self.quadratics(), np.empty(2 * self.width)
+            loss = gradients.gram_values(self.rows, packed, self._reach(), linear, point, scratch) + constant
             # A close fit cancels the digits of this short cut, and the rows then give them back.
             if self.given_quadratics or loss > 1e-2 * constant:
                 return loss + ridge

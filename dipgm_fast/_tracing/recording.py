@@ -135,7 +135,17 @@ class Recording:
         )
         factors, units = table[:, :-1].copy(), np.zeros(0) if unit is None else table[:, -1].copy()
         is_iterate = out is self.states[0].matrix
-        op = linear.Combination(out=out, a=a, b=b, c=c, d=d, factors=factors, unit=units, is_iterate=is_iterate)
+        op = linear.Combination(
+            out=out,
+            a=a,
+            b=b,
+            c=c,
+            d=d,
+            n_terms=len(operation.inputs),
+            factors=factors,
+            unit=units,
+            is_iterate=is_iterate,
+        )
         self._assembly.schedule.add(linear.combine_step, op, [out])
 
     def emit(self, measured: bool) -> None:

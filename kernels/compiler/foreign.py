@@ -7,7 +7,8 @@ from llvmlite import ir
 from numba import extending, types
 
 from .jit import helper
-from .records import WORD, Integers, Record
+from .record_types import WORD
+from .records import Integers, Record
 
 _MOST_ARGUMENTS = 6
 

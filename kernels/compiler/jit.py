@@ -17,7 +17,8 @@ from . import ahead
 from .cache import cache_for
 from .pipeline import HelperCompiler, KernelCompiler
 from .pool import start_pool
-from .records import WORD, Record, load_field, numba_type
+from .record_types import WORD, load_field
+from .records import Record, numba_type
 
 CompileError = NumbaError
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -112,7 +113,7 @@ class kernel:
         return result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.compiled()(*arguments)
+        return (self._dispatcher or self.compiled())(*arguments)
 
 
 _serial_numbers = itertools.count()
@@ -161,7 +162,7 @@ class Callback(Record):
                 raise TypeError(f"a {cls.__name__} cannot be {target.signature}")
             target.checked_roles.add((cls, type(data)))
         bound = cls(code=target.address, data=data.record_address)
-        vars(bound)["source"] = target, data
+        bound.__dict__["source"] = target, data
         return bound
 
     def __reduce__(self) -> Any:

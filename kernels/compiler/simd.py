@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
-from .records import array_at
+from .record_types import WORD, array_at
 
 LANES, WIDE = 4, 8
 
@@ -98,23 +98,47 @@ def as_integers(typing_context: Any, vector: Any) -> Any:
 
 def _loading(kind: _LanesType, array: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        stored = ir.VectorType(context.get_data_type(array.dtype), kind.count)
-        pointer = builder.bitcast(_element(context, builder, array, *values), stored.as_pointer())
-        loaded = builder.load(pointer, align=array.dtype.bitwidth // 8)
-        return loaded if array.dtype == types.float64 else builder.fpext(loaded, kind.llvm)
+        pointer = builder.bitcast(_element(context, builder, array, *values), kind.llvm.as_pointer())
+        return builder.load(pointer, align=8)
 
     return kind(array, types.int64), generate
 
 
 @extending.intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
-    """array.flat[offset : offset + 4], widened if it holds single precision."""
+    """array.flat[offset : offset + 4]."""
     return _loading(_quad, array)
 
 
 @extending.intrinsic
 def load_wide(typing_context: Any, array: Any, offset: Any) -> Any:
     return _loading(_octet, array)
+
+
+@extending.intrinsic
+def load_like(typing_context: Any, array: Any, offset: Any, like: Any) -> Any:
+    """As many lanes as `like` has, so that one helper serves a loop in octets and its last quad."""
+    generate = _loading(like, array)[1]
+    return like(array, types.int64, like), lambda *given: generate(*given[:3], given[3][:2])
+
+
+@extending.intrinsic
+def load_block(typing_context: Any, array: Any, block: Any) -> Any:
+    """That run of 16 numbers, as two octets. An array of integers holds only their upper halves, two to a word."""
+    pair, words = types.UniTuple(_octet, 2), ir.VectorType(WORD, WIDE)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def octet(offset: Any) -> Any:
+            return _loading(_octet, array)[1](context, builder, signature, (values[0], offset))
+
+        if array.dtype == types.float64:
+            start = builder.mul(values[1], WORD(2 * WIDE))
+            return context.make_tuple(builder, pair, [octet(start), octet(builder.add(start, WORD(WIDE)))])
+        both = builder.bitcast(octet(builder.mul(values[1], WORD(WIDE))), words)
+        halves = builder.and_(both, words([-1 << 32] * WIDE)), builder.shl(both, words([32] * WIDE))
+        return context.make_tuple(builder, pair, [builder.bitcast(bits, _octet.llvm) for bits in halves])
+
+    return pair(array, types.int64), generate
 
 
 @extending.intrinsic
@@ -182,6 +206,22 @@ def fold(typing_context: Any, octet: Any) -> Any:
 
 
 @extending.intrinsic
+def half(typing_context: Any, octet: Any) -> Any:
+    """Its first four lanes."""
+    return _quad(_octet), lambda context, builder, signature, values: _shuffled(
+        builder, values[0], values[0], range(LANES)
+    )
+
+
+@extending.intrinsic
+def join(typing_context: Any, low: Any, high: Any) -> Any:
+    """Two quads as one octet."""
+    return _octet(_quad, _quad), lambda context, builder, signature, values: _shuffled(
+        builder, values[0], values[1], range(WIDE)
+    )
+
+
+@extending.intrinsic
 def pack(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four numbers, one to a lane."""
     return _quad(*[types.float64] * LANES), lambda context, builder, signature, values: _quad_of(builder, values)
@@ -196,6 +236,18 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{a.count}f64"), values)
 
     return a(a, a, a), generate
+
+
+@extending.intrinsic
+def clamp(typing_context: Any, value: Any, lower: Any, upper: Any) -> Any:
+    """`clip` in each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given, low, high = values
+        raised = builder.select(builder.fcmp_ordered("<", given, low), low, given)
+        return builder.select(builder.fcmp_ordered(">", raised, high), high, raised)
+
+    return value(value, value, value), generate
 
 
 def _add_shuffled(builder: Any, a: Any, b: Any, first: list[int], second: list[int]) -> Any:
@@ -222,6 +274,17 @@ def totals(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return _add_shuffled(builder, low, high, [0, 1, 4, 5], [2, 3, 6, 7])
 
     return _quad(*[_quad] * LANES), generate
+
+
+@extending.intrinsic
+def half_totals(typing_context: Any, a: Any, b: Any) -> Any:
+    """The totals of the four quads in two octets."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = _add_shuffled(builder, values[0], values[1], [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15])
+        return _add_shuffled(builder, pairs, pairs, [0, 4, 1, 5], [2, 6, 3, 7])
+
+    return _quad(_octet, _octet), generate
 
 
 def _define(operators: tuple[Any, ...], instruction: str) -> None:

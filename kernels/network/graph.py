@@ -5,7 +5,7 @@ import math
 from ..algebra.vectors import dot
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, at, fma, load, splat, store
+from ..compiler.simd import LANES, WIDE, at, fma, load, load_wide, splat, splat_wide, store
 from ..runtime.machine import Workspace
 
 
@@ -23,24 +23,29 @@ def _laplacian_row(graph: Graph, x: Matrix, agent: int, out: Vector) -> None:
     neighbours, weights, width = graph.neighbours, graph.weights, x.shape[1]
     start, stop = at(graph.indptr, agent), at(graph.indptr, agent + 1)
     own, j = agent * width, 0
-    while j + 3 * LANES <= width:
-        x0, x1, x2 = load(x, own + j), load(x, own + j + 4), load(x, own + j + 8)
-        s0 = s1 = s2 = splat(0.0)
+    while j + 3 * WIDE <= width:
+        x0, x1, x2 = load_wide(x, own + j), load_wide(x, own + j + 8), load_wide(x, own + j + 16)
+        s0 = s1 = s2 = splat_wide(0.0)
         for edge in range(start, stop):
-            weight, other = splat(at(weights, edge)), at(neighbours, edge) * width + j
-            s0 = fma(weight, x0 - load(x, other), s0)
-            s1 = fma(weight, x1 - load(x, other + 4), s1)
-            s2 = fma(weight, x2 - load(x, other + 8), s2)
+            weight, other = splat_wide(at(weights, edge)), at(neighbours, edge) * width + j
+            s0 = fma(weight, x0 - load_wide(x, other), s0)
+            s1 = fma(weight, x1 - load_wide(x, other + 8), s1)
+            s2 = fma(weight, x2 - load_wide(x, other + 16), s2)
         store(out, j, s0)
-        store(out, j + 4, s1)
-        store(out, j + 8, s2)
-        j += 3 * LANES
-    while j < width:
-        x0, s0 = load(x, own + j), splat(0.0)
+        store(out, j + 8, s1)
+        store(out, j + 16, s2)
+        j += 3 * WIDE
+    while j + WIDE <= width:
+        x0, s0 = load_wide(x, own + j), splat_wide(0.0)
         for edge in range(start, stop):
-            s0 = fma(splat(at(weights, edge)), x0 - load(x, at(neighbours, edge) * width + j), s0)
+            s0 = fma(splat_wide(at(weights, edge)), x0 - load_wide(x, at(neighbours, edge) * width + j), s0)
         store(out, j, s0)
-        j += LANES
+        j += WIDE
+    if j < width:
+        last, pull = load(x, own + j), splat(0.0)
+        for edge in range(start, stop):
+            pull = fma(splat(at(weights, edge)), last - load(x, at(neighbours, edge) * width + j), pull)
+        store(out, j, pull)
 
 
 class Exchange(Record):

@@ -90,6 +90,13 @@ class Proximal(Record):
 
 
 @helper
+def note_stretch(op: Proximal, first: int) -> None:
+    """Only if it is new, as a write takes the record out of the other threads' caches."""
+    if first == 0 and op.stretch_used != op.stretch:
+        op.stretch_used = op.stretch
+
+
+@helper
 def _tolerance(schedule: Schedule, move: float, v: Vector) -> float:
     k = schedule.monitor.round
     if schedule.factors.size == 0:
@@ -109,8 +116,7 @@ def apply_prox(penalties: Penalties, agent: int, v: Vector, step: float, out: Ve
 
 @kernel
 def exact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    if first == 0:
-        op.stretch_used = op.stretch
+    note_stretch(op, first)
     for agent in range(first, last):
         apply_prox(op.penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work)
 
@@ -119,8 +125,7 @@ def exact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: Wor
 def inexact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: Workspace) -> None:
     penalties = op.penalties
     schedule = penalties.schedule
-    if first == 0:
-        op.stretch_used = op.stretch
+    note_stretch(op, first)
     for agent in range(first, last):
         x, previous, out = op.x[agent], op.previous[agent], op.out[agent]
         move = math.sqrt(squared_distance(x, previous)) if schedule.monitor.round else math.inf

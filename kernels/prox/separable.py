@@ -1,11 +1,14 @@
 """Penalties that treat each feature by itself."""
 
 import math
+from typing import Any
 
 from ..algebra.vectors import clip
-from ..compiler.jit import kernel
-from ..compiler.records import Record, Vector
+from ..compiler.jit import helper, kernel
+from ..compiler.records import Matrix, Record, Vector
+from ..compiler.simd import LANES, WIDE, at, clamp, half, load, load_like, load_wide, splat, splat_wide, store
 from ..runtime.machine import Workspace
+from .proximal import Proximal, note_stretch
 
 
 class Shrinkage(Record):
@@ -22,6 +25,34 @@ def l1_prox(term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector,
         threshold = step * metric[j] * l1[j]
         out[j] = v[j] - clip(v[j], -threshold, threshold)
     return 0.0
+
+
+class Thresholding(Record):
+    """For when every agent's penalty is an l1 norm. `weights` has each one's, times the metric and padded with 0."""
+
+    prox: Proximal
+    weights: Matrix
+
+
+@helper
+def _shrink(v: Matrix, out: Matrix, p: int, threshold: Any, zero: Any) -> None:
+    value = load_like(v, p, zero)
+    store(out, p, value - clamp(value, zero - threshold, threshold))
+
+
+@kernel
+def threshold_step(op: Thresholding, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    """`l1_prox` on whole rows, without a call for each."""
+    prox, weights, width = op.prox, op.weights, op.weights.shape[1]
+    v, out, steps, which, stretch = prox.v, prox.out, prox.steps, prox.penalties.which, prox.stretch
+    note_stretch(prox, first)
+    for agent in range(first, last):
+        step, own, row = splat_wide(stretch * at(steps, agent)), at(which, agent) * width, agent * width
+        for j in range(row & LANES, width - LANES, WIDE):
+            _shrink(v, out, row + j, step * load_wide(weights, own + j), splat_wide(0.0))
+        if width & LANES:
+            j = 0 if row & LANES else width - LANES
+            _shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
 
 
 @kernel

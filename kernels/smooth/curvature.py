@@ -11,6 +11,7 @@ from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at, fma, load, splat, store, total, totals
 from ..runtime.machine import Workspace
 from .layout import Rows, dense_offset, slot_value
+from .packed import packed_index
 
 # Bounds exceed the eigenvalue by at most this share, so that a step of 1.99/L_i is still seen to be safe.
 SLACK = 1e-3
@@ -79,12 +80,6 @@ def local_gram(rows: Rows, agent: int, weight: Vector, gram: Vector, scratch: Ve
     _local_gram(rows, rows.plans[agent], weight, gram, scratch)
 
 
-@helper
-def _packed_index(i: int, j: int) -> int:
-    """Where entry (i, j) is among the 4×4 blocks, for j's block no later than i's."""
-    return 8 * (i >> 2) * ((i >> 2) + 1) + 16 * (j >> 2) + 4 * (i & 3) + (j & 3)
-
-
 class Grams(Record):
     rows: Rows
     weight: Vector
@@ -131,9 +126,9 @@ def pack_gram_step(op: Grams, first: int, last: int, sums: Vector, work: Workspa
         for a in range(plan.n_columns):
             for b in range(a + 1):
                 i, j = numba.int64(max(columns[a], columns[b])), numba.int64(min(columns[a], columns[b]))
-                packed[_packed_index(i, j)] = at(local, a * order + b)
+                packed[packed_index(i, j)] = at(local, a * order + b)
                 if i >> 2 == j >> 2:
-                    packed[_packed_index(j, i)] = at(local, a * order + b)
+                    packed[packed_index(j, i)] = at(local, a * order + b)
 
 
 @helper
@@ -222,7 +217,7 @@ def bound_step(op: Bounds, first: int, last: int, sums: Vector, work: Workspace)
         for i in range(order):
             for j in range(i + 1):
                 if packed:
-                    entry = at(op.grams, plan.gram_at + _packed_index(i, j)) * scale[i] * scale[j]
+                    entry = at(op.grams, plan.gram_at + packed_index(i, j)) * scale[i] * scale[j]
                 else:
                     entry = at(local, i * (order + 1) + j) * scale[columns[i]] * scale[columns[j]]
                 matrix[i * width + j] = matrix[j * width + i] = entry

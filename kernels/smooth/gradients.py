@@ -1,14 +1,27 @@
 """Gradients and margins of the agents' smooth terms, from rows or from a packed Gram matrix."""
 
-from typing import Any
-
-from ..compiler.jit import Callback, helper, invoke, kernel
-from ..compiler.records import Integers, Matrix, Record, Singles, Vector
-from ..compiler.simd import LANES, add_at, at, fma, load, splat, store, total, totals
+from ..compiler.jit import Callback, invoke, kernel
+from ..compiler.records import Indices, Integers, Matrix, Record, Vector
+from ..compiler.simd import (
+    LANES,
+    add_at,
+    as_integers,
+    at,
+    fma,
+    fold,
+    load,
+    load_wide,
+    splat,
+    store,
+    total,
+)
 from ..runtime.machine import Workspace
 from .layout import Rows
 from .losses import RowFunction
+from .packed import find_reach, gram_product
 from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
+
+BY_GRAM = -1
 
 
 class RowsGradient(Callback):
@@ -30,13 +43,12 @@ class Smooth(Record):
     slopes: RowFunction
     ways: list[RowsGradient]
     way: Integers
-    """Which of them serves each agent that has no Gram matrix."""
+    """Which of them serves each agent, or BY_GRAM."""
     grams: Vector
+    reach: Indices
+    """For each agent in turn, an entry for every row of blocks."""
     linear: Matrix
     ridge: Vector
-    counts: Singles
-    """Empty, or all the Gram matrices as exact whole numbers, in half the bytes. Agent i's unit is units[i]."""
-    units: Vector
 
 
 def scratch_size(n_columns: int) -> int:
@@ -63,25 +75,6 @@ def add_rows_gradient(op: RowLosses, agent: int, top: int, bottom: int, x: Vecto
         add_at(out, at(rows.columns, plan.column_at + column), total(load(lanes, LANES * column)))
 
 
-@helper
-def add_gram_product(grams: Any, p: int, x: Vector, out: Vector) -> None:
-    """out += Gx. G is symmetric and stored from grams[p] on as the 4×4 blocks of its lower triangle, each read once."""
-    for i in range(0, x.size, LANES):
-        x0, x1, x2, x3 = splat(at(x, i)), splat(at(x, i + 1)), splat(at(x, i + 2)), splat(at(x, i + 3))
-        s0 = s1 = s2 = s3 = splat(0.0)
-        for j in range(0, i, LANES):
-            g0, g1, g2, g3 = load(grams, p), load(grams, p + 4), load(grams, p + 8), load(grams, p + 12)
-            across = load(x, j)
-            s0, s1, s2, s3 = fma(g0, across, s0), fma(g1, across, s1), fma(g2, across, s2), fma(g3, across, s3)
-            store(out, j, fma(g3, x3, fma(g2, x2, fma(g1, x1, fma(g0, x0, load(out, j))))))
-            p += 16
-        across = load(x, i)
-        s0, s1 = fma(load(grams, p), across, s0), fma(load(grams, p + 4), across, s1)
-        s2, s3 = fma(load(grams, p + 8), across, s2), fma(load(grams, p + 12), across, s3)
-        store(out, i, load(out, i) + totals(s0, s1, s2, s3))
-        p += 16
-
-
 class Gradient(Record):
     smooth: Smooth
     x: Matrix
@@ -91,25 +84,19 @@ class Gradient(Record):
 @kernel
 def gradient_step(op: Gradient, first: int, last: int, sums: Vector, work: Workspace) -> None:
     smooth = op.smooth
-    ridge, linear = smooth.ridge, smooth.linear
+    ridge, linear, product, width = smooth.ridge, smooth.linear, work.scratch, op.x.shape[1]
+    plans, grams, reach, way = smooth.rows.plans, smooth.grams, smooth.reach, smooth.way
     for agent in range(first, last):
-        plan, x, out = smooth.rows.plans[agent], op.x[agent], op.out[agent]
-        if smooth.counts.size:
-            product, unit = work.scratch[: x.size], splat(smooth.units[agent])
-            for j in range(0, x.size, LANES):
-                store(product, j, splat(0.0))
-            add_gram_product(smooth.counts, plan.gram_at, x, product)
-            for j in range(0, x.size, LANES):
-                rest = fma(load(ridge, j), load(x, j), load(linear, agent * x.size + j))
-                store(out, j, fma(unit, load(product, j), rest))
-        elif plan.gram_at >= 0:
-            for j in range(0, x.size, LANES):
-                store(out, j, fma(load(ridge, j), load(x, j), load(linear, agent * x.size + j)))
-            add_gram_product(smooth.grams, plan.gram_at, x, out)
+        plan, x, out = plans[agent], op.x[agent], op.out[agent]
+        if at(way, agent) == BY_GRAM:
+            gram_product(grams, plan.gram_at >> 4, reach[agent * width >> 2 :], x, product)
+            for j in range(0, width, LANES):
+                rest = fma(load(ridge, j), load(x, j), load(linear, agent * width + j))
+                store(out, j, load(product, 2 * j) + load(product, 2 * j + LANES) + rest)
         else:
-            for j in range(0, x.size, LANES):
+            for j in range(0, width, LANES):
                 store(out, j, load(ridge, j) * load(x, j))
-            invoke(smooth.ways[smooth.way[agent]], agent, 0, plan.n_panels, x, out, work.scratch)
+            invoke(smooth.ways[at(way, agent)], agent, 0, plan.n_panels, x, out, work.scratch)
 
 
 class SplitGradient(Record):
@@ -159,13 +146,20 @@ def margins(rows: Rows, points: Matrix, out: Vector, scratch: Vector) -> None:
 
 
 @kernel
-def gram_values(rows: Rows, grams: Vector, linear: Matrix, x: Vector, scratch: Vector) -> float:
+def find_reaches(rows: Rows, grams: Vector, reach: Indices) -> None:
+    count = reach.size // rows.plans.size
+    for agent in range(rows.plans.size):
+        if rows.plans[agent].gram_at >= 0:
+            find_reach(as_integers(grams), rows.plans[agent].gram_at >> 4, 16, reach[agent * count :][:count])
+
+
+@kernel
+def gram_values(rows: Rows, grams: Vector, reach: Indices, linear: Matrix, x: Vector, scratch: Vector) -> float:
     """Σ_i ½ xᵀG_i x + linear[i]·x, when every agent has a Gram matrix."""
     result = splat(0.0)
     for agent in range(rows.plans.size):
+        gram_product(grams, rows.plans[agent].gram_at >> 4, reach[agent * x.size >> 2 :], x, scratch)
         for j in range(0, x.size, LANES):
-            store(scratch, j, splat(2.0) * load(linear, agent * x.size + j))
-        add_gram_product(grams, rows.plans[agent].gram_at, x, scratch)
-        for j in range(0, x.size, LANES):
-            result = fma(load(scratch, j), load(x, j), result)
+            image = fma(splat(2.0), load(linear, agent * x.size + j), fold(load_wide(scratch, 2 * j)))
+            result = fma(image, load(x, j), result)
     return 0.5 * total(result)

@@ -32,7 +32,7 @@ class Assembly:
         scratch_size = max(smooth.scratch_size, *(term.scratch_size for term in terms)) + N_SCRATCH * smooth.width
         self.crew = Crew(workload.n_threads, scratch_size, self.metric, workload.most_chunks, n_sums)
         self.buffers, self.schedule = Buffers(setting), Schedule(setting.peers, workload.chunks)
-        self.operators = Operators(setting, terms, workload, self.buffers, self.schedule)
+        self.operators = Operators(setting, terms, self.metric, workload, self.buffers, self.schedule)
         self.controls: list[rounds.Control] = []
         self.transport: Transport | None = None
         """Set if the round's exchanges count for themselves."""

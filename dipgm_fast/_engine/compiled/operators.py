@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.network.graph import Graph
-from dipgm_kernels.prox import proximal
+from dipgm_kernels.prox import proximal, separable
 from dipgm_kernels.smooth import batches, gradients
 
 from ..._base.checks import Array
@@ -26,10 +26,16 @@ from .workload import Workload
 
 class Operators:
     def __init__(
-        self, setting: Setting, terms: Sequence[Term], workload: Workload, buffers: Buffers, schedule: Schedule
+        self,
+        setting: Setting,
+        terms: Sequence[Term],
+        metric: Array,
+        workload: Workload,
+        buffers: Buffers,
+        schedule: Schedule,
     ) -> None:
         self._setting, self._terms, self._workload = setting, terms, workload
-        self._buffers, self._schedule = buffers, schedule
+        self._buffers, self._schedule, self._metric = buffers, schedule, metric
         self.is_inexact = any(term.state_size for term in terms)
         self.last_prox: proximal.Proximal | None = None
         """Its output has the penalty's exact zeros, and its argument is kept too, as the two give a subgradient."""
@@ -115,8 +121,23 @@ class Operators:
         return proximal.Proximal(penalties=self.penalties, steps=steps, v=v, x=x, previous=previous, out=out)
 
     def add_prox(self, op: proximal.Proximal) -> None:
-        self._schedule.add(proximal.inexact_prox_step if self.is_inexact else proximal.exact_prox_step, op, [op.out])
-        self.last_prox = op
+        self.last_prox, step = op, proximal.inexact_prox_step if self.is_inexact else proximal.exact_prox_step
+        if self._l1_weights is None:
+            self._schedule.add(step, op, [op.out])
+        else:
+            self._schedule.add(
+                separable.threshold_step, separable.Thresholding(prox=op, weights=self._l1_weights), [op.out]
+            )
+
+    @functools.cached_property
+    def _l1_weights(self) -> Array | None:
+        """If all the penalties are l1 norms."""
+        if any(term.prox_kernel is not separable.l1_prox for term in self._terms):
+            return None
+        weights, n = aligned_zeros(len(self._terms), self._buffers.width), self._setting.smooth.n_features
+        weights[:, :n] = [cast(separable.Shrinkage, term.record).l1 for term in self._terms]
+        weights *= self._metric
+        return weights
 
     def graph(self, links: sp.csr_array | None = None) -> Graph:
         """The network's own weights, or others, for this process's agents."""
