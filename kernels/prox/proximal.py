@@ -7,9 +7,10 @@ A prox minimises g(x) + ½ Σ_j (x_j − v_j)² / (step · work.metric[j]) into 
 
 import math
 
-from ..algebra.vectors import copy, dot, fill, squared_distance
+from ..algebra.vectors import fill
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
+from ..compiler.simd import LANES, fma, load, splat, store, total
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CAPPED, INNER, INNER_ERROR, Monitor
 
@@ -97,12 +98,24 @@ def note_stretch(op: Proximal, first: int) -> None:
 
 
 @helper
-def _tolerance(schedule: Schedule, move: float, v: Vector) -> float:
-    k = schedule.monitor.round
+def _tolerance(schedule: Schedule, move: float, summable: float) -> float:
     if schedule.factors.size == 0:
-        return 0.01 * min(move, math.sqrt(dot(v, v)) / (k + 1.0) ** 1.1)
-    factor = schedule.factors[k - schedule.first_round]
+        return 0.01 * min(move, summable)
+    factor = schedule.factors[schedule.monitor.round - schedule.first_round]
     return max(factor * move if schedule.by_move and factor else factor, schedule.floor)
+
+
+@helper
+def _begin(op: Proximal, agent: int) -> tuple[float, float]:
+    """Primal inner solvers start from the agent's iterate. Returns how far that has moved, and the size of v."""
+    x, previous, v, out, width = op.x, op.previous, op.v, op.out, op.v.shape[1]
+    moves = sizes = splat(0.0)
+    for p in range(agent * width, (agent + 1) * width, LANES):
+        own = load(x, p)
+        moves, sizes = fma(own - load(previous, p), own - load(previous, p), moves), fma(load(v, p), load(v, p), sizes)
+        store(previous, p, own)
+        store(out, p, own)
+    return math.sqrt(total(moves)), math.sqrt(total(sizes))
 
 
 @helper
@@ -126,17 +139,17 @@ def inexact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: W
     penalties = op.penalties
     schedule = penalties.schedule
     note_stretch(op, first)
+    decay = (schedule.monitor.round + 1.0) ** -1.1
     for agent in range(first, last):
-        x, previous, out = op.x[agent], op.previous[agent], op.out[agent]
-        move = math.sqrt(squared_distance(x, previous)) if schedule.monitor.round else math.inf
-        copy(previous, x)
-        # Primal inner solvers start from the agent's iterate.
-        copy(out, previous)
+        move, size = _begin(op, agent)
         if not schedule.warm:
             fill(penalties.states[penalties.state_at[agent] : penalties.state_at[agent + 1]], 0.0)
-        work.tolerance, work.limit = _tolerance(schedule, move, op.v[agent]), schedule.limit
+        work.tolerance, work.limit = (
+            _tolerance(schedule, move if schedule.monitor.round else math.inf, decay * size),
+            schedule.limit,
+        )
         work.iterations, work.capped, work.settled = 0, False, True
-        error = apply_prox(penalties, agent, op.v[agent], op.stretch * op.steps[agent], out, work)
+        error = apply_prox(penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work)
         sums[INNER] += work.iterations
         sums[CAPPED] += work.capped
         sums[INNER_ERROR] += 0.0 if work.settled else error * error

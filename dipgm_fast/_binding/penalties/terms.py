@@ -11,14 +11,17 @@ import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.prox import polyhedral, sums
+from dipgm_kernels.compiler.simd import LANES, WIDE
+from dipgm_kernels.prox import condat_vu, polyhedral, rows, sums
 from dipgm_kernels.prox.proximal import Prox, Value
 from dipgm_kernels.runtime.machine import Workspace
 
 from ..._base.checks import Array
+from ..._machine.aligned import aligned_zeros
 
 # A Cholesky factor beyond this many entries is not attempted.
 _MAX_ENVELOPE = 4_000_000
+_MOST_DENSE_ENTRIES, _NOT_DENSE = 2**20, np.zeros((0, 0))
 # Steps further apart move the bad conditioning into an inner solver that has no Newton step to deal with it.
 ASCENT_SPREAD = 1e3
 
@@ -95,23 +98,31 @@ def joint_term(prox: kernel, terms: Sequence[Term], factors: Sequence[float], n:
     return Term(record, prox, sums.sum_value, int(state_at[-1]), scratch_size, cost, spread)
 
 
+def _better_order(matrix: sp.csr_array, has_room: Array, n: int) -> Array | None:
+    """The rows that matter, by their last feature, so that rows from banded blocks make one banded Gram matrix."""
+    if len(matrix.data) == n * np.count_nonzero(has_room) == n * len(has_room):
+        return None
+    indptr, last_features = matrix.indptr, matrix.indices[matrix.indptr[1:] - 1] if matrix.nnz else matrix.indptr[1:]
+    matters = (indptr[1:] > indptr[:-1]) & has_room
+    if matters.all() and (last_features[1:] >= last_features[:-1]).all():
+        return None
+    return np.flatnonzero(matters)[np.argsort(last_features[matters], kind="stable")]
+
+
 def polyhedral_term(blocks: list[LinearRows], n: int, mode: Mode) -> Term:
     matrix, *vectors = blocks[0]
     if len(blocks) > 1:
         matrix = sp.vstack([block.matrix for block in blocks], format="csr")
         vectors = [np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:]]
     offset, lower, upper = vectors
-    indptr, last_features = matrix.indptr, matrix.indices[matrix.indptr[1:] - 1] if matrix.nnz else matrix.indptr[1:]
-    matters = (indptr[1:] > indptr[:-1]) & (lower < upper)
-    if not matters.all() or (last_features[1:] < last_features[:-1]).any():
-        # In the order of their last feature, rows from banded blocks make one banded Gram matrix.
-        kept = np.flatnonzero(matters)[np.argsort(last_features[matters], kind="stable")]
+    if (kept := _better_order(matrix, lower < upper, n)) is not None:
         matrix, offset, lower, upper = matrix[kept], offset[kept], lower[kept], upper[kept]
     m, columns = len(offset), matrix.indices.astype(np.uint32)
-    record = polyhedral.Polyhedral(
+    record = rows.Polyhedral(
         indptr=matrix.indptr.astype(np.int64),
         columns=columns,
         entries=matrix.data,
+        dense=_padded_copy(matrix, m, n),
         offset=offset,
         lower=lower,
         upper=upper,
@@ -120,13 +131,22 @@ def polyhedral_term(blocks: list[LinearRows], n: int, mode: Mode) -> Term:
     )
     prox = polyhedral.dual_prox
     if mode.condat_vu and m:
-        prox, record.squared_norm = polyhedral.condat_vu_prox, _squared_norm(matrix)
-    scratch_size = polyhedral.scratch_size(m, n, record.envelope)
+        prox, record.squared_norm = condat_vu.condat_vu_prox, _squared_norm(matrix)
+    scratch_size = max(polyhedral.scratch_size(m, n, record.envelope), condat_vu.scratch_size(m, n))
     cost = (len(columns) + 20 * m) * (10 if mode.condat_vu else 1)
     # More coupling rows than features are dependent, and Newton's step then gains little.
     spread = ASCENT_SPREAD if m > n and np.count_nonzero(np.diff(matrix.indptr) > 1) > n else math.inf
     state_size = polyhedral.state_size(m)
-    return Term(record, prox, polyhedral.polyhedral_value, state_size, scratch_size, cost, spread)
+    return Term(record, prox, rows.polyhedral_value, state_size, scratch_size, cost, spread)
+
+
+def _padded_copy(matrix: sp.csr_array, m: int, n: int) -> Array:
+    """Empty unless the rows are mostly full."""
+    if not 0 < m * n <= min(2 * len(matrix.data), _MOST_DENSE_ENTRIES):
+        return _NOT_DENSE
+    dense = aligned_zeros(-(-m // LANES) * LANES, -(-n // WIDE) * WIDE)
+    dense[:m, :n] = matrix.data.reshape(m, n) if len(matrix.data) == m * n else matrix.toarray()
+    return dense
 
 
 def _squared_norm(matrix: sp.csr_array) -> float:
