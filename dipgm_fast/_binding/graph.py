@@ -64,7 +64,7 @@ class BoundGraph:
 
     @property
     def degrees(self) -> Array:
-        return np.diff(self.links.indptr).astype(np.int64)
+        return np.subtract(self.links.indptr[1:], self.links.indptr[:-1], dtype=np.int64)
 
     @functools.cached_property
     def record(self) -> Graph:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from dipgm_kernels.algebra.blocks import BLOCK
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
@@ -32,7 +31,9 @@ def row_costs(plans: Array) -> Array:
 
 def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
     """Each part's agent, and its first and last panel, on the edges of tiles."""
-    agent = np.repeat(np.arange(len(plans)), n_parts)
+    agent = np.arange(len(plans)).repeat(n_parts)
+    if len(agent) == len(plans):
+        return agent, np.zeros(len(agent), np.int64), plans["n_panels"].copy()
     place = np.arange(len(agent)) - (np.cumsum(n_parts) - n_parts)[agent]
     n_panels, tile = plans["n_panels"][agent], plans["tile"][agent]
     top, bottom = (np.minimum(-(-n_panels // tile) * k // n_parts[agent] * tile, n_panels) for k in (place, place + 1))
@@ -52,7 +53,7 @@ class Passes:
         agent, top, bottom = cut_shards(plans, n_parts.astype(np.int64))
         widths = plans["n_columns"][agent]
         self._costs, self._widest = (costs / n_parts)[agent] + 2 * widths + 20, int(widths.max())
-        out_at = np.append(0, np.cumsum(widths))
+        out_at = np.concatenate(([0], widths.cumsum()))
         self._parts = passes.Parts(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
         self._task = Task(self._costs, passes.scratch_size(self._widest), n_threads)
         self._hessian: tuple[Array, Array, Hessian, Task] | None = None
@@ -123,27 +124,25 @@ class Passes:
     @functools.cached_property
     def _is_heavy(self) -> Array:
         """Whether shards with a quarter of the rows store the column densely."""
-        plans, n_rows = self.rows.plans, np.zeros((1, self.n))
-        agent = self._parts.agent
-        n_dense, n_columns = plans["n_dense"][agent], plans["n_columns"][agent]
-        heights = np.column_stack((self._parts.bottom - self._parts.top, np.zeros(len(agent))))
-        passes.add_parts(
-            self._parts, np.repeat(heights, np.column_stack((n_dense, n_columns - n_dense)).ravel()), n_rows
-        )
-        return 4 * LANES * n_rows[0] >= self.n_rows
+        parts, plans = self._parts, self.rows.plans
+        panels, counts = np.zeros(2 * len(parts.agent)), np.empty(2 * len(parts.agent), np.int64)
+        panels[::2], counts[::2] = parts.bottom - parts.top, plans["n_dense"][parts.agent]
+        counts[1::2] = plans["n_columns"][parts.agent] - counts[::2]
+        return self.total(panels.repeat(counts)) >= self.n_rows / (4 * LANES)
 
     def _plan_hessian(self, columns: Array) -> tuple[Array, Array, Hessian, Task]:
         is_heavy = self._is_heavy[columns]
         n_heavy = int(np.count_nonzero(is_heavy))
-        width = -(-n_heavy // BLOCK) * BLOCK
+        width = -(-n_heavy // LANES) * LANES
         places, place = np.empty(len(columns), np.int64), np.full(self.n, -1)
         places[is_heavy], places[~is_heavy] = np.arange(n_heavy), width + np.arange(len(columns) - n_heavy)
         place[columns], order = places, (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES
         heights = LANES * (self._parts.bottom - self._parts.top)
         costs = self._costs * (1 + 3 * len(columns) / self.n) + heights * (width * width / 40)
         # Each sum must be cleared and added to the others, which has to stay a small share of the work.
-        room = min(_MOST_SUMS, costs.sum() / (4 * order**2 + 40_000), _SUMS_BYTES / (8 * order**2))
-        first = split_evenly(costs, 1 << max(int(room).bit_length() - 1, int(costs.sum() > 2 * order**2 + 2e5)))
+        cost = float(costs.sum())
+        room = min(_MOST_SUMS, cost / (4 * order**2 + 40_000), _SUMS_BYTES / (8 * order**2))
+        first = split_evenly(costs, 1 << max(int(room).bit_length() - 1, int(cost > 2 * order**2 + 2e5)))
         sums = aligned_empty(len(first) - 1, order * order)
         op = Hessian(parts=self._parts, curvature=NONE, place=place, n_heavy=width, order=order, first=first, sums=sums)
         scratch_size = hessian.scratch_size(self._widest, width, order)
@@ -151,7 +150,7 @@ class Passes:
 
     def hessian(self, curvature: Array, columns: Array) -> Array:
         """Aᵀ diag(curvature) A on these columns."""
-        if self._hessian is None or not np.array_equal(self._hessian[0], columns):
+        if self._hessian is None or self._hessian[0].tobytes() != columns.tobytes():
             self._hessian = self._plan_hessian(columns)
         _, places, op, task = self._hessian
         op.curvature, out = curvature, np.empty((len(columns), len(columns)))

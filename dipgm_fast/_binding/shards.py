@@ -26,9 +26,8 @@ class StoredShards(NamedTuple):
     classes: Array | None
 
 
-def _run(function: kernel, op: intake.Survey | storing.Storing) -> None:
-    entries, heights, is_dense = sizes_of(op.shards)
-    n, is_survey = op.n_features, isinstance(op, intake.Survey)
+def _run(function: kernel, op: intake.Survey | storing.Storing, sizes: Array) -> None:
+    (entries, heights, is_dense), n, is_survey = sizes, op.n_features, isinstance(op, intake.Survey)
     size = intake.scratch_size(n) if is_survey else int(storing.scratch_size(heights, n, is_dense).max())
     Task(2.0 * (entries + heights) + n / 16, size, usable_threads(None)).run(function, op)
 
@@ -36,43 +35,44 @@ def _run(function: kernel, op: intake.Survey | storing.Storing) -> None:
 def _survey(given: Given | Pooled, first: int, plans: Array, intercept: bool) -> tuple[list[intake.Shard], Array]:
     """Validate and plan the batch that starts at agent `first`. Returns it, and its used columns."""
     shards = given.batch(first)
-    room = np.minimum(sizes_of(shards)[0], given.n_features) + 2
+    sizes = sizes_of(shards)
+    room = np.minimum(sizes[0], given.n_features) + 2
+    ends = room.cumsum()
     op = intake.Survey(
         shards=shards,
         plans=plans[first:],
         n_features=given.n_features,
         intercept=intercept,
-        columns=np.empty(room.sum(), np.uint32),
-        column_at=np.cumsum(room) - room,
+        columns=np.empty(ends[-1], np.uint32),
+        column_at=ends - room,
         faults=np.zeros(3 * len(shards), np.int64),
     )
-    _run(intake.survey_step, op)
+    _run(intake.survey_step, op, sizes)
     faults = op.faults.reshape(-1, 3)
-    for k in np.flatnonzero(faults[:, 0]).tolist():
+    faulty = faults[:, 0].nonzero()[0].tolist()
+    for k in faulty:
         fault, row, column = faults[k]
         if fault == intake.NOT_FINITE:
             raise ValueError(f"agent {first + k}'s X has NaN or infinity in row {row}, column {column}")
         if fault == intake.OUT_OF_RANGE:
             raise ValueError(f"agent {first + k}'s X has a sparse index out of range in row {row}")
         given.unsorted.add(first + k)
-    if faults[:, 0].any():
+    if faulty:
         return _survey(given, first, plans, intercept)
     counts = op.plans["n_columns"][: len(shards)]
-    return shards, op.columns[np.arange(counts.sum()) + np.repeat(op.column_at - np.cumsum(counts) + counts, counts)]
+    ends = counts.cumsum()
+    return shards, op.columns[np.arange(ends[-1]) + (op.column_at - ends + counts).repeat(counts)]
 
 
 def _allocate(plans: Array, columns: Array) -> layout.Rows:
-    sizes = {
-        "panel_at": plans["n_panels"],
-        "column_at": plans["n_columns"],
-        "dense_at": LANES * plans["n_panels"] * plans["n_dense"],
-        "index_at": LANES * plans["n_slots"],
-        "value_at": LANES * plans["n_slots"] * (1 - plans["binary"]),
-    }
-    for offset, size in sizes.items():
-        plans[offset] = np.cumsum(size) - size
-    plans["gram_at"] = -1
-    total = {offset: int(size.sum()) for offset, size in sizes.items()}
+    n_panels, slots = plans["n_panels"], LANES * plans["n_slots"]
+    sizes = np.array(
+        [n_panels, plans["n_columns"], LANES * n_panels * plans["n_dense"], slots, slots * (plans["binary"] == 0)]
+    )
+    ends, offsets = sizes.cumsum(axis=1), ("panel_at", "column_at", "dense_at", "index_at", "value_at")
+    for offset, starts in zip(offsets, ends - sizes, strict=True):
+        plans[offset] = starts
+    plans["gram_at"], total = -1, dict(zip(offsets, ends[:, -1].tolist(), strict=True))
     return layout.Rows(
         plans=plans,
         columns=columns,
@@ -134,7 +134,7 @@ def store(
         op = storing.Storing(
             shards=shards, plans=plans[first:], n_features=n_features, rows=rows, target=target, weight=weight
         )
-        _run(storing.store_step, op)
+        _run(storing.store_step, op, sizes_of(shards))
         shards = []
 
     if least_target > 0:

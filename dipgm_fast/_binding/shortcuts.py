@@ -1,77 +1,100 @@
 """Faster ways to the gradient of 0/1 data. Each agent's choice rests on its own rows, so ranks agree to the bit."""
 
+from collections.abc import Callable
+
 import numpy as np
-from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import counts, gradients, patterns
+from dipgm_kernels.compiler.simd import LANES, has_look_up
+from dipgm_kernels.smooth import gradients
+from dipgm_kernels.smooth.binary import counts, nibbles, patterns
+from dipgm_kernels.smooth.gradients import RowsGradient
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.losses import RowFunction
 
 from .._base.checks import Array
-from .._machine.aligned import aligned_empty
+from .._machine.aligned import aligned_empty, aligned_zeros
 from .._machine.threads import Task
 from . import grams
 from .passes import row_costs
 
-# Fewer rows do not pay for a table. More places than this leave the fastest caches.
+# Fewer rows do not pay for a table. More columns or patterns than this leave the fastest caches.
 _LEAST_ROWS, _MOST_COLUMNS, _MOST_PATTERNS = 128, 1024, 4096
+# A group ends at one pattern for this many rows, or at this many patterns.
+_ROWS_PER_PATTERN, _MOST_PER_GROUP = 8, 256
+# Rows with fewer sparse entries need only a group or two, which beats bits.
+_LEAST_ENTRIES_FOR_BITS = 4
 # A smaller Gram matrix is as fast as it is.
 _LEAST_COUNTED_COLUMNS = 48
 # In the time of one sparse entry.
-_LOOK_UP_COST, _PATTERN_COST = 0.8, 1.6
-# A group ends at one pattern for this many rows, or at this many patterns.
-_ROWS_PER_PATTERN, _MOST_PER_GROUP = 8, 256
+_LOOK_UP_COST, _PATTERN_COST, _BIT_COST, _RARE_COST = 0.9, 3.0, 0.06, 1.3
 
-
-def _room(plans: Array) -> Array:
-    """Books with room for as much as could pay, which is none for most data."""
-    books, n_rows = np.zeros(len(plans), patterns.BOOK), LANES * plans["n_panels"]
-    n_slots, n_columns = plans["n_slots"], plans["n_columns"]
-    suits = (plans["binary"] > 0) & (n_slots > 0) & (n_rows >= _LEAST_ROWS) & (plans["gram_at"] < 0)
-    # Finding patterns takes a bit for every entry, zeros too.
-    suits &= n_columns <= np.minimum(_MOST_COLUMNS, 64 * LANES * n_slots // np.maximum(n_rows, 1))
-    books["most_groups"] = suits * -(-n_slots // np.maximum(plans["n_panels"], 1))
-    books["per_group"] = np.minimum(n_rows // _ROWS_PER_PATTERN, _MOST_PER_GROUP)
-    books["most_patterns"] = np.minimum(books["most_groups"] * books["per_group"], _MOST_PATTERNS)
-    return books
+Way = Callable[[RowFunction], RowsGradient]
+Found = tuple[Way, Array]
+"""How to bind a gradient to a loss's slopes, and the agents for which it is the faster."""
 
 
 def most_scratch(plans: Array) -> int:
-    """For a gradient from any table of patterns."""
+    """For any of these gradients."""
+    if plans["n_rows"].max() < _LEAST_ROWS:
+        return 0
+    n_columns = min(int(plans["n_columns"].max()), _MOST_COLUMNS)
+    return max(patterns.scratch_size(n_columns, _MOST_PATTERNS), nibbles.scratch_size(n_columns))
+
+
+def _place(table: Array, offset: str, sizes: Array) -> int:
+    """Gives each agent its place in a pool, and returns the pool's size."""
+    ends = np.cumsum(sizes)
+    table[offset] = ends - sizes
+    return int(ends[-1])
+
+
+def _beats_rows(plans: Array, costs: Array, covers_dense: Array) -> Array:
+    return costs < LANES * (plans["n_slots"] + plans["n_panels"] * (0.5 + 0.15 * plans["n_dense"] * covers_dense))
+
+
+def _pack_bits(rows: Rows, is_tried: Array, n_threads: int) -> Found:
+    plans, sheets = rows.plans, np.zeros(len(rows.plans), nibbles.SHEET)
+    n_rows = LANES * plans["n_panels"] * is_tried
+    sheets["most_held"] = most_held = (plans["n_columns"] + nibbles.RUN - 1 & -nibbles.RUN) * is_tried
+    op = nibbles.Nibbles(
+        rows=rows,
+        sheets=sheets,
+        words=aligned_zeros(_place(sheets, "word_at", nibbles.words_size(n_rows, most_held))).view(np.int64),
+        held=np.empty(_place(sheets, "held_at", most_held), np.uint16),
+        rare=np.empty(_place(sheets, "rare_at", 2 * LANES * (plans["n_slots"] + 1) * is_tried), np.uint16),
+        starts=np.empty(_place(sheets, "start_at", (plans["n_panels"] + 1) * is_tried), np.uint32),
+    )
+    scratch_size = int(nibbles.planning_size(n_rows, plans["n_columns"])[is_tried].max())
+    Task(3 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(nibbles.pack_bits_step, op)
+    costs = _BIT_COST * n_rows * sheets["n_held"] + _RARE_COST * sheets["n_rare"]
     return (
-        int(patterns.scratch_size(_MOST_COLUMNS, _MOST_PATTERNS)) if plans["n_rows"].max() + LANES > _LEAST_ROWS else 0
+        lambda slopes: RowsGradient.bind(nibbles.add_gradient, nibbles.NibbleLosses(nibbles=op, slopes=slopes)),
+        is_tried & _beats_rows(plans, costs, sheets["covers_dense"]),
     )
 
 
-def _find_patterns(rows: Rows, n_threads: int) -> tuple[patterns.Patterns, Array] | None:
-    """The tables, and whether each agent's is faster than its rows."""
-    plans, books = rows.plans, _room(rows.plans)
-    if not books["most_groups"].any():
-        return None
-    n_rows, pools = LANES * plans["n_panels"], []
-    for offset, sizes in (("code_at", n_rows * books["most_groups"]), ("step_at", 2 * books["most_patterns"])):
-        books[offset] = np.cumsum(sizes) - sizes
-        pools.append(np.empty(sizes.sum(), np.uint16))
-    found, is_tried = (
-        patterns.Patterns(rows=rows, books=books, codes=pools[0], steps=pools[1]),
-        books["most_groups"] > 0,
+def _find_patterns(rows: Rows, is_tried: Array, n_threads: int) -> Found:
+    plans, books = rows.plans, np.zeros(len(rows.plans), patterns.BOOK)
+    n_rows = LANES * plans["n_panels"]
+    books["most_groups"] = is_tried * -(-plans["n_slots"] // plans["n_panels"])
+    books["per_group"] = np.minimum(n_rows // _ROWS_PER_PATTERN, _MOST_PER_GROUP)
+    books["most_patterns"] = np.minimum(books["most_groups"] * books["per_group"], _MOST_PATTERNS)
+    op = patterns.Patterns(
+        rows=rows,
+        books=books,
+        codes=np.empty(_place(books, "code_at", n_rows * books["most_groups"]), np.uint16),
+        steps=np.empty(_place(books, "step_at", 2 * books["most_patterns"]), np.uint16),
     )
     scratch_size = int(patterns.planning_size(n_rows, plans["n_columns"], books["most_patterns"])[is_tried].max())
-    Task(4 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(patterns.find_patterns_step, found)
-    own = _LOOK_UP_COST * n_rows * books["n_groups"] + _PATTERN_COST * books["n_patterns"]
-    plain = LANES * plans["n_slots"] + n_rows * (0.5 + 0.15 * plans["n_dense"] * books["covers_dense"])
-    is_faster = (books["n_groups"] > 0) & (own < plain)
-    return (found, is_faster) if is_faster.any() else None
+    Task(4 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(patterns.find_patterns_step, op)
+    costs = _LOOK_UP_COST * n_rows * books["n_groups"] + _PATTERN_COST * books["n_patterns"]
+    return (
+        lambda slopes: RowsGradient.bind(patterns.add_gradient, patterns.PatternLosses(patterns=op, slopes=slopes)),
+        (books["n_groups"] > 0) & _beats_rows(plans, costs, books["covers_dense"]),
+    )
 
 
-def _count(
-    rows: Rows, weight: Array, packed: Array, linear: Array, n_threads: int
-) -> tuple[counts.Counts, Array] | None:
-    """The tables of counts, and which agents have one."""
-    plans = rows.plans
-    is_tried = (plans["gram_at"] >= 0) & (plans["binary"] > 0) & (plans["n_columns"] >= _LEAST_COUNTED_COLUMNS)
-    if not (is_tried := is_tried & (plans["n_rows"] <= counts.MOST_ROWS)).any():
-        return None
-    n_blocks = is_tried * grams.packed_size((plans["n_columns"] + LANES - 1) & -LANES) // 16
+def _count(rows: Rows, is_tried: Array, weight: Array, packed: Array, linear: Array, n_threads: int) -> Found:
+    n_blocks = is_tried * grams.packed_size(rows.plans["n_columns"] + LANES - 1 & -LANES) // 16
     op = counts.Counts(
         rows=rows,
         weight=weight,
@@ -80,30 +103,38 @@ def _count(
         block_at=np.where(is_tried, np.cumsum(n_blocks) - n_blocks, -1),
         tables=aligned_empty(8 * int(n_blocks.sum())).view(np.int64),
         reach=np.zeros(linear.size // LANES, np.uint32),
-        units=np.empty(len(plans)),
+        units=np.empty(len(is_tried)),
     )
     Task(30.0 * n_blocks + 1, 16, n_threads).run(counts.count_step, op)
-    return (op, op.units > 0) if op.units.any() else None
+    return lambda slopes: RowsGradient.bind(counts.add_gradient, op), op.units > 0
 
 
 class Shortcuts:
     """Agent i's gradient is `ways[way[i]]`. Only those in use are listed, as each has a kernel to compile."""
 
     def __init__(self, rows: Rows, weight: Array, packed: Array, linear: Array, n_threads: int) -> None:
-        self._rows, is_left = rows, rows.plans["gram_at"] < 0
-        self._counts, self._patterns = _count(rows, weight, packed, linear, n_threads), _find_patterns(rows, n_threads)
-        users = [found[1] for found in (self._counts, self._patterns) if found is not None]
-        self.way = np.where(is_left, len(users), gradients.BY_GRAM)
-        for number, chosen in enumerate(users):
-            self.way[chosen] = number
-        self._needs_rows = bool((self.way == len(users)).any())
+        plans, self.ways, self.way = rows.plans, list[Way](), np.full(len(rows.plans), gradients.BY_GRAM)
+        n_rows, n_slots, n_columns = plans["n_rows"], plans["n_slots"], plans["n_columns"]
+        is_binary, self._is_left = plans["binary"] > 0, plans["gram_at"] < 0
+        is_tried = is_binary & ~self._is_left & (n_columns >= _LEAST_COUNTED_COLUMNS) & (n_rows <= counts.MOST_ROWS)
+        if is_tried.any():
+            self._adopt(*_count(rows, is_tried, weight, packed, linear, n_threads))
+        # Planning takes a bit for every entry, zeros too.
+        suits = is_binary & (n_rows >= _LEAST_ROWS) & (n_slots > 0) & (n_columns <= _MOST_COLUMNS)
+        suits &= n_columns * n_rows <= 64 * LANES * n_slots
+        is_tried = suits & self._is_left & (n_slots >= _LEAST_ENTRIES_FOR_BITS * plans["n_panels"])
+        if is_tried.any() and has_look_up():
+            self._adopt(*_pack_bits(rows, is_tried, n_threads))
+        if (is_tried := suits & self._is_left).any():
+            self._adopt(*_find_patterns(rows, is_tried, n_threads))
+        self._adopt(
+            lambda slopes: RowsGradient.bind(
+                gradients.add_rows_gradient, gradients.RowLosses(rows=rows, slopes=slopes)
+            ),
+            self._is_left,
+        )
 
-    def ways(self, slopes: RowFunction) -> list[gradients.RowsGradient]:
-        bind, ways = gradients.RowsGradient.bind, []
-        if self._counts is not None:
-            ways.append(bind(counts.add_gradient, self._counts[0]))
-        if self._patterns is not None:
-            ways.append(bind(patterns.add_gradient, patterns.PatternLosses(patterns=self._patterns[0], slopes=slopes)))
-        if self._needs_rows:
-            ways.append(bind(gradients.add_rows_gradient, gradients.RowLosses(rows=self._rows, slopes=slopes)))
-        return ways
+    def _adopt(self, way: Way, users: Array) -> None:
+        if users.any():
+            self.way[users], self._is_left = len(self.ways), self._is_left & ~users
+            self.ways.append(way)

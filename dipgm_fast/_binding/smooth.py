@@ -128,11 +128,14 @@ class SmoothTerms:
         plans, size = self.rows.plans, grams.packed_size(self.width)
         entries = 0.7 * plans["n_rows"] * plans["n_dense"] + 1.2 * LANES * plans["n_slots"]
         chosen = (size <= entries) & self.loss.is_quadratic | (not self.loss.has_rows)
-        plans["gram_at"][chosen] = size * np.arange(chosen.sum())
+        if n_grams := np.count_nonzero(chosen):
+            plans["gram_at"][chosen] = size * np.arange(n_grams)
         self.has_gram = chosen
         self.row_costs = row_costs(plans)
         self.costs = np.where(chosen, 0.15 * size, self.row_costs + 2 * plans["n_columns"]) + 20
-        self.scratch_size = max(gradients.scratch_size(int(plans["n_columns"].max())), most_scratch(plans))
+        self.scratch_size = gradients.scratch_size(int(plans["n_columns"].max()))
+        if n_grams < len(plans):
+            self.scratch_size = max(self.scratch_size, most_scratch(plans))
 
     def as_part_of(self, classes: Array | None, mean_weight: float) -> Self:
         """These terms as one block of a larger problem, which has these labels and this mean weight per agent."""
@@ -231,7 +234,7 @@ class SmoothTerms:
         record = gradients.Smooth(
             rows=self.rows,
             slopes=slopes,
-            ways=shortcuts.ways(slopes),
+            ways=[way(slopes) for way in shortcuts.ways],
             way=shortcuts.way,
             grams=packed,
             reach=self._reach(),

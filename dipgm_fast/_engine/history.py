@@ -22,12 +22,12 @@ class History:
     def record(self, run: Run, seconds: float) -> None:
         """Take the rounds of one compiled call, which share its time evenly."""
         monitor, count = run.setting.monitor, run.setting.monitor.logged
-        block, left = np.empty((count, len(_COLUMNS))), np.arange(count - 1, -1, -1)
         self.seconds += seconds
-        block[:, :3], block[:, 3:6] = monitor.log[:count], run.totals()
+        block = np.empty((count, len(_COLUMNS)))
+        block[:, :3], block[:, 3:] = monitor.log[:count], (*run.totals(), self.seconds)
         if count > 1:
             block[-2::-1, 3:6] -= np.cumsum(run.costs(count)[:0:-1], axis=0)
-        block[:, -1] = self.seconds - left * (seconds / count)
+            block[:, -1] -= np.arange(count - 1, -1, -1) * (seconds / count)
         self._blocks.append(block)
         monitor.logged = 0
 

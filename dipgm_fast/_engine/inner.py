@@ -79,10 +79,13 @@ def describe_inner(inner: Inner) -> list[Any]:
     return [inner.solver, is_warm(inner), scales_by_move(inner), inner.max_iter, tolerances(inner, 0, 4).tolist()]
 
 
+AUTOMATIC = Inner()
+
+
 def as_inner(inner: Any) -> Inner:
     """An Inner, from None, "cv" (the paper's loop with its best schedule) or a schedule."""
     if isinstance(inner, Inner):
         return inner
     if isinstance(inner, str) and inner == "cv":
         return Inner("dx/lnk", "cv")
-    return Inner() if inner is None else Inner(inner)
+    return AUTOMATIC if inner is None else Inner(inner)

@@ -79,6 +79,13 @@ class Run(abc.ABC):
     def best_point(self, is_close: bool) -> Array:
         """One x for all agents, with the penalties' exact zeros and bounds."""
 
+    def _within_bounds(self, x: Array) -> Array:
+        setting, coefficients = self.setting, x[: self.setting.smooth.n_features]
+        if setting.peers.max(setting.penalties.constrains):
+            lower, upper = zip(*setting.peers.gather(setting.penalties.bounds()), strict=True)
+            np.clip(coefficients, np.max(lower, axis=0), np.min(upper, axis=0), out=coefficients)
+        return x
+
     @abc.abstractmethod
     def save(self) -> Saved: ...
 

@@ -19,19 +19,21 @@ def whole(n_items: int) -> machine.Chunks:
 
 def cut(costs: Array, n_threads: int) -> machine.Chunks:
     """Chunks of about equal cost, whatever the thread count, and then each thread's share of them."""
-    cumulative = np.concatenate(([0.0], np.cumsum(costs)))
+    cumulative = np.concatenate(([0.0], costs.cumsum()))
     n_chunks = min(_MAX_CHUNKS, 1 << max(int(cumulative[-1] // _CHUNK_COST).bit_length() - 1, 0))
     bounds = _distinct(_split(cumulative, n_chunks))
     cumulative = cumulative[bounds]
     order, shares = np.arange(len(bounds) - 1), _split(cumulative, n_threads)
-    if n_threads > 1 and np.diff(cumulative[shares]).max() > 1.05 * cumulative[-1] / n_threads:
+    if n_threads > 1 and (cumulative[shares[1:]] - cumulative[shares[:-1]]).max() > 1.05 * cumulative[-1] / n_threads:
         order, shares = _largest_first(np.diff(cumulative), n_threads)
     return machine.Chunks(bounds=bounds, order=order, shares=shares)
 
 
 def split_evenly(costs: Array, n_parts: int) -> Array:
     """The bounds of at most that many runs of about equal cost, none empty."""
-    return _distinct(_split(np.concatenate(([0.0], np.cumsum(costs))), n_parts))
+    if n_parts == 1:
+        return np.array([0, len(costs)])
+    return _distinct(_split(np.concatenate(([0.0], costs.cumsum())), n_parts))
 
 
 def _distinct(bounds: Array) -> Array:
@@ -40,7 +42,7 @@ def _distinct(bounds: Array) -> Array:
 
 def _split(cumulative: Array, n_parts: int) -> Array:
     middles = (cumulative[:-1] + cumulative[1:]) / 2
-    return np.searchsorted(middles, np.arange(n_parts + 1) * (cumulative[-1] / n_parts)).astype(np.int64)
+    return middles.searchsorted(np.arange(n_parts + 1) * (cumulative.item(-1) / n_parts))
 
 
 def _largest_first(costs: Array, n_threads: int) -> tuple[Array, Array]:

@@ -70,8 +70,12 @@ def new_phase(
 
 
 _NO_PHASE, _UNIFORM = new_phase([], whole(1)), np.ones(1)
-_ALONE = contextlib.nullcontext()
 _WORTH_THREADS = 100_000
+
+
+def _workspace(scratch_size: int, metric: Array) -> machine.Workspace:
+    is_uniform = metric is _UNIFORM or not np.count_nonzero(metric != 1)
+    return machine.Workspace(scratch=aligned_zeros(scratch_size), metric=metric, uniform=is_uniform)
 
 
 class Crew:
@@ -79,11 +83,7 @@ class Crew:
 
     def __init__(self, n_threads: int, scratch_size: int, metric: Array, n_chunks: int, n_sums: int = N_SUMS) -> None:
         self.n_threads = n_threads
-        uniform = bool((metric == 1).all())
-        workspaces = [
-            machine.Workspace(scratch=aligned_zeros(scratch_size), metric=metric, uniform=uniform)
-            for _ in range(n_threads)
-        ]
+        workspaces = [_workspace(scratch_size, metric) for _ in range(n_threads)]
         sums, board = aligned_zeros(n_chunks, -(-n_sums // 8) * 8), np.zeros(machine.BOARD_SIZE, np.int64)
         self.team = machine.Team(workspaces=workspaces, sums=sums, board=board, phase=_NO_PHASE, sharing=[])
         self._leads: dict[tuple[kernel, Record], machine.Lead] = {}
@@ -131,14 +131,21 @@ class Task:
     """Runs steps over a fixed list of items, on threads if these estimated costs are worth it."""
 
     def __init__(self, costs: Array, scratch_size: int, n_threads: int, metric: Array = _UNIFORM) -> None:
-        n_threads = min(n_threads, len(costs)) if costs.sum() > _WORTH_THREADS else 1
-        self._chunks = cut(costs, n_threads) if n_threads > 1 else whole(len(costs))
-        self._crew = Crew(n_threads, scratch_size, metric, len(self._chunks.order))
+        n_threads = min(n_threads, len(costs)) if n_threads > 1 and costs.sum() > _WORTH_THREADS else 1
+        self._n_items, self._crew = len(costs), None
         self._phases: dict[tuple[kernel, Record], machine.Phase] = {}
+        if n_threads > 1:
+            self._chunks = cut(costs, n_threads)
+            self._crew = Crew(n_threads, scratch_size, metric, len(self._chunks.order))
+        else:
+            self._workspace = _workspace(scratch_size, metric)
 
     def run(self, function: kernel, op: Record) -> None:
         """The step's results must not depend on how the items are chunked."""
+        if self._crew is None:
+            function(op, 0, self._n_items, np.zeros(N_SUMS), self._workspace)
+            return
         if (function, op) not in self._phases:
             self._phases[function, op] = new_phase([machine.Step.bind(function, op)], self._chunks)
-        with self._crew.working(parallel=True) if self._crew.n_threads > 1 else _ALONE:
+        with self._crew.working(parallel=True):
             self._crew.run(self._phases[function, op])

@@ -1,6 +1,6 @@
 """method="auto" and method="newton": which route to take, from the problem's shape alone."""
 
-from .._engine.inner import Inner
+from .._engine.inner import AUTOMATIC
 from .._engine.run import Run
 from .._engine.setting import Setting
 from . import accelerated, imperfect
@@ -34,14 +34,14 @@ def build(setting: Setting, route: str) -> Run:
     if setting.is_disturbed or setting.graph.is_directed:
         shape = shape_of(setting)
         suits = (
-            setting.inner == Inner()
+            setting.inner == AUTOMATIC
             and not setting.disturbances & imperfect.BEYOND_NEWTON
             and _suits_newton(setting, shape)
         )
         if route == "newton" or (suits and not route and setting.graph.is_directed):
             return imperfect.newton(setting, shape)
         return imperfect.first_order(setting, suits)
-    if route == "newton" or (not route and setting.inner == Inner()):
+    if route == "newton" or (not route and setting.inner == AUTOMATIC):
         shape = shape_of(setting)
         if route or _suits_newton(setting, shape):
             return NewtonRun(setting, shape)

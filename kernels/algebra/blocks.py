@@ -1,17 +1,11 @@
-"""The inner block of a symmetric product."""
+"""The inner blocks of a symmetric product."""
 
 from typing import Any
 
 from ..compiler.jit import helper
-from ..compiler.simd import LANES, at, fma, load, splat, store
+from ..compiler.simd import WIDE, add_to, at, fma, load, load_wide, splat, splat_wide
 
-BLOCK = 2 * LANES
-
-
-@helper
-def add_pair(out: Any, p: int, factor: Any, low: Any, high: Any) -> None:
-    store(out, p, fma(factor, low, load(out, p)))
-    store(out, p + LANES, fma(factor, high, load(out, p + LANES)))
+BLOCK = WIDE
 
 
 @helper
@@ -19,15 +13,34 @@ def add_block(
     rows: Any, start: int, count: int, width: int, i: int, j: int, out: Any, corner: int, stride: int, sign: float
 ) -> None:
     """A 4 × 8 block of `out` += sign · Σ_r rows[r, i:i + 4]ᵀ rows[r, j:j + 8], summed in registers."""
-    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
+    a = b = c = d = splat_wide(0.0)
     for r in range(count):
-        p = start + r * width
-        low, high = load(rows, p + j), load(rows, p + j + LANES)
-        a, b = splat(at(rows, p + i)), splat(at(rows, p + i + 1))
-        c, d = splat(at(rows, p + i + 2)), splat(at(rows, p + i + 3))
-        a0, a1, b0, b1 = fma(a, low, a0), fma(a, high, a1), fma(b, low, b0), fma(b, high, b1)
-        c0, c1, d0, d1 = fma(c, low, c0), fma(c, high, c1), fma(d, low, d0), fma(d, high, d1)
-    add_pair(out, corner, splat(sign), a0, a1)
-    add_pair(out, corner + stride, splat(sign), b0, b1)
-    add_pair(out, corner + 2 * stride, splat(sign), c0, c1)
-    add_pair(out, corner + 3 * stride, splat(sign), d0, d1)
+        p, across = start + r * width + i, load_wide(rows, start + r * width + j)
+        a, b = fma(splat_wide(at(rows, p)), across, a), fma(splat_wide(at(rows, p + 1)), across, b)
+        c, d = fma(splat_wide(at(rows, p + 2)), across, c), fma(splat_wide(at(rows, p + 3)), across, d)
+    add_to(out, corner, splat_wide(sign) * a)
+    add_to(out, corner + stride, splat_wide(sign) * b)
+    add_to(out, corner + 2 * stride, splat_wide(sign) * c)
+    add_to(out, corner + 3 * stride, splat_wide(sign) * d)
+
+
+@helper
+def _with_square(rows: Any, p: int, sums: Any) -> Any:
+    across = load(rows, p)
+    a, b = fma(splat(at(rows, p)), across, sums[0]), fma(splat(at(rows, p + 1)), across, sums[1])
+    return a, b, fma(splat(at(rows, p + 2)), across, sums[2]), fma(splat(at(rows, p + 3)), across, sums[3])
+
+
+@helper
+def add_corner(rows: Any, count: int, width: int, i: int, out: Any, stride: int) -> None:
+    """The 4 × 4 block on the diagonal at i. Two sets of sums keep the multipliers busy."""
+    even = odd = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
+    for r in range(0, count - 1, 2):
+        even, odd = _with_square(rows, r * width + i, even), _with_square(rows, (r + 1) * width + i, odd)
+    if count & 1:
+        even = _with_square(rows, (count - 1) * width + i, even)
+    corner = i * stride + i
+    add_to(out, corner, even[0] + odd[0])
+    add_to(out, corner + stride, even[1] + odd[1])
+    add_to(out, corner + 2 * stride, even[2] + odd[2])
+    add_to(out, corner + 3 * stride, even[3] + odd[3])

@@ -21,6 +21,18 @@ def power_of_two(typing_context: Any, rounded: Any) -> Any:
 
 
 @extending.intrinsic
+def times_sign(typing_context: Any, value: Any, sign: Any) -> Any:
+    """value · (±1, as `sign` is), which leaves the multiplying units to other work."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        word = context.get_value_type(types.int64)
+        bits, signs = (builder.bitcast(one, word) for one in values)
+        return builder.bitcast(builder.xor(bits, builder.and_(signs, word(-1 << 63))), values[0].type)
+
+    return types.float64(types.float64, types.float64), generate
+
+
+@extending.intrinsic
 def lowest_bit(typing_context: Any, word: Any) -> Any:
     """The place of the lowest set bit of a word that is not 0."""
 

@@ -20,6 +20,7 @@ from .record_types import ListType, RecordType, dtype_of
 
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
+Readable = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
 Integers = Annotated[NDArray[np.int64], types.int64[::1]]
 Int32s = Annotated[NDArray[np.int32], types.int32[::1]]
 Bytes = Annotated[NDArray[np.uint8], types.uint8[::1]]

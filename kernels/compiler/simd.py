@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, registry
 
 from .record_types import WORD, array_at
 
@@ -250,6 +250,33 @@ def clamp(typing_context: Any, value: Any, lower: Any, upper: Any) -> Any:
     return value(value, value, value), generate
 
 
+def has_look_up() -> bool:
+    """Whether `look_up` is one instruction here. Elsewhere it is right, but slow."""
+    return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+@extending.intrinsic
+def look_up(typing_context: Any, low: Any, high: Any, words: Any, offset: Any, shift: Any) -> Any:
+    """In lane k, the one of these 16 numbers that four bits of words[offset + k] name, from bit `shift` on."""
+    integers = ir.VectorType(WORD, WIDE)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        loaded = builder.bitcast(_loading(_octet, words)[1](context, builder, signature, values[2:4]), integers)
+        amount = builder.insert_element(integers(ir.Undefined), values[4], _LANE(0))
+        places = builder.lshr(loaded, _shuffled(builder, amount, amount, [0] * WIDE))
+        if has_look_up():
+            kind = ir.FunctionType(_octet.llvm, [_octet.llvm, integers, _octet.llvm])
+            permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512")
+            return builder.call(permute, [values[0], places, values[1]])
+        table, result = _shuffled(builder, values[0], values[1], range(2 * WIDE)), _octet.llvm(ir.Undefined)
+        for lane in map(_LANE, range(WIDE)):
+            place = builder.and_(builder.extract_element(places, lane), WORD(2 * WIDE - 1))
+            result = builder.insert_element(result, builder.extract_element(table, place), lane)
+        return result
+
+    return _octet(_octet, _octet, words, types.int64, types.int64), generate
+
+
 def _add_shuffled(builder: Any, a: Any, b: Any, first: list[int], second: list[int]) -> Any:
     return builder.fadd(*(_shuffled(builder, a, b, lanes) for lanes in (first, second)))
 
@@ -274,6 +301,22 @@ def totals(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
         return _add_shuffled(builder, low, high, [0, 1, 4, 5], [2, 3, 6, 7])
 
     return _quad(*[_quad] * LANES), generate
+
+
+@extending.intrinsic
+def transposed(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The columns of the 4 × 4 matrix that has these rows."""
+    kind = types.UniTuple(_quad, LANES)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        halves = [
+            [_shuffled(builder, values[k], values[k + 1], [odd, odd + 4, odd + 2, odd + 6]) for k in (0, 2)]
+            for odd in (0, 1)
+        ]
+        columns = [_shuffled(builder, top, bottom, [k, k + 1, k + 4, k + 5]) for k in (0, 2) for top, bottom in halves]
+        return context.make_tuple(builder, kind, columns)
+
+    return kind(*[_quad] * LANES), generate
 
 
 @extending.intrinsic

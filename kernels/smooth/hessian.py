@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numba
 
-from ..algebra.blocks import BLOCK, add_block, add_pair
+from ..algebra.blocks import BLOCK, add_block, add_corner
 from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, as_integers, at, load, put, splat, store
+from ..compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store, transposed
 from ..runtime.machine import Workspace
 from .layout import dense_offset
 from .passes import Parts
@@ -21,6 +21,8 @@ from .tiles import TILE_ROWS
 
 # Rows are packed a run at a time, and multiplied once there is a batch.
 _RUN_ROWS, _BATCH_ROWS = 64, 48
+# So few entries in a row are not worth sifting.
+_FEW_SLOTS = 2
 
 
 class Hessian(Record):
@@ -30,7 +32,7 @@ class Hessian(Record):
     curvature: Vector
     place: Integers
     n_heavy: int
-    """A multiple of BLOCK."""
+    """A multiple of LANES."""
     order: int
     """Includes LANES spare places at the end, for padding."""
     first: Integers
@@ -38,32 +40,45 @@ class Hessian(Record):
 
 
 def scratch_size(n_columns: int, n_heavy: int, order: int) -> int:
-    return 2 * TILE_ROWS + 2 * LANES * (order + 1) + (_BATCH_ROWS + _RUN_ROWS + 1) * n_heavy + 2 * (n_columns + 1)
+    return (
+        2 * TILE_ROWS
+        + 2 * LANES * (order + 2)
+        + (_BATCH_ROWS + _RUN_ROWS + 1) * n_heavy
+        + 2 * (n_columns + 1)
+        + n_heavy
+    )
 
 
 @helper
 def _add_packed(packed: Vector, n_rows: int, width: int, out: Vector, order: int) -> None:
     """The lower triangle of PᵀP."""
     for i in range(0, width, LANES):
-        for j in range(0, i + 1, BLOCK):
+        for j in range(0, i, BLOCK):
             add_block(packed, 0, n_rows, width, i, j, out, i * order + j, order, 1.0)
+        if i % BLOCK == 0:
+            add_corner(packed, n_rows, width, i, out, order)
 
 
 @helper
-def _find_places(op: Hessian, plan: Any, place: Integers, dense: Integers) -> tuple[int, int]:
-    """Lists the shard's chosen dense columns, the heavy ones first. Returns how many those are, and how many in all."""
-    columns, n_heavy, count = op.parts.rows.columns[plan.column_at :], 0, 0
+def _find_places(op: Hessian, plan: Any, place: Integers, source: Integers, light: Integers) -> tuple[int, bool]:
+    """Each heavy place's dense column or -1, and a list of the dense columns that are light.
+
+    Returns the list's length, and whether heavy columns are all dense and light ones all sparse.
+    """
+    columns, count, is_plain = op.parts.rows.columns[plan.column_at :], 0, True
+    for p in range(op.n_heavy):
+        put(source, p, -1)
     for column in range(plan.n_columns):
-        place[column] = at(op.place, columns[column])
+        place[column] = p = at(op.place, columns[column])
+        if p >= 0 and column < plan.n_dense:
+            if p < op.n_heavy:
+                put(source, p, column)
+            else:
+                put(light, count, column)
+                count += 1
+        is_plain &= p < 0 or (p < op.n_heavy) == (column < plan.n_dense)
     place[plan.n_columns] = -1
-    for column in range(plan.n_dense):
-        if place[column] >= 0:
-            dense[count] = column
-            if place[column] < op.n_heavy:
-                dense[count], dense[n_heavy] = dense[n_heavy], column
-                n_heavy += 1
-            count += 1
-    return n_heavy, count
+    return count, is_plain
 
 
 class _Room(NamedTuple):
@@ -105,68 +120,103 @@ def _split_panel(op: Hessian, plan: Any, panel: int, first: int, place: Integers
 @helper
 def _add_light(room: Any, first: int, count: int, width: int, out: Vector, order: int) -> None:
     """For the four rows of a panel at once. Between light columns, a product goes to either side of the diagonal."""
-    light, entries, packed = room.light, room.entries, room.packed
+    light, entries, packed, line = room.light, room.entries, room.packed, room.line
+    l0, l1, l2, l3 = at(line, first), at(line, first + 1), at(line, first + 2), at(line, first + 3)
     for a in range(0, LANES * count, LANES):
-        p0, p1, p2, p3 = (
-            order * at(light, a),
-            order * at(light, a + 1),
-            order * at(light, a + 2),
-            order * at(light, a + 3),
-        )
+        p0, p1 = order * at(light, a), order * at(light, a + 1)
+        p2, p3 = order * at(light, a + 2), order * at(light, a + 3)
         v0, v1, v2, v3 = at(entries, a), at(entries, a + 1), at(entries, a + 2), at(entries, a + 3)
         for b in range(0, a + 1, LANES):
             add_at(out, p0 + at(light, b), v0 * at(entries, b))
             add_at(out, p1 + at(light, b + 1), v1 * at(entries, b + 1))
             add_at(out, p2 + at(light, b + 2), v2 * at(entries, b + 2))
             add_at(out, p3 + at(light, b + 3), v3 * at(entries, b + 3))
-    for k in range(LANES * count):
-        p, line, value = order * at(light, k), at(room.line, first + (k & 3)), splat(at(entries, k))
-        for j in range(0, width, BLOCK):
-            add_pair(out, p + j, value, load(packed, line + j), load(packed, line + j + LANES))
+        for j in range(0, width, LANES):
+            store(out, p0 + j, fma(splat(v0), load(packed, l0 + j), load(out, p0 + j)))
+            store(out, p1 + j, fma(splat(v1), load(packed, l1 + j), load(out, p1 + j)))
+            store(out, p2 + j, fma(splat(v2), load(packed, l2 + j), load(out, p2 + j)))
+            store(out, p3 + j, fma(splat(v3), load(packed, l3 + j), load(out, p3 + j)))
+
+
+@helper
+def _list_panel(rows: Any, plan: Any, panel: int, first: int, place: Integers, room: Any, spare: int) -> int:
+    """As `_split_panel`, for a few entries of which none is heavy. Those not chosen go to the spare places."""
+    start, count = LANES * numba.int64(at(rows.slot_start, panel)), numba.int64(at(rows.slot_count, panel))
+    indices, roots = rows.indices, load(room.roots, first)
+    for k in range(0, LANES * count, LANES):
+        store(room.entries, k, roots if plan.binary else roots * load(rows.values, plan.value_at + start + k))
+        for lane in range(LANES):
+            p = at(place, at(indices, plan.index_at + start + k + lane))
+            put(room.light, k + lane, p if p >= 0 else spare + lane)
+    return count
 
 
 @helper
 def _place_rows(curvature: Vector, n_packed: int, width: int, room: Any) -> int:
     """Rows without curvature share a spare line. Returns how many are packed after this run."""
-    before = n_packed
+    n_flat = 0
     for r in range(curvature.size):
-        room.roots[r] = math.sqrt(curvature[r])
+        room.roots[r], room.line[r] = math.sqrt(curvature[r]), width * (n_packed + r)
+        n_flat += curvature[r] == 0.0
+    if n_flat == 0:
+        return n_packed + curvature.size
     for r in range(curvature.size):
         room.line[r] = width * (n_packed if curvature[r] else _BATCH_ROWS + _RUN_ROWS)
         n_packed += curvature[r] != 0.0
-    for p in range(before * width, n_packed * width, LANES):
-        store(room.packed, p, splat(0.0))
     return n_packed
+
+
+@helper
+def _pack_dense(dense: Vector, offset: int, stride: int, height: int, source: Integers, room: Any) -> None:
+    """Every heavy place of these rows. One that has no dense column here gets 0."""
+    roots, line, packed, zero = room.roots, room.line, room.packed, splat(0.0)
+    for p in range(0, source.size, LANES):
+        a, b, c, d = at(source, p), at(source, p + 1), at(source, p + 2), at(source, p + 3)
+        for r in range(0, height, LANES):
+            root, q = load(roots, r), offset + r
+            r0, r1, r2, r3 = transposed(
+                root * load(dense, q + a * stride) if a >= 0 else zero,
+                root * load(dense, q + b * stride) if b >= 0 else zero,
+                root * load(dense, q + c * stride) if c >= 0 else zero,
+                root * load(dense, q + d * stride) if d >= 0 else zero,
+            )
+            store(packed, at(line, r) + p, r0)
+            store(packed, at(line, r + 1) + p, r1)
+            store(packed, at(line, r + 2) + p, r2)
+            store(packed, at(line, r + 3) + p, r3)
 
 
 @kernel
 def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts, rows, width, order, scratch = op.parts, op.parts.rows, op.n_heavy, op.order, work.scratch
-    lists, size, dense = scratch[2 * TILE_ROWS :], LANES * (order + 1), rows.dense
+    lists, size, dense = scratch[2 * TILE_ROWS :], LANES * (order + 2), rows.dense
     room = _Room(scratch, as_integers(scratch[TILE_ROWS:]), as_integers(lists[:size]), lists[size:], lists[2 * size :])
     for k in range(first, last):
         out, n_packed = op.sums[k], 0
         fill(out, 0.0)
         for part in range(op.first[k], op.first[k + 1]):
             plan, row = rows.plans[parts.agent[part]], LANES * parts.top[part]
-            place = as_integers(scratch[scratch.size - 2 * plan.n_columns - 2 :])
-            chosen = place[plan.n_columns + 1 :]
-            n_dense_heavy, n_chosen = _find_places(op, plan, place, chosen)
+            place = as_integers(scratch[scratch.size - 2 * plan.n_columns - 2 - width :])
+            light, source = place[plan.n_columns + 1 :], place[2 * plan.n_columns + 2 :]
+            n_light, is_plain = _find_places(op, plan, place, source, light)
             while row < LANES * parts.bottom[part]:
                 (offset, stride), stored = dense_offset(plan, row), LANES * plan.panel_at + row
                 height = min(_RUN_ROWS, stride - row % (LANES * plan.tile))
                 n_packed = _place_rows(op.curvature[stored : stored + height], n_packed, width, room)
-                for c in range(n_dense_heavy):
-                    source, p = offset + at(chosen, c) * stride, at(place, at(chosen, c))
-                    for r in range(height):
-                        put(room.packed, at(room.line, r) + p, at(room.roots, r) * at(dense, source + r))
-                for r in range(0, height if plan.n_slots or n_chosen > n_dense_heavy else 0, LANES):
-                    for c in range(n_dense_heavy, n_chosen):
-                        listed, column = LANES * (c - n_dense_heavy), at(chosen, c)
-                        store(room.entries, listed, load(room.roots, r) * load(dense, offset + column * stride + r))
-                        for lane in range(LANES):
-                            put(room.light, listed + lane, at(place, column))
-                    count = _split_panel(op, plan, (stored + r) >> 2, r, place, room, n_chosen - n_dense_heavy)
+                _pack_dense(dense, offset, stride, height, source, room)
+                for r in range(0, height if plan.n_slots or n_light else 0, LANES):
+                    panel = (stored + r) >> 2
+                    if is_plain and at(rows.slot_count, panel) <= _FEW_SLOTS:
+                        count = _list_panel(rows, plan, panel, r, place, room, order - LANES)
+                    else:
+                        for c in range(n_light):
+                            column = at(light, c)
+                            store(
+                                room.entries, LANES * c, load(room.roots, r) * load(dense, offset + column * stride + r)
+                            )
+                            for lane in range(LANES):
+                                put(room.light, LANES * c + lane, at(place, column))
+                        count = _split_panel(op, plan, panel, r, place, room, n_light)
                     _add_light(room, r, count, width, out, order)
                 if n_packed >= _BATCH_ROWS:
                     _add_packed(room.packed, n_packed, width, out, order)

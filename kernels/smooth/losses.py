@@ -7,6 +7,7 @@ import math
 
 from ..algebra.exponential import exp, falling_sigmoid
 from ..algebra.vectors import clip
+from ..compiler.bits import times_sign
 from ..compiler.jit import Callback, invoke, kernel
 from ..compiler.records import Record, Vector
 from ..compiler.simd import at
@@ -45,8 +46,8 @@ def logistic_slopes(rows: Targets, z: Vector, first: int) -> None:
     target, weight = rows.target, rows.weight
     for r in range(z.size):
         label = at(target, first + r)
-        above, below = falling_sigmoid(label * z[r])
-        z[r] = -label * at(weight, first + r) * above / below
+        above, below = falling_sigmoid(times_sign(z[r], label))
+        z[r] = times_sign(at(weight, first + r), -label) * above / below
 
 
 @kernel

@@ -76,11 +76,16 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
         if even < height:
             last = fma(load(dense, p1 + even), splat(b), fma(load(dense, p0 + even), splat(a), load(z, even)))
             store(z, even, fma(load(dense, p3 + even), splat(d), fma(load(dense, p2 + even), splat(c), last)))
-    for column in range(grouped, n_dense):
-        factor = splat(at(x, column))
-        for r in range(0, height, LANES):
-            store(z, r, fma(load(dense, p + r), factor, load(z, r)))
-        p += height
+    for column in range(grouped, n_dense, 2):
+        # A last column on its own is paired with itself, times 0.
+        has_next = column + 1 < n_dense
+        a, b = at(x, column), at(x, column + 1) if has_next else 0.0
+        p0, p1, p = p, p + has_next * height, p + 2 * height
+        for r in range(0, even, WIDE):
+            wide = fma(load_wide(dense, p0 + r), splat_wide(a), load_wide(z, r))
+            store(z, r, fma(load_wide(dense, p1 + r), splat_wide(b), wide))
+        if even < height:
+            store(z, even, fma(load(dense, p1 + even), splat(b), fma(load(dense, p0 + even), splat(a), load(z, even))))
 
 
 @helper
@@ -106,13 +111,21 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: 
         add_to(lanes, LANES * column + 4, g1)
         add_to(lanes, LANES * column + 8, g2)
         add_to(lanes, LANES * column + 12, g3)
-    for column in range(grouped, n_dense):
-        w0 = splat_wide(0.0)
+    for column in range(grouped, n_dense, 2):
+        has_next = column + 1 < n_dense
+        p0, p1, p = p, p + has_next * height, p + 2 * height
+        w0 = w1 = splat_wide(0.0)
         for r in range(0, even, WIDE):
-            prefetch(dense, p + ahead + r)
-            w0 = fma(load_wide(dense, p + r), load_wide(slopes, r), w0)
-        add_to(lanes, LANES * column, fma(load(dense, p + even), last, fold(w0)) if even < height else fold(w0))
-        p += height
+            prefetch(dense, p0 + ahead + r)
+            prefetch(dense, p1 + ahead + r)
+            slope = load_wide(slopes, r)
+            w0, w1 = fma(load_wide(dense, p0 + r), slope, w0), fma(load_wide(dense, p1 + r), slope, w1)
+        g0, g1 = fold(w0), fold(w1)
+        if even < height:
+            g0, g1 = fma(load(dense, p0 + even), last, g0), fma(load(dense, p1 + even), last, g1)
+        add_to(lanes, LANES * column, g0)
+        if has_next:
+            add_to(lanes, LANES * column + 4, g1)
 
 
 @helper

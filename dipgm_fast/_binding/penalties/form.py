@@ -34,7 +34,8 @@ class Separable(NamedTuple):
 
     def n_never_pinned(self, n: int) -> int:
         """The features with no kink and no bound."""
-        return int(np.count_nonzero(np.broadcast_to((self.l1 == 0) & np.isinf(self.lower) & np.isinf(self.upper), n)))
+        is_free = np.equal(self.l1, 0) & np.isinf(self.lower) & np.isinf(self.upper)
+        return int(np.count_nonzero(is_free)) * n // is_free.size
 
     def plus(self, other: "Separable", factor: float) -> "Separable":
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)

@@ -1,5 +1,6 @@
 """Runs a round that was assembled from compiled steps."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -126,15 +127,15 @@ class CompiledRun(Run):
     def best_point(self, is_close: bool) -> Array:
         """The mean of the agents' proxes, with the zeros and bounds that averaging would blur."""
         setting, n_agents = self.setting, self.setting.network.n_agents
-        proxes, (lower, upper) = self.answer, setting.penalties.bounds()
-        local = proxes.sum(axis=0), (proxes == 0).sum(axis=0), proxes.min(axis=0), proxes.max(axis=0), lower, upper
-        sums, zeros, least, most, lowers, uppers = map(np.array, zip(*setting.peers.gather(local), strict=True))
-        x = np.clip(sums.sum(axis=0) / n_agents, least.min(axis=0), most.max(axis=0))
+        proxes, peers = self.answer, setting.peers
+        sums, zeros = peers.sum(np.array([proxes.sum(axis=0), (proxes == 0).sum(axis=0)]))
+        least, most = zip(*peers.gather((proxes.min(axis=0), proxes.max(axis=0))), strict=True)
+        x = np.minimum(
+            np.maximum(sums / n_agents, functools.reduce(np.minimum, least)), functools.reduce(np.maximum, most)
+        )
         # Near the optimum the agents agree, so one exact zero speaks for all. Far from it, it takes a majority.
-        x[zeros.sum(axis=0) > (0 if is_close else n_agents / 2)] = 0
-        coefficients = x[: setting.smooth.n_features]
-        np.clip(coefficients, lowers.max(axis=0), uppers.min(axis=0), out=coefficients)
-        return x
+        x[zeros > (0 if is_close else n_agents / 2)] = 0
+        return self._within_bounds(x)
 
     def subgradient(self) -> Array | None:
         """The sum of those that the last proxes found. None if the method has not shown any."""

@@ -4,20 +4,18 @@ import dataclasses
 import math
 
 import numpy as np
+from dipgm_kernels.solvers import measures
 
 from ..._base.checks import Array
 
-# Coefficients are 0 to rounding if they move the margins by less than this share of the residuals.
-_NEGLIGIBLE = 1e-9
+
+def inner(a: Array, b: Array) -> float:
+    assert len(a) == len(b)
+    return measures.inner_product(np.ascontiguousarray(a), np.ascontiguousarray(b))
 
 
 def length(v: Array) -> float:
-    """Without BLAS, whose sums depend on its threads."""
-    return math.sqrt(np.einsum("i,i", v, v))
-
-
-def inner(a: Array, b: Array) -> float:
-    return float(np.einsum("i,i", a, b))
+    return math.sqrt(inner(v, v))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +38,7 @@ class Columns:
 
     def on(self, features: Array) -> "Columns":
         """For vectors that hold only these features, and then the intercept."""
-        kept = np.append(features, np.arange(self.n_features, len(self.shift)))
+        kept = np.concatenate((features, np.arange(self.n_features, len(self.shift))))
         return Columns(
             len(features), self.shift[kept], self.target_shift, self.mean[kept], self.spread[kept], self.size[kept]
         )
@@ -60,14 +58,6 @@ class Columns:
 
     def relative_error(self, error: Array, x: Array, residual_size: float) -> float:
         """Of working vectors: the worst of the plain error, the coefficients' alone, and theirs free of units."""
-        n, true_error, true_x = self.n_features, self.true(error, is_point=False), self.true(x)
-        level = abs(inner(self.mean, x) + self.target_shift)
-        negligible = _NEGLIGIBLE * (residual_size + 1e-5 * level)
-        spread_error, spread_x = length(self.spread * error), length(self.spread * x)
-        pairs = [(length(true_error), length(true_x))]
-        if max(spread_error, spread_x) > negligible:
-            pairs += (spread_error, spread_x), (length(error[:n]), length(x[:n]))
-        elif max(length(self.size * true_error), length(self.size * true_x)) <= negligible:
-            return 0.0
-        worst = max(above / below if below else math.inf if above else 0.0 for above, below in pairs)
-        return worst if math.isfinite(pairs[0][0]) else math.inf
+        assert len(error) == len(x) == len(self.shift)
+        arrays = self.shift, self.mean, self.spread, self.size
+        return measures.relative_error(self.n_features, error, x, *arrays, self.target_shift, residual_size)

@@ -8,6 +8,7 @@ from ..._base.deferred import Deferred
 from ..._binding import grams
 from ..._binding.passes import NONE, Passes
 from ..._binding.smooth import SmoothTerms
+from .columns import inner
 
 # Row weights for a product: the loss's curvature, the sample's own, or those of the rows that block an escape.
 BY_CURVATURE, BY_SAMPLE, BY_BLOCKING = range(3)
@@ -26,17 +27,18 @@ class LocalRows:
     def moments(self) -> tuple[Array, Array]:
         """Weighted sums and sums of squares: of the columns, and of the targets."""
         weighted = self.smooth.weight * self.smooth.target
-        targets = np.array([weighted.sum(), np.einsum("i,i", weighted, self.smooth.target)])
+        targets = np.array([weighted.sum(), inner(weighted, self.smooth.target)])
         return np.array(self._passes.moments(self.smooth.weight)), targets
 
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Array]:
         """The gradient, and the pass's facts followed by the number of rows at their caps."""
         self._sweep.damping, n_capped = damping, 0
-        np.multiply(self._first_caps, cap_level, out=self._caps)
+        if self._caps.size:
+            np.multiply(self._first_caps, cap_level, out=self._caps)
         gradient, facts = self._passes.sweep(self._sweep, x)
         if self._caps.size:
             n_capped = int(np.count_nonzero(self._sweep.curvature > 0.999 * self._caps * self.smooth.weight))
-        return gradient, np.append(facts, n_capped)
+        return gradient, np.concatenate((facts, [n_capped]))
 
     @property
     def _curvature(self) -> Array:

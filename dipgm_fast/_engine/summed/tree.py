@@ -34,7 +34,7 @@ Service = Callable[[Array], Answer]
 
 def compact(x: Array) -> Array:
     """The indices and values of what is not 0, if that is shorter."""
-    used = np.flatnonzero(x != 0)
+    used = (x != 0).nonzero()[0]
     return np.concatenate((used, x[used])) if 2 * len(used) < len(x) else x
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from dipgm_kernels.algebra import cholesky
 from dipgm_kernels.algebra.blocks import BLOCK
+from dipgm_kernels.solvers.measures import multiply
 from dipgm_kernels.solvers.quadratic import standardise
 
 from ..._base.checks import Array
@@ -110,7 +111,8 @@ class Model:
 
     def slope(self, gradient: Array) -> Array:
         """From the gradient in the features and the intercept."""
-        return self.unit * (gradient[: len(self.unit)] - self._means * gradient[-1:].sum())
+        own = gradient[: len(self.unit)]
+        return self.unit * (own - self._means * gradient[-1] if self._mass else own)
 
     def lift(self, move: Array, intercept_slope: float = 0.0) -> Array:
         """A move of y as a step in the features and the intercept, which is at its best."""
@@ -121,7 +123,11 @@ class Model:
         return step
 
     def times(self, move: Array) -> Array:
-        return self.matrix * move if self.matrix.ndim == 1 else np.einsum("ij,j", self.matrix, move)
+        if self.matrix.ndim == 1:
+            return self.matrix * move
+        assert len(move) == len(self.matrix)
+        multiply(self.matrix, move, image := np.empty(len(move)))
+        return image
 
     def curvature(self, move: Array, intercept_slope: float) -> float:
         """dᵀHd for the lifted step."""

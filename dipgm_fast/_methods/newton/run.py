@@ -120,11 +120,7 @@ class NewtonRun(Run):
         return EqualRows(self._shown.copy(), setting.smooth.n_agents), dual
 
     def best_point(self, is_close: bool) -> Array:
-        x, n = self._shown.copy(), self.setting.smooth.n_features
-        if self.setting.peers.max(self.setting.penalties.constrains):
-            lower, upper = zip(*self.setting.peers.gather(self.setting.penalties.bounds()), strict=True)
-            np.clip(x[:n], np.max(lower, axis=0), np.min(upper, axis=0), out=x[:n])
-        return x
+        return self._within_bounds(self._shown.copy())
 
     def objective(self, x: Array, is_converged: bool) -> float:
         setting, coefficients = self.setting, x[: self.setting.smooth.n_features].copy()

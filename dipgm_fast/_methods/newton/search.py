@@ -170,7 +170,7 @@ class Search:
 
     def _restrict(self, features: Array) -> None:
         self.at.features, self._near = features, self.columns.on(features)
-        self._kept = np.append(features, np.arange(self.columns.n_features, len(self.at.x)))
+        self._kept = np.concatenate((features, np.arange(self.columns.n_features, len(self.at.x))))
         self.solver.restrict(features)
 
     def _make_model(self, hessian: Array | None) -> Model:
@@ -202,7 +202,7 @@ class Search:
         noise = Noise(
             working_set.SLOPE_NOISE * terms, 10 * at.threshold * float(terms.max(initial=0)), at.threshold, is_rough
         )
-        start, last_slope = x[:order] / model.unit, float(gradient[-1:].sum())
+        start, last_slope = x[:order] / model.unit, gradient.item(-1) if len(gradient) else 0.0
         solution = self.solver.solve(model, start, model.slope(gradient), noise)
         self.n_inner += solution.n_inner
         move = solution.y - start
@@ -211,10 +211,11 @@ class Search:
             at.ending, at.shows_goal = Ending.STALLED.name, False
             return
         at.goal = at.x.copy()
-        at.goal[self._kept] = np.append(solution.y * model.unit, (x + step)[order:])
-        at.model_curvature = max(model.curvature(move, last_slope), _SURELY_DEPENDENT * inner(move, move))
+        at.goal[self._kept] = np.concatenate((solution.y * model.unit, (x + step)[order:]))
+        reach = inner(move, move)
+        at.model_curvature = max(model.curvature(move, last_slope), _SURELY_DEPENDENT * reach)
         doubt = None if solution.doubt is None else model.lift(solution.doubt)
-        self._judge(step, doubt, solution.is_solved, is_complete, at.model_curvature < _DEPENDENT * inner(move, move))
+        self._judge(step, doubt, solution.is_solved, is_complete, at.model_curvature < _DEPENDENT * reach)
         if (at.error <= _SAFE_STEP or at.n_rays > _MOST_RAYS) and solution.face.nullity not in (0, at.proven_nullity):
             self._test_dependence(model, solution.face)
             is_proven = at.proven_nullity == solution.face.nullity and not self._loss.has_flats

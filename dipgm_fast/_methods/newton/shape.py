@@ -8,6 +8,9 @@ from ..._engine.setting import Setting
 from ..._model.described import stable_key
 from .working_set import FIRST_SIZE
 
+# Among so few, choosing costs more than the smaller Hessians save.
+_FEW_FEATURES = 24
+
 
 class Kind(enum.Enum):
     SEPARABLE = "the leader holds a separable penalty"
@@ -33,7 +36,7 @@ def shape_of(setting: Setting) -> Shape:
     smooth, peers, form = setting.smooth, setting.peers, setting.penalties.forms[0]
     is_shared, n = penalties_are_equal(setting), smooth.n_features
     if is_shared and (separable := form.separable()) is not None:
-        is_whole = smooth.loss.is_quadratic and n <= FIRST_SIZE
+        is_whole = n <= (FIRST_SIZE if smooth.loss.is_quadratic else _FEW_FEATURES)
         return Shape(Kind.SEPARABLE, True, not is_whole, separable.n_never_pinned(n))
     if is_shared and n >= LARGE and not peers.max(not smooth.has_diagonal_hessian) and form.all_rows():
         return Shape(Kind.DIAGONAL, True, False, 0)

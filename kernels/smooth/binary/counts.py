@@ -6,13 +6,13 @@ a count below 2²¹ fits in the upper half of a double, so it takes less than ha
 
 import numba
 
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Indices, Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, as_integers, at, load, put, splat, store
-from ..runtime.machine import Workspace
-from .layout import Rows
-from .packed import find_reach, gram_product, packed_index
-from .tiles import gather_point
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Indices, Integers, Matrix, Record, Vector
+from ...compiler.simd import LANES, add_at, as_integers, at, load, put, splat, store
+from ...runtime.machine import Workspace
+from ..layout import Rows
+from ..packed import find_reach, gram_product, packed_index
+from ..tiles import gather_point
 
 MOST_ROWS = 2**21 - 1
 

@@ -13,14 +13,14 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from ..compiler.bits import lowest_bit
-from ..compiler.jit import helper, invoke, kernel
-from ..compiler.records import Integers, Record, Shorts, Vector
-from ..compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store, total
-from ..runtime.machine import Workspace
-from .layout import Rows, dense_offset
-from .losses import RowFunction
-from .tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point
+from ...compiler.jit import helper, invoke, kernel
+from ...compiler.records import Integers, Record, Shorts, Vector
+from ...compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store, total
+from ...runtime.machine import Workspace
+from ..layout import Rows
+from ..losses import RowFunction
+from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point
+from .marks import list_rows, mark_rows
 
 BOOK = np.dtype(
     [(name, np.int64) for name in ("most_groups", "most_patterns", "code_at", "step_at", "n_groups", "n_patterns")]
@@ -49,40 +49,6 @@ def scratch_size(n_columns: Any, most_patterns: Any) -> Any:
 
 
 @helper
-def _mark_rows(rows: Rows, plan: Any, marks: Integers, n_words: int) -> bool:
-    """For each column, a bit for each row that has a 1. Returns whether the dense columns are all 0/1 too."""
-    dense, indices, is_binary = rows.dense, rows.indices[plan.index_at :], True
-    for word in range((plan.n_columns + 1) * n_words):
-        put(marks, word, 0)
-    for panel in range(plan.n_panels):
-        word, shift = panel >> 4, LANES * (panel & 15)
-        start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
-        for slot in range(start, start + LANES * at(rows.slot_count, plan.panel_at + panel)):
-            p = at(indices, slot) * n_words + word
-            put(marks, p, at(marks, p) | 1 << (shift + (slot & 3)))
-        offset, stride = dense_offset(plan, LANES * panel)
-        for column in range(plan.n_dense if is_binary else 0):
-            bits, p = 0, column * n_words + word
-            for lane in range(LANES):
-                value = at(dense, offset + column * stride + lane)
-                bits |= (value == 1.0) << lane
-                is_binary &= (value == 1.0) | (value == 0.0)
-            put(marks, p, at(marks, p) | bits << shift)
-    return is_binary
-
-
-@helper
-def _list_rows(marks: Integers, start: int, n_words: int, listed: Integers) -> int:
-    count = 0
-    for word in range(n_words):
-        bits = at(marks, start + word)
-        while bits:
-            put(listed, count, 64 * word + lowest_bit(bits))
-            bits, count = bits & (bits - 1), count + 1
-    return count
-
-
-@helper
 def _list_patterns(codes: Shorts, listed: Integers, seen: Integers, turn: int, found: Integers) -> int:
     """The distinct ones that these rows have so far."""
     count = 0
@@ -101,7 +67,7 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
     n_words, n_places, columns = n_rows // 64 + 1, empty + 1 + book.most_patterns, op.rows.columns[plan.column_at :]
     seen, found, listed = scratch, scratch[n_places:], scratch[2 * n_places :]
     grown, marks, steps = listed[n_rows:], listed[n_rows + n_places :], op.steps[book.step_at :]
-    book.covers_dense = _mark_rows(op.rows, plan, marks, n_words)
+    book.covers_dense = mark_rows(op.rows, plan, marks, n_words)
     for place in range(n_places):
         put(seen, place, -1)
     dense, sparse = 0 if book.covers_dense else n_dense, n_dense
@@ -109,7 +75,7 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
     while dense < n_dense or sparse < n_columns:
         is_dense = sparse == n_columns or (dense < n_dense and at(columns, dense) < at(columns, sparse))
         column, dense, sparse = dense if is_dense else sparse, dense + is_dense, sparse + (not is_dense)
-        own = listed[: _list_rows(marks, column * n_words, n_words, listed)]
+        own = listed[: list_rows(marks, column * n_words, n_words, listed)]
         count = _list_patterns(codes, own, seen, column, found) if n_groups else 0
         n_new = count - (at(seen, empty) == column)
         if n_new > min(left, book.most_patterns - n_patterns):

@@ -1,0 +1,1 @@
+"""Faster gradients for columns that hold only 0 and 1."""
