@@ -1,7 +1,8 @@
 """The losses to second order, for a run of rows that starts at row `first`.
 
-Each replaces the margins z by the slopes, and fills in the values and the curvatures, none of them weighted. Where a
-loss has a slope but little curvature, `damping` lends it that share of a secant's, so that Newton's step stays finite.
+Each replaces the margins z by the slopes, and fills in the values and the curvatures, which are as long as z. None is
+weighted. Where a loss has a slope but little curvature, `damping` lends it that share of a secant's, so that Newton's
+step stays finite.
 """
 
 import math

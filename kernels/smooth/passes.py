@@ -85,7 +85,7 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
         while top < parts.bottom[part]:
             z, row = scratch[: LANES * min(plan.tile, parts.bottom[part] - top)], LANES * (plan.panel_at + top)
             tile_margins(rows, plan, top, local, z)
-            invoke(op.expansion, z, values, curvatures, row, op.damping)
+            invoke(op.expansion, z, values[: z.size], curvatures[: z.size], row, op.damping)
             _weigh(op.weight[row:], z, values, curvatures, facts)
             if op.curvature.size:
                 facts[DRIFTED] += _keep_curvatures(curvatures[: z.size], op.held[row:], op.curvature[row:])
