@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from dipgm_kernels.smooth.binary import counts, nibbles, patterns
+from scipy.optimize import lsq_linear
 from scipy.special import expit
 
 import dipgm_fast as dg
@@ -133,3 +134,23 @@ def test_sums_mixing_and_thresholds_at_every_width(n, is_shared):
     np.testing.assert_allclose(result.x_agents, new, atol=1e-14)
     change = np.linalg.norm(new - x)
     assert result.history["residual"][0] == pytest.approx(change / max(np.linalg.norm(new), change), rel=1e-12)
+
+
+@pytest.mark.parametrize("density", [1.0, 0.7, 0.2])
+@pytest.mark.parametrize(("m", "n"), [(1, 3), (2, 9), (3, 16), (5, 13), (6, 33), (11, 45), (12, 7)])
+@pytest.mark.parametrize("solver", ["cv", "dual"])
+def test_both_inner_solvers_at_every_shape(solver, m, n, density):
+    rng = np.random.default_rng(m)
+    D, v = rng.normal(size=(m, n)) * (rng.random((m, n)) < density), rng.normal(size=n)
+    D[:, 0] += 1
+
+    @dg.method(exact=False)
+    def one_prox(ops):
+        for _ in ops.rounds():
+            ops.x[:] = ops.prox(ops.x, 0.5)
+
+    problem = dg.Problem([(np.eye(n), v)], dg.LeastSquares(), dg.GeneralizedLasso(D, 0.3))
+    inner = dg.Inner(1e-13, "cv", max_iter=10**6) if solver == "cv" else dg.Inner(1e-13)
+    found = dg.solve(problem, dg.Network.complete(1), one_prox, x0=v, inner=inner, tol=0, max_iter=1).x_agents[0]
+    dual = lsq_linear(D.T, v, (-0.15, 0.15), method="bvls", tol=1e-14).x
+    np.testing.assert_allclose(found, v - D.T @ dual, atol=1e-9)
