@@ -5,7 +5,7 @@ A `*_slopes` kernel replaces each margin by the weighted derivative. A `*_values
 
 import math
 
-from ..algebra.exponential import exp, falling_sigmoid
+from ..algebra.exponential import exp, falling_sigmoid, log1p_below_one
 from ..algebra.vectors import clip
 from ..compiler.bits import times_sign
 from ..compiler.jit import Callback, invoke, kernel
@@ -54,7 +54,7 @@ def logistic_slopes(rows: Targets, z: Vector, first: int) -> None:
 def logistic_values(rows: Targets, z: Vector, first: int) -> None:
     for r in range(z.size):
         margin = at(rows.target, first + r) * z[r]
-        z[r] = math.log1p(math.exp(-abs(margin))) - (margin if margin < 0 else 0.0)
+        z[r] = log1p_below_one(exp(-abs(margin))) - (margin if margin < 0 else 0.0)
 
 
 @kernel

@@ -40,7 +40,7 @@ from .marks import list_rows, mark_rows
 
 RUN = 16
 # A column is held as bits from about one row in this many on.
-RARITY = 21
+RARITY = 32
 
 _FIELDS = ("most_held", "word_at", "held_at", "rare_at", "start_at", "n_held", "n_rare", "covers_dense")
 SHEET = np.dtype([(name, np.int64) for name in _FIELDS])
