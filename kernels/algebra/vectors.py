@@ -46,6 +46,12 @@ def squared_length(a: Vector, metric: Vector) -> float:
 
 
 @helper
+def square(value: float) -> float:
+    """numba makes a loop of `value ** 2`."""
+    return value * value
+
+
+@helper
 def clip(value: float, lower: float, upper: float) -> float:
     """Unlike min and max, this lets a NaN through."""
     value = lower if value < lower else value

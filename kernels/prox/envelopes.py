@@ -5,7 +5,7 @@ With a multiplier u and steps T, the envelope of g has the slope u⁺ = (v − p
 
 import math
 
-from ..algebra.vectors import clip, copy, fill
+from ..algebra.vectors import clip, copy, fill, square
 from ..compiler.jit import helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import at
@@ -34,7 +34,7 @@ def hinge_envelope(rows: Hinges, z: Vector, values: Vector, curvatures: Vector, 
         stiffness = 1.0 / (rows.softness * at(rows.length, row))
         aim = old + stiffness * (z[r] - at(rows.offset, row))
         rows.updated[row] = z[r] = clip(aim, low, high)
-        values[r] = (z[r] - old) ** 2 * rows.softness / stiffness
+        values[r] = square(z[r] - old) * rows.softness / stiffness
         curvatures[r] = stiffness if low < aim < high else 0.0
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..algebra.vectors import EPSILON, add_scaled, copy, dot, fill
+from ..algebra.vectors import EPSILON, add_scaled, copy, dot, fill, square
 from ..compiler.jit import helper, kernel, view
 from ..compiler.records import Indices, Integers, Record, Vector
 from ..runtime.machine import Workspace
@@ -24,7 +24,7 @@ def _secular_root(numerators: Vector, offsets: Vector, radius: float) -> float:
         squares = cubes = 0.0
         for j in range(numerators.size):
             if numerators[j] != 0.0:
-                share = (numerators[j] / (offsets[j] + t)) ** 2
+                share = square(numerators[j] / (offsets[j] + t))
                 squares += share
                 cubes += share / (offsets[j] + t)
         advance = (math.sqrt(squares) / radius - 1.0) * squares / cubes
@@ -159,7 +159,7 @@ def _latent_gap(groups: Groups, step: float, multipliers: Vector, dual: Vector, 
         cost += multipliers[g] * norm * groups.weights[g]
         gap += multipliers[g] * norm * max(groups.weights[g] - norm / excess, 0.0)
         for j in members:
-            gap += 0.5 * step * work.metric[j] * (dual[j] * (1.0 - 1.0 / excess)) ** 2
+            gap += 0.5 * step * work.metric[j] * square(dual[j] * (1.0 - 1.0 / excess))
     return gap, cost
 
 
@@ -171,7 +171,7 @@ def _latent_cost(term: LatentGroups, v: Vector, step: float, multipliers: Vector
     for j in range(v.size):
         cost += v[j] * v[j] / (step * work.metric[j] + cover[j]) if v[j] and term.outside[j] == 0 else 0.0
     for g in range(multipliers.size):
-        cost += multipliers[g] * groups.weights[g] ** 2
+        cost += multipliers[g] * square(groups.weights[g])
     return cost
 
 
@@ -191,7 +191,7 @@ def _latent_newton(term: LatentGroups, v: Vector, step: float, multipliers: Vect
     for a in range(count):
         members, line = _members(groups, int(active[a])), factor[a * count :]
         for j in members:
-            bend[j] = dual[j] ** 2 / (step * work.metric[j] + cover[j])
+            bend[j] = square(dual[j]) / (step * work.metric[j] + cover[j])
         for b in range(a + 1):
             entry = 0.0
             for j in _members(groups, int(active[b])):
@@ -200,7 +200,7 @@ def _latent_newton(term: LatentGroups, v: Vector, step: float, multipliers: Vect
             line[b] = left / factor[b * count + b] if b < a else math.sqrt(max(left, 0.0) + 1e-14 * entry)
         for j in members:
             bend[j] = 0.0
-        pull = 0.5 * (_group_norm(members, dual) ** 2 - groups.weights[int(active[a])] ** 2)
+        pull = 0.5 * (square(_group_norm(members, dual)) - square(groups.weights[int(active[a])]))
         direction[a] = (pull - dot(line[:a], direction)) / line[a]
     unblocked = 1.0
     for a in range(count - 1, -1, -1):

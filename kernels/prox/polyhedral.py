@@ -36,9 +36,10 @@ def _refresh_lengths(term: Polyhedral, state: Vector, metric: Vector, is_uniform
     if state[2 * n_rows] != mark:
         state[2 * n_rows] = mark
         for row in range(n_rows):
-            lengths[row] = 0.0
-            for p in range(term.indptr[row], term.indptr[row + 1]):
-                lengths[row] += at(term.entries, p) ** 2 * metric[at(term.columns, p)]
+            start, stop, length = term.indptr[row], term.indptr[row + 1], 0.0
+            for p in range(start, start if is_uniform else stop):
+                length += at(term.entries, p) * at(term.entries, p) * at(metric, at(term.columns, p))
+            lengths[row] = dot(term.entries[start:stop], term.entries[start:stop]) if is_uniform else length
 
 
 @helper

@@ -2,7 +2,7 @@
 
 import math
 
-from ..algebra.vectors import EPSILON, copy, squared_length
+from ..algebra.vectors import EPSILON, copy, square, squared_length
 from ..compiler.jit import helper, invoke, kernel
 from ..compiler.records import Integers, Record, Vector
 from ..runtime.machine import Workspace
@@ -94,10 +94,10 @@ def sum_prox(term: Parts, v: Vector, step: float, out: Vector, state: Vector, wo
         for j in range(n):
             out[j] = x[j]
             for t in range(n_parts):
-                spread += (points[t * n + j] - x[j]) ** 2 / metric[j]
+                spread += square(points[t * n + j] - x[j]) / metric[j]
                 if points[t * n + j] == 0.0:
                     out[j] = 0.0
-            snapped += (out[j] - x[j]) ** 2 / metric[j]
+            snapped += square(out[j] - x[j]) / metric[j]
         rounding = 8 * EPSILON * math.sqrt(size)
         at_rest = not math.sqrt(spread) > rounding
         if is_unproven:

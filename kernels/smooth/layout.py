@@ -90,6 +90,8 @@ def add_column_squares(rows: Rows, weight: Vector, out: Vector, scratch: Vector)
             start = LANES * numba.int64(rows.slot_start[plan.panel_at + panel])
             for slot in range(start, start + LANES * rows.slot_count[plan.panel_at + panel]):
                 value = slot_value(rows, plan, slot)
-                add_at(local, at(rows.indices, plan.index_at + slot), at(weight, first_row + (slot & 3)) * value**2)
+                add_at(
+                    local, at(rows.indices, plan.index_at + slot), at(weight, first_row + (slot & 3)) * value * value
+                )
         for column in range(plan.n_columns):
             out[rows.columns[plan.column_at + column]] += local[column]

@@ -9,6 +9,7 @@ from ..compiler.jit import exact, helper
 from ..compiler.records import Bytes, Matrix
 
 LARGEST_POWER, _MOST_DIGITS = 250, 18
+_FULL = 10 ** (_MOST_DIGITS - 1)
 _SPLITTER = 2.0**27 + 1
 
 
@@ -28,7 +29,7 @@ def _scaled(digits: int, high: float, low: float) -> float:
     rest = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
     rest += a * low + float(digits - int(a)) * high
     # Digits past the eighteenth were dropped.
-    doubt = 1e-28 * product + (high if digits >= 10 ** (_MOST_DIGITS - 1) else 0.0)
+    doubt = 1e-28 * product + (high if digits >= _FULL else 0.0)
     return product + rest if product + (rest - doubt) == product + (rest + doubt) else math.nan
 
 
@@ -48,7 +49,7 @@ def read_number(text: Bytes, p: int, powers: Matrix) -> tuple[float, int]:
     while True:
         digit = digit_at(text, p)
         if digit >= 0:
-            has_room = digits < 10 ** (_MOST_DIGITS - 1)
+            has_room = digits < _FULL
             digits, n_digits = 10 * digits + digit if has_room else digits, n_digits + 1
             power += (not has_room) - has_point
         elif text[p] == 46 and not has_point:
@@ -64,7 +65,7 @@ def read_number(text: Bytes, p: int, powers: Matrix) -> tuple[float, int]:
         if digit_at(text, p) < 0:
             return 0.0, start
         while digit_at(text, p) >= 0:
-            exponent, p = min(10 * exponent + digit_at(text, p), 10**9), p + 1
+            exponent, p = min(10 * exponent + digit_at(text, p), 1_000_000_000), p + 1
         power += way * exponent
     if digits < 2**53 and -22 <= power <= 0:
         return sign * digits / powers[LARGEST_POWER - power, 0], p
