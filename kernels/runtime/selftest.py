@@ -1,11 +1,13 @@
 """A quick trial of all that the kernels add to numba, for a release of it that has not been tested."""
 
+from typing import Any
+
 import numpy as np
 
 from ..compiler.atomics import add, read, replace
-from ..compiler.jit import Callback, invoke, kernel
+from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Record, Vector
-from ..compiler.simd import at, fma, load, splat, store, total
+from ..compiler.simd import at, fma, fold, join, load, splat, store, total
 
 
 class Scaled(Record):
@@ -25,11 +27,16 @@ class Trial(Record):
     counters: Integers
 
 
+@helper
+def _mean_of_two(a: Any, b: Any) -> Any:
+    return splat(0.5) * fold(join(a, b))
+
+
 @kernel
 def _scale(data: Scaled, shift: float) -> float:
     data.calls += 1
     store(data.values, 1, fma(load(data.values, 1), splat(data.factor), splat(shift)))
-    return total(load(data.values, 1)) + at(data.values, 0)
+    return total(_mean_of_two(load(data.values, 1), load(data.values, 1))) + at(data.values, 0)
 
 
 @kernel
