@@ -4,7 +4,8 @@ import functools
 from typing import Any
 
 import numba
-from dipgm_kernels.compiler.simd import fma, load, splat, total
+from dipgm_kernels.compiler.shuffles import total
+from dipgm_kernels.compiler.simd import fma, load, splat
 from tabulate import tabulate
 
 from dipgm_fast._machine.aligned import aligned_zeros

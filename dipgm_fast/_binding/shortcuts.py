@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
-from dipgm_kernels.compiler.simd import LANES, has_look_up
+from dipgm_kernels.compiler.shuffles import has_look_up
+from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth import gradients
 from dipgm_kernels.smooth.binary import counts, nibbles, patterns
 from dipgm_kernels.smooth.gradients import RowsGradient

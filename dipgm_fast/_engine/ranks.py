@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.compiler.foreign import new_call
-from dipgm_kernels.compiler.records import address
+from dipgm_kernels.compiler.record_fields import address
 from dipgm_kernels.network import messages
 from dipgm_kernels.runtime.machine import Lead
 from mpi4py import MPI

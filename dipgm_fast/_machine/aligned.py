@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from dipgm_kernels.compiler.records import address
+from dipgm_kernels.compiler.record_fields import address
 
 from .._base.checks import Array
 

@@ -2,7 +2,8 @@
 
 from ..compiler.jit import helper
 from ..compiler.records import Matrix, Vector
-from ..compiler.simd import LANES, WIDE, at, fma, fold, load_wide, splat_wide, store, totals
+from ..compiler.shuffles import fold, totals
+from ..compiler.simd import LANES, WIDE, at, fma, load_wide, splat_wide, store
 
 
 @helper

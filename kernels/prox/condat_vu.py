@@ -5,7 +5,8 @@ import math
 from ..algebra.vectors import EPSILON, clip, copy, dot
 from ..compiler.jit import kernel
 from ..compiler.records import Vector
-from ..compiler.simd import WIDE, at, fma, fold, load_wide, put, splat_wide, store, total
+from ..compiler.shuffles import fold, total
+from ..compiler.simd import WIDE, at, fma, load_wide, put, splat_wide, store
 from ..runtime.machine import Workspace
 from .proximal import finish
 from .rows import Polyhedral, all_dots, combine_rows, padded

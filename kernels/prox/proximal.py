@@ -10,7 +10,8 @@ import math
 from ..algebra.vectors import fill
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, fma, load, splat, store, total
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, fma, load, splat, store
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CAPPED, INNER, INNER_ERROR, Monitor
 

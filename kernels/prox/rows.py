@@ -9,7 +9,8 @@ from ..algebra.dense import multiply, multiply_transposed
 from ..algebra.vectors import dot
 from ..compiler.jit import helper, kernel, reduction
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, WIDE, add_at, at, fma, load, splat, splat_wide, store, total
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, WIDE, add_at, at, fma, load, splat, splat_wide, store
 from ..runtime.machine import Workspace
 
 

@@ -6,7 +6,8 @@ from typing import Any
 from ..algebra.vectors import clip
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.simd import LANES, WIDE, at, clamp, half, load, load_like, load_wide, splat, splat_wide, store
+from ..compiler.shuffles import half
+from ..compiler.simd import LANES, WIDE, at, clamp, load, load_like, load_wide, splat, splat_wide, store
 from ..runtime.machine import Workspace
 from .proximal import Proximal, note_stretch
 

@@ -5,7 +5,8 @@ import math
 from ..algebra.vectors import EPSILON
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.simd import LANES, fma, load, splat, total
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, fma, load, splat
 from .machine import Lead, Phase, Team, Workspace, run_phase
 
 # The network-wide sums of a round. A method may use slots from N_SUMS on.

@@ -7,7 +7,8 @@ import numpy as np
 from ..compiler.atomics import add, read, replace
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Record, Vector
-from ..compiler.simd import at, fma, fold, join, load, splat, store, total
+from ..compiler.shuffles import fold, join, total
+from ..compiler.simd import at, fma, load, splat, store
 
 
 class Scaled(Record):

@@ -8,7 +8,8 @@ import numba
 from ..algebra.vectors import dot, fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, at, fma, load, splat, store, total, totals
+from ..compiler.shuffles import total, totals
+from ..compiler.simd import LANES, add_at, at, fma, load, splat, store
 from ..runtime.machine import Workspace
 from .layout import Rows, dense_offset, slot_value
 from .packed import packed_index

@@ -2,7 +2,8 @@
 
 from ..compiler.jit import Callback, invoke, kernel
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, as_integers, at, fma, fold, load, load_wide, splat, store, total
+from ..compiler.shuffles import fold, total
+from ..compiler.simd import LANES, add_at, as_integers, at, fma, load, load_wide, splat, store
 from ..runtime.machine import Workspace
 from .layout import Rows
 from .losses import RowFunction

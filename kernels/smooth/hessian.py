@@ -13,7 +13,8 @@ from ..algebra.blocks import BLOCK, add_block, add_corner
 from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store, transposed
+from ..compiler.shuffles import transposed
+from ..compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
 from ..runtime.machine import Workspace
 from .layout import dense_offset
 from .passes import Parts

@@ -4,7 +4,8 @@ from typing import Any
 
 from ..compiler.jit import helper
 from ..compiler.records import Indices, Integers, Vector
-from ..compiler.simd import LANES, at, fma, half_totals, join, load, load_block, load_wide, splat, splat_wide, store
+from ..compiler.shuffles import half_totals, join, load_block
+from ..compiler.simd import LANES, at, fma, load, load_wide, splat, splat_wide, store
 
 
 @helper

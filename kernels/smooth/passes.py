@@ -5,7 +5,8 @@ import numba
 from ..algebra.vectors import fill
 from ..compiler.jit import helper, invoke, kernel, reduction
 from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, at, fma, load, splat, store, total
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, add_at, at, fma, load, splat, store
 from ..runtime.machine import Workspace
 from .expansions import Expansion
 from .layout import Rows, dense_offset, slot_value

@@ -4,7 +4,8 @@ from ..algebra.exponential import exp
 from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.simd import LANES, add_at, at, load, total
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, add_at, at, load
 from ..runtime.machine import Workspace
 from .layout import Rows
 from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose

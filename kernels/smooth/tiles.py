@@ -6,6 +6,7 @@ import numba
 
 from ..compiler.jit import helper
 from ..compiler.records import Vector
+from ..compiler.shuffles import fold
 from ..compiler.simd import (
     LANES,
     WIDE,
@@ -13,7 +14,6 @@ from ..compiler.simd import (
     add_to,
     at,
     fma,
-    fold,
     load,
     load_wide,
     pack,

@@ -8,7 +8,8 @@ With θ = 1 that is Algorithm 1, with the gossip polynomial P in the place of β
 
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.simd import LANES, at, fma, load, splat, store, total
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, at, fma, load, splat, store
 from ..prox.proximal import Proximal
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CHANGE, N_SUMS, SCALE, SIZE

@@ -4,7 +4,8 @@ from typing import Any
 
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.simd import LANES, WIDE, at, fma, fold, half, load, load_like, splat, splat_wide, store, total
+from ..compiler.shuffles import fold, half, total
+from ..compiler.simd import LANES, WIDE, at, fma, load, load_like, splat, splat_wide, store
 from ..prox.proximal import Proximal
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CHANGE, RUNNING, SCALE, SIZE, Monitor

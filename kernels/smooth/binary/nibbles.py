@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from ...compiler.bits import count_bits
 from ...compiler.jit import helper, invoke, kernel
 from ...compiler.records import Indices, Integers, Record, Shorts, Vector
+from ...compiler.shuffles import join, look_up, total
 from ...compiler.simd import (
     LANES,
     WIDE,
@@ -22,15 +23,12 @@ from ...compiler.simd import (
     as_integers,
     at,
     fma,
-    join,
     load,
-    look_up,
     pack,
     put,
     splat,
     splat_wide,
     store,
-    total,
 )
 from ...runtime.machine import Workspace
 from ..layout import Rows

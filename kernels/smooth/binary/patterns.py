@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from ...compiler.jit import helper, invoke, kernel
 from ...compiler.records import Integers, Record, Shorts, Vector
-from ...compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store, total
+from ...compiler.shuffles import total
+from ...compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Rows
 from ..losses import RowFunction

@@ -1,0 +1,120 @@
+"""Records as Python sees them: how each field is checked, held and written into the words."""
+
+import array
+import ctypes
+import functools
+import struct
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from .record_types import ListType, RecordType, dtype_of
+
+# NumPy's binary interface puts an array's pointer first, after Python's own header.
+_pointer_at, _HEADER = ctypes.c_ssize_t.from_address, object.__basicsize__
+
+
+class Field(NamedTuple):
+    offset: int
+    type: Any
+
+    @property
+    def is_scalar(self) -> bool:
+        return not isinstance(self.type, RecordType | ListType | types.Array)
+
+    @property
+    def codes(self) -> str:
+        """Of its words, in the struct module."""
+        return "d" if self.type is types.float64 else "q" * (1 + getattr(self.type, "ndim", 0))
+
+
+def address(numbers: NDArray[Any]) -> int:
+    """As `numbers.ctypes.data`, in a tenth of the time."""
+    if not isinstance(numbers, np.ndarray):
+        raise TypeError(f"an array is needed, not {type(numbers).__name__}")
+    return _pointer_at(id(numbers) + _HEADER).value
+
+
+class _HeldList(list[Any]):
+    """Keeps its table of addresses alive."""
+
+    def __init__(self, records: list[Any], kind: type) -> None:
+        super().__init__(records)
+        if not all(isinstance(record, kind) for record in records):
+            raise TypeError(f"a list of {kind.__name__} is needed")
+        self.record, self._table = kind, array.array("q", [len(records), *[one.record_address for one in records]])
+        self.table_address = self._table.buffer_info()[0]
+
+    def __reduce__(self) -> Any:
+        return list, (list(self),)
+
+
+def _source_for(name: str, kind: Any, names: dict[str, Any]) -> tuple[str, str]:
+    """Python's statements that check and hold a field's value, and the expression for its words."""
+    if isinstance(kind, types.Array):
+        names[f"_kind_{name}"] = dtype_of(kind.dtype)
+        test = f"_is({name}, _ndarray) and {name}.dtype == _kind_{name} and {name}.ndim == {kind.ndim}"
+        test += f" and {name}.flags.c_contiguous"
+        words = f"_pointer_at(_id({name}) + {_HEADER}).value, *{name}.shape"
+    elif isinstance(kind, ListType):
+        names[f"_kind_{name}"] = kind.item.record
+        test = f"({name} := _HeldList({name}, _kind_{name}) if _is({name}, _list) else {name}).record is _kind_{name}"
+        words = f"{name}.table_address"
+    elif isinstance(kind, RecordType):
+        names[f"_kind_{name}"], test, words = kind.record, f"_is({name}, _kind_{name})", f"{name}.record_address"
+    else:
+        return "", name
+    return f" if not ({test}): _refuse(self, {name!r})\n _held[{name!r}] = {name}\n", words
+
+
+def _refuse(record: Any, name: str) -> None:
+    raise TypeError(f"{type(record).__name__}.{name} must be {record.record_fields[name].type}")
+
+
+def _defined(source: str, names: dict[str, Any]) -> Callable[..., None]:
+    """Written out for each class, as dataclasses does: a loop over the fields would slow small solves by a sixth."""
+    names |= {"_is": isinstance, "_id": id, "_list": list, "_ndarray": np.ndarray, "_array": array.array}
+    exec(f"def function{source}", globals() | names, names)
+    return names["function"]
+
+
+def constructor_of(record: Any) -> Callable[..., None]:
+    fields = record.record_fields
+    # A spare cache line keeps two threads' records apart.
+    names = {"_pack": struct.Struct("".join(field.codes for field in fields.values()) + "64x").pack}
+    sources = [_source_for(name, field.type, names) for name, field in fields.items()]
+    checks, words = "".join(check for check, _ in sources), ", ".join(words for _, words in sources)
+    function = _defined(
+        f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n _held = self.__dict__\n{checks}"
+        f" _held['_words'] = _words = _array('q', _pack({words}))\n"
+        " _held['record_address'] = _words.buffer_info()[0]",
+        names,
+    )
+    function.__kwdefaults__, function.__qualname__ = record.record_defaults, record.__name__
+    return function
+
+
+class Reference:
+    """Without a `__get__`, reading finds the value that the record holds."""
+
+    def __init__(self, name: str, field: Field) -> None:
+        self._name, self._field = name, field
+
+    @functools.cached_property
+    def _assign(self) -> Callable[..., None]:
+        names = {"_pack_into": struct.Struct(self._field.codes).pack_into}
+        check, words = _source_for(self._name, self._field.type, names)
+        place = f"self._words, {8 * self._field.offset}"
+        return _defined(f"(self, {self._name}):\n _held = self.__dict__\n{check} _pack_into({place}, {words})", names)
+
+    def __set__(self, record: Any, value: Any) -> None:
+        self._assign(record, value)
+
+
+def scalar(field: Field) -> property:
+    packer, offset = struct.Struct(field.codes), 8 * field.offset
+    read, write = packer.unpack_from, packer.pack_into
+    return property(lambda self: read(self._words, offset)[0], lambda self, value: write(self._words, offset, value))
