@@ -35,20 +35,20 @@ def test_a_round_against_numpy(guard, case):
     np.testing.assert_allclose(case.rounds(20).x_agents, baseline.run(20)[0], rtol=0, atol=1e-10)
     rounds = 500 if case.loss == "squares" else 100
     runs = functools.partial(baseline.run, rounds), functools.partial(case.rounds, rounds)
-    guard(f"round, × NumPy, {case}", lambda: ratio(*runs), at_least=1.2 if case.loss == "squares" else 2.2)
+    guard(f"round, × NumPy, {case}", lambda: ratio(*runs), at_least=1.5 if case.loss == "squares" else 2.8)
 
 
 @pytest.mark.parametrize("case", paper_cases(), ids=str)
 def test_a_round_against_tvopt(guard, case):
     peer = tvopt_nids(case)
-    guard(f"round, × tvopt, {case}", lambda: 10 * ratio(lambda: peer(50), lambda: case.rounds(500), 3), at_least=10)
+    guard(f"round, × tvopt, {case}", lambda: 10 * ratio(lambda: peer(50), lambda: case.rounds(500), 3), at_least=12)
 
 
 @pytest.mark.parametrize("case", paper_cases(), ids=str)
 def test_a_round_against_jax(guard, case):
     peer = jax_dipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, peer(20), rtol=0, atol=1e-10)
-    least = 0.75 if case.loss == "squares" else 2.5
+    least = 0.9 if case.loss == "squares" else 2.5
     guard(f"round, × JAX, {case}", lambda: ratio(lambda: peer(500), lambda: case.rounds(500), 3), at_least=least)
 
 
@@ -56,14 +56,17 @@ def test_a_round_against_jax(guard, case):
 @pytest.mark.parametrize(
     ("name", "percent"),
     [
-        ("gradient-a9a-squares", 45),
-        ("gradient-ijcnn1-squares", 20),
-        ("gradient-a9a-logistic", 9),
-        ("gradient-ijcnn1-logistic", 18),
-        ("mixing", 35),
-        ("update", 35),
-        ("prox-l1", 15),
-        ("prox-cv-loop", 12),
+        ("gradient-a9a-squares", 50),
+        ("gradient-covtype-squares", 45),
+        ("gradient-ijcnn1-squares", 27),
+        ("gradient-a9a-logistic", 13),
+        ("gradient-covtype-logistic", 22),
+        ("gradient-ijcnn1-logistic", 24),
+        ("hessian", 13),
+        ("mixing", 45),
+        ("update", 40),
+        ("prox-l1", 28),
+        ("prox-cv-loop", 28),
     ],
 )
 def test_a_kernel_against_the_machine(guard, name, percent):
@@ -73,7 +76,7 @@ def test_a_kernel_against_the_machine(guard, name, percent):
 @pytest.mark.parametrize("case", paper_cases("general"), ids=str)
 def test_the_inexact_prox_against_numpy(guard, case):
     baseline = NumPyDipgm(case)
-    for method, least in (("dipgm", 4), ("auto", 20)):
+    for method, least in (("dipgm", 6), ("auto", 20)):
         ours = functools.partial(case.to_tolerance, method)
         assert ours().converged
         guard(f"to 1e-5, {method} × NumPy, {case}", lambda ours=ours: ratio(baseline.run, ours, 1), at_least=least)

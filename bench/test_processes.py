@@ -33,7 +33,7 @@ def test_the_start_of_a_process(guard, tmp_path):
         own, rival = best_times(ours, lambda: run(python(SKGLM, tmp_path / "heart")), repeats=2)
         return own / rival
 
-    guard("new process ÷ skglm's, empty cache", lambda: against_skglm(cold), at_most=1.5)
+    guard("new process ÷ skglm's, empty cache", lambda: against_skglm(cold), at_most=1)
     guard("new process ÷ skglm's, warm cache", lambda: against_skglm(warm), at_most=1 / 3)
 
 

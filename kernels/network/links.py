@@ -4,12 +4,15 @@ Each agent follows both directions of each of its edges, from the two ends' vect
 is shared between agents, and a rank needs only its neighbours' rows. Edge e has channel 2e inwards and 2e + 1 outwards.
 """
 
+from typing import Any
+
 import numba
 
 from ..algebra.draws import COMPRESSING, DISTURBING, SKIPPING, draw
 from ..algebra.vectors import add_scaled, copy, fill
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
+from ..compiler.simd import LANES, at, fma, load, pack, splat, store
 from ..runtime.machine import Workspace
 from ..runtime.rounds import Monitor
 from .compression import Compress
@@ -96,12 +99,14 @@ def _encode(coder: Coder, row: int, message: Vector, chance: float, out: Vector,
 
 
 @helper
+def _approached(out: Vector, j: int, share: float, target: Vector) -> Any:
+    return load(target, j) if share == 1 else fma(splat(share), load(target, j) - load(out, j), load(out, j))
+
+
+@helper
 def _approach(out: Vector, share: float, target: Vector) -> None:
-    if share == 1:
-        copy(out, target)
-    else:
-        for j in range(out.size):
-            out[j] += share * (target[j] - out[j])
+    for j in range(0, out.size, LANES):
+        store(out, j, _approached(out, j, share, target))
 
 
 class Broadcast(Record):
@@ -149,11 +154,21 @@ class Carry(Callback):
 
 @helper
 def _receive(op: Channels, channel: int, subject: int, message: Vector) -> None:
-    heard = op.heard[channel]
-    _approach(heard, op.uptake, message)
-    if op.noise.size:
-        chance = draw(op.links.faults.seed + op.links.stream, DISTURBING, op.links.monitor.round, subject)
-        add_scaled(heard[: op.n], op.uptake, op.noise[int(chance * (op.noise.size - op.n)) :][: op.n])
+    heard, noise, n, uptake = op.heard[channel], op.noise, op.n, op.uptake
+    if noise.size == 0:
+        _approach(heard, uptake, message)
+        return
+    chance = draw(op.links.faults.seed + op.links.stream, DISTURBING, op.links.monitor.round, subject)
+    start, whole = int(chance * (noise.size - n)), n & -LANES
+    for j in range(0, whole, LANES):
+        store(heard, j, fma(splat(uptake), load(noise, start + j), _approached(heard, j, uptake, message)))
+    if whole < n:
+        # The padding gets no noise.
+        p = start + whole
+        last = pack(
+            at(noise, p), at(noise, p + 1) if n - whole > 1 else 0.0, at(noise, p + 2) if n - whole > 2 else 0.0, 0.0
+        )
+        store(heard, whole, fma(splat(uptake), last, _approached(heard, whole, uptake, message)))
 
 
 @kernel
@@ -181,7 +196,7 @@ def carry(
     top, place = channel * depth, time % depth
     op.due[2 * (top + place)], op.due[2 * (top + place) + 1] = time + 1 + late, time + 1 + answered
     if late < NEVER:
-        copy(op.flying[top + place], message)
+        _approach(op.flying[top + place], 1.0, message)
     is_fresh = False
     for age in range(depth):
         row, sent = top + place - age + (depth if age > place else 0), time + 1 - age
@@ -232,8 +247,8 @@ def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace
                 for j in range(width):
                     out[j] += (1.0 if own[j] > heard[j] else 0.0) - (1.0 if own[j] < heard[j] else 0.0)
             elif is_fresh and listens:
-                for j in range(width):
-                    out[j] += weight * (own[j] - heard[j])
+                for j in range(0, width, LANES):
+                    store(out, j, fma(splat(weight), load(own, j) - load(heard, j), load(out, j)))
     _charge(links, n_sent, sums)
 
 
