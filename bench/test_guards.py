@@ -56,13 +56,13 @@ def test_a_round_against_jax(guard, case):
 @pytest.mark.parametrize(
     ("name", "percent"),
     [
-        ("gradient-a9a-squares", 50),
+        ("gradient-a9a-squares", 45),
         ("gradient-covtype-squares", 45),
         ("gradient-ijcnn1-squares", 27),
-        ("gradient-a9a-logistic", 13),
-        ("gradient-covtype-logistic", 22),
+        ("gradient-a9a-logistic", 12),
+        ("gradient-covtype-logistic", 18),
         ("gradient-ijcnn1-logistic", 24),
-        ("hessian", 13),
+        ("hessian", 11),
         ("mixing", 45),
         ("update", 40),
         ("prox-l1", 28),

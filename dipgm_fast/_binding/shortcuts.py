@@ -26,7 +26,7 @@ _LEAST_ENTRIES_FOR_BITS = 4
 # A smaller Gram matrix is as fast as it is.
 _LEAST_COUNTED_COLUMNS = 48
 # In the time of one sparse entry.
-_LOOK_UP_COST, _PATTERN_COST, _BIT_COST, _RARE_COST = 0.9, 3.0, 0.06, 1.3
+_LOOK_UP_COST, _PATTERN_COST, _BIT_COST, _RARE_COST = 0.9, 3.0, 0.065, 1.7
 
 Way = Callable[[RowFunction], RowsGradient]
 Found = tuple[Way, Array]
