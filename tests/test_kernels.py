@@ -65,7 +65,7 @@ def test_gradients_of_one_hot_data(seed, has_look_up, monkeypatch):
 @pytest.mark.parametrize(
     ("sizes", "loss", "has_look_up", "way"),
     [
-        ([4, 40], dg.Logistic(), True, patterns.add_gradient),
+        ([4, 20], dg.Logistic(), True, patterns.add_gradient),
         ([6] * 14, dg.Logistic(), False, patterns.add_gradient),
         ([6] * 14, dg.Logistic(), True, nibbles.add_gradient),
         ([6] * 14, dg.LeastSquares(), True, counts.add_gradient),

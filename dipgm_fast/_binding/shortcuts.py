@@ -27,6 +27,8 @@ _LEAST_ENTRIES_FOR_BITS = 4
 _LEAST_COUNTED_COLUMNS = 48
 # In the time of one sparse entry.
 _LOOK_UP_COST, _PATTERN_COST, _BIT_COST, _RARE_COST = 0.9, 3.0, 0.065, 1.7
+# More places than this leave the first-level cache, and cost so much more.
+_NEAR_PLACES, _FAR_COST = 1000, 1.5
 
 Way = Callable[[RowFunction], RowsGradient]
 Found = tuple[Way, Array]
@@ -49,7 +51,9 @@ def _place(table: Array, offset: str, sizes: Array) -> int:
 
 
 def _beats_rows(plans: Array, costs: Array, covers_dense: Array) -> Array:
-    return costs < LANES * (plans["n_slots"] + plans["n_panels"] * (0.5 + 0.15 * plans["n_dense"] * covers_dense))
+    """Clearly, as a shortcut also takes memory."""
+    plain = LANES * (plans["n_slots"] + plans["n_panels"] * (0.5 + 0.15 * plans["n_dense"] * covers_dense))
+    return costs < 0.9 * plain
 
 
 def _pack_bits(rows: Rows, is_tried: Array, n_threads: int) -> Found:
@@ -88,6 +92,7 @@ def _find_patterns(rows: Rows, is_tried: Array, n_threads: int) -> Found:
     scratch_size = int(patterns.planning_size(n_rows, plans["n_columns"], books["most_patterns"])[is_tried].max())
     Task(4 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(patterns.find_patterns_step, op)
     costs = _LOOK_UP_COST * n_rows * books["n_groups"] + _PATTERN_COST * books["n_patterns"]
+    costs *= np.where(plans["n_columns"] + books["n_patterns"] > _NEAR_PLACES, _FAR_COST, 1.0)
     return (
         lambda slopes: RowsGradient.bind(patterns.add_gradient, patterns.PatternLosses(patterns=op, slopes=slopes)),
         (books["n_groups"] > 0) & _beats_rows(plans, costs, books["covers_dense"]),
