@@ -155,10 +155,11 @@ def pooled(pairs: list[Sequence[Any]], sample_weight: Any, classifies: bool) -> 
         heights, *others = (np.fromiter(map(len, column), np.int64) for column in columns)
         is_small = heights.min() > 0 and heights.sum() * columns[0][0][0].size <= _SMALL_ENTRIES * len(pairs)
         if is_small and all(np.array_equal(heights, other) for other in others):
-            X, y, *weight = (np.concatenate(column, dtype=np.float64, casting="safe") for column in columns)
+            joined = list(map(np.concatenate, columns))
+            X, y, *weight = (one.astype(np.float64, casting="safe", copy=False) for one in joined)
             if X.ndim == 2 and X.size and all(one.ndim == 1 for one in (y, *weight)):
                 # Labels keep their own type.
-                y = np.concatenate(columns[1]) if classifies else y
+                y = joined[1] if classifies else y
                 return Pooled(heights, np.ascontiguousarray(X), y, weight[0] if weight else _NO_WEIGHTS, classifies)
     return None
 
