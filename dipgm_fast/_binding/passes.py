@@ -17,6 +17,7 @@ from .._base.checks import Array
 from .._machine.aligned import aligned_empty
 from .._machine.chunks import split_evenly
 from .._machine.threads import Task
+from .grams import padded
 
 NONE = np.zeros(0)
 # A shard is cut so that no part is more than this share of the work, unless it would be too small for a thread.
@@ -133,7 +134,7 @@ class Passes:
     def _plan_hessian(self, columns: Array) -> tuple[Array, Array, Hessian, Task]:
         is_heavy = self._is_heavy[columns]
         n_heavy = int(np.count_nonzero(is_heavy))
-        width = -(-n_heavy // LANES) * LANES
+        width = padded(n_heavy)
         places, place = np.empty(len(columns), np.int64), np.full(self.n, -1)
         places[is_heavy], places[~is_heavy] = np.arange(n_heavy), width + np.arange(len(columns) - n_heavy)
         place[columns], order = places, (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES

@@ -244,13 +244,14 @@ class SmoothTerms:
         return gradients.gradient_step, gradients.Gradient, record
 
     def _reach(self) -> Array:
-        if "reach" not in self._derived:
-            reach = self._derived["reach"] = np.zeros(
-                self.n_agents * self.width // LANES * self.has_gram.any(), np.uint32
-            )
-            if reach.size:
-                gradients.find_reaches(self.rows, self.quadratics()[0], reach)
-        return self._derived["reach"]
+        return self.derived("reach", self._find_reach)
+
+    def _find_reach(self) -> Array:
+        if not self.has_gram.any():
+            return np.zeros(0, np.uint32)
+        reach = np.zeros(self.n_agents * self.width // LANES, np.uint32)
+        gradients.find_reaches(self.rows, self.quadratics()[0], reach)
+        return reach
 
     def margins(self, points: Array) -> Array:
         """Every stored row's margin at its agent's row of `points`, or at the only row, with its offset."""

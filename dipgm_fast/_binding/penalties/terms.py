@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.compiler.simd import LANES, WIDE
+from dipgm_kernels.compiler.simd import WIDE
 from dipgm_kernels.prox import condat_vu, polyhedral, rows, sums
 from dipgm_kernels.prox.proximal import Prox, Value
 from dipgm_kernels.runtime.machine import Workspace
 
 from ..._base.checks import Array
 from ..._machine.aligned import aligned_zeros
+from ..grams import padded
 
 # A Cholesky factor beyond this many entries is not attempted.
 _MAX_ENVELOPE = 4_000_000
@@ -144,7 +145,7 @@ def _padded_copy(matrix: sp.csr_array, m: int, n: int) -> Array:
     """Empty unless the rows are mostly full."""
     if not 0 < m * n <= min(2 * len(matrix.data), _MOST_DENSE_ENTRIES):
         return _NOT_DENSE
-    dense = aligned_zeros(-(-m // LANES) * LANES, -(-n // WIDE) * WIDE)
+    dense = aligned_zeros(padded(m), -(-n // WIDE) * WIDE)
     dense[:m, :n] = matrix.data.reshape(m, n) if len(matrix.data) == m * n else matrix.toarray()
     return dense
 
