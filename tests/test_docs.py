@@ -1,6 +1,7 @@
 """Runs the manual's `python` and `sh` blocks, page by page. Other blocks need outside data or an install."""
 
 import doctest
+import json
 import re
 import sys
 import warnings
@@ -13,26 +14,51 @@ from dipgm_fast import estimators
 from .processes import ROOT, mpiexec, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SCRIPTS = sorted((ROOT / "docs" / "examples").glob("*.py"))
 
 
 def examples(page):
     return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_blocks(blocks, folder):
     names = {"__name__": "example"}
-    for language, code in examples(page):
+    for language, code in blocks:
         if language == "sh":
-            run(["sh", "-ec", code.replace("mpiexec -n", " ".join(mpiexec("")))], tmp_path)
+            run(["sh", "-ec", code.replace("mpiexec -n", " ".join(mpiexec("")))], folder)
+        elif language == "script":
+            (folder / "example.py").write_text(code, encoding="utf-8")
+            run([sys.executable, "-W", "error::UserWarning", "example.py"], folder)
         elif script := re.match(r"# (\w+\.py)\n", code):
-            (tmp_path / script[1]).write_text(code, encoding="utf-8")
+            (folder / script[1]).write_text(code, encoding="utf-8")
         else:
             exec(code, names)
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "docs" / "examples").glob("*.py")), ids=lambda script: script.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_blocks(examples(page), tmp_path)
+
+
+def released_examples():
+    """Those that today's manual does not have word for word, and so does not run anyway."""
+    seen = [list(map(list, examples(page))) for page in PAGES]
+    seen += [[["script", script.read_text(encoding="utf-8")]] for script in SCRIPTS]
+    for file in sorted((ROOT / "tests" / "stored").glob("examples-*.json")):
+        for page, blocks in json.loads(file.read_text(encoding="utf-8")).items():
+            if blocks not in seen:
+                seen.append(blocks)
+                yield pytest.param(blocks, id=f"{file.stem}/{page}")
+
+
+@pytest.mark.parametrize("blocks", list(released_examples()))
+def test_each_releases_examples_still_run(blocks, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_blocks(blocks, tmp_path)
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_scripts_run(script, tmp_path):
     assert run([sys.executable, "-W", "error::UserWarning", script], tmp_path).stdout
     assert (tmp_path / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")

@@ -1,5 +1,6 @@
 """What a release offered still works, and what it stored still opens."""
 
+import dataclasses
 import json
 import pickle
 
@@ -9,11 +10,10 @@ import pytest
 
 import dipgm_fast as dg
 
-from . import interface
+from . import interface, pinned
 from .processes import python, run
 from .test_saving import RING, STORED, stored_problem
 
-RELEASED = json.loads((STORED / "interface-a77f50c.json").read_text(encoding="utf-8"))
 NOW = json.loads(interface.as_text(interface.describe()))
 X = (np.arange(240).reshape(60, 4) ** 3 % 11 - 5) / 4
 
@@ -22,13 +22,23 @@ def stored(name):
     return joblib.load(STORED / f"{name}-a77f50c.joblib")
 
 
+@pytest.fixture(params=["a77f50c", "2b4eeb6"])
+def released(request):
+    return json.loads((STORED / f"interface-{request.param}.json").read_text(encoding="utf-8"))
+
+
+@pytest.fixture(scope="module")
+def later():
+    return pickle.loads((STORED / "others-2b4eeb6.pickle").read_bytes())
+
+
 @pytest.fixture(scope="module")
 def others():
     return pickle.loads((STORED / "others-a77f50c.pickle").read_bytes())
 
 
-def test_every_name_keeps_its_parameters_their_order_and_their_defaults():
-    for name, old in RELEASED["python"].items():
+def test_every_name_keeps_its_parameters_their_order_and_their_defaults(released):
+    for name, old in released["python"].items():
         new = NOW["python"][name]
         if old is None:
             continue
@@ -40,14 +50,14 @@ def test_every_name_keeps_its_parameters_their_order_and_their_defaults():
         assert all(default or kind.startswith("VAR") for _, kind, default in (p for p in new if p not in old)), name
 
 
-def test_every_flag_keeps_its_arguments_default_and_choices():
-    for flag, old in RELEASED["command"].items():
+def test_every_flag_keeps_its_arguments_default_and_choices(released):
+    for flag, old in released["command"].items():
         new = NOW["command"][flag]
         assert new["takes"] == old["takes"] and set(old["choices"]) <= set(new["choices"]), flag
 
 
-def test_every_named_method_penalty_and_network_remains():
-    for kind, names in RELEASED["words"].items():
+def test_every_named_method_penalty_and_network_remains(released):
+    for kind, names in released["words"].items():
         assert set(names) <= set(NOW["words"][kind]), kind
 
 
@@ -99,3 +109,63 @@ def test_every_other_public_object_unpickles(others):
 def test_a_pickle_loads_before_the_package_is_imported(name):
     done = run(python("import sys, joblib; print(joblib.load(sys.argv[1]))", STORED / f"{name}-a77f50c.joblib"))
     assert done.stdout.startswith(f"{name.title()}(")
+
+
+@pytest.mark.parametrize("name", pinned.CHECKPOINTS)
+def test_each_routes_checkpoint_resumes(name, tmp_path):
+    pose, network, options, written_at = pinned.CHECKPOINTS[name]
+    path = tmp_path / "state"
+    path.write_bytes((STORED / f"checkpoint-v2-{name}.npz").read_bytes())
+    seen = []
+    resumed = dg.solve(pose(), network, checkpoint=path, callback=seen.append, **options)
+    assert resumed.converged
+    assert seen[0].n_iter == written_at + 1
+    assert len(resumed.history["bits_sent"]) == resumed.n_iter
+    assert resumed.history["bits_sent"][-1] == resumed.bits_sent
+    assert (np.diff(resumed.history["bits_sent"]) >= 0).all()
+    assert resumed.objective == pytest.approx(dg.solve(pose(), RING, tol=1e-9).objective, rel=1e-7)
+
+
+@pytest.mark.parametrize("ending", ["npz", "json"])
+def test_results_of_format_2_open_whole(later, ending):
+    result = dg.load_result(STORED / f"result-v2.{ending}")
+    np.testing.assert_equal(dataclasses.asdict(result), dataclasses.asdict(later["result"]))
+    assert len(result.history["objective"]) == result.n_iter
+    assert result.simulated_seconds(1, np.inf) > 0
+    again = dg.solve(pinned.private(), RING, x0=result)
+    np.testing.assert_allclose(again.x, result.x, atol=1e-6)
+
+
+def test_comparisons_of_format_1_open_print_plot_and_save(later, tmp_path):
+    for comparison in (dg.load_comparison(STORED / "comparison-v1.npz"), later["comparison"]):
+        assert [row["method"] for row in comparison.rows] == ["auto", "dipgm"] * 2
+        assert "converged" in comparison.table()
+        assert comparison.plot().axes
+        comparison.save(tmp_path / "again.npz")
+        assert dg.load_comparison(tmp_path / "again.npz").table("csv") == comparison.table("csv")
+
+
+def test_the_second_releases_problems_unpickle(later):
+    for name, problem in later["problems"].items():
+        result = dg.solve(problem, later["networks"][0])
+        assert result.objective == pytest.approx(later["objectives"][name], rel=1e-7)
+
+
+def test_the_second_releases_other_objects_unpickle(later):
+    for name, penalty in later["penalties"].items():
+        assert penalty.value(np.full(8, 0.01)) == pytest.approx(later["values"][name])
+    assert later["networks"][1].directed
+    assert later["losses"] == [dg.Gamma(), dg.Multinomial(), dg.Huber(0.7)]
+    assert later["conditions"][1] == dg.Conditions(0.5, 0.1, 2, 0.1, dg.TopK(0.5), seed=3)
+    assert later["inner"] == dg.Inner("dx/k", "cv")
+    assert later["progress"].n_iter == 1
+    assert later["path"].coefs.shape == (3, 4)
+    assert later["validation"].result.converged
+    assert "dipgm" in later["sweep"].table()
+
+
+def test_the_second_releases_estimators_predict(later):
+    y = X @ [1, -2, 0, 0.5] + np.arange(60) % 3
+    labels = np.array(["a", "b", "c"])[np.digitize(y, [0, 2])]
+    assert all(model.score(X, y) > 0.6 for model in later["regressors"])
+    assert all(model.score(X, labels) > 0.6 for model in later["classifiers"])
