@@ -15,11 +15,19 @@ Operator = Callable[..., Any]
 
 
 def batched_gradient(case: Case) -> Operator:
-    """Stacked Gram matrices for least squares. For logistic, the faster of stacked BLAS and a sparse product."""
-    rows, labels = np.array([X.toarray() for X, _ in case.shards]), np.array([y for _, y in case.shards])
+    """Stacked Gram matrices for least squares. For logistic, the faster of stacked BLAS and a
+    sparse product.
+    """
+    rows, labels = (
+        np.array([X.toarray() for X, _ in case.shards]),
+        np.array([y for _, y in case.shards]),
+    )
     scaled = np.ascontiguousarray(rows.mT) / labels.shape[1]
     if case.loss == "squares":
-        hessians, pulls = scaled @ rows + case.l2 * np.eye(rows.shape[2]), (scaled @ labels[:, :, None])[:, :, 0]
+        hessians, pulls = (
+            scaled @ rows + case.l2 * np.eye(rows.shape[2]),
+            (scaled @ labels[:, :, None])[:, :, 0],
+        )
         return lambda x: (hessians @ x[:, :, None])[:, :, 0] - pulls
     # With the labels folded into the rows, a gradient is two products and one expit.
     rows, scaled = -labels[:, :, None] * rows, -labels[:, None, :] * scaled
@@ -47,7 +55,9 @@ class NumPyDipgm:
         x, w, unfinished = start.copy(), np.zeros(D.shape[:2]), np.ones((len(v), 1), bool)
         while unfinished.any():
             move = 0.5 * (v - x - (w[:, None] @ D)[:, 0])
-            w = (w + self._dual_steps * (D @ (x + 2 * move)[:, :, None])[:, :, 0]).clip(-bound, bound)
+            w = (w + self._dual_steps * (D @ (x + 2 * move)[:, :, None])[:, :, 0]).clip(
+                -bound, bound
+            )
             x += unfinished * move
             unfinished &= np.linalg.norm(move, axis=1, keepdims=True) > tolerance
         return x
@@ -90,9 +100,14 @@ def tvopt_nids(case: Case, loss: float = 0.0) -> Callable[[int], Any]:
             return self._back @ expit(self._signed @ x) + case.l2 * x
 
     def quadratic(X: Any, y: Any) -> Any:
-        return costs.Quadratic((X.T @ X).toarray() / len(y) + case.l2 * np.eye(n), (X.T @ -y)[:, None] / len(y))
+        return costs.Quadratic(
+            (X.T @ X).toarray() / len(y) + case.l2 * np.eye(n), (X.T @ -y)[:, None] / len(y)
+        )
 
-    W, smooth = case.built[1].mixing_matrix.toarray(), quadratic if case.loss == "squares" else SparseLogistic
+    W, smooth = (
+        case.built[1].mixing_matrix.toarray(),
+        quadratic if case.loss == "squares" else SparseLogistic,
+    )
     links = np.sign(W) - np.eye(len(W))
     problem = {
         "f": costs.SeparableCost([smooth(*shard) for shard in case.shards]),
@@ -108,10 +123,15 @@ def jax_dipgm(case: Case) -> Callable[[int], Any]:
 
     jax.config.update("jax_enable_x64", True)
     arrays, tau, W = jax.numpy, case.tau, case.built[1].mixing_matrix.toarray()
-    rows, labels = np.array([X.toarray() for X, _ in case.shards]), np.array([y for _, y in case.shards])
+    rows, labels = (
+        np.array([X.toarray() for X, _ in case.shards]),
+        np.array([y for _, y in case.shards]),
+    )
     half, m = (np.eye(len(W)) - W) / 2, labels.shape[1]
     pulls = np.einsum("arj,ar->aj", rows, labels) / m
-    stored = arrays.asarray(rows.mT @ rows / m if case.loss == "squares" else -labels[:, :, None] * rows)
+    stored = arrays.asarray(
+        rows.mT @ rows / m if case.loss == "squares" else -labels[:, :, None] * rows
+    )
 
     @jax.jit
     def loop(count: int, data: Any) -> Any:
@@ -128,6 +148,8 @@ def jax_dipgm(case: Case) -> Callable[[int], Any]:
             spread = half @ trial
             return trial - spread, scaled_dual - spread
 
-        return jax.lax.fori_loop(0, count, one_round, (arrays.zeros(pulls.shape), arrays.zeros(pulls.shape)))[0]
+        return jax.lax.fori_loop(
+            0, count, one_round, (arrays.zeros(pulls.shape), arrays.zeros(pulls.shape))
+        )[0]
 
     return lambda rounds: np.asarray(loop(rounds, stored))

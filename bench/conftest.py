@@ -19,7 +19,10 @@ def report(request):
 
 @pytest.fixture
 def guard(report):
-    """Checks a ratio. Noise comes in spells, so a miss is measured again, up to three times in all."""
+    """Checks a ratio.
+
+    Noise comes in spells, so a miss is measured again, up to three times in all.
+    """
 
     def check(name, measure, at_least=0.0, at_most=float("inf")):
         for _ in range(3):

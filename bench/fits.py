@@ -1,4 +1,6 @@
-"""Ordinary fits, with an intercept and no ridge, by the default on 50 agents and by centralized solvers."""
+"""Ordinary fits, with an intercept and no ridge, by the default on 50 agents and by centralized
+solvers.
+"""
 
 import dataclasses
 import functools
@@ -39,7 +41,12 @@ class Fit:
     @functools.cached_property
     def weights(self) -> Any:
         X, y = table(self.data)
-        return np.array(self.shares) * np.abs(X.T @ (y - y.mean())).max() / len(y) / (1 + (self.loss == "logistic"))
+        return (
+            np.array(self.shares)
+            * np.abs(X.T @ (y - y.mean())).max()
+            / len(y)
+            / (1 + (self.loss == "logistic"))
+        )
 
     @functools.cached_property
     def _agents(self) -> tuple[list[Any], dg.Network]:
@@ -50,10 +57,14 @@ class Fit:
         """In the layout that the peers are fastest on."""
         X, y = table(self.data)
         is_sparse = sp.issparse(X) and X.nnz < 0.15 * X.shape[0] * X.shape[1]
-        return sp.csc_matrix(X) if is_sparse else np.asfortranarray(X.toarray() if sp.issparse(X) else X), y
+        return sp.csc_matrix(X) if is_sparse else np.asfortranarray(
+            X.toarray() if sp.issparse(X) else X
+        ), y
 
     def ours(self) -> dg.Path:
-        problem = dg.Problem(self._agents[0], LOSSES[self.loss], intercept=True, agent_weights="rows")
+        problem = dg.Problem(
+            self._agents[0], LOSSES[self.loss], intercept=True, agent_weights="rows"
+        )
         return dg.solve_path(problem, self._agents[1], [dg.L1(weight) for weight in self.weights])
 
     def _along(self, model: Any) -> Points:
@@ -64,7 +75,11 @@ class Fit:
         from glum import GeneralizedLinearRegressor
 
         (X, y), family = self._pooled, "normal" if self.loss == "squares" else "binomial"
-        alpha = {"alpha": list(self.weights), "alpha_search": True} if self.shares[1:] else {"alpha": self.weights[0]}
+        alpha = (
+            {"alpha": list(self.weights), "alpha_search": True}
+            if self.shares[1:]
+            else {"alpha": self.weights[0]}
+        )
         model = GeneralizedLinearRegressor(family=family, l1_ratio=1, gradient_tol=tol, **alpha)
         model.fit(X, y if self.loss == "squares" else 1.0 * (y > 0))
         if self.shares[1:]:
@@ -125,4 +140,6 @@ SUITES = {
 
 def peers_of(fit: Fit) -> list[str]:
     rows, columns = table(fit.data)[0].shape
-    return ["glum"] if rows > columns else ["skglm", "celer"] if fit.loss == "squares" else ["skglm"]
+    return (
+        ["glum"] if rows > columns else ["skglm", "celer"] if fit.loss == "squares" else ["skglm"]
+    )

@@ -1,4 +1,6 @@
-"""Each hot kernel by itself, on one thread, with the bytes that it must read and the flops that it must do."""
+"""Each hot kernel by itself, on one thread, with the bytes that it must read and the flops that it
+must do.
+"""
 
 import dataclasses
 import functools
@@ -42,11 +44,22 @@ class HotKernel:
         self.run.advance(CALLS, parallel=False)
 
 
-def _prepare(problem: dg.Problem, network: dg.Network, inner: Any = None) -> tuple[Assembly, Any, Any]:
+def _prepare(
+    problem: dg.Problem, network: dg.Network, inner: Any = None
+) -> tuple[Assembly, Any, Any]:
     peers = Peers()
     peers.place(network, problem.n_agents)
     assembly = Assembly(
-        Setting(parts_of(problem), network, peers, new_monitor(0.0), 1, as_inner(inner), np.zeros(0), Start())
+        Setting(
+            parts_of(problem),
+            network,
+            peers,
+            new_monitor(0.0),
+            1,
+            as_inner(inner),
+            np.zeros(0),
+            Start(),
+        )
     )
     return (
         assembly,
@@ -67,15 +80,26 @@ def gradient(data: str, loss: str) -> HotKernel:
             8 * N_AGENTS * grams.packed_size(assembly.buffers.width) + 3 * x.nbytes,
             2 * x.size * assembly.buffers.width,
         )
-    stored = rows.dense.nbytes + rows.indices.nbytes + rows.values.nbytes + 2 * assembly.setting.smooth.target.nbytes
+    stored = (
+        rows.dense.nbytes
+        + rows.indices.nbytes
+        + rows.values.nbytes
+        + 2 * assembly.setting.smooth.target.nbytes
+    )
     products = 4 * rows.dense.size + 2 * rows.indices.size + 2 * rows.values.size
-    return HotKernel(assembly, stored + 2 * x.nbytes, products + _FLOPS_PER_SLOPE * assembly.setting.smooth.target.size)
+    return HotKernel(
+        assembly,
+        stored + 2 * x.nbytes,
+        products + _FLOPS_PER_SLOPE * assembly.setting.smooth.target.size,
+    )
 
 
 def mixing() -> HotKernel:
     problem, network = Case("a9a", "squares").built
     assembly, x, out = _prepare(problem, network)
-    assembly.schedule.add(graph.laplacian_step, graph.Exchange(graph=assembly.operators.graph(), x=x, out=out))
+    assembly.schedule.add(
+        graph.laplacian_step, graph.Exchange(graph=assembly.operators.graph(), x=x, out=out)
+    )
     return HotKernel(
         assembly,
         8 * assembly.buffers.width * (2 * network.n_edges + 2 * N_AGENTS),
@@ -86,21 +110,31 @@ def mixing() -> HotKernel:
 def update() -> HotKernel:
     assembly, x, out = _prepare(*Case("a9a", "squares").built)
     terms = {"a": x, "b": assembly.buffers.matrix(), "c": assembly.buffers.matrix(), "d": x}
-    op = linear.Combination(out=out, **terms, factors=np.ones((1, 4)), unit=np.zeros(0), is_iterate=False)
+    op = linear.Combination(
+        out=out, **terms, factors=np.ones((1, 4)), unit=np.zeros(0), is_iterate=False
+    )
     assembly.schedule.add(linear.combine_step, op)
     return HotKernel(assembly, 4 * x.nbytes, 7 * x.size)
 
 
 def prox(penalty: Any, inner: Any = None, flops_per_entry: int = 0) -> HotKernel:
-    """Inexact ones start cold, since the same argument again would leave a warm one nothing to do."""
+    """Inexact ones start cold, since the same argument again would leave a warm one
+    nothing to do.
+    """
     case = Case("a9a", "squares", "general")
     problem, network = case.built
-    assembly, v, out = _prepare(problem if penalty is None else problem.with_penalty(penalty), network, inner)
+    assembly, v, out = _prepare(
+        problem if penalty is None else problem.with_penalty(penalty), network, inner
+    )
     assembly.operators.add_prox(assembly.operators.prox_op(v, np.full(N_AGENTS, case.tau), out, v))
     kernel = HotKernel(assembly, 2 * v.nbytes * bool(flops_per_entry), flops_per_entry * v.size)
     if inner is not None and inner.solver == "cv":
         kernel.n_bytes = case.D.nbytes + 4 * v.nbytes
-        kernel.flops = assembly.setting.monitor.n_inner / CALLS * (4 * case.D[0].size + 9 * assembly.buffers.width)
+        kernel.flops = (
+            assembly.setting.monitor.n_inner
+            / CALLS
+            * (4 * case.D[0].size + 9 * assembly.buffers.width)
+        )
     return kernel
 
 

@@ -23,12 +23,18 @@ NETWORK = dg.Network.random(N_AGENTS, 0.1)
 
 
 def _solver(comm: Any) -> Any:
-    problem = dg.Problem(CASE.shards[mpi.block(N_AGENTS, comm)], dg.Logistic(), dg.L1(CASE.weight), CASE.l2)
-    return functools.partial(mpi.solve, problem, NETWORK, "dipgm", comm=comm, tol=0, max_iter=500, n_threads=1)
+    problem = dg.Problem(
+        CASE.shards[mpi.block(N_AGENTS, comm)], dg.Logistic(), dg.L1(CASE.weight), CASE.l2
+    )
+    return functools.partial(
+        mpi.solve, problem, NETWORK, "dipgm", comm=comm, tol=0, max_iter=500, n_threads=1
+    )
 
 
 def speedup() -> float:
-    """All ranks against rank 0 alone, in turns. The others sleep meanwhile, since waiting in MPI would spin."""
+    """All ranks against rank 0 alone, in turns. The others sleep meanwhile, since waiting in MPI
+    would spin.
+    """
     alone, shared, times = _solver(MPI.COMM_SELF), _solver(WORLD), []
     for _ in range(20):
         seconds = alone().seconds if WORLD.rank == 0 else 0.0
@@ -48,7 +54,9 @@ def memory() -> int:
 
 
 def exchange() -> dict[str, float]:
-    """Rows of 56 numbers between the two rails of a ladder, and the all-reduce that ends a round."""
+    """Rows of 56 numbers between the two rails of a ladder, and the all-reduce that
+    ends a round.
+    """
     figures, totals = {}, np.zeros(8)
 
     def microseconds(leads: list[Any]) -> float:
@@ -58,7 +66,9 @@ def exchange() -> dict[str, float]:
     for n_rows in (1, 25, 1000):
         with joined(WORLD) as ranks:
             ranks.place(dg.Network.grid(2, n_rows), n_rows)
-            figures[f"{n_rows} row{'s' * (n_rows > 1)}"] = microseconds(ranks.exchanges([np.zeros((2 * n_rows, 56))]))
+            figures[f"{n_rows} row{'s' * (n_rows > 1)}"] = microseconds(
+                ranks.exchanges([np.zeros((2 * n_rows, 56))])
+            )
     with joined(WORLD) as ranks:
         return figures | {"all-reduce": microseconds(ranks.reductions(totals))}
 

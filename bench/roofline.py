@@ -1,4 +1,6 @@
-"""python -m bench.roofline: how near each hot kernel is to what one core of this machine can read and compute."""
+"""python -m bench.roofline: how near each hot kernel is to what one core of this machine can read
+and compute.
+"""
 
 import functools
 from typing import Any
@@ -22,7 +24,12 @@ def _read(values: Any, passes: int) -> float:
     a = b = c = d = e = f = g = h = splat(0.0)
     for _ in range(passes):
         for p in range(0, values.size - 31, 32):
-            a, b, c, d = a + load(values, p), b + load(values, p + 4), c + load(values, p + 8), d + load(values, p + 12)
+            a, b, c, d = (
+                a + load(values, p),
+                b + load(values, p + 4),
+                c + load(values, p + 8),
+                d + load(values, p + 12),
+            )
             e, f = e + load(values, p + 16), f + load(values, p + 20)
             g, h = g + load(values, p + 24), h + load(values, p + 28)
     return total(a + b + c + d + e + f + g + h)
@@ -41,13 +48,18 @@ def multiply_and_add(turns: int, x: float = 0.5) -> float:
 
 
 def measure(name: str) -> dict[str, Any] | None:
-    """The bandwidth is that of reading as many bytes as the kernel does, so it is of the same level of cache."""
+    """The bandwidth is that of reading as many bytes as the kernel does, so it is of the same level
+    of cache.
+    """
     kernel = KERNELS[name]()
     if not kernel.flops:
         return None
     values = aligned_zeros(int(kernel.n_bytes) // 8)
     values += 1
-    reading, computing = functools.partial(_read, values, CALLS), functools.partial(multiply_and_add, _FMA_TURNS, 0.5)
+    reading, computing = (
+        functools.partial(_read, values, CALLS),
+        functools.partial(multiply_and_add, _FMA_TURNS, 0.5),
+    )
     own, read, computed = best_times(kernel, reading, computing, repeats=15)
     flop_rate = 80 * _FMA_TURNS / computed
     limits = {"bandwidth": read / CALLS, "FMA": kernel.flops / flop_rate}
@@ -65,4 +77,11 @@ def measure(name: str) -> dict[str, Any] | None:
 
 if __name__ == "__main__":
     print(describe_data())
-    print(tabulate(filter(None, map(measure, KERNELS)), "keys", "github", floatfmt=("", ".1f", *[".0f"] * 6)))
+    print(
+        tabulate(
+            filter(None, map(measure, KERNELS)),
+            "keys",
+            "github",
+            floatfmt=("", ".1f", *[".0f"] * 6),
+        )
+    )

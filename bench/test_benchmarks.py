@@ -28,7 +28,11 @@ def test_numpy_gradient(benchmark, case):
 @pytest.mark.parametrize("case", paper_cases(), ids=str)
 def test_100_rounds(benchmark, case, solver):
     benchmark.group = f"100 rounds, {case}"
-    run = {"dipgm-fast": lambda: case.rounds, "numpy": lambda: NumPyDipgm(case).run, "tvopt": lambda: tvopt_nids(case)}
+    run = {
+        "dipgm-fast": lambda: case.rounds,
+        "numpy": lambda: NumPyDipgm(case).run,
+        "tvopt": lambda: tvopt_nids(case),
+    }
     assert benchmark(run[solver](), 100) is not None
 
 

@@ -33,20 +33,32 @@ def ratio(case, slow, fast):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_faulty_round_against_a_clean_one(guard, report, fault, method):
     def one(case):
-        return ratio(case, lambda n: case.rounds(n, method, conditions=FAULTS[fault]), lambda n: case.rounds(n, method))
+        return ratio(
+            case,
+            lambda n: case.rounds(n, method, conditions=FAULTS[fault]),
+            lambda n: case.rounds(n, method),
+        )
 
     def measure():
         ratios = list(map(one, paper_cases()))
         report(f"{method}, {fault}: {[round(value, 1) for value in ratios]}")
         return statistics.geometric_mean(ratios)
 
-    guard(f"{method} with {fault} ÷ clean", measure, at_most=2.8 if (method, fault) == ("tripd", "top quarter") else 2)
+    guard(
+        f"{method} with {fault} ÷ clean",
+        measure,
+        at_most=2.8 if (method, fault) == ("tripd", "top quarter") else 2,
+    )
 
 
 def test_a_lossy_round_against_tvopts(guard, report):
     def one(case):
         peer = tvopt_nids(case, 0.3)
-        return 10 * ratio(case, lambda n: peer(n // 10), lambda n: case.rounds(n, "nids", conditions=FAULTS["loss"]))
+        return 10 * ratio(
+            case,
+            lambda n: peer(n // 10),
+            lambda n: case.rounds(n, "nids", conditions=FAULTS["loss"]),
+        )
 
     def measure():
         ratios = list(map(one, paper_cases()))

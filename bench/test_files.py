@@ -30,23 +30,37 @@ def against(peer, small, copies):
     first, _, rest = small.read_bytes().partition(b"\n")
     (large := small.with_stem("large")).write_bytes(first + b"\n" + rest * copies)
     readers = [("import dipgm_fast", "dipgm_fast.load_data(path)"), peer]
-    programs = [python(MEASURE.format(imports=imports, call=call), large, small) for imports, call in readers]
-    ours, theirs = np.min([[json.loads(run(program).stdout) for program in programs] for _ in range(2)], axis=0)
+    programs = [
+        python(MEASURE.format(imports=imports, call=call), large, small)
+        for imports, call in readers
+    ]
+    ours, theirs = np.min(
+        [[json.loads(run(program).stdout) for program in programs] for _ in range(2)], axis=0
+    )
     return ours / theirs
 
 
 def test_a_table_of_200_megabytes(guard, tmp_path):
     names = ",".join([*(f"x{k}" for k in range(49)), "y"])
     np.savetxt(
-        tmp_path / "small.csv", np.random.default_rng(0).normal(size=(4200, 50)), "%.6f", ",", header=names, comments=""
+        tmp_path / "small.csv",
+        np.random.default_rng(0).normal(size=(4200, 50)),
+        "%.6f",
+        ",",
+        header=names,
+        comments="",
     )
-    seconds, memory = against(("import pandas", "pandas.read_csv(path).to_numpy()"), tmp_path / "small.csv", 100)
+    seconds, memory = against(
+        ("import pandas", "pandas.read_csv(path).to_numpy()"), tmp_path / "small.csv", 100
+    )
     guard("CSV, time ÷ pandas", lambda: seconds, at_most=2)
     guard("CSV, peak memory ÷ pandas", lambda: memory, at_most=1.5)
 
 
 def test_a_large_libsvm_file(guard, tmp_path):
-    dump_svmlight_file(*generate(3000, 10, 200, 10, False), str(tmp_path / "small.svm"), zero_based=False)
+    dump_svmlight_file(
+        *generate(3000, 10, 200, 10, False), str(tmp_path / "small.svm"), zero_based=False
+    )
     seconds, memory = against(
         ("import sklearn.datasets as d", "d.load_svmlight_file(path)"), tmp_path / "small.svm", 120
     )

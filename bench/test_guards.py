@@ -1,4 +1,6 @@
-"""Ratios taken in one run. Each limit is well short of the usual figure, so that only a regression trips it."""
+"""Ratios taken in one run. Each limit is well short of the usual figure, so that only a regression
+trips it.
+"""
 
 import functools
 import statistics
@@ -35,13 +37,21 @@ def test_a_round_against_numpy(guard, case):
     np.testing.assert_allclose(case.rounds(20).x_agents, baseline.run(20)[0], rtol=0, atol=1e-10)
     rounds = 500 if case.loss == "squares" else 100
     runs = functools.partial(baseline.run, rounds), functools.partial(case.rounds, rounds)
-    guard(f"round, × NumPy, {case}", lambda: ratio(*runs), at_least=1.5 if case.loss == "squares" else 2.8)
+    guard(
+        f"round, × NumPy, {case}",
+        lambda: ratio(*runs),
+        at_least=1.5 if case.loss == "squares" else 2.8,
+    )
 
 
 @pytest.mark.parametrize("case", paper_cases(), ids=str)
 def test_a_round_against_tvopt(guard, case):
     peer = tvopt_nids(case)
-    guard(f"round, × tvopt, {case}", lambda: 10 * ratio(lambda: peer(50), lambda: case.rounds(500), 3), at_least=12)
+    guard(
+        f"round, × tvopt, {case}",
+        lambda: 10 * ratio(lambda: peer(50), lambda: case.rounds(500), 3),
+        at_least=12,
+    )
 
 
 @pytest.mark.parametrize("case", paper_cases(), ids=str)
@@ -49,7 +59,11 @@ def test_a_round_against_jax(guard, case):
     peer = jax_dipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, peer(20), rtol=0, atol=1e-10)
     least = 0.9 if case.loss == "squares" else 2.5
-    guard(f"round, × JAX, {case}", lambda: ratio(lambda: peer(500), lambda: case.rounds(500), 3), at_least=least)
+    guard(
+        f"round, × JAX, {case}",
+        lambda: ratio(lambda: peer(500), lambda: case.rounds(500), 3),
+        at_least=least,
+    )
 
 
 @short
@@ -70,7 +84,11 @@ def test_a_round_against_jax(guard, case):
     ],
 )
 def test_a_kernel_against_the_machine(guard, name, percent):
-    guard(f"% of the machine's limit, {name}", lambda: roofline.measure(name)["% of limit"], at_least=percent)
+    guard(
+        f"% of the machine's limit, {name}",
+        lambda: roofline.measure(name)["% of limit"],
+        at_least=percent,
+    )
 
 
 @pytest.mark.parametrize("case", paper_cases("general"), ids=str)
@@ -79,11 +97,17 @@ def test_the_inexact_prox_against_numpy(guard, case):
     for method, least in (("dipgm", 6), ("auto", 20)):
         ours = functools.partial(case.to_tolerance, method)
         assert ours().converged
-        guard(f"to 1e-5, {method} × NumPy, {case}", lambda ours=ours: ratio(baseline.run, ours, 1), at_least=least)
+        guard(
+            f"to 1e-5, {method} × NumPy, {case}",
+            lambda ours=ours: ratio(baseline.run, ours, 1),
+            at_least=least,
+        )
 
 
 @short
-@pytest.mark.parametrize(("penalty", "mean", "worst"), [("general", 10, 4), ("l1", 3, 1.5), ("weak", 15, 1.5)])
+@pytest.mark.parametrize(
+    ("penalty", "mean", "worst"), [("general", 10, 4), ("l1", 3, 1.5), ("weak", 15, 1.5)]
+)
 def test_the_rounds_that_acceleration_saves(report, penalty, mean, worst):
     """Counts do not vary from run to run, so these limits are the targets themselves."""
     savings = []
@@ -102,7 +126,9 @@ def machine_speedup():
     """What two threads gain on pure arithmetic just now: less than 2 when the cores are shared."""
     with ThreadPoolExecutor(2) as pool:
         work = functools.partial(roofline.multiply_and_add, 10_000_000, 0.5)
-        return 2 * ratio(work, lambda: [job.result() for job in (pool.submit(work), pool.submit(work))])
+        return 2 * ratio(
+            work, lambda: [job.result() for job in (pool.submit(work), pool.submit(work))]
+        )
 
 
 def speedup(run):
@@ -111,21 +137,29 @@ def speedup(run):
 
 
 @two_cores
-@pytest.mark.parametrize("case", [case for case in paper_cases() if case.loss == "logistic"], ids=str)
+@pytest.mark.parametrize(
+    "case", [case for case in paper_cases() if case.loss == "logistic"], ids=str
+)
 def test_two_threads(guard, report, case):
     report(f"two threads on pure arithmetic: {machine_speedup():.2f}")
-    guard(f"two threads, {case}", lambda: speedup(functools.partial(case.rounds, 500)), at_least=1.35)
+    guard(
+        f"two threads, {case}", lambda: speedup(functools.partial(case.rounds, 500)), at_least=1.35
+    )
 
 
 @two_cores
 @pytest.mark.parametrize(
-    "sizes", [[50_000], [40_000, *[200] * 49], np.geomspace(20, 8000, 50)], ids=["one", "giant", "skewed"]
+    "sizes",
+    [[50_000], [40_000, *[200] * 49], np.geomspace(20, 8000, 50)],
+    ids=["one", "giant", "skewed"],
 )
 def test_threads_are_balanced_by_work(guard, request, sizes):
     X, y = Case("covtype", "logistic").shards[0]
     picks = [np.arange(int(size)) % len(y) for size in sizes]
     problem = dg.Problem([(X[rows], y[rows]) for rows in picks], dg.Logistic(), dg.L1(0.01), 1.0)
-    run = functools.partial(dg.solve, problem, dg.Network.ring(len(sizes)), "dipgm", tol=0, max_iter=400)
+    run = functools.partial(
+        dg.solve, problem, dg.Network.ring(len(sizes)), "dipgm", tol=0, max_iter=400
+    )
     guard(f"two threads, {request.node.callspec.id} shards", lambda: speedup(run), at_least=1.35)
 
 
@@ -135,7 +169,11 @@ def test_threads_are_balanced_by_work(guard, request, sizes):
 def test_the_default_is_no_slower_than_one_thread(guard, case, method):
     run = functools.partial(case.rounds, 1000 if case.loss == "squares" else 200, method)
     run(n_threads=2)
-    guard(f"default ÷ one thread, {method}, {case}", lambda: ratio(run, lambda: run(n_threads=1), 7), at_most=1.2)
+    guard(
+        f"default ÷ one thread, {method}, {case}",
+        lambda: ratio(run, lambda: run(n_threads=1), 7),
+        at_most=1.2,
+    )
 
 
 @two_cores
@@ -165,8 +203,13 @@ def test_beside_a_busy_process(guard, case, method):
 def test_rival_methods_cost_no_more_than_dipgm(guard, data, loss):
     case, rounds = Case(data, loss), 2000 if loss == "squares" else 200
     published = list(METHODS)
-    for method in sorted({*published[4 : published.index("relaxed-admm")], "prox-lead", "choco"} - {"dlm", "d-admm"}):
-        runs = functools.partial(case.rounds, rounds, method), functools.partial(case.rounds, rounds)
+    for method in sorted(
+        {*published[4 : published.index("relaxed-admm")], "prox-lead", "choco"} - {"dlm", "d-admm"}
+    ):
+        runs = (
+            functools.partial(case.rounds, rounds, method),
+            functools.partial(case.rounds, rounds),
+        )
         guard(f"{method} ÷ dipgm per round, {case}", lambda runs=runs: ratio(*runs), at_most=1.5)
 
 
@@ -174,5 +217,8 @@ def test_rival_methods_cost_no_more_than_dipgm(guard, data, loss):
 @pytest.mark.parametrize("case", [Case("ijcnn1", "squares"), Case("a9a", "logistic")], ids=str)
 def test_a_users_method_costs_no_more_than_dipgm(guard, case):
     rounds = 4000 if case.loss == "squares" else 200
-    runs = functools.partial(case.rounds, rounds, relaxed_dipgm), functools.partial(case.rounds, rounds)
+    runs = (
+        functools.partial(case.rounds, rounds, relaxed_dipgm),
+        functools.partial(case.rounds, rounds),
+    )
     guard(f"relaxed_dipgm ÷ dipgm per round, {case}", lambda: ratio(*runs), at_most=1.5)

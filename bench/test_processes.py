@@ -46,7 +46,11 @@ def test_two_ranks_against_one(guard):
 
 
 def test_memory_follows_the_share_of_the_data(guard):
-    guard("a rank's peak memory, of two ÷ of one", lambda: on_ranks(2, "memory") / on_ranks(1, "memory"), at_most=0.6)
+    guard(
+        "a rank's peak memory, of two ÷ of one",
+        lambda: on_ranks(2, "memory") / on_ranks(1, "memory"),
+        at_most=0.6,
+    )
 
 
 def test_the_cost_of_an_exchange(report):

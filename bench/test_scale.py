@@ -16,7 +16,9 @@ from .workloads import Case, generate, load
 def dense_shards(n_agents, rows, n=20):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(n_agents, rows, n))
-    return list(zip(X, np.sign(X @ rng.normal(size=n) + rng.normal(size=(n_agents, rows))), strict=True))
+    return list(
+        zip(X, np.sign(X @ rng.normal(size=n) + rng.normal(size=(n_agents, rows))), strict=True)
+    )
 
 
 def sparse_network(n_agents, degree):
@@ -49,13 +51,21 @@ def costs(n_agents, rows, degree):
 
 
 @pytest.mark.parametrize("factor", ["n_agents", "rows", "degree"])
-@pytest.mark.parametrize(("n_agents", "most"), [(100, 15), (1000, 28)], ids=["in cache", "leaving the cache"])
+@pytest.mark.parametrize(
+    ("n_agents", "most"), [(100, 15), (1000, 28)], ids=["in cache", "leaving the cache"]
+)
 def test_ten_times_the_size(guard, factor, n_agents, most):
-    """The target is 12. Data that leaves the cache is slower to read, and by how much depends on the machine."""
+    """The target is 12. Data that leaves the cache is slower to read, and by how much depends on
+    the machine.
+    """
     base = {"n_agents": n_agents, "rows": 100, "degree": 6}
     growth = functools.cache(lambda: costs(**base | {factor: 10 * base[factor]}) / costs(**base))
     guard(f"memory, 10 × {factor} from {n_agents} agents", lambda: growth()[1], at_most=12)
-    guard(f"time per round, 10 × {factor} from {n_agents} agents", lambda: growth.__wrapped__()[0], at_most=most)
+    guard(
+        f"time per round, 10 × {factor} from {n_agents} agents",
+        lambda: growth.__wrapped__()[0],
+        at_most=most,
+    )
 
 
 @pytest.mark.short
@@ -64,11 +74,15 @@ def test_ten_times_the_size(guard, factor, n_agents, most):
 def test_peak_memory(guard, data, loss):
     case = Case(data, loss)
     case.rounds(2)
-    size = sum(X.data.nbytes + X.indices.nbytes + X.indptr.nbytes + y.nbytes for X, y in case.shards)
+    size = sum(
+        X.data.nbytes + X.indices.nbytes + X.indptr.nbytes + y.nbytes for X, y in case.shards
+    )
     state = 12 * 8 * len(case.shards) * case.shards[0][0].shape[1]
 
     def share():
-        return peak_bytes(lambda: dg.solve(*case.build(), "dipgm", tol=0, max_iter=20)) / (2 * size + state)
+        return peak_bytes(lambda: dg.solve(*case.build(), "dipgm", tol=0, max_iter=20)) / (
+            2 * size + state
+        )
 
     guard(f"peak memory ÷ (2 × data + 12 vectors per agent), {case}", share, at_most=1)
 
@@ -85,7 +99,10 @@ LARGE = {
 def test_large_problems(report, name):
     shards, l2 = LARGE[name]()
     began = time.perf_counter()
-    problem, network = dg.Problem(shards, dg.Logistic(), dg.L1(1e-3), l2), sparse_network(len(shards), 6)
+    problem, network = (
+        dg.Problem(shards, dg.Logistic(), dg.L1(1e-3), l2),
+        sparse_network(len(shards), 6),
+    )
     dg.solve(problem, network, tol=0, max_iter=0)
     set_up, result = time.perf_counter() - began, dg.solve(problem, network)
     plain = dg.solve(problem, network, "dipgm", tol=0, max_iter=50).history["seconds"]
@@ -100,7 +117,8 @@ def test_a_tiny_problem(report):
     shards, network = dg.partition(*load("heart_scale"), 5), dg.Network.ring(5)
     results = []
     (seconds,) = best_times(
-        lambda: results.append(dg.solve(dg.Problem(shards, dg.Logistic(), dg.L1(0.01)), network)), repeats=300
+        lambda: results.append(dg.solve(dg.Problem(shards, dg.Logistic(), dg.L1(0.01)), network)),
+        repeats=300,
     )
     report(f"heart_scale on 5 agents, Problem and solve: {1e3 * seconds:.1f} ms")
     assert results[-1].converged

@@ -1,4 +1,6 @@
-"""The benchmark problems: the public data sets in DIPGM_DATA or, without them, generated data of the same shapes."""
+"""The benchmark problems: the public data sets in DIPGM_DATA or, without them, generated data of
+the same shapes.
+"""
 
 import dataclasses
 import functools
@@ -31,19 +33,31 @@ def data_folder() -> Path | None:
 
 
 def describe_data() -> str:
-    return "data: the public sets in DIPGM_DATA" if data_folder() else "data: GENERATED, as DIPGM_DATA is not set"
+    return (
+        "data: the public sets in DIPGM_DATA"
+        if data_folder()
+        else "data: GENERATED, as DIPGM_DATA is not set"
+    )
 
 
 def generate(rows: int, n_dense: int, n_sparse: int, per_row: int, binary: bool) -> tuple[Any, Any]:
-    """Sparse columns come in blocks like one-hot categories, some levels being far more common than others."""
+    """Sparse columns come in blocks like one-hot categories, some levels being far more common than
+    others.
+    """
     rng, blocks = np.random.default_rng(0), []
     if n_dense:
         blocks.append(sp.csr_matrix(rng.uniform(-0.2, 0.8, (rows, n_dense))))
     if n_sparse:
         edges = np.linspace(0, n_sparse, per_row + 1).astype(int)
-        columns = (edges[:-1] + np.diff(edges) * rng.random((rows, per_row)) ** 3).astype(np.int32).ravel()
+        columns = (
+            (edges[:-1] + np.diff(edges) * rng.random((rows, per_row)) ** 3)
+            .astype(np.int32)
+            .ravel()
+        )
         values = np.ones(len(columns)) if binary else rng.uniform(0, 0.2, len(columns))
-        blocks.append(sp.csr_matrix((values, columns, per_row * np.arange(rows + 1)), shape=(rows, n_sparse)))
+        blocks.append(
+            sp.csr_matrix((values, columns, per_row * np.arange(rows + 1)), shape=(rows, n_sparse))
+        )
     X = sp.hstack(blocks, format="csr")
     margin = X @ rng.normal(size=X.shape[1])
     return X, np.where(margin - np.quantile(margin, 0.7) + rng.normal(size=rows) > 0, 1.0, -1.0)
@@ -54,14 +68,18 @@ def load(name: str) -> tuple[Any, Any]:
     rows, n_dense, n_sparse, _, _ = SHAPES[name]
     if (folder := data_folder()) is None:
         return generate(*SHAPES[name])
-    X, y = dg.load_data(folder / (name if (folder / name).exists() else f"{name}.bz2"), n_dense + n_sparse)
+    X, y = dg.load_data(
+        folder / (name if (folder / name).exists() else f"{name}.bz2"), n_dense + n_sparse
+    )
     chosen = np.random.default_rng(0).permutation(len(y))[:rows]
     return X[chosen], np.where(y[chosen] > 0, 1.0, -1.0)
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """The paper's setting. `penalty` is "l1", "general" (a different D_i each) or "weak" (l1 and l2 of 0.001)."""
+    """The paper's setting. `penalty` is "l1", "general" (a different D_i each) or "weak" (l1 and l2
+    of 0.001).
+    """
 
     data: str
     loss: str
@@ -78,7 +96,9 @@ class Case:
     def D(self) -> Any:
         # At full scale the logistic optimum of covtype is exactly 0.
         scale = 0.5 if self.data == "covtype" else 1.0
-        return scale * np.random.default_rng(1).normal(size=(N_AGENTS, 10, self.shards[0][0].shape[1]))
+        return scale * np.random.default_rng(1).normal(
+            size=(N_AGENTS, 10, self.shards[0][0].shape[1])
+        )
 
     @property
     def l2(self) -> float:
@@ -95,8 +115,12 @@ class Case:
 
     def build(self) -> tuple[dg.Problem, dg.Network]:
         general = self.penalty == "general"
-        penalty = [dg.GeneralizedLasso(D, self.weight) for D in self.D] if general else dg.L1(self.weight)
-        return dg.Problem(self.shards, LOSSES[self.loss], penalty, self.l2), dg.Network.random(N_AGENTS, 0.1)
+        penalty = (
+            [dg.GeneralizedLasso(D, self.weight) for D in self.D] if general else dg.L1(self.weight)
+        )
+        return dg.Problem(self.shards, LOSSES[self.loss], penalty, self.l2), dg.Network.random(
+            N_AGENTS, 0.1
+        )
 
     @functools.cached_property
     def built(self) -> tuple[dg.Problem, dg.Network]:
@@ -114,7 +138,11 @@ class Case:
     def to_tolerance(self, method: str) -> dg.Result:
         """To a relative error of 1e-5, set-up included."""
         return dg.solve(
-            *self.build(), method, tau=self.tau if method == "dipgm" else None, x_ref=self.optimum, tol=1e-5
+            *self.build(),
+            method,
+            tau=self.tau if method == "dipgm" else None,
+            x_ref=self.optimum,
+            tol=1e-5,
         )
 
 

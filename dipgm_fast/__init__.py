@@ -1,4 +1,6 @@
-"""Decentralized composite optimization: agents on a graph reach the joint optimum by talking to neighbours."""
+"""Decentralized composite optimization: agents on a graph reach the joint optimum by talking to
+neighbours.
+"""
 
 from . import _checkout  # noqa: F401
 
@@ -33,7 +35,13 @@ from ._model.network import Network
 from ._model.penalties.base import Penalty
 from ._model.penalties.custom import CustomPenalty
 from ._model.penalties.groups import Ball, GroupLasso, L2Norm, LatentGroupLasso
-from ._model.penalties.linear import GeneralizedLasso, LinearEquality, Polyhedron, difference_matrix, incidence_matrix
+from ._model.penalties.linear import (
+    GeneralizedLasso,
+    LinearEquality,
+    Polyhedron,
+    difference_matrix,
+    incidence_matrix,
+)
 from ._model.penalties.ordered import OSCAR, FusedLasso, LInf
 from ._model.penalties.separable import L1, Box, ElasticNet
 from ._model.problem import Problem

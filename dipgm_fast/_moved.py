@@ -1,4 +1,6 @@
-"""A pickle names the module of each class in it. Those that a release had, and that are gone, are kept here."""
+"""A pickle names the module of each class in it. Those that a release had, and that are gone, are
+kept here.
+"""
 
 import sys
 import types
@@ -9,7 +11,10 @@ from ._results.result import Result
 
 _MOVED: dict[str, dict[str, type]] = {
     "dipgm_fast._result": {"Result": Result},
-    "dipgm_fast._warnings": {"ConvergenceWarning": ConvergenceWarning, "StepSizeWarning": StepSizeWarning},
+    "dipgm_fast._warnings": {
+        "ConvergenceWarning": ConvergenceWarning,
+        "StepSizeWarning": StepSizeWarning,
+    },
     "dipgm_fast._model.smooth": {"SmoothTerms": Fields},
     "dipgm_fast._model.spectrum": {"Spectrum": Fields},
     "dipgm_fast._model.penalties.assignment": {"Assignment": Fields},

@@ -28,7 +28,12 @@ from ._solving.solve import solve
 from ._solving.validation import held_out_scores, own_folds
 from ._solving.weights import falling_weights, strongest_weight
 
-__all__ = ["DecentralizedClassifier", "DecentralizedClassifierCV", "DecentralizedRegressor", "DecentralizedRegressorCV"]
+__all__ = [
+    "DecentralizedClassifier",
+    "DecentralizedClassifierCV",
+    "DecentralizedRegressor",
+    "DecentralizedRegressorCV",
+]
 
 _DEFAULT_AGENTS = 4
 Pose = Callable[[Array, Array, float], Problem]
@@ -36,9 +41,13 @@ Pose = Callable[[Array, Array, float], Problem]
 
 
 def _centre(X: Array, weights: Array) -> Array:
-    """The rounding in a constant's mean would leave a tiny column, free to take a huge coefficient."""
+    """The rounding in a constant's mean would leave a tiny column, free to take a
+    huge coefficient.
+    """
     weighted = X if weights.all() else X[weights > 0]
-    return np.clip(np.average(X, axis=0, weights=weights), weighted.min(axis=0), weighted.max(axis=0))
+    return np.clip(
+        np.average(X, axis=0, weights=weights), weighted.min(axis=0), weighted.max(axis=0)
+    )
 
 
 class _DecentralizedModel(BaseEstimator):
@@ -82,23 +91,32 @@ class _DecentralizedModel(BaseEstimator):
         loss = self._default_loss if self.loss is None else self.loss
         loss = loss if isinstance(loss, Loss) else LOSSES[checks.choice("loss", loss, LOSSES)]()
         facts = row_loss_of(loss)
-        if not facts.has_rows or (facts.name != "custom" and facts.classifies != isinstance(self, ClassifierMixin)):
+        if not facts.has_rows or (
+            facts.name != "custom" and facts.classifies != isinstance(self, ClassifierMixin)
+        ):
             raise ValueError(f"{type(self).__name__} cannot use the loss {facts.name}")
         return loss
 
     def _seed(self) -> int | None:
-        return None if self.random_state is None else int(check_random_state(self.random_state).randint(2**31 - 1))
+        return (
+            None
+            if self.random_state is None
+            else int(check_random_state(self.random_state).randint(2**31 - 1))
+        )
 
     def _share_out(self, y: Array, agents: Any) -> tuple[list[Array], Network]:
         if self.network is not None:
             checks.instance("network", self.network, Network)
         n_agents = None if self.n_agents is None else checks.integer("n_agents", self.n_agents, 1)
         if agents is None:
-            n_agents = self.network.n_agents if self.network else min(n_agents or _DEFAULT_AGENTS, len(y))
+            n_agents = (
+                self.network.n_agents if self.network else min(n_agents or _DEFAULT_AGENTS, len(y))
+            )
             parts = split_rows(y, n_agents, "iid", 1.0, self._seed())
         elif np.shape(agents) != y.shape:
             raise ValueError(
-                f"agents must name one agent for each of the {len(y)} rows, not have shape {np.shape(agents)}"
+                f"agents must name one agent for each of the {len(y)} rows, not have shape"
+                f" {np.shape(agents)}"
             )
         else:
             parts = rows_by_owner(np.asarray(agents), None)
@@ -112,16 +130,27 @@ class _DecentralizedModel(BaseEstimator):
         def beside(own: Any) -> Any:
             return scaled if own is None else scaled + own if l1 or l2 else own
 
-        return list(map(beside, self.penalty)) if isinstance(self.penalty, list | tuple) else beside(self.penalty)
+        return (
+            list(map(beside, self.penalty))
+            if isinstance(self.penalty, list | tuple)
+            else beside(self.penalty)
+        )
 
     @property
     def _options(self) -> dict[str, Any]:
-        return {"method": self.method, "tol": self.tol, "max_iter": self.max_iter, "n_threads": self.n_threads}
+        return {
+            "method": self.method,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+            "n_threads": self.n_threads,
+        }
 
     def _choose_alpha(self, X: Any, targets: list[Array], weights: Array, pose: Pose) -> float:
         return checks.real("alpha", self.alpha)
 
-    def _fit_targets(self, X: Any, targets: list[Array], weights: Array, agents: Any) -> tuple[Array, Array]:
+    def _fit_targets(
+        self, X: Any, targets: list[Array], weights: Array, agents: Any
+    ) -> tuple[Array, Array]:
         """The coefficients and the intercept for each target."""
         loss = self._loss()
         loss = Logistic() if isinstance(loss, Multinomial) and targets[0].min() < 0 else loss
@@ -130,7 +159,8 @@ class _DecentralizedModel(BaseEstimator):
         if not weights.any():
             raise ValueError("sample_weight must contain at least one non-zero number")
         parts, self.network_ = self._share_out(targets[0], agents)
-        # The intercept absorbs the shift, and first-order methods take far fewer rounds on centred columns.
+        # The intercept absorbs the shift, and first-order methods take far fewer rounds on centred
+        # columns.
         is_centred = self.fit_intercept and not sp.issparse(X)
         centre = _centre(X, weights) if is_centred else np.zeros(X.shape[1])
         blocks = [X[rows] - centre if is_centred else X[rows] for rows in parts]
@@ -160,16 +190,20 @@ class _DecentralizedModel(BaseEstimator):
     def _margins(self, X: Any) -> Array:
         check_is_fitted(self, "coef_")
         return (
-            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False) @ self.coef_.T + self.intercept_
+            validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+            @ self.coef_.T
+            + self.intercept_
         )
 
 
 _PARAMETERS = """
 
-    Minimises mean loss + alpha·l1_ratio·‖w‖₁ + (alpha/2)(1 − l1_ratio)·‖w‖² + penalty(w), the mean being over all rows.
+    Minimises mean loss + alpha·l1_ratio·‖w‖₁ + (alpha/2)(1 − l1_ratio)·‖w‖² + penalty(w),
+    the mean being over all rows.
 
     Args:
-        penalty: A further penalty for all agents, or a list with one each, of which the mean is added.
+        penalty: A further penalty for all agents, or a list with one each, of which the mean is
+            added.
         loss: A Loss or its name on the command line.
         n_agents: Among how many the rows are shuffled: 4 by default, or the network's number.
         network: By default an exponential graph.
@@ -187,7 +221,9 @@ class DecentralizedRegressor(RegressorMixin, _DecentralizedModel):
     _default_loss = "least-squares"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None) -> Self:
-        """`agents` may name each row's owner. The distinct names, in sorted order, are the network's agents."""
+        """`agents` may name each row's owner. The distinct names, in sorted order, are the
+        network's agents.
+        """
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         weights = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
         coef, intercept = self._fit_targets(X, [y], weights, agents)
@@ -201,18 +237,29 @@ class DecentralizedRegressor(RegressorMixin, _DecentralizedModel):
 
 
 class DecentralizedClassifier(ClassifierMixin, _DecentralizedModel):
-    __doc__ = 'A linear classifier: one class against the rest, or all at once with loss="multinomial".' + _PARAMETERS
+    __doc__ = (
+        'A linear classifier: one class against the rest, or all at once with loss="multinomial".'
+        + _PARAMETERS
+    )
     _default_loss = "logistic"
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None) -> Self:
-        """`agents` may name each row's owner. The distinct names, in sorted order, are the network's agents."""
+        """`agents` may name each row's owner. The distinct names, in sorted order, are the
+        network's agents.
+        """
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         weights = _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
         classes = np.unique(y[weights > 0] if weights.any() else y)
         if len(classes) < 2:
-            raise ValueError(f"a classifier needs at least 2 classes, but the data has only one class: {classes[0]}")
-        targets = [np.where(y == label, 1.0, -1.0) for label in (classes[1:] if len(classes) == 2 else classes)]
+            raise ValueError(
+                "a classifier needs at least 2 classes, but the data has only one class:"
+                f" {classes[0]}"
+            )
+        targets = [
+            np.where(y == label, 1.0, -1.0)
+            for label in (classes[1:] if len(classes) == 2 else classes)
+        ]
         if len(classes) > 2 and isinstance(self._loss(), Multinomial):
             targets = [np.minimum(np.searchsorted(classes, y), len(classes) - 1)]
         self.coef_, self.intercept_ = self._fit_targets(X, targets, weights, agents)
@@ -226,15 +273,25 @@ class DecentralizedClassifier(ClassifierMixin, _DecentralizedModel):
 
     def predict(self, X: Any) -> Array:
         margins = self.decision_function(X)
-        return self.classes_[(margins > 0).astype(np.intp) if margins.ndim == 1 else margins.argmax(axis=1)]
+        return self.classes_[
+            (margins > 0).astype(np.intp) if margins.ndim == 1 else margins.argmax(axis=1)
+        ]
 
-    @available_if(lambda self: self.loss in (None, "logistic", Logistic(), "multinomial", Multinomial()))
+    @available_if(
+        lambda self: self.loss in (None, "logistic", Logistic(), "multinomial", Multinomial())
+    )
     def predict_proba(self, X: Any) -> Array:
-        """With more than two classes, the multinomial's or else each one's against the rest, normalised."""
+        """With more than two classes, the multinomial's or else each one's against the rest,
+        normalised.
+        """
         margins = self.decision_function(X)
         if self.results_[0].loss == "multinomial":
             return softmax(margins, axis=1)
-        return expit(np.column_stack((-margins, margins))) if margins.ndim == 1 else softmax(log_expit(margins), axis=1)
+        return (
+            expit(np.column_stack((-margins, margins)))
+            if margins.ndim == 1
+            else softmax(log_expit(margins), axis=1)
+        )
 
 
 class _CrossValidated(_DecentralizedModel):
@@ -277,7 +334,9 @@ class _CrossValidated(_DecentralizedModel):
                 raise ValueError("alphas is empty")
             return np.sort(alphas)[::-1]
         if self.l1_ratio == 0:
-            raise ValueError("with l1_ratio=0 no alpha is the strongest; give the alphas themselves")
+            raise ValueError(
+                "with l1_ratio=0 no alpha is the strongest; give the alphas themselves"
+            )
         family = functools.partial(self._family, with_ridge=False)
         strongest = max(strongest_weight(problem, self.network_, family) for problem in problems)
         # Rounded up, so that the search's last digits do not show.
@@ -312,11 +371,13 @@ class _CrossValidated(_DecentralizedModel):
 _CV_PARAMETERS = """, with alpha chosen by cross-validation.
 
     Args:
-        alphas: How many to try, from the strongest useful one down to `least_share` of it; or which.
-        cv: The number of folds into which each agent deals its own rows, or a scikit-learn splitter.
+        alphas: How many to try, from the strongest useful one down to `least_share` of it; or
+            which.
+        cv: The number of folds into which each agent deals its own rows, or a scikit-learn
+            splitter.
 
-    The other arguments are the plain estimator's. `alpha_` is the choice among `alphas_`, by the held-out losses
-    `scores_`, which have a row for each fold.
+    The other arguments are the plain estimator's. `alpha_` is the choice among `alphas_`, by the
+    held-out losses `scores_`, which have a row for each fold.
 
     Examples:
         >>> DecentralizedRegressorCV(5, cv=3).fit(X, y).alpha_

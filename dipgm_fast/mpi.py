@@ -15,7 +15,9 @@ import numpy as np
 try:
     from mpi4py import MPI
 except (ImportError, RuntimeError) as error:
-    raise ImportError(f"MPI runs need mpi4py (the `mpi` extra) and an MPI library such as mpich: {error}") from error
+    raise ImportError(
+        f"MPI runs need mpi4py (the `mpi` extra) and an MPI library such as mpich: {error}"
+    ) from error
 
 from ._base import checks
 from ._binding.labels import sorted_classes
@@ -57,7 +59,9 @@ def _is_one_of_several() -> bool:
 
 @atexit.register
 def _leave_nobody_waiting() -> None:
-    """A rank that fails alone, say while building its Problem, would wait in MPI_Finalize for ranks that await it."""
+    """A rank that fails alone, say while building its Problem, would wait in MPI_Finalize for ranks
+    that await it.
+    """
     has_died = hasattr(sys, "last_value") and not hasattr(sys, "ps1")
     # The outermost frame's last instruction shows whether the program ran to its end after all.
     was_left = not dis.opname[_PROGRAM.f_code.co_code[_PROGRAM.f_lasti]].startswith("RETURN")
@@ -80,12 +84,19 @@ def block(n_agents: int, comm: Any = None) -> slice:
 
 
 def solve(
-    problem: Problem, network: Network, method: str | UserMethod = "auto", *, comm: Any = None, **options: Any
+    problem: Problem,
+    network: Network,
+    method: str | UserMethod = "auto",
+    *,
+    comm: Any = None,
+    **options: Any,
 ) -> Result:
-    """Call on every rank, with a Problem of its own agents, consecutive in rank order, and the whole network.
+    """Call on every rank, with a Problem of its own agents, consecutive in rank order, and the
+    whole network.
 
-    The other arguments are those of `dipgm_fast.solve`; `tau` and `x0` may cover all agents or this rank's. Every rank
-    gets the answer `.x` and the network's counts, and its own agents' `.x_agents`. An error on one rank ends them all.
+    The other arguments are those of `dipgm_fast.solve`; `tau` and `x0` may cover all agents or this
+    rank's. Every rank gets the answer `.x` and the network's counts, and its own agents'
+    `.x_agents`. An error on one rank ends them all.
     """
     with joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
         call = Call.from_keywords(options | {"method": method})
@@ -108,12 +119,16 @@ def _shared_facts(problem: Problem, network: Network, call: Call) -> dict[str, A
         "agent_weights": bound.smooth.by_rows,
         "method": registry.find(call.method).name,
         "tau": call.tau if np.asarray(call.tau).ndim == 0 else "one per agent",
-        "x_ref": None if call.x_ref is None else fingerprint.digest(bound.point("x_ref", call.x_ref)),
+        "x_ref": None
+        if call.x_ref is None
+        else fingerprint.digest(bound.point("x_ref", call.x_ref)),
         "kind of x0": (call.x0 is None, isinstance(call.x0, Result)),
         "inner": describe_inner(as_inner(call.inner)),
         "use of a checkpoint": call.checkpoint is not None,
         "method's options": fingerprint.digest(sorted(call.options.items())),
-        "conditions or batch_size": fingerprint.conditions_digest(call.conditions or Conditions(), call.batch_size),
+        "conditions or batch_size": fingerprint.conditions_digest(
+            call.conditions or Conditions(), call.batch_size
+        ),
         "beta": call.beta,
         "tol": call.tol,
         "max_iter": call.max_iter,
@@ -132,11 +147,15 @@ def _require_agreement(ranks: Ranks, facts: dict[str, Any]) -> None:
 
 
 def _as_block(ranks: Ranks, problem: Parts, network: Network) -> Parts:
-    """The problem with the labels and the row weights of the whole, which one rank cannot know alone."""
+    """The problem with the labels and the row weights of the whole, which one rank cannot know
+    alone.
+    """
     smooth, classes, mean_weight = problem.bound.smooth, None, 1.0
     if smooth.classes is not None:
         classes = sorted_classes(
-            set().union(*ranks.gather(smooth.classes.tolist())), "the ranks' y", smooth.loss.has_classes
+            set().union(*ranks.gather(smooth.classes.tolist())),
+            "the ranks' y",
+            smooth.loss.has_classes,
         )
     if smooth.by_rows:
         mean_weight = ranks.sum(smooth.mean_weight * smooth.n_agents) / network.n_agents

@@ -38,6 +38,10 @@ def dipgm(capsys):
     def call(*arguments):
         status = main([str(argument) for argument in arguments])
         output, errors = capsys.readouterr()
-        return status, output, "".join(line for line in errors.splitlines(True) if not line.startswith("Compiling"))
+        return (
+            status,
+            output,
+            "".join(line for line in errors.splitlines(True) if not line.startswith("Compiling")),
+        )
 
     return call

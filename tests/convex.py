@@ -56,7 +56,9 @@ def penalty_terms(penalty, x):
             return l1(penalty.l1, x) + l1(penalty.fusion, cp.diff(x)), []
         case dg.OSCAR():
             j, k = np.triu_indices(n, 1)
-            return penalty.l1 * cp.norm1(x) + penalty.pairwise * cp.sum(cp.maximum(cp.abs(x[j]), cp.abs(x[k]))), []
+            return penalty.l1 * cp.norm1(x) + penalty.pairwise * cp.sum(
+                cp.maximum(cp.abs(x[j]), cp.abs(x[k]))
+            ), []
         case dg.GeneralizedLasso():
             return l1(penalty.weight, penalty.D @ x), []
         case dg.Box():
@@ -78,7 +80,9 @@ def minimise(objective, constraints):
         warnings.simplefilter("ignore")
         for tol in (1e-13, 1e-11, 1e-9):
             try:
-                problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, max_iter=400)
+                problem.solve(
+                    cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol, max_iter=400
+                )
                 return problem.value
             except cp.SolverError:
                 continue
@@ -99,14 +103,22 @@ def prox(penalty, v, step):
 
 
 def optimum(shards, loss, penalty=None, l2=0.0, intercept=False):
-    """x and the objective. Columns are scaled inside, which an interior-point solver needs on raw data."""
-    dense = [(X.toarray() if sp.issparse(X) else np.asarray(X, float), np.asarray(y)) for X, y in shards]
+    """x and the objective. Columns are scaled inside, which an interior-point solver needs on raw
+    data.
+    """
+    dense = [
+        (X.toarray() if sp.issparse(X) else np.asarray(X, float), np.asarray(y)) for X, y in shards
+    ]
     scale = 1 / np.maximum(np.sqrt(np.mean(np.vstack([X for X, _ in dense]) ** 2, axis=0)), 1e-6)
     x, offset = cp.multiply(scale, cp.Variable(len(scale))), cp.Variable() if intercept else 0.0
     larger = max(y.max() for _, y in dense)
     objective, constraints = len(dense) * l2 / 2 * cp.sum_squares(x), []
     for X, y in dense:
-        b = np.where(y == larger, 1.0, -1.0) if isinstance(loss, dg.Logistic | dg.SquaredHinge) else y
+        b = (
+            np.where(y == larger, 1.0, -1.0)
+            if isinstance(loss, dg.Logistic | dg.SquaredHinge)
+            else y
+        )
         objective += cp.sum(loss_terms(loss, X @ x + offset, b)) / len(b)
     own, copies = (penalty, 1) if isinstance(penalty, list) else ([penalty], len(dense))
     for one in own:

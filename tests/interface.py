@@ -1,4 +1,6 @@
-"""The public interface as plain data: names, parameters and flags. Later releases are held to a stored copy."""
+"""The public interface as plain data: names, parameters and flags. Later releases are held to a
+stored copy.
+"""
 
 import dataclasses
 import inspect
@@ -23,7 +25,9 @@ def members(kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("dipgm_fast")]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
     for name in sorted(names):
-        if name in ("__add__", "__radd__") or not (name.startswith("_") or name.endswith("_request")):
+        if name in ("__add__", "__radd__") or not (
+            name.startswith("_") or name.endswith("_request")
+        ):
             member = getattr(kind, name, None)
             yield name, parameters(member) if callable(member) else None
 
@@ -33,7 +37,12 @@ def python_names():
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             # Users are handed these, and never build them.
-            is_built = callable(value) and name not in ("Agents", "Result", "Comparison", "Progress")
+            is_built = callable(value) and name not in (
+                "Agents",
+                "Result",
+                "Comparison",
+                "Progress",
+            )
             yield path, parameters(value) if is_built and not name.endswith("Warning") else None
             if inspect.isclass(value):
                 yield from ((f"{path}.{member}", described) for member, described in members(value))
@@ -48,9 +57,16 @@ def flags():
     for command, parser in commands.choices.items():
         for position, action in enumerate(actions(parser)):
             for flag in action.option_strings or [f"<{action.dest}>"]:
-                place = None if action.option_strings else sum(not a.option_strings for a in actions(parser)[:position])
+                place = (
+                    None
+                    if action.option_strings
+                    else sum(not a.option_strings for a in actions(parser)[:position])
+                )
                 takes = repr((action.nargs, action.default, action.const, action.required, place))
-                yield f"dipgm {command} {flag}", {"takes": takes, "choices": list(action.choices or ())}
+                yield (
+                    f"dipgm {command} {flag}",
+                    {"takes": takes, "choices": list(action.choices or ())},
+                )
 
 
 def describe():
@@ -66,7 +82,9 @@ def describe():
 def as_text(interface):
     """JSON with one entry to a line."""
     sections = (
-        f'"{section}": {{\n' + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items()) + "\n}"
+        f'"{section}": {{\n'
+        + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items())
+        + "\n}"
         for section, entries in interface.items()
     )
     return "{\n" + ",\n".join(sections) + "\n}\n"

@@ -1,4 +1,6 @@
-"""The methods in plain, dense NumPy, straight from their equations. Each yields x after every round."""
+"""The methods in plain, dense NumPy, straight from their equations. Each yields x after every
+round.
+"""
 
 import itertools
 
@@ -24,7 +26,9 @@ class Plain:
         def slope(z, b):
             return -b * expit(-b * z) if self.loss == "logistic" else z - b
 
-        rows = [A.T @ slope(A @ own, b) / len(b) for (A, b), own in zip(self.shards, x, strict=True)]
+        rows = [
+            A.T @ slope(A @ own, b) / len(b) for (A, b), own in zip(self.shards, x, strict=True)
+        ]
         return np.array(rows) + self.l2 * x
 
     def prox(self, v, tau):
@@ -96,7 +100,10 @@ def ic_admm(p, tau, c):
     x, dual, gamma = p.zeros, p.zeros, 1 / tau + 2 * c * p.degree
     while True:
         dual = dual + c * p.K @ x
-        x = p.prox((x / tau - p.gradient(x) - dual + c * (p.degree * x + p.adjacency @ x)) / gamma, 1 / gamma)
+        x = p.prox(
+            (x / tau - p.gradient(x) - dual + c * (p.degree * x + p.adjacency @ x)) / gamma,
+            1 / gamma,
+        )
         yield x
 
 

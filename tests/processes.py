@@ -18,13 +18,21 @@ def environment(**more):
         "PATH": Path(sys.executable).parent,
         "LD_LIBRARY_PATH": Path(sys.prefix) / "lib",
     }
-    paths = {name: os.pathsep.join(filter(None, (str(path), os.environ.get(name)))) for name, path in own.items()}
+    paths = {
+        name: os.pathsep.join(filter(None, (str(path), os.environ.get(name))))
+        for name, path in own.items()
+    }
     return os.environ | paths | more
 
 
 def run(command, cwd=None, status=0, **variables):
     done = subprocess.run(
-        list(map(str, command)), cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=150
+        list(map(str, command)),
+        cwd=cwd,
+        env=environment(**variables),
+        capture_output=True,
+        text=True,
+        timeout=150,
     )
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done
@@ -46,5 +54,14 @@ def _is_open_mpi():
 
 def mpiexec(n_ranks):
     if _is_open_mpi():
-        return ["mpiexec", "--allow-run-as-root", "--oversubscribe", "--mca", "btl", "self,sm", "-n", n_ranks]
+        return [
+            "mpiexec",
+            "--allow-run-as-root",
+            "--oversubscribe",
+            "--mca",
+            "btl",
+            "self,sm",
+            "-n",
+            n_ranks,
+        ]
     return ["mpiexec", "-launcher", "fork", "-hosts", "127.0.0.1", "-n", n_ranks]

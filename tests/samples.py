@@ -34,7 +34,9 @@ def make_shards(loss="least-squares", sizes=(30, 30, 30, 30, 30), n=8, seed=0, d
 
 
 def make_penalties(n=8, seed=0, weight=0.05):
-    """One of every kind, for at least six features. The constraints all hold at 0.01 in every feature."""
+    """One of every kind, for at least six features. The constraints all hold at 0.01 in every
+    feature.
+    """
     rng = np.random.default_rng(seed)
     disjoint = np.array_split(rng.permutation(n), 3)
     chained = [list(range(start, min(start + 3, n))) for start in range(0, n - 1, 2)]
@@ -56,9 +58,13 @@ def make_penalties(n=8, seed=0, weight=0.05):
         "oscar": dg.OSCAR(weight / 2, weight / 3),
         "wide-D": dg.GeneralizedLasso(wide, 2 * weight),
         "tall-D": dg.GeneralizedLasso(rng.normal(size=(2 * n, n)), weight / 2),
-        "rank-deficient-D": dg.GeneralizedLasso(np.vstack((wide, wide[0], wide[1] - wide[2], np.zeros(n))), weight),
+        "rank-deficient-D": dg.GeneralizedLasso(
+            np.vstack((wide, wide[0], wide[1] - wide[2], np.zeros(n))), weight
+        ),
         "trend": dg.GeneralizedLasso(dg.difference_matrix(n, 2), weight),
-        "graph-tv": dg.GeneralizedLasso(dg.incidence_matrix(dg.Network.random(n, 0.5, seed).edges, n), weight),
+        "graph-tv": dg.GeneralizedLasso(
+            dg.incidence_matrix(dg.Network.random(n, 0.5, seed).edges, n), weight
+        ),
         "box": dg.Box(-0.2, rng.uniform(0.1, 0.6, n)),
         "ball": dg.Ball(0.6),
         "polyhedron": polyhedron,

@@ -23,7 +23,12 @@ def problem():
 
 @pytest.fixture(scope="module")
 def comparison(problem):
-    methods = {LABEL: "dipgm", "auto": "auto", "too fast": ("pg-extra", {"tau": 50}), "extra": "extra"}
+    methods = {
+        LABEL: "dipgm",
+        "auto": "auto",
+        "too fast": ("pg-extra", {"tau": 50}),
+        "extra": "extra",
+    }
     return dg.compare(problem, RING, methods, seeds=2)
 
 
@@ -35,7 +40,9 @@ def test_rows_hold_each_methods_counts_and_fate(problem, comparison):
         alone.n_inner,
         5 * alone.n_iter,
     ]
-    assert first["relative_error"] == pytest.approx(relative_error(alone.x_agents, comparison.x_ref))
+    assert first["relative_error"] == pytest.approx(
+        relative_error(alone.x_agents, comparison.x_ref)
+    )
     assert diverged["status"].startswith("diverged") and refused["status"].startswith("refused")
     assert [row["seed"] for row in comparison.rows] == [0] * 4 + [1] * 4
 
@@ -44,13 +51,23 @@ def test_users_text_stays_text(comparison):
     assert json.loads(comparison.table("json"), parse_constant=pytest.fail)[0]["method"] == LABEL
     assert next(csv.DictReader(io.StringIO(comparison.table("csv"))))["method"] == "'" + LABEL
     assert r"=a\|b\_\$1 \& 50% &lt;i\>\\n\\x" in comparison.table("markdown")
-    assert r"=a\textbar{}b\_\$1 \& 50\% \textless{}i\textgreater{}\textbackslash{}n" in comparison.table("latex")
+    assert (
+        r"=a\textbar{}b\_\$1 \& 50\% \textless{}i\textgreater{}\textbackslash{}n"
+        in comparison.table("latex")
+    )
     assert len(str(comparison).splitlines()) == 6
 
 
 def test_plots(problem, comparison, tmp_path):
     figure = comparison.plot(tmp_path / "methods.png")
-    assert [axes.get_xlabel() for axes in figure.axes] == ["rounds", "exchanges", "seconds", "rounds", "rounds", ""]
+    assert [axes.get_xlabel() for axes in figure.axes] == [
+        "rounds",
+        "exchanges",
+        "seconds",
+        "rounds",
+        "rounds",
+        "",
+    ]
     result = dg.solve(problem, RING, history=True)
     drawn = result.plot(tmp_path / "result.pdf").axes[0].lines[0].get_ydata()
     np.testing.assert_array_equal(drawn, result.history["residual"])
@@ -59,13 +76,34 @@ def test_plots(problem, comparison, tmp_path):
 
 def test_the_step_search_only_helps():
     problem = dg.Problem(make_shards("logistic"), dg.Logistic(), dg.L1(0.01), 0.01)
-    plain, tuned = (dg.compare(problem, RING, ["dipgm", "diging", "pg-admm"], tune=tune) for tune in (False, True))
-    assert all(after["n_rounds"] < before["n_rounds"] for before, after in zip(plain.rows, tuned.rows, strict=True))
+    plain, tuned = (
+        dg.compare(problem, RING, ["dipgm", "diging", "pg-admm"], tune=tune)
+        for tune in (False, True)
+    )
+    assert all(
+        after["n_rounds"] < before["n_rounds"]
+        for before, after in zip(plain.rows, tuned.rows, strict=True)
+    )
 
 
 def test_the_command_compares_every_method(dipgm, libsvm_file, tmp_path):
-    outs = [argument for ending in ("csv", "md", "tex") for argument in ("--out", tmp_path / f"table.{ending}")]
-    options = ["--penalty", "l1:0.01", "--l2", 0.1, "--agents", 5, "--partition", "dirichlet", "--seeds", 2]
+    outs = [
+        argument
+        for ending in ("csv", "md", "tex")
+        for argument in ("--out", tmp_path / f"table.{ending}")
+    ]
+    options = [
+        "--penalty",
+        "l1:0.01",
+        "--l2",
+        0.1,
+        "--agents",
+        5,
+        "--partition",
+        "dirichlet",
+        "--seeds",
+        2,
+    ]
     status, output, _ = dipgm("compare", libsvm_file, *options, "--methods", "all", "--json", *outs)
     failed = {row["method"] for row in json.loads(output) if not row["converged"]}
     assert (
@@ -85,7 +123,9 @@ def test_reproduce_names_missing_files(dipgm, tmp_path):
 def test_reproduce_writes_every_figure_and_table(dipgm, tmp_path, monkeypatch):
     monkeypatch.setattr(reproduce, "_TABLE_ROUNDS", 30)
     for name in ("a9a", "covtype", "ijcnn1"):
-        dump_svmlight_file(*make_shards("logistic", [200], 20)[0], str(tmp_path / name), zero_based=False)
+        dump_svmlight_file(
+            *make_shards("logistic", [200], 20)[0], str(tmp_path / name), zero_based=False
+        )
     status, output, _ = dipgm("reproduce", "--data", tmp_path, "--out", tmp_path / "out")
     assert status == 0 and output.count("## ") == 4 and output.count("dipgm, ε") == 20
     assert len(list((tmp_path / "out").glob("figure*.png"))) == 4
@@ -93,17 +133,28 @@ def test_reproduce_writes_every_figure_and_table(dipgm, tmp_path, monkeypatch):
 
 def test_a_reference_for_thousands_of_different_weights():
     shards, weights = make_shards(sizes=[2] * 2000), np.linspace(0, 0.2, 2000)
-    own, mean = (dg.Problem(shards, dg.LeastSquares(), penalty) for penalty in (list(map(dg.L1, weights)), dg.L1(0.1)))
+    own, mean = (
+        dg.Problem(shards, dg.LeastSquares(), penalty)
+        for penalty in (list(map(dg.L1, weights)), dg.L1(0.1))
+    )
     assert relative_error(dg.reference_solution(own), dg.reference_solution(mean)) < 1e-9
 
 
 def test_a_figure_for_a_paper(problem, tmp_path):
     study = dg.compare(
-        problem, RING, ["dipgm", "pg-extra"], seeds=3, conditions=dg.Conditions(edge_failure=0.2), latency=0.1
+        problem,
+        RING,
+        ["dipgm", "pg-extra"],
+        seeds=3,
+        conditions=dg.Conditions(edge_failure=0.2),
+        latency=0.1,
     )
     figure = study.plot(tmp_path / "one.pdf", "rounds")
     figure.savefig(tmp_path / "again.pdf")
-    assert all(b"/Type3" not in (pdf := file.read_bytes()) and b"/FontFile2" in pdf for file in tmp_path.iterdir())
+    assert all(
+        b"/Type3" not in (pdf := file.read_bytes()) and b"/FontFile2" in pdf
+        for file in tmp_path.iterdir()
+    )
     (axes,) = figure.axes
     assert (figure.get_figwidth(), len(axes.collections)) == (3.5, 2)
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["D-iPGM", "PG-EXTRA"]
@@ -131,7 +182,9 @@ def test_a_comparison_is_saved_whole(comparison, tmp_path):
     loaded = dg.load_comparison(tmp_path / "all.npz")
     assert loaded.table("csv") == comparison.table("csv")
     np.testing.assert_array_equal(loaded.results["auto"].x, comparison.results["auto"].x)
-    np.testing.assert_array_equal(*(one.plot().axes[3].lines[0].get_xydata() for one in (loaded, comparison)))
+    np.testing.assert_array_equal(
+        *(one.plot().axes[3].lines[0].get_xydata() for one in (loaded, comparison))
+    )
 
 
 def test_ctrl_c_keeps_the_finished_runs(problem):
@@ -156,7 +209,9 @@ def test_ctrl_c_keeps_the_finished_runs(problem):
 )
 def test_sweeps(vary, values):
     problem = dg.Problem(make_shards("logistic"), dg.Logistic(), dg.L1(0.01), 0.1)
-    found = dg.sweep(problem, dg.Network.path, ["dipgm", "dgd"], vary=vary, values=values, seeds=2, max_iter=4000)
+    found = dg.sweep(
+        problem, dg.Network.path, ["dipgm", "dgd"], vary=vary, values=values, seeds=2, max_iter=4000
+    )
     easy, hard = (found.comparisons[value].summary()[0]["n_rounds"] for value in values)
     exact, inexact = found.plot().axes[0].lines
     assert easy < hard
@@ -169,13 +224,31 @@ def test_heterogeneity_skews_the_labels():
         spreads.append(agents.gradient(x)[:, -1].std())
         yield x
 
-    problem, spreads = dg.Problem(make_shards("logistic", [200] * 5), dg.Logistic(), l2=0.1, intercept=True), []
+    problem, spreads = (
+        dg.Problem(make_shards("logistic", [200] * 5), dg.Logistic(), l2=0.1, intercept=True),
+        [],
+    )
     dg.sweep(problem, RING, [note_slopes], vary="heterogeneity", values=[100, 0.05], max_iter=1)
     assert spreads[-1] > 5 * spreads[0]
 
 
 def test_the_sweep_command(dipgm, libsvm_file, tmp_path):
-    options = "--l2", 0.1, "--agents", 4, "--methods", "tripd", "--json", "--plot", tmp_path / "loss.pdf"
-    status, output, _ = dipgm("sweep", libsvm_file, *options, "--vary", "message-loss", "--values", "0,0.7")
+    options = (
+        "--l2",
+        0.1,
+        "--agents",
+        4,
+        "--methods",
+        "tripd",
+        "--json",
+        "--plot",
+        tmp_path / "loss.pdf",
+    )
+    status, output, _ = dipgm(
+        "sweep", libsvm_file, *options, "--vary", "message-loss", "--values", "0,0.7"
+    )
     assert status == 0
-    assert [(row["loss"], row["converged"]) for row in json.loads(output)] == [(0, True), (0.7, True)]
+    assert [(row["loss"], row["converged"]) for row in json.loads(output)] == [
+        (0, True),
+        (0.7, True),
+    ]

@@ -1,4 +1,6 @@
-"""Runs the manual's `python` and `sh` blocks, page by page. Other blocks need outside data or an install."""
+"""Runs the manual's `python` and `sh` blocks, page by page. Other blocks need outside data or an
+install.
+"""
 
 import doctest
 import json
@@ -18,7 +20,9 @@ SCRIPTS = sorted((ROOT / "docs" / "examples").glob("*.py"))
 
 
 def examples(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        r"^```(python|sh)\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
 
 
 def run_blocks(blocks, folder):
@@ -35,7 +39,9 @@ def run_blocks(blocks, folder):
             exec(code, names)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page)], ids=lambda page: page.name
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_blocks(examples(page), tmp_path)
@@ -64,14 +70,21 @@ def test_scripts_run(script, tmp_path):
     assert (tmp_path / f"{script.stem}.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("name", [name for name in (*dg.__all__, *estimators.__all__) if not name.startswith("_")])
+@pytest.mark.parametrize(
+    "name", [name for name in (*dg.__all__, *estimators.__all__) if not name.startswith("_")]
+)
 def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, described = {"__name__": "example"}, getattr(dg, name, None) or getattr(estimators, name)
     lines = doctest.DocTestParser().get_examples(described.__doc__)
     assert lines
     with warnings.catch_warnings():
-        exec("".join([examples(ROOT / "docs" / "reference.md")[0][1], *(line.source for line in lines)]), names)
+        exec(
+            "".join(
+                [examples(ROOT / "docs" / "reference.md")[0][1], *(line.source for line in lines)]
+            ),
+            names,
+        )
 
 
 def test_the_readmes_example_converges_soon():
@@ -81,13 +94,21 @@ def test_the_readmes_example_converges_soon():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+    for target, anchor in re.findall(
+        r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")
+    ):
         assert (page.parent / target).exists(), target
         if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE
+            )
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
 def test_every_public_name_is_documented():
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in dg.__all__ if not name.startswith("_") and not re.search(rf"\b{name}\b", manual)] == []
+    assert [
+        name
+        for name in dg.__all__
+        if not name.startswith("_") and not re.search(rf"\b{name}\b", manual)
+    ] == []

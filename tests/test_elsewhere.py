@@ -18,8 +18,8 @@ from .processes import DIPGM, python, run, start
 from .test_host import SETUP, layer  # noqa: F401
 
 COMPARE = """
-alone = dg.solve(problem, dg.Network.ring(8), "dipgm", tol=0, max_iter=300, n_threads=1).x_agents.tobytes()
-print(bits() == alone)
+alone = dg.solve(problem, dg.Network.ring(8), "dipgm", tol=0, max_iter=300, n_threads=1)
+print(bits() == alone.x_agents.tobytes())
 """
 
 
@@ -40,7 +40,8 @@ import ctypes, multiprocessing
 from numba.np.ufunc import omppool
 openmp = ctypes.CDLL(omppool.__file__)
 bits()
-print(openmp.omp_get_max_threads(), openmp.omp_get_max_active_levels(), multiprocessing.get_start_method(True))
+print(openmp.omp_get_max_threads(), openmp.omp_get_max_active_levels(),
+      multiprocessing.get_start_method(True))
 """
     pytest.importorskip("numba.np.ufunc.omppool")
     given = {"OMP_NUM_THREADS": "5", "NUMBA_NUM_THREADS": "2", "NUMBA_THREADING_LAYER": "omp"}
@@ -65,10 +66,18 @@ def test_different_processors_share_a_cache_folder_and_no_file(tmp_path):
     code = python("from dipgm_kernels.runtime import selftest; print(selftest.passes())")
     code[2] = "import dipgm_fast; " + code[2]
     for processor in (
-        {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""} for name in ("generic", llvm.get_host_cpu_name()) * 2
+        {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}
+        for name in ("generic", llvm.get_host_cpu_name()) * 2
     ):
-        assert run(code, NUMBA_CACHE_DIR=str(tmp_path), DIPGM_NO_HELPER="1", **processor).stdout == "True\n"
-    assert len(list(tmp_path.rglob("*_read_all*.nbi"))) == len(list(tmp_path.rglob("*_read_all*.1.nbc"))) == 2
+        assert (
+            run(code, NUMBA_CACHE_DIR=str(tmp_path), DIPGM_NO_HELPER="1", **processor).stdout
+            == "True\n"
+        )
+    assert (
+        len(list(tmp_path.rglob("*_read_all*.nbi")))
+        == len(list(tmp_path.rglob("*_read_all*.1.nbc")))
+        == 2
+    )
 
 
 def test_the_kernels_that_are_compiled_ahead_exist():
@@ -78,7 +87,14 @@ def test_the_kernels_that_are_compiled_ahead_exist():
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/pods/a/b", {"pods/memory.max": "4096", "pods/a/b/memory.max": "max", "pods/a/cpu.max": "150000 100000"}),
+        (
+            "0::/pods/a/b",
+            {
+                "pods/memory.max": "4096",
+                "pods/a/b/memory.max": "max",
+                "pods/a/cpu.max": "150000 100000",
+            },
+        ),
         (
             "4:memory:/jobs/7\n3:cpu,cpuacct:/jobs/7",
             {
@@ -102,7 +118,8 @@ def test_sigterm_writes_the_checkpoint_and_then_ends_the_process(tmp_path):
     code = """
 import pathlib, sys
 begun = pathlib.Path(sys.argv[1], "begun")
-options = {"checkpoint": begun.with_name("state"), "callback": lambda now: begun.touch(), "callback_every": 100}
+options = {"checkpoint": begun.with_name("state"), "callback": lambda now: begun.touch(),
+           "callback_every": 100}
 dg.solve(problem, dg.Network.ring(8), "dipgm", tol=0, max_iter=10**12, **options)
 """
     process = start(python(SETUP + code, tmp_path))

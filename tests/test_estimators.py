@@ -48,9 +48,12 @@ def assert_same_fit(ours, theirs):
 def test_regressor_matches_scikit_learn(theirs, fit_intercept, form):
     X, y = load_diabetes(return_X_y=True, scaled=False)
     weights = np.random.default_rng(0).integers(0, 4, len(y))
-    ours = DecentralizedRegressor(0.5, l1_ratio=theirs.l1_ratio, fit_intercept=fit_intercept, n_agents=7)
+    ours = DecentralizedRegressor(
+        0.5, l1_ratio=theirs.l1_ratio, fit_intercept=fit_intercept, n_agents=7
+    )
     assert_same_fit(
-        ours.fit(form(X), y, weights), clone(theirs).set_params(fit_intercept=fit_intercept).fit(X, y, weights)
+        ours.fit(form(X), y, weights),
+        clone(theirs).set_params(fit_intercept=fit_intercept).fit(X, y, weights),
     )
 
 
@@ -67,7 +70,9 @@ def test_classifier_matches_scikit_learn(l1_ratio):
     X, y = load_breast_cancer(return_X_y=True)
     X, y = scale(X[:, 8:20]), np.array(["malignant", "benign"])[y]
     ours = DecentralizedClassifier(0.02, l1_ratio=l1_ratio).fit(X, y)
-    theirs = LogisticRegression(C=1 / (0.02 * len(y)), l1_ratio=l1_ratio, solver="saga", random_state=0, **TIGHT)
+    theirs = LogisticRegression(
+        C=1 / (0.02 * len(y)), l1_ratio=l1_ratio, solver="saga", random_state=0, **TIGHT
+    )
     assert_same_fit(ours, theirs.fit(X, y))
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)
 
@@ -76,7 +81,9 @@ def test_several_classes_from_a_data_frame():
     X, y = load_wine(return_X_y=True, as_frame=True)
     y = y.map(dict(enumerate("cab")))
     ours = DecentralizedClassifier(0.1, l1_ratio=0).fit(X, y)
-    theirs = OneVsRestClassifier(LogisticRegression(C=10 / len(y), solver="newton-cholesky", **TIGHT)).fit(X, y)
+    theirs = OneVsRestClassifier(
+        LogisticRegression(C=10 / len(y), solver="newton-cholesky", **TIGHT)
+    ).fit(X, y)
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-5)
     assert ours.predict(X).tolist() == theirs.predict(X).tolist()
     assert ours.feature_names_in_.tolist() == X.columns.tolist()
@@ -94,8 +101,14 @@ def test_rows_go_to_the_agents_that_own_them():
 
 def test_a_parallel_grid_search_over_a_pipeline():
     X, y = load_wine(return_X_y=True)
-    model = DecentralizedClassifier(penalty=dg.GroupLasso([[0, 1], [1, 2]], 0.01), network=dg.Network.ring(5))
+    model = DecentralizedClassifier(
+        penalty=dg.GroupLasso([[0, 1], [1, 2]], 0.01), network=dg.Network.ring(5)
+    )
     grid = {"decentralizedclassifier__alpha": [0.01, 10]}
-    search = GridSearchCV(make_pipeline(StandardScaler(), model), grid, cv=3, n_jobs=2, error_score="raise").fit(X, y)
+    search = GridSearchCV(
+        make_pipeline(StandardScaler(), model), grid, cv=3, n_jobs=2, error_score="raise"
+    ).fit(X, y)
     assert search.best_index_ == 0 and search.best_score_ > 0.9
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(search)).predict_proba(X), search.predict_proba(X))
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(search)).predict_proba(X), search.predict_proba(X)
+    )

@@ -17,10 +17,18 @@ def test_within_two_ulp_over_the_whole_range():
     rng = np.random.default_rng(0)
     edges = np.log(2) * (np.arange(-1074, 1024) + 0.5)
     points = np.concatenate(
-        (rng.uniform(-745, 709.7, 8000), rng.normal(size=4000), 10 ** rng.uniform(-20, 0, 500), edges)
+        (
+            rng.uniform(-745, 709.7, 8000),
+            rng.normal(size=4000),
+            10 ** rng.uniform(-20, 0, 500),
+            edges,
+        )
     )
     with mpmath.workdps(40):
-        errors = [abs(mpmath.exp(x) - y) / mpmath.mpf(np.spacing(y)) for x, y in zip(points, exps(points), strict=True)]
+        errors = [
+            abs(mpmath.exp(x) - y) / mpmath.mpf(np.spacing(y))
+            for x, y in zip(points, exps(points), strict=True)
+        ]
     assert max(errors) <= 2
 
 
@@ -30,8 +38,13 @@ def test_the_ends():
 
 
 def test_the_sigmoid_is_within_a_few_ulp():
-    x = np.concatenate((np.random.default_rng(0).uniform(-40, 40, 3000), np.linspace(-700, 700, 1001)))
-    slopes, rows = x.copy(), Targets(target=np.ones(len(x)), weight=-np.ones(len(x)), cap=np.zeros(0), parameter=0.0)
+    x = np.concatenate(
+        (np.random.default_rng(0).uniform(-40, 40, 3000), np.linspace(-700, 700, 1001))
+    )
+    slopes, rows = (
+        x.copy(),
+        Targets(target=np.ones(len(x)), weight=-np.ones(len(x)), cap=np.zeros(0), parameter=0.0),
+    )
     logistic_slopes(rows, slopes, 0)
     with mpmath.workdps(40):
         exact = np.array([float(1 / (1 + mpmath.exp(value))) for value in x])

@@ -25,13 +25,21 @@ def assert_clean(loaded):
     assert (sp.csr_array(loaded[0]).toarray().tolist(), loaded[1].tolist()) == (X, Y)
 
 
-@pytest.mark.parametrize(("name", "text"), [("data", LIBSVM), ("data.csv", CSV), ("data.txt", EUROPEAN)])
+@pytest.mark.parametrize(
+    ("name", "text"), [("data", LIBSVM), ("data.csv", CSV), ("data.txt", EUROPEAN)]
+)
 @pytest.mark.parametrize(
     "save",
     [
         str.encode,
-        *(lambda text, code=code: text.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
-        *(lambda text, packer=packer: packer.compress(text.encode()) for packer in (bz2, gzip, lzma)),
+        *(
+            lambda text, code=code: text.encode(code)
+            for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+        ),
+        *(
+            lambda text, packer=packer: packer.compress(text.encode())
+            for packer in (bz2, gzip, lzma)
+        ),
         *(lambda text, end=end: text.replace("\n", end) for end in ("\r\n", "\r", "\n\n", " \n")),
         str.rstrip,
         lambda text: "# written by an export\n" + text,
@@ -89,7 +97,10 @@ def test_arrays(tmp_path, form):
 def test_one_file_per_agent_shares_the_columns(tmp_path):
     for name, text in {"agent10": "1 2:5\n", "agent2": "1 0:3\n", "agent9": "1 1:4\n"}.items():
         (tmp_path / name).write_text(text)
-    assert sp.vstack([X for X, _ in dg.load_shards(tmp_path)]).toarray().tolist() == np.diag([3, 4, 5]).tolist()
+    assert (
+        sp.vstack([X for X, _ in dg.load_shards(tmp_path)]).toarray().tolist()
+        == np.diag([3, 4, 5]).tolist()
+    )
 
 
 def test_agents_tables_are_matched_by_column_name(tmp_path):
@@ -98,7 +109,9 @@ def test_agents_tables_are_matched_by_column_name(tmp_path):
     assert [X.tolist() for X, _ in dg.load_shards(tmp_path)] == [[[1, 2]]] * 2
 
 
-@pytest.mark.parametrize("text", ["0 1\n1 2\n", "from,to\r\n1,2\r\n2,3\r\n", "# a path\n0\t1 {}\n2\t1 {}\n1 0\n"])
+@pytest.mark.parametrize(
+    "text", ["0 1\n1 2\n", "from,to\r\n1,2\r\n2,3\r\n", "# a path\n0\t1 {}\n2\t1 {}\n1 0\n"]
+)
 def test_edge_lists(tmp_path, text):
     (tmp_path / "edges").write_text(text)
     assert dg.load_network(tmp_path / "edges").edges.tolist() == [[0, 1], [1, 2]]
@@ -145,7 +158,9 @@ def test_an_archive_that_expands_without_end_is_refused(tmp_path):
 
 def test_an_array_file_that_claims_more_than_memory_is_refused(tmp_path):
     with zipfile.ZipFile(tmp_path / "d.npz", "w") as archive, archive.open("X.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)})
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**7, 10**7)}
+        )
     with pytest.raises(ValueError, match="d.npz"):
         dg.load_data(tmp_path / "d.npz")
 
@@ -165,6 +180,12 @@ def test_partitions_have_their_own_skew():
     def spread(measure, **options):
         return np.std([measure(y) for _, y in dg.partition(rows, labels, 6, **options)])
 
-    assert spread(np.mean) < 0.1 < spread(np.mean, scheme="dirichlet") < spread(np.mean, scheme="sorted") == 0.5
+    assert (
+        spread(np.mean)
+        < 0.1
+        < spread(np.mean, scheme="dirichlet")
+        < spread(np.mean, scheme="sorted")
+        == 0.5
+    )
     assert spread(len) == 0 < spread(len, scheme="uneven")
     assert [set(X[:, 0]) for X, _ in dg.partition(rows, labels, by=0)] == [{k} for k in range(5)]

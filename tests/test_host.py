@@ -18,7 +18,8 @@ import numpy as np, dipgm_fast as dg
 from tests.samples import make_shards
 problem = dg.Problem(make_shards("logistic", [400] * 8, 20), dg.Logistic(), dg.L1(0.01), 0.01)
 def bits(method="dipgm", rounds=300):
-    return dg.solve(problem, dg.Network.ring(8), method, tol=0, max_iter=rounds, n_threads=2).x_agents.tobytes()
+    result = dg.solve(problem, dg.Network.ring(8), method, tol=0, max_iter=rounds, n_threads=2)
+    return result.x_agents.tobytes()
 """
 
 
@@ -74,11 +75,14 @@ import logging, os, random, signal, warnings
 import numba, numpy as np, scipy.linalg, scipy.sparse, scipy.special
 numba.set_num_threads(1)
 def state():
-    return repr([np.random.get_state(), random.getstate(), numba.get_num_threads(), warnings.filters, np.geterr(),
-                 logging.root.handlers, logging.root.level, signal.getsignal(signal.SIGINT), dict(os.environ)])
+    return repr([np.random.get_state(), random.getstate(), numba.get_num_threads(),
+                 warnings.filters, np.geterr(), logging.root.handlers, logging.root.level,
+                 signal.getsignal(signal.SIGINT), dict(os.environ)])
 before = state()
 """
-    done = run(python(code + SETUP + "bits('auto'); dg.Network.random(9); assert state() == before"))
+    done = run(
+        python(code + SETUP + "bits('auto'); dg.Network.random(9); assert state() == before")
+    )
     assert done.stdout + done.stderr == ""
 
 
@@ -90,13 +94,18 @@ import dipgm_fast
 print(sorted({name.partition(".")[0] for name in sys.modules} - before - sys.stdlib_module_names))
 """
     names = run(python(code)).stdout
-    assert [name for name in eval(names) if not name.startswith("_")] == ["dipgm_fast", "dipgm_kernels"]
+    assert [name for name in eval(names) if not name.startswith("_")] == [
+        "dipgm_fast",
+        "dipgm_kernels",
+    ]
 
 
 @pytest.fixture
 def installed(tmp_path):
     for source, name in (("dipgm_fast", "dipgm_fast"), ("kernels", "dipgm_kernels")):
-        shutil.copytree(ROOT / source, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__"))
+        shutil.copytree(
+            ROOT / source, tmp_path / name, ignore=shutil.ignore_patterns("__pycache__")
+        )
     return tmp_path
 
 
@@ -114,12 +123,16 @@ def test_an_install_with_nowhere_to_write_works_uncached(installed):
         "PYTHONPATH": "",
     }
     assert run(python(CLIPPED), installed, **nowhere).stdout == "1.0\n"
-    assert json.loads(run([*DIPGM, "info", "--json"], installed, **nowhere).stdout)["cache"].startswith("none")
+    assert json.loads(run([*DIPGM, "info", "--json"], installed, **nowhere).stdout)[
+        "cache"
+    ].startswith("none")
 
 
 def test_a_stale_or_damaged_cache_is_never_used(installed):
     def clipped():
-        return run(python(CLIPPED), installed, NUMBA_CACHE_DIR=str(installed / "cache"), PYTHONPATH="").stdout
+        return run(
+            python(CLIPPED), installed, NUMBA_CACHE_DIR=str(installed / "cache"), PYTHONPATH=""
+        ).stdout
 
     assert clipped() == "1.0\n"
     callee = installed / "dipgm_kernels" / "algebra" / "vectors.py"
@@ -158,7 +171,18 @@ def test_the_cache_follows_imports_however_they_are_spelled(installed, monkeypat
 
 def test_ctrl_c_is_answered_and_the_work_is_written(tmp_path, libsvm_file):
     out, mark = tmp_path / "out.npz", tmp_path / "checkpoint"
-    endless = ["--tol", 0, "--max-iter", 10**12, "--method", "dipgm", "--checkpoint", mark, "--checkpoint-every", 0.2]
+    endless = [
+        "--tol",
+        0,
+        "--max-iter",
+        10**12,
+        "--method",
+        "dipgm",
+        "--checkpoint",
+        mark,
+        "--checkpoint-every",
+        0.2,
+    ]
     process = start([*DIPGM, "solve", libsvm_file, "--out", out, *endless])
     try:
         while not mark.exists() and process.poll() is None:

@@ -21,7 +21,10 @@ def one_gradient(ops):
 
 def one_hot(rng, n_rows, sizes, n_real=0):
     """Levels of very uneven frequency, some rows without any, and real columns among them."""
-    blocks = [np.eye(k + 1)[rng.choice(k + 1, n_rows, p=rng.dirichlet(np.full(k + 1, 0.7)))][:, :k] for k in sizes]
+    blocks = [
+        np.eye(k + 1)[rng.choice(k + 1, n_rows, p=rng.dirichlet(np.full(k + 1, 0.7)))][:, :k]
+        for k in sizes
+    ]
     blocks.insert(rng.integers(len(blocks) + 1), rng.normal(size=(n_rows, n_real)))
     return np.hstack(blocks)
 
@@ -33,17 +36,30 @@ def ways_of(problem):
 
 def check_gradients(rng, matrices, loss, weighted=False, intercept=False, sparse=False):
     targets = [rng.choice([-1.0, 1.0], len(X)) for X in matrices]
-    weights = [rng.integers(0, 3, len(X)) + (np.arange(len(X)) == 0) if weighted else np.ones(len(X)) for X in matrices]
+    weights = [
+        rng.integers(0, 3, len(X)) + (np.arange(len(X)) == 0) if weighted else np.ones(len(X))
+        for X in matrices
+    ]
     shards = [(sp.csr_array(X) if sparse else X, y) for X, y in zip(matrices, targets, strict=True)]
     problem = dg.Problem(shards, loss, l2=0.3, intercept=intercept, sample_weight=weights)
     n = matrices[0].shape[1]
     points = rng.normal(size=(len(shards), n + intercept)) * (rng.random(n + intercept) < 0.7)
     found = [
-        dg.solve(problem, dg.Network.complete(len(shards)), one_gradient, x0=points, tol=0, max_iter=1, n_threads=k)
+        dg.solve(
+            problem,
+            dg.Network.complete(len(shards)),
+            one_gradient,
+            x0=points,
+            tol=0,
+            max_iter=1,
+            n_threads=k,
+        )
         for k in (1, 2)
     ]
     np.testing.assert_array_equal(found[0].x_agents, found[1].x_agents)
-    for X, y, w, x, gradient in zip(matrices, targets, weights, points, found[0].x_agents, strict=True):
+    for X, y, w, x, gradient in zip(
+        matrices, targets, weights, points, found[0].x_agents, strict=True
+    ):
         A = np.column_stack((X, np.ones(len(X)))) if intercept else X
         slopes = A @ x - y if loss == dg.LeastSquares() else -y * expit(-y * (A @ x))
         exact = A.T @ (w * slopes) / w.sum() + 0.3 * x * (np.arange(len(x)) < n)
@@ -56,8 +72,14 @@ def check_gradients(rng, matrices, loss, weighted=False, intercept=False, sparse
 def test_gradients_of_one_hot_data(seed, has_look_up, monkeypatch):
     monkeypatch.setattr("dipgm_fast._binding.shortcuts.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(seed)
-    sizes, n_real = rng.integers(1, rng.choice([4, 12, 40]), rng.integers(1, 30)), rng.choice([0, 0, 1, 6, 23, 70])
-    matrices = [one_hot(rng, n_rows, sizes, n_real) for n_rows in (rng.integers(1, 128), *rng.integers(128, 900, 3))]
+    sizes, n_real = (
+        rng.integers(1, rng.choice([4, 12, 40]), rng.integers(1, 30)),
+        rng.choice([0, 0, 1, 6, 23, 70]),
+    )
+    matrices = [
+        one_hot(rng, n_rows, sizes, n_real)
+        for n_rows in (rng.integers(1, 128), *rng.integers(128, 900, 3))
+    ]
     for loss in (dg.Logistic(), dg.LeastSquares()):
         check_gradients(rng, matrices, loss, *map(bool, rng.random(3) < 0.4))
 
@@ -80,11 +102,15 @@ def test_each_shortcut_is_taken(sizes, loss, has_look_up, way, heights, monkeypa
 
 
 @pytest.mark.parametrize("has_look_up", [False, True])
-@pytest.mark.parametrize(("n", "share"), [(30, 0.45), (300, 0.04), (1024, 0.02), (1024, 0.3), (1025, 0.1)])
+@pytest.mark.parametrize(
+    ("n", "share"), [(30, 0.45), (300, 0.04), (1024, 0.02), (1024, 0.3), (1025, 0.1)]
+)
 def test_gradients_of_unrelated_flags(n, share, has_look_up, monkeypatch):
     monkeypatch.setattr("dipgm_fast._binding.shortcuts.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(n)
-    check_gradients(rng, [1.0 * (rng.random((n_rows, n)) < share) for n_rows in (128, 2500)], dg.Logistic())
+    check_gradients(
+        rng, [1.0 * (rng.random((n_rows, n)) < share) for n_rows in (128, 2500)], dg.Logistic()
+    )
 
 
 @pytest.mark.parametrize("n", range(1, 14))
@@ -98,7 +124,10 @@ def test_dense_gradients_of_every_small_shape(n):
 @pytest.mark.parametrize("seed", range(40))
 def test_hessians_on_any_columns(seed):
     rng = np.random.default_rng(seed)
-    sizes, n_real = rng.integers(1, 12, rng.choice([1, 2, 9])), rng.choice([0, 1, 4, 10, 12, 17, 60])
+    sizes, n_real = (
+        rng.integers(1, 12, rng.choice([1, 2, 9])),
+        rng.choice([0, 1, 4, 10, 12, 17, 60]),
+    )
     matrices = [one_hot(rng, n_rows, sizes, n_real) for n_rows in rng.integers(1, 400, 4)]
     matrices = [X * rng.normal(size=X.shape) if rng.random() < 0.3 else X for X in matrices]
     weights = [rng.integers(seed % 2, 3, len(X)) + (np.arange(len(X)) == 0) for X in matrices]
@@ -108,24 +137,33 @@ def test_hessians_on_any_columns(seed):
     passes = Passes(smooth.rows, smooth.n, 2)
     for share in (1, 0.7, 0.2):
         columns = np.flatnonzero(rng.random(smooth.n) < share)
-        np.testing.assert_allclose(passes.hessian(smooth.weight, columns), exact[np.ix_(columns, columns)], atol=1e-13)
+        np.testing.assert_allclose(
+            passes.hessian(smooth.weight, columns), exact[np.ix_(columns, columns)], atol=1e-13
+        )
 
 
 @pytest.mark.parametrize("n", [1, 4, 7, 12, 21, 28, 53])
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_sums_mixing_and_thresholds_at_every_width(n, is_shared):
     rng, network = np.random.default_rng(n), dg.Network.ring(7)
-    factors, l1 = np.full(7, 0.4) if is_shared else rng.uniform(0.1, 1, 7), rng.uniform(0, 1, (7, n))
+    factors, l1 = (
+        np.full(7, 0.4) if is_shared else rng.uniform(0.1, 1, 7),
+        rng.uniform(0, 1, (7, n)),
+    )
     factor = 0.4 if is_shared else factors
 
     @dg.method(exact=False)
     def all_steps(ops):
         for _ in ops.rounds():
             mixed, shrunk = ops.laplacian(ops.x), ops.prox(ops.x, factor)
-            three = ops.computed(ops.computed(ops.x - factor * mixed) + factor * shrunk - 3.0 * mixed)
+            three = ops.computed(
+                ops.computed(ops.x - factor * mixed) + factor * shrunk - 3.0 * mixed
+            )
             ops.x[:] = factor * ops.x + three + 2.0 * mixed - shrunk
 
-    problem = dg.Problem([(np.eye(n), np.ones(n))] * 7, dg.LeastSquares(), list(map(dg.L1, l1)), intercept=True)
+    problem = dg.Problem(
+        [(np.eye(n), np.ones(n))] * 7, dg.LeastSquares(), list(map(dg.L1, l1)), intercept=True
+    )
     x, f = rng.normal(size=(7, n + 1)), factors[:, None]
     result = dg.solve(problem, network, all_steps, x0=x, tol=0, max_iter=1)
     mixed, limits = x - network.mixing_matrix @ x, f * np.column_stack((l1, np.zeros(7)))
@@ -133,7 +171,9 @@ def test_sums_mixing_and_thresholds_at_every_width(n, is_shared):
     new = f * x + (x - f * mixed + f * shrunk - 3 * mixed) + 2 * mixed - shrunk
     np.testing.assert_allclose(result.x_agents, new, atol=1e-14)
     change = np.linalg.norm(new - x)
-    assert result.history["residual"][0] == pytest.approx(change / max(np.linalg.norm(new), change), rel=1e-12)
+    assert result.history["residual"][0] == pytest.approx(
+        change / max(np.linalg.norm(new), change), rel=1e-12
+    )
 
 
 @pytest.mark.parametrize("density", [1.0, 0.7, 0.2])
@@ -151,6 +191,8 @@ def test_both_inner_solvers_at_every_shape(solver, m, n, density):
 
     problem = dg.Problem([(np.eye(n), v)], dg.LeastSquares(), dg.GeneralizedLasso(D, 0.3))
     inner = dg.Inner(1e-13, "cv", max_iter=10**6) if solver == "cv" else dg.Inner(1e-13)
-    found = dg.solve(problem, dg.Network.complete(1), one_prox, x0=v, inner=inner, tol=0, max_iter=1).x_agents[0]
+    found = dg.solve(
+        problem, dg.Network.complete(1), one_prox, x0=v, inner=inner, tol=0, max_iter=1
+    ).x_agents[0]
     dual = lsq_linear(D.T, v, (-0.15, 0.15), method="bvls", tol=1e-14).x
     np.testing.assert_allclose(found, v - D.T @ dual, atol=1e-9)

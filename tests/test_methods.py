@@ -25,8 +25,18 @@ RULES = [
     ("diging", {}, 2, lambda p: plain.abc(p, TAU, p.W @ p.W, p.I, p.L @ p.L)),
     ("aug-dgm", {}, 2, lambda p: plain.abc(p, TAU, p.W @ p.W, p.W @ p.W, p.L @ p.L)),
     ("puda", {}, 1, lambda p: plain.puda(p, TAU, p.V, p.L / 2, 0)),
-    ("puda", {"variant": "prox-atc-1"}, 2, lambda p: plain.puda(p, TAU, p.V @ p.V, p.L @ p.L / 4, 0)),
-    ("puda", {"variant": "prox-atc-2"}, 2, lambda p: plain.puda(p, TAU, p.V, p.L @ p.L / 4, p.L / 2)),
+    (
+        "puda",
+        {"variant": "prox-atc-1"},
+        2,
+        lambda p: plain.puda(p, TAU, p.V @ p.V, p.L @ p.L / 4, 0),
+    ),
+    (
+        "puda",
+        {"variant": "prox-atc-2"},
+        2,
+        lambda p: plain.puda(p, TAU, p.V, p.L @ p.L / 4, p.L / 2),
+    ),
     ("sonata", {}, 2, lambda p: plain.sonata(p, TAU)),
     ("sonata", {"alpha": 0.6}, 2, lambda p: plain.sonata(p, TAU, 0.6)),
     ("pg-admm", {"beta": BETA}, 1, lambda p: plain.pg_admm(p, TAU, BETA)),
@@ -46,7 +56,9 @@ def both(loss="logistic", weights=0.02, density=None, sizes=SIZES, n=8):
 
 
 def assert_same(result, iterates, atol=1e-10):
-    np.testing.assert_allclose(result.x_agents, plain.after(result.n_iter, iterates), rtol=0, atol=atol)
+    np.testing.assert_allclose(
+        result.x_agents, plain.after(result.n_iter, iterates), rtol=0, atol=atol
+    )
 
 
 @pytest.mark.parametrize("loss", ["least-squares", "logistic"])
@@ -63,7 +75,9 @@ def test_iterates_equal_numpy(method, options, exchanges, transcription, loss):
 
 def test_d_admm_equals_numpy():
     problem, twin = both(weights=np.linspace(0, 0.1, 7))
-    assert_same(dg.solve(problem, NETWORK, "d-admm", beta=BETA, tol=0, max_iter=8), plain.d_admm(twin, BETA))
+    assert_same(
+        dg.solve(problem, NETWORK, "d-admm", beta=BETA, tol=0, max_iter=8), plain.d_admm(twin, BETA)
+    )
 
 
 @pytest.mark.parametrize("method", ["dipgm", "nids"])
@@ -89,7 +103,10 @@ def test_steps_per_agent(method):
 def test_every_layout_gives_the_same_iterates(loss, sizes, n, density):
     problem, twin = both(loss, density=density, sizes=sizes, n=n)
     tau = 1 / problem.lipschitz.max()
-    one, two = (dg.solve(problem, NETWORK, "dipgm", tau=tau, tol=0, max_iter=15, n_threads=k) for k in (1, 2))
+    one, two = (
+        dg.solve(problem, NETWORK, "dipgm", tau=tau, tol=0, max_iter=15, n_threads=k)
+        for k in (1, 2)
+    )
     assert_same(one, plain.dipgm(twin, tau, 0.5 / tau))
     np.testing.assert_array_equal(one.x_agents, two.x_agents)
 
@@ -104,14 +121,18 @@ def test_abc_with_own_matrices():
 
 
 def tvopt_iterate(name, twin, rounds):
-    smooth = [costs.Quadratic(A.T @ A / len(b) + 0.3 * np.eye(8), -(A.T @ b)[:, None] / len(b)) for A, b in twin.shards]
+    smooth = [
+        costs.Quadratic(A.T @ A / len(b) + 0.3 * np.eye(8), -(A.T @ b)[:, None] / len(b))
+        for A, b in twin.shards
+    ]
     peer = {"f": costs.SeparableCost(smooth), "network": networks.Network(twin.adjacency, twin.W)}
     peer["g"] = costs.SeparableCost([costs.Norm_1(8, weight) for weight in twin.weights[:, 0]])
     return getattr(distributed_solvers, name)(peer, TAU, num_iter=rounds)[:, 0].T
 
 
 @pytest.mark.parametrize(
-    ("method", "theirs"), [("nids", "nids"), ("pg-extra", "pg_extra"), ("puda", "prox_ed"), ("dgd", "dpgm")]
+    ("method", "theirs"),
+    [("nids", "nids"), ("pg-extra", "pg_extra"), ("puda", "prox_ed"), ("dgd", "dpgm")],
 )
 def test_iterates_equal_tvopt(method, theirs):
     problem, twin = both("least-squares")
@@ -122,7 +143,10 @@ def test_iterates_equal_tvopt(method, theirs):
 def test_aug_dgm_has_the_recursion_of_tvopt():
     """Only the first round differs: tvopt mixes it once, and the ABC form twice."""
     problem, twin = both("least-squares", 0.0)
-    ours = [dg.solve(problem, NETWORK, "aug-dgm", tau=TAU, tol=0, max_iter=k).x_agents for k in (5, 6, 7)]
+    ours = [
+        dg.solve(problem, NETWORK, "aug-dgm", tau=TAU, tol=0, max_iter=k).x_agents
+        for k in (5, 6, 7)
+    ]
     for old, x, new in (ours, [tvopt_iterate("aug_dgm", twin, k) for k in (5, 6, 7)]):
         expected = twin.W @ (2 * x - twin.W @ (old + TAU * (twin.gradient(x) - twin.gradient(old))))
         np.testing.assert_allclose(new, expected, rtol=0, atol=1e-10)
@@ -134,12 +158,16 @@ def sorted_shards(n_agents):
 
 
 @pytest.mark.parametrize(
-    "network", [dg.Network.ring(12), dg.Network.star(12), dg.Network.complete(4), dg.Network.path(1)]
+    "network",
+    [dg.Network.ring(12), dg.Network.star(12), dg.Network.complete(4), dg.Network.path(1)],
 )
 @pytest.mark.parametrize("loss", [dg.LeastSquares(), dg.Logistic()])
 @pytest.mark.parametrize("method", EXACT)
 def test_default_steps_converge(method, loss, network):
-    shards, penalty = sorted_shards(network.n_agents), None if method in ("dlm", "push-pull") else dg.L1(0.02)
+    shards, penalty = (
+        sorted_shards(network.n_agents),
+        None if method in ("dlm", "push-pull") else dg.L1(0.02),
+    )
     result = dg.solve(dg.Problem(shards, loss, penalty, 0.1), network, method)
     assert result.converged and result.exact
     assert relative_error(result.x_agents, convex.optimum(shards, loss, penalty, 0.1)[0]) < 1e-5
@@ -150,7 +178,10 @@ def test_distinct_inexact_penalties(method):
     shards, penalties = make_shards(sizes=SIZES), distinct_lassos(7)
     result = dg.solve(dg.Problem(shards, dg.LeastSquares(), penalties, 0.2), NETWORK, method)
     assert result.converged and result.n_inner > 0
-    assert relative_error(result.x, convex.optimum(shards, dg.LeastSquares(), penalties, 0.2)[0]) < 1e-5
+    assert (
+        relative_error(result.x, convex.optimum(shards, dg.LeastSquares(), penalties, 0.2)[0])
+        < 1e-5
+    )
 
 
 @pytest.mark.parametrize(("method", "reach"), [("pad", 1e-4), ("dgd", 0.1), ("sign-dgd", 0.1)])
@@ -190,9 +221,21 @@ def test_a_method_of_ones_own_is_counted_and_checked():
 @pytest.mark.parametrize("odd_entry", [1.0, 0.3])
 def test_large_gram_matrices_of_zeros_and_ones(odd_entry):
     rng = np.random.default_rng(0)
-    shards = [(1.0 * (rng.random((900, 240)) < np.linspace(0.05, 0.9, 240)), rng.normal(size=900)) for _ in range(7)]
+    shards = [
+        (1.0 * (rng.random((900, 240)) < np.linspace(0.05, 0.9, 240)), rng.normal(size=900))
+        for _ in range(7)
+    ]
     shards[3][0][5, -1] = odd_entry
     result = dg.solve(
-        dg.Problem(shards, dg.LeastSquares(), dg.L1(0.02), 0.3), NETWORK, "dipgm", tau=0.01, tol=0, max_iter=9
+        dg.Problem(shards, dg.LeastSquares(), dg.L1(0.02), 0.3),
+        NETWORK,
+        "dipgm",
+        tau=0.01,
+        tol=0,
+        max_iter=9,
     )
-    assert_same(result, plain.dipgm(plain.Plain(shards, "least-squares", 0.02, 0.3, NETWORK), 0.01, 50), 1e-13)
+    assert_same(
+        result,
+        plain.dipgm(plain.Plain(shards, "least-squares", 0.02, 0.3, NETWORK), 0.01, 50),
+        1e-13,
+    )

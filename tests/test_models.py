@@ -1,4 +1,6 @@
-"""Multinomial and Gamma losses, offsets, equalities and infinite weights, against scikit-learn and CVXPY."""
+"""Multinomial and Gamma losses, offsets, equalities and infinite weights, against scikit-learn and
+CVXPY.
+"""
 
 import pickle
 
@@ -35,12 +37,18 @@ def solved(problem, method):
 @pytest.mark.parametrize("intercept", [False, True])
 def test_multinomial_matches_scikit_learn(method, intercept):
     rng, X = rows(0)
-    y = np.array(["a", "b", "c", "d"])[(X @ rng.normal(size=(5, 4)) + rng.gumbel(size=(120, 4))).argmax(axis=1)]
+    y = np.array(["a", "b", "c", "d"])[
+        (X @ rng.normal(size=(5, 4)) + rng.gumbel(size=(120, 4))).argmax(axis=1)
+    ]
     order = np.argsort(y)
     parts = [(sp.csr_array(A), b) for A, b in shards(X[order], y[order])]
-    problem = pickle.loads(pickle.dumps(dg.Problem(parts, dg.Multinomial(), l2=0.05, intercept=intercept)))
+    problem = pickle.loads(
+        pickle.dumps(dg.Problem(parts, dg.Multinomial(), l2=0.05, intercept=intercept))
+    )
     result = solved(problem, method)
-    peer = LogisticRegression(C=1 / (0.05 * 120), fit_intercept=intercept, tol=1e-12, max_iter=10_000).fit(X, y)
+    peer = LogisticRegression(
+        C=1 / (0.05 * 120), fit_intercept=intercept, tol=1e-12, max_iter=10_000
+    ).fit(X, y)
     np.testing.assert_allclose(result.coef, peer.coef_, atol=1e-5)
     np.testing.assert_allclose(result.intercept, peer.intercept_, atol=1e-5)
     np.testing.assert_allclose(result.predict_proba(X), peer.predict_proba(X), atol=1e-5)
@@ -53,16 +61,27 @@ def test_each_class_gets_each_agents_penalty(method):
     rng, X = rows(1)
     y = (X @ rng.normal(size=(5, 3)) + rng.gumbel(size=(120, 3))).argmax(axis=1)
     D = dg.difference_matrix(5)
-    penalties = [dg.L1(0.02), dg.GroupLasso([[0, 1], [2, 3, 4]], 0.03), dg.GeneralizedLasso(D, 0.02), dg.LInf(0.05)]
+    penalties = [
+        dg.L1(0.02),
+        dg.GroupLasso([[0, 1], [2, 3, 4]], 0.03),
+        dg.GeneralizedLasso(D, 0.02),
+        dg.LInf(0.05),
+    ]
     W, b = cp.Variable((3, 5)), cp.Variable((1, 3))
     Z = X @ W.T + np.ones((120, 1)) @ b
-    cost = (cp.sum(cp.log_sum_exp(Z, axis=1)) - cp.sum(cp.multiply(np.eye(3)[y], Z))) / 30 + 0.02 * cp.sum_squares(W)
+    cost = (
+        cp.sum(cp.log_sum_exp(Z, axis=1)) - cp.sum(cp.multiply(np.eye(3)[y], Z))
+    ) / 30 + 0.02 * cp.sum_squares(W)
     for w in W:
         cost += (
-            0.02 * (cp.norm1(w) + cp.norm1(D @ w)) + 0.03 * (cp.norm(w[:2]) + cp.norm(w[2:])) + 0.05 * cp.norm_inf(w)
+            0.02 * (cp.norm1(w) + cp.norm1(D @ w))
+            + 0.03 * (cp.norm(w[:2]) + cp.norm(w[2:]))
+            + 0.05 * cp.norm_inf(w)
         )
     best = cp.Problem(cp.Minimize(cost), [cp.sum(b) == 0]).solve(solver="CLARABEL")
-    result = solved(dg.Problem(shards(X, y), dg.Multinomial(), penalties, 0.01, intercept=True), method)
+    result = solved(
+        dg.Problem(shards(X, y), dg.Multinomial(), penalties, 0.01, intercept=True), method
+    )
     assert result.objective == pytest.approx(best, rel=1e-7)
     np.testing.assert_allclose(result.coef, W.value, atol=1e-3)
 
@@ -70,7 +89,10 @@ def test_each_class_gets_each_agents_penalty(method):
 def test_separable_classes_have_no_optimum():
     with pytest.warns(dg.ConvergenceWarning):
         result = dg.solve(
-            dg.Problem(dg.partition(*load_iris(return_X_y=True), 4), dg.Multinomial(), intercept=True), RING
+            dg.Problem(
+                dg.partition(*load_iris(return_X_y=True), 4), dg.Multinomial(), intercept=True
+            ),
+            RING,
         )
     assert result.status.startswith("no optimum")
 
@@ -107,11 +129,15 @@ def test_poisson_rates(method):
     exposure = rng.uniform(0.1, 20, 120)
     y = rng.poisson(exposure * np.exp(0.3 * X @ rng.normal(size=30)))
     parts = [(sp.csr_array(A), b) for A, b in shards(X, y)]
-    problem = dg.Problem(parts, dg.Poisson(), l2=0.1, intercept=True, offset=np.split(np.log(exposure), 4))
+    problem = dg.Problem(
+        parts, dg.Poisson(), l2=0.1, intercept=True, offset=np.split(np.log(exposure), 4)
+    )
     result = solved(pickle.loads(pickle.dumps(problem)), method)
     peer = PoissonRegressor(alpha=0.1 / exposure.mean(), solver="newton-cholesky", tol=1e-12)
     peer.fit(X, y / exposure, sample_weight=exposure)
-    np.testing.assert_allclose(result.predict(X, np.log(exposure)), exposure * peer.predict(X), rtol=1e-5)
+    np.testing.assert_allclose(
+        result.predict(X, np.log(exposure)), exposure * peer.predict(X), rtol=1e-5
+    )
     np.testing.assert_allclose(dg.reference_solution(problem), result.x, atol=1e-5)
 
 
@@ -129,20 +155,31 @@ def test_equalities(method, is_shared):
     y, A, b = rng.normal(size=120), rng.normal(size=(2, 5)), rng.normal(size=2)
     own = [dg.LinearEquality(A[0], b[0]), dg.L1(0.2), dg.LinearEquality(A[[1, 1]], b[1]), None]
     result = solved(
-        dg.Problem(shards(X, y), dg.LeastSquares(), dg.LinearEquality(A, b) + dg.L1(0.05) if is_shared else own), method
+        dg.Problem(
+            shards(X, y),
+            dg.LeastSquares(),
+            dg.LinearEquality(A, b) + dg.L1(0.05) if is_shared else own,
+        ),
+        method,
     )
     x = cp.Variable(5)
-    cp.Problem(cp.Minimize(cp.sum_squares(X @ x - y) / 60 + 0.2 * cp.norm1(x)), [A @ x == b]).solve(solver="CLARABEL")
+    cp.Problem(cp.Minimize(cp.sum_squares(X @ x - y) / 60 + 0.2 * cp.norm1(x)), [A @ x == b]).solve(
+        solver="CLARABEL"
+    )
     np.testing.assert_allclose(result.x, x.value, atol=1e-5)
 
 
 def test_an_equality_on_a_long_signal():
     y = np.random.default_rng(6).normal(size=300).cumsum()
-    penalty = dg.LinearEquality(np.ones(300), 5) + dg.GeneralizedLasso(D := dg.difference_matrix(300, 2), 0.01)
+    penalty = dg.LinearEquality(np.ones(300), 5) + dg.GeneralizedLasso(
+        D := dg.difference_matrix(300, 2), 0.01
+    )
     result = solved(dg.Problem([(sp.eye_array(300), y)] * 4, dg.LeastSquares(), penalty), "auto")
     x = cp.Variable(300)
     cost = cp.sum_squares(x - y) / 600 + 0.01 * cp.norm1(D @ x)
-    cp.Problem(cp.Minimize(cost), [cp.sum(x) == 5]).solve(solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+    cp.Problem(cp.Minimize(cost), [cp.sum(x) == 5]).solve(
+        solver="CLARABEL", tol_gap_abs=1e-12, tol_gap_rel=1e-12
+    )
     np.testing.assert_allclose(result.x, x.value, atol=1e-4)
 
 
@@ -156,7 +193,9 @@ def test_clashing_equalities_are_infeasible(method, is_shared):
         else [dg.LinearEquality(np.ones(5), k) for k in range(4)]
     )
     with pytest.warns(dg.ConvergenceWarning):
-        result = dg.solve(dg.Problem(shards(X, rng.normal(size=120)), dg.LeastSquares(), clash), RING, method)
+        result = dg.solve(
+            dg.Problem(shards(X, rng.normal(size=120)), dg.LeastSquares(), clash), RING, method
+        )
     assert "infeasible" in result.status
 
 
@@ -164,7 +203,11 @@ def test_clashing_equalities_are_infeasible(method, is_shared):
 def test_an_infinite_weight_drops_its_feature(method):
     rng, X = rows(8)
     y = X.sum(axis=1) + rng.normal(size=120)
-    result = solved(dg.Problem(shards(X, y), dg.LeastSquares(), 2 * dg.L1([0, np.inf, 0, 0, 0])), method)
-    np.testing.assert_allclose(result.x, np.insert(np.linalg.lstsq(np.delete(X, 1, 1), y)[0], 1, 0), atol=1e-6)
+    result = solved(
+        dg.Problem(shards(X, y), dg.LeastSquares(), 2 * dg.L1([0, np.inf, 0, 0, 0])), method
+    )
+    np.testing.assert_allclose(
+        result.x, np.insert(np.linalg.lstsq(np.delete(X, 1, 1), y)[0], 1, 0), atol=1e-6
+    )
     assert result.x[1] == 0
     assert np.isfinite(result.objective)

@@ -12,7 +12,9 @@ from .samples import make_shards
 
 
 def on_ranks(n_ranks, *arguments, status=0):
-    return run([*mpiexec(n_ranks), sys.executable, "-m", "tests.on_ranks", *arguments], status=status)
+    return run(
+        [*mpiexec(n_ranks), sys.executable, "-m", "tests.on_ranks", *arguments], status=status
+    )
 
 
 @pytest.mark.parametrize("n_ranks", [1, 2, 3])
@@ -53,7 +55,10 @@ def test_newton_counts_what_mpi_really_sends():
 
 @pytest.mark.parametrize("method", ["newton", "accelerated"])
 def test_the_job_resumes_after_a_rank_is_killed(tmp_path, method):
-    assert "done" not in on_ranks(2, "killed_or_resumed", tmp_path / "state", method, status=None).stdout
+    assert (
+        "done"
+        not in on_ranks(2, "killed_or_resumed", tmp_path / "state", method, status=None).stdout
+    )
     assert on_ranks(2, "killed_or_resumed", tmp_path / "state", method).stdout.count("done") == 2
 
 
@@ -68,9 +73,21 @@ def folder(tmp_path):
 
 
 def test_the_command_gives_the_result_of_one_process(dipgm, folder, tmp_path):
-    call = ["solve", folder, "--loss", "logistic", "--penalty", "l1:0.01", "--method", "dipgm", "--json"]
+    call = [
+        "solve",
+        folder,
+        "--loss",
+        "logistic",
+        "--penalty",
+        "l1:0.01",
+        "--method",
+        "dipgm",
+        "--json",
+    ]
     dipgm(*call, "--out", tmp_path / "alone")
-    output = run([*mpiexec(3), *DIPGM, *call, "--mpi", "--reorder", "--out", tmp_path / "shared"]).stdout
+    output = run(
+        [*mpiexec(3), *DIPGM, *call, "--mpi", "--reorder", "--out", tmp_path / "shared"]
+    ).stdout
     alone, shared = (dg.load_result(tmp_path / name) for name in ("alone", "shared"))
     assert json.loads(output)["n_iter"] == alone.n_iter
     np.testing.assert_allclose(shared.x_agents, alone.x_agents, rtol=0, atol=1e-10)

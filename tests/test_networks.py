@@ -9,7 +9,10 @@ BUILDERS = {
     "random": lambda n, **k: dg.Network.random(n, 0.15, 3, **k),
     "geometric": lambda n, **k: dg.Network.geometric(n, 0.1, 3, **k),
     "grid": lambda n, **k: dg.Network.grid(3, n, **k),
-    **{name: getattr(dg.Network, name) for name in ("ring", "path", "star", "complete", "exponential")},
+    **{
+        name: getattr(dg.Network, name)
+        for name in ("ring", "path", "star", "complete", "exponential")
+    },
 }
 
 
@@ -25,7 +28,9 @@ def test_weights_and_gap(kind, n, weights):
     i, j = network.edges.T
     larger = degree.max() if weights == "max-degree" else np.maximum(degree[i], degree[j])
     np.testing.assert_allclose(W[i, j], (0.5 if weights == "lazy" else 1) / (1 + larger))
-    assert network.spectral_gap == pytest.approx(1 - np.sort(np.abs(np.append(np.linalg.eigvalsh(W), 0)))[-2])
+    assert network.spectral_gap == pytest.approx(
+        1 - np.sort(np.abs(np.append(np.linalg.eigvalsh(W), 0)))[-2]
+    )
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -38,7 +43,9 @@ def test_random_graphs_are_connected_with_the_papers_edge_count(n, ratio, n_edge
 
 
 def test_large_graphs_stay_sparse():
-    assert dg.Network.ring(20_000).spectral_gap == pytest.approx(4 / 3 * np.sin(np.pi / 20_000) ** 2, rel=1e-4)
+    assert dg.Network.ring(20_000).spectral_gap == pytest.approx(
+        4 / 3 * np.sin(np.pi / 20_000) ** 2, rel=1e-4
+    )
     assert dg.Network.random(50_000, 1e-4).n_edges == 124_997
 
 

@@ -37,7 +37,9 @@ def test_the_example_follows_its_equations():
         trial = shrink(x - 0.2 * (gradient(x) - dual), 0.2)
         change = 2.5 * (trial - W @ trial)
         x, dual = x + 1.1 * (trial - 0.2 * change - x), dual - 1.1 * change
-    result = dg.solve(lasso(), RING, functools.partial(relaxed_dipgm, relaxation=1.1), tau=0.2, tol=0, max_iter=20)
+    result = dg.solve(
+        lasso(), RING, functools.partial(relaxed_dipgm, relaxation=1.1), tau=0.2, tol=0, max_iter=20
+    )
     np.testing.assert_allclose([result.x_agents, result.dual], [x, dual], rtol=0, atol=1e-13)
     assert (result.method, result.n_exchanges, result.n_gradients) == ("relaxed_dipgm", 20, 100)
 
@@ -50,15 +52,26 @@ def test_the_example_reaches_the_optimum_and_resumes_with_the_same_bits(tmp_path
     dg.solve(problem, RING, method, tol=0, max_iter=9, checkpoint=tmp_path / "state")
     resumed = dg.solve(problem, RING, method, checkpoint=tmp_path / "state")
     assert_same_run(resumed, dg.solve(problem, RING, method))
-    assert relative_error(resumed.x, convex.optimum(SHARDS, dg.LeastSquares(), distinct_lassos(5))[0]) < 1e-5
+    assert (
+        relative_error(resumed.x, convex.optimum(SHARDS, dg.LeastSquares(), distinct_lassos(5))[0])
+        < 1e-5
+    )
     with pytest.raises(ValueError, match="another method"):
-        dg.solve(problem, RING, functools.partial(method, relaxation=1.2), checkpoint=tmp_path / "state")
+        dg.solve(
+            problem, RING, functools.partial(method, relaxation=1.2), checkpoint=tmp_path / "state"
+        )
 
 
-@pytest.mark.parametrize("name", [name for name, method in METHODS.items() if isinstance(method, TracedMethod)])
+@pytest.mark.parametrize(
+    "name", [name for name, method in METHODS.items() if isinstance(method, TracedMethod)]
+)
 def test_each_published_method_passes_as_a_users_own(name):
-    problem = dg.Problem(SHARDS, dg.LeastSquares(), None if name in ("dlm", "push-pull") else dg.L1(0.05))
-    built_in, own = (dg.solve(problem, RING, one, tol=0, max_iter=9) for one in (name, METHODS[name].function))
+    problem = dg.Problem(
+        SHARDS, dg.LeastSquares(), None if name in ("dlm", "push-pull") else dg.L1(0.05)
+    )
+    built_in, own = (
+        dg.solve(problem, RING, one, tol=0, max_iter=9) for one in (name, METHODS[name].function)
+    )
     assert_same_run(own, built_in)
 
 
@@ -85,7 +98,13 @@ def test_random_programs_mean_what_they_would_in_numpy(seed):
                 if choice < 2:
                     states[rng.integers(3)][:] = (mixed, a)[choice]
                 else:
-                    new = (ops.gradient, ops.laplacian, ops.mix, lambda v: -v, lambda v: ops.prox(v, 0.5))[choice - 2]
+                    new = (
+                        ops.gradient,
+                        ops.laplacian,
+                        ops.mix,
+                        lambda v: -v,
+                        lambda v: ops.prox(v, 0.5),
+                    )[choice - 2]
                     vectors.append(new(mixed if rng.random() < 0.5 else a))
             ops.x += ops.prox(vectors[-1] + states[1], 0.1)
 
@@ -97,10 +116,19 @@ def test_random_programs_mean_what_they_would_in_numpy(seed):
 def test_tuning_covers_own_methods_or_says_why_not():
     def descent(agents, x, tau=0.01):
         while True:
-            yield (x := np.tile(agents.prox(x - tau * agents.gradient(x).mean(axis=0), tau).mean(axis=0), (5, 1)))
+            yield (
+                x := np.tile(
+                    agents.prox(x - tau * agents.gradient(x).mean(axis=0), tau).mean(axis=0), (5, 1)
+                )
+            )
 
-    plain, tuned = (dg.compare(lasso(), RING, [relaxed_dipgm, descent], tune=tune).rows for tune in (False, True))
-    assert all(after["n_rounds"] < before["n_rounds"] for before, after in zip(plain, tuned, strict=True))
+    plain, tuned = (
+        dg.compare(lasso(), RING, [relaxed_dipgm, descent], tune=tune).rows
+        for tune in (False, True)
+    )
+    assert all(
+        after["n_rounds"] < before["n_rounds"] for before, after in zip(plain, tuned, strict=True)
+    )
     with pytest.warns(UserWarning, match="not tuned"):
         dg.compare(lasso(), RING, [lambda agents, x: descent(agents, x)], tune=True)
 
@@ -192,4 +220,8 @@ def test_declarations_are_checked():
     with pytest.raises(TypeError, match="its own options are relaxation"):
         dg.solve(lasso(), RING, relaxed_dipgm, relax=1)
     with pytest.raises(ValueError, match="same penalty"):
-        dg.solve(lasso().with_penalty(distinct_lassos(5)), RING, dg.method(penalties="equal")(lambda ops: None))
+        dg.solve(
+            lasso().with_penalty(distinct_lassos(5)),
+            RING,
+            dg.method(penalties="equal")(lambda ops: None),
+        )

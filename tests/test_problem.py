@@ -10,20 +10,35 @@ import dipgm_fast as dg
 from .samples import make_shards
 
 RING = dg.Network.ring(3)
-COUNTS = [(np.random.default_rng(k).poisson(0.8, (20, 6)).astype(float), np.arange(20.0) % 2) for k in range(3)]
+COUNTS = [
+    (np.random.default_rng(k).poisson(0.8, (20, 6)).astype(float), np.arange(20.0) % 2)
+    for k in range(3)
+]
 
 
 def fit(shards):
-    return dg.solve(dg.Problem(shards, dg.Logistic(), dg.L1(0.01), 0.1), RING, tol=0, max_iter=30).x_agents
+    return dg.solve(
+        dg.Problem(shards, dg.Logistic(), dg.L1(0.01), 0.1), RING, tol=0, max_iter=30
+    ).x_agents
 
 
 @pytest.mark.parametrize(
     ("rows", "n", "density"),
-    [(50, 8, None), (5, 200, None), (400, 30, 0.1), (30, 3000, 0.01), (500, 400, None), (2000, 2500, 0.002)],
+    [
+        (50, 8, None),
+        (5, 200, None),
+        (400, 30, 0.1),
+        (30, 3000, 0.01),
+        (500, 400, None),
+        (2000, 2500, 0.002),
+    ],
 )
 def test_lipschitz_constants_are_tight_upper_bounds(rows, n, density):
     shards = make_shards("logistic", (rows, rows // 2), n, density=density)
-    squares = [sp.linalg.svds(X, 1, return_singular_vectors=False, rng=0)[0] ** 2 / len(y) for X, y in shards]
+    squares = [
+        sp.linalg.svds(X, 1, return_singular_vectors=False, rng=0)[0] ** 2 / len(y)
+        for X, y in shards
+    ]
     for loss, factor in ((dg.LeastSquares(), 1), (dg.Logistic(), 0.25)):
         ratio = (dg.Problem(shards, loss, l2=0.5).lipschitz - 0.5) / factor / squares
         assert ratio.min() >= 1 and ratio.max() <= (1.5 if rows > 1500 else 1.002)
@@ -31,7 +46,9 @@ def test_lipschitz_constants_are_tight_upper_bounds(rows, n, density):
 
 def test_objective_is_the_sum_over_agents():
     shards, x = make_shards(sizes=(4, 9, 30)), np.linspace(-1, 1, 8)
-    expected = sum(np.mean((X @ x - y) ** 2) / 2 + 0.15 * x @ x for X, y in shards) + np.abs(x).sum() + 2
+    expected = (
+        sum(np.mean((X @ x - y) ** 2) / 2 + 0.15 * x @ x for X, y in shards) + np.abs(x).sum() + 2
+    )
     problem = dg.Problem(shards, dg.LeastSquares(), [dg.L1(1), None, dg.LInf(2)], 0.3)
     assert problem.objective(x) == pytest.approx(expected)
 
@@ -50,12 +67,20 @@ def wide_indices(X):
 
 def unsorted_duplicates(X):
     columns = np.tile(np.arange(6)[::-1], 2 * len(X))
-    return sp.csr_matrix((np.tile(X[:, ::-1] / 2, 2).ravel(), columns, 12 * np.arange(len(X) + 1)), shape=X.shape)
+    return sp.csr_matrix(
+        (np.tile(X[:, ::-1] / 2, 2).ravel(), columns, 12 * np.arange(len(X) + 1)), shape=X.shape
+    )
 
 
 FORMS = {
-    **{str(kind): lambda X, kind=kind: X.astype(kind) for kind in ("f2", "f4", "i1", "i8", "u2", ">f8", object)},
-    **{kind: lambda X, kind=kind: sp.coo_array(X).asformat(kind) for kind in "bsr coo csc csr dia dok lil".split()},  # noqa: SIM905
+    **{
+        str(kind): lambda X, kind=kind: X.astype(kind)
+        for kind in ("f2", "f4", "i1", "i8", "u2", ">f8", object)
+    },
+    **{
+        kind: lambda X, kind=kind: sp.coo_array(X).asformat(kind)
+        for kind in ["bsr", "coo", "csc", "csr", "dia", "dok", "lil"]
+    },
     "sparse float32": lambda X: sp.csr_matrix(X, dtype=np.float32),
     "fortran": np.asfortranarray,
     "view": lambda X: X.repeat(2, axis=1)[:, ::2],
@@ -80,7 +105,9 @@ def test_every_form_of_data_gives_the_same_bits_without_compiling(form):
 
 
 def test_booleans_and_memory_maps(tmp_path):
-    np.testing.assert_array_equal(fit([(X > 0, y > 0) for X, y in COUNTS]), fit([(np.sign(X), y) for X, y in COUNTS]))
+    np.testing.assert_array_equal(
+        fit([(X > 0, y > 0) for X, y in COUNTS]), fit([(np.sign(X), y) for X, y in COUNTS])
+    )
     np.save(tmp_path / "X.npy", [X for X, _ in COUNTS])
     mapped = zip(np.load(tmp_path / "X.npy", mmap_mode="r"), [y for _, y in COUNTS], strict=True)
     np.testing.assert_array_equal(fit(mapped), fit(COUNTS))
@@ -88,12 +115,16 @@ def test_booleans_and_memory_maps(tmp_path):
 
 @pytest.mark.parametrize("labels", [(-1, 1), (1, 2), ("no", "yes"), (-7.5, -2.0)])
 def test_the_larger_label_is_positive(labels):
-    np.testing.assert_array_equal(fit([(X, np.array(labels)[y.astype(int)]) for X, y in COUNTS]), fit(COUNTS))
+    np.testing.assert_array_equal(
+        fit([(X, np.array(labels)[y.astype(int)]) for X, y in COUNTS]), fit(COUNTS)
+    )
 
 
 def test_a_problem_keeps_its_own_copy_and_can_be_pickled():
     shards = make_shards(sizes=(9, 9, 9))
-    problem = dg.Problem(shards, dg.LeastSquares(), dg.L1(0.1) + dg.GeneralizedLasso(np.ones((1, 8)), 0.1))
+    problem = dg.Problem(
+        shards, dg.LeastSquares(), dg.L1(0.1) + dg.GeneralizedLasso(np.ones((1, 8)), 0.1)
+    )
     first = dg.solve(problem, RING)
     shards[0][0][:] = np.nan
     np.testing.assert_array_equal(dg.solve(*pickle.loads(pickle.dumps((problem, RING)))).x, first.x)
@@ -136,13 +167,17 @@ def test_bad_problems(second, options, message):
         dg.Problem([(X, Y), second], **{"loss": dg.Logistic()} | options)
 
 
-@pytest.mark.parametrize(("H", "message"), [([[1, 1], [0, 1]], "symmetric"), ([[1, 2], [2, 1]], "semidefinite")])
+@pytest.mark.parametrize(
+    ("H", "message"), [([[1, 1], [0, 1]], "symmetric"), ([[1, 2], [2, 1]], "semidefinite")]
+)
 def test_bad_quadratics(H, message):
     with pytest.raises(ValueError, match=message):
         dg.Problem([(H, [0, 0])], dg.Quadratic())
 
 
-@pytest.mark.parametrize(("n_agents", "n", "message"), [(2, 2_000_000_000, "limit"), (50_000, 90_000_000, "memory")])
+@pytest.mark.parametrize(
+    ("n_agents", "n", "message"), [(2, 2_000_000_000, "limit"), (50_000, 90_000_000, "memory")]
+)
 def test_sizes_past_the_limits_are_refused(n_agents, n, message):
     with pytest.raises(ValueError, match=message):
         dg.Problem([(sp.csr_matrix((1, n)), [1.0])] * n_agents, dg.LeastSquares())
@@ -151,11 +186,15 @@ def test_sizes_past_the_limits_are_refused(n_agents, n, message):
 @pytest.mark.parametrize("loss", [dg.LeastSquares(), dg.Logistic()])
 def test_many_small_shards_are_stored_as_few_would_be(loss):
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(300, 3, 4)) * (rng.random((300, 3, 4)) < 0.5), rng.integers(2, size=(300, 3))
+    X, y = (
+        rng.normal(size=(300, 3, 4)) * (rng.random((300, 3, 4)) < 0.5),
+        rng.integers(2, size=(300, 3)),
+    )
     options = {"l2": 0.1, "intercept": True, "sample_weight": list(rng.random((300, 3)))}
     forms = (X, y), [(rows.tolist(), targets) for rows, targets in zip(X, y, strict=True)]
     joined, apart = (
-        dg.solve(dg.Problem(one, loss, **options), dg.Network.star(300), "dipgm", tol=0, max_iter=5) for one in forms
+        dg.solve(dg.Problem(one, loss, **options), dg.Network.star(300), "dipgm", tol=0, max_iter=5)
+        for one in forms
     )
     np.testing.assert_array_equal(joined.x_agents, apart.x_agents)
     X[17, 1, 2] = np.nan

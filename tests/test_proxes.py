@@ -10,7 +10,9 @@ from .samples import make_penalties
 
 N = 9
 KINDS = list(make_penalties())
-INEXACT = [name for name, penalty in make_penalties(N).items() if form_of(penalty, N).term().state_size]
+INEXACT = [
+    name for name, penalty in make_penalties(N).items() if form_of(penalty, N).term().state_size
+]
 
 
 def awkward_points(rng):
@@ -26,7 +28,9 @@ def test_prox_equals_cvxpy(kind):
     for v in awkward_points(rng):
         step = rng.choice([0.3, 1.0, 8.0])
         expected = convex.prox(penalty, v, step)
-        np.testing.assert_allclose(penalty.prox(v, step), expected, rtol=0, atol=2e-5 * max(1, np.abs(v).max()))
+        np.testing.assert_allclose(
+            penalty.prox(v, step), expected, rtol=0, atol=2e-5 * max(1, np.abs(v).max())
+        )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -51,10 +55,20 @@ def test_error_never_exceeds_the_certificate(kind):
         for v in awkward_points(rng):
             step = 10 ** rng.uniform(-1, 1)
             exact = penalty.prox(v, step)
-            for options in ({"tol": 1.0}, {"tol": 1e-2}, {"tol": 1e-5}, {"max_iter": 1}, {"max_iter": 3}):
+            for options in (
+                {"tol": 1.0},
+                {"tol": 1e-2},
+                {"tol": 1e-5},
+                {"max_iter": 1},
+                {"max_iter": 3},
+            ):
                 found = penalty.certified_prox(v, step, **options)
                 assert np.linalg.norm(found.x - exact) <= found.bound + 1e-12
-                assert found.capped or found.bound <= max(options.get("tol", 0), 1e-5) or found.bound == np.inf
+                assert (
+                    found.capped
+                    or found.bound <= max(options.get("tol", 0), 1e-5)
+                    or found.bound == np.inf
+                )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -66,7 +80,11 @@ def test_value_equals_cvxpy(kind):
 
 def test_a_capped_loop_says_so():
     rng = np.random.default_rng(0)
-    assert dg.GeneralizedLasso(rng.normal(size=(40, 20)), 1).certified_prox(rng.normal(size=20), max_iter=1).capped
+    assert (
+        dg.GeneralizedLasso(rng.normal(size=(40, 20)), 1)
+        .certified_prox(rng.normal(size=20), max_iter=1)
+        .capped
+    )
 
 
 def test_zeros_and_ties_are_exact():
@@ -93,7 +111,9 @@ def test_long_trend_filter(order):
 
 
 def test_matrix_helpers():
-    np.testing.assert_array_equal(dg.difference_matrix(6, 2).toarray(), np.diff(np.eye(6), 2, axis=0))
+    np.testing.assert_array_equal(
+        dg.difference_matrix(6, 2).toarray(), np.diff(np.eye(6), 2, axis=0)
+    )
     assert dg.incidence_matrix([(0, 2)], 3).toarray().tolist() == [[-1, 0, 1]]
     assert dg.GeneralizedLasso(sp.eye(3), 2).value([1, -1, 0]) == 4
 

@@ -47,7 +47,10 @@ def test_every_name_keeps_its_parameters_their_order_and_their_defaults(released
         new = [[one[0], one[1], None if one[0] in required else one[2]] for one in new]
         positional = [one for one in old if one[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional and all(one in new for one in old), name
-        assert all(default or kind.startswith("VAR") for _, kind, default in (p for p in new if p not in old)), name
+        assert all(
+            default or kind.startswith("VAR")
+            for _, kind, default in (p for p in new if p not in old)
+        ), name
 
 
 def test_every_flag_keeps_its_arguments_default_and_choices(released):
@@ -63,7 +66,10 @@ def test_every_named_method_penalty_and_network_remains(released):
 
 def test_pickled_estimators_predict_and_fit_again():
     y = X @ [1, -2, 0, 0.5] + np.arange(60) % 3
-    for name, target in (("regressor", y), ("classifier", np.array(["a", "b", "c"])[np.digitize(y, [0, 2])])):
+    for name, target in (
+        ("regressor", y),
+        ("classifier", np.array(["a", "b", "c"])[np.digitize(y, [0, 2])]),
+    ):
         model = stored(name)
         assert model.score(X, target) > 0.6 and all(result.converged for result in model.results_)
         np.testing.assert_allclose(stored(name).fit(X, target).coef_, model.coef_, atol=1e-6)
@@ -101,13 +107,20 @@ def test_every_other_public_object_unpickles(others):
         assert penalty.value(np.full(8, 0.01)) == pytest.approx(others["values"][name])
     assert dg.Huber(0.7) in others["losses"] and others["inner"] == dg.Inner("dx/k", "cv")
     assert others["progress"].n_iter == 1 and others["certified"].x.tolist() == [1.0]
-    assert [type(warning) for warning in others["warnings"]] == [dg.ConvergenceWarning, dg.StepSizeWarning]
+    assert [type(warning) for warning in others["warnings"]] == [
+        dg.ConvergenceWarning,
+        dg.StepSizeWarning,
+    ]
     assert "converged" in others["comparison"].table()
 
 
 @pytest.mark.parametrize("name", ["result", "problem"])
 def test_a_pickle_loads_before_the_package_is_imported(name):
-    done = run(python("import sys, joblib; print(joblib.load(sys.argv[1]))", STORED / f"{name}-a77f50c.joblib"))
+    done = run(
+        python(
+            "import sys, joblib; print(joblib.load(sys.argv[1]))", STORED / f"{name}-a77f50c.joblib"
+        )
+    )
     assert done.stdout.startswith(f"{name.title()}(")
 
 

@@ -14,7 +14,10 @@ from .samples import LOSSES, make_shards
 def distorted(seed):
     """A problem on wild columns, its standardised rows, and the optimal margins, found on those."""
     rng = np.random.default_rng(seed)
-    name, n = rng.choice(["least-squares", "least-squares", "logistic", "huber", "poisson"]), int(rng.integers(2, 7))
+    name, n = (
+        rng.choice(["least-squares", "least-squares", "logistic", "huber", "poisson"]),
+        int(rng.integers(2, 7)),
+    )
     ((X, y),) = make_shards(name, [160], n, seed)
     X = X + rng.choice([0, 0.5, 5]) * X[:, :1]
     reach = rng.choice([2, 6, 12])
@@ -29,7 +32,11 @@ def distorted(seed):
     spread, weight = centred.std(axis=0), rng.choice([0, 0.02])
     loss = dg.Huber(0.7 * y_scale) if name == "huber" else LOSSES[name]
     tame = [(centred / spread, (y - y_shift) / y_scale)]
-    margins = y_scale * (centred / spread) @ convex.optimum(tame, LOSSES[name], dg.L1(weight), intercept=True)[0][:-1]
+    margins = (
+        y_scale
+        * (centred / spread)
+        @ convex.optimum(tame, LOSSES[name], dg.L1(weight), intercept=True)[0][:-1]
+    )
     columns = np.append(np.arange(n), rng.integers(n, size=rng.integers(3)))
     penalty = dg.L1(weight * y_scale * spread[columns])
     problem = dg.Problem(dg.partition(X[:, columns], y, 4), loss, penalty, intercept=True)

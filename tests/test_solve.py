@@ -46,8 +46,14 @@ def test_history_holds_the_papers_measures():
     result = dg.solve(problem, RING, "dipgm", tol=0, max_iter=9, history=True, callback=seen.append)
     for k, x in enumerate(progress.x_agents for progress in seen):
         assert result.history["objective"][k] == pytest.approx(problem.objective(x.mean(axis=0)))
-        assert result.history["consensus_error"][k] == pytest.approx(np.linalg.norm(x - x.mean(0)) / np.linalg.norm(x))
-    assert result.history["round"].tolist() == [progress.n_iter for progress in seen] == list(range(1, 10))
+        assert result.history["consensus_error"][k] == pytest.approx(
+            np.linalg.norm(x - x.mean(0)) / np.linalg.norm(x)
+        )
+    assert (
+        result.history["round"].tolist()
+        == [progress.n_iter for progress in seen]
+        == list(range(1, 10))
+    )
     assert result.history["n_inner"].sum() == result.n_inner
     assert result.history["residual"][-1] < result.history["residual"][0]
 
@@ -64,14 +70,20 @@ def test_running_out_of_rounds():
 
 
 @pytest.mark.parametrize("method", ["dipgm", "nids", "pg-extra", "extra"])
-@pytest.mark.parametrize("kind", ["l1", "linf", "oscar", "fused", "wide-D", "overlapping-groups", "latent-groups"])
+@pytest.mark.parametrize(
+    "kind", ["l1", "linf", "oscar", "fused", "wide-D", "overlapping-groups", "latent-groups"]
+)
 @pytest.mark.parametrize("tau", [30, 1e200])
 def test_divergence_is_reported_without_nan(method, kind, tau):
     problem = dg.Problem(make_shards(), dg.LeastSquares(), make_penalties(weight=1e-3)[kind])
     with pytest.warns(dg.StepSizeWarning), pytest.warns(dg.ConvergenceWarning, match="diverged"):
         result = dg.solve(problem, RING, method, tau=tau)
     assert not result.converged and result.n_iter < 100
-    assert np.isfinite(result.x).all() and np.isfinite(result.x_agents).all() and not np.isnan(result.objective)
+    assert (
+        np.isfinite(result.x).all()
+        and np.isfinite(result.x_agents).all()
+        and not np.isnan(result.objective)
+    )
 
 
 def test_a_dual_step_outside_the_proof_warns():
@@ -80,11 +92,15 @@ def test_a_dual_step_outside_the_proof_warns():
 
 
 @pytest.mark.parametrize("method", MAIN)
-@pytest.mark.parametrize("kind", ["l1", "l2-norm", "groups", "overlapping-groups", "tall-D", "oscar", "latent-groups"])
+@pytest.mark.parametrize(
+    "kind", ["l1", "l2-norm", "groups", "overlapping-groups", "tall-D", "oscar", "latent-groups"]
+)
 @pytest.mark.parametrize("others", [0, 1])
 def test_an_optimum_of_exactly_zero(method, kind, others):
     strong = make_penalties(weight=50)[kind]
-    problem = dg.Problem(make_shards(), dg.LeastSquares(), [strong] + [strong if others else None] * 4)
+    problem = dg.Problem(
+        make_shards(), dg.LeastSquares(), [strong] + [strong if others else None] * 4
+    )
     for x_ref in (None, np.zeros(8)):
         result = dg.solve(problem, RING, method, x_ref=x_ref)
         assert result.converged and not result.x.any()

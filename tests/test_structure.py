@@ -12,8 +12,29 @@ from .processes import ROOT
 
 # A part may import only those before it.
 LAYERS = [
-    *("_version", "_checkout", "_base", "_machine", "_binding", "_model", "_data", "_results", "_engine", "_tracing"),
-    *("_methods", "_solving", "_comparison", "estimators", "mpi", "_cli", "_moved", "__init__", "__main__"),
+    *(
+        "_version",
+        "_checkout",
+        "_base",
+        "_machine",
+        "_binding",
+        "_model",
+        "_data",
+        "_results",
+        "_engine",
+        "_tracing",
+    ),
+    *(
+        "_methods",
+        "_solving",
+        "_comparison",
+        "estimators",
+        "mpi",
+        "_cli",
+        "_moved",
+        "__init__",
+        "__main__",
+    ),
 ]
 KERNEL_LAYERS = [
     "cache_anchor",
@@ -36,7 +57,10 @@ def imported_by(file):
     for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
             base = package[: len(package) - node.level + 1] if node.level else ()
-            yield from ((*base, *filter(None, (node.module or "").split(".")), name.name) for name in node.names)
+            yield from (
+                (*base, *filter(None, (node.module or "").split(".")), name.name)
+                for name in node.names
+            )
         elif isinstance(node, ast.Import):
             yield from (tuple(name.name.split(".")) for name in node.names)
 
@@ -46,7 +70,9 @@ def test_imports_point_down():
         top, part = file.relative_to(ROOT).parts[:2]
         layers = LAYERS if top == "dipgm_fast" else KERNEL_LAYERS
         for name in imported_by(file):
-            assert name[0] != top or layers.index(name[1]) <= layers.index(part.removesuffix(".py")), (file, name)
+            assert name[0] != top or layers.index(name[1]) <= layers.index(
+                part.removesuffix(".py")
+            ), (file, name)
             assert top != "kernels" or name[0] != "dipgm_fast", file
             assert part != "_model" or name[0] != "dipgm_kernels", file
 
@@ -54,14 +80,20 @@ def test_imports_point_down():
 def test_only_the_compiler_uses_numbas_internals():
     for file in SOURCES:
         if file.parent.name != "compiler":
-            assert not re.search(r"llvmlite|numba\.core|extending|intrinsic", file.read_text(encoding="utf-8")), file
+            assert not re.search(
+                r"llvmlite|numba\.core|extending|intrinsic", file.read_text(encoding="utf-8")
+            ), file
 
 
 def test_folders_are_small_and_all_installed():
     sizes = collections.Counter(file.parent.relative_to(ROOT) for file in SOURCES)
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]["packages"]
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"][
+        "setuptools"
+    ]["packages"]
     assert max(sizes.values()) <= 16
-    assert {".".join(folder.parts).replace("kernels", "dipgm_kernels") for folder in sizes} == set(listed)
+    assert {".".join(folder.parts).replace("kernels", "dipgm_kernels") for folder in sizes} == set(
+        listed
+    )
 
 
 def test_few_private_names_are_reached_into():
@@ -70,10 +102,18 @@ def test_few_private_names_are_reached_into():
 
 def test_mpi_takes_the_arguments_and_defaults_of_solve():
     parameters = list(inspect.signature(dg.solve).parameters.values())[2:-1]
-    assert {one.name: one.default for one in parameters} | {"options": {}, "legacy": None} == vars(Call())
+    assert {one.name: one.default for one in parameters} | {"options": {}, "legacy": None} == vars(
+        Call()
+    )
 
 
 def test_only_the_intended_names_are_public():
-    modules = {module.name for module in pkgutil.iter_modules(dg.__path__) if not module.name.startswith("_")}
+    modules = {
+        module.name
+        for module in pkgutil.iter_modules(dg.__path__)
+        if not module.name.startswith("_")
+    }
     assert modules == {"estimators", "mpi"}
-    assert {name for name in vars(dg) if not name.startswith("_")} - modules == set(dg.__all__) - {"__version__"}
+    assert {name for name in vars(dg) if not name.startswith("_")} - modules == set(dg.__all__) - {
+        "__version__"
+    }

@@ -12,7 +12,11 @@ from dipgm_kernels.smooth import gradients
 def assembly(compiled, triple):
     """From the kernel's optimised LLVM code, less what names this machine."""
     fresh = kernel(compiled._function, cache=False).compiled()  # noqa: SLF001
-    text = re.sub(r'(?m)^target .*|"(target-[a-z]+|tune-cpu)"="[^"]*"', "", next(iter(fresh.inspect_llvm().values())))
+    text = re.sub(
+        r'(?m)^target .*|"(target-[a-z]+|tune-cpu)"="[^"]*"',
+        "",
+        next(iter(fresh.inspect_llvm().values())),
+    )
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
     try:
@@ -29,7 +33,8 @@ def test_atomics_order_memory_on_aarch64(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("triple", "instruction"), [("aarch64-apple-darwin", "fmla"), ("x86_64-pc-windows-msvc", "mulpd")]
+    ("triple", "instruction"),
+    [("aarch64-apple-darwin", "fmla"), ("x86_64-pc-windows-msvc", "mulpd")],
 )
 def test_vector_code_for_other_processors(triple, instruction):
     assert instruction in assembly(gradients.gram_values, triple)

@@ -37,7 +37,13 @@ def test_each_loss_with_each_penalty(loss, kind):
 def test_mixed_kinds_over_uneven_shards(loss, seed):
     kinds = list(make_penalties(seed=seed).values())
     penalties = [None, *(kinds[k] for k in np.random.default_rng(seed).choice(len(kinds), 4))]
-    check(make_shards(loss, UNEVEN, seed=seed), LOSSES[loss], penalties, 0.05, ("auto", "dipgm", "nids", "pg-extra"))
+    check(
+        make_shards(loss, UNEVEN, seed=seed),
+        LOSSES[loss],
+        penalties,
+        0.05,
+        ("auto", "dipgm", "nids", "pg-extra"),
+    )
 
 
 @pytest.mark.parametrize("density", [None, 0.4])
@@ -86,8 +92,12 @@ def test_quadratic_terms():
 def test_sample_weights_equal_repeated_rows(loss):
     shards, rng = make_shards(loss), np.random.default_rng(0)
     counts = [rng.integers(0, 4, len(y)) for _, y in shards]
-    repeated = [(X.repeat(k, axis=0), y.repeat(k)) for (X, y), k in zip(shards, counts, strict=True)]
-    weighted = dg.solve(dg.Problem(shards, LOSSES[loss], dg.L1(0.02), 0.1, sample_weight=counts), RING)
+    repeated = [
+        (X.repeat(k, axis=0), y.repeat(k)) for (X, y), k in zip(shards, counts, strict=True)
+    ]
+    weighted = dg.solve(
+        dg.Problem(shards, LOSSES[loss], dg.L1(0.02), 0.1, sample_weight=counts), RING
+    )
     optimum, value = convex.optimum(repeated, LOSSES[loss], dg.L1(0.02), 0.1)
     assert relative_error(weighted.x, optimum) < 1e-4
     assert weighted.objective == pytest.approx(value)
@@ -101,7 +111,9 @@ def test_weighting_agents_by_rows_gives_the_pooled_fit():
 
 
 @pytest.mark.parametrize("solver", ["auto", "cv"])
-@pytest.mark.parametrize("schedule", ["1e-10", "1/k^2", "lnk/k^2", "dx/k", "dx/lnk", lambda k: 0.9**k])
+@pytest.mark.parametrize(
+    "schedule", ["1e-10", "1/k^2", "lnk/k^2", "dx/k", "dx/lnk", lambda k: 0.9**k]
+)
 def test_each_schedule_reaches_the_optimum(schedule, solver):
     shards, penalties = make_shards(), distinct_lassos(5)
     optimum = convex.optimum(shards, dg.LeastSquares(), penalties, 0.5)[0]
@@ -117,7 +129,9 @@ def test_the_result_reports_capped_inner_loops():
     assert result.n_inner_capped > 0 and "cap" in result.status
 
 
-@pytest.mark.parametrize("kind", ["l1", "groups", "overlapping-groups", "latent-groups", "fused", "l1+D", "l1+groups"])
+@pytest.mark.parametrize(
+    "kind", ["l1", "groups", "overlapping-groups", "latent-groups", "fused", "l1+D", "l1+groups"]
+)
 def test_the_answer_has_exact_zeros(kind):
     shards, penalty = make_shards(n=12, seed=5), make_penalties(12, weight=0.2)[kind]
     optimum = convex.optimum(shards, dg.LeastSquares(), penalty, 0.1)[0]
@@ -138,7 +152,9 @@ def test_the_answer_has_exact_zeros(kind):
     ],
 )
 def test_constraints_without_a_common_point(pair, method):
-    problem = dg.Problem(make_shards(), dg.LeastSquares(), [pair[0], None, pair[1], None, dg.L1(0.1)], 0.1)
+    problem = dg.Problem(
+        make_shards(), dg.LeastSquares(), [pair[0], None, pair[1], None, dg.L1(0.1)], 0.1
+    )
     with pytest.warns(dg.ConvergenceWarning, match="cannot agree"):
         result = dg.solve(problem, RING, method)
     assert not result.converged and "cannot agree" in result.status
@@ -147,7 +163,9 @@ def test_constraints_without_a_common_point(pair, method):
 
 @pytest.mark.parametrize("method", ["auto", "dipgm"])
 def test_constraints_that_only_touch(method):
-    problem = dg.Problem(make_shards(), dg.LeastSquares(), [dg.Box(1, 2), None, dg.Box(0, 1), None, None], 0.1)
+    problem = dg.Problem(
+        make_shards(), dg.LeastSquares(), [dg.Box(1, 2), None, dg.Box(0, 1), None, None], 0.1
+    )
     assert dg.solve(problem, RING, method).x.tolist() == [1] * 8
 
 
@@ -155,7 +173,9 @@ def test_constraints_that_only_touch(method):
 def test_a_sum_of_many_parts(seed):
     """Momentum over this many parts diverges unless it is reined in."""
     rng = np.random.default_rng(seed)
-    penalty = dg.GroupLasso([*(range(k, 18) for k in range(0, 18, 2)), [0, 17]], 0.3 * rng.random(10))
+    penalty = dg.GroupLasso(
+        [*(range(k, 18) for k in range(0, 18, 2)), [0, 17]], 0.3 * rng.random(10)
+    )
     for v in rng.normal(size=(20, 18)) * 10 ** rng.uniform(-1, 0.5, (20, 1)):
         found = penalty.certified_prox(v, tol=1e-4, max_iter=10_000)
         assert not found.capped

@@ -61,24 +61,48 @@ def test_frames_are_matched_by_name(frame):
 
 
 def write_row_names(path):
-    Path(path).write_text(" ".join(TABLE.columns) + "\n" + TABLE.rename("r{}".format).to_csv(sep=" ", header=False))
+    Path(path).write_text(
+        " ".join(TABLE.columns) + "\n" + TABLE.rename("r{}".format).to_csv(sep=" ", header=False)
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "write", "options"),
     [
         ("a.txt", write_row_names, {}),
-        ("a.txt", lambda path: np.savetxt(path, TABLE, header=" ".join(TABLE.columns), encoding="utf-8"), {}),
-        ("a.csv", lambda path: TABLE.assign(memo="seen, twice", gap="").to_csv(path, index=False), {"drop": "memo"}),
-        ("a.csv", lambda path: TABLE.assign(z=1).to_csv(path, index=False), {"columns": ["Gro\u0308ße", *NAMES[1:]]}),
+        (
+            "a.txt",
+            lambda path: np.savetxt(path, TABLE, header=" ".join(TABLE.columns), encoding="utf-8"),
+            {},
+        ),
         (
             "a.csv",
-            lambda path: TABLE.reindex([-1, *range(31)]).assign(sun=[1, *X[:, 3], 1]).to_csv(path, index=False),
+            lambda path: TABLE.assign(memo="seen, twice", gap="").to_csv(path, index=False),
+            {"drop": "memo"},
+        ),
+        (
+            "a.csv",
+            lambda path: TABLE.assign(z=1).to_csv(path, index=False),
+            {"columns": ["Gro\u0308ße", *NAMES[1:]]},
+        ),
+        (
+            "a.csv",
+            lambda path: (
+                TABLE.reindex([-1, *range(31)])
+                .assign(sun=[1, *X[:, 3], 1])
+                .to_csv(path, index=False)
+            ),
             {"missing": "drop"},
         ),
         ("a.xlsx", lambda path: TABLE.to_excel(path, index=False, startrow=3, startcol=1), {}),
         ("a.parquet", TABLE.to_parquet, {}),
-        ("a.mat", lambda path: scipy.io.savemat(path, {"X": X, "y": Y, "note": "hello", "more": {"a": 1}}), {}),
+        (
+            "a.mat",
+            lambda path: scipy.io.savemat(
+                path, {"X": X, "y": Y, "note": "hello", "more": {"a": 1}}
+            ),
+            {},
+        ),
     ],
 )
 def test_tables(name, write, options):
@@ -119,7 +143,9 @@ def test_agents_agree_on_levels_and_predict_remembers_them(run):
     ]
     wide = np.column_stack((X, pd.get_dummies(table.soil))).astype(float)
     expected = wide @ np.linalg.lstsq(wide, Y)[0]
-    np.testing.assert_allclose(run("predict r.json b.csv --json")["predictions"], expected[15:], atol=1e-6)
+    np.testing.assert_allclose(
+        run("predict r.json b.csv --json")["predictions"], expected[15:], atol=1e-6
+    )
     np.testing.assert_allclose(dg.load_result("r.json").predict(table), expected, atol=1e-6)
     table.assign(soil="peat").to_csv("c.csv", index=False)
     assert "'peat'" in run("predict r.json c.csv", 2)
@@ -127,16 +153,25 @@ def test_agents_agree_on_levels_and_predict_remembers_them(run):
 
 def test_offsets_follow_their_rows(run):
     TABLE.assign(base=np.arange(30.0), y=Y + np.arange(30)).to_csv("a.csv", index=False)
-    np.testing.assert_allclose(run("solve a.csv --offset base --agents 3 --json --out r.npz")["x"], FIT, atol=1e-6)
-    np.testing.assert_allclose(run("predict r.npz a.csv --json")["predictions"], X @ FIT + np.arange(30), atol=1e-6)
-
-
-@pytest.mark.parametrize("labels", [["@home", 'a,"b"\nc'], [True, False], ["007", "010"], ["x", "y", "z"]])
-def test_labels_come_back_as_they_were_written(run, labels):
-    TABLE.assign(y=[labels[k] for k in np.digitize(Y, [-1, 1] if len(labels) == 3 else [0])]).to_csv(
-        "a.csv", index=False
+    np.testing.assert_allclose(
+        run("solve a.csv --offset base --agents 3 --json --out r.npz")["x"], FIT, atol=1e-6
     )
-    run(f"solve a.csv --loss {'multinomial' if len(labels) == 3 else 'logistic'} --l2 0.01 --intercept --out r.npz")
+    np.testing.assert_allclose(
+        run("predict r.npz a.csv --json")["predictions"], X @ FIT + np.arange(30), atol=1e-6
+    )
+
+
+@pytest.mark.parametrize(
+    "labels", [["@home", 'a,"b"\nc'], [True, False], ["007", "010"], ["x", "y", "z"]]
+)
+def test_labels_come_back_as_they_were_written(run, labels):
+    TABLE.assign(
+        y=[labels[k] for k in np.digitize(Y, [-1, 1] if len(labels) == 3 else [0])]
+    ).to_csv("a.csv", index=False)
+    run(
+        f"solve a.csv --loss {'multinomial' if len(labels) == 3 else 'logistic'} --l2 0.01"
+        " --intercept --out r.npz"
+    )
     cells = [cell for (cell,) in csv.reader(run("predict r.npz a.csv").splitlines(keepends=True))]
     assert len(cells) == 30
     assert set(cells) == {str(label).replace("@", "'@") for label in labels}
@@ -186,7 +221,16 @@ def test_a_file_keeps_its_mode_and_a_stream_its_past(run):
     assert "read-only" in run("solve t.csv --out r.npz", 2)
     Path("log").write_text("earlier\n")
     with open("log", "a") as log:
-        words = [sys.executable, "-m", "dipgm_fast", "predict", "r.npz", "t.csv", "--out", "/dev/stdout"]
+        words = [
+            sys.executable,
+            "-m",
+            "dipgm_fast",
+            "predict",
+            "r.npz",
+            "t.csv",
+            "--out",
+            "/dev/stdout",
+        ]
         subprocess.run(words, stdout=log, check=True)
     assert Path("log").read_text().startswith("earlier\n")
     assert len(Path("log").read_text().split()) == 31
@@ -198,7 +242,9 @@ def test_penalty_files(run):
 
     Path("labels").write_text("wet\nwet\ndry\nwet\n")
     Path("lists").write_text("0 1 3\n2\n")
-    np.testing.assert_allclose(fit("group-lasso:labels,0.5"), fit("group-lasso:lists,0.5"), atol=1e-6)
+    np.testing.assert_allclose(
+        fit("group-lasso:labels,0.5"), fit("group-lasso:lists,0.5"), atol=1e-6
+    )
     Path("low.txt").write_text("-inf\n-inf\n0\n-Inf\n")
     assert fit("box:low.txt,inf")[2] == 0
     stack = np.random.default_rng(0).normal(size=(3, 4, 2))
@@ -211,22 +257,32 @@ def test_penalty_files(run):
         assert fit("generalized-lasso:D.npz,0.1") == fit("generalized-lasso:D0.npy,0.1")
     scipy.io.mmwrite("D.mtx", stack[:, :, 0])
     Path("D.mtx.xz").write_bytes(lzma.compress(Path("D.mtx").read_bytes()))
-    np.testing.assert_allclose(fit("generalized-lasso:D.mtx.xz,0.1"), fit("generalized-lasso:D0.npy,0.1"), atol=1e-9)
+    np.testing.assert_allclose(
+        fit("generalized-lasso:D.mtx.xz,0.1"), fit("generalized-lasso:D0.npy,0.1"), atol=1e-9
+    )
 
 
 def listed(top, pattern, name):
-    return lambda path: Path(path).write_text(top + "".join(pattern.format(name(i), name(j)) for i, j in KITE.edges))
+    return lambda path: Path(path).write_text(
+        top + "".join(pattern.format(name(i), name(j)) for i, j in KITE.edges)
+    )
 
 
 @pytest.mark.parametrize(
     ("name", "write"),
     [
-        ("out.kite", listed("% sym positive\n% 18 10 10\n", "{} {} 3 1700000000\n", lambda k: k + 1)),
+        (
+            "out.kite",
+            listed("% sym positive\n% 18 10 10\n", "{} {} 3 1700000000\n", lambda k: k + 1),
+        ),
         ("a.txt", listed("# Nodes: 10\n50\t50\n", "{}\t{}\n", lambda k: 50 + 11 * k)),
         ("a.txt", listed("10 18\n", "{} {}\n", int)),
         ("a.csv", listed("from,to,km\n", "{},{},0.5\n", lambda k: f"town {k}")),
         ("a.mtx", lambda path: scipy.io.mmwrite(path, nx.to_scipy_sparse_array(KITE))),
-        ("a.csv", lambda path: nx.to_pandas_adjacency(nx.relabel_nodes(KITE, "n{}".format)).to_csv(path)),
+        (
+            "a.csv",
+            lambda path: nx.to_pandas_adjacency(nx.relabel_nodes(KITE, "n{}".format)).to_csv(path),
+        ),
         ("a.graphml", lambda path: nx.write_graphml(KITE, path)),
     ],
 )
@@ -240,7 +296,9 @@ def test_named_nodes_meet_their_files(run):
     for k, name in enumerate(["east", "hub", "west"]):
         TABLE[10 * k : 10 * k + 10].to_csv(f"sites/{name}.csv", index=False)
     Path("links.txt").write_text("hub east\nhub west\n")
-    assert "west, hub, east" in run("solve sites/west.csv sites/hub.csv sites/east.csv --network links.txt")
+    assert "west, hub, east" in run(
+        "solve sites/west.csv sites/hub.csv sites/east.csv --network links.txt"
+    )
 
 
 @pytest.mark.parametrize(
@@ -261,12 +319,18 @@ def test_large_junk_is_refused(name, content):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_damaged_file_gives_a_result_or_a_value_error(seed):
     rng, outcomes = np.random.default_rng(seed), set()
-    texts = [TABLE[:4].to_csv(index=False), "1 1:0.5 3:2e-1\n-1 2:4 # note\n", "% kite\n1 2 .5\n2 3 1\n3 4 2\n"]
+    texts = [
+        TABLE[:4].to_csv(index=False),
+        "1 1:0.5 3:2e-1\n-1 2:4 # note\n",
+        "% kite\n1 2 .5\n2 3 1\n3 4 2\n",
+    ]
     pieces = [*b',;"\n\r\t :#%-+.e09\x00\xff?']
     for _ in range(150):
         damaged = bytearray(texts[rng.integers(3)].encode())
         for place in rng.integers(len(damaged), size=rng.integers(4)):
-            damaged[place : place + rng.integers(3)] = bytes(rng.choice(pieces, rng.integers(3)).tolist())
+            damaged[place : place + rng.integers(3)] = bytes(
+                rng.choice(pieces, rng.integers(3)).tolist()
+            )
         Path("f").write_bytes(damaged)
         for load in (dg.load_data, dg.load_network):
             try:
@@ -287,5 +351,7 @@ def test_a_table_of_several_blocks(options):
     with pytest.raises(ValueError, match="line 100002"):
         dg.load_data("a.csv", drop="kind")
     rows, targets = dg.load_data("a.csv", categorical="kind", missing="drop")
-    np.testing.assert_array_equal(np.column_stack((rows[:, :3], targets)), table.dropna().iloc[:, :4])
+    np.testing.assert_array_equal(
+        np.column_stack((rows[:, :3], targets)), table.dropna().iloc[:, :4]
+    )
     np.testing.assert_array_equal(rows[:, 4], table.dropna().kind == "q")

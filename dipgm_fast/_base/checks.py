@@ -21,7 +21,9 @@ def real(name: str, value: Any, *, positive: bool = False) -> float:
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
-        raise ValueError(f"{name} must be finite and {'positive' if positive else 'non-negative'}, not {value}")
+        raise ValueError(
+            f"{name} must be finite and {'positive' if positive else 'non-negative'}, not {value}"
+        )
     return number
 
 
@@ -68,7 +70,9 @@ def floats(name: str, value: Any) -> Array:
 def finite(name: str, value: Any, ndim: Collection[int] = (1,)) -> Array:
     array = floats(name, value)
     if array.ndim not in ndim:
-        raise ValueError(f"{name} must have {' or '.join(map(str, ndim))} dimensions, not shape {array.shape}")
+        raise ValueError(
+            f"{name} must have {' or '.join(map(str, ndim))} dimensions, not shape {array.shape}"
+        )
     if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinity")
     return array
@@ -98,7 +102,9 @@ def canonical_csr(name: str, matrix: Any) -> sp.csr_array:
             copy.check_format(full_check=True)
         copy = sp.csr_array(copy)
     except ValueError as error:
-        raise ValueError(f"{name} has indices out of range or a broken sparse structure: {error}") from None
+        raise ValueError(
+            f"{name} has indices out of range or a broken sparse structure: {error}"
+        ) from None
     copy.sum_duplicates()
     copy.data = floats(name, copy.data)
     return copy
@@ -127,7 +133,9 @@ def indices(name: str, value: Any) -> Array:
     if not (np.isfinite(array).all() and (array == np.floor(array)).all()):
         raise ValueError(f"{name} must hold whole numbers")
     if array.size and not 0 <= array.min() <= array.max() < 2.0**62:
-        raise ValueError(f"{name} has index {array.min() if array.min() < 0 else array.max():.0f}, out of range")
+        raise ValueError(
+            f"{name} has index {array.min() if array.min() < 0 else array.max():.0f}, out of range"
+        )
     return array.astype(np.int64)
 
 

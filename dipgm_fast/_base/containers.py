@@ -8,7 +8,9 @@ _MEMBERSHIP, _ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _folders(controller: str, membership: Path, root: Path) -> Iterator[Path]:
-    """Of versions 1 and 2. A container may see its own group as the root, so that is always among them."""
+    """Of versions 1 and 2. A container may see its own group as the root, so that is always among
+    them.
+    """
     lines = ["0::/", f"1:{controller}:/"]
     with contextlib.suppress(OSError):
         lines += membership.read_text().splitlines()
@@ -31,6 +33,8 @@ def processor_quotas(membership: Path = _MEMBERSHIP, root: Path = _ROOT) -> Iter
     for folder in _folders("cpu", membership, root):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(OSError, ValueError):
-                quota, period = map(int, " ".join((folder / name).read_text() for name in names).split())
+                quota, period = map(
+                    int, " ".join((folder / name).read_text() for name in names).split()
+                )
                 if quota > 0 < period:
                     yield quota / period

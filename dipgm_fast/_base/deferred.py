@@ -1,4 +1,6 @@
-"""Arrays with a row for each agent, which on wide data are too large to make unless someone asks."""
+"""Arrays with a row for each agent, which on wide data are too large to make unless
+someone asks.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -42,7 +44,9 @@ class _OnDemand:
 
 
 def rows_on_demand(kind: Kind) -> Kind:
-    """Lets a dataclass's `x_agents` and `dual` be given as functions, which are called when they are first read."""
+    """Lets a dataclass's `x_agents` and `dual` be given as functions, which are called when they
+    are first read.
+    """
     for name in ("x_agents", "dual"):
         setattr(kind, name, _OnDemand(name))
     return kind

@@ -9,7 +9,9 @@ def optional(module: str, extra: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         package = module.partition(".")[0]
-        raise MissingExtra(f"{purpose} needs {package}: pip install {package}, or the `{extra}` extra") from None
+        raise MissingExtra(
+            f"{purpose} needs {package}: pip install {package}, or the `{extra}` extra"
+        ) from None
 
 
 class MissingExtra(ImportError, ValueError):

@@ -13,7 +13,9 @@ MAX_SHARD_ENTRIES = 2**31 - 1
 
 @functools.cache
 def memory_limit() -> int:
-    """The bytes that this process may hope to use: the least of the machine's, the container's and its own limit."""
+    """The bytes that this process may hope to use: the least of the machine's, the container's and
+    its own limit.
+    """
     limits = [2**46, *containers.memory_limits()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -27,13 +29,17 @@ def memory_limit() -> int:
 def require_memory(n_bytes: float, what: str) -> None:
     if n_bytes > memory_limit():
         raise ValueError(
-            f"{what} needs {n_bytes / 2**30:,.1f} GiB of memory, and the limit here is {memory_limit() / 2**30:.1f} GiB"
+            f"{what} needs {n_bytes / 2**30:,.1f} GiB of memory, and the limit here is"
+            f" {memory_limit() / 2**30:.1f} GiB"
         )
 
 
 def require_vectors(count: int, n_agents: int, n_features: int) -> None:
     """Room for `count` vectors at each agent."""
-    require_memory(8 * count * n_agents * n_features, f"the state of {n_agents:,} agents × {n_features:,} features")
+    require_memory(
+        8 * count * n_agents * n_features,
+        f"the state of {n_agents:,} agents × {n_features:,} features",
+    )
 
 
 def require_features(n_features: int, where: str) -> None:

@@ -26,7 +26,9 @@ def places_of(wanted: Sequence[str], names: Sequence[str], owner: str) -> list[i
     for name in wanted:
         if len(found := exact.get(name) or loose.get(plain(name), [])) != 1:
             cause = f"{len(found)} columns named {name!r}" if found else f"no column {name!r}"
-            raise ValueError(f"{owner} has {cause}; its columns are {', '.join(map(repr, names[:40]))}")
+            raise ValueError(
+                f"{owner} has {cause}; its columns are {', '.join(map(repr, names[:40]))}"
+            )
         places += found
     if len(set(places)) < len(places):
         raise ValueError(f"{owner} cannot be matched by name, as the same name is wanted twice")
@@ -45,13 +47,19 @@ def labels_of(X: Any) -> list[Any] | None:
 def names_of(X: Any) -> list[str] | None:
     """Its labels, unless those are only numbers."""
     labels = labels_of(X)
-    return list(map(str, labels)) if labels and any(isinstance(label, str | tuple) for label in labels) else None
+    return (
+        list(map(str, labels))
+        if labels and any(isinstance(label, str | tuple) for label in labels)
+        else None
+    )
 
 
 def column_of(frame: Any, place: int) -> Array:
     if hasattr(frame, "iloc"):
         return np.asarray(frame.iloc[:, place])
-    return np.asarray(frame.to_series(place) if hasattr(frame, "to_series") else frame.column(place))
+    return np.asarray(
+        frame.to_series(place) if hasattr(frame, "to_series") else frame.column(place)
+    )
 
 
 def numbers_in(frame: Any, places: Sequence[int], owner: str) -> Array:
@@ -63,13 +71,21 @@ def numbers_in(frame: Any, places: Sequence[int], owner: str) -> Array:
             out[:, k] = column
         except (TypeError, ValueError) as error:
             label = (labels_of(frame) or [])[place]
-            raise ValueError(f"{owner}: column {label!r} must hold real numbers, none missing: {error}") from None
+            raise ValueError(
+                f"{owner}: column {label!r} must hold real numbers, none missing: {error}"
+            ) from None
     return out
 
 
-def in_one_order(matrices: list[Any], wanted: list[str] | None) -> tuple[list[Any], list[str] | None]:
-    """The agents' X, with data frames as arrays in the wanted order, or else the first frame's; and the names."""
-    frames = {agent: labels for agent, X in enumerate(matrices) if (labels := labels_of(X)) is not None}
+def in_one_order(
+    matrices: list[Any], wanted: list[str] | None
+) -> tuple[list[Any], list[str] | None]:
+    """The agents' X, with data frames as arrays in the wanted order, or else the first frame's; and
+    the names.
+    """
+    frames = {
+        agent: labels for agent, X in enumerate(matrices) if (labels := labels_of(X)) is not None
+    }
     named = [agent for agent in frames if names_of(matrices[agent])]
     wanted = wanted or (names_of(matrices[named[0]]) if named else None)
     numbered, matrices = next(iter(frames.values()), []), list(matrices)
@@ -78,7 +94,10 @@ def in_one_order(matrices: list[Any], wanted: list[str] | None) -> tuple[list[An
         if wanted and agent in named:
             places = places_of(wanted, list(map(str, labels)), owner)
             if extra := set(range(len(labels))).difference(places):
-                raise ValueError(f"{owner} has the column {labels[min(extra)]!r}, which is not among the features")
+                raise ValueError(
+                    f"{owner} has the column {labels[min(extra)]!r}, which is not among the"
+                    " features"
+                )
         elif labels != numbered and sorted(map(str, labels)) == sorted(map(str, numbered)):
             places = places_of(list(map(str, numbered)), list(map(str, labels)), owner)
         matrices[agent] = numbers_in(matrices[agent], places, owner)

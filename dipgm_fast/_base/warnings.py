@@ -31,7 +31,9 @@ _receiver: ContextVar[Callable[[str], None] | None] = ContextVar("receiver", def
 
 @contextlib.contextmanager
 def diverted(receiver: Callable[[str], None] = lambda message: None) -> Iterator[None]:
-    """Send this thread's warnings elsewhere, or drop them. Unlike `catch_warnings`, it touches no global filter."""
+    """Send this thread's warnings elsewhere, or drop them. Unlike `catch_warnings`, it touches no
+    global filter.
+    """
     token = _receiver.set(receiver)
     try:
         yield

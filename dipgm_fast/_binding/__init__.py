@@ -1,1 +1,3 @@
-"""Data, losses, penalties and graphs as the kernels take them. It knows nothing of the public classes."""
+"""Data, losses, penalties and graphs as the kernels take them. It knows nothing of the public
+classes.
+"""

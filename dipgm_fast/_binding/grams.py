@@ -1,4 +1,6 @@
-"""Symmetric matrices packed as the 4×4 blocks of their lower triangle, and quadratic terms given as such."""
+"""Symmetric matrices packed as the 4×4 blocks of their lower triangle, and quadratic terms given as
+such.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +26,11 @@ def packed_size(width: int) -> int:
 def pack(matrix: Array, width: int) -> Array:
     square, n_blocks = np.zeros((width, width)), width // LANES
     square[: len(matrix), : len(matrix)] = matrix
-    return square.reshape(n_blocks, LANES, n_blocks, LANES).swapaxes(1, 2)[np.tri(n_blocks, dtype=bool)].ravel()
+    return (
+        square.reshape(n_blocks, LANES, n_blocks, LANES)
+        .swapaxes(1, 2)[np.tri(n_blocks, dtype=bool)]
+        .ravel()
+    )
 
 
 def unpack(packed: Array, width: int) -> Array:
@@ -46,14 +52,20 @@ def store_quadratics(pairs: list[Sequence[Any]]) -> tuple[int, Array, Array]:
     if n == 0:
         raise ValueError("agent 0's q is empty")
     width = padded(n)
-    require_memory(8 * (len(pairs) + 8) * packed_size(width), f"storing {len(pairs):,} matrices H of order {n:,}")
+    require_memory(
+        8 * (len(pairs) + 8) * packed_size(width),
+        f"storing {len(pairs):,} matrices H of order {n:,}",
+    )
     grams, linear = aligned_zeros(len(pairs), packed_size(width)), aligned_zeros(len(pairs), width)
     for agent, (H, q) in enumerate(pairs):
         name = f"agent {agent}'s H"
         q = checks.finite(f"agent {agent}'s q", q, (1, 2))
         H = checks.sparse_matrix(name, H) if sp.issparse(H) else checks.finite(name, H, (2,))
         if H.shape != (n, n) or q.shape not in ((n,), (n, 1)):
-            raise ValueError(f"agent {agent}'s H and q have shapes {H.shape} and {q.shape}, not {(n, n)} and {(n,)}")
+            raise ValueError(
+                f"agent {agent}'s H and q have shapes {H.shape} and {q.shape}, not {(n, n)} and"
+                f" {(n,)}"
+            )
         H = H if isinstance(H, np.ndarray) else H.toarray()
         rounding = 1e-10 * np.abs(H).max()
         if np.abs(H - H.T).max() > rounding:

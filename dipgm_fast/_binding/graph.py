@@ -20,7 +20,9 @@ def graph_record(links: sp.csr_array) -> Graph:
 
 
 class BoundGraph:
-    """`links` is W without its diagonal. For a directed graph it ignores the directions, and `arcs` has them."""
+    """`links` is W without its diagonal. For a directed graph it ignores the directions, and `arcs`
+    has them.
+    """
 
     def __init__(self, links: sp.csr_array, arcs: sp.csr_array | None = None) -> None:
         self.links, self.n_agents, self.is_directed = links, links.shape[0], arcs is not None
@@ -45,7 +47,12 @@ class BoundGraph:
         """1 − the second largest modulus among that matrix's eigenvalues, from its powers."""
         vector, fall, steps = np.random.default_rng(0).normal(size=self.n_agents), 0.0, 0
         if self.n_agents <= 400:
-            return float(1 - np.sort(np.append(0, np.abs(np.linalg.eigvals(self.row_stochastic.toarray()))))[-2])
+            return float(
+                1
+                - np.sort(np.append(0, np.abs(np.linalg.eigvals(self.row_stochastic.toarray()))))[
+                    -2
+                ]
+            )
         while steps < 20_000 and fall < 200:
             vector = self.row_stochastic @ vector
             vector -= vector.mean()

@@ -14,7 +14,9 @@ def _labels_in(agent: int, y: Array) -> set[Any]:
         raise TypeError(f"agent {agent}'s y must hold real numbers or strings, not {y.dtype}")
     others = y[y != y[0]]
     labels = {*y[:1].tolist(), *others[:1].tolist(), *others[others != others[:1]][:1].tolist()}
-    if any(label is None or (isinstance(label, float) and not np.isfinite(label)) for label in labels):
+    if any(
+        label is None or (isinstance(label, float) and not np.isfinite(label)) for label in labels
+    ):
         raise ValueError(f"agent {agent}'s y contains NaN, infinity or a missing label")
     return labels
 
@@ -22,8 +24,8 @@ def _labels_in(agent: int, y: Array) -> set[Any]:
 def sorted_classes(labels: set[Any], source: str, may_be_many: bool = False) -> Array:
     if len(labels) > 2 and not may_be_many:
         raise ValueError(
-            f"this loss takes two labels, but {source} brings more: {', '.join(sorted(map(repr, labels))[:5])}; "
-            "the multinomial loss takes any number"
+            f"this loss takes two labels, but {source} brings more:"
+            f" {', '.join(sorted(map(repr, labels))[:5])}; the multinomial loss takes any number"
         )
     try:
         return np.array(sorted(labels))
@@ -32,8 +34,14 @@ def sorted_classes(labels: set[Any], source: str, may_be_many: bool = False) -> 
 
 
 def positive_label(classes: Array) -> Any:
-    """The larger of two labels. A lone label is negative only if it is a number that is not above 0."""
-    return None if len(classes) == 1 and classes.dtype.kind in "biuf" and classes[0] <= 0 else classes[-1]
+    """The larger of two labels. A lone label is negative only if it is a number that is not above
+    0.
+    """
+    return (
+        None
+        if len(classes) == 1 and classes.dtype.kind in "biuf" and classes[0] <= 0
+        else classes[-1]
+    )
 
 
 def find_classes(targets: Sequence[Array]) -> Array:
@@ -58,6 +66,7 @@ def numbered(targets: Sequence[Any]) -> tuple[Array, list[Array]]:
     classes = sorted_classes(labels, "y", may_be_many=True)
     if classes.dtype.kind == "f" and (classes % 1).any():
         raise ValueError(
-            f"the multinomial loss takes labels, but y holds numbers such as {classes[classes % 1 != 0][0]}"
+            "the multinomial loss takes labels, but y holds numbers such as"
+            f" {classes[classes % 1 != 0][0]}"
         )
     return classes, [np.searchsorted(classes, y).astype(np.float64) for y in columns]

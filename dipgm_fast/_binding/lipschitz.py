@@ -11,7 +11,8 @@ from . import grams, shards
 from .passes import Passes
 from .smooth import SmoothTerms
 
-# Up to these orders a Gram matrix is worth forming: in a kernel, and for LAPACK when the shard is sparse.
+# Up to these orders a Gram matrix is worth forming: in a kernel, and for LAPACK when the shard is
+# sparse.
 _KERNEL_ORDER, _LAPACK_ORDER = 320, 1500
 _ROUNDING = 1 + 1e-10
 
@@ -20,7 +21,9 @@ def lipschitz_constants(smooth: SmoothTerms, caps: Array, metric: Array, n_threa
     """Each agent's constant in the variables x_j / √metric_j."""
     if caps.size:
         return _compute(smooth, caps, metric, n_threads)
-    return smooth.derived(("lipschitz", metric.tobytes()), lambda: _compute(smooth, caps, metric, n_threads))
+    return smooth.derived(
+        ("lipschitz", metric.tobytes()), lambda: _compute(smooth, caps, metric, n_threads)
+    )
 
 
 def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
@@ -34,7 +37,9 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
     bounds = np.zeros(smooth.n_agents)
     if in_kernel.any():
         wanted = in_kernel.astype(np.int64)
-        op = curvature.Bounds(rows=smooth.rows, weight=weight, grams=packed, scale=scale, wanted=wanted, out=bounds)
+        op = curvature.Bounds(
+            rows=smooth.rows, weight=weight, grams=packed, scale=scale, wanted=wanted, out=bounds
+        )
         costs = in_kernel * (10 * smooth.costs + 0.05 * order**3.0) + 1
         scratch_size = curvature.scratch_size(int(order[in_kernel].max()))
         Task(costs, scratch_size, n_threads).run(curvature.bound_step, op)
@@ -43,7 +48,9 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
             bounds[agent] = _large_bound(smooth, agent, weight, scale, packed)
         constants = factor * bounds + (smooth.ridge * metric).max()
     if not (constants < 1e300).all():
-        raise ValueError(f"agent {np.argmin(constants < 1e300)}'s data are too large to square; rescale them")
+        raise ValueError(
+            f"agent {np.argmin(constants < 1e300)}'s data are too large to square; rescale them"
+        )
     constants.flags.writeable = False
     return constants
 
@@ -52,19 +59,33 @@ def _top_eigenvalue(lower_triangle: Array) -> float:
     if not np.isfinite(lower_triangle).all():
         return np.inf
     last = len(lower_triangle) - 1
-    return _ROUNDING * max(float(eigvalsh(lower_triangle, subset_by_index=(last, last), overwrite_a=True)[0]), 0.0)
+    return _ROUNDING * max(
+        float(eigvalsh(lower_triangle, subset_by_index=(last, last), overwrite_a=True)[0]), 0.0
+    )
 
 
-def _large_bound(smooth: SmoothTerms, agent: int, weight: Array, scale: Array, packed: Array) -> float:
+def _large_bound(
+    smooth: SmoothTerms, agent: int, weight: Array, scale: Array, packed: Array
+) -> float:
     plan = smooth.rows.plans[agent]
-    n_rows, n_columns, start = int(plan["n_rows"]), int(plan["n_columns"]), LANES * int(plan["panel_at"])
+    n_rows, n_columns, start = (
+        int(plan["n_rows"]),
+        int(plan["n_columns"]),
+        LANES * int(plan["panel_at"]),
+    )
     if smooth.has_gram[agent]:
-        return _top_eigenvalue(grams.unpack(packed[plan["gram_at"] :], smooth.width) * scale * scale[:, None])
+        return _top_eigenvalue(
+            grams.unpack(packed[plan["gram_at"] :], smooth.width) * scale * scale[:, None]
+        )
     entries = n_rows * int(plan["n_dense"]) + LANES * int(plan["n_slots"])
-    affordable = min(n_rows, n_columns) <= _LAPACK_ORDER or min(n_rows, n_columns) ** 2 <= 2 * entries
+    affordable = (
+        min(n_rows, n_columns) <= _LAPACK_ORDER or min(n_rows, n_columns) ** 2 <= 2 * entries
+    )
     if affordable and n_columns <= n_rows:
         gram = np.empty((n_columns + 1, n_columns + 1))
-        curvature.local_gram(smooth.rows, agent, weight, gram.reshape(-1), np.empty(curvature.scratch_size(0)))
+        curvature.local_gram(
+            smooth.rows, agent, weight, gram.reshape(-1), np.empty(curvature.scratch_size(0))
+        )
         local = np.append(scale[smooth.rows.columns[plan["column_at"] :][:n_columns]], 0.0)
         gram *= local
         gram *= local[:, None]
@@ -76,7 +97,8 @@ def _large_bound(smooth: SmoothTerms, agent: int, weight: Array, scale: Array, p
         is_full = plan["n_dense"] == n_columns
         A = A.data.reshape(n_rows, n_columns) if is_full else A
         return _top_eigenvalue((A @ A.T if is_full else (A @ A.T).toarray()) * root * root[:, None])
-    # Collatz–Wielandt: for B ≥ 0 and any v > 0, no eigenvalue exceeds max (Bv)_j / v_j; and ‖A‖ ≤ ‖|A|‖.
+    # Collatz–Wielandt: for B ≥ 0 and any v > 0, no eigenvalue exceeds max (Bv)_j / v_j; and ‖A‖ ≤
+    # ‖|A|‖.
     A.data = np.abs(A.data) * np.repeat(root, np.diff(A.indptr))
     v, bound = np.ones(n_rows), np.inf
     for _ in range(30):
@@ -90,5 +112,7 @@ def batch_constants(smooth: SmoothTerms, caps: Array, whole: Array, size: int) -
     """Constants whose reciprocals are safe steps for minibatch gradients, SAGA's included."""
     (weight, factor), plans = smooth.curvature_weights(caps), smooth.rows.plans
     squares = Passes(smooth.rows, smooth.n, 1).margins(np.ones(smooth.n), np.square)
-    steepest = factor * plans["n_rows"] * np.maximum.reduceat(weight * squares, LANES * plans["panel_at"])
+    steepest = (
+        factor * plans["n_rows"] * np.maximum.reduceat(weight * squares, LANES * plans["panel_at"])
+    )
     return np.where(size < plans["n_rows"], 1.5 * whole + 3 * steepest / size, whole)

@@ -18,8 +18,9 @@ from . import user_code
 class Caps(NamedTuple):
     """For a loss whose curvature has no bound, so that no constant step is safe.
 
-    A first-order method continues it as a quadratic wherever a row's curvature would pass that row's cap. An optimum
-    at which no row is past its cap is the true one; otherwise those caps are raised and the run goes on.
+    A first-order method continues it as a quadratic wherever a row's curvature would pass that
+    row's cap. An optimum at which no row is past its cap is the true one; otherwise those caps are
+    raised and the run goes on.
     """
 
     first: Callable[[Array, Array], Array]
@@ -52,7 +53,9 @@ class RowLoss:
     has_domain: bool = False
     """Whether it can be infinite, so that Newton's method needs the caps too."""
     escape: Callable[[Array], Array] | None = None
-    """From the targets, the way (+1 or −1) in which each row's loss falls for ever, or 0 if there is none."""
+    """From the targets, the way (+1 or −1) in which each row's loss falls for ever, or 0 if there
+    is none.
+    """
 
 
 LEAST_SQUARES = RowLoss(
@@ -74,14 +77,23 @@ LOGISTIC = RowLoss(
     escape=np.sign,
 )
 SQUARED_HINGE = RowLoss(
-    "squared-hinge", kernels.hinge_slopes, kernels.hinge_values, expansions.hinge, 2.0, classifies=True, has_flats=True
+    "squared-hinge",
+    kernels.hinge_slopes,
+    kernels.hinge_values,
+    expansions.hinge,
+    2.0,
+    classifies=True,
+    has_flats=True,
 )
 POISSON = RowLoss(
     "poisson",
     kernels.poisson_slopes,
     kernels.poisson_values,
     expansions.poisson,
-    caps=Caps(lambda target, mean: 2 * np.maximum(target, mean) + 2, lambda z, target: np.exp(np.minimum(z, 700))),
+    caps=Caps(
+        lambda target, mean: 2 * np.maximum(target, mean) + 2,
+        lambda z, target: np.exp(np.minimum(z, 700)),
+    ),
     least_target=0.0,
     escape=lambda target: -1.0 * (target == 0),
 )
@@ -111,7 +123,12 @@ GAMMA = RowLoss(
 )
 MULTINOMIAL = dataclasses.replace(LOGISTIC, name="multinomial", curvature=0.5, has_classes=True)
 _HUBER = RowLoss(
-    "huber", kernels.huber_slopes, kernels.huber_values, expansions.huber, of_residual=True, has_flats=True
+    "huber",
+    kernels.huber_slopes,
+    kernels.huber_values,
+    expansions.huber,
+    of_residual=True,
+    has_flats=True,
 )
 
 
@@ -124,8 +141,12 @@ def _custom_kernels(value: Any, derivative: Any) -> tuple[kernel, kernel]:
     for name, function in (("the loss's value", value), ("the loss's derivative", derivative)):
         if not isinstance(user_code.try_out(name, function, 1.0, 1.0), int | float):
             raise TypeError(f"{name} must return one number")
-    return adapters.row_kernel(derivative, weighted=True), adapters.row_kernel(value, weighted=False)
+    return adapters.row_kernel(derivative, weighted=True), adapters.row_kernel(
+        value, weighted=False
+    )
 
 
 def custom(value: Any, derivative: Any, curvature: float) -> RowLoss:
-    return RowLoss("custom", *_custom_kernels(value, derivative), curvature=curvature, has_flats=True)
+    return RowLoss(
+        "custom", *_custom_kernels(value, derivative), curvature=curvature, has_flats=True
+    )

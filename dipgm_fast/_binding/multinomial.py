@@ -20,13 +20,24 @@ from .smooth import SmoothTerms
 
 
 class MultinomialTerms(SmoothTerms):
-    """To the solvers every entry of x is a feature, and the intercepts are features without a penalty or ridge."""
+    """To the solvers every entry of x is a feature, and the intercepts are features without a
+    penalty or ridge.
+    """
 
     has_own_columns = False
 
-    def _store(self, pairs: list[Any], intercept: bool, sample_weight: Any, has_labels: bool) -> None:
-        classes, numbers = labels.numbered([y for _, y in pairs]) if has_labels else (None, [y for _, y in pairs])
-        super()._store([(X, y) for (X, _), y in zip(pairs, numbers, strict=True)], intercept, sample_weight, False)
+    def _store(
+        self, pairs: list[Any], intercept: bool, sample_weight: Any, has_labels: bool
+    ) -> None:
+        classes, numbers = (
+            labels.numbered([y for _, y in pairs]) if has_labels else (None, [y for _, y in pairs])
+        )
+        super()._store(
+            [(X, y) for (X, _), y in zip(pairs, numbers, strict=True)],
+            intercept,
+            sample_weight,
+            False,
+        )
         self.block, self._costs_of_one = self.n, self.costs
         if classes is not None:
             self.spread_over(classes)
@@ -38,7 +49,9 @@ class MultinomialTerms(SmoothTerms):
         self.width, self.costs = grams.padded(self.n), self.n_classes * self._costs_of_one
         self.ridge = aligned_zeros(self.width)
         self.blocks(self.ridge)[:, : self.n_inputs] = self.l2
-        self.scratch_size = softmax.scratch_size(self.n_classes, int(self.rows.plans["n_columns"].max()))
+        self.scratch_size = softmax.scratch_size(
+            self.n_classes, int(self.rows.plans["n_columns"].max())
+        )
 
     def blocks(self, x: Array) -> Array:
         """A view with one row for each class."""
@@ -51,17 +64,24 @@ class MultinomialTerms(SmoothTerms):
     def as_part_of(self, classes: Array | None, mean_weight: float) -> Self:
         assert classes is not None and self.classes is not None
         block = super().as_part_of(None, mean_weight)
-        block.target = np.searchsorted(classes, self.classes)[self.target.astype(np.intp)].astype(np.float64)
+        block.target = np.searchsorted(classes, self.classes)[self.target.astype(np.intp)].astype(
+            np.float64
+        )
         block.spread_over(classes)
         return block
 
     def with_penalties(self, penalties: Assignment) -> Assignment:
-        return Assignment([per_class(form, self.n_classes, self.block) for form in penalties.forms], penalties.which)
+        return Assignment(
+            [per_class(form, self.n_classes, self.block) for form in penalties.forms],
+            penalties.which,
+        )
 
     def one_class(self, metric: Array) -> tuple[SmoothTerms, Array]:
         single = object.__new__(SmoothTerms)
         width = grams.padded(self.block)
-        vars(single).update(vars(copy.copy(self)), n=self.block, n_features=self.n_inputs, width=width)
+        vars(single).update(
+            vars(copy.copy(self)), n=self.block, n_features=self.n_inputs, width=width
+        )
         single.ridge = np.where(np.arange(width) < self.n_inputs, self.l2, 0.0)
         single.costs = self._costs_of_one
         return single, np.append(self.blocks(metric).max(axis=0), np.ones(width - self.block))
@@ -74,7 +94,12 @@ class MultinomialTerms(SmoothTerms):
     def gradient(self, caps: Array, n_threads: int) -> tuple[kernel, type[Record], Record]:
         sizes = {"n_classes": self.n_classes, "block": self.block}
         record = softmax.Softmax(
-            rows=self.rows, target=self.target, weight=self.weight, ridge=self.ridge, anchor=self.anchor, **sizes
+            rows=self.rows,
+            target=self.target,
+            weight=self.weight,
+            ridge=self.ridge,
+            anchor=self.anchor,
+            **sizes,
         )
         return softmax.softmax_gradient_step, softmax.SoftmaxGradient, record
 
@@ -84,7 +109,10 @@ class MultinomialTerms(SmoothTerms):
     def _loss_on_rows(self, x: Array) -> float:
         z = self.class_margins(x)
         return float(
-            (self.weight * (logsumexp(z, axis=0) - z[self.target.astype(np.intp), np.arange(z.shape[1])])).sum()
+            (
+                self.weight
+                * (logsumexp(z, axis=0) - z[self.target.astype(np.intp), np.arange(z.shape[1])])
+            ).sum()
         )
 
     def column_curvature(self, caps: Array, n_threads: int) -> Array:

@@ -1,4 +1,6 @@
-"""Sums over stored rows, at one point for all. Their order depends on the rows alone, never on the threads."""
+"""Sums over stored rows, at one point for all. Their order depends on the rows alone, never on the
+threads.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,7 +22,8 @@ from .._machine.threads import Task
 from .grams import padded
 
 NONE = np.zeros(0)
-# A shard is cut so that no part is more than this share of the work, unless it would be too small for a thread.
+# A shard is cut so that no part is more than this share of the work, unless it would be too small
+# for a thread.
 _LARGEST_SHARE, _PART_COST = 1 / 32, 15_000
 _MOST_SUMS, _SUMS_BYTES = 32, 64 * 2**20
 
@@ -37,7 +40,10 @@ def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
         return agent, np.zeros(len(agent), np.int64), plans["n_panels"].copy()
     place = np.arange(len(agent)) - (np.cumsum(n_parts) - n_parts)[agent]
     n_panels, tile = plans["n_panels"][agent], plans["tile"][agent]
-    top, bottom = (np.minimum(-(-n_panels // tile) * k // n_parts[agent] * tile, n_panels) for k in (place, place + 1))
+    top, bottom = (
+        np.minimum(-(-n_panels // tile) * k // n_parts[agent] * tile, n_panels)
+        for k in (place, place + 1)
+    )
     return agent, top, bottom
 
 
@@ -50,7 +56,10 @@ class Passes:
     def __init__(self, rows: Rows, n: int, n_threads: int) -> None:
         self.rows, self.n, self._n_threads, plans = rows, n, n_threads, rows.plans
         costs = row_costs(plans)
-        n_parts = np.ceil(costs / np.maximum(max(_PART_COST, _LARGEST_SHARE * costs.sum()), 20 * plans["n_columns"]))
+        n_parts = np.ceil(
+            costs
+            / np.maximum(max(_PART_COST, _LARGEST_SHARE * costs.sum()), 20 * plans["n_columns"])
+        )
         agent, top, bottom = cut_shards(plans, n_parts.astype(np.int64))
         widths = plans["n_columns"][agent]
         self._costs, self._widest = (costs / n_parts)[agent] + 2 * widths + 20, int(widths.max())
@@ -70,9 +79,13 @@ class Passes:
     def by_agent(self, pulls: Array) -> Callable[[], Array]:
         """Holds on to the columns' numbers, and not to the rows."""
         rows = self.rows.with_fields(dense=NONE, values=NONE, indices=self.rows.indices[:0].copy())
-        return functools.partial(_added, self._parts.with_fields(rows=rows), pulls.copy(), (len(rows.plans), self.n))
+        return functools.partial(
+            _added, self._parts.with_fields(rows=rows), pulls.copy(), (len(rows.plans), self.n)
+        )
 
-    def new_sweep(self, function: kernel, data: Record, weight: Array, keeps_curvature: bool) -> passes.Sweep:
+    def new_sweep(
+        self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
+    ) -> passes.Sweep:
         curvature, held = np.zeros((2, self.n_rows if keeps_curvature else 0))
         return passes.Sweep(
             parts=self._parts,
@@ -104,13 +117,17 @@ class Passes:
 
     def moments(self, weight: Array) -> tuple[Array, Array]:
         """Each column's weighted sum, and weighted sum of squares."""
-        op = passes.Moments(parts=self._parts, weight=weight, firsts=self.new_pulls(), seconds=self.new_pulls())
+        op = passes.Moments(
+            parts=self._parts, weight=weight, firsts=self.new_pulls(), seconds=self.new_pulls()
+        )
         self._task.run(passes.moments_step, op)
         return self.total(op.firsts), self.total(op.seconds)
 
     def pulls(self, slopes: Array) -> Array:
         """Aᵀ slopes, part by part."""
-        op = passes.Moments(parts=self._parts, weight=slopes, firsts=self.new_pulls(), seconds=self.new_pulls())
+        op = passes.Moments(
+            parts=self._parts, weight=slopes, firsts=self.new_pulls(), seconds=self.new_pulls()
+        )
         self._task.run(passes.moments_step, op)
         return op.firsts
 
@@ -119,7 +136,9 @@ class Passes:
         rows, out = self.rows, np.empty(self.n_rows)
         if transform is not None:
             rows = rows.with_fields(dense=transform(rows.dense), values=transform(rows.values))
-        gradients.margins(rows, np.array(x, ndmin=2), out, np.empty(gradients.scratch_size(self._widest)))
+        gradients.margins(
+            rows, np.array(x, ndmin=2), out, np.empty(gradients.scratch_size(self._widest))
+        )
         return out
 
     @functools.cached_property
@@ -136,18 +155,40 @@ class Passes:
         n_heavy = int(np.count_nonzero(is_heavy))
         width = padded(n_heavy)
         places, place = np.empty(len(columns), np.int64), np.full(self.n, -1)
-        places[is_heavy], places[~is_heavy] = np.arange(n_heavy), width + np.arange(len(columns) - n_heavy)
-        place[columns], order = places, (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES
+        places[is_heavy], places[~is_heavy] = (
+            np.arange(n_heavy),
+            width + np.arange(len(columns) - n_heavy),
+        )
+        place[columns], order = (
+            places,
+            (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES,
+        )
         heights = LANES * (self._parts.bottom - self._parts.top)
         costs = self._costs * (1 + 3 * len(columns) / self.n) + heights * (width * width / 40)
-        # Each sum must be cleared and added to the others, which has to stay a small share of the work.
+        # Each sum must be cleared and added to the others, which has to stay a small share of the
+        # work.
         cost = float(costs.sum())
         room = min(_MOST_SUMS, cost / (4 * order**2 + 40_000), _SUMS_BYTES / (8 * order**2))
-        first = split_evenly(costs, 1 << max(int(room).bit_length() - 1, int(cost > 2 * order**2 + 2e5)))
+        first = split_evenly(
+            costs, 1 << max(int(room).bit_length() - 1, int(cost > 2 * order**2 + 2e5))
+        )
         sums = aligned_empty(len(first) - 1, order * order)
-        op = Hessian(parts=self._parts, curvature=NONE, place=place, n_heavy=width, order=order, first=first, sums=sums)
+        op = Hessian(
+            parts=self._parts,
+            curvature=NONE,
+            place=place,
+            n_heavy=width,
+            order=order,
+            first=first,
+            sums=sums,
+        )
         scratch_size = hessian.scratch_size(self._widest, width, order)
-        return columns, places, op, Task(np.add.reduceat(costs, first[:-1]), scratch_size, self._n_threads)
+        return (
+            columns,
+            places,
+            op,
+            Task(np.add.reduceat(costs, first[:-1]), scratch_size, self._n_threads),
+        )
 
     def hessian(self, curvature: Array, columns: Array) -> Array:
         """Aᵀ diag(curvature) A on these columns."""

@@ -9,7 +9,8 @@ from .._base.checks import Array
 from .penalties.assignment import Assignment
 from .smooth import SmoothTerms
 
-# Agents agree only to the solver's tolerance, so their answer may miss a private constraint by about that much.
+# Agents agree only to the solver's tolerance, so their answer may miss a private constraint by
+# about that much.
 _CONSTRAINT_SLACK = 1e-5
 
 
@@ -21,7 +22,9 @@ class BoundProblem(NamedTuple):
         """A constraint counts as met within a distance of `slack`."""
         with np.errstate(over="ignore", invalid="ignore"):
             slack = _CONSTRAINT_SLACK * float(np.linalg.norm(x)) if slack is None else slack
-            value = self.smooth.value(x) + self.penalties.value(x[: self.smooth.n_features].copy(), slack)
+            value = self.smooth.value(x) + self.penalties.value(
+                x[: self.smooth.n_features].copy(), slack
+            )
         return np.inf if np.isnan(value) else value
 
     def point(self, name: str, x: Any) -> Array:
@@ -29,6 +32,12 @@ class BoundProblem(NamedTuple):
         point, n_features = checks.finite(name, x), self.smooth.n_inputs
         if len(point) != self.smooth.n:
             extra = " and an intercept" if self.smooth.has_intercept else ""
-            extra += "" if self.smooth.has_own_columns else f" for each of {self.smooth.n_classes} classes"
-            raise ValueError(f"{name} has {len(point)} entries, but the problem has {n_features} features{extra}")
+            extra += (
+                ""
+                if self.smooth.has_own_columns
+                else f" for each of {self.smooth.n_classes} classes"
+            )
+            raise ValueError(
+                f"{name} has {len(point)} entries, but the problem has {n_features} features{extra}"
+            )
         return point

@@ -1,4 +1,6 @@
-"""Faster ways to the gradient of 0/1 data. Each agent's choice rests on its own rows, so ranks agree to the bit."""
+"""Faster ways to the gradient of 0/1 data. Each agent's choice rests on its own rows, so ranks
+agree to the bit.
+"""
 
 from collections.abc import Callable
 
@@ -52,27 +54,39 @@ def _place(table: Array, offset: str, sizes: Array) -> int:
 
 def _beats_rows(plans: Array, costs: Array, covers_dense: Array) -> Array:
     """Clearly, as a shortcut also takes memory."""
-    plain = LANES * (plans["n_slots"] + plans["n_panels"] * (0.5 + 0.15 * plans["n_dense"] * covers_dense))
+    plain = LANES * (
+        plans["n_slots"] + plans["n_panels"] * (0.5 + 0.15 * plans["n_dense"] * covers_dense)
+    )
     return costs < 0.9 * plain
 
 
 def _pack_bits(rows: Rows, is_tried: Array, n_threads: int) -> Found:
     plans, sheets = rows.plans, np.zeros(len(rows.plans), nibbles.SHEET)
     n_rows = LANES * plans["n_panels"] * is_tried
-    sheets["most_held"] = most_held = (plans["n_columns"] + nibbles.RUN - 1 & -nibbles.RUN) * is_tried
+    sheets["most_held"] = most_held = (
+        plans["n_columns"] + nibbles.RUN - 1 & -nibbles.RUN
+    ) * is_tried
     op = nibbles.Nibbles(
         rows=rows,
         sheets=sheets,
-        words=aligned_zeros(_place(sheets, "word_at", nibbles.words_size(n_rows, most_held))).view(np.int64),
+        words=aligned_zeros(_place(sheets, "word_at", nibbles.words_size(n_rows, most_held))).view(
+            np.int64
+        ),
         held=np.empty(_place(sheets, "held_at", most_held), np.uint16),
-        rare=np.empty(_place(sheets, "rare_at", 2 * LANES * (plans["n_slots"] + 1) * is_tried), np.uint16),
+        rare=np.empty(
+            _place(sheets, "rare_at", 2 * LANES * (plans["n_slots"] + 1) * is_tried), np.uint16
+        ),
         starts=np.empty(_place(sheets, "start_at", (plans["n_panels"] + 1) * is_tried), np.uint32),
     )
     scratch_size = int(nibbles.planning_size(n_rows, plans["n_columns"])[is_tried].max())
-    Task(3 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(nibbles.pack_bits_step, op)
+    Task(3 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(
+        nibbles.pack_bits_step, op
+    )
     costs = _BIT_COST * n_rows * sheets["n_held"] + _RARE_COST * sheets["n_rare"]
     return (
-        lambda slopes: RowsGradient.bind(nibbles.add_gradient, nibbles.NibbleLosses(nibbles=op, slopes=slopes)),
+        lambda slopes: RowsGradient.bind(
+            nibbles.add_gradient, nibbles.NibbleLosses(nibbles=op, slopes=slopes)
+        ),
         is_tried & _beats_rows(plans, costs, sheets["covers_dense"]),
     )
 
@@ -89,17 +103,25 @@ def _find_patterns(rows: Rows, is_tried: Array, n_threads: int) -> Found:
         codes=np.empty(_place(books, "code_at", n_rows * books["most_groups"]), np.uint16),
         steps=np.empty(_place(books, "step_at", 2 * books["most_patterns"]), np.uint16),
     )
-    scratch_size = int(patterns.planning_size(n_rows, plans["n_columns"], books["most_patterns"])[is_tried].max())
-    Task(4 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(patterns.find_patterns_step, op)
+    scratch_size = int(
+        patterns.planning_size(n_rows, plans["n_columns"], books["most_patterns"])[is_tried].max()
+    )
+    Task(4 * row_costs(plans) * is_tried + 1, scratch_size, n_threads).run(
+        patterns.find_patterns_step, op
+    )
     costs = _LOOK_UP_COST * n_rows * books["n_groups"] + _PATTERN_COST * books["n_patterns"]
     costs *= np.where(plans["n_columns"] + books["n_patterns"] > _NEAR_PLACES, _FAR_COST, 1.0)
     return (
-        lambda slopes: RowsGradient.bind(patterns.add_gradient, patterns.PatternLosses(patterns=op, slopes=slopes)),
+        lambda slopes: RowsGradient.bind(
+            patterns.add_gradient, patterns.PatternLosses(patterns=op, slopes=slopes)
+        ),
         (books["n_groups"] > 0) & _beats_rows(plans, costs, books["covers_dense"]),
     )
 
 
-def _count(rows: Rows, is_tried: Array, weight: Array, packed: Array, linear: Array, n_threads: int) -> Found:
+def _count(
+    rows: Rows, is_tried: Array, weight: Array, packed: Array, linear: Array, n_threads: int
+) -> Found:
     n_blocks = is_tried * grams.packed_size(rows.plans["n_columns"] + LANES - 1 & -LANES) // 16
     op = counts.Counts(
         rows=rows,
@@ -116,13 +138,26 @@ def _count(rows: Rows, is_tried: Array, weight: Array, packed: Array, linear: Ar
 
 
 class Shortcuts:
-    """Agent i's gradient is `ways[way[i]]`. Only those in use are listed, as each has a kernel to compile."""
+    """Agent i's gradient is `ways[way[i]]`. Only those in use are listed, as each has a kernel to
+    compile.
+    """
 
-    def __init__(self, rows: Rows, weight: Array, packed: Array, linear: Array, n_threads: int) -> None:
-        plans, self.ways, self.way = rows.plans, list[Way](), np.full(len(rows.plans), gradients.BY_GRAM)
+    def __init__(
+        self, rows: Rows, weight: Array, packed: Array, linear: Array, n_threads: int
+    ) -> None:
+        plans, self.ways, self.way = (
+            rows.plans,
+            list[Way](),
+            np.full(len(rows.plans), gradients.BY_GRAM),
+        )
         n_rows, n_slots, n_columns = plans["n_rows"], plans["n_slots"], plans["n_columns"]
         is_binary, self._is_left = plans["binary"] > 0, plans["gram_at"] < 0
-        is_tried = is_binary & ~self._is_left & (n_columns >= _LEAST_COUNTED_COLUMNS) & (n_rows <= counts.MOST_ROWS)
+        is_tried = (
+            is_binary
+            & ~self._is_left
+            & (n_columns >= _LEAST_COUNTED_COLUMNS)
+            & (n_rows <= counts.MOST_ROWS)
+        )
         if is_tried.any():
             self._adopt(*_count(rows, is_tried, weight, packed, linear, n_threads))
         # Planning takes a bit for every entry, zeros too.

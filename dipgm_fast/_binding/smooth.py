@@ -25,7 +25,9 @@ NO_CAPS = np.zeros(0)
 
 
 class SmoothTerms:
-    """Σ_j weight_j · loss(a_j·x, b_j) + (l2/2)‖x‖² for each agent. `n` counts the intercept, which is last."""
+    """Σ_j weight_j · loss(a_j·x, b_j) + (l2/2)‖x‖² for each agent. `n` counts the intercept, which
+    is last.
+    """
 
     has_own_columns = True
     """Whether entry j of x belongs to column j of the rows."""
@@ -33,27 +35,50 @@ class SmoothTerms:
     offset: Array | None = None
     names: list[str] | None = None
 
-    def __init__(self, data: Any, loss: RowLoss, l2: float, intercept: bool, sample_weight: Any, by_rows: bool) -> None:
+    def __init__(
+        self,
+        data: Any,
+        loss: RowLoss,
+        l2: float,
+        intercept: bool,
+        sample_weight: Any,
+        by_rows: bool,
+    ) -> None:
         if not loss.has_rows and (intercept or by_rows or sample_weight is not None):
-            raise ValueError("a Quadratic loss has no rows, so it takes no intercept, sample_weight or agent_weights")
+            raise ValueError(
+                "a Quadratic loss has no rows, so it takes no intercept, sample_weight or"
+                " agent_weights"
+            )
         self.loss, self.l2, self.by_rows, self.mean_weight = loss, l2, by_rows, 1.0
         self._store(as_pairs(data), intercept, sample_weight, loss.classifies)
         if loss.has_rows:
             self._normalise_weights()
 
-    def _store(self, pairs: list[Any], intercept: bool, sample_weight: Any, has_labels: bool) -> None:
+    def _store(
+        self, pairs: list[Any], intercept: bool, sample_weight: Any, has_labels: bool
+    ) -> None:
         self.n_agents = len(pairs)
         self.classes: Array | None = None
         self._derived: dict[Any, Any] = {}
         self.given_quadratics: tuple[Array, Array] | None = None
         if self.loss.has_rows:
-            stored = shards.store(pairs, sample_weight, intercept, has_labels, self.loss.least_target)
+            stored = shards.store(
+                pairs, sample_weight, intercept, has_labels, self.loss.least_target
+            )
             self.rows, self.n_features, self.target, self.weight, self.classes = stored
         else:
             self.n_features, packed, linear = grams.store_quadratics(pairs)
-            self.rows, self.target, self.weight = shards.no_rows(len(pairs)), np.zeros(0), np.zeros(0)
+            self.rows, self.target, self.weight = (
+                shards.no_rows(len(pairs)),
+                np.zeros(0),
+                np.zeros(0),
+            )
             self.given_quadratics = packed, linear
-        self.n, self.n_inputs, self.has_intercept = self.n_features + intercept, self.n_features, intercept
+        self.n, self.n_inputs, self.has_intercept = (
+            self.n_features + intercept,
+            self.n_features,
+            intercept,
+        )
         self.width = grams.padded(self.n)
         self.ridge = aligned_zeros(self.width)
         self.ridge[: self.n_features] = self.l2
@@ -74,36 +99,59 @@ class SmoothTerms:
 
     def offsets(self) -> list[Array] | None:
         """Each agent's, in the order of its `shard`."""
-        return None if self.offset is None else [self.offset[self.own_rows(agent)] for agent in range(self.n_agents)]
+        return (
+            None
+            if self.offset is None
+            else [self.offset[self.own_rows(agent)] for agent in range(self.n_agents)]
+        )
 
     def with_penalties(self, penalties: Assignment) -> Assignment:
         """Penalties on the columns of X, as they apply to x."""
         return penalties
 
     def one_class(self, metric: Array) -> tuple["SmoothTerms", Array]:
-        """Terms with one margin to a row, and a metric for them, that have the same Lipschitz constants."""
+        """Terms with one margin to a row, and a metric for them, that have the same Lipschitz
+        constants.
+        """
         return self, metric
 
     def shard(self, agent: int) -> tuple[Any, Array, Array | None]:
-        """Out of the layout: X, the targets (±1 for labels) and the normalised weights; or H, q and None."""
+        """Out of the layout: X, the targets (±1 for labels) and the normalised weights; or H, q and
+        None.
+        """
         plan, n, own = self.rows.plans[agent], self.n_inputs, self.own_rows(agent)
         if self.given_quadratics is not None:
             packed, linear = self.given_quadratics
-            return grams.unpack(packed[plan["gram_at"] :], self.width)[:n, :n], linear[agent, :n], None
+            return (
+                grams.unpack(packed[plan["gram_at"] :], self.width)[:n, :n],
+                linear[agent, :n],
+                None,
+            )
         X = shards.export(self.rows, agent, self.n)[:, :n]
         X.sort_indices()
         return X, self.target[own], self.weight[own]
 
     def contents(self) -> dict[str, Any]:
         """All but the loss, in a form that does not depend on the layout, for pickles."""
-        facts = {name: getattr(self, name) for name in ("l2", "by_rows", "mean_weight", "classes", "names")}
+        facts = {
+            name: getattr(self, name)
+            for name in ("l2", "by_rows", "mean_weight", "classes", "names")
+        }
         facts["offset"] = self.offsets()
-        return facts | {"intercept": self.has_intercept, "shards": list(map(self.shard, range(self.n_agents)))}
+        return facts | {
+            "intercept": self.has_intercept,
+            "shards": list(map(self.shard, range(self.n_agents))),
+        }
 
     def restore(self, contents: dict[str, Any], loss: RowLoss) -> None:
         self.loss, self.l2, self.by_rows = loss, contents["l2"], contents["by_rows"]
         weights = [shard[2] for shard in contents["shards"]]
-        self._store([shard[:2] for shard in contents["shards"]], contents["intercept"], weights, has_labels=False)
+        self._store(
+            [shard[:2] for shard in contents["shards"]],
+            contents["intercept"],
+            weights,
+            has_labels=False,
+        )
         self.classes, self.mean_weight = contents["classes"], contents["mean_weight"]
         self.names = contents.get("names")
         if contents.get("offset") is not None:
@@ -124,7 +172,9 @@ class SmoothTerms:
         self.weight /= self.mean_weight if self.by_rows else self.per_row(totals)
 
     def _choose_grams(self) -> None:
-        """A Gram matrix replaces the rows in the gradient where it is smaller than they are, and so faster too."""
+        """A Gram matrix replaces the rows in the gradient where it is smaller than they are, and so
+        faster too.
+        """
         plans, size = self.rows.plans, grams.packed_size(self.width)
         entries = 0.7 * plans["n_rows"] * plans["n_dense"] + 1.2 * LANES * plans["n_slots"]
         chosen = (size <= entries) & self.loss.is_quadratic | (not self.loss.has_rows)
@@ -138,7 +188,9 @@ class SmoothTerms:
             self.scratch_size = max(self.scratch_size, most_scratch(plans))
 
     def as_part_of(self, classes: Array | None, mean_weight: float) -> Self:
-        """These terms as one block of a larger problem, which has these labels and this mean weight per agent."""
+        """These terms as one block of a larger problem, which has these labels and this mean weight
+        per agent.
+        """
         block = copy.copy(self)
         if classes is not None and self.classes is not None and len(self.classes) == 1:
             sign = 1.0 if self.classes[0] == labels.positive_label(classes) else -1.0
@@ -152,19 +204,31 @@ class SmoothTerms:
     def has_diagonal_hessian(self) -> bool:
         """Whether no row has two entries, as when a signal is observed sample by sample."""
         plans, counts = self.rows.plans, self.rows.slot_count
-        if not (self.loss.has_rows and self.has_own_columns) or counts.max() > 1 or plans["n_dense"].max() > 2:
+        if (
+            not (self.loss.has_rows and self.has_own_columns)
+            or counts.max() > 1
+            or plans["n_dense"].max() > 2
+        ):
             return False
         some = np.flatnonzero(plans["n_dense"]).tolist()
-        return self.n == self.n_features and all((self.shard(agent)[0] != 0).sum(axis=1).max() <= 1 for agent in some)
+        return self.n == self.n_features and all(
+            (self.shard(agent)[0] != 0).sum(axis=1).max() <= 1 for agent in some
+        )
 
     def shifted(self, shift: Array, target_shift: float) -> Self:
-        """A copy with these amounts taken off the columns, 0 for the intercept's, and off the targets."""
+        """A copy with these amounts taken off the columns, 0 for the intercept's, and off the
+        targets.
+        """
         other = copy.copy(self)
         if shift.any():
             other.rows = self.rows.with_fields(dense=self.rows.dense.copy())
-            if passes.shift_dense_columns(other.rows, shift) < self.n_agents * np.count_nonzero(shift):
+            if passes.shift_dense_columns(other.rows, shift) < self.n_agents * np.count_nonzero(
+                shift
+            ):
                 contents, row = self.contents(), sp.csr_array(shift[None, : self.n_features])
-                contents["shards"] = [(X - row[np.zeros(len(y), int)], y, w) for X, y, w in contents["shards"]]
+                contents["shards"] = [
+                    (X - row[np.zeros(len(y), int)], y, w) for X, y, w in contents["shards"]
+                ]
                 other.restore(contents, self.loss)
         other.target = other.target - target_shift
         return other
@@ -180,7 +244,9 @@ class SmoothTerms:
         plain = self._plain_expansion(caps)
         if self.offset is None:
             return plain
-        shifted = expansions.OffsetExpansion(offset=self.offset, expansion=expansions.Expansion.bind(*plain))
+        shifted = expansions.OffsetExpansion(
+            offset=self.offset, expansion=expansions.Expansion.bind(*plain)
+        )
         return expansions.after_offset, shifted
 
     def _plain_expansion(self, caps: Array) -> tuple[kernel, Record]:
@@ -188,8 +254,12 @@ class SmoothTerms:
         if self.loss.expansion is not None:
             return self.loss.expansion, targets
         targets.weight = (self.weight > 0).astype(np.float64)
-        slopes, values = (RowFunction.bind(function, targets) for function in (self.loss.slopes, self.loss.values))
-        return expansions.differenced, expansions.Differenced(slopes=slopes, values=values, bound=self.loss.curvature)
+        slopes, values = (
+            RowFunction.bind(function, targets) for function in (self.loss.slopes, self.loss.values)
+        )
+        return expansions.differenced, expansions.Differenced(
+            slopes=slopes, values=values, bound=self.loss.curvature
+        )
 
     def __copy__(self) -> Self:
         """Shares the rows, but not what was derived from the targets and weights."""
@@ -205,7 +275,9 @@ class SmoothTerms:
         return self.loss.caps.first(self.target, self.per_row(means))
 
     def _targets(self, caps: Array) -> Targets:
-        return Targets(target=self.target, weight=self.weight, cap=caps, parameter=self.loss.parameter)
+        return Targets(
+            target=self.target, weight=self.weight, cap=caps, parameter=self.loss.parameter
+        )
 
     def quadratics(self, n_threads: int = 1) -> tuple[Array, Array]:
         """The packed Gram matrices, and the linear terms that go with them."""
@@ -218,7 +290,9 @@ class SmoothTerms:
             return np.zeros(0), np.zeros((0, self.width))
         packed = aligned_zeros(int(self.has_gram.sum()) * grams.packed_size(self.width))
         linear = aligned_zeros(self.n_agents, self.width)
-        op = curvature.Grams(rows=self.rows, weight=self.weight, target=self.target, grams=packed, linear=linear)
+        op = curvature.Grams(
+            rows=self.rows, weight=self.weight, target=self.target, grams=packed, linear=linear
+        )
         order = int(self.rows.plans["n_columns"][self.has_gram].max())
         costs = 10 * self.row_costs * self.has_gram + 1
         Task(costs, curvature.scratch_size(order), n_threads).run(curvature.pack_gram_step, op)
@@ -230,7 +304,9 @@ class SmoothTerms:
         slopes = RowFunction.bind(self.loss.slopes, self._targets(caps))
         if self.offset is not None:
             slopes = RowFunction.bind(after_offset, Offset(offset=self.offset, function=slopes))
-        shortcuts = self.derived("shortcuts", lambda: Shortcuts(self.rows, self.weight, packed, linear, n_threads))
+        shortcuts = self.derived(
+            "shortcuts", lambda: Shortcuts(self.rows, self.weight, packed, linear, n_threads)
+        )
         record = gradients.Smooth(
             rows=self.rows,
             slopes=slopes,
@@ -254,7 +330,9 @@ class SmoothTerms:
         return reach
 
     def margins(self, points: Array) -> Array:
-        """Every stored row's margin at its agent's row of `points`, or at the only row, with its offset."""
+        """Every stored row's margin at its agent's row of `points`, or at the only row, with its
+        offset.
+        """
         out = np.empty_like(self.target)
         gradients.margins(self.rows, points, out, np.empty(self.scratch_size))
         return out if self.offset is None else out + self.offset
@@ -269,7 +347,10 @@ class SmoothTerms:
                 self._derived["constant"] = 0.5 * float((self.weight * self.target**2).sum())
             constant = self._derived["constant"]
             (packed, linear), scratch = self.quadratics(), np.empty(2 * self.width)
-            loss = gradients.gram_values(self.rows, packed, self._reach(), linear, point, scratch) + constant
+            loss = (
+                gradients.gram_values(self.rows, packed, self._reach(), linear, point, scratch)
+                + constant
+            )
             # A close fit cancels the digits of this short cut, and the rows then give them back.
             if self.given_quadratics or loss > 1e-2 * constant:
                 return loss + ridge
@@ -286,7 +367,9 @@ class SmoothTerms:
         return self._loss_on_rows(x) / float(self.weight.sum())
 
     def curvature_weights(self, caps: Array) -> tuple[Array, float]:
-        """Row weights w and a factor c such that every agent's Hessian is at most c·Aᵀdiag(w)A, without l2."""
+        """Row weights w and a factor c such that every agent's Hessian is at most c·Aᵀdiag(w)A,
+        without l2.
+        """
         return (self.weight * caps, 1.0) if caps.size else (self.weight, self.loss.curvature)
 
     def column_curvature(self, caps: Array, n_threads: int) -> Array:

@@ -36,13 +36,18 @@ def estimate(graph: Graph) -> Spectrum:
     steps = lanczos(graph, vectors, diagonal, off_diagonal)
 
     def extremes(k: int) -> np.ndarray:
-        return eigvalsh_tridiagonal(diagonal[:k], off_diagonal[: k - 1], lapack_driver="sterf")[[0, -1]]
+        return eigvalsh_tridiagonal(diagonal[:k], off_diagonal[: k - 1], lapack_driver="sterf")[
+            [0, -1]
+        ]
 
     found = extremes(steps)
-    settled = steps < _LANCZOS_STEPS or bool(np.abs(found / extremes(steps - steps // 8) - 1).max() < 1e-9)
+    settled = steps < _LANCZOS_STEPS or bool(
+        np.abs(found / extremes(steps - steps // 8) - 1).max() < 1e-9
+    )
     lowest, highest = map(float, found)
     gershgorin = 2 * float(np.add.reduceat(graph.weights, graph.indptr[:-1]).max())
-    # An unsettled top eigenvalue is still within about (ln n / steps)² of the truth, far inside this margin.
+    # An unsettled top eigenvalue is still within about (ln n / steps)² of the truth, far inside
+    # this margin.
     ceiling = min(gershgorin, highest * (1 + 1e-6 if settled else 1.01))
     return Spectrum(max(lowest, 1e-16), highest, ceiling, settled)
 
@@ -55,12 +60,21 @@ def refine(links: sp.csr_array, rough: Spectrum) -> Spectrum:
     laplacian = sp.csc_array(sp.diags_array(degrees) - links)
 
     def nearest(shift: float, count: int) -> float:
-        return float(linalg.eigsh(laplacian, count, sigma=shift, v0=start, tol=1e-9, return_eigenvectors=False).max())
+        return float(
+            linalg.eigsh(
+                laplacian, count, sigma=shift, v0=start, tol=1e-9, return_eigenvectors=False
+            ).max()
+        )
 
     def extreme(which: str, count: int) -> float:
-        return float(linalg.eigsh(laplacian, count, which=which, v0=start, tol=1e-9, return_eigenvectors=False).max())
+        return float(
+            linalg.eigsh(
+                laplacian, count, which=which, v0=start, tol=1e-9, return_eigenvectors=False
+            ).max()
+        )
 
-    # Badly connected graphs have small separators and factor cheaply; the others converge without a factor.
+    # Badly connected graphs have small separators and factor cheaply; the others converge without a
+    # factor.
     is_long = rough.lowest < 1e-3 * rough.highest
     lowest = nearest(-1e-6 * rough.lowest, 2) if is_long else extreme("SA", 2)
     if 2 - rough.ceiling >= lowest:

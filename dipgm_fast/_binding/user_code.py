@@ -1,4 +1,6 @@
-"""Compiles and tries out the functions that users bring, so that their faults show before a kernel runs."""
+"""Compiles and tries out the functions that users bring, so that their faults show before a kernel
+runs.
+"""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +18,9 @@ def _compiled(function: Callable[..., Any]) -> Any:
 def compiled(name: str, function: Any) -> Any:
     """The function under njit, compiled once however many agents share it."""
     if not hasattr(getattr(function, "py_func", function), "__code__"):
-        raise TypeError(f"{name} must be a Python or numba.njit function, not {type(function).__name__}")
+        raise TypeError(
+            f"{name} must be a Python or numba.njit function, not {type(function).__name__}"
+        )
     return _compiled(function)
 
 
@@ -32,4 +36,6 @@ def try_out(name: str, function: Any, *arguments: Any) -> Any:
     except CompileError as error:
         raise TypeError(f"numba cannot compile {name}: {error}") from None
     except Exception as error:
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(f"{name} failed: {error!r}") from error
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
+            f"{name} failed: {error!r}"
+        ) from error

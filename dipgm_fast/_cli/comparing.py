@@ -19,7 +19,10 @@ _INTERRUPTED = 130
 
 
 def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Comparison:
-    names, inputs = [name for listed in options.methods for name in listed.split(",") if name], Inputs(options)
+    names, inputs = (
+        [name for listed in options.methods for name in listed.split(",") if name],
+        Inputs(options),
+    )
     return compare(
         functools.partial(inputs.problem, agents=range(inputs.n_agents), peers=Peers()),
         inputs.network,
@@ -28,7 +31,10 @@ def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Compari
         inner=parse_inner(options.inner),
         n_threads=options.threads,
         progress=False if options.quiet else None,
-        **{name: getattr(options, name) for name in ("tol", "max_iter", "tune", "latency", "bandwidth")},
+        **{
+            name: getattr(options, name)
+            for name in ("tol", "max_iter", "tune", "latency", "bandwidth")
+        },
         **imperfect,
     )
 
@@ -55,19 +61,33 @@ def _report(outcome: Comparison | sweeps.Sweep, options: argparse.Namespace, sho
 
 def run_compare(options: argparse.Namespace) -> int:
     _check_endings(options, may_be_whole=True)
-    if "simulated" in (options.panels or ()) and options.latency is None and options.bandwidth is None:
+    if (
+        "simulated" in (options.panels or ())
+        and options.latency is None
+        and options.bandwidth is None
+    ):
         raise ValueError("--panels simulated needs --latency or --bandwidth")
     return _report(_compared(options, faults.read_options(options, 0)), options, options.panels)
 
 
 def run_sweep(options: argparse.Namespace) -> int:
     _check_endings(options, may_be_whole=False)
-    vary, imperfect = options.vary.replace("-", "_").removeprefix("message_"), faults.read_options(options, 0)
+    vary, imperfect = (
+        options.vary.replace("-", "_").removeprefix("message_"),
+        faults.read_options(options, 0),
+    )
     checks.choice("--vary", vary, sweeps.QUANTITIES)
     if vary == "connectivity" and options.network != "random":
-        raise ValueError(f"--vary connectivity needs a random network, not --network {options.network}")
-    if vary == "heterogeneity" and (len(options.data) > 1 or Path(options.data[0]).is_dir() or options.by):
-        raise ValueError("--vary heterogeneity deals out the rows of one file, and so takes no --by or file per agent")
+        raise ValueError(
+            f"--vary connectivity needs a random network, not --network {options.network}"
+        )
+    if vary == "heterogeneity" and (
+        len(options.data) > 1 or Path(options.data[0]).is_dir() or options.by
+    ):
+        raise ValueError(
+            "--vary heterogeneity deals out the rows of one file, and so takes no --by or file per"
+            " agent"
+        )
     try:
         read = int if vary in ("agents", "delay", "bits", "batch_size") else float
         values = [read(value) for listed in options.values for value in listed.split(",")]
@@ -76,7 +96,13 @@ def run_sweep(options: argparse.Namespace) -> int:
 
     def run(value: float) -> Comparison:
         changes = {"agents": {vary: value}, "connectivity": {vary: value}}
-        change = {"partition": "dirichlet", "alpha": value} if vary == "heterogeneity" else changes.get(vary, {})
-        return _compared(argparse.Namespace(**vars(options) | change), sweeps.with_fault(vary, value, imperfect))
+        change = (
+            {"partition": "dirichlet", "alpha": value}
+            if vary == "heterogeneity"
+            else changes.get(vary, {})
+        )
+        return _compared(
+            argparse.Namespace(**vars(options) | change), sweeps.with_fault(vary, value, imperfect)
+        )
 
     return _report(sweeps.over_values(vary, values, options.tol, run), options, options.cost)

@@ -51,7 +51,11 @@ def print_fields(fields: dict[str, Any]) -> None:
 def print_json(result: Result, more: dict[str, float]) -> None:
     point = {"x": result.x.tolist(), "intercept": np.asarray(result.intercept).tolist()}
     point |= {} if result.classes is None else {"classes": result.classes.tolist()}
-    print(json.dumps(point | more | {name: finite_or_none(getattr(result, name)) for name in _JSON_FIELDS}))
+    print(
+        json.dumps(
+            point | more | {name: finite_or_none(getattr(result, name)) for name in _JSON_FIELDS}
+        )
+    )
 
 
 def print_coefficients(result: Result) -> None:
@@ -59,11 +63,18 @@ def print_coefficients(result: Result) -> None:
     rows = [row for row in coefficient_rows(result) if any(row[1:])]
     least = sorted((max(map(abs, row[1:])) for row in rows), reverse=True)[:_MOST_SHOWN][-1:]
     shown = [row for row in rows if max(map(abs, row[1:])) >= least[0]][:_MOST_SHOWN]
-    cells = [[printable(str(name)), *(f"{value:.6g}" for value in values)] for name, *values in shown]
+    cells = [
+        [printable(str(name)), *(f"{value:.6g}" for value in values)] for name, *values in shown
+    ]
     if result.classes is not None and result.coef.ndim == 2:
         cells.insert(0, ["", *(printable(str(label)) for label in result.classes.tolist())])
     width = max((len(row[0]) for row in cells), default=0)
-    print("".join(f"\n  {name:<{width}}" + "".join(f" {cell:>12}" for cell in rest) for name, *rest in cells))
+    print(
+        "".join(
+            f"\n  {name:<{width}}" + "".join(f" {cell:>12}" for cell in rest)
+            for name, *rest in cells
+        )
+    )
     if len(rows) > len(shown):
         print(f"  and {len(rows) - len(shown):,} smaller ones; --out FILE.csv lists all")
 
@@ -73,14 +84,20 @@ def summary(problem: Problem, network: Network, result: Result) -> dict[str, Any
     penalties = parts_of(problem).holdings
     names = ", ".join(map(str, (network.names or ())[:8])) + ", …" * (len(network.names or ()) > 8)
     return {
-        "problem": f"{result.loss} loss, {penalties}, l2={problem.l2:g}, {problem.n_features:,} features",
-        "network": f"{network.n_agents:,} agents, {network.n_edges:,} {'arcs' if network.directed else 'edges'}"
-        + (f": {names}" if names else ""),
+        "problem": (
+            f"{result.loss} loss, {penalties}, l2={problem.l2:g}, {problem.n_features:,} features"
+        ),
+        "network": (
+            f"{network.n_agents:,} agents, {network.n_edges:,}"
+            f" {'arcs' if network.directed else 'edges'}" + (f": {names}" if names else "")
+        ),
         "method": result.method + (f", by {result.route}" if result.route != result.method else ""),
         "status": result.status,
-        "work": work
-        + (f", {result.n_inner:,} inner iterations" if result.n_inner else "")
-        + f", {result.seconds:.3g} s",
+        "work": (
+            work
+            + (f", {result.n_inner:,} inner iterations" if result.n_inner else "")
+            + f", {result.seconds:.3g} s"
+        ),
         "objective": f"{result.objective:.10g}",
         "non-zero": f"{np.count_nonzero(result.coef):,} of {result.coef.size:,} coefficients",
     }

@@ -29,7 +29,16 @@ _DEFAULT_AGENTS = 10
 def reading(options: argparse.Namespace, **more: Any) -> Reading:
     given = {
         name: getattr(options, name)
-        for name in ("target", "encoding", "delimiter", "decimal", "header", "missing", "offset", "sheet")
+        for name in (
+            "target",
+            "encoding",
+            "delimiter",
+            "decimal",
+            "header",
+            "missing",
+            "offset",
+            "sheet",
+        )
     }
     return Reading(**given | more)
 
@@ -46,15 +55,21 @@ def parse_inner(spec: str | None) -> Inner:
     try:
         return Inner(schedule if schedule in (*SCHEDULES, "auto") else float(schedule), solver)
     except ValueError:
-        raise ValueError(f"--inner {spec}: expected {', '.join(SCHEDULES)} or a number, after cv: or alone") from None
+        raise ValueError(
+            f"--inner {spec}: expected {', '.join(SCHEDULES)} or a number, after cv: or alone"
+        ) from None
 
 
 class Inputs:
-    """One file is read at once. Of files that each belong to an agent, only those asked for are read."""
+    """One file is read at once. Of files that each belong to an agent, only those asked for are
+    read.
+    """
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._loss = options, terms.parse_loss(options.loss)
-        self._files = loading.agent_files(options.data[0] if len(options.data) == 1 else options.data)
+        self._files = loading.agent_files(
+            options.data[0] if len(options.data) == 1 else options.data
+        )
         self.source: dict[str, Any] = {}
         self._whole: Dataset | None = None
         self._shards: list[Any] | None = None
@@ -69,21 +84,31 @@ class Inputs:
             (self._whole,) = self._read(self._files, Peers())
             self.n_agents = wanted or self._natural_count(self._whole)
         if wanted not in (None, self.n_agents):
-            raise ValueError(f"--agents is {wanted}, but the files hold the data of {self.n_agents} agents")
+            raise ValueError(
+                f"--agents is {wanted}, but the files hold the data of {self.n_agents} agents"
+            )
 
     def _natural_count(self, data: Dataset) -> int:
         if self._options.network not in terms.TOPOLOGIES and os.path.isfile(self._options.network):
             return load_network(self._options.network, header=self._options.network_header).n_agents
-        return len(self._split(data, None, 0)) if self._options.by else min(_DEFAULT_AGENTS, data.X.shape[0])
+        return (
+            len(self._split(data, None, 0))
+            if self._options.by
+            else min(_DEFAULT_AGENTS, data.X.shape[0])
+        )
 
     def _read(self, files: Sequence[Any], peers: Peers) -> list[Dataset]:
         options = self._options
         chosen = {name: _listed(getattr(options, name)) for name in ("drop", "categorical")}
-        wanted = reading(options, owner=options.by, columns=_listed(options.columns) or None, **chosen)
+        wanted = reading(
+            options, owner=options.by, columns=_listed(options.columns) or None, **chosen
+        )
         datasets = peers.together(lambda: [loading.read_file(file, wanted) for file in files])
         summaries = [one for own in peers.gather(loading.summarise(files, datasets)) for one in own]
         source = peers.together(
-            lambda: loading.align(files, datasets, options.n_features, options.zero_based, summaries)
+            lambda: loading.align(
+                files, datasets, options.n_features, options.zero_based, summaries
+            )
         )
         spellings = {key: text for data in datasets for key, text in data.spellings.items()}
         self.source = source | {"offset": options.offset, "spellings": spellings}
@@ -97,19 +122,34 @@ class Inputs:
         by: Any = data.owners
         if options.by is not None and by is None:
             if not options.by.isdigit():
-                raise ValueError(f"--by {options.by}: this file's columns have numbers, counted from 0, not names")
+                raise ValueError(
+                    f"--by {options.by}: this file's columns have numbers, counted from 0, not"
+                    " names"
+                )
             by = int(options.by)
         if X is not None and isinstance(by, int):
             by = data.X[:, [by]].toarray().ravel() if sp.issparse(data.X) else data.X[:, by]
         return partition(
-            data.X if X is None else X, data.y, n_agents, seed, scheme=options.partition, alpha=options.alpha, by=by
+            data.X if X is None else X,
+            data.y,
+            n_agents,
+            seed,
+            scheme=options.partition,
+            alpha=options.alpha,
+            by=by,
         )
 
     def network(self, seed: int) -> Network:
         options = self._options
         spec, header = options.network, options.network_header
         network = terms.parse_network(
-            spec, self.n_agents, options.connectivity, seed, options.weights, header, options.directed
+            spec,
+            self.n_agents,
+            options.connectivity,
+            seed,
+            options.weights,
+            header,
+            options.directed,
         )
         nodes, agents = [plain(str(name)) for name in network.names or ()], self._agent_names()
         if nodes != agents and sorted(nodes) == sorted(agents) and len(set(nodes)) == len(nodes):
@@ -117,19 +157,30 @@ class Inputs:
         return network
 
     def _agent_names(self) -> list[str]:
-        """What a network's nodes may be called after: the files, or the values in the column --by."""
+        """What a network's nodes may be called after: the files, or the values in
+        the column --by.
+        """
         if self._whole is None:
             return [plain(Path(file).name.partition(".")[0]) for file in self._files]
         return (
-            [] if self._whole.owners is None else [plain(str(name)) for name in np.unique(self._whole.owners).tolist()]
+            []
+            if self._whole.owners is None
+            else [plain(str(name)) for name in np.unique(self._whole.owners).tolist()]
         )
 
     def problem(self, seed: int, agents: Sequence[int], peers: Peers) -> Problem:
         if self._whole is None and self._shards is None:
             datasets = self._read([self._files[agent] for agent in agents], peers)
-            shards, offset = [(data.X, data.y) for data in datasets], [data.offset for data in datasets]
+            shards, offset = (
+                [(data.X, data.y) for data in datasets],
+                [data.offset for data in datasets],
+            )
         else:
-            every = self._shards if self._whole is None else self._split(self._whole, self.n_agents, seed)
+            every = (
+                self._shards
+                if self._whole is None
+                else self._split(self._whole, self.n_agents, seed)
+            )
             shards = [(every or [])[agent] for agent in agents]
             offset = []
             if self._whole is not None and self._whole.offset is not None:
@@ -138,7 +189,9 @@ class Inputs:
         options = self._options
 
         def build() -> Problem:
-            penalties = terms.parse_penalties(options.penalty, shards[0][0].shape[1], agents, self.n_agents)
+            penalties = terms.parse_penalties(
+                options.penalty, shards[0][0].shape[1], agents, self.n_agents
+            )
             return Problem(
                 shards,
                 self._loss,
@@ -147,7 +200,11 @@ class Inputs:
                 intercept=options.intercept,
                 agent_weights=options.agent_weights,
                 offset=None if options.offset is None else offset,
-                feature_names=self._names if self._names and len(self._names) == shards[0][0].shape[1] else None,
+                feature_names=(
+                    self._names
+                    if self._names and len(self._names) == shards[0][0].shape[1]
+                    else None
+                ),
             )
 
         return peers.together(build)
@@ -160,6 +217,7 @@ def _quadratics(path: Any) -> list[Any]:
         return list(zip(H, q, strict=True))
     if H.ndim != 2:
         raise ValueError(
-            f"{path}: H and q must be one agent's, or stacked by agent, not of shapes {H.shape}, {q.shape}"
+            f"{path}: H and q must be one agent's, or stacked by agent, not of shapes {H.shape},"
+            f" {q.shape}"
         )
     return [(H, q.ravel())]

@@ -57,7 +57,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, ImportError, MemoryError, UnusableCompiler) as error:
         if _is_first_rank():
             has_file = isinstance(error, OSError) and error.filename
-            cause = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) and has_file else str(error)
+            cause = (
+                f"{error.filename}: {error.strerror}"
+                if isinstance(error, OSError) and has_file
+                else str(error)
+            )
             console.say(f"dipgm: error: {' '.join(cause.split()) or type(error).__name__}")
         return 2
     except KeyboardInterrupt:

@@ -33,16 +33,21 @@ def refuse_overwriting(outputs: Sequence[tuple[str, Any]], inputs: Iterable[Any]
 
 def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
     """--out may be the warm start, which it carries on."""
-    others: Mapping[str, Any] = {"--plot": options.plot, "--checkpoint": getattr(options, "checkpoint", None)}
-    inputs = [file for path in options.data for file in loading.agent_files(path)] + terms.penalty_files(
-        options.penalty
-    )
+    others: Mapping[str, Any] = {
+        "--plot": options.plot,
+        "--checkpoint": getattr(options, "checkpoint", None),
+    }
+    inputs = [
+        file for path in options.data for file in loading.agent_files(path)
+    ] + terms.penalty_files(options.penalty)
     inputs += [options.network] * (options.network not in terms.TOPOLOGIES)
     inputs += getattr(options, "graphs", None) or []
     named = [(option, path) for option, path in others.items() if path]
     refuse_overwriting([("--out", out) for out in outs] + named, inputs)
     if start := getattr(options, "warm_start", None):
-        refuse_overwriting([("--out", out) for out in outs if Path(out).suffix.lower() == ".csv"] + named, [start])
+        refuse_overwriting(
+            [("--out", out) for out in outs if Path(out).suffix.lower() == ".csv"] + named, [start]
+        )
     if options.plot is not None:
         endings = plots.require_matplotlib()().canvas.get_supported_filetypes()
         checks.choice("--plot file ending", Path(options.plot).suffix.lower().lstrip("."), endings)
@@ -68,10 +73,18 @@ def save_result(result: Result, path: str) -> None:
     ending = Path(path).suffix.lower()
     if ending == ".json":
         header, arrays = stored_form(result)
-        shown = {"x": result.x.tolist(), "feature_names": result.feature_names, "converged": result.converged}
+        shown = {
+            "x": result.x.tolist(),
+            "feature_names": result.feature_names,
+            "converged": result.converged,
+        }
         archive.write_json(path, "result", FORMAT_VERSION, shown | header, arrays)
     elif ending == ".csv":
-        titles = result.classes.tolist() if result.classes is not None and result.coef.ndim == 2 else ["coefficient"]
+        titles = (
+            result.classes.tolist()
+            if result.classes is not None and result.coef.ndim == 2
+            else ["coefficient"]
+        )
         with archive.replacing(path) as file:
             file.write(as_csv([["feature", *titles], *coefficient_rows(result)]).encode())
     else:

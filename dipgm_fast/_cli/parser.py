@@ -25,43 +25,93 @@ class _Parser(argparse.ArgumentParser):
 
 def _add_file_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading files")
-    group.add_argument("--target", metavar="COLUMN", help="a table's target column, by name or by number from 0")
-    group.add_argument("--zero-based", action=argparse.BooleanOptionalAction, help="whether LIBSVM indices start at 0")
-    group.add_argument("--header", action=argparse.BooleanOptionalAction, help="whether a table has a header")
+    group.add_argument(
+        "--target", metavar="COLUMN", help="a table's target column, by name or by number from 0"
+    )
+    group.add_argument(
+        "--zero-based",
+        action=argparse.BooleanOptionalAction,
+        help="whether LIBSVM indices start at 0",
+    )
+    group.add_argument(
+        "--header", action=argparse.BooleanOptionalAction, help="whether a table has a header"
+    )
     group.add_argument("--delimiter", metavar="CHARACTER")
     group.add_argument("--decimal", metavar="MARK", help="a point or a comma")
     group.add_argument("--encoding", metavar="NAME")
     group.add_argument("--sheet", metavar="NAME", help="of a spreadsheet")
-    group.add_argument("--missing", choices=("error", "drop"), default="error", help="drop leaves out rows with a gap")
-    group.add_argument("--offset", metavar="COLUMN", help="added to the margin: for rates, the log of the exposure")
+    group.add_argument(
+        "--missing",
+        choices=("error", "drop"),
+        default="error",
+        help="drop leaves out rows with a gap",
+    )
+    group.add_argument(
+        "--offset", metavar="COLUMN", help="added to the margin: for rates, the log of the exposure"
+    )
 
 
 def _add_problem_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", nargs="+", help="one file to split, or one file per agent, or a folder of those")
+    parser.add_argument(
+        "data", nargs="+", help="one file to split, or one file per agent, or a folder of those"
+    )
     _add_file_options(parser)
     group = parser.add_argument_group("a table's columns, by name or number, separated by commas")
-    group.add_argument("--columns", action="append", default=[], metavar="NAMES", help="use only these as features")
-    group.add_argument("--drop", action="append", default=[], metavar="NAMES", help="leave these out")
-    group.add_argument("--categorical", action="append", default=[], metavar="NAMES", help="a 0/1 feature per level")
+    group.add_argument(
+        "--columns", action="append", default=[], metavar="NAMES", help="use only these as features"
+    )
+    group.add_argument(
+        "--drop", action="append", default=[], metavar="NAMES", help="leave these out"
+    )
+    group.add_argument(
+        "--categorical",
+        action="append",
+        default=[],
+        metavar="NAMES",
+        help="a 0/1 feature per level",
+    )
     group = parser.add_argument_group("the problem")
     group.add_argument(
-        "--loss", default="least-squares", help=f"{', '.join(LOSSES)}; huber:DELTA (default: %(default)s)"
+        "--loss",
+        default="least-squares",
+        help=f"{', '.join(LOSSES)}; huber:DELTA (default: %(default)s)",
     )
     spellings = ", ".join(f"{name}:{usage}" for name, (usage, _) in PENALTIES.items())
-    group.add_argument("--penalty", action="append", default=[], help=f"{spellings}. Repeat it for a sum.")
+    group.add_argument(
+        "--penalty", action="append", default=[], help=f"{spellings}. Repeat it for a sum."
+    )
     group.add_argument("--l2", type=float, default=0.0, help="the ridge weight")
     group.add_argument("--intercept", action="store_true", help="add an unpenalized intercept")
-    group.add_argument("--agent-weights", choices=("equal", "rows"), default="equal", help="rows gives the pooled fit")
+    group.add_argument(
+        "--agent-weights",
+        choices=("equal", "rows"),
+        default="equal",
+        help="rows gives the pooled fit",
+    )
     group.add_argument("--n-features", type=int, metavar="N")
     group = parser.add_argument_group("the agents")
-    group.add_argument("--agents", type=int, metavar="N", help="default: 10, or the number of files")
+    group.add_argument(
+        "--agents", type=int, metavar="N", help="default: 10, or the number of files"
+    )
     group.add_argument("--partition", choices=SCHEMES, default="iid")
-    group.add_argument("--alpha", type=float, default=0.5, help="the concentration of dirichlet and uneven")
-    group.add_argument("--by", metavar="COLUMN", help="give rows with equal values in this column to one agent")
-    group.add_argument("--network", default="random", help=f"{', '.join(TOPOLOGIES)}, or a graph's file")
-    group.add_argument("--network-header", action=argparse.BooleanOptionalAction, help="whether line 1 is no edge")
-    group.add_argument("--directed", action="store_true", help="the file's edges, or the ring's, go one way")
-    group.add_argument("--connectivity", type=float, metavar="RATIO", help="of a random network (default: 0.1)")
+    group.add_argument(
+        "--alpha", type=float, default=0.5, help="the concentration of dirichlet and uneven"
+    )
+    group.add_argument(
+        "--by", metavar="COLUMN", help="give rows with equal values in this column to one agent"
+    )
+    group.add_argument(
+        "--network", default="random", help=f"{', '.join(TOPOLOGIES)}, or a graph's file"
+    )
+    group.add_argument(
+        "--network-header", action=argparse.BooleanOptionalAction, help="whether line 1 is no edge"
+    )
+    group.add_argument(
+        "--directed", action="store_true", help="the file's edges, or the ring's, go one way"
+    )
+    group.add_argument(
+        "--connectivity", type=float, metavar="RATIO", help="of a random network (default: 0.1)"
+    )
     group.add_argument("--weights", choices=WEIGHT_RULES, default="metropolis")
     group.add_argument("--seed", type=int, default=0)
 
@@ -69,7 +119,9 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
 def _add_run_options(group: Any, tol: float, max_iter: int | None) -> None:
     group.add_argument("--tol", type=float, default=tol, help="default: %(default)s")
     group.add_argument("--max-iter", type=int, default=max_iter, metavar="ROUNDS")
-    group.add_argument("--inner", metavar="SCHEDULE", help=f"{', '.join(SCHEDULES)} or a number; cv or cv:SCHEDULE")
+    group.add_argument(
+        "--inner", metavar="SCHEDULE", help=f"{', '.join(SCHEDULES)} or a number; cv or cv:SCHEDULE"
+    )
     group.add_argument("--threads", type=int, metavar="N")
     group.add_argument("--plot", metavar="FILE", help="save a figure")
     group.add_argument("--json", action="store_true", help="print JSON")
@@ -81,7 +133,15 @@ def _add_comparison_options(parser: argparse.ArgumentParser, endings: str) -> No
     group = parser.add_argument_group("the runs")
     group.add_argument("--methods", nargs="+", default=DEFAULT_METHODS, help="names, or all")
     group.add_argument("--seeds", type=int, default=1, metavar="N", help="how many, from --seed on")
-    group.add_argument("--tune", type=int, nargs="?", const=12, default=0, metavar="TRIALS", help="search the steps")
+    group.add_argument(
+        "--tune",
+        type=int,
+        nargs="?",
+        const=12,
+        default=0,
+        metavar="TRIALS",
+        help="search the steps",
+    )
     _add_run_options(group, 1e-5, 20_000)
     group.add_argument("--width", choices=WIDTHS, help="of the figure, in a two-column paper")
     group.add_argument("--format", choices=FORMATS, default="text")
@@ -90,7 +150,9 @@ def _add_comparison_options(parser: argparse.ArgumentParser, endings: str) -> No
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="dipgm", description="Decentralized composite optimization.", allow_abbrev=False)
+    parser = _Parser(
+        prog="dipgm", description="Decentralized composite optimization.", allow_abbrev=False
+    )
     parser.add_argument("--version", action="version", version=f"dipgm-fast {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -106,29 +168,57 @@ def build_parser() -> argparse.ArgumentParser:
     group.add_argument("--method", default="auto", help=", ".join(METHODS))
     group.add_argument("--tau", type=float, help="the primal step")
     group.add_argument("--beta", type=float, help="the dual step")
-    group.add_argument("--option", action="append", default=[], metavar="NAME=VALUE", help="an option of the method")
+    group.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an option of the method",
+    )
     _add_run_options(group, 1e-6, None)
-    group.add_argument("--out", metavar="FILE", help="save the result as .npz or .json, or its coefficients as .csv")
+    group.add_argument(
+        "--out",
+        metavar="FILE",
+        help="save the result as .npz or .json, or its coefficients as .csv",
+    )
     group.add_argument("--warm-start", metavar="FILE", help="start from a saved result")
-    group.add_argument("--checkpoint", metavar="FILE", help="keep the state here, and resume from it if it exists")
+    group.add_argument(
+        "--checkpoint", metavar="FILE", help="keep the state here, and resume from it if it exists"
+    )
     group.add_argument("--checkpoint-every", type=float, default=60.0, metavar="SECONDS")
     group.add_argument("--quiet", action="store_true", help="show no progress")
-    group.add_argument("--mpi", action="store_true", help="share the agents among the ranks of mpiexec")
-    group.add_argument("--reorder", action="store_true", help="with --mpi, put neighbours on the same rank")
+    group.add_argument(
+        "--mpi", action="store_true", help="share the agents among the ranks of mpiexec"
+    )
+    group.add_argument(
+        "--reorder", action="store_true", help="with --mpi, put neighbours on the same rank"
+    )
 
-    path = command("path", "solve from the strongest useful weight of the penalty down, and cross-validate")
+    path = command(
+        "path", "solve from the strongest useful weight of the penalty down, and cross-validate"
+    )
     _add_problem_options(path)
     group = path.add_argument_group("the path, over factors on --penalty (default: l1:1)")
     group.add_argument("--method", default="auto", help=", ".join(METHODS))
-    group.add_argument("--n-weights", type=int, default=20, metavar="N", help="default: %(default)s")
-    group.add_argument("--least-share", type=float, metavar="SHARE", help="the last weight over the first")
-    group.add_argument("--folds", type=int, metavar="K", help="cross-validate, each agent holding out its own rows")
+    group.add_argument(
+        "--n-weights", type=int, default=20, metavar="N", help="default: %(default)s"
+    )
+    group.add_argument(
+        "--least-share", type=float, metavar="SHARE", help="the last weight over the first"
+    )
+    group.add_argument(
+        "--folds", type=int, metavar="K", help="cross-validate, each agent holding out its own rows"
+    )
     _add_run_options(group, 1e-6, None)
-    group.add_argument("--out", metavar="FILE", help="save the best result or, without --folds, the last")
+    group.add_argument(
+        "--out", metavar="FILE", help="save the best result or, without --folds, the last"
+    )
 
     compare = command("compare", "run several methods against the centralized optimum")
     _add_comparison_options(compare, ".txt, .csv, .json, .md or .tex; or .npz for all of it")
-    compare.add_argument("--panels", nargs="+", choices=PANELS, metavar="PANEL", help=", ".join(PANELS))
+    compare.add_argument(
+        "--panels", nargs="+", choices=PANELS, metavar="PANEL", help=", ".join(PANELS)
+    )
 
     sweep = command("sweep", "compare the methods at each value of one quantity")
     _add_comparison_options(sweep, ".txt, .csv, .json, .md or .tex")
@@ -140,15 +230,23 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("result")
     predict.add_argument("data")
     _add_file_options(predict)
-    predict.add_argument("--probability", action="store_true", help="of the larger label, or of each class")
+    predict.add_argument(
+        "--probability", action="store_true", help="of the larger label, or of each class"
+    )
     predict.add_argument("--json", action="store_true", help="print JSON")
     predict.add_argument("--out", metavar="FILE", help="write the predictions here")
 
     reproduce = command("reproduce", "regenerate the D-iPGM paper's figures and tables")
-    reproduce.add_argument("--data", required=True, metavar="FOLDER", help="holds a9a, covtype and ijcnn1")
-    reproduce.add_argument("--out", default="reproduction", metavar="FOLDER", help="default: %(default)s")
+    reproduce.add_argument(
+        "--data", required=True, metavar="FOLDER", help="holds a9a, covtype and ijcnn1"
+    )
+    reproduce.add_argument(
+        "--out", default="reproduction", metavar="FOLDER", help="default: %(default)s"
+    )
     reproduce.add_argument("--seed", type=int, default=0)
 
     command("compile", "fill the cache with every kernel, as when an image is built")
-    command("info", "show versions, threads and the cache").add_argument("--json", action="store_true")
+    command("info", "show versions, threads and the cache").add_argument(
+        "--json", action="store_true"
+    )
     return parser

@@ -18,10 +18,20 @@ def run_path(options: argparse.Namespace) -> int:
     check_outputs(options, [options.out] if options.out else [])
     options.penalty = options.penalty or ["l1:1"]
     inputs = Inputs(options)
-    pair = inputs.problem(options.seed, range(inputs.n_agents), Peers()), inputs.network(options.seed)
-    given = {name: getattr(options, name) for name in ("method", "n_weights", "least_share", "tol", "max_iter")}
+    pair = (
+        inputs.problem(options.seed, range(inputs.n_agents), Peers()),
+        inputs.network(options.seed),
+    )
+    given = {
+        name: getattr(options, name)
+        for name in ("method", "n_weights", "least_share", "tol", "max_iter")
+    }
     given |= {"inner": parse_inner(options.inner), "n_threads": options.threads}
-    found = None if options.folds is None else cross_validate(*pair, folds=options.folds, seed=options.seed, **given)
+    found = (
+        None
+        if options.folds is None
+        else cross_validate(*pair, folds=options.folds, seed=options.seed, **given)
+    )
     path = whole_path(*pair, **given) if found is None else found.path
     rows: list[dict[str, Any]] = [
         {
@@ -30,19 +40,33 @@ def run_path(options: argparse.Namespace) -> int:
             "objective": fit.objective,
             "n_iter": fit.n_iter,
         }
-        | ({} if found is None else {"held_out_loss": float(found.mean_scores[k]), "best": k == found.best})
+        | (
+            {}
+            if found is None
+            else {"held_out_loss": float(found.mean_scores[k]), "best": k == found.best}
+        )
         | {"status": fit.status}
         for k, (weight, fit) in enumerate(zip(np.asarray(path.weights).tolist(), path, strict=True))
     ]
     if options.out:
         save_result(
-            dataclasses.replace(path[-1] if found is None else found.result, _source=inputs.source), options.out
+            dataclasses.replace(path[-1] if found is None else found.result, _source=inputs.source),
+            options.out,
         )
     if options.json:
         fits = zip(rows, path, strict=True)
-        print(json.dumps([{k: finite_or_none(v) for k, v in row.items()} | {"x": fit.x.tolist()} for row, fit in fits]))
+        print(
+            json.dumps(
+                [
+                    {k: finite_or_none(v) for k, v in row.items()} | {"x": fit.x.tolist()}
+                    for row, fit in fits
+                ]
+            )
+        )
     else:
-        print(render([row | ({"best": "*" * row["best"]} if found else {}) for row in rows], "text"))
+        print(
+            render([row | ({"best": "*" * row["best"]} if found else {}) for row in rows], "text")
+        )
     if options.plot:
         (path if found is None else found).plot(options.plot)
     return 0 if all(fit.converged for fit in path) else 1

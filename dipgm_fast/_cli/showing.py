@@ -33,7 +33,9 @@ def run_demo(options: argparse.Namespace) -> int:
 
     X, y = load_breast_cancer(return_X_y=True)
     X = (X - X.mean(axis=0)) / X.std(axis=0)
-    problem = Problem(partition(X, y, 10, scheme="sorted"), Logistic(), L1(0.01), l2=0.01, intercept=True)
+    problem = Problem(
+        partition(X, y, 10, scheme="sorted"), Logistic(), L1(0.01), l2=0.01, intercept=True
+    )
     network = Network.ring(10)
     print("Ten agents on a ring fit a sparse classifier to scikit-learn's breast cancer data.")
     print("The rows are sorted by diagnosis, so no agent could learn it alone.\n", flush=True)
@@ -41,7 +43,10 @@ def run_demo(options: argparse.Namespace) -> int:
     optimum = reference_solution(problem)
     checks = {
         "accuracy": f"{np.mean(result.predict(X) == y):.1%} on the {len(y)} training rows",
-        "error": f"{np.linalg.norm(result.x - optimum) / np.linalg.norm(optimum):.1e} from the fit on pooled data",
+        "error": (
+            f"{np.linalg.norm(result.x - optimum) / np.linalg.norm(optimum):.1e} from the fit on"
+            " pooled data"
+        ),
     }
     console.print_fields(console.summary(problem, network, result) | checks)
     return 0 if result.converged else 1
@@ -56,7 +61,10 @@ def run_info(options: argparse.Namespace) -> int:
         **{package: metadata.version(package) for package in ("numba", "numpy", "scipy")},
         "threads": usable_threads(None),
         "threading layer": threading_layer(),
-        "cache": cache_folder() or "none: no folder is writable, so each process compiles (set NUMBA_CACHE_DIR)",
+        "cache": (
+            cache_folder()
+            or "none: no folder is writable, so each process compiles (set NUMBA_CACHE_DIR)"
+        ),
     }
     if options.json:
         print(json.dumps(facts))

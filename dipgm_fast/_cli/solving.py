@@ -41,16 +41,27 @@ def run_solve(options: argparse.Namespace) -> int:
 
 
 def _solve_on(
-    peers: Peers, solver: Callable[..., Result], block: Callable[[int], slice], options: argparse.Namespace
+    peers: Peers,
+    solver: Callable[..., Result],
+    block: Callable[[int], slice],
+    options: argparse.Namespace,
 ) -> int:
     is_first = peers.rank == 0
     checks.choice("--method", options.method, METHODS)
-    peers.together(lambda: check_outputs(options, [options.out] if options.out else []) if is_first else None)
+    peers.together(
+        lambda: check_outputs(options, [options.out] if options.out else []) if is_first else None
+    )
     inputs = peers.together(lambda: Inputs(options))
-    network, order = peers.together(lambda: inputs.network(options.seed)), np.arange(inputs.n_agents)
+    network, order = (
+        peers.together(lambda: inputs.network(options.seed)),
+        np.arange(inputs.n_agents),
+    )
     if options.mpi and options.reorder:
         if options.graphs or "," in options.activation:
-            raise ValueError("--reorder renumbers the agents, so it takes no --graphs and one --activation for all")
+            raise ValueError(
+                "--reorder renumbers the agents, so it takes no --graphs and one --activation"
+                " for all"
+            )
         order = network.locality_order()
         network = network.reordered(order)
     problem = inputs.problem(options.seed, order[block(inputs.n_agents)].tolist(), peers)
@@ -74,13 +85,20 @@ def _solve_on(
         **faults.read_options(options, options.seed),
         **_method_options(options.option),
     )
-    whole = dataclasses.replace(_joined(peers, result, order), _source=inputs.source) if options.out else result
+    whole = (
+        dataclasses.replace(_joined(peers, result, order), _source=inputs.source)
+        if options.out
+        else result
+    )
 
     link = options.latency or 0.0, np.inf if options.bandwidth is None else options.bandwidth
-    simulated = {} if link == (0.0, np.inf) else {"simulated_seconds": result.simulated_seconds(*link)}
+    simulated = (
+        {} if link == (0.0, np.inf) else {"simulated_seconds": result.simulated_seconds(*link)}
+    )
 
     def report() -> None:
-        # The file comes first, so that a closed pipe cannot cost it; and if it fails, the answer is still printed.
+        # The file comes first, so that a closed pipe cannot cost it; and if it fails, the answer is
+        # still printed.
         try:
             if options.out:
                 save_result(whole, options.out)
@@ -106,6 +124,7 @@ def _joined(peers: Peers, result: Result, order: np.ndarray) -> Result:
         return result
     names = [name for name in ("x_agents", "dual", "tau") if getattr(result, name) is not None]
     whole: dict[str, Any] = {
-        name: np.concatenate(peers.gather(getattr(result, name)))[np.argsort(order)] for name in names
+        name: np.concatenate(peers.gather(getattr(result, name)))[np.argsort(order)]
+        for name in names
     }
     return dataclasses.replace(result, **whole, _inner_state=np.zeros(0))

@@ -19,7 +19,13 @@ from .._model.losses import LOSSES, Huber, Loss
 from .._model.network import Network
 from .._model.penalties.base import Penalty
 from .._model.penalties.groups import Ball, GroupLasso, L2Norm, LatentGroupLasso
-from .._model.penalties.linear import GeneralizedLasso, LinearEquality, Polyhedron, difference_matrix, incidence_matrix
+from .._model.penalties.linear import (
+    GeneralizedLasso,
+    LinearEquality,
+    Polyhedron,
+    difference_matrix,
+    incidence_matrix,
+)
 from .._model.penalties.ordered import OSCAR, FusedLasso, LInf
 from .._model.penalties.separable import L1, Box, ElasticNet
 
@@ -30,12 +36,21 @@ PENALTIES: dict[str, tuple[str, Callable[..., Penalty]]] = {
     "linf": ("WEIGHT", lambda n, weight: LInf(weight)),
     "elastic-net": ("L1,L2", lambda n, l1, l2: ElasticNet(l1, l2)),
     "group-lasso": ("GROUPS,WEIGHT", lambda n, groups, weight: GroupLasso(groups, weight)),
-    "latent-group-lasso": ("GROUPS,WEIGHT", lambda n, groups, weight: LatentGroupLasso(groups, weight)),
+    "latent-group-lasso": (
+        "GROUPS,WEIGHT",
+        lambda n, groups, weight: LatentGroupLasso(groups, weight),
+    ),
     "fused-lasso": ("L1,FUSION", lambda n, l1, fusion: FusedLasso(l1, fusion)),
     "oscar": ("L1,PAIRWISE", lambda n, l1, pairwise: OSCAR(l1, pairwise)),
     "generalized-lasso": ("MATRIX,WEIGHT", lambda n, D, weight: GeneralizedLasso(D, weight)),
-    "trend-filter": ("ORDER,WEIGHT", lambda n, order, weight: GeneralizedLasso(difference_matrix(n, order), weight)),
-    "graph-tv": ("EDGES,WEIGHT", lambda n, edges, weight: GeneralizedLasso(incidence_matrix(edges, n), weight)),
+    "trend-filter": (
+        "ORDER,WEIGHT",
+        lambda n, order, weight: GeneralizedLasso(difference_matrix(n, order), weight),
+    ),
+    "graph-tv": (
+        "EDGES,WEIGHT",
+        lambda n, edges, weight: GeneralizedLasso(incidence_matrix(edges, n), weight),
+    ),
     "box": ("LOWER,UPPER", lambda n, lower, upper: Box(lower, upper)),
     "ball": ("RADIUS", lambda n, radius: Ball(radius)),
     "polyhedron": ("MATRIX,BOUND", lambda n, A, b: Polyhedron(A, b)),
@@ -93,11 +108,15 @@ def _texts(spec: str) -> tuple[str, list[str], list[str]]:
 def _one_penalty(spec: str, n_features: int, n_agents: int) -> Any:
     name, kinds, texts = _texts(spec)
     try:
-        values = [_parameter(kind, text, n_features) for kind, text in zip(kinds, texts, strict=True)]
+        values = [
+            _parameter(kind, text, n_features) for kind, text in zip(kinds, texts, strict=True)
+        ]
         if not (counts := {len(value) for value in values if isinstance(value, _PerAgent)}):
             return PENALTIES[name][1](n_features, *values)
         if counts != {n_agents}:
-            raise ValueError(f"it holds a stack of {min(counts - {n_agents})} for {n_agents} agents")
+            raise ValueError(
+                f"it holds a stack of {min(counts - {n_agents})} for {n_agents} agents"
+            )
         own = (value if isinstance(value, _PerAgent) else [value] * n_agents for value in values)
         return _PerAgent(PENALTIES[name][1](n_features, *each) for each in zip(*own, strict=True))
     except (TypeError, ValueError) as error:
@@ -106,7 +125,12 @@ def _one_penalty(spec: str, n_features: int, n_agents: int) -> Any:
 
 def _parts(specs: list[str]) -> list[str]:
     names = "|".join(PENALTIES)
-    return [part for spec in specs if spec != "none" for part in re.split(rf"\+(?=\s*(?:{names}):)", spec)]
+    return [
+        part
+        for spec in specs
+        if spec != "none"
+        for part in re.split(rf"\+(?=\s*(?:{names}):)", spec)
+    ]
 
 
 def penalty_files(specs: list[str]) -> list[str]:
@@ -120,7 +144,10 @@ def parse_penalties(
     specs: list[str], n_features: int, agents: Iterable[int], n_agents: int = 0
 ) -> list[Penalty | None]:
     """Each agent's sum of all the specs, in which {agent} stands for its number."""
-    parts, read = _parts(specs), functools.cache(lambda part: _one_penalty(part, n_features, n_agents))
+    parts, read = (
+        _parts(specs),
+        functools.cache(lambda part: _one_penalty(part, n_features, n_agents)),
+    )
 
     def total(agent: int) -> Penalty | None:
         found = (read(part.replace(_AGENT, str(agent))) for part in parts)
@@ -141,7 +168,9 @@ def parse_network(
 ) -> Network:
     if spec not in TOPOLOGIES:
         if not Path(spec).is_file():
-            raise ValueError(f"--network {spec} is neither an edge list file nor one of {', '.join(TOPOLOGIES)}")
+            raise ValueError(
+                f"--network {spec} is neither an edge list file nor one of {', '.join(TOPOLOGIES)}"
+            )
         return load_network(spec, n_agents, weights=weights, header=header, directed=directed)
     if directed and spec != "ring":
         raise ValueError(f"--directed takes a graph's file or a ring, not --network {spec}")

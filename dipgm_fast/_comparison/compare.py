@@ -32,18 +32,25 @@ def _entries(methods: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
     """Each label's method and options."""
     methods = [methods] if isinstance(methods, str) or callable(methods) else methods
     entries: dict[str, tuple[Any, dict[str, Any]]] = {}
-    for label, entry in methods.items() if isinstance(methods, Mapping) else ((None, entry) for entry in methods):
+    for label, entry in (
+        methods.items() if isinstance(methods, Mapping) else ((None, entry) for entry in methods)
+    ):
         method, options = entry if isinstance(entry, tuple | list) else (entry, {})
         name = registry.find(method).name
         label = name if label is None else str(label)
-        entries[f"{label} ({len(entries) + 1})" if label in entries else label] = method, dict(options)
+        entries[f"{label} ({len(entries) + 1})" if label in entries else label] = (
+            method,
+            dict(options),
+        )
     if not entries:
         raise ValueError("methods is empty")
     return entries
 
 
 def _instance(problem: Any, network: Any, seed: int) -> tuple[Problem, Network]:
-    own_problem, own_network = (part(seed) if callable(part) else part for part in (problem, network))
+    own_problem, own_network = (
+        part(seed) if callable(part) else part for part in (problem, network)
+    )
     check_pair(own_problem, own_network)
     require_same_agents(own_problem.n_agents, own_network)
     if seed and own_problem is problem and own_network is network:
@@ -68,9 +75,14 @@ def _row(label: str, seed: int, result: Result | None, status: str) -> dict[str,
         "seed": seed,
         "converged": bool(measure("converged")),
         "n_rounds": measure("n_iter"),
-        **{name: measure(name) for name in ("n_exchanges", "numbers_sent", "bits_sent", "rows_touched")},
+        **{
+            name: measure(name)
+            for name in ("n_exchanges", "numbers_sent", "bits_sent", "rows_touched")
+        },
         **{name: measure(name) for name in ("n_gradients", "n_inner", "seconds")},
-        "relative_error": float(result.history["relative_error"][-1]) if result and result.n_iter else None,
+        "relative_error": (
+            float(result.history["relative_error"][-1]) if result and result.n_iter else None
+        ),
         "max_tau": None if result is None or result.tau is None else float(result.tau.max()),
         "beta": measure("beta"),
         "status": status,
@@ -78,13 +90,23 @@ def _row(label: str, seed: int, result: Result | None, status: str) -> dict[str,
 
 
 def _thinned(result: Result, link: tuple[float, float] | None) -> History:
-    """Few enough rounds to keep for every seed, close together at the start for a logarithmic axis."""
-    spaced = [spacing(1, max(result.n_iter, 1), _TRACE_POINTS) for spacing in (np.linspace, np.geomspace)]
+    """Few enough rounds to keep for every seed, close together at the start for a
+    logarithmic axis.
+    """
+    spaced = [
+        spacing(1, max(result.n_iter, 1), _TRACE_POINTS) for spacing in (np.linspace, np.geomspace)
+    ]
     kept = np.unique(np.round(spaced).astype(np.intp))[: len(result.history["round"])] - 1
     history = {name: column[kept[kept < len(column)]] for name, column in result.history.items()}
     if link is not None:
-        waiting, sending = result.simulated_seconds(link[0], math.inf), result.simulated_seconds(0, link[1])
-        shares = history["n_exchanges"] / max(result.n_exchanges, 1), history["bits_sent"] / max(result.bits_sent, 1)
+        waiting, sending = (
+            result.simulated_seconds(link[0], math.inf),
+            result.simulated_seconds(0, link[1]),
+        )
+        shares = (
+            history["n_exchanges"] / max(result.n_exchanges, 1),
+            history["bits_sent"] / max(result.bits_sent, 1),
+        )
         history["simulated_seconds"] = waiting * shares[0] + sending * shares[1]
     return history
 
@@ -92,7 +114,9 @@ def _thinned(result: Result, link: tuple[float, float] | None) -> History:
 class _Study:
     """The runs so far, and the instance that the next is on."""
 
-    def __init__(self, given: dict[str, Any], max_iter: int, budget: int, link: tuple[float, float] | None) -> None:
+    def __init__(
+        self, given: dict[str, Any], max_iter: int, budget: int, link: tuple[float, float] | None
+    ) -> None:
         self._given, self._max_iter, self._budget, self._link = given, max_iter, budget, link
         self.rows: list[dict[str, Any]] = []
         self._results: dict[str, Result] = {}
@@ -101,14 +125,19 @@ class _Study:
         self._first: tuple[Array, Network] | None = None
         self._optimality: dict[str, float] = {}
 
-    def pose(self, problem: Any, network: Any, seed: int, x_ref: Any, conditions: Conditions | None) -> None:
+    def pose(
+        self, problem: Any, network: Any, seed: int, x_ref: Any, conditions: Conditions | None
+    ) -> None:
         self._seed, self._pair, given = seed, _instance(problem, network, seed), self._given
         if x_ref is not None:
             given["x_ref"] = parts_of(self._pair[0]).bound.point("x_ref", x_ref)
         elif callable(problem) or self._first is None:
             given["x_ref"], found = verified_optimum(self._pair[0])
             self._optimality = self._optimality or found
-        self._first, conditions = self._first or (given["x_ref"], self._pair[1]), conditions or Conditions()
+        self._first, conditions = (
+            self._first or (given["x_ref"], self._pair[1]),
+            conditions or Conditions(),
+        )
         checks.instance("conditions", conditions, Conditions)
         if conditions.graphs is not None and not callable(network):
             # The graphs name the network's own agents.
@@ -119,18 +148,30 @@ class _Study:
 
     def run(self, label: str, method: Any, options: dict[str, Any]) -> None:
         run = functools.partial(
-            solve_quietly, *self._pair, method, **self._given | {"max_iter": self._max_iter} | options
+            solve_quietly,
+            *self._pair,
+            method,
+            **self._given | {"max_iter": self._max_iter} | options,
         )
         result: Result | None = None
         try:
             # A first short run compiles, loads and sets up, none of which is to be timed.
             run(max_iter=2, n_threads=self._given["n_threads"] or 2)
-            steps = search_steps(run, label, method, options, self._budget, self._max_iter) if self._budget else {}
+            steps = (
+                search_steps(run, label, method, options, self._budget, self._max_iter)
+                if self._budget
+                else {}
+            )
             result = run(**steps)
-            status, trace = result.status, run(**steps, history=1 + result.n_iter // _TRACE_POINTS).history
+            status, trace = (
+                result.status,
+                run(**steps, history=1 + result.n_iter // _TRACE_POINTS).history,
+            )
         except (ValueError, TypeError) as error:
             result, status = None, f"refused: {error}"
-        except Exception as error:  # A fault in a user's own method must not cost the other methods' results.
+        except (
+            Exception
+        ) as error:  # A fault in a user's own method must not cost the other methods' results.
             result, status = None, f"failed: {error!r}"
         row = _row(label, self._seed, result, status)
         if self._link is not None:
@@ -144,7 +185,13 @@ class _Study:
     def report(self, interrupted: bool) -> Comparison:
         assert self._first is not None
         return Comparison(
-            self.rows, self._results, *self._first, self._traces, self._optimality, self._histories, interrupted
+            self.rows,
+            self._results,
+            *self._first,
+            self._traces,
+            self._optimality,
+            self._histories,
+            interrupted,
         )
 
 
@@ -171,16 +218,20 @@ def compare(
     bandwidth: float | None = None,
     progress: bool | None = None,
 ) -> Comparison:
-    """Run each method until its relative error is `tol`. A run that diverges or is refused becomes a labelled row.
+    """Run each method until its relative error is `tol`. A run that diverges or is refused becomes
+    a labelled row.
 
     Args:
-        problem, network: Either may be a function of the seed. If neither is, each seed but 0 shuffles the agents'
-            places in the network.
-        methods: A list, or a dict by label, of methods as `solve` takes them or of (method, options) pairs.
+        problem, network: Either may be a function of the seed. If neither is, each seed but 0
+            shuffles the agents' places in the network.
+        methods: A list, or a dict by label, of methods as `solve` takes them or of (method,
+            options) pairs.
         seeds: How many, or which.
-        tune: True, or a number of trial runs (12 for True), searches each method's steps for each seed.
+        tune: True, or a number of trial runs (12 for True), searches each method's steps for each
+            seed.
         x_ref: The optimum, if it is known.
-        conditions, batch_size: As in `solve`, for every method. Each seed is added to the conditions' own.
+        conditions, batch_size: As in `solve`, for every method. Each seed is added to the
+            conditions' own.
         latency, bandwidth: A link's seconds, and bits a second. Either adds a simulated time.
         progress: Show a bar on standard error. By default only on a terminal.
 
@@ -207,7 +258,11 @@ def compare(
 
     hidden = None if progress is None else not progress
     with tqdm(
-        total=len(seed_list) * len(entries), unit="run", disable=hidden, leave=False, delay=0 if progress else 1
+        total=len(seed_list) * len(entries),
+        unit="run",
+        disable=hidden,
+        leave=False,
+        delay=0 if progress else 1,
     ) as bar:
         try:
             for seed in seed_list:
@@ -220,7 +275,8 @@ def compare(
             if not study.rows:
                 raise
             warn(
-                f"the comparison was interrupted after {len(study.rows)} of {len(seed_list) * len(entries)} runs",
+                f"the comparison was interrupted after {len(study.rows)} of"
+                f" {len(seed_list) * len(entries)} runs",
                 UserWarning,
             )
             return study.report(interrupted=True)

@@ -21,15 +21,25 @@ def _pooled(problem: Problem) -> Problem:
     smooth, penalty = parts_of(problem).bound.smooth, parts_of(problem).holdings.mean()
     X, y, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
     if not smooth.loss.has_rows:
-        return Problem([(np.mean(X, axis=0), np.mean(y, axis=0))], problem.loss, penalty, problem.l2)
+        return Problem(
+            [(np.mean(X, axis=0), np.mean(y, axis=0))], problem.loss, penalty, problem.l2
+        )
     data, weight = [(sp.vstack(X, format="csr"), np.concatenate(y))], [np.concatenate(weights)]
     offset = None if (offsets := smooth.offsets()) is None else [np.concatenate(offsets)]
     return Problem(
-        data, problem.loss, penalty, problem.l2, intercept=problem.intercept, sample_weight=weight, offset=offset
+        data,
+        problem.loss,
+        penalty,
+        problem.l2,
+        intercept=problem.intercept,
+        sample_weight=weight,
+        offset=offset,
     )
 
 
-def verified_optimum(problem: Problem, tol: float = 1e-10, max_iter: int = 2_000_000) -> tuple[Array, dict[str, float]]:
+def verified_optimum(
+    problem: Problem, tol: float = 1e-10, max_iter: int = 2_000_000
+) -> tuple[Array, dict[str, float]]:
     checks.instance("problem", problem, Problem)
     pooled = _pooled(problem)
     with diverted():
@@ -37,19 +47,27 @@ def verified_optimum(problem: Problem, tol: float = 1e-10, max_iter: int = 2_000
     if result.interrupted:
         raise KeyboardInterrupt
     if not result.converged:
-        raise ValueError(f"the problem has no centralized optimum that could be found: {result.status}")
+        raise ValueError(
+            f"the problem has no centralized optimum that could be found: {result.status}"
+        )
     with np.errstate(all="ignore"):
         conditions = optimality(pooled, result.x)
     if not all(size <= max(10 * tol, _MOST_VIOLATION) for size in conditions.values()):
-        raise ValueError(f"the centralized optimum fails an independent check of its optimality: {conditions}")
+        raise ValueError(
+            f"the centralized optimum fails an independent check of its optimality: {conditions}"
+        )
     return result.x, conditions
 
 
-def reference_solution(problem: Problem, *, tol: float = 1e-10, max_iter: int = 2_000_000, report: bool = False) -> Any:
-    """The optimum, from the pooled data and penalties. Raises ValueError if there is none to be found.
+def reference_solution(
+    problem: Problem, *, tol: float = 1e-10, max_iter: int = 2_000_000, report: bool = False
+) -> Any:
+    """The optimum, from the pooled data and penalties. Raises ValueError if there is none to be
+    found.
 
-    Its optimality conditions are checked apart from the solver. With `report`, returns (x, conditions): by name, how
-    far a step would still move x, relative to x and free of the columns' units.
+    Its optimality conditions are checked apart from the solver. With `report`, returns (x,
+    conditions): by name, how far a step would still move x, relative to x and free of the columns'
+    units.
 
     Examples:
         >>> dg.reference_solution(problem)

@@ -50,7 +50,9 @@ class Comparison:
     _traces: dict[str, list[History]]
     """For each seed, a short history with the consensus error."""
     optimality: dict[str, float] = dataclasses.field(default_factory=dict)
-    """The independent check of `x_ref`, as `reference_solution` reports it. Empty if `x_ref` was given."""
+    """The independent check of `x_ref`, as `reference_solution` reports it. Empty if `x_ref` was
+    given.
+    """
     _histories: dict[str, list[History]] = dataclasses.field(default_factory=dict)
     interrupted: bool = False
     """Whether Ctrl-C ended it, so that it holds only the runs that had finished."""
@@ -59,40 +61,67 @@ class Comparison:
         if "_histories" not in state:
             histories = {label: [result.history] for label, result in state["results"].items()}
             traces = {label: [trace] for label, trace in state["_traces"].items()}
-            state = {"optimality": {}, "interrupted": False, "_histories": histories} | state | {"_traces": traces}
+            state = (
+                {"optimality": {}, "interrupted": False, "_histories": histories}
+                | state
+                | {"_traces": traces}
+            )
         vars(self).update(state)
 
     def summary(self) -> list[dict[str, Any]]:
-        """One row per method, with medians over the seeds, and their ranges under names that end in _min and _max."""
+        """One row per method, with medians over the seeds, and their ranges under names that end in
+        _min and _max.
+        """
         return tables.summarised(self.rows)
 
     def table(self, format: str = "text") -> str:
-        """As "text", "markdown" or "latex" (booktabs), medians and ranges. As "csv" or "json", every run."""
+        """As "text", "markdown" or "latex" (booktabs), medians and ranges. As "csv" or "json",
+        every run.
+        """
         return tables.table(self.rows, format)
 
     def save(self, path: FilePath) -> None:
-        """As .npz, all of it, for `load_comparison`. As .txt, .csv, .json, .md or .tex, the table."""
+        """As .npz, all of it, for `load_comparison`. As .txt, .csv, .json, .md or
+        .tex, the table.
+        """
         if Path(path).suffix.lower() != ".npz":
             return tables.write(path, self.table(tables.format_of(path)))
         W, results = sp.coo_array(self.network.mixing_matrix), []
-        arrays = {"x_ref": self.x_ref, "edges": self.network.edges, "W": np.array([W.row, W.col, W.data])}
+        arrays = {
+            "x_ref": self.x_ref,
+            "edges": self.network.edges,
+            "W": np.array([W.row, W.col, W.data]),
+        }
         for k, (label, result) in enumerate(self.results.items()):
             header, own = stored_form(result)
             results.append({"label": label, "n_seeds": len(self._histories[label])} | header)
             arrays |= {f"{k}/result/{name}": array for name, array in own.items()}
             for kind, runs in (("history", self._histories[label]), ("trace", self._traces[label])):
-                arrays |= {f"{k}/{kind}{s}/{name}": run[name] for s, run in enumerate(runs) for name in run}
+                arrays |= {
+                    f"{k}/{kind}{s}/{name}": run[name] for s, run in enumerate(runs) for name in run
+                }
         names = [name if isinstance(name, int) else str(name) for name in self.network.names]
-        facts = {"rows": self.rows, "optimality": self.optimality, "interrupted": self.interrupted, "results": results}
+        facts = {
+            "rows": self.rows,
+            "optimality": self.optimality,
+            "interrupted": self.interrupted,
+            "results": results,
+        }
         archive.write(
-            path, "comparison", FORMAT_VERSION, facts | {"names": names, "directed": self.network.directed}, arrays
+            path,
+            "comparison",
+            FORMAT_VERSION,
+            facts | {"names": names, "directed": self.network.directed},
+            arrays,
         )
 
     def _default_panels(self) -> list[str]:
         names = ["rounds", "exchanges", "time", "consensus"] + ["inner"] * any(
             one.n_inner for one in self.results.values()
         )
-        names += ["bits"] * any(one.bits_sent != 64 * one.numbers_sent for one in self.results.values())
+        names += ["bits"] * any(
+            one.bits_sent != 64 * one.numbers_sent for one in self.results.values()
+        )
         return names + ["simulated"] * ("simulated_seconds" in self.rows[0]) + ["network"]
 
     def plot(
@@ -102,12 +131,20 @@ class Comparison:
         *,
         width: str | float | None = None,
     ) -> Any:
-        """A matplotlib figure of the medians over the seeds, with their range as a band. Saved if a path is given.
+        """A matplotlib figure of the medians over the seeds, with their range as a band. Saved if a
+        path is given.
 
-        `panels` is one or more of "rounds", "exchanges", "bits", "rows", "time", "simulated", "consensus", "inner"
-        and "network". `width` is "column" (3.5 inches), "page" or inches; by default each panel is a column wide.
+        `panels` is one or more of "rounds", "exchanges", "bits", "rows", "time", "simulated",
+        "consensus", "inner" and "network". `width` is "column" (3.5 inches), "page" or inches; by
+        default each panel is a column wide.
         """
-        given = self._default_panels() if panels is None else [panels] if isinstance(panels, str) else panels
+        given = (
+            self._default_panels()
+            if panels is None
+            else [panels]
+            if isinstance(panels, str)
+            else panels
+        )
         if not (names := [checks.choice("panel", panel, PANELS) for panel in given]):
             raise ValueError("panels is empty")
         across = 1 if width == "column" else min(len(names), 3)
@@ -116,17 +153,24 @@ class Comparison:
             if name == "network":
                 plots.draw_network(axes, self.network)
                 continue
-            curves, (cost, measure) = self._traces if name == "consensus" else self._histories, _CURVES[name]
+            curves, (cost, measure) = (
+                self._traces if name == "consensus" else self._histories,
+                _CURVES[name],
+            )
             if any(cost not in runs[0] for runs in curves.values()):
                 raise ValueError(
                     f"this comparison has no {cost}"
                     + "; give compare a latency and a bandwidth" * (name == "simulated")
                 )
-            ends = [run[cost][-1] for runs in curves.values() for run in runs if run[cost].any()] or [1]
+            ends = [
+                run[cost][-1] for runs in curves.values() for run in runs if run[cost].any()
+            ] or [1]
             plots.draw_curves(axes, curves, cost, measure, log_across=max(ends) > 30 * min(ends))
         for unused in places[len(names) :]:
             unused.remove()
-        return plots.finish(figure, [formats.printable(title_of(label)) for label in self._histories], path)
+        return plots.finish(
+            figure, [formats.printable(title_of(label)) for label in self._histories], path
+        )
 
     def __repr__(self) -> str:
         return self.table()
@@ -142,19 +186,31 @@ def load_comparison(path: FilePath) -> Comparison:
     header, arrays = archive.read(path, "comparison", FORMAT_VERSION)
 
     def under(prefix: str) -> History:
-        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        return {
+            name.removeprefix(prefix): array
+            for name, array in arrays.items()
+            if name.startswith(prefix)
+        }
 
     try:
         stored, (first, second, weights) = list(enumerate(header["results"])), arrays["W"]
         if header["directed"]:
-            network = Network.from_edges(arrays["edges"], len(header["names"]), names=header["names"], directed=True)
+            network = Network.from_edges(
+                arrays["edges"], len(header["names"]), names=header["names"], directed=True
+            )
         else:
             network = Network(
-                sp.csr_array((weights, (first.astype(np.intp), second.astype(np.intp)))), names=header["names"]
+                sp.csr_array((weights, (first.astype(np.intp), second.astype(np.intp)))),
+                names=header["names"],
             )
-        results = {one["label"]: restored(str(path), one, under(f"{k}/result/")) for k, one in stored}
+        results = {
+            one["label"]: restored(str(path), one, under(f"{k}/result/")) for k, one in stored
+        }
         histories, traces = (
-            {one["label"]: [under(f"{k}/{kind}{s}/") for s in range(one["n_seeds"])] for k, one in stored}
+            {
+                one["label"]: [under(f"{k}/{kind}{s}/") for s in range(one["n_seeds"])]
+                for k, one in stored
+            }
             for kind in ("history", "trace")
         )
         rest = header["optimality"], histories, header["interrupted"]

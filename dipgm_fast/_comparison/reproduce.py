@@ -37,11 +37,17 @@ def find_files(folder: Path) -> dict[str, Path]:
     found = {}
     for name in _SHAPES:
         stems = (name, *_LONG_NAMES.get(name, ()))
-        for file in (folder / (stem + ending) for stem in stems for ending in (".txt", ".xz", ".gz", ".bz2", "")):
+        for file in (
+            folder / (stem + ending)
+            for stem in stems
+            for ending in (".txt", ".xz", ".gz", ".bz2", "")
+        ):
             if file.is_file():
                 found[name] = file
     if missing := [name for name in _SHAPES if name not in found]:
-        raise ValueError(f"{folder} lacks {', '.join(missing)} (plain or .bz2); they are published at {SOURCE}")
+        raise ValueError(
+            f"{folder} lacks {', '.join(missing)} (plain or .bz2); they are published at {SOURCE}"
+        )
     return found
 
 
@@ -56,7 +62,9 @@ class _Case:
 
     def runner(self, penalty: Any) -> Callable[..., Result]:
         problem = self.problem.with_penalty(penalty)
-        return functools.partial(solve_quietly, problem, self.network, x_ref=reference_solution(problem))
+        return functools.partial(
+            solve_quietly, problem, self.network, x_ref=reference_solution(problem)
+        )
 
     @property
     def title(self) -> str:
@@ -71,7 +79,8 @@ def _cases(files: dict[str, Path], seed: int) -> list[_Case]:
         shards = partition(X[rows], np.where(y[rows] == y.max(), 1.0, -1.0), _AGENTS, seed)
         problems = {label: Problem(shards, loss, l2=1.0) for label, loss in _LOSSES.items()}
         cases += [
-            _Case(name, label, problem, network, problems["linear"].lipschitz) for label, problem in problems.items()
+            _Case(name, label, problem, network, problems["linear"].lipschitz)
+            for label, problem in problems.items()
         ]
     return cases
 
@@ -89,32 +98,54 @@ def _primal_step_runs(case: _Case) -> dict[str, Result]:
 
 def _dual_step_runs(case: _Case) -> dict[str, Result]:
     run, tau = case.runner(L1(_WEIGHT)), 1.99 / case.lipschitz
-    products = {"0.9999/σ": 0.9999 / graph_of(case.network).spectrum.highest, "1/2": 1 / 2, "1/4": 1 / 4, "1/8": 1 / 8}
+    products = {
+        "0.9999/σ": 0.9999 / graph_of(case.network).spectrum.highest,
+        "1/2": 1 / 2,
+        "1/4": 1 / 4,
+        "1/8": 1 / 8,
+    }
     return {
-        f"τβ = {label}": run("dipgm", tau=tau, beta=product / tau.max(), tol=_FIGURE_TOL, max_iter=_FIGURE_ROUNDS)
+        f"τβ = {label}": run(
+            "dipgm", tau=tau, beta=product / tau.max(), tol=_FIGURE_TOL, max_iter=_FIGURE_ROUNDS
+        )
         for label, product in products.items()
     }
 
 
-def _inexact_runs(case: _Case, distinct: bool, seed: int, say: Callable[[str], None]) -> dict[str, Result]:
+def _inexact_runs(
+    case: _Case, distinct: bool, seed: int, say: Callable[[str], None]
+) -> dict[str, Result]:
     D = np.random.default_rng(seed).standard_normal((_AGENTS, _D_ROWS, case.problem.n_features))
     for scale in 0.5 ** np.arange(20):
-        penalties = [GeneralizedLasso(scale * D[agent if distinct else 0], _WEIGHT) for agent in range(_AGENTS)]
+        penalties = [
+            GeneralizedLasso(scale * D[agent if distinct else 0], _WEIGHT)
+            for agent in range(_AGENTS)
+        ]
         optimum = reference_solution(case.problem.with_penalty(penalties))
         if np.linalg.norm(optimum) > 1e-9:
             break
-        say(f"  the optimum is 0 with D scaled by {scale:g}, so there is no relative error; halving D")
+        say(
+            f"  the optimum is 0 with D scaled by {scale:g}, so there is no relative error;"
+            " halving D"
+        )
     tau = 1 / case.lipschitz.max()
-    run = functools.partial(case.runner(penalties), tau=tau, beta=0.5 / tau, tol=_TOL, max_iter=_TABLE_ROUNDS)
+    run = functools.partial(
+        case.runner(penalties), tau=tau, beta=0.5 / tau, tol=_TOL, max_iter=_TABLE_ROUNDS
+    )
     run("dipgm", inner="cv", max_iter=2, n_threads=2)
     runs = {method: run(method, inner=Inner("1e-10", "cv")) for method in ("pg-extra", "nids")}
-    return runs | {f"dipgm, ε = {name}": run("dipgm", inner=Inner(name, "cv")) for name in SCHEDULES}
+    return runs | {
+        f"dipgm, ε = {name}": run("dipgm", inner=Inner(name, "cv")) for name in SCHEDULES
+    }
 
 
 def _figure(path: Path, panels: dict[str, dict[str, Result]], measure: str) -> None:
     figure, places = plots.new_figure(len(panels) // 3, 3)
     for axes, (title, runs) in zip(places, panels.items(), strict=True):
-        histories = {label: run.history | {"n_inner": run.history["n_inner"] / _AGENTS} for label, run in runs.items()}
+        histories = {
+            label: run.history | {"n_inner": run.history["n_inner"] / _AGENTS}
+            for label, run in runs.items()
+        }
         plots.draw_curves(axes, histories, "round", measure, log_across=measure == "n_inner")
         axes.set_title(title, fontsize="medium")
     plots.finish(figure, list(runs), path)
@@ -144,12 +175,18 @@ def _table(loss: str, panels: dict[str, dict[str, Result]]) -> list[dict[str, An
         for label, run in panels[f"{data}, {loss}"].items():
             rounds = run.n_iter if run.converged else f"{run.n_iter:,}+"
             row = table.setdefault(label, {"method": label})
-            row |= {f"{data} inner": run.n_inner // _AGENTS, f"{data} rounds": rounds, f"{data} seconds": run.seconds}
+            row |= {
+                f"{data} inner": run.n_inner // _AGENTS,
+                f"{data} rounds": rounds,
+                f"{data} seconds": run.seconds,
+            }
     return list(table.values())
 
 
 def reproduce(data: Path, out: Path, seed: int, say: Callable[[str], None]) -> str:
-    """Write the figures, the tables and every run's counts into `out`, and return the tables as Markdown."""
+    """Write the figures, the tables and every run's counts into `out`, and return the tables as
+    Markdown.
+    """
     files = find_files(data)
     plots.require_matplotlib()
     out.mkdir(parents=True, exist_ok=True)

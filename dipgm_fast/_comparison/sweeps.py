@@ -62,7 +62,9 @@ class Sweep:
     @property
     def rows(self) -> list[dict[str, Any]]:
         """One for each value, method and seed."""
-        return [{self.vary: value} | row for value, one in self.comparisons.items() for row in one.rows]
+        return [
+            {self.vary: value} | row for value, one in self.comparisons.items() for row in one.rows
+        ]
 
     def table(self, format: str = "text") -> str:
         """In the formats of `Comparison.table`."""
@@ -72,20 +74,40 @@ class Sweep:
         """The table, as .txt, .csv, .json, .md or .tex."""
         tables.write(path, self.table(tables.format_of(path)))
 
-    def plot(self, path: FilePath | None = None, cost: str = "rounds", *, width: str | float | None = None) -> Any:
-        """Each method's cost to the tolerance, with a gap where some seed missed it. Saved if a path is given.
+    def plot(
+        self,
+        path: FilePath | None = None,
+        cost: str = "rounds",
+        *,
+        width: str | float | None = None,
+    ) -> Any:
+        """Each method's cost to the tolerance, with a gap where some seed missed it. Saved if a
+        path is given.
 
         `cost` is "rounds", "exchanges", "bits", "rows", "time" or "simulated".
         """
-        name, summary = COSTS[checks.choice("cost", cost, COSTS)], tables.summarised(self.rows, (self.vary, "method"))
+        name, summary = (
+            COSTS[checks.choice("cost", cost, COSTS)],
+            tables.summarised(self.rows, (self.vary, "method")),
+        )
         if name not in summary[0]:
             raise ValueError("a simulated time needs a latency and a bandwidth")
         figure, (axes,) = plots.new_figure(1, 1, width)
-        labels, values = list(dict.fromkeys(line["method"] for line in summary)), np.array(sorted(self.comparisons))
+        labels, values = (
+            list(dict.fromkeys(line["method"] for line in summary)),
+            np.array(sorted(self.comparisons)),
+        )
         for label, style in zip(labels, plots.styles(), strict=False):
-            lines = {line[self.vary]: line for line in summary if line["method"] == label and not line["n_failed"]}
+            lines = {
+                line[self.vary]: line
+                for line in summary
+                if line["method"] == label and not line["n_failed"]
+            }
             samples = np.array(
-                [[lines.get(v, {}).get(name + end, np.nan) for v in values] for end in ("_min", "", "_max")]
+                [
+                    [lines.get(v, {}).get(name + end, np.nan) for v in values]
+                    for end in ("_min", "", "_max")
+                ]
             )
             plots.draw_band(axes, values, samples, style)
         if any((line.get_ydata() > 0).any() for line in axes.lines):
@@ -95,7 +117,9 @@ class Sweep:
         digits, _, power = f"{self.tol:e}".partition("e")
         factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
         unit = plots.AXIS_LABELS["round" if name == "n_rounds" else name]
-        plots.tidy(axes, QUANTITIES[self.vary], f"{unit} to an error of ${factor}10^{{{int(power)}}}$")
+        plots.tidy(
+            axes, QUANTITIES[self.vary], f"{unit} to an error of ${factor}10^{{{int(power)}}}$"
+        )
         return plots.finish(figure, [formats.printable(title_of(label)) for label in labels], path)
 
     def __repr__(self) -> str:
@@ -131,10 +155,14 @@ def with_fault(vary: str, value: Any, options: dict[str, Any]) -> dict[str, Any]
     if vary == "batch_size":
         return options | {vary: value}
     change = {"compression": _COMPRESSORS[vary](value)} if vary in _COMPRESSORS else {vary: value}
-    return options | {"conditions": dataclasses.replace(options.get("conditions") or Conditions(), **change)}
+    return options | {
+        "conditions": dataclasses.replace(options.get("conditions") or Conditions(), **change)
+    }
 
 
-def over_values(vary: str, values: Iterable[Any], tol: float, run: Callable[[Any], Comparison]) -> Sweep:
+def over_values(
+    vary: str, values: Iterable[Any], tol: float, run: Callable[[Any], Comparison]
+) -> Sweep:
     comparisons: dict[Any, Comparison] = {}
     if not (listed := [np.asarray(value).item() for value in values]):
         raise ValueError("values is empty")
@@ -163,11 +191,12 @@ def sweep(
     """Compare the methods at each value of one quantity. Ctrl-C returns what has finished.
 
     Args:
-        network: A Network, or a function of the number of agents such as `Network.ring`. If the number changes, a
-            Network gives way to random ones of its connectivity.
-        vary: "agents" or "heterogeneity" (a Dirichlet alpha), which deal the problem's rows out again;
-            "connectivity", of a random network; "activation", "loss", "delay", "edge_failure" or "noise", of the
-            conditions; "bits", "top_k" or "random_k", of their compression; or "batch_size".
+        network: A Network, or a function of the number of agents such as `Network.ring`. If the
+            number changes, a Network gives way to random ones of its connectivity.
+        vary: "agents" or "heterogeneity" (a Dirichlet alpha), which deal the problem's rows out
+            again; "connectivity", of a random network; "activation", "loss", "delay",
+            "edge_failure" or "noise", of the conditions; "bits", "top_k" or "random_k", of their
+            compression; or "batch_size".
         options: Those of `compare`.
 
     Examples:
@@ -183,7 +212,9 @@ def sweep(
             n_pairs = max(graph.n_agents * (graph.n_agents - 1) // 2, 1)
             ratio = value if vary == "connectivity" else min(graph.n_edges / n_pairs, 1.0)
             graph = functools.partial(Network.random, n_agents, ratio)
-        dealt = functools.partial(_dealt_again, problem, n_agents, value if vary == "heterogeneity" else None)
+        dealt = functools.partial(
+            _dealt_again, problem, n_agents, value if vary == "heterogeneity" else None
+        )
         own = dealt if vary in ("agents", "heterogeneity") else problem
         return compare(own, graph, methods, tol=tol, **with_fault(vary, value, options))
 

@@ -13,7 +13,16 @@ from .formats import Spread
 from .titles import title_of
 
 Row = dict[str, Any]
-COSTS = ("n_rounds", "n_exchanges", "numbers_sent", "bits_sent", "rows_touched", "n_gradients", "n_inner", "seconds")
+COSTS = (
+    "n_rounds",
+    "n_exchanges",
+    "numbers_sent",
+    "bits_sent",
+    "rows_touched",
+    "n_gradients",
+    "n_inner",
+    "seconds",
+)
 MEASURES = (*COSTS, "simulated_seconds", "relative_error")
 _WIDTH, _NOT_ON_A_PAGE = 100, 5
 # Left out in this order, until the table fits a terminal or a page.
@@ -37,30 +46,62 @@ def summarised(rows: Sequence[Row], keys: Sequence[str] = ("method",)) -> list[R
         failed = [row["status"] for row in runs if not row["converged"]]
         status = (failed or [runs[0]["status"]])[0]
         status += f" ({len(failed)} of {len(runs)} seeds)" * (0 < len(failed) < len(runs))
-        found = {name: [row[name] for row in runs if row.get(name) is not None] for name in MEASURES if name in runs[0]}
+        found = {
+            name: [row[name] for row in runs if row.get(name) is not None]
+            for name in MEASURES
+            if name in runs[0]
+        }
         line = dict(zip(keys, group, strict=True))
-        line |= {name: statistics.median_high(values) if values else None for name, values in found.items()}
+        line |= {
+            name: statistics.median_high(values) if values else None
+            for name, values in found.items()
+        }
         line |= {"status": status, "n_failed": len(failed), "n_seeds": len(runs)}
         for name, values in found.items():
-            line |= {f"{name}_min": min(values, default=None), f"{name}_max": max(values, default=None)}
+            line |= {
+                f"{name}_min": min(values, default=None),
+                f"{name}_max": max(values, default=None),
+            }
         summary.append(line)
     return summary
 
 
 def _short_status(line: Row) -> str:
-    head = line["status"].partition(":")[0].partition(";")[0].partition(" (")[0].replace("stopped at ", "")
-    return head + f" {line['n_failed']}/{line['n_seeds']}" * (0 < line["n_failed"] < line["n_seeds"])
+    head = (
+        line["status"]
+        .partition(":")[0]
+        .partition(";")[0]
+        .partition(" (")[0]
+        .replace("stopped at ", "")
+    )
+    return head + f" {line['n_failed']}/{line['n_seeds']}" * (
+        0 < line["n_failed"] < line["n_seeds"]
+    )
 
 
 def _shown(line: Row, summary: list[Row], keys: Sequence[str], style: str) -> Row:
     """The best cost is the least among the methods that converged for every seed."""
-    rivals = [one for one in summary if not one["n_failed"] and all(one[key] == line[key] for key in keys[:-1])]
-    cells = {key: line[key] for key in keys} | ({"method": title_of(line["method"])} if style == "latex" else {})
+    rivals = [
+        one
+        for one in summary
+        if not one["n_failed"] and all(one[key] == line[key] for key in keys[:-1])
+    ]
+    cells = {key: line[key] for key in keys} | (
+        {"method": title_of(line["method"])} if style == "latex" else {}
+    )
     for name in (
-        name for name in MEASURES if name in line and (name != "n_inner" or any(one[name] for one in summary))
+        name
+        for name in MEASURES
+        if name in line and (name != "n_inner" or any(one[name] for one in summary))
     ):
-        is_best = name != "relative_error" and not line["n_failed"] and all(line[name] <= one[name] for one in rivals)
-        least, most = (line[f"{name}_min"], line[f"{name}_max"]) if name != "relative_error" else (None, None)
+        is_best = (
+            name != "relative_error"
+            and not line["n_failed"]
+            and all(line[name] <= one[name] for one in rivals)
+        )
+        least, most = (
+            (line[f"{name}_min"], line[f"{name}_max"]) if name != "relative_error" else (None, None)
+        )
         cells[name] = Spread(line[name], least, most, is_best)
     return cells | {"status": line["status"] if style == "markdown" else _short_status(line)}
 
@@ -83,7 +124,9 @@ def table(rows: Sequence[Row], style: str, keys: Sequence[str] = ("method",)) ->
 
 
 def format_of(path: FilePath) -> str:
-    return formats.SUFFIXES[checks.choice("table file ending", Path(path).suffix.lower(), formats.SUFFIXES)]
+    return formats.SUFFIXES[
+        checks.choice("table file ending", Path(path).suffix.lower(), formats.SUFFIXES)
+    ]
 
 
 def write(path: FilePath, text: str) -> None:

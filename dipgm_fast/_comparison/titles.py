@@ -1,8 +1,31 @@
 """The methods' names as their articles print them."""
 
 _TITLES = (
-    *("NIDS", "PG-EXTRA", "ABC", "EXTRA", "DIGing", "Aug-DGM", "PUDA", "SONATA", "PG-ADMM", "IC-ADMM", "DLM"),
-    *("D-ADMM", "PAD", "DGD", "Sign-DGD", "TriPD", "Prox-LEAD", "PMGT-SAGA", "DAPG", "MG-Skip", "Push-SONATA"),
+    *(
+        "NIDS",
+        "PG-EXTRA",
+        "ABC",
+        "EXTRA",
+        "DIGing",
+        "Aug-DGM",
+        "PUDA",
+        "SONATA",
+        "PG-ADMM",
+        "IC-ADMM",
+        "DLM",
+    ),
+    *(
+        "D-ADMM",
+        "PAD",
+        "DGD",
+        "Sign-DGD",
+        "TriPD",
+        "Prox-LEAD",
+        "PMGT-SAGA",
+        "DAPG",
+        "MG-Skip",
+        "Push-SONATA",
+    ),
     "Push-Pull",
 )
 _BY_NAME = {title.lower(): title for title in _TITLES} | {

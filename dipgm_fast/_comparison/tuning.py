@@ -17,14 +17,20 @@ Trial = Callable[..., Result]
 
 def _score(result: Result) -> tuple[int, float]:
     errors = result.history["relative_error"]
-    return (0, result.n_iter) if result.converged else (1, float(np.nan_to_num(errors[-1:], nan=np.inf).sum()))
+    return (
+        (0, result.n_iter)
+        if result.converged
+        else (1, float(np.nan_to_num(errors[-1:], nan=np.inf).sum()))
+    )
 
 
 def _default_steps(method: Any) -> dict[str, Any]:
     """Those in a generator's signature."""
     parameters = inspect.signature(method).parameters.values() if callable(method) else ()
     return {
-        one.name: one.default for one in parameters if one.name in ("tau", "beta") and isinstance(one.default, Real)
+        one.name: one.default
+        for one in parameters
+        if one.name in ("tau", "beta") and isinstance(one.default, Real)
     }
 
 
@@ -36,14 +42,19 @@ def search_steps(
     tau, has_beta = given.get("tau", best.tau), given.get("beta", best.beta) is not None
     axes = [axis for axis, is_free in enumerate((tau is not None, has_beta)) if is_free]
     if callable(method) and not axes:
-        advice = "take them from ops.tau and ops.beta or, for a generator, give tau or beta among its options"
+        advice = (
+            "take them from ops.tau and ops.beta or, for a generator, give tau or beta among its"
+            " options"
+        )
         warn(f"{label} is not tuned, as it shows no steps: {advice}", UserWarning)
 
     def steps_at(point: tuple[float, ...]) -> dict[str, Any]:
         steps = {} if tau is None else {"tau": np.multiply(tau, 1.9 ** point[0])}
         if has_beta:
             # The default beta may depend on tau.
-            steps["beta"] = (given.get("beta") or trial(**steps, max_iter=0).beta or math.nan) * 1.9 ** point[1]
+            steps["beta"] = (
+                given.get("beta") or trial(**steps, max_iter=0).beta or math.nan
+            ) * 1.9 ** point[1]
         return steps
 
     centre: tuple[float, ...] = (0.0, 0.0)
@@ -51,7 +62,10 @@ def search_steps(
     tried, stride = {centre}, 1.0
     while axes and len(tried) < budget:
         moves = itertools.product(axes, (stride, -stride))
-        around = (tuple(value + move * (k == axis) for k, value in enumerate(centre)) for axis, move in moves)
+        around = (
+            tuple(value + move * (k == axis) for k, value in enumerate(centre))
+            for axis, move in moves
+        )
         point = next((point for point in around if point not in tried), None)
         if point is None:
             stride /= 2

@@ -1,4 +1,6 @@
-"""The container of everything that the package stores: a NumPy .npz with a JSON header, and never a pickle."""
+"""The container of everything that the package stores: a NumPy .npz with a JSON header, and never a
+pickle.
+"""
 
 import contextlib
 import errno
@@ -28,7 +30,9 @@ def _temporary_beside(path: Path) -> Path:
 
 
 def _stream_of(path: FilePath) -> int | None:
-    """The descriptor that a name such as /dev/stdout stands for. Its file belongs to whoever opened it."""
+    """The descriptor that a name such as /dev/stdout stands for. Its file belongs to whoever opened
+    it.
+    """
     name = os.path.abspath(path)
     for _ in range(8):
         if found := re.fullmatch(r"/dev/std(out|err)|/(?:dev|proc/(?:self|\d+))/fd/(\d+)", name):
@@ -72,7 +76,9 @@ def _sync_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path`, and its permissions, only once it is whole and on disk."""
+    """A file that takes the place of `path`, and its permissions, only once it is whole and on
+    disk.
+    """
     target, stream = Path(os.path.realpath(path)), _stream_of(path)
     if stream is not None or (target.exists() and not target.is_file()):
         # A stream, a device or a pipe is written to, never replaced, and cannot be sought in.
@@ -84,7 +90,11 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     _refuse_read_only(target)
     temporary, old = _temporary_beside(target), target.stat() if target.exists() else None
     try:
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666)) as file:
+        with open(
+            temporary,
+            "xb",
+            opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666),
+        ) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -98,27 +108,41 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
         temporary.unlink(missing_ok=True)
 
 
-def write(path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def write(
+    path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
     text = json.dumps({"format": f"dipgm-fast {kind}", "version": version, **header})
     with replacing(path) as file:
         np.savez(file, header=np.array(text), **arrays)
 
 
 def read_npz(path: FilePath) -> dict[str, Array]:
-    """Every array of an .npz file. Raises ValueError if it is damaged, holds pickles or cannot fit in memory."""
+    """Every array of an .npz file. Raises ValueError if it is damaged, holds pickles or cannot fit
+    in memory.
+    """
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                require_memory(2 * sum(entry.file_size for entry in archive.infolist()), "unpacking it")
+                require_memory(
+                    2 * sum(entry.file_size for entry in archive.infolist()), "unpacking it"
+                )
                 return {
-                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    name.removesuffix(".npy"): np.lib.format.read_array(
+                        archive.open(name), allow_pickle=False
+                    )
                     for name in archive.namelist()
                 }
-        except Exception as error:  # Damage surfaces from zipfile, zlib and NumPy's header parser in many forms.
-            raise ValueError(f"{path} is truncated, damaged or not a plain .npz archive: {error}") from None
+        except (
+            Exception
+        ) as error:  # Damage surfaces from zipfile, zlib and NumPy's header parser in many forms.
+            raise ValueError(
+                f"{path} is truncated, damaged or not a plain .npz archive: {error}"
+            ) from None
 
 
-def checked_header(path: FilePath, text: str | bytes, kind: str, newest_version: int) -> dict[str, Any]:
+def checked_header(
+    path: FilePath, text: str | bytes, kind: str, newest_version: int
+) -> dict[str, Any]:
     try:
         header = json.loads(text)
         found, version = header["format"], int(header["version"])
@@ -127,7 +151,9 @@ def checked_header(path: FilePath, text: str | bytes, kind: str, newest_version:
     if found != f"dipgm-fast {kind}":
         raise ValueError(f"{path} is a {found}, not a {kind}")
     if version > newest_version:
-        raise ValueError(f"{path} is a {kind} of format version {version}; upgrade dipgm-fast to open it")
+        raise ValueError(
+            f"{path} is a {kind} of format version {version}; upgrade dipgm-fast to open it"
+        )
     return header
 
 
@@ -148,22 +174,41 @@ def _strict(value: Any) -> Any:
 def _loose(value: Any) -> Any:
     if isinstance(value, dict):
         is_number = list(value) == ["float"] and value["float"] in ("inf", "-inf", "nan")
-        return float(value["float"]) if is_number else {key: _loose(item) for key, item in value.items()}
+        return (
+            float(value["float"])
+            if is_number
+            else {key: _loose(item) for key, item in value.items()}
+        )
     return list(map(_loose, value)) if isinstance(value, list) else value
 
 
-def write_json(path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def write_json(
+    path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
     """The same content as `write`, as text."""
-    listed = {name: {"type": array.dtype.str, "values": array.tolist()} for name, array in arrays.items()}
+    listed = {
+        name: {"type": array.dtype.str, "values": array.tolist()} for name, array in arrays.items()
+    }
     whole = {"format": f"dipgm-fast {kind}", "version": version, **header, "arrays": listed}
     with replacing(path) as file:
         file.write(json.dumps(_strict(whole)).encode() + b"\n")
 
 
-def read_json(path: FilePath, kind: str, newest_version: int) -> tuple[dict[str, Any], dict[str, Array]]:
+def read_json(
+    path: FilePath, kind: str, newest_version: int
+) -> tuple[dict[str, Any], dict[str, Array]]:
     header = checked_header(path, Path(path).read_bytes(), kind, newest_version)
     try:
         header = _loose(header)
-        return header, {name: np.array(one["values"], one["type"]) for name, one in header.pop("arrays").items()}
-    except (KeyError, TypeError, ValueError, AttributeError, RecursionError, OverflowError) as error:
+        return header, {
+            name: np.array(one["values"], one["type"]) for name, one in header.pop("arrays").items()
+        }
+    except (
+        KeyError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         raise ValueError(f"{path} is a damaged {kind}: {error}") from None

@@ -31,12 +31,19 @@ def _join_sparse(arrays: dict[str, Any]) -> None:
     _require_shape(shape)
     arrays.pop("_is_array", None)
     if kind == "coo":
-        parts = data, tuple(arrays.pop("coords")) if "coords" in arrays else (arrays.pop("row"), arrays.pop("col"))
+        parts = (
+            data,
+            (
+                tuple(arrays.pop("coords"))
+                if "coords" in arrays
+                else (arrays.pop("row"), arrays.pop("col"))
+            ),
+        )
     else:
         parts = data, *map(arrays.pop, ("offsets",) if kind == "dia" else ("indices", "indptr"))
-    matrix = getattr(sp, f"{checks.choice('format', kind, ('csr', 'csc', 'coo', 'bsr', 'dia'))}_array")(
-        parts, shape=shape
-    )
+    matrix = getattr(
+        sp, f"{checks.choice('format', kind, ('csr', 'csc', 'coo', 'bsr', 'dia'))}_array"
+    )(parts, shape=shape)
     arrays["X"] = matrix.toarray() if matrix.ndim == 1 else matrix
 
 
@@ -47,7 +54,9 @@ def read_market(content: str) -> Any:
     n_rows, n_columns, n_entries, *_ = mminfo(io.BytesIO(data))
     _require_shape((n_rows, n_columns))
     if n_entries > len(data):
-        raise ValueError(f"its header claims {n_entries:,} entries, which is more than the file can hold")
+        raise ValueError(
+            f"its header claims {n_entries:,} entries, which is more than the file can hold"
+        )
     return mmread(io.BytesIO(data))
 
 
@@ -57,7 +66,11 @@ def read(path: FilePath) -> dict[str, Any]:
     with open(path, "rb") as file:
         try:
             if suffix(path) in (".mat", ".mtx"):
-                return matlab.read(path, file) if suffix(path) == ".mat" else {"X": read_market(content)}
+                return (
+                    matlab.read(path, file)
+                    if suffix(path) == ".mat"
+                    else {"X": read_market(content)}
+                )
             if suffix(path) == ".npy":
                 return {"X": np.lib.format.read_array(file, allow_pickle=False)}
             if {"data", "shape"} <= arrays.keys():
@@ -71,7 +84,11 @@ def read(path: FilePath) -> dict[str, Any]:
 
 def only_matrix(path: FilePath) -> Any:
     """Text beside it is passed over. A list stands for a cell array of matrices."""
-    found = {name: one for name, one in read(path).items() if isinstance(one, list) or one.dtype.kind not in "US"}
+    found = {
+        name: one
+        for name, one in read(path).items()
+        if isinstance(one, list) or one.dtype.kind not in "US"
+    }
     if len(found) != 1:
         raise ValueError(f"{path} must hold one array, not {len(found)}: {', '.join(found)}")
     return found.popitem()[1]
@@ -85,18 +102,29 @@ def pick(path: FilePath, arrays: dict[str, Any], role: str, names: tuple[str, ..
         ]
         if len(found) == 1:
             return arrays[found[0]]
-    raise ValueError(f"{path} has no {role} named {' or '.join(names)}; it holds {', '.join(arrays) or 'nothing'}")
+    raise ValueError(
+        f"{path} has no {role} named {' or '.join(names)}; it holds"
+        f" {', '.join(arrays) or 'nothing'}"
+    )
 
 
 def parse(path: FilePath, reading: Reading) -> Dataset:
     arrays = read(path)
     X, name = pick(path, arrays, "matrix", _MATRIX_NAMES), f"{path}: the matrix"
-    X = sp.csr_matrix(checks.sparse_matrix(name, X)) if sp.issparse(X) else checks.finite(name, X, (2,))
+    X = (
+        sp.csr_matrix(checks.sparse_matrix(name, X))
+        if sp.issparse(X)
+        else checks.finite(name, X, (2,))
+    )
     if len(arrays) == 1 and X.shape[1] == reading.n_features:
         return Dataset(X, None)
-    y = pick(path, arrays, "target", _TARGET_NAMES if reading.target is None else (str(reading.target),))
+    y = pick(
+        path, arrays, "target", _TARGET_NAMES if reading.target is None else (str(reading.target),)
+    )
     y = y.toarray() if sp.issparse(y) else np.asarray(y)
     if y.size != X.shape[0] or max(y.shape, default=1) != y.size:
-        raise ValueError(f"{path}: the target has shape {y.shape}, but the matrix has {X.shape[0]} rows")
+        raise ValueError(
+            f"{path}: the target has shape {y.shape}, but the matrix has {X.shape[0]} rows"
+        )
     y = y.ravel() if y.dtype.kind == "U" else checks.finite(f"{path}: the target", y.ravel())
     return Dataset(X, y, target=reading.target)

@@ -29,7 +29,9 @@ class Reading:
 
     @property
     def needs_table(self) -> bool:
-        return bool(self.columns is not None or self.drop or self.categorical or self.offset is not None)
+        return bool(
+            self.columns is not None or self.drop or self.categorical or self.offset is not None
+        )
 
 
 class Coded(NamedTuple):
@@ -47,7 +49,9 @@ class Dataset:
     target: str | int | None = None
     owners: Array | None = None
     libsvm_lines: Array | None = None
-    """Each row's line, while X still has the file's own column numbers, which may start at 0 or at 1."""
+    """Each row's line, while X still has the file's own column numbers, which may start at 0 or at
+    1.
+    """
     categories: dict[str, Coded] = dataclasses.field(default_factory=dict)
     """Columns that have yet to join X, once all agents' levels are known."""
     offset: Array | None = None

@@ -25,12 +25,16 @@ _powers = functools.cache(decimals.powers_of_ten)
 
 def looks_like(head: str) -> bool:
     head = head[:100_000]
-    return bool(_PAIR.search(head)) or all(re.fullmatch(r"[-+.\deE]+|\d+:.*", line) for _, line in content_lines(head))
+    return bool(_PAIR.search(head)) or all(
+        re.fullmatch(r"[-+.\deE]+|\d+:.*", line) for _, line in content_lines(head)
+    )
 
 
 def _explain(path: FilePath, block: Block, line: int, fault: int) -> NoReturn:
     found = block.data.split(b"\n", line + 1)[line].decode()
-    is_not_finite = re.search(r"(^|:)[-+]?(nan|inf)", found.partition("#")[0].strip(), re.IGNORECASE)
+    is_not_finite = re.search(
+        r"(^|:)[-+]?(nan|inf)", found.partition("#")[0].strip(), re.IGNORECASE
+    )
     cause = f"expected 'label index:value ...' but found {found[:60]!r}"
     cause = _CAUSES.get(fault, "a value is NaN or infinite" if is_not_finite else cause)
     raise ValueError(f"{path}, line {block.first_line + line}: {cause}")
@@ -61,7 +65,12 @@ def _parse_block(path: FilePath, block: Block) -> libsvm.Lines:
 
 def _refuse_entry(path: FilePath, data: Dataset, is_bad: Any, cause: str) -> None:
     if is_bad.any():
-        _refuse_row(path, data, int(np.searchsorted(data.X.indptr, is_bad.argmax(), side="right")) - 1, cause)
+        _refuse_row(
+            path,
+            data,
+            int(np.searchsorted(data.X.indptr, is_bad.argmax(), side="right")) - 1,
+            cause,
+        )
 
 
 def _refuse_row(path: FilePath, data: Dataset, row: int, cause: str) -> NoReturn:
@@ -98,8 +107,18 @@ def index_range(data: Dataset) -> tuple[int, int]:
 
 def number_columns(path: FilePath, data: Dataset, zero_based: bool, n_features: int) -> None:
     X, first = data.X, 0 if zero_based else 1
-    _refuse_entry(path, data, X.indices < first, "feature index 0 in a file that counts from 1; set zero_based")
-    _refuse_entry(path, data, X.indices >= n_features + first, f"a feature index is beyond n_features={n_features}")
+    _refuse_entry(
+        path,
+        data,
+        X.indices < first,
+        "feature index 0 in a file that counts from 1; set zero_based",
+    )
+    _refuse_entry(
+        path,
+        data,
+        X.indices >= n_features + first,
+        f"a feature index is beyond n_features={n_features}",
+    )
     X.indices -= first
     data.X = sp.csr_matrix((X.data, X.indices, X.indptr), shape=(X.shape[0], n_features))
     data.libsvm_lines = None

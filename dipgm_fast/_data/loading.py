@@ -24,7 +24,9 @@ def require_file(path: FilePath) -> None:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a file's name, not {type(path).__name__}")
     if not os.path.exists(path) or os.path.isdir(path):
-        raise MissingFile(f"{path} is a folder, not a file" if os.path.isdir(path) else f"{path}: no such file")
+        raise MissingFile(
+            f"{path} is a folder, not a file" if os.path.isdir(path) else f"{path}: no such file"
+        )
 
 
 def binary_table(path: FilePath, reading: Reading, is_matrix: bool = False) -> Table | None:
@@ -41,7 +43,9 @@ def read_file(path: FilePath, reading: Reading) -> Dataset:
     table, text = binary_table(path, reading), None
     if table is None and suffix(path) not in arrays.SUFFIXES:
         text = Text(path, reading.encoding)
-        if suffix(path) in _TABLE_SUFFIXES or not (suffix(path) in _LIBSVM_SUFFIXES or libsvm.looks_like(text.head)):
+        if suffix(path) in _TABLE_SUFFIXES or not (
+            suffix(path) in _LIBSVM_SUFFIXES or libsvm.looks_like(text.head)
+        ):
             table = Delimited(path, text, reading)
     if table is not None:
         return selection.dataset(table, reading)
@@ -63,7 +67,11 @@ def agent_files(paths: FilePath | Sequence[FilePath]) -> list[FilePath]:
     if not isinstance(paths, str | os.PathLike):
         files = list(paths)
     elif os.path.isdir(paths):
-        found = (file for file in Path(paths).iterdir() if file.is_file() and not file.name.startswith("."))
+        found = (
+            file
+            for file in Path(paths).iterdir()
+            if file.is_file() and not file.name.startswith(".")
+        )
         files = sorted(found, key=natural)
     else:
         files = [paths]
@@ -103,33 +111,48 @@ def align(
 ) -> dict[str, Any]:
     """Give all files the same columns. Returns what it takes to read another file alike.
 
-    That is decided over all of them, in every process, since one file alone may lack a feature or a level.
+    That is decided over all of them, in every process, since one file alone may lack a feature or a
+    level.
     """
     if n_features is not None:
         require_features(checks.integer("n_features", n_features, 1), "n_features")
     if zero_based not in (None, "auto", True, False):
         raise ValueError(f"zero_based must be True, False or None, not {zero_based!r}")
     summaries = summaries or summarise(paths, datasets)
-    ranges, (first_path, _, names, _) = [one.index_range for one in summaries if one.index_range], summaries[0]
-    from_zero = any(low == 0 for low, _ in ranges) if zero_based in (None, "auto") else bool(zero_based)
+    ranges, (first_path, _, names, _) = (
+        [one.index_range for one in summaries if one.index_range],
+        summaries[0],
+    )
+    from_zero = (
+        any(low == 0 for low, _ in ranges) if zero_based in (None, "auto") else bool(zero_based)
+    )
     levels = levels or categories.agreed_levels([one.levels for one in summaries])
     for path, data in zip(paths, datasets, strict=True):
         if data.libsvm_lines is not None:
             libsvm.number_columns(
-                path, data, from_zero, n_features or max(1, *(high + from_zero for _, high in ranges))
+                path,
+                data,
+                from_zero,
+                n_features or max(1, *(high + from_zero for _, high in ranges)),
             )
         if names and data.names is not None and names != data.names:
             places = places_of(names, data.names, f"{path} has other columns than {first_path}: it")
             if len(places) < len(data.names):
                 raise ValueError(
-                    f"{path} has other columns than {first_path}: it has {len(data.names)}, not {len(names)}"
+                    f"{path} has other columns than {first_path}: it has {len(data.names)}, not"
+                    f" {len(names)}"
                 )
             data.X, data.names = data.X[:, places], names
         if levels:
             categories.encode(str(path), data, levels)
         if n_features not in (None, data.X.shape[1]):
             raise ValueError(f"{path} has {data.X.shape[1]} features, not {n_features}")
-    return {"zero_based": from_zero, "target": datasets[0].target, "features": names, "levels": levels}
+    return {
+        "zero_based": from_zero,
+        "target": datasets[0].target,
+        "features": names,
+        "levels": levels,
+    }
 
 
 def load_shards(
@@ -148,7 +171,8 @@ def load_shards(
     missing: str = "error",
     sheet: str | int | None = None,
 ) -> list[tuple[Any, Array]]:
-    """One (X, y) per file, all with the same columns. `paths` is a list or a folder; the rest is as in `load_data`.
+    """One (X, y) per file, all with the same columns. `paths` is a list or a folder; the rest is as
+    in `load_data`.
 
     If the columns have names, the list has them as `feature_names`, which a `Problem` takes over.
 
@@ -175,7 +199,9 @@ def load_shards(
     )
     datasets = [read_file(file, reading) for file in files]
     align(files, datasets, n_features, zero_based)
-    return named_shards([(data.X, data.y) for data in datasets if data.y is not None], datasets[0].names)
+    return named_shards(
+        [(data.X, data.y) for data in datasets if data.y is not None], datasets[0].names
+    )
 
 
 def load_data(
@@ -187,20 +213,25 @@ def load_data(
     return_names: bool = False,
     **table_options: Any,
 ) -> Any:
-    """(X, y) from a LIBSVM, CSV, TSV, Excel, Parquet, .npz or .mat file. Text files may be compressed.
+    """(X, y) from a LIBSVM, CSV, TSV, Excel, Parquet, .npz or .mat file. Text files may be
+    compressed.
 
     Args:
         n_features: The width of X, for a LIBSVM test file that lacks the last features.
-        target: A table's column, by name in any letter case or by number from 0, or an array's name.
+        target: A table's column, by name in any letter case or by number from 0, or an array's
+            name.
         zero_based: Whether LIBSVM indices count from 0. By default they do if an index 0 occurs.
         return_names: Return (X, y, the features' names or None).
-        table_options: `columns` to use, or columns to `drop`; `categorical` ones, which become a 0/1 feature for each
-            level; `missing="drop"` to leave out rows with a missing cell; and `sheet`, `encoding`, `delimiter`,
-            `decimal` and `header`, for a file that does not settle them itself.
+        table_options: `columns` to use, or columns to `drop`; `categorical` ones, which become a
+            0/1 feature for each level; `missing="drop"` to leave out rows with a missing cell; and
+            `sheet`, `encoding`, `delimiter`, `decimal` and `header`, for a file that does not
+            settle them itself.
 
     Examples:
         >>> np.savetxt("rows.txt", np.column_stack((X, y)), header="a b c d y")
         >>> dg.load_data("rows.txt", drop=["b"])
     """
-    shards = load_shards([path], n_features=n_features, target=target, zero_based=zero_based, **table_options)
+    shards = load_shards(
+        [path], n_features=n_features, target=target, zero_based=zero_based, **table_options
+    )
     return (*shards[0], getattr(shards, "feature_names", None)) if return_names else shards[0]

@@ -1,4 +1,6 @@
-"""MATLAB's files. Variables that are neither numbers nor text, such as tables and structs, are passed over."""
+"""MATLAB's files. Variables that are neither numbers nor text, such as tables and structs, are
+passed over.
+"""
 
 import contextlib
 import inspect
@@ -33,7 +35,11 @@ def _usable(value: Any) -> Any:
     cells = [_usable(cell) for cell in value.ravel()]
     if any(cell is None or isinstance(cell, list) for cell in cells):
         return None
-    return np.concatenate([cell.ravel() for cell in cells]) if all(cell.dtype.kind == "U" for cell in cells) else cells
+    return (
+        np.concatenate([cell.ravel() for cell in cells])
+        if all(cell.dtype.kind == "U" for cell in cells)
+        else cells
+    )
 
 
 def _from_hdf5(node: Any, depth: int = 0) -> Any:
@@ -41,12 +47,22 @@ def _from_hdf5(node: Any, depth: int = 0) -> Any:
     kind = kind.encode() if isinstance(kind, str) else kind
     if "MATLAB_sparse" in node.attrs:
         indptr, indices, data = (
-            _from_hdf5(node[name]).ravel() if name in node else np.zeros(0, int) for name in ("jc", "ir", "data")
+            _from_hdf5(node[name]).ravel() if name in node else np.zeros(0, int)
+            for name in ("jc", "ir", "data")
         )
         require_features(n_rows := int(node.attrs["MATLAB_sparse"]), "its matrix")
-        return sp.csc_matrix((data, indices.astype(np.int64), indptr.astype(np.int64)), shape=(n_rows, len(indptr) - 1))
+        return sp.csc_matrix(
+            (data, indices.astype(np.int64), indptr.astype(np.int64)),
+            shape=(n_rows, len(indptr) - 1),
+        )
     # Data that is kept in other files is not read.
-    if not hasattr(node, "shape") or node.external or node.is_virtual or "MATLAB_empty" in node.attrs or depth > 1:
+    if (
+        not hasattr(node, "shape")
+        or node.external
+        or node.is_virtual
+        or "MATLAB_empty" in node.attrs
+        or depth > 1
+    ):
         return None
     require_memory(24 * node.size, "loading it")
     if kind == b"char":
@@ -65,18 +81,32 @@ def _read_all(path: FilePath, file: IO[bytes]) -> dict[str, Any]:
     if file.read(128).startswith(b"MATLAB 7.3"):
         h5py = optional("h5py", "matlab", f"reading {path}, a MATLAB 7.3 file,")
         with h5py.File(file, "r") as store:
-            names = [name for name in store if isinstance(store.get(name, getlink=True), h5py.HardLink)]
+            names = [
+                name for name in store if isinstance(store.get(name, getlink=True), h5py.HardLink)
+            ]
             return {name: _from_hdf5(store[name]) for name in names if not name.startswith("#")}
     file.seek(0)
     # A sparse logical matrix is listed like a dense one, and a table cannot be listed at all.
     listed = []
     with contextlib.suppress(TypeError):
-        listed = [math.prod(shape) for _, shape, kind in whosmat(file) if kind not in ("sparse", "logical")]
-    require_memory(min(16 * sum(listed), 16 * _MOST_DEFLATION * os.fstat(file.fileno()).st_size), "loading it")
+        listed = [
+            math.prod(shape)
+            for _, shape, kind in whosmat(file)
+            if kind not in ("sparse", "logical")
+        ]
+    require_memory(
+        min(16 * sum(listed), 16 * _MOST_DEFLATION * os.fstat(file.fileno()).st_size), "loading it"
+    )
     file.seek(0)
-    return loadmat(file, **({"spmatrix": True} if "spmatrix" in inspect.signature(loadmat).parameters else {}))
+    return loadmat(
+        file, **({"spmatrix": True} if "spmatrix" in inspect.signature(loadmat).parameters else {})
+    )
 
 
 def read(path: FilePath, file: IO[bytes]) -> dict[str, Any]:
-    found = {name: _usable(value) for name, value in _read_all(path, file).items() if not name.startswith("__")}
+    found = {
+        name: _usable(value)
+        for name, value in _read_all(path, file).items()
+        if not name.startswith("__")
+    }
     return {name: value for name, value in found.items() if value is not None}

@@ -14,16 +14,22 @@ _MOST_CLASSES = 100
 
 
 def _proportional(order: Array, shares: Array) -> list[Array]:
-    return np.split(order, np.round(np.cumsum(shares)[:-1] / shares.sum() * len(order)).astype(np.int64))
+    return np.split(
+        order, np.round(np.cumsum(shares)[:-1] / shares.sum() * len(order)).astype(np.int64)
+    )
 
 
 def _dirichlet(y: Array, n_agents: int, alpha: float, rng: np.random.Generator) -> list[Array]:
-    """Each label is shared out in its own random proportions. A continuous target counts as ten labels, by decile."""
+    """Each label is shared out in its own random proportions. A continuous target counts as ten
+    labels, by decile.
+    """
     classes, label = np.unique(y, return_inverse=True)
     if len(classes) > _MOST_CLASSES:
         label = 10 * label // len(classes)
     pieces = [
-        _proportional(rng.permutation(np.flatnonzero(label == k)), rng.dirichlet(np.full(n_agents, alpha)))
+        _proportional(
+            rng.permutation(np.flatnonzero(label == k)), rng.dirichlet(np.full(n_agents, alpha))
+        )
         for k in range(label.max() + 1)
     ]
     parts = [np.concatenate(piece) for piece in zip(*pieces, strict=True)]
@@ -35,13 +41,17 @@ def _dirichlet(y: Array, n_agents: int, alpha: float, rng: np.random.Generator) 
 
 
 def rows_by_owner(owners: Array, n_agents: int | None) -> list[Array]:
-    """Rows of equal value stay together. With fewer agents than values, each takes a run of about equal size."""
+    """Rows of equal value stay together. With fewer agents than values, each takes a run of about
+    equal size.
+    """
     if owners.dtype.kind == "f" and np.isnan(owners).any():
         raise ValueError("the column that names each row's agent contains NaN")
     values, owner, counts = np.unique(owners, return_inverse=True, return_counts=True)
     n_agents = n_agents or len(values)
     if n_agents > len(values):
-        raise ValueError(f"the column has {len(values)} distinct values, too few for {n_agents} agents")
+        raise ValueError(
+            f"the column has {len(values)} distinct values, too few for {n_agents} agents"
+        )
     ends, cuts = np.cumsum(counts), [-1]
     for agent in range(1, n_agents):
         ideal = int(np.searchsorted(ends, agent * len(owners) / n_agents))
@@ -53,14 +63,18 @@ def split_rows(y: Array, n_agents: int, scheme: str, alpha: float, seed: Any) ->
     """Each agent's row numbers."""
     rng, alpha = checks.random_generator(seed), checks.real("alpha", alpha, positive=True)
     if checks.integer("n_agents", n_agents, 1) > len(y):
-        raise ValueError(f"{n_agents} agents cannot share {len(y)} rows: some shards would be empty")
+        raise ValueError(
+            f"{n_agents} agents cannot share {len(y)} rows: some shards would be empty"
+        )
     if checks.choice("scheme", scheme, SCHEMES) == "dirichlet":
         return _dirichlet(y, n_agents, alpha, rng)
     order = rng.permutation(len(y))
     if scheme == "uneven":
         extra = _proportional(order[n_agents:], rng.dirichlet(np.full(n_agents, alpha)))
         return [np.append(rows, first) for rows, first in zip(extra, order[:n_agents], strict=True)]
-    return np.array_split(order[np.argsort(y[order], kind="stable")] if scheme == "sorted" else order, n_agents)
+    return np.array_split(
+        order[np.argsort(y[order], kind="stable")] if scheme == "sorted" else order, n_agents
+    )
 
 
 def partition(
@@ -73,11 +87,13 @@ def partition(
     alpha: float = 0.5,
     by: Any = None,
 ) -> list[tuple[Any, Array]]:
-    """Split (X, y) into one shard per agent. Every row goes to exactly one agent, and no shard is empty.
+    """Split (X, y) into one shard per agent. Every row goes to exactly one agent, and no shard is
+    empty.
 
     Args:
-        scheme: "iid" shuffles into equal shards; "sorted" cuts the rows in the order of their labels; "dirichlet"
-            gives each agent its own mix of labels; "uneven" shuffles into shards of random sizes.
+        scheme: "iid" shuffles into equal shards; "sorted" cuts the rows in the order of their
+            labels; "dirichlet" gives each agent its own mix of labels; "uneven" shuffles into
+            shards of random sizes.
         alpha: The concentration for the last two. Smaller is more skewed.
         by: A column's number, a data frame's column by name, or one value per row.
             Rows of equal value go to the same agent, and `n_agents`
@@ -89,21 +105,30 @@ def partition(
     names, labels = names_of(X), labels_of(X)
     if labels is not None:
         X, by, names = _from_frame(X, labels, names, by)
-    X, y = checks.canonical_csr("X", X) if sp.issparse(X) and X.format != "csr" else X, np.asarray(y)
+    X, y = (
+        checks.canonical_csr("X", X) if sp.issparse(X) and X.format != "csr" else X,
+        np.asarray(y),
+    )
     X = X if sp.issparse(X) or isinstance(X, np.ma.MaskedArray) else np.asarray(X)
     if X.ndim != 2 or y.shape not in ((X.shape[0],), (X.shape[0], 1)):
-        raise ValueError(f"X of shape {X.shape} and y of shape {y.shape} must be a matrix and one target per row")
+        raise ValueError(
+            f"X of shape {X.shape} and y of shape {y.shape} must be a matrix and one target per row"
+        )
     y = y.reshape(-1)
     if by is None:
         if n_agents is None:
             raise TypeError("partition needs n_agents, or a column to split by")
         parts = split_rows(y, n_agents, scheme, alpha, seed)
     else:
-        parts = rows_by_owner(_owners(X, by), None if n_agents is None else checks.integer("n_agents", n_agents, 1))
+        parts = rows_by_owner(
+            _owners(X, by), None if n_agents is None else checks.integer("n_agents", n_agents, 1)
+        )
     return named_shards([(X[rows], y[rows]) for rows in parts], names)
 
 
-def _from_frame(frame: Any, labels: list[Any], names: list[str] | None, by: Any) -> tuple[Array, Any, list[str] | None]:
+def _from_frame(
+    frame: Any, labels: list[Any], names: list[str] | None, by: Any
+) -> tuple[Array, Any, list[str] | None]:
     """A column that `by` names is no feature."""
     if not isinstance(by, str):
         return np.asarray(frame), by, names

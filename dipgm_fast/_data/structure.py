@@ -24,17 +24,27 @@ def as_index(cell: str) -> int | None:
 
 
 def uncommented(content: str) -> list[tuple[int, str]]:
-    # A spreadsheet's error, such as #N/A, is no comment. networkx ends each edge with its attributes.
-    return content_lines(re.sub(r"#(?=N/A|[A-Z/0]{1,9}[!?])|\{[^\n]*|(?m:^%.*|^\"?sep=.*)", "", content))
+    # A spreadsheet's error, such as #N/A, is no comment. networkx ends each edge with its
+    # attributes.
+    return content_lines(
+        re.sub(r"#(?=N/A|[A-Z/0]{1,9}[!?])|\{[^\n]*|(?m:^%.*|^\"?sep=.*)", "", content)
+    )
 
 
 def loose_cells(line: str) -> list[str]:
     return re.findall(r'[^\s,;|"]+', line)
 
 
-def past_titles(rows: list[tuple[int, list[str]]], n_cells: int | None = None) -> list[tuple[int, list[str]]]:
-    """A title or a header ends with a line that has no number. Only the first `n_cells` need be indices."""
-    first = next((k for k, (_, cells) in enumerate(rows) if None not in map(as_index, cells[:n_cells])), len(rows))
+def past_titles(
+    rows: list[tuple[int, list[str]]], n_cells: int | None = None
+) -> list[tuple[int, list[str]]]:
+    """A title or a header ends with a line that has no number. Only the first `n_cells` need be
+    indices.
+    """
+    first = next(
+        (k for k, (_, cells) in enumerate(rows) if None not in map(as_index, cells[:n_cells])),
+        len(rows),
+    )
     while first and any(map(is_number, rows[first - 1][1])):
         first -= 1
     return rows[first:]
@@ -43,17 +53,26 @@ def past_titles(rows: list[tuple[int, list[str]]], n_cells: int | None = None) -
 def indices_in(path: FilePath, line: int, cells: list[str]) -> list[int]:
     indices = [index for index in map(as_index, cells) if index is not None]
     if len(indices) < len(cells):
-        raise ValueError(f"{path}, line {line}: {next(c for c in cells if as_index(c) is None)[:40]!r} is not an index")
+        raise ValueError(
+            f"{path}, line {line}: {next(c for c in cells if as_index(c) is None)[:40]!r} is not an"
+            " index"
+        )
     return indices
 
 
 def _rows(path: FilePath) -> list[tuple[int, list[str]]]:
     require_file(path)
-    return [(number, cells) for number, line in uncommented(Text(path).whole()) if (cells := loose_cells(line))]
+    return [
+        (number, cells)
+        for number, line in uncommented(Text(path).whole())
+        if (cells := loose_cells(line))
+    ]
 
 
 def _index_lists(path: FilePath, rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[int]]]:
-    if not (lists := [(number, indices_in(path, number, cells)) for number, cells in past_titles(rows)]):
+    if not (
+        lists := [(number, indices_in(path, number, cells)) for number, cells in past_titles(rows)]
+    ):
         raise ValueError(f"{path} is empty: it lists no indices")
     return lists
 
@@ -64,7 +83,11 @@ def read_groups(path: FilePath, n_features: int) -> list[list[int]]:
     body = [cells for _, cells in past_titles(rows) or rows]
     labels = [cell for cells in body for cell in cells]
     is_column = all(len(cells) == 1 for cells in body)
-    labels = labels[1:] if is_column and len(labels) == n_features + 1 and as_index(labels[0]) is None else labels
+    labels = (
+        labels[1:]
+        if is_column and len(labels) == n_features + 1 and as_index(labels[0]) is None
+        else labels
+    )
     keys = [label if as_index(label) is None else str(as_index(label)) for label in labels]
     has_repeats = len(set(keys)) < len(keys)
     if len(keys) == n_features and (is_column or (len(body) == 1 and has_repeats)):
@@ -76,7 +99,8 @@ def read_groups(path: FilePath, n_features: int) -> list[list[int]]:
         return [[int(key)] for key in keys] if is_listed else list(groups.values())
     if is_column and has_repeats:
         raise ValueError(
-            f"{path} looks like one group label for each feature, but has {len(keys)} for {n_features} features"
+            f"{path} looks like one group label for each feature, but has {len(keys)} for"
+            f" {n_features} features"
         )
     return [indices for _, indices in _index_lists(path, rows)]
 
@@ -92,10 +116,15 @@ def read_pairs(path: FilePath) -> np.ndarray:
 
 
 def read_matrix(path: FilePath) -> Any:
-    """The one matrix or vector in a table or an array file. A list if it holds one for each agent."""
+    """The one matrix or vector in a table or an array file.
+
+    A list if it holds one for each agent.
+    """
     require_file(path)
     if suffix(path) not in arrays.SUFFIXES:
-        return selection.matrix(binary_table(path, Reading(), True) or Delimited(path, Text(path), Reading(), True))
+        return selection.matrix(
+            binary_table(path, Reading(), True) or Delimited(path, Text(path), Reading(), True)
+        )
     found = arrays.only_matrix(path)
     if isinstance(found, list) or found.ndim != 3:
         return found

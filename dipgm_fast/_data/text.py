@@ -17,7 +17,8 @@ import numpy as np
 from .._base.limits import memory_limit
 from .archive import FilePath
 
-# Real data packs 5 to 50 times. Past this size, a file that has expanded this many times is refused.
+# Real data packs 5 to 50 times. Past this size, a file that has expanded this many times is
+# refused.
 FREE_EXPANSION_BYTES, MAX_EXPANSION = 128 * 2**20, 200
 BLOCK_BYTES, MAX_LINE_BYTES, _LINE_END = 2**22, 2**25, b"\n"
 _PACKED_SUFFIXES = (".bz2", ".gz", ".xz", ".zip")
@@ -39,7 +40,11 @@ def suffix(path: FilePath) -> str:
 
 def _only_member(file: IO[bytes]) -> IO[bytes]:
     archive = zipfile.ZipFile(file)
-    names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    names = [
+        name
+        for name in archive.namelist()
+        if not name.endswith("/") and not name.startswith("__MACOSX")
+    ]
     if len(names) != 1:
         raise zipfile.BadZipFile(f"it holds {len(names)} files, not one")
     return archive.open(names[0])
@@ -55,10 +60,14 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 
 def _unpacked(path: FilePath) -> Iterator[bytes]:
     most, size = memory_limit() // 4, 0
-    too_large = ValueError(f"{path} is too large: the limit is a quarter of memory, {most / 2**30:.1f} GiB")
+    too_large = ValueError(
+        f"{path} is too large: the limit is a quarter of memory, {most / 2**30:.1f} GiB"
+    )
     with open(path, "rb") as file:
         start = file.peek(6)
-        unpack = next((opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), None)
+        unpack = next(
+            (opener for magic, opener in _UNPACKERS.items() if start.startswith(magic)), None
+        )
         if Path(path).stat().st_size > most:
             raise too_large
         try:
@@ -68,10 +77,18 @@ def _unpacked(path: FilePath) -> Iterator[bytes]:
                     raise too_large
                 if unpack and size > max(FREE_EXPANSION_BYTES, MAX_EXPANSION * file.tell()):
                     raise ValueError(
-                        f"{path} expands over {MAX_EXPANSION} times, which is the limit; unpack it yourself"
+                        f"{path} expands over {MAX_EXPANSION} times, which is the limit; unpack it"
+                        " yourself"
                     )
                 yield block
-        except (OSError, EOFError, RuntimeError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
+        except (
+            OSError,
+            EOFError,
+            RuntimeError,
+            lzma.LZMAError,
+            zlib.error,
+            zipfile.BadZipFile,
+        ) as error:
             raise ValueError(f"{path} is truncated or cannot be unpacked: {error}") from None
 
 
@@ -85,7 +102,10 @@ def _marked_encoding(data: bytes) -> str | None:
             return name
     head = data[:200]
     for parity, name in enumerate(("utf-16-be", "utf-16-le")):
-        if head[parity::2].count(0) > len(head) // 4 and head[1 - parity :: 2].count(0) <= len(head) // 16:
+        if (
+            head[parity::2].count(0) > len(head) // 4
+            and head[1 - parity :: 2].count(0) <= len(head) // 16
+        ):
             return name
     return None
 
@@ -100,11 +120,15 @@ class Block(NamedTuple):
 class Text:
     """A text file, which is read once, a block at a time. `head` is its first block."""
 
-    def __init__(self, path: FilePath, encoding: str | None = None, content: bytes | None = None) -> None:
+    def __init__(
+        self, path: FilePath, encoding: str | None = None, content: bytes | None = None
+    ) -> None:
         self._path, self._line = path, 1
         self.guessed = False
         """Whether the file is in a legacy code page, which cannot be told from its bytes."""
-        self._rest = self._blocks(self._transcoded(_unpacked(path) if content is None else iter([content]), encoding))
+        self._rest = self._blocks(
+            self._transcoded(_unpacked(path) if content is None else iter([content]), encoding)
+        )
         self._first = next(self._rest, Block(b"", 1))
         self.head = self._first.data.decode()
 
@@ -139,7 +163,8 @@ class Text:
             try:
                 content = data.decode()
             except UnicodeDecodeError:
-                # Digits and separators are the same in every code page, so only names rest on this guess.
+                # Digits and separators are the same in every code page, so only names rest on this
+                # guess.
                 content, self.guessed = data.decode("cp1252", "replace"), True
             for typeset, plain in _TYPOGRAPHY.items():
                 content = content.replace(typeset, plain)
@@ -147,7 +172,9 @@ class Text:
         if b"\r" in data:
             data = data.replace(b"\r\n", _LINE_END).replace(b"\r", _LINE_END)
         if b"\0" in data:
-            raise self._fault(data[: data.index(b"\0")], "this is not a text file, as it has NUL bytes")
+            raise self._fault(
+                data[: data.index(b"\0")], "this is not a text file, as it has NUL bytes"
+            )
         block, self._line = (
             Block(data, self._line),
             self._line + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10)),
@@ -164,7 +191,9 @@ class Text:
                 yield self._cleaned(waiting[:end])
                 waiting = waiting[end:]
             elif len(waiting) > MAX_LINE_BYTES:
-                raise self._fault(b"", f"the line is longer than the limit of {MAX_LINE_BYTES // 2**20} MB")
+                raise self._fault(
+                    b"", f"the line is longer than the limit of {MAX_LINE_BYTES // 2**20} MB"
+                )
         if waiting:
             yield self._cleaned(waiting.rstrip(b"\x1a"))
 

@@ -30,14 +30,28 @@ class Found(NamedTuple):
 
 
 class Checkpoint:
-    """One file, or under MPI two for each rank, written in turn so that all ranks always share a round."""
+    """One file, or under MPI two for each rank, written in turn so that all ranks always share a
+    round.
+    """
 
     def __init__(self, path: FilePath, every: float, method: str, setting: Setting) -> None:
-        self._peers, self._every, self._last_time, self._turn = setting.peers, every, time.monotonic(), 0
+        self._peers, self._every, self._last_time, self._turn = (
+            setting.peers,
+            every,
+            time.monotonic(),
+            0,
+        )
         peers, base = setting.peers, os.fspath(path)
-        self._paths = [base] if peers.size == 1 else [f"{base}.rank{peers.rank}{turn}" for turn in "ab"]
+        self._paths = (
+            [base] if peers.size == 1 else [f"{base}.rank{peers.rank}{turn}" for turn in "ab"]
+        )
         peers.together(lambda: archive.require_writable("checkpoint", self._paths[0]))
-        options = [setting.tau, setting.beta, describe_inner(setting.inner), sorted(setting.options.items())]
+        options = [
+            setting.tau,
+            setting.beta,
+            describe_inner(setting.inner),
+            sorted(setting.options.items()),
+        ]
         self._identity = {
             "number of ranks": peers.size,
             "problem": fingerprint.problem_digest(setting.problem),
@@ -57,7 +71,10 @@ class Checkpoint:
                 header, arrays = archive.read(path, "checkpoint", FORMAT_VERSION)
                 for part, value in self._identity.items():
                     if header["identity"].get(part, "") != value:
-                        raise ValueError(f"the checkpoint {path} belongs to another {part}; remove it or name another")
+                        raise ValueError(
+                            f"the checkpoint {path} belongs to another {part}; remove it or name"
+                            " another"
+                        )
                 found[header["records"]["monitor"]["round"]] = turn, header, arrays
         return found
 
@@ -71,7 +88,9 @@ class Checkpoint:
             # In version 1, "auto" had one route.
             return Found(arrays["caps"], header.get("route", "accelerated"))
         if any(len(rounds) > 1 for rounds in held):
-            raise ValueError(f"the ranks' checkpoint files beside {self._paths[0]} have no round in common")
+            raise ValueError(
+                f"the ranks' checkpoint files beside {self._paths[0]} have no round in common"
+            )
         return None
 
     def restore(self, run: Run, history: History, watch: Record) -> None:
@@ -79,8 +98,15 @@ class Checkpoint:
             return
         (header, arrays), self._stored = self._stored, None
         if header.get("equations", "") != run.equations:
-            raise ValueError(f"the checkpoint {self._paths[0]} belongs to another method; remove it or name another")
-        state = {name.removeprefix(_STATE): part for name, part in arrays.items() if name.startswith(_STATE)}
+            raise ValueError(
+                f"the checkpoint {self._paths[0]} belongs to another method; remove it or name"
+                " another"
+            )
+        state = {
+            name.removeprefix(_STATE): part
+            for name, part in arrays.items()
+            if name.startswith(_STATE)
+        }
         run.restore(Saved(state, header["records"]))
         run.setting.monitor.set_scalars(header["records"]["monitor"])
         watch.set_scalars(header["records"]["watch"])
@@ -104,5 +130,7 @@ class Checkpoint:
             "route": run.route,
         }
         path = self._paths[self._turn % len(self._paths)]
-        self._peers.together(lambda: archive.write(path, "checkpoint", FORMAT_VERSION, header, arrays))
+        self._peers.together(
+            lambda: archive.write(path, "checkpoint", FORMAT_VERSION, header, arrays)
+        )
         self._last_time, self._turn = time.monotonic(), self._turn + 1

@@ -52,11 +52,21 @@ class Controls:
 
 class Driver:
     def __init__(self, solver: Solver, setting: Setting, controls: Controls) -> None:
-        self.solver, self._controls, self._peers, self._monitor = solver, controls, setting.peers, setting.monitor
-        self.history, self._supervisor = History(controls.history), Supervisor(setting, solver.exact)
+        self.solver, self._controls, self._peers, self._monitor = (
+            solver,
+            controls,
+            setting.peers,
+            setting.monitor,
+        )
+        self.history, self._supervisor = (
+            History(controls.history),
+            Supervisor(setting, solver.exact),
+        )
         self._checkpoint, self._error, route = None, math.nan, ""
         if controls.checkpoint is not None:
-            self._checkpoint = Checkpoint(controls.checkpoint, controls.checkpoint_every, solver.name, setting)
+            self._checkpoint = Checkpoint(
+                controls.checkpoint, controls.checkpoint_every, solver.name, setting
+            )
             if (found := self._checkpoint.load()) is not None:
                 setting, route = dataclasses.replace(setting, caps=found.caps), found.route
         self.run = solver.build(setting, route)
@@ -68,12 +78,20 @@ class Driver:
         if self._peers.max(self._peers.together(lambda: feasibility.has_empty_domain(penalties))):
             return Ending.INFEASIBLE
         controls = self._controls
-        bar = ProgressBar(self.solver.name, controls.max_iter) if controls.progress and self._peers.rank == 0 else None
+        bar = (
+            ProgressBar(self.solver.name, controls.max_iter)
+            if controls.progress and self._peers.rank == 0
+            else None
+        )
         ending = Ending.INTERRUPTED
         try:
             with deferred_interrupt(also_termination=self._checkpoint is not None) as interrupts:
                 ending = self._loop(interrupts, bar)
-                if controls.history and self._monitor.round % controls.history and ending is not Ending.DIVERGED:
+                if (
+                    controls.history
+                    and self._monitor.round % controls.history
+                    and ending is not Ending.DIVERGED
+                ):
                     self.history.sample(self.run)
                 if ending in (Ending.OUT_OF_ROUNDS, Ending.INTERRUPTED, Ending.STOPPED):
                     self._save()
@@ -96,7 +114,9 @@ class Driver:
             if route != self.run.route:
                 route, pacer = self.run.route, Pacer(self.run.pace, controls.forced_threads)
             is_due = self._checkpoint is not None and self._checkpoint.is_due()
-            counts, due, interrupted = zip(*self._peers.gather((pacer.count, is_due, bool(interrupts))), strict=True)
+            counts, due, interrupted = zip(
+                *self._peers.gather((pacer.count, is_due, bool(interrupts))), strict=True
+            )
             if any(interrupted):
                 return Ending.INTERRUPTED
             if any(due):
@@ -108,7 +128,9 @@ class Driver:
             self._error = monitor.log.item(monitor.logged - 1, 1)
             self.history.record(self.run, seconds)
             if ending is Ending.DIVERGED and self.run.hand_over_round >= monitor.round:
-                self.run = self.solver.build(dataclasses.replace(self.run.setting, start=Start()), "newton")
+                self.run = self.solver.build(
+                    dataclasses.replace(self.run.setting, start=Start()), "newton"
+                )
                 continue
             if ending is Ending.DIVERGED:
                 return ending
@@ -121,24 +143,38 @@ class Driver:
     def _rounds_to_next_stop(self) -> int:
         done, controls = self._monitor.round, self._controls
         periods = [controls.history, controls.callback_every if controls.callback else 0]
-        stops = [LOG_ROUNDS, controls.max_iter - done, *(period - done % period for period in periods if period)]
+        stops = [
+            LOG_ROUNDS,
+            controls.max_iter - done,
+            *(period - done % period for period in periods if period),
+        ]
         return min(*stops, self._supervisor.rounds_to_next_test(self.run))
 
     def _after_call(self, ending: Ending | None) -> Ending | None:
         run, monitor, controls = self.run, self._monitor, self._controls
         if controls.history and monitor.round % controls.history == 0:
             self.history.sample(run)
-        asked = self._call_back() if controls.callback and monitor.round % controls.callback_every == 0 else None
+        asked = (
+            self._call_back()
+            if controls.callback and monitor.round % controls.callback_every == 0
+            else None
+        )
         if isinstance(run, CompiledRun):
             self.run, ending = self._supervisor.review(
                 run, ending, lambda setting: self.solver.build(setting, run.route)
             )
-            if run.hand_over_round >= monitor.round and ending in (Ending.OFF_TARGET, Ending.ROUNDING):
+            if run.hand_over_round >= monitor.round and ending in (
+                Ending.OFF_TARGET,
+                Ending.ROUNDING,
+            ):
                 ending = None
             if run.hand_over_round == monitor.round and not (ending and monitor.tol):
-                self.run = self.solver.build(dataclasses.replace(run.setting, start=Start(run.x.copy())), "newton")
+                self.run = self.solver.build(
+                    dataclasses.replace(run.setting, start=Start(run.x.copy())), "newton"
+                )
         elif ending in _STALLS and (route := self.solver.fallback(run.setting)):
-            # Where it stalled may be far astray, unless all that went wrong is that it ran out of room.
+            # Where it stalled may be far astray, unless all that went wrong is that it ran out of
+            # room.
             start = Start(run.x[0].copy()) if ending is Ending.TOO_WIDE else run.setting.start
             self.run, ending = (
                 self.solver.build(dataclasses.replace(run.setting, start=start), route),
@@ -150,7 +186,9 @@ class Driver:
         run, monitor, callback = self.run, self._monitor, self._controls.callback
         assert callback is not None
         x_agents, dual = run.snapshot()
-        progress = Progress(monitor.round, x_agents, dual, monitor.residual, self._error, monitor.n_inner)
+        progress = Progress(
+            monitor.round, x_agents, dual, monitor.residual, self._error, monitor.n_inner
+        )
 
         def ask() -> Ending | None:
             try:

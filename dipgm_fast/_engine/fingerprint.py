@@ -1,4 +1,6 @@
-"""Digests that tell whether two runs are the same. They depend on content alone, never on the layout in memory."""
+"""Digests that tell whether two runs are the same. They depend on content alone, never on the
+layout in memory.
+"""
 
 import hashlib
 from typing import Any
@@ -33,7 +35,11 @@ def network_digest(network: Network) -> str:
 
 def conditions_digest(conditions: Conditions, batch_size: int | None) -> str:
     """Empty for a perfect network."""
-    return "" if not faults_in(conditions) and batch_size is None else digest([*vars(conditions).values(), batch_size])
+    return (
+        ""
+        if not faults_in(conditions) and batch_size is None
+        else digest([*vars(conditions).values(), batch_size])
+    )
 
 
 def _scramble(words: Array) -> Array:
@@ -51,7 +57,11 @@ def _shard_digest(smooth: SmoothTerms, agent: int) -> str:
     A.eliminate_zeros()
     entries = _scramble(_scramble(A.data.view(np.uint64)) + A.indices.astype(np.uint64))
     rows = np.diff(np.append(np.uint64(0), np.cumsum(entries))[A.indptr])
-    for column in (smooth.target, smooth.weight, *([] if smooth.offset is None else [smooth.offset])):
+    for column in (
+        smooth.target,
+        smooth.weight,
+        *([] if smooth.offset is None else [smooth.offset]),
+    ):
         rows = _scramble(rows + column[start : start + len(rows)].view(np.uint64))
     # A sum ignores the order of the rows.
     return str(rows.sum())

@@ -11,7 +11,9 @@ _SAMPLED = ("objective", "consensus_error")
 
 
 class History:
-    """The cheap measures come from the kernel's log. `every` > 0 adds the costly ones, and keeps those rounds."""
+    """The cheap measures come from the kernel's log. `every` > 0 adds the costly ones, and keeps
+    those rounds.
+    """
 
     def __init__(self, every: int) -> None:
         self.every = every
@@ -32,29 +34,47 @@ class History:
         monitor.logged = 0
 
     def sample(self, run: Run) -> None:
-        """The objective at the agents' mean, leaving out constraints, and their relative distance from that mean."""
+        """The objective at the agents' mean, leaving out constraints, and their relative distance
+        from that mean.
+        """
         x, peers, problem = run.x, run.setting.peers, run.setting.problem.bound
         # Rows that are views of one are equal.
         x, copies = (x[:1], len(x)) if x.strides[0] == 0 else (x, 1)
         mean = peers.sum(copies * x.sum(axis=0)) / run.setting.network.n_agents
-        local = [problem.objective(mean, np.inf), copies * np.square(x - mean).sum(), copies * np.square(x).sum()]
+        local = [
+            problem.objective(mean, np.inf),
+            copies * np.square(x - mean).sum(),
+            copies * np.square(x).sum(),
+        ]
         objective, spread, size = peers.sum(np.array(local))
-        self._samples.append([run.setting.monitor.round, objective, np.sqrt(spread / size) if size else 0.0])
+        self._samples.append(
+            [run.setting.monitor.round, objective, np.sqrt(spread / size) if size else 0.0]
+        )
 
     def tables(self) -> dict[str, Array]:
-        return {"log": np.concatenate(self._blocks), "samples": np.array(self._samples).reshape(-1, 3)}
+        return {
+            "log": np.concatenate(self._blocks),
+            "samples": np.array(self._samples).reshape(-1, 3),
+        }
 
     def restore(self, log: Array, samples: Array, run: Run) -> None:
         if log.shape[1] < len(_COLUMNS):
-            # Version 1 had no bits or rows. They are shared out as the exchanges and the rounds were.
+            # Version 1 had no bits or rows. They are shared out as the exchanges and the rounds
+            # were.
             (exchanges, bits, rows), rounds = run.totals(), np.arange(1, len(log) + 1)
             added = log[:, 3] * (bits // max(exchanges, 1)), rounds * rows // max(len(log), 1)
             log = np.column_stack((log[:, :4], *added, log[:, 4]))
-        self._blocks, self._samples, self.seconds = [log], samples.tolist(), float(log[:, -1].max(initial=0))
+        self._blocks, self._samples, self.seconds = (
+            [log],
+            samples.tolist(),
+            float(log[:, -1].max(initial=0)),
+        )
 
     def columns(self, has_reference: bool) -> dict[str, Array]:
         log, samples = self.tables().values()
-        columns = {"round": np.arange(1, len(log) + 1)} | dict(zip(_COLUMNS, log.T.copy(), strict=True))
+        columns = {"round": np.arange(1, len(log) + 1)} | dict(
+            zip(_COLUMNS, log.T.copy(), strict=True)
+        )
         for name in ("n_inner", "n_exchanges", "bits_sent", "rows_touched"):
             columns[name] = columns[name].astype(np.int64)
         if not has_reference:

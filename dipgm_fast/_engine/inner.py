@@ -9,7 +9,8 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 
-# The paper's ε_k: a factor, and whether it multiplies the agent's last move. ln(k + 1) keeps k = 1 well defined.
+# The paper's ε_k: a factor, and whether it multiplies the agent's last move. ln(k + 1) keeps k = 1
+# well defined.
 SCHEDULES: dict[str, tuple[Callable[[Array], Array], bool]] = {
     "1e-10": (lambda k: np.full(len(k), 1e-10), False),
     "1/k^2": (lambda k: 1 / k**2, False),
@@ -24,11 +25,14 @@ class Inner:
     """The inner loop of penalties that have no exact prox. Each agent stops by its own test.
 
     Args:
-        schedule: The tolerance ε_k of round k = 1, 2, …: "auto"; one of the paper's "1e-10", "1/k^2", "lnk/k^2",
-            "dx/k" and "dx/lnk", where dx is the agent's last move; a constant; or a function of k.
-        solver: "auto" stops when the duality gap proves an error of at most ε_k. "cv" is the paper's Condat–Vũ loop
-            for piecewise linear penalties, which stops when its own move is at most ε_k.
-        warm: Keep the inner dual between rounds. The default is yes for "auto" and, as in the paper, no for "cv".
+        schedule: The tolerance ε_k of round k = 1, 2, …: "auto"; one of the paper's "1e-10",
+            "1/k^2", "lnk/k^2", "dx/k" and "dx/lnk", where dx is the agent's last move; a constant;
+            or a function of k.
+        solver: "auto" stops when the duality gap proves an error of at most ε_k. "cv" is the
+            paper's Condat–Vũ loop for piecewise linear penalties, which stops when its own move is
+            at most ε_k.
+        warm: Keep the inner dual between rounds. The default is yes for "auto" and, as in the
+            paper, no for "cv".
         scale: A factor on ε_k.
         by_move: Multiply a constant or a function by dx.
         max_iter: The cap on one inner loop.
@@ -64,19 +68,31 @@ def scales_by_move(inner: Inner) -> bool:
 
 
 def tolerances(inner: Inner, first_round: int, count: int) -> Array:
-    """For the `count` rounds after `first_round`. Empty for the default schedule, which the kernel works out."""
+    """For the `count` rounds after `first_round`. Empty for the default schedule, which the kernel
+    works out.
+    """
     k, schedule = np.arange(first_round + 1, first_round + count + 1), inner.schedule
     if callable(schedule):
-        values = [checks.real(f"the inner schedule at k={one}", schedule(one)) for one in k.tolist()]
+        values = [
+            checks.real(f"the inner schedule at k={one}", schedule(one)) for one in k.tolist()
+        ]
         return inner.scale * np.array(values)
     if isinstance(schedule, str):
-        return inner.scale * SCHEDULES[schedule][0](1.0 * k) if schedule in SCHEDULES else np.zeros(0)
+        return (
+            inner.scale * SCHEDULES[schedule][0](1.0 * k) if schedule in SCHEDULES else np.zeros(0)
+        )
     return np.full(count, inner.scale * schedule)
 
 
 def describe_inner(inner: Inner) -> list[Any]:
     """Enough to tell whether two runs use the same inner loop."""
-    return [inner.solver, is_warm(inner), scales_by_move(inner), inner.max_iter, tolerances(inner, 0, 4).tolist()]
+    return [
+        inner.solver,
+        is_warm(inner),
+        scales_by_move(inner),
+        inner.max_iter,
+        tolerances(inner, 0, 4).tolist(),
+    ]
 
 
 AUTOMATIC = Inner()

@@ -12,9 +12,16 @@ from .run import Run
 
 def _advice(ending: Ending, run: Run) -> str:
     if ending is Ending.DIVERGED:
-        return "; use smaller steps" if run.setting.tau is not None or run.setting.beta is not None else ""
+        return (
+            "; use smaller steps"
+            if run.setting.tau is not None or run.setting.beta is not None
+            else ""
+        )
     if ending is Ending.OUT_OF_ROUNDS:
-        return f" with a residual of {run.setting.monitor.residual:.1e}; raise max_iter, or continue with x0=result"
+        return (
+            f" with a residual of {run.setting.monitor.residual:.1e}; raise max_iter, or continue"
+            " with x0=result"
+        )
     return ""
 
 
@@ -36,17 +43,29 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
     if not exact and ending is not Ending.SETTLED:
         status += " (an inexact method)"
     if monitor.n_capped:
-        status += f"; {monitor.n_capped} inner loops hit their cap, the last in round {monitor.last_capped}"
-    expected = converged or ending is Ending.STOPPED or (ending is Ending.OUT_OF_ROUNDS and monitor.tol == 0)
+        status += (
+            f"; {monitor.n_capped} inner loops hit their cap, the last in round"
+            f" {monitor.last_capped}"
+        )
+    expected = (
+        converged
+        or ending is Ending.STOPPED
+        or (ending is Ending.OUT_OF_ROUNDS and monitor.tol == 0)
+    )
     if not expected and peers.rank == 0:
-        message = f"{method} did not converge: after {monitor.round} rounds, {status}{_advice(ending, run)}"
+        message = (
+            f"{method} did not converge: after {monitor.round} rounds,"
+            f" {status}{_advice(ending, run)}"
+        )
         warn(message, ConvergenceWarning)
 
     (x_agents, dual), (inner_state, mark), tally = run.snapshot(), run.inner_state(), setting.tally
     graph, (_, bits, rows) = setting.graph, run.totals()
     tree_bits, depth = 64 * tally["numbers"], graph.depth if tally["passes"] else 0
     waits = tally["exchanges"] + tally["made"] + tally["passes"] * depth
-    link_bits = (bits - tree_bits) / max(graph.n_arcs, 1) + tree_bits * depth / max(network.n_agents - 1, 1)
+    link_bits = (bits - tree_bits) / max(graph.n_arcs, 1) + tree_bits * depth / max(
+        network.n_agents - 1, 1
+    )
     return Result(
         x=x,
         x_agents=x_agents,
@@ -61,7 +80,9 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         route=run.route or method,
         exact=exact,
         n_inner_capped=monitor.n_capped,
-        n_gradients=tally["gradients"] * network.n_agents + tally["own_gradients"] + monitor.n_gradients,
+        n_gradients=tally["gradients"] * network.n_agents
+        + tally["own_gradients"]
+        + monitor.n_gradients,
         numbers_sent=run.plain_numbers + tally["carried"],
         bits_sent=bits,
         rows_touched=rows,

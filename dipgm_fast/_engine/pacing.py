@@ -1,4 +1,6 @@
-"""How many rounds go into one compiled call, and whether threads help. Neither changes the iterates."""
+"""How many rounds go into one compiled call, and whether threads help. Neither changes the
+iterates.
+"""
 
 import math
 import time
@@ -8,8 +10,8 @@ from .run import Pace
 
 # Control returns about this often, for Ctrl-C and progress.
 _CALL_SECONDS = 0.05
-# Estimated nanoseconds per phase from which threads may pay, often do, and nearly always do. In between it turns on
-# how near the cores are to each other, which only a trial shows.
+# Estimated nanoseconds per phase from which threads may pay, often do, and nearly always do. In
+# between it turns on how near the cores are to each other, which only a trial shows.
 _MAY_PAY, _OFTEN_PAYS, _PAYS = 2_000, 6_000, 25_000
 _TRIALS_PER_SPELL = 48
 _TRIAL_SECONDS, _LONGEST_SPELL_SECONDS = 7e-4, 2.0
@@ -17,7 +19,9 @@ _WINDOW_SECONDS, _FAIR_SHARE = 0.012, 0.75
 
 
 class _Crowding:
-    """Waiting threads spin, so they get less processor time than they ask for only if others want the cores."""
+    """Waiting threads spin, so they get less processor time than they ask for only if others want
+    the cores.
+    """
 
     until, pause = 0.0, 0.0
     """Shared by all solves of the process, as the next would otherwise have to find out again."""
@@ -29,12 +33,16 @@ class _Crowding:
         self._wall, self._used = self._wall + wall, self._used + used
         if self._wall >= _WINDOW_SECONDS:
             is_crowded = self._used < _FAIR_SHARE * self._n_threads * self._wall
-            _Crowding.pause = min(max(4 * self.pause, self._wall), _LONGEST_SPELL_SECONDS) * is_crowded
+            _Crowding.pause = (
+                min(max(4 * self.pause, self._wall), _LONGEST_SPELL_SECONDS) * is_crowded
+            )
             _Crowding.until, self._wall, self._used = time.monotonic() + self.pause, 0.0, 0.0
 
 
 class Pacer:
-    """By default, times a short trial of the other choice after each spell, as other work may hold the cores."""
+    """By default, times a short trial of the other choice after each spell, as other work may hold
+    the cores.
+    """
 
     def __init__(self, pace: Pace, forced: bool) -> None:
         work, has_threads = pace.cost / pace.n_phases, pace.n_threads > 1
@@ -42,7 +50,9 @@ class Pacer:
         self._round_seconds = pace.cost * 1e-9
         self._most = 1 if pace.varies else max(1, int(2e6 / pace.cost))
         first_spell = 1 if _OFTEN_PAYS < work <= _PAYS else _TRIALS_PER_SPELL
-        self._stretches = self._try_both(first_spell) if has_threads and not forced and work > _MAY_PAY else None
+        self._stretches = (
+            self._try_both(first_spell) if has_threads and not forced and work > _MAY_PAY else None
+        )
         self._left = next(self._stretches) if self._stretches else 2**62
         self._seconds, self._rounds = 0.0, 0
         self._crowding, self._began = _Crowding(pace.n_threads), math.nan
@@ -67,20 +77,29 @@ class Pacer:
         self._most, self._left = max(self._most, 8 * n_rounds), self._left - n_rounds
         self._seconds, self._rounds = self._seconds + seconds, self._rounds + n_rounds
         if self._left <= 0 and self._stretches:
-            self._left, self._seconds, self._rounds = self._stretches.send(self._seconds / self._rounds), 0.0, 0
+            self._left, self._seconds, self._rounds = (
+                self._stretches.send(self._seconds / self._rounds),
+                0.0,
+                0,
+            )
 
     def _try_both(self, spell: int) -> Generator[int, float, None]:
-        """Yields the length of each stretch of rounds, and is sent its seconds per round. A spell is in trials."""
+        """Yields the length of each stretch of rounds, and is sent its seconds per round. A spell
+        is in trials.
+        """
         patience = _TRIALS_PER_SPELL
         yield math.ceil(_TRIAL_SECONDS / self._round_seconds / 4)
         while True:
             trial = math.ceil(_TRIAL_SECONDS / self._round_seconds)
-            longest = max(_TRIALS_PER_SPELL * trial, int(_LONGEST_SPELL_SECONDS / self._round_seconds))
+            longest = max(
+                _TRIALS_PER_SPELL * trial, int(_LONGEST_SPELL_SECONDS / self._round_seconds)
+            )
             pace = yield min(spell * trial, longest)
             self.parallel = not self.parallel
             # The first rounds after a change only move the data to the right caches.
             yield math.ceil(trial / 4)
             is_better = (yield trial) < pace
-            # A trial is too short to meet a rival for the cores, so threads that win one get only a short spell.
+            # A trial is too short to meet a rival for the cores, so threads that win one get only a
+            # short spell.
             spell = _TRIALS_PER_SPELL if is_better and self.parallel else patience
             self.parallel, patience = self.parallel == is_better, min(3 * patience, 10**6)

@@ -15,7 +15,9 @@ Outcome = TypeVar("Outcome")
 
 def require_same_agents(n_agents: int, network: Network) -> None:
     if n_agents != network.n_agents:
-        raise ValueError(f"the problem has {n_agents} agents, but the network has {network.n_agents}")
+        raise ValueError(
+            f"the problem has {n_agents} agents, but the network has {network.n_agents}"
+        )
 
 
 class Peers:
@@ -38,7 +40,9 @@ class Peers:
         return np.arange(self.block.start, self.block.stop)
 
     def links(self, links: sp.csr_array) -> sp.csr_array:
-        """This process's rows of the network, with neighbours numbered as rows of its own matrices."""
+        """This process's rows of the network, with neighbours numbered as rows of
+        its own matrices.
+        """
         return links
 
     def gather(self, value: Any) -> list[Any]:

@@ -1,4 +1,6 @@
-"""Peers over MPI: each rank holds a block of agents, and trades only the rows that its neighbours need."""
+"""Peers over MPI: each rank holds a block of agents, and trades only the rows that its neighbours
+need.
+"""
 
 import contextlib
 import ctypes
@@ -37,7 +39,8 @@ class Ranks(Peers):
         cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else {0}
         self.n_sharing_cores = sum(not cores.isdisjoint(theirs) for theirs in node.allgather(cores))
         node.Free()
-        # Whichever thread leads a round makes the calls, and compiled code has no way to raise their errors.
+        # Whichever thread leads a round makes the calls, and compiled code has no way to raise
+        # their errors.
         self.allows_threads = MPI.Query_thread() >= MPI.THREAD_SERIALIZED
         comm.Set_errhandler(MPI.ERRORS_ARE_FATAL)
         self._requests: list[Any] = []
@@ -47,7 +50,10 @@ class Ranks(Peers):
         """Take the next `n_own` agents, and find which rows to trade with which rank."""
         counts = self.gather(n_own)
         if sum(counts) != network.n_agents:
-            raise ValueError(f"the ranks hold {sum(counts)} agents {counts}, but the network has {network.n_agents}")
+            raise ValueError(
+                f"the ranks hold {sum(counts)} agents {counts}, but the network has"
+                f" {network.n_agents}"
+            )
         starts = np.cumsum([0, *counts])
         self.block = slice(int(starts[self.rank]), int(starts[self.rank + 1]))
         own, neighbour = graph_of(network).links[self.block].nonzero()
@@ -58,14 +64,29 @@ class Ranks(Peers):
         # The graph is undirected, so both sides know what the other needs without asking.
         sent = [np.unique(own[owner == partner]) for partner in partners]
         self._sent_rows = np.concatenate([np.zeros(0, np.int64), *sent])
-        sent_at, received_at = np.cumsum([0, *map(len, sent)]), n_own + np.searchsorted(self._halo, starts)
+        sent_at, received_at = (
+            np.cumsum([0, *map(len, sent)]),
+            n_own + np.searchsorted(self._halo, starts),
+        )
         self._routes = [
-            (partner, slice(sent_at[k], sent_at[k + 1]), slice(received_at[partner], received_at[partner + 1]))
+            (
+                partner,
+                slice(sent_at[k], sent_at[k + 1]),
+                slice(received_at[partner], received_at[partner + 1]),
+            )
             for k, partner in enumerate(partners)
         ]
-        first, second = (np.searchsorted(starts, ends, side="right") - 1 for ends in graph_of(network).links.nonzero())
-        parents = spanning_tree(sp.csr_array((np.ones(len(first)), (first, second)), shape=(self.size, self.size)))[1]
-        self.parent, self.children = int(parents[self.rank]), tuple(np.flatnonzero(parents == self.rank).tolist())
+        first, second = (
+            np.searchsorted(starts, ends, side="right") - 1
+            for ends in graph_of(network).links.nonzero()
+        )
+        parents = spanning_tree(
+            sp.csr_array((np.ones(len(first)), (first, second)), shape=(self.size, self.size))
+        )[1]
+        self.parent, self.children = (
+            int(parents[self.rank]),
+            tuple(np.flatnonzero(parents == self.rank).tolist()),
+        )
 
     def send(self, partner: int, message: Array) -> None:
         self._comm.Send(np.ascontiguousarray(message, np.float64), partner, _TREE_TAG)
@@ -84,7 +105,9 @@ class Ranks(Peers):
     def links(self, links: sp.csr_array) -> sp.csr_array:
         rows, first, n_own = links[self.block], self.block.start, self.block.stop - self.block.start
         is_own = (first <= rows.indices) & (rows.indices < self.block.stop)
-        local = np.where(is_own, rows.indices - first, n_own + np.searchsorted(self._halo, rows.indices))
+        local = np.where(
+            is_own, rows.indices - first, n_own + np.searchsorted(self._halo, rows.indices)
+        )
         return sp.csr_array((rows.data, local, rows.indptr), shape=(n_own, n_own + self.n_halo))
 
     def gather(self, value: Any) -> list[Any]:
@@ -94,8 +117,13 @@ class Ranks(Peers):
         try:
             outcome = action()
         except Exception as error:
-            kind = next((kind for kind in (ValueError, TypeError, OSError) if isinstance(error, kind)), RuntimeError)
-            self.gather((kind, f"on rank {self.rank}: {error if kind is not RuntimeError else repr(error)}"))
+            kind = next(
+                (kind for kind in (ValueError, TypeError, OSError) if isinstance(error, kind)),
+                RuntimeError,
+            )
+            self.gather(
+                (kind, f"on rank {self.rank}: {error if kind is not RuntimeError else repr(error)}")
+            )
             raise
         for kind, message in filter(None, self.gather(None)):
             raise kind(message)
@@ -104,15 +132,26 @@ class Ranks(Peers):
     def _channel(self, matrix: Array) -> Lead:
         """Persistent requests, which reuse their buffers in every round."""
         outbox = np.empty((len(self._sent_rows), matrix.shape[1]))
-        requests = [self._comm.Recv_init(matrix[received], partner, 0) for partner, _, received in self._routes]
-        requests += [self._comm.Send_init(outbox[sent], partner) for partner, sent, _ in self._routes]
-        handles = np.array([request.handle for request in requests], np.uint64).astype(f"u{_size_of(MPI.Request)}")
+        requests = [
+            self._comm.Recv_init(matrix[received], partner, 0)
+            for partner, _, received in self._routes
+        ]
+        requests += [
+            self._comm.Send_init(outbox[sent], partner) for partner, sent, _ in self._routes
+        ]
+        handles = np.array([request.handle for request in requests], np.uint64).astype(
+            f"u{_size_of(MPI.Request)}"
+        )
         statuses = np.zeros(len(requests) * _size_of(MPI.Status), np.uint8)
         self._requests += requests
         self._buffers += handles, statuses
         start = new_call(_function("MPI_Startall"), len(requests), address(handles))
-        wait = new_call(_function("MPI_Waitall"), len(requests), address(handles), address(statuses))
-        channel = messages.Channel(matrix=matrix, rows=self._sent_rows, outbox=outbox, start=start, wait=wait)
+        wait = new_call(
+            _function("MPI_Waitall"), len(requests), address(handles), address(statuses)
+        )
+        channel = messages.Channel(
+            matrix=matrix, rows=self._sent_rows, outbox=outbox, start=start, wait=wait
+        )
         return Lead.bind(messages.exchange_rows, channel)
 
     def exchanges(self, matrices: Iterable[Array]) -> list[Lead]:
@@ -120,8 +159,14 @@ class Ranks(Peers):
 
     def reductions(self, totals: Array) -> list[Lead]:
         own, handles = np.zeros_like(totals), (MPI.DOUBLE.handle, MPI.SUM.handle, self._comm.handle)
-        call = new_call(_function("MPI_Allreduce"), address(own), address(totals), len(totals), *handles)
-        return [Lead.bind(messages.sum_over_ranks, messages.Reduction(totals=totals, own=own, call=call))]
+        call = new_call(
+            _function("MPI_Allreduce"), address(own), address(totals), len(totals), *handles
+        )
+        return [
+            Lead.bind(
+                messages.sum_over_ranks, messages.Reduction(totals=totals, own=own, call=call)
+            )
+        ]
 
     def close(self) -> None:
         for request in self._requests:
@@ -135,7 +180,9 @@ def _function(name: str) -> int:
 
 
 def all_come(comm: Any) -> bool:
-    """Whether every rank calls this within a few seconds. A barrier could be taken for another rank's collective."""
+    """Whether every rank calls this within a few seconds. A barrier could be taken for another
+    rank's collective.
+    """
     others, deadline = set(range(comm.size)) - {comm.rank}, time.monotonic() + _PATIENCE_SECONDS
     requests = [comm.Irecv(bytearray(), rank, _ALARM_TAG) for rank in others]
     requests += [comm.Isend(b"", rank, _ALARM_TAG) for rank in others]
@@ -148,7 +195,9 @@ def all_come(comm: Any) -> bool:
 
 @contextlib.contextmanager
 def joined(comm: Any) -> Iterator[Ranks]:
-    """Ranks on a private communicator. An error that only some of them see aborts the job, as the rest would wait."""
+    """Ranks on a private communicator. An error that only some of them see aborts the job, as the
+    rest would wait.
+    """
     own, alarm = comm.Dup(), comm.Dup()
     ranks = Ranks(own)
     try:

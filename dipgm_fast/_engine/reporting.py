@@ -37,7 +37,9 @@ class Progress:
 
 
 class ProgressBar:
-    """Shows the share of the needed digits that the run has gained, or of the rounds when tol is 0."""
+    """Shows the share of the needed digits that the run has gained, or of the rounds
+    when tol is 0.
+    """
 
     def __init__(self, method: str, max_iter: int) -> None:
         from tqdm import tqdm
@@ -50,7 +52,9 @@ class ProgressBar:
         interval = 0.1 if sys.stderr.isatty() else 5.0
         # Left to itself, tqdm hides the bar on a terminal that reports no size.
         size = {"ncols": min(shutil.get_terminal_size().columns, 100) - 1, "nrows": 24}
-        self._bar = Bar(total=1.0, desc=method, bar_format=layout, mininterval=interval, miniters=0, **size)
+        self._bar = Bar(
+            total=1.0, desc=method, bar_format=layout, mininterval=interval, miniters=0, **size
+        )
         self._max_iter = max_iter
 
     def show(self, monitor: Monitor, relative_error: float) -> None:
@@ -60,7 +64,9 @@ class ProgressBar:
             error, goal = relative_error, monitor.tol
         if monitor.tol and 0 < error < 1 and goal < 1:
             share = max(share, math.log(error) / math.log(goal))
-        self._bar.set_postfix_str(f"round {monitor.round}, residual {monitor.residual:.1e}", refresh=False)
+        self._bar.set_postfix_str(
+            f"round {monitor.round}, residual {monitor.residual:.1e}", refresh=False
+        )
         self._bar.update(max(min(share, 0.99) - self._bar.n, 0))
 
     def close(self, finished: bool) -> None:
@@ -71,13 +77,17 @@ class ProgressBar:
 
 @contextlib.contextmanager
 def deferred_interrupt(also_termination: bool) -> Iterator[list[int]]:
-    """Within the block Ctrl-C only lands in the list, so that the run stops between rounds. A third one raises.
+    """Within the block Ctrl-C only lands in the list, so that the run stops between rounds. A third
+    one raises.
 
-    If asked, so does a SIGTERM that nothing else handles, which then ends the process once the block is left.
+    If asked, so does a SIGTERM that nothing else handles, which then ends the process once the
+    block is left.
     """
     caught: list[int] = []
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    taken = [number for number, handler in handlers.items() if handler is signal.default_int_handler]
+    taken = [
+        number for number, handler in handlers.items() if handler is signal.default_int_handler
+    ]
     fatal = [signal.SIGTERM] * (also_termination and handlers[signal.SIGTERM] == signal.SIG_DFL)
     if threading.current_thread() is not threading.main_thread():
         taken = fatal = []

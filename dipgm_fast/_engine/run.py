@@ -34,7 +34,8 @@ class Run(abc.ABC):
     tau: Array | None = None
     beta: float | None = None
     equations = ""
-    """A digest of a user's method, so that a checkpoint is not resumed by another of the same name."""
+    """A digest of a user's method, so that a checkpoint is not resumed by another of the same name.
+    """
     hand_over_round = 0
     """The round after which "auto" turns to Newton's method, or 0."""
 
@@ -51,7 +52,10 @@ class Run(abc.ABC):
     def plain_numbers(self) -> int:
         """Those that were sent as they are, over perfect links."""
         setting = self.setting
-        return setting.tally["exchanges"] * setting.graph.n_arcs * setting.smooth.n + setting.tally["numbers"]
+        return (
+            setting.tally["exchanges"] * setting.graph.n_arcs * setting.smooth.n
+            + setting.tally["numbers"]
+        )
 
     def totals(self) -> tuple[int, int, int]:
         """The exchanges, the bits and the rows touched so far."""
@@ -63,7 +67,9 @@ class Run(abc.ABC):
         )
 
     def costs(self, count: int) -> Array:
-        """What each round of the last call added to the totals. That of its first round is not used."""
+        """What each round of the last call added to the totals. That of its first round is not
+        used.
+        """
         return np.zeros((count, 3))
 
     @property
@@ -73,7 +79,9 @@ class Run(abc.ABC):
 
     @abc.abstractmethod
     def snapshot(self) -> tuple[Any, Any]:
-        """Copies of the iterate and of λ, which is zeros if the method has none; or functions that make them."""
+        """Copies of the iterate and of λ, which is zeros if the method has none; or functions that
+        make them.
+        """
 
     @abc.abstractmethod
     def best_point(self, is_close: bool) -> Array:
@@ -101,8 +109,12 @@ class Run(abc.ABC):
         """Run at least one round and at most `count`."""
 
     def objective(self, x: Array, is_converged: bool) -> float:
-        """Converged agents each meet their own constraints, and x is as near to them all as the tolerance asked."""
-        return self.setting.peers.sum(self.setting.problem.bound.objective(x, np.inf if is_converged else None))
+        """Converged agents each meet their own constraints, and x is as near to them all as the
+        tolerance asked.
+        """
+        return self.setting.peers.sum(
+            self.setting.problem.bound.objective(x, np.inf if is_converged else None)
+        )
 
     def hints(self, mark: float) -> dict[str, float]:
         """What a warm start takes besides arrays."""

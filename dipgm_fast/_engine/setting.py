@@ -42,7 +42,8 @@ class Start:
 class Setting:
     """`problem`, `tau` and `start` cover this process's agents, and `network` all of them.
 
-    `monitor` and `tally` are the solve's counters, shared by every Setting that is derived from this one.
+    `monitor` and `tally` are the solve's counters, shared by every Setting that is derived from
+    this one.
     """
 
     problem: Parts
@@ -62,8 +63,9 @@ class Setting:
     journal: list[tuple[bool, int]] | None = None
     """If wanted, each pass along the tree: whether it went up, and the numbers on an edge."""
     tally: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    """So far: whole "exchanges", "gradients" per agent and global "sums"; the tree's "numbers" and "passes"; and of
-    rounds that count for themselves, the exchanges "made", the numbers "carried", "bits", "rows" and "own_gradients".
+    """So far: whole "exchanges", "gradients" per agent and global "sums"; the tree's "numbers" and
+    "passes"; and of rounds that count for themselves, the exchanges "made", the numbers "carried",
+    "bits", "rows" and "own_gradients".
     """
 
     @functools.cached_property
@@ -101,14 +103,20 @@ class Setting:
         dual = dual - self.peers.sum(dual.sum(axis=0)) / self.network.n_agents
         self.tally["sums"] += dual.shape[1]
         self.monitor.first_change = self.peers.max(self.start.hints.get("first_change", 0.0))
-        return dataclasses.replace(self, start=dataclasses.replace(self.start, dual=dual, read_dual=None))
+        return dataclasses.replace(
+            self, start=dataclasses.replace(self.start, dual=dual, read_dual=None)
+        )
 
     def lipschitz(self, metric: Array | None = None) -> Array:
         unit = np.ones(self.smooth.width) if metric is None else metric
-        return self.peers.together(lambda: lipschitz_constants(self.smooth, self.caps, unit, self.n_threads))
+        return self.peers.together(
+            lambda: lipschitz_constants(self.smooth, self.caps, unit, self.n_threads)
+        )
 
     def levelled(self, lipschitz: Array) -> Array:
-        """The constants, raised to their mean: one agent's long step would shorten every agent's dual step."""
+        """The constants, raised to their mean: one agent's long step would shorten every agent's
+        dual step.
+        """
         self.tally["sums"] += 1
         mean = float(np.concatenate(self.peers.gather(lipschitz)).sum()) / self.network.n_agents
         return np.maximum(lipschitz, mean or 1.0)
@@ -124,4 +132,6 @@ class Setting:
 
 def new_monitor(tol: float, reference_size: float = 0.0) -> Monitor:
     log = np.empty((LOG_ROUNDS, len(LOG_COLUMNS)))
-    return Monitor(totals=np.zeros(0), log=log, tol=tol, reference_size=reference_size, contraction=1.0)
+    return Monitor(
+        totals=np.zeros(0), log=log, tol=tol, reference_size=reference_size, contraction=1.0
+    )

@@ -7,24 +7,33 @@ from dipgm_kernels.runtime import machine
 
 from .._base.checks import Array
 
-# Work is estimated in nanoseconds on one core. Estimates steer threads and chunks, never the mathematics.
+# Work is estimated in nanoseconds on one core. Estimates steer threads and chunks, never the
+# mathematics.
 _CHUNK_COST = 2_500
 _MAX_CHUNKS = 256
 
 
 def whole(n_items: int) -> machine.Chunks:
     """One chunk, for one thread."""
-    return machine.Chunks(bounds=np.array([0, n_items]), order=np.zeros(1, np.int64), shares=np.array([0, 1]))
+    return machine.Chunks(
+        bounds=np.array([0, n_items]), order=np.zeros(1, np.int64), shares=np.array([0, 1])
+    )
 
 
 def cut(costs: Array, n_threads: int) -> machine.Chunks:
-    """Chunks of about equal cost, whatever the thread count, and then each thread's share of them."""
+    """Chunks of about equal cost, whatever the thread count, and then each thread's
+    share of them.
+    """
     cumulative = np.concatenate(([0.0], costs.cumsum()))
     n_chunks = min(_MAX_CHUNKS, 1 << max(int(cumulative[-1] // _CHUNK_COST).bit_length() - 1, 0))
     bounds = _distinct(_split(cumulative, n_chunks))
     cumulative = cumulative[bounds]
     order, shares = np.arange(len(bounds) - 1), _split(cumulative, n_threads)
-    if n_threads > 1 and (cumulative[shares[1:]] - cumulative[shares[:-1]]).max() > 1.05 * cumulative[-1] / n_threads:
+    if (
+        n_threads > 1
+        and (cumulative[shares[1:]] - cumulative[shares[:-1]]).max()
+        > 1.05 * cumulative[-1] / n_threads
+    ):
         order, shares = _largest_first(np.diff(cumulative), n_threads)
     return machine.Chunks(bounds=bounds, order=order, shares=shares)
 

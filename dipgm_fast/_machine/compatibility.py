@@ -13,7 +13,10 @@ def require_working_numba() -> None:
     if tuple(numba.version_info.short) <= NEWEST_TESTED:
         return
     tested = ".".join(map(str, NEWEST_TESTED))
-    advice = f"numba {numba.__version__} fails dipgm-fast's self-test; upgrade dipgm-fast, or install numba {tested}"
+    advice = (
+        f"numba {numba.__version__} fails dipgm-fast's self-test; upgrade dipgm-fast, or install"
+        f" numba {tested}"
+    )
     try:
         from dipgm_kernels.runtime import selftest
 

@@ -31,7 +31,8 @@ def threading_layer() -> str | None:
 
 
 class _Pool:
-    # The workqueue layer aborts if two threads use it at once, so a second solve runs on its own thread.
+    # The workqueue layer aborts if two threads use it at once, so a second solve runs on its own
+    # thread.
     lock = threading.Lock()
     # A pool does not survive fork(): GNU OpenMP aborts in the child and the others can hang.
     inherited = multiprocessing.parent_process() is not None and threading_layer() is not None
@@ -47,12 +48,16 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def _quota() -> int:
-    """Threads past a container's share of the processors would be stopped for most of each period."""
+    """Threads past a container's share of the processors would be stopped for most
+    of each period.
+    """
     return max(int(min(containers.processor_quotas(), default=2**20)), 1)
 
 
 def usable_threads(n_threads: int | None, n_processes: int = 1) -> int:
-    """The threads that a solve may use: as many as asked for, or its share of the caller's numba setting."""
+    """The threads that a solve may use: as many as asked for, or its share of the caller's numba
+    setting.
+    """
     wanted = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
     require_working_numba()
     if _Pool.inherited:
@@ -81,18 +86,27 @@ def _workspace(scratch_size: int, metric: Array) -> machine.Workspace:
 class Crew:
     """The threads of one job, with their workspaces."""
 
-    def __init__(self, n_threads: int, scratch_size: int, metric: Array, n_chunks: int, n_sums: int = N_SUMS) -> None:
+    def __init__(
+        self, n_threads: int, scratch_size: int, metric: Array, n_chunks: int, n_sums: int = N_SUMS
+    ) -> None:
         self.n_threads = n_threads
         workspaces = [_workspace(scratch_size, metric) for _ in range(n_threads)]
-        sums, board = aligned_zeros(n_chunks, -(-n_sums // 8) * 8), np.zeros(machine.BOARD_SIZE, np.int64)
-        self.team = machine.Team(workspaces=workspaces, sums=sums, board=board, phase=_NO_PHASE, sharing=[])
+        sums, board = (
+            aligned_zeros(n_chunks, -(-n_sums // 8) * 8),
+            np.zeros(machine.BOARD_SIZE, np.int64),
+        )
+        self.team = machine.Team(
+            workspaces=workspaces, sums=sums, board=board, phase=_NO_PHASE, sharing=[]
+        )
         self._leads: dict[tuple[kernel, Record], machine.Lead] = {}
 
     @contextlib.contextmanager
     def working(self, parallel: bool) -> Iterator[None]:
         """Within the block, work goes to all threads if that is wanted and the pool is free."""
         lock = _Pool.lock
-        if not (parallel and self.n_threads > 1 and not _Pool.inherited and lock.acquire(blocking=False)):
+        if not (
+            parallel and self.n_threads > 1 and not _Pool.inherited and lock.acquire(blocking=False)
+        ):
             yield
             return
         previous = self.n_threads
@@ -130,8 +144,12 @@ class Crew:
 class Task:
     """Runs steps over a fixed list of items, on threads if these estimated costs are worth it."""
 
-    def __init__(self, costs: Array, scratch_size: int, n_threads: int, metric: Array = _UNIFORM) -> None:
-        n_threads = min(n_threads, len(costs)) if n_threads > 1 and costs.sum() > _WORTH_THREADS else 1
+    def __init__(
+        self, costs: Array, scratch_size: int, n_threads: int, metric: Array = _UNIFORM
+    ) -> None:
+        n_threads = (
+            min(n_threads, len(costs)) if n_threads > 1 and costs.sum() > _WORTH_THREADS else 1
+        )
         self._n_items, self._crew = len(costs), None
         self._phases: dict[tuple[kernel, Record], machine.Phase] = {}
         if n_threads > 1:

@@ -1,4 +1,6 @@
-"""method="accelerated": chooses the metric, the steps and the gossip, and handles the strategy's rare requests."""
+"""method="accelerated": chooses the metric, the steps and the gossip, and handles the strategy's
+rare requests.
+"""
 
 import functools
 import math
@@ -19,14 +21,17 @@ from .._machine.aligned import aligned_zeros
 from .gossip import Gossip
 
 _MOST_REMEMBERED, _LEAST_REMEMBERED, _MEMORY_BYTES = 15, 2, 256 * 2**20
-# Columns whose curvatures are within these factors are not worth a metric, or one that makes the prox harder.
+# Columns whose curvatures are within these factors are not worth a metric, or one that makes the
+# prox harder.
 _EVEN_ENOUGH, _EVEN_ENOUGH_FOR_A_HARD_PROX = 4.0, 1e4
 # Kinks slow the last digits in a way that the ridge says nothing of.
 _MOST_CONTRACTION = 1e-3
 
 
 def _metric(setting: Setting) -> Array:
-    """Each feature's step, relative to the longest: the reciprocal of its curvature summed over the network."""
+    """Each feature's step, relative to the longest: the reciprocal of its curvature summed over the
+    network.
+    """
     smooth, penalties, peers = setting.smooth, setting.penalties, setting.peers
     metric = np.ones(smooth.width)
     if setting.inner.solver == "cv":
@@ -38,9 +43,13 @@ def _metric(setting: Setting) -> Array:
     curvature = np.maximum(curvature, max(curvature[curvature > 0].min(), 1e-30 * curvature.max()))
     spread = -peers.max(-penalties.most_spread)
     is_hard = spread < np.inf or peers.max(penalties.metric_costs_exactness)
-    if curvature.max() <= (_EVEN_ENOUGH_FOR_A_HARD_PROX if is_hard else _EVEN_ENOUGH) * curvature.min():
+    if (
+        curvature.max()
+        <= (_EVEN_ENOUGH_FOR_A_HARD_PROX if is_hard else _EVEN_ENOUGH) * curvature.min()
+    ):
         return metric
-    # A prox that takes no metric needs 1 for every feature, so the intercept's step cannot be longer.
+    # A prox that takes no metric needs 1 for every feature, so the intercept's step cannot be
+    # longer.
     limited = curvature if spread == 1 else curvature[: smooth.n_features]
     np.maximum(limited, curvature[: smooth.n_features].max() / spread, out=limited)
     metric[: smooth.n] = curvature.min() / curvature
@@ -53,7 +62,8 @@ class _Accelerated:
         lipschitz = setting.levelled(setting.lipschitz(metric))
         worst = setting.largest(lipschitz)
         least = setting.smallest(lipschitz)
-        # Unequal steps slow the dual of the agents with the short ones, so they must earn their place.
+        # Unequal steps slow the dual of the agents with the short ones, so they must earn their
+        # place.
         if worst <= 2 * least:
             lipschitz, least = np.full_like(lipschitz, worst), worst
         pair_bytes = 16 * network.n_agents * len(metric)
@@ -64,7 +74,12 @@ class _Accelerated:
         assembly.expect_contraction(1 / worst, _MOST_CONTRACTION)
 
         z, z_dual = buffers.matrix("x", setting.start.x), buffers.matrix("dual", setting.start.dual)
-        x, y, v, trial = buffers.matrix("working_x"), buffers.matrix(), buffers.matrix(), buffers.matrix()
+        x, y, v, trial = (
+            buffers.matrix("working_x"),
+            buffers.matrix(),
+            buffers.matrix(),
+            buffers.matrix(),
+        )
         self.gossip = Gossip(assembly, (buffers.matrix(), y, buffers.matrix()))
 
         probes = np.zeros((2, buffers.width))
@@ -107,9 +122,12 @@ class _Accelerated:
         schedule.add(accelerated.update_step, op)
         assembly.controls.append(Control.bind(strategy.decide, plan))
         state |= {"method": op, "strategy": plan, "memory": op.memory, "prox": op.prox}
-        state |= {name: getattr(op.memory, name) for name in ("gram", "against_residual", "weights")}
         state |= {
-            name: getattr(op, name) for name in ("last_pair", "anchor_pair", "residual_changes", "output_changes")
+            name: getattr(op.memory, name) for name in ("gram", "against_residual", "weights")
+        }
+        state |= {
+            name: getattr(op, name)
+            for name in ("last_pair", "anchor_pair", "residual_changes", "output_changes")
         }
         run = CompiledRun(assembly, op.z, op.z_dual, prepare=self._serve_request)
         run.route = "accelerated"
@@ -123,7 +141,8 @@ class _Accelerated:
         elif request == strategy.BEGIN_FALLBACK:
             self._swap_with_anchor()
         elif request == strategy.END_FALLBACK:
-            # The accelerated sequence goes on where it was, unless Algorithm 1 has left it far behind.
+            # The accelerated sequence goes on where it was, unless Algorithm 1 has left it far
+            # behind.
             if plan.left_at <= 1e3 * self._assembly.setting.monitor.change:
                 self._swap_with_anchor()
             else:
@@ -135,7 +154,9 @@ class _Accelerated:
             shown[:n_agents], kept[:] = kept.copy(), shown[:n_agents].copy()
 
     def _remove_drift(self) -> None:
-        """Extrapolation magnifies the rounding in Σλ_i. Gossip finds that mean along the edges, and it is taken off."""
+        """Extrapolation magnifies the rounding in Σλ_i. Gossip finds that mean along the edges, and
+        it is taken off.
+        """
         dual, (leftover, mixing) = self.op.z_dual, self._drift_gossip
         leftover[:] = dual
         for _ in range(min(200, math.ceil(math.log(1e-16) / math.log(self.gossip.leftover)))):

@@ -1,4 +1,7 @@
-"""Methods of multipliers. K is the plain graph Laplacian, d_i the degree, and the dual is λ = −p."""
+"""Methods of multipliers.
+
+K is the plain graph Laplacian, d_i the degree, and the dual is λ = −p.
+"""
 
 import numpy as np
 
@@ -24,7 +27,9 @@ def _pull(ops: Ops, c: float) -> State:
 
 
 def _linearized(ops: Ops, c: float, step: Factor, exchanges_first: bool) -> None:
-    """s = cKx; p += s; x = prox(x − step·(∇F + p + s)). The two articles begin their round at different lines."""
+    """s = cKx; p += s; x = prox(x − step·(∇F + p + s)). The two articles begin their round at
+    different lines.
+    """
     x, dual = ops.x, ops.dual(unit=step)
     kept = None if exchanges_first else _pull(ops, c)
 
@@ -61,13 +66,17 @@ def ic_admm(ops: Ops) -> None:
 
 @method(penalties="none")
 def dlm(ops: Ops) -> None:
-    """The decentralized linearized ADMM (Ling, Shi, Wu and Ribeiro), which is ic-admm without a penalty."""
+    """The decentralized linearized ADMM (Ling, Shi, Wu and Ribeiro), which is ic-admm without a
+    penalty.
+    """
     ic_admm(ops)
 
 
 @method
 def d_admm(ops: Ops) -> None:
-    """Decentralized ADMM (Shi, Ling, Yuan, Wu and Yin), with beta = c. Each round solves the local problems."""
+    """Decentralized ADMM (Shi, Ling, Yuan, Wu and Yin), with beta = c. Each round solves the local
+    problems.
+    """
     c = ops.beta(default_penalty(ops))
     step = 1 / (2 * c * np.maximum(ops.degrees, 1))
     x, dual, pull = ops.x, ops.dual(unit=step), _pull(ops, c)
@@ -79,7 +88,9 @@ def d_admm(ops: Ops) -> None:
 
 @method(exact=False)
 def pad(ops: Ops, epsilon: float = 1e-6) -> None:
-    """The penalty ADMM (Zhang, Liu, So and Ling). Its distance from the optimum shrinks with epsilon."""
+    """The penalty ADMM (Zhang, Liu, So and Ling). Its distance from the optimum shrinks with
+    epsilon.
+    """
     beta = ops.beta(0.5 * worst(ops))
     epsilon = checks.real("epsilon", epsilon, positive=True)
     limit = 1 / (worst(ops) + beta * ops.largest_eigenvalue)

@@ -8,7 +8,8 @@ from .newton.run import NewtonRun
 from .newton.shape import Kind, Shape, shape_of
 from .newton.working_set import FIRST_SIZE, MOST_FEATURES
 
-# Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's route ends sooner.
+# Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's
+# route ends sooner.
 _MOST_COUPLED_FEATURES, _MOST_ENVELOPE_ENTRIES = 600, 50_000_000
 
 
@@ -16,8 +17,8 @@ def newton(setting: Setting) -> Run:
     shape = shape_of(setting)
     if shape.least_width > MOST_FEATURES:
         raise ValueError(
-            f"newton would need a Hessian of {shape.least_width:,} features, and holds at most {MOST_FEATURES:,}; "
-            "use auto or accelerated, or add an l1 penalty"
+            f"newton would need a Hessian of {shape.least_width:,} features, and holds at most"
+            f" {MOST_FEATURES:,}; use auto or accelerated, or add an l1 penalty"
         )
     return imperfect.newton(setting, shape)
 
@@ -25,7 +26,10 @@ def newton(setting: Setting) -> Run:
 def _suits_newton(setting: Setting, shape: Shape) -> bool:
     if shape.kind is not Kind.LAGRANGIAN:
         return shape.least_width <= MOST_FEATURES
-    width, n_holders = shape.least_width or FIRST_SIZE, 1 if shape.is_shared else setting.network.n_agents
+    width, n_holders = (
+        shape.least_width or FIRST_SIZE,
+        1 if shape.is_shared else setting.network.n_agents,
+    )
     return width <= _MOST_COUPLED_FEATURES and n_holders * width * width <= _MOST_ENVELOPE_ENTRIES
 
 

@@ -23,7 +23,9 @@ def prox_lead(ops: Ops, alpha: float = 0.5, gamma: float = 1.0) -> None:
 
 @method(exact=False, tolerates=("compression", "batch_size"))
 def choco(ops: Ops, gamma: float = 0.5) -> None:
-    """CHOCO-SGD (Koloskova, Stich and Jaggi), with a prox. Its distance from the optimum shrinks with tau."""
+    """CHOCO-SGD (Koloskova, Stich and Jaggi), with a prox. Its distance from the optimum shrinks
+    with tau.
+    """
     tau, gamma = (
         ops.tau(0.05 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True),
         checks.real("gamma", gamma, positive=True),

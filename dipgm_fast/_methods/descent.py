@@ -12,7 +12,9 @@ from .steps import worst
 
 @method(exact=False, tolerates=("edge_failure", "graphs", "batch_size"))
 def dgd(ops: Ops) -> None:
-    """Decentralized proximal gradient descent (Nedić and Ozdaglar). Its distance from the optimum shrinks with tau."""
+    """Decentralized proximal gradient descent (Nedić and Ozdaglar). Its distance from the optimum
+    shrinks with tau.
+    """
     limit = (2 - ops.largest_eigenvalue) / worst(ops)
     tau = ops.tau(0.05 * min(limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F", common=True)
     x = ops.x
@@ -22,7 +24,9 @@ def dgd(ops: Ops) -> None:
 
 @method(exact=False)
 def sign_dgd(ops: Ops, rho: float | None = None, power: float = 0.75) -> None:
-    """Descent on the signs of neighbours' differences (Zhang, You and Başar), with steps tau / k^power."""
+    """Descent on the signs of neighbours' differences (Zhang, You and Başar), with steps tau /
+    k^power.
+    """
     tau = ops.tau(1 / worst(ops), common=True)
     checks.share("power", power)
     x = ops.x
@@ -32,7 +36,9 @@ def sign_dgd(ops: Ops, rho: float | None = None, power: float = 0.75) -> None:
 
 
 def _default_rho(ops: Ops) -> float:
-    """Edges across a cut must outweigh the gradients on one side, which for shuffled data grow as √N."""
+    """Edges across a cut must outweigh the gradients on one side, which for shuffled data grow as
+    √N.
+    """
     gradient, network = ops.evaluate(ops.gradient(0.0 * ops.x)), ops.network
     degree = max(2 * network.n_edges / network.n_agents, 1)
     return ops.largest(np.abs(gradient)) * max(1.0, math.sqrt(network.n_agents) / degree) or 1.0

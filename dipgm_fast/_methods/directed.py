@@ -14,9 +14,16 @@ def _step(ops: Ops) -> float:
 
 @method(penalties="equal", tolerates=("edge_failure", "graphs"))
 def push_sonata(ops: Ops, alpha: float = 1.0) -> None:
-    """SONATA with push-sum (Sun, Daneshmand and Scutari). The tracker φy is the last gradient less the dual."""
+    """SONATA with push-sum (Sun, Daneshmand and Scutari). The tracker φy is the last gradient less
+    the dual.
+    """
     tau, alpha = _step(ops), checks.share("alpha", alpha)
-    x, dual, gradient, mass = ops.x, ops.dual(unit=tau), ops.state("gradient"), ops.state("mass", start=1.0)
+    x, dual, gradient, mass = (
+        ops.x,
+        ops.dual(unit=tau),
+        ops.state("gradient"),
+        ops.state("mass", start=1.0),
+    )
     gradient[:] = ops.gradient(x)
     for _ in ops.rounds():
         trial = ops.prox(x - tau * ops.ratio(gradient - dual, mass), tau)

@@ -1,4 +1,6 @@
-"""Methods with a dual on each edge, which no lost message can unbalance. All take a different penalty at each agent."""
+"""Methods with a dual on each edge, which no lost message can unbalance. All take a different
+penalty at each agent.
+"""
 
 from typing import Any
 
@@ -19,7 +21,9 @@ def _given_dual(ops: Ops, dual: Any) -> Any:
 
 
 def tripd_rounds(ops: Ops, tau: Any, kappa: Any) -> None:
-    """With m_ij = u_ij + κx_i, the article's mean ū_ij is (m_ij − m_ji)/2, and the next m_ij is ū_ij + κ(2x⁺ − x)."""
+    """With m_ij = u_ij + κx_i, the article's mean ū_ij is (m_ij − m_ji)/2, and the next m_ij is
+    ū_ij + κ(2x⁺ − x).
+    """
     x, dual, reflected = ops.x, ops.dual(unit=tau), ops.state("reflected")
     reflected[:], given = x, _given_dual(ops, dual)
     for _ in ops.rounds():
@@ -34,12 +38,18 @@ def tripd(ops: Ops) -> None:
     """TriPD-Dist (Latafat, Freris and Patrinos), with beta = κ."""
     kappa = ops.beta(2 * default_penalty(ops))
     limit = reciprocal(ops.lipschitz / 2 + kappa * ops.degrees)
-    tripd_rounds(ops, ops.tau(1 / (ops.levelled + kappa * ops.degrees), limit, "tau_i < 1/(L_i/2 + beta·d_i)"), kappa)
+    tripd_rounds(
+        ops,
+        ops.tau(1 / (ops.levelled + kappa * ops.degrees), limit, "tau_i < 1/(L_i/2 + beta·d_i)"),
+        kappa,
+    )
 
 
 @method(tolerates=("activation", "loss", "edge_failure", "graphs"))
 def relaxed_admm(ops: Ops, relaxation: float = 0.5) -> None:
-    """Relaxed ADMM (Bastianello, Carli, Schenato and Todescato), with beta = ρ. A round solves the local problems."""
+    """Relaxed ADMM (Bastianello, Carli, Schenato and Todescato), with beta = ρ. A round solves the
+    local problems.
+    """
     checks.share("relaxation", relaxation)
     rho = ops.beta(2 * default_penalty(ops))
     step = 1 / (rho * np.maximum(ops.degrees, 1))

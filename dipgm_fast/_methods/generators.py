@@ -25,7 +25,8 @@ FORMS = (
 
 
 class Agents:
-    """What a generator method is given. Arrays have one row per agent, and every call is counted in the result.
+    """What a generator method is given. Arrays have one row per agent, and every call is counted in
+    the result.
 
     Attributes:
         lipschitz: The constants L_i, as a column.
@@ -41,7 +42,11 @@ class Agents:
         buffers, schedule, operators = assembly.buffers, assembly.schedule, assembly.operators
         self._assembly, self.network = assembly, assembly.setting.network
         self.lipschitz = assembly.setting.lipschitz()[:, None]
-        self._given, self._out, self._steps = buffers.matrix(), buffers.matrix(), np.ones(buffers.n_agents)
+        self._given, self._out, self._steps = (
+            buffers.matrix(),
+            buffers.matrix(),
+            np.ones(buffers.n_agents),
+        )
         operators.add_gradient(self._given, self._out)
         self._gradient = schedule.take()
         op = graph.Exchange(graph=operators.graph(), x=self._given, out=self._out)
@@ -63,11 +68,15 @@ class Agents:
     def prox(self, v: Array, step: float | Array) -> Array:
         """prox of step_i·g_i at v_i, for one step or one per agent."""
         steps = checks.finite("step", step, (0, 1, 2))
-        self._steps[:] = checks.spread("step", steps.ravel() if steps.ndim else steps, len(self._steps), "agents")
+        self._steps[:] = checks.spread(
+            "step", steps.ravel() if steps.ndim else steps, len(self._steps), "agents"
+        )
         if self._steps.min() <= 0:
             raise ValueError("step must be positive")
         self._assembly.operators.last_prox = self._prox_op
-        return self._apply(self._prox, "the argument of prox", v, self._prox_op.v, self._prox_op.out)
+        return self._apply(
+            self._prox, "the argument of prox", v, self._prox_op.v, self._prox_op.out
+        )
 
     def laplacian(self, x: Array) -> Array:
         """(I − W)x: one exchange."""
@@ -104,8 +113,13 @@ def build(method: UserMethod, setting: Setting) -> Run:
     iterates = _start(method, setting, Agents(assembly, x.matrix), buffers.own(x.matrix).copy())
     assembly.expect_contraction(0.1 / setting.largest(setting.levelled(setting.lipschitz())))
 
-    # The method's other state is hidden, so the stopping test asks that x rests and that neighbours agree.
-    yielded, agreed, pull = recording.state("yielded", None), recording.state("agreed", 1.0), buffers.matrix()
+    # The method's other state is hidden, so the stopping test asks that x rests and that neighbours
+    # agree.
+    yielded, agreed, pull = (
+        recording.state("yielded", None),
+        recording.state("agreed", 1.0),
+        buffers.matrix(),
+    )
     exchange = graph.Exchange(graph=assembly.operators.graph(), x=yielded.matrix, out=pull)
     # The test's own exchange is none of the method's.
     assembly.schedule.add(graph.laplacian_step, exchange, [pull])
@@ -117,7 +131,9 @@ def build(method: UserMethod, setting: Setting) -> Run:
         with np.errstate(over="ignore", invalid="ignore"):
             new = next(iterates, None)
         if new is None:
-            raise ValueError("a method of your own must yield x after each round, for as long as it is asked")
+            raise ValueError(
+                "a method of your own must yield x after each round, for as long as it is asked"
+            )
         _fill(buffers.own(yielded.matrix), "the x that the method yields", new)
 
     run = CompiledRun(assembly, x.matrix, None, prepare=next_round, singly=True)

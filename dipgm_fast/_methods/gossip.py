@@ -11,17 +11,27 @@ _MOST_EXCHANGES = 100
 
 
 class Gossip:
-    """P = p(I − W) with p(0) = 0. The other eigenvalues of `scale`·P are in (0, 1), as near 1 as the degree allows."""
+    """P = p(I − W) with p(0) = 0. The other eigenvalues of `scale`·P are in (0, 1), as near 1 as
+    the degree allows.
+    """
 
     def __init__(self, assembly: Assembly, buffers: tuple[Array, Array, Array]) -> None:
-        self._schedule, self._buffers, self._graph = assembly.schedule, buffers, assembly.operators.graph()
+        self._schedule, self._buffers, self._graph = (
+            assembly.schedule,
+            buffers,
+            assembly.operators.graph(),
+        )
         spectrum = assembly.setting.graph.spectrum
         low, high = spectrum.lowest, spectrum.ceiling
         self.degree = min(math.ceil(math.sqrt(high / low) - 0.25), _MOST_EXCHANGES)
         # Aiming below what this degree can reach would only deepen the troughs between the roots.
         low = max(low, high / (self.degree + 0.25) ** 2)
         self._gain, self._spread = 2 / (low + high), (high - low) / (high + low)
-        ripple = 1 / math.cosh(self.degree * math.acosh(1 / self._spread)) if self._spread > 1e-9 else 1e-9
+        ripple = (
+            1 / math.cosh(self.degree * math.acosh(1 / self._spread))
+            if self._spread > 1e-9
+            else 1e-9
+        )
         self.scale = 0.999 / (1 + ripple) * (self._gain if self.degree == 1 else 1.0)
         self.leftover = 1 - (1 - ripple) / (1 + ripple) * min(1.0, spectrum.lowest / low) * 0.999
         """The share of a disagreement that may survive one application."""
@@ -30,8 +40,11 @@ class Gossip:
     def add(self, x: Array) -> None:
         """Add the steps that put Px in `result`. All that is sent after x is of the size of Lx."""
         schedule, gain, (first, *spare) = self._schedule, self._gain, self._buffers
-        schedule.add(graph.laplacian_step, graph.Exchange(graph=self._graph, x=x, out=first), [first], x)
-        # Chebyshev's iteration for Ld = Lx, from d = 0. Its first iterate is gain·Lx, which `first` stands for.
+        schedule.add(
+            graph.laplacian_step, graph.Exchange(graph=self._graph, x=x, out=first), [first], x
+        )
+        # Chebyshev's iteration for Ld = Lx, from d = 0. Its first iterate is gain·Lx, which `first`
+        # stands for.
         previous, previous_unit, current, unit, weight = first, 0.0, first, gain, 2.0
         for k in range(self.degree - 1):
             weight = 1 / (1 - weight * self._spread**2 / 4)

@@ -1,8 +1,8 @@
 """The route of "auto" on a network with faults or directed links.
 
-TriPD with steps from each agent's own data needs no sum and waits for nobody, so it goes first. If it is still running
-after as many rounds as a few hundred sums along a tree would take, Newton's method takes over, with every message
-repeated until it is through.
+TriPD with steps from each agent's own data needs no sum and waits for nobody, so it goes first. If
+it is still running after as many rounds as a few hundred sums along a tree would take, Newton's
+method takes over, with every message repeated until it is through.
 """
 
 import numpy as np
@@ -24,19 +24,26 @@ BEYOND_NEWTON = {"noise", "batch_size"}
 
 
 def newton(setting: Setting, shape: Shape) -> Run:
-    return RelayedRun(setting, lambda own: NewtonRun(own, shape)) if setting.is_disturbed else NewtonRun(setting, shape)
+    return (
+        RelayedRun(setting, lambda own: NewtonRun(own, shape))
+        if setting.is_disturbed
+        else NewtonRun(setting, shape)
+    )
 
 
 def _hand_over_round(setting: Setting) -> int:
     rounds = Courier(setting).carry([(False, 1), (True, 1)] * _SAMPLED_SUMS, 0)[0]
-    return 0 if rounds >= NEVER else max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
+    return (
+        0 if rounds >= NEVER else max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
+    )
 
 
 def first_order(setting: Setting, may_hand_over: bool) -> Run:
     route = "push-sonata" if setting.graph.is_directed else "tripd"
     if setting.graph.is_directed and not penalties_are_equal(setting):
         raise ValueError(
-            "on a directed network, unequal penalties need Newton's method, which cannot take this problem"
+            "on a directed network, unequal penalties need Newton's method, which cannot take this"
+            " problem"
         )
     ops = Ops(trace := Trace("auto", setting.with_dual(), is_checked=False))
     if setting.graph.is_directed:

@@ -1,4 +1,6 @@
-"""D-iPGM and the two methods that its paper measures it against. All take a different penalty at each agent."""
+"""D-iPGM and the two methods that its paper measures it against. All take a different penalty at
+each agent.
+"""
 
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
@@ -48,7 +50,10 @@ def pg_extra(ops: Ops) -> None:
     tau = ops.tau(min(0.9 * limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F")
     longest = ops.largest(tau)
     beta = ops.beta(0.5 / longest)
-    if beta * longest > 0.5 * (1 + 1e-12) and longest * (beta * ops.largest_eigenvalue + worst(ops) / 2) >= 1:
+    if (
+        beta * longest > 0.5 * (1 + 1e-12)
+        and longest * (beta * ops.largest_eigenvalue + worst(ops) / 2) >= 1
+    ):
         ops.warn("beta is outside the proven range tau·(beta·λ_max(I − W) + L_F/2) < 1")
     x, dual = ops.x, ops.dual(unit=tau)
     for _ in ops.rounds():

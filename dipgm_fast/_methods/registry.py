@@ -29,7 +29,10 @@ from . import (
 )
 from .newton.shape import penalties_are_equal
 
-_WITH_PENALTY = {"push-pull": "push-sonata or auto", "dlm": "ic-admm, which is dlm with one, or dipgm"}
+_WITH_PENALTY = {
+    "push-pull": "push-sonata or auto",
+    "dlm": "ic-admm, which is dlm with one, or dipgm",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,11 +60,13 @@ class Method:
     def _check_network(self, setting: Setting) -> None:
         if beyond := setting.disturbances - self.tolerates:
             raise ValueError(
-                f"{self.name} cannot run with {', '.join(sorted(beyond))}; use auto, or a published method"
+                f"{self.name} cannot run with {', '.join(sorted(beyond))}; use auto, or a published"
+                " method"
             )
         if setting.graph.is_directed and not self.tolerates:
             raise ValueError(
-                f"{self.name} needs links both ways, and this network is directed; use auto or push-sonata"
+                f"{self.name} needs links both ways, and this network is directed; use auto or"
+                " push-sonata"
             )
 
     def _check_options(self, setting: Setting) -> None:
@@ -71,7 +76,11 @@ class Method:
         allowed = [parameter.name for parameter in parameters]
         for option in setting.options:
             if option not in allowed and all(one.kind is not one.VAR_KEYWORD for one in parameters):
-                hint = f"its own options are {', '.join(allowed)}" if allowed else "it has no options of its own"
+                hint = (
+                    f"its own options are {', '.join(allowed)}"
+                    if allowed
+                    else "it has no options of its own"
+                )
                 raise TypeError(f"unexpected keyword argument {option!r} for {self.name}: {hint}")
 
     def build(self, setting: Setting, route: str = "") -> Run:
@@ -81,7 +90,9 @@ class Method:
 class AutoMethod(Method):
     def fallback(self, setting: Setting) -> str:
         """No first-order method here takes unequal penalties over directed links."""
-        return "" if setting.graph.is_directed and not penalties_are_equal(setting) else "accelerated"
+        return (
+            "" if setting.graph.is_directed and not penalties_are_equal(setting) else "accelerated"
+        )
 
     def build(self, setting: Setting, route: str = "") -> Run:
         return auto.build(setting, route)
@@ -93,11 +104,13 @@ class TracedMethod(Method):
     def check(self, setting: Setting) -> None:
         self._check_options(setting)
         if self.penalties == "none" and setting.peers.max(setting.problem.holdings.has_any):
-            raise ValueError(f"{self.name} takes no penalty; use {_WITH_PENALTY.get(self.name, 'dipgm')}")
+            raise ValueError(
+                f"{self.name} takes no penalty; use {_WITH_PENALTY.get(self.name, 'dipgm')}"
+            )
         if self.penalties == "equal" and not penalties_are_equal(setting):
             raise ValueError(
-                f"{self.name} needs the same penalty at every agent, and would miss the optimum with unequal ones; "
-                "use dipgm, nids, pg-extra or auto"
+                f"{self.name} needs the same penalty at every agent, and would miss the optimum"
+                " with unequal ones; use dipgm, nids, pg-extra or auto"
             )
         if (
             setting.graph.is_directed
@@ -105,15 +118,23 @@ class TracedMethod(Method):
             and setting.disturbances & {"loss", "delay"}
         ):
             raise ValueError(
-                "compression with loss or delay needs acknowledgements, which directed links lack; use auto"
+                "compression with loss or delay needs acknowledgements, which directed links lack;"
+                " use auto"
             )
 
     def build(self, setting: Setting, route: str = "") -> Run:
         trace = Trace(self.name, setting.with_dual(), is_checked=self.is_own)
         self.function(Ops(trace), **setting.options)
         run = trace.finish()
-        if (beyond := setting.disturbances - self.tolerates) and setting.peers.rank == 0 and not setting.monitor.round:
-            message = f"{self.name} is outside its theory with {', '.join(sorted(beyond))}, so it may miss the optimum"
+        if (
+            (beyond := setting.disturbances - self.tolerates)
+            and setting.peers.rank == 0
+            and not setting.monitor.round
+        ):
+            message = (
+                f"{self.name} is outside its theory with {', '.join(sorted(beyond))}, so it may"
+                " miss the optimum"
+            )
             warn(message, StepSizeWarning)
         return run
 
@@ -127,9 +148,14 @@ class GeneratorMethod(Method):
         except TypeError:
             raise TypeError(generators.FORMS) from None
         if setting.is_disturbed or setting.graph.is_directed:
-            raise ValueError(f"{self.name}, a generator, needs a perfect, undirected network; write it under @method")
+            raise ValueError(
+                f"{self.name}, a generator, needs a perfect, undirected network; write it under"
+                " @method"
+            )
         if setting.peers.size > 1:
-            raise ValueError(f"{self.name}, a generator, does not run over MPI; write it under @method")
+            raise ValueError(
+                f"{self.name}, a generator, does not run over MPI; write it under @method"
+            )
 
     def build(self, setting: Setting, route: str = "") -> Run:
         return generators.build(self.function, setting.with_dual())
@@ -138,7 +164,9 @@ class GeneratorMethod(Method):
 def _from_function(name: str, function: Callable[..., Any], is_own: bool) -> Method:
     if (declared := declaration_of(function)) is None:
         return GeneratorMethod(name, function, is_own=is_own)
-    return TracedMethod(name, function, declared.exact, is_own, declared.penalties, declared.tolerates)
+    return TracedMethod(
+        name, function, declared.exact, is_own, declared.penalties, declared.tolerates
+    )
 
 
 _PUBLISHED = (
@@ -148,7 +176,13 @@ _PUBLISHED = (
     *(admm.pg_admm, admm.ic_admm, admm.dlm, admm.d_admm, admm.pad),
     *(descent.dgd, descent.sign_dgd),
     *(edges.relaxed_admm, edges.tripd, compressed.prox_lead, compressed.choco),
-    *(multistep.pmgt_saga, multistep.dapg, multistep.mg_skip, directed.push_sonata, directed.push_pull),
+    *(
+        multistep.pmgt_saga,
+        multistep.dapg,
+        multistep.mg_skip,
+        directed.push_sonata,
+        directed.push_pull,
+    ),
 )
 METHODS = {
     method.name: method
@@ -156,7 +190,10 @@ METHODS = {
         AutoMethod("auto", auto.newton, tolerates=frozenset(FAULTS) | imperfect.BEYOND_NEWTON),
         Method("newton", auto.newton, tolerates=frozenset(FAULTS) - imperfect.BEYOND_NEWTON),
         Method("accelerated", accelerated.build),
-        *(_from_function(function.__name__.replace("_", "-"), function, is_own=False) for function in _PUBLISHED),
+        *(
+            _from_function(function.__name__.replace("_", "-"), function, is_own=False)
+            for function in _PUBLISHED
+        ),
     )
 }
 

@@ -1,4 +1,5 @@
-"""The ABC family (Xu, Tian, Sun and Scutari) and gradient tracking. All need the same penalty at every agent.
+"""The ABC family (Xu, Tian, Sun and Scutari) and gradient tracking. All need the same penalty at
+every agent.
 
 s = Ax − τB∇F(x) − λ;   λ += Cs;   x = prox(s)
 """
@@ -21,7 +22,8 @@ _Polynomial = tuple[float, float, float]
 _I, _V, _W2, _V2 = (1.0, 0.0, 0.0), (1.0, -0.5, 0.0), (1.0, -2.0, 1.0), (1.0, -1.0, 0.25)
 _HALF_L, _L2, _QUARTER_L2 = (0.0, 0.5, 0.0), (0.0, 0.0, 1.0), (0.0, 0.0, 0.25)
 
-# PUDA's z = (I − C)x − τ∇F − λ, λ += B²z, x = prox(Āz) is ABC in s = Āz, with A = Ā(I − C), B = Ā and C = B².
+# PUDA's z = (I − C)x − τ∇F − λ, λ += B²z, x = prox(Āz) is ABC in s = Āz, with A = Ā(I − C), B = Ā
+# and C = B².
 PUDA_VARIANTS = {
     "prox-ed": (_V, _V, _HALF_L),
     "prox-atc-1": (_V2, _V2, _QUARTER_L2),
@@ -30,7 +32,9 @@ PUDA_VARIANTS = {
 
 
 def _polynomial_abc(ops: Ops, tau: float, A: _Polynomial, B: _Polynomial, C: _Polynomial) -> None:
-    """All three products in one Horner pass over the change since the last round: one exchange per power of L."""
+    """All three products in one Horner pass over the change since the last round: one exchange per
+    power of L.
+    """
     powers = (2, 1) if A[2] or B[2] or C[2] else (1,)
     x, dual = ops.x, ops.dual(unit=tau)
     sent = {power: ops.state(f"sent{power}") for power in powers}
@@ -70,7 +74,9 @@ def exact_diffusion(ops: Ops) -> None:
 def _tracking_step(ops: Ops, share: float) -> float:
     """Tracking is unstable past (1 + λ_min(W))² / 2L_F even on equal quadratics."""
     limit = (2 - ops.largest_eigenvalue) ** 2 / (2 * worst(ops))
-    return ops.tau(min(share * limit, 0.5 / worst(ops)), limit, "tau < (1 + λ_min(W))²/(2 L_F)", common=True)
+    return ops.tau(
+        min(share * limit, 0.5 / worst(ops)), limit, "tau < (1 + λ_min(W))²/(2 L_F)", common=True
+    )
 
 
 @method(penalties="equal")
@@ -81,8 +87,12 @@ def diging(ops: Ops) -> None:
 
 def _combined_tracking_step(ops: Ops) -> float:
     """Mixing the gradients too divides that bound by λ_min(W)²."""
-    limit = min(2.0, (2 - ops.largest_eigenvalue) ** 2 / (2 * max(ops.largest_eigenvalue - 1, 1e-9) ** 2)) / worst(ops)
-    return ops.tau(0.25 * limit, limit, "tau < min(2, (1 + λ_min(W))²/(2 λ_min(W)²))/L_F", common=True)
+    limit = min(
+        2.0, (2 - ops.largest_eigenvalue) ** 2 / (2 * max(ops.largest_eigenvalue - 1, 1e-9) ** 2)
+    ) / worst(ops)
+    return ops.tau(
+        0.25 * limit, limit, "tau < min(2, (1 + λ_min(W))²/(2 λ_min(W)²))/L_F", common=True
+    )
 
 
 @method(penalties="equal")
@@ -96,12 +106,16 @@ def puda(ops: Ops, variant: str = "prox-ed") -> None:
     """The proximal unified decentralized algorithm (Alghunaim, Ryu, Yuan and Sayed)."""
     A, B, C = PUDA_VARIANTS[checks.choice("variant", variant, PUDA_VARIANTS)]
     limit = (2 - ops.largest_eigenvalue / 2 if variant == "prox-atc-2" else 2) / worst(ops)
-    _polynomial_abc(ops, ops.tau(limit / 2, limit, "tau < (2 − σ_max(C))/L_F", common=True), A, B, C)
+    _polynomial_abc(
+        ops, ops.tau(limit / 2, limit, "tau < (2 − σ_max(C))/L_F", common=True), A, B, C
+    )
 
 
 @method(penalties="equal", tolerates=("edge_failure", "graphs"))
 def sonata(ops: Ops, alpha: float = 1.0) -> None:
-    """SONATA (Sun, Daneshmand and Scutari), or NEXT (Di Lorenzo and Scutari), with a linearised local model."""
+    """SONATA (Sun, Daneshmand and Scutari), or NEXT (Di Lorenzo and Scutari), with a linearised
+    local model.
+    """
     tau, alpha = _combined_tracking_step(ops), checks.share("alpha", alpha)
     # The tracker of the mean gradient is gradient − dual.
     x, dual, gradient = ops.x, ops.dual(unit=tau), ops.state("gradient")
@@ -123,7 +137,9 @@ def abc(ops: Ops, A: Any = None, B: Any = None, C: Any = None) -> None:
     def product(name: str, given: Any, row_sum: float, v: Symbol) -> Symbol:
         if given is None:
             return row_sum * v + (0.5 - row_sum) * ops.laplacian(v)
-        return row_sum * v - ops.laplacian(v, _off_diagonal(name, given, row_sum, ops.network.n_agents))
+        return row_sum * v - ops.laplacian(
+            v, _off_diagonal(name, given, row_sum, ops.network.n_agents)
+        )
 
     x, dual = ops.x, ops.state("abc_dual", unit=1.0)
     for _ in ops.rounds():

@@ -21,7 +21,8 @@ def _probability(name: str, value: Any) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Quantize:
-    """Each entry in `bits` bits, rounded at random to even steps up to the largest, which is sent as a scale.
+    """Each entry in `bits` bits, rounded at random to even steps up to the largest, which is sent
+    as a scale.
 
     One bit is a sign, with the mean size as the scale.
 
@@ -84,7 +85,8 @@ class RandomK(_Sparse):
 
 def _arcs(graph: Any) -> tuple[tuple[int, int], ...]:
     pairs = checks.indices(
-        "each of graphs", graph.edges if isinstance(graph, Network) else list(getattr(graph, "edges", graph))
+        "each of graphs",
+        graph.edges if isinstance(graph, Network) else list(getattr(graph, "edges", graph)),
     )
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
         raise ValueError(f"each of graphs must list pairs of agents, not have shape {pairs.shape}")
@@ -104,7 +106,8 @@ class Conditions:
         noise: The standard deviation of normal noise on each entry received.
         seed: Fixes every draw, those of `batch_size` included.
         burst: Losses come in spells of this many rounds.
-        graphs: Edge lists, networks or networkx graphs, used in turn and over again. Each is part of the network.
+        graphs: Edge lists, networks or networkx graphs, used in turn and over again. Each is part
+            of the network.
 
     Examples:
         >>> dg.solve(problem, network, conditions=dg.Conditions(activation=0.5, loss=0.2))
@@ -126,7 +129,8 @@ class Conditions:
         rates = tuple(_probability("activation", rate) for rate in given.ravel())
         if not isinstance(self.compression, Quantize | _Sparse | None):
             raise TypeError(
-                f"compression must be Quantize(bits), TopK(share) or RandomK(share), not {self.compression!r}"
+                "compression must be Quantize(bits), TopK(share) or RandomK(share), not"
+                f" {self.compression!r}"
             )
         if checks.integer("delay", self.delay, 0) > _MOST_DELAY:
             raise ValueError(f"delay must be at most {_MOST_DELAY:,} rounds, not {self.delay}")
@@ -144,7 +148,11 @@ class Conditions:
         )
 
     def __repr__(self) -> str:
-        changed = [field.name for field in dataclasses.fields(self) if getattr(self, field.name) != field.default]
+        changed = [
+            field.name
+            for field in dataclasses.fields(self)
+            if getattr(self, field.name) != field.default
+        ]
         shown = vars(self) | {"graphs": f"<{len(self.graphs or ())} graphs>"}
         return f"Conditions({', '.join(f'{name}={shown[name]}' for name in changed)})"
 

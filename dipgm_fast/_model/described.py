@@ -34,10 +34,16 @@ def _content(value: Any, stable: bool) -> Hashable:
     if isinstance(value, tuple):
         return tuple([_content(item, stable) for item in value])
     if sp.issparse(value):
-        return value.shape, _content(np.concatenate((value.indptr, value.indices, value.data)), stable)
+        return value.shape, _content(
+            np.concatenate((value.indptr, value.indices, value.data)), stable
+        )
     if stable and hasattr(value, "py_func"):
         code = value.py_func.__code__
-        return code.co_name, code.co_names, tuple(item for item in code.co_consts if isinstance(item, int | float))
+        return (
+            code.co_name,
+            code.co_names,
+            tuple(item for item in code.co_consts if isinstance(item, int | float)),
+        )
     return value
 
 
@@ -50,7 +56,9 @@ def _brief(value: Any) -> str:
 
 
 class Described:
-    """An immutable object that is fully described by its public attributes, and equal to any other like it."""
+    """An immutable object that is fully described by its public attributes, and equal to any other
+    like it.
+    """
 
     def _describe(self, **parameters: Any) -> None:
         for name, value in parameters.items():
@@ -72,4 +80,5 @@ class Described:
         return hash(_key(self))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{k}={_brief(v)}' for k, v in _parameters(self).items())})"
+        shown = (f"{name}={_brief(value)}" for name, value in _parameters(self).items())
+        return f"{type(self).__name__}({', '.join(shown)})"

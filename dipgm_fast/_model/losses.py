@@ -38,7 +38,8 @@ class LeastSquares(Loss):
 
 
 class Logistic(Loss):
-    """log(1 + exp(−bz)). Of the two labels over all shards, the larger is b = +1 and the other b = −1.
+    """log(1 + exp(−bz)). Of the two labels over all shards, the larger is b = +1 and the other b =
+    −1.
 
     Examples:
         >>> dg.Problem(dg.partition(X, y > 0, 4), dg.Logistic(), l2=0.1)
@@ -101,7 +102,8 @@ class Gamma(Loss):
 
 
 class Multinomial(Loss):
-    """log Σ_k exp(z_k) − z_b, for any number of classes, each with its own coefficients and intercept.
+    """log Σ_k exp(z_k) − z_b, for any number of classes, each with its own coefficients and
+    intercept.
 
     The penalty and the ridge apply to each class's coefficients. The intercepts sum to 0.
 
@@ -125,7 +127,8 @@ class NegativeLog(Loss):
 
 
 class Quadratic(Loss):
-    """½ xᵀH_i x + q_i·x, for shards given as (H_i, q_i) with H_i symmetric and positive semidefinite.
+    """½ xᵀH_i x + q_i·x, for shards given as (H_i, q_i) with H_i symmetric and positive
+    semidefinite.
 
     Examples:
         >>> dg.Problem([(np.eye(2), [1, -1])] * 4, dg.Quadratic(), l2=0.1)
@@ -154,7 +157,10 @@ class CustomLoss(Loss):
     curvature: float
 
     def __init__(
-        self, value: Callable[[float, float], float], derivative: Callable[[float, float], float], curvature: float
+        self,
+        value: Callable[[float, float], float],
+        derivative: Callable[[float, float], float],
+        curvature: float,
     ) -> None:
         self._describe(
             value=user_code.compiled("value", value),
@@ -169,5 +175,15 @@ class CustomLoss(Loss):
 
 LOSSES: dict[str, type[Loss]] = {
     row_loss_of(loss()).name: loss
-    for loss in (LeastSquares, Logistic, Poisson, NegativeLog, Huber, SquaredHinge, Quadratic, Gamma, Multinomial)
+    for loss in (
+        LeastSquares,
+        Logistic,
+        Poisson,
+        NegativeLog,
+        Huber,
+        SquaredHinge,
+        Quadratic,
+        Gamma,
+        Multinomial,
+    )
 }

@@ -27,7 +27,9 @@ def _agent_count(n_agents: Any, name: str = "n_agents") -> int:
     return count
 
 
-def _connected(first: Array, second: Array, weights: Array, n_agents: int, directed: bool = False) -> BoundGraph:
+def _connected(
+    first: Array, second: Array, weights: Array, n_agents: int, directed: bool = False
+) -> BoundGraph:
     ends = np.concatenate((first, second)), np.concatenate((second, first))
     links = sp.csr_array((np.tile(weights, 2), ends), shape=(n_agents, n_agents))
     n_parts, part = csgraph.connected_components(links, connection="strong")
@@ -43,12 +45,16 @@ def _connected(first: Array, second: Array, weights: Array, n_agents: int, direc
 
 def _directed(pairs: Array, undirected: BoundGraph) -> BoundGraph:
     shape = undirected.links.shape
-    arcs = sp.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=shape).astype(bool).astype(np.float64)
+    arcs = (
+        sp.csr_array((np.ones(len(pairs)), tuple(pairs.T)), shape=shape)
+        .astype(bool)
+        .astype(np.float64)
+    )
     n_parts, part = csgraph.connected_components(arcs, connection="strong")
     if n_parts > 1:
         raise ValueError(
-            f"the directed network is not strongly connected: agents 0 and {np.argmax(part != part[0])} "
-            "cannot both reach each other"
+            "the directed network is not strongly connected: agents 0 and"
+            f" {np.argmax(part != part[0])} cannot both reach each other"
         )
     return BoundGraph(undirected.links, arcs)
 
@@ -56,16 +62,19 @@ def _directed(pairs: Array, undirected: BoundGraph) -> BoundGraph:
 def _named(network: AnyNetwork, names: Any) -> AnyNetwork:
     if names is not None and (names := tuple(names)) != tuple(range(network.n_agents)):
         if len(set(names)) != network.n_agents or len(names) != network.n_agents:
-            raise ValueError(f"names must be {network.n_agents} different names, one for each agent")
+            raise ValueError(
+                f"names must be {network.n_agents} different names, one for each agent"
+            )
         vars(network).update(_names=names)
     return network
 
 
 class Network:
-    """A connected, undirected graph with a symmetric, doubly stochastic mixing matrix W; or a directed one.
+    """A connected, undirected graph with a symmetric, doubly stochastic mixing matrix W; or a
+    directed one.
 
-    Build one with a class method. `weights` is "metropolis", 1/(1 + the larger degree of the two ends); "lazy", half
-    of that; or "max-degree", 1/(1 + the graph's largest degree).
+    Build one with a class method. `weights` is "metropolis", 1/(1 + the larger degree of the two
+    ends); "lazy", half of that; or "max-degree", 1/(1 + the graph's largest degree).
 
     Args:
         W: The mixing matrix, dense or sparse.
@@ -80,22 +89,32 @@ class Network:
     def __init__(self, W: Any, *, names: Any = None) -> None:
         matrix = checks.sparse_matrix("the mixing matrix W", W)
         if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-            raise ValueError(f"the mixing matrix W must be square and not empty, not of shape {matrix.shape}")
+            raise ValueError(
+                f"the mixing matrix W must be square and not empty, not of shape {matrix.shape}"
+            )
         is_single = np.array_equal(matrix.data, np.clip(matrix.data, -2, 2).astype(np.float32))
         tolerance = _SINGLE_TOLERANCE if is_single else _TOLERANCE
         if matrix.nnz and matrix.data.min() < -tolerance:
             raise ValueError(f"the mixing matrix W has the negative entry {matrix.data.min():g}")
-        rows, columns = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)), matrix.indices
+        rows, columns = (
+            np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)),
+            matrix.indices,
+        )
         if matrix.nnz and np.abs(matrix[columns, rows] - matrix.data).max() > tolerance:
             raise ValueError("the mixing matrix W is not symmetric")
         sums = np.bincount(rows, matrix.data, matrix.shape[0])
         worst = int(np.abs(sums - 1).argmax())
         if abs(sums[worst] - 1) > tolerance:
-            raise ValueError(f"the mixing matrix W is not doubly stochastic: row {worst} sums to {sums[worst]:.12g}")
+            raise ValueError(
+                f"the mixing matrix W is not doubly stochastic: row {worst} sums to"
+                f" {sums[worst]:.12g}"
+            )
         above = (rows < columns) & (matrix.data > 0)
         self._graph = _connected(rows[above], columns[above], matrix.data[above], matrix.shape[0])
         if matrix.diagonal().max() <= 0 and self._graph.spectrum.highest > 2 - tolerance:
-            raise ValueError("the mixing matrix W has the eigenvalue -1, so it never averages; use (I + W)/2")
+            raise ValueError(
+                "the mixing matrix W has the eigenvalue -1, so it never averages; use (I + W)/2"
+            )
         _named(self, names)
 
     @classmethod
@@ -113,7 +132,9 @@ class Network:
         names: Any = None,
         directed: bool = False,
     ) -> Self:
-        """From pairs of agent numbers, counted from 0. Repeats are merged. If `directed`, (i, j) lets i send to j."""
+        """From pairs of agent numbers, counted from 0. Repeats are merged. If `directed`, (i, j)
+        lets i send to j.
+        """
         rule = checks.choice("weights", weights, WEIGHT_RULES)
         if not isinstance(edges, np.ndarray) and hasattr(edges, "__iter__"):
             edges = edges.to_numpy() if hasattr(edges, "to_numpy") else list(edges)
@@ -123,20 +144,31 @@ class Network:
             raise ValueError(f"edges must be pairs of agents, not of shape {pairs.shape}")
         n = _agent_count(int(pairs.max(initial=0)) + 1 if n_agents is None else n_agents)
         if pairs.max(initial=0) >= n:
-            raise ValueError(f"edges name agent {pairs.max()}, out of range for {n} agents counted from 0")
+            raise ValueError(
+                f"edges name agent {pairs.max()}, out of range for {n} agents counted from 0"
+            )
         if directed and 1 < n > len(pairs):
             raise ValueError(
-                f"the directed network is not strongly connected: {n} agents need {n} arcs, not {len(pairs)}"
+                f"the directed network is not strongly connected: {n} agents need {n} arcs, not"
+                f" {len(pairs)}"
             )
         if len(pairs) < n - 1:
-            raise ValueError(f"the network is disconnected: {n} agents are not connected by {len(pairs)} edges")
+            raise ValueError(
+                f"the network is disconnected: {n} agents are not connected by {len(pairs)} edges"
+            )
         low, high = pairs.min(axis=1), pairs.max(axis=1)
         if (low == high).any():
-            raise ValueError(f"edges link agent {low[low == high][0]} to itself; remove that self-loop")
+            raise ValueError(
+                f"edges link agent {low[low == high][0]} to itself; remove that self-loop"
+            )
         codes = np.sort(low * n + high)
         low, high = np.divmod(codes[np.diff(codes, prepend=-1) > 0], n)
         degree = np.bincount(np.concatenate((low, high)), minlength=n)
-        larger = np.full(len(low), degree.max()) if rule == "max-degree" else np.maximum(degree[low], degree[high])
+        larger = (
+            np.full(len(low), degree.max())
+            if rule == "max-degree"
+            else np.maximum(degree[low], degree[high])
+        )
         network = cls.__new__(cls)
         graph = _connected(low, high, (0.5 if rule == "lazy" else 1.0) / (1 + larger), n, directed)
         vars(network).update(_graph=_directed(pairs, graph) if directed else graph)
@@ -161,13 +193,19 @@ class Network:
         )
 
     @classmethod
-    def random(cls, n_agents: int, connectivity: float = 0.1, seed: Any = 0, *, weights: str = "metropolis") -> Self:
-        """A random graph with that share of the N(N−1)/2 possible edges, or N−1 if fewer could not connect it."""
+    def random(
+        cls, n_agents: int, connectivity: float = 0.1, seed: Any = 0, *, weights: str = "metropolis"
+    ) -> Self:
+        """A random graph with that share of the N(N−1)/2 possible edges, or N−1 if fewer could not
+        connect it.
+        """
         n = _agent_count(n_agents)
         if checks.real("connectivity", connectivity) > 1:
             raise ValueError(f"connectivity must be between 0 and 1, not {connectivity}")
         n_edges = math.floor(connectivity * (n * (n - 1) // 2) + 1e-6)
-        return cls.from_edges(topologies.random(n, n_edges, checks.random_generator(seed)), n, weights=weights)
+        return cls.from_edges(
+            topologies.random(n, n_edges, checks.random_generator(seed)), n, weights=weights
+        )
 
     @classmethod
     def ring(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
@@ -187,7 +225,9 @@ class Network:
     @classmethod
     def complete(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
         """Every pair linked."""
-        return cls.from_edges(topologies.complete(_agent_count(n_agents)), n_agents, weights=weights)
+        return cls.from_edges(
+            topologies.complete(_agent_count(n_agents)), n_agents, weights=weights
+        )
 
     @classmethod
     def grid(cls, rows: int, columns: int, *, weights: str = "metropolis") -> Self:
@@ -198,19 +238,33 @@ class Network:
     @classmethod
     def exponential(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
         """Agent i linked to i ± 1, 2, 4, … modulo N."""
-        return cls.from_edges(topologies.exponential(_agent_count(n_agents)), n_agents, weights=weights)
+        return cls.from_edges(
+            topologies.exponential(_agent_count(n_agents)), n_agents, weights=weights
+        )
 
     @classmethod
     def geometric(
-        cls, n_agents: int, radius: float | None = None, seed: Any = 0, *, weights: str = "metropolis"
+        cls,
+        n_agents: int,
+        radius: float | None = None,
+        seed: Any = 0,
+        *,
+        weights: str = "metropolis",
     ) -> Self:
-        """Random points in the unit square, linked within `radius`. Separate parts are joined where they are nearest.
+        """Random points in the unit square, linked within `radius`. Separate parts are joined where
+        they are nearest.
 
         The default radius, √(2 ln N / πN), is just enough to connect most such graphs.
         """
         n = _agent_count(n_agents)
-        reach = math.sqrt(2 * math.log(n) / (math.pi * n)) if radius is None else checks.real("radius", radius)
-        return cls.from_edges(topologies.geometric(n, reach, checks.random_generator(seed)), n, weights=weights)
+        reach = (
+            math.sqrt(2 * math.log(n) / (math.pi * n))
+            if radius is None
+            else checks.real("radius", radius)
+        )
+        return cls.from_edges(
+            topologies.geometric(n, reach, checks.random_generator(seed)), n, weights=weights
+        )
 
     @property
     def _links(self) -> sp.csr_array:
@@ -231,7 +285,9 @@ class Network:
 
     @property
     def edges(self) -> Array:
-        """The pairs (i, j) with i < j, or the arcs from i to j, as an array of shape (n_edges, 2)."""
+        """The pairs (i, j) with i < j, or the arcs from i to j, as an array of shape
+        (n_edges, 2).
+        """
         listed = self._graph.arcs if self.directed else sp.triu(self._links, format="csr")
         return np.column_stack(listed.nonzero()).astype(np.int64)
 
@@ -245,7 +301,9 @@ class Network:
 
     @property
     def mixing_matrix(self) -> sp.csr_matrix:
-        """A copy of W. For a directed graph, each agent's plain mean of itself and those that it hears."""
+        """A copy of W. For a directed graph, each agent's plain mean of itself and those that it
+        hears.
+        """
         if self.directed:
             return sp.csr_matrix(self._graph.row_stochastic, copy=True)
         return sp.csr_matrix(self._links + sp.diags_array(1 - self._links.sum(axis=1)))
@@ -256,13 +314,20 @@ class Network:
         if self.directed:
             return self._graph.directed_gap
         ends = (
-            self._graph.spectrum if self._graph.spectrum.settled else spectrum.refine(self._links, self._graph.spectrum)
+            self._graph.spectrum
+            if self._graph.spectrum.settled
+            else spectrum.refine(self._links, self._graph.spectrum)
         )
         return min(ends.lowest, 2 - ends.highest)
 
     def locality_order(self) -> Array:
-        """An order of the agents whose consecutive blocks, such as MPI ranks, have few edges between them."""
-        candidates = np.arange(self.n_agents), csgraph.reverse_cuthill_mckee(self._links, symmetric_mode=True)
+        """An order of the agents whose consecutive blocks, such as MPI ranks, have few edges
+        between them.
+        """
+        candidates = (
+            np.arange(self.n_agents),
+            csgraph.reverse_cuthill_mckee(self._links, symmetric_mode=True),
+        )
         first, second = self.edges.T
 
         def total_span(order: Array) -> int:
@@ -274,22 +339,41 @@ class Network:
     def reordered(self, order: Any) -> Self:
         """The same network, in which agent k is this one's agent order[k]."""
         order = checks.indices("order", order)
-        if not np.array_equal(np.sort(order, axis=None), np.arange(self.n_agents)) or order.ndim != 1:
+        if (
+            not np.array_equal(np.sort(order, axis=None), np.arange(self.n_agents))
+            or order.ndim != 1
+        ):
             raise ValueError(f"order must list each of the {self.n_agents} agents once")
         names = self._names and [self._names[k] for k in order]
         if self.directed:
-            return self.from_edges(np.argsort(order)[self.edges], self.n_agents, names=names, directed=True)
+            return self.from_edges(
+                np.argsort(order)[self.edges], self.n_agents, names=names, directed=True
+            )
         return type(self)(self.mixing_matrix[order][:, order], names=names)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_links": self._links, "names": self._names, "arcs": self._graph.arcs if self.directed else None}
+        return {
+            "_links": self._links,
+            "names": self._names,
+            "arcs": self._graph.arcs if self.directed else None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._graph, self._names = BoundGraph(state["_links"], state.get("arcs")), state.get("names")
+        self._graph, self._names = (
+            BoundGraph(state["_links"], state.get("arcs")),
+            state.get("names"),
+        )
 
     def __repr__(self) -> str:
-        shown = "" if self._names is None else f": {', '.join(map(repr, self._names[:8]))}{', …' * (self.n_agents > 8)}"
-        return f"Network({self.n_agents} agents, {self.n_edges} {'arcs' if self.directed else 'edges'}{shown})"
+        shown = (
+            ""
+            if self._names is None
+            else f": {', '.join(map(repr, self._names[:8]))}{', …' * (self.n_agents > 8)}"
+        )
+        return (
+            f"Network({self.n_agents} agents, {self.n_edges}"
+            f" {'arcs' if self.directed else 'edges'}{shown})"
+        )
 
 
 def graph_of(network: Network) -> BoundGraph:

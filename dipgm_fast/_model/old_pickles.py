@@ -1,4 +1,6 @@
-"""Reads a Problem pickled in version 1, which held the kernels' layout of that time. Nothing here may change."""
+"""Reads a Problem pickled in version 1, which held the kernels' layout of that time. Nothing here
+may change.
+"""
 
 from typing import Any
 
@@ -16,15 +18,33 @@ class Fields:
 
 
 def _rows(rows: Any, plan: Any, n_features: int) -> sp.csr_array:
-    """Rows were in panels of four: dense columns in tiles, and then the other entries in interleaved slots."""
-    n_rows, n_dense, n_panels, height = plan["n_rows"], plan["n_dense"], plan["n_panels"], 4 * plan["tile"]
+    """Rows were in panels of four: dense columns in tiles, and then the other entries in
+    interleaved slots.
+    """
+    n_rows, n_dense, n_panels, height = (
+        plan["n_rows"],
+        plan["n_dense"],
+        plan["n_panels"],
+        4 * plan["tile"],
+    )
     row, column = np.divmod(np.arange(n_rows * n_dense), max(n_dense, 1))
     top = row - row % height
-    dense = rows.dense[plan["dense_at"] + top * n_dense + row - top + column * np.minimum(height, 4 * n_panels - top)]
-    panel = np.repeat(np.arange(n_panels), 4 * rows.slot_count[plan["panel_at"] :][:n_panels].astype(np.int64))
+    dense = rows.dense[
+        plan["dense_at"]
+        + top * n_dense
+        + row
+        - top
+        + column * np.minimum(height, 4 * n_panels - top)
+    ]
+    panel = np.repeat(
+        np.arange(n_panels), 4 * rows.slot_count[plan["panel_at"] :][:n_panels].astype(np.int64)
+    )
     slots = np.arange(len(panel))
     sparse = np.ones(len(slots)) if plan["binary"] else rows.values[plan["value_at"] + slots]
-    row, column = np.append(row, 4 * panel + slots % 4), np.append(column, rows.indices[plan["index_at"] + slots])
+    row, column = (
+        np.append(row, 4 * panel + slots % 4),
+        np.append(column, rows.indices[plan["index_at"] + slots]),
+    )
     # Padding points past the last column, and is dropped like the intercept's.
     feature = np.append(rows.columns[plan["column_at"] :][: plan["n_columns"]], n_features)[column]
     values = np.append(dense, sparse)

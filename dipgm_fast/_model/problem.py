@@ -37,11 +37,16 @@ class Parts(NamedTuple):
 
 
 def _assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> Parts:
-    return Parts(loss, holdings, BoundProblem(smooth, smooth.with_penalties(holdings.bind(smooth.n_inputs))))
+    return Parts(
+        loss, holdings, BoundProblem(smooth, smooth.with_penalties(holdings.bind(smooth.n_inputs)))
+    )
 
 
 def _by_name(shards: Any, names: Any) -> tuple[list[Any], list[str] | None]:
-    names, pairs = getattr(shards, "feature_names", None) if names is None else names, as_pairs(shards)
+    names, pairs = (
+        getattr(shards, "feature_names", None) if names is None else names,
+        as_pairs(shards),
+    )
     if isinstance(names, str):
         raise TypeError("feature_names must be a list of names, not one string")
     matrices, names = [X for X, _ in pairs], None if names is None else list(map(str, names))
@@ -55,16 +60,19 @@ class Problem:
     """Minimise Σ_i [ (1/m_i) Σ_j loss(a_ij·x, b_ij) + (l2/2)‖x‖² + g_i(x) ] over x.
 
     Args:
-        shards: One (X_i, y_i) per agent, dense or sparse, of any sizes; or one (X, y) stacked by agent.
+        shards: One (X_i, y_i) per agent, dense or sparse, of any sizes; or one (X, y) stacked by
+            agent.
         loss: Such as `Logistic()`.
         penalty: None, one for all agents, or a list with a penalty or None for each.
         l2: The ridge weight.
         intercept: Add an unpenalized intercept, as the last entry of x.
         sample_weight: One array per agent. Its mean over rows becomes a weighted mean.
-        agent_weights: "equal", or "rows" to weight each agent's loss by its share of the rows (or of the sample
-            weight), which makes the optimum that of the pooled data.
-        offset: One array per agent, added to its rows' margins: for Poisson rates, the logarithm of the exposure.
-        feature_names: By default those of the shards. Data frames are matched by name, not by position.
+        agent_weights: "equal", or "rows" to weight each agent's loss by its share of the rows (or
+            of the sample weight), which makes the optimum that of the pooled data.
+        offset: One array per agent, added to its rows' margins: for Poisson rates, the logarithm of
+            the exposure.
+        feature_names: By default those of the shards. Data frames are matched by name, not by
+            position.
 
     Examples:
         >>> dg.Problem(shards, dg.Huber(), [dg.L1(0.1), dg.Box(0, 1), None, None], intercept=True)
@@ -95,7 +103,9 @@ class Problem:
         smooth.names = names
         if offset is not None:
             smooth.add_offsets(pairs, offset)
-        self._parts = _assemble(loss, smooth, read_holdings(penalty, smooth.n_agents, smooth.n_inputs))
+        self._parts = _assemble(
+            loss, smooth, read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
+        )
 
     @property
     def _smooth(self) -> SmoothTerms:
@@ -128,17 +138,23 @@ class Problem:
 
     @property
     def lipschitz(self) -> Array:
-        """An upper bound on each agent's constant L_i, l2 included. Infinite if the loss has no bound."""
+        """An upper bound on each agent's constant L_i, l2 included. Infinite if the loss has no
+        bound.
+        """
         if self._smooth.loss.caps is not None:
             return np.full(self.n_agents, np.inf)
-        return lipschitz_constants(self._smooth, NO_CAPS, np.ones(self._smooth.width), usable_threads(None))
+        return lipschitz_constants(
+            self._smooth, NO_CAPS, np.ones(self._smooth.width), usable_threads(None)
+        )
 
     def objective(self, x: Any) -> float:
         """The sum over the agents at one point. A constraint counts as met within 1e-5·‖x‖."""
         return self._parts.bound.objective(self._parts.bound.point("x", x))
 
     def with_penalty(self, penalty: Penalty | Sequence[Penalty | None] | None) -> Self:
-        """The same data and loss with other penalties. The two problems share their data and what is derived."""
+        """The same data and loss with other penalties. The two problems share their data and what
+        is derived.
+        """
         holdings = read_holdings(penalty, self.n_agents, self.n_features)
         return with_parts(self, _assemble(self.loss, self._smooth, holdings))
 
@@ -148,7 +164,12 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         """Rows as SciPy matrices, so that a pickle outlives the kernels' layout."""
         loss, (penalties, which), (smooth, _) = self._parts
-        return {"version": PICKLE_VERSION, "loss": loss, "penalties": penalties, "which": which} | smooth.contents()
+        return {
+            "version": PICKLE_VERSION,
+            "loss": loss,
+            "penalties": penalties,
+            "which": which,
+        } | smooth.contents()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "version" in state else upgraded_problem(state)

@@ -39,7 +39,12 @@ def complete(n: int) -> Array:
 def grid(rows: int, columns: int) -> Array:
     _room_for(2 * rows * columns)
     cell = np.arange(rows * columns).reshape(rows, columns)
-    return np.vstack((_pairs(cell[:, :-1].ravel(), cell[:, 1:].ravel()), _pairs(cell[:-1].ravel(), cell[1:].ravel())))
+    return np.vstack(
+        (
+            _pairs(cell[:, :-1].ravel(), cell[:, 1:].ravel()),
+            _pairs(cell[:-1].ravel(), cell[1:].ravel()),
+        )
+    )
 
 
 def exponential(n: int) -> Array:
@@ -59,25 +64,38 @@ def _decode_pairs(codes: Array) -> Array:
 
 
 def random(n: int, n_edges: int, rng: np.random.Generator) -> Array:
-    """A uniform spanning tree (Aldous's construction) and further uniform edges, so there is nothing to retry."""
+    """A uniform spanning tree (Aldous's construction) and further uniform edges, so there is
+    nothing to retry.
+    """
     n_edges = max(n_edges, n - 1)
     _room_for(n_edges)
     child, label = np.arange(1, n), rng.permutation(n)
-    low, high = np.sort([label[child], label[np.minimum(rng.integers(0, n, n - 1), child - 1)]], axis=0)
+    low, high = np.sort(
+        [label[child], label[np.minimum(rng.integers(0, n, n - 1), child - 1)]], axis=0
+    )
     tree = high * (high - 1) // 2 + low
     drawn = rng.choice(n * (n - 1) // 2, n_edges, replace=False)
-    return _decode_pairs(np.concatenate((tree, drawn[~np.isin(drawn, tree)][: n_edges - len(tree)])))
+    return _decode_pairs(
+        np.concatenate((tree, drawn[~np.isin(drawn, tree)][: n_edges - len(tree)]))
+    )
 
 
 def geometric(n: int, radius: float, rng: np.random.Generator) -> Array:
-    """Points in the unit square, linked within `radius`, plus the shortest links that join any separate parts."""
+    """Points in the unit square, linked within `radius`, plus the shortest links that join any
+    separate parts.
+    """
     from scipy.spatial import Delaunay, KDTree
 
     _room_for(n + n * (n - 1) / 2 * min(1.0, np.pi * radius**2))
     points = rng.random((n, 2))
     edges = KDTree(points).query_pairs(radius, output_type="ndarray")
-    # The shortest links between parts are those of the minimum spanning tree, which lies in the triangulation.
-    sides = Delaunay(points).simplices[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2) if n > 3 else complete(n)
+    # The shortest links between parts are those of the minimum spanning tree, which lies in the
+    # triangulation.
+    sides = (
+        Delaunay(points).simplices[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2) if n > 3 else complete(n)
+    )
     first, second = np.unique(np.sort(sides, axis=1), axis=0).T
-    lengths = sp.csr_matrix((np.linalg.norm(points[first] - points[second], axis=1), (first, second)), shape=(n, n))
+    lengths = sp.csr_matrix(
+        (np.linalg.norm(points[first] - points[second], axis=1), (first, second)), shape=(n, n)
+    )
     return np.vstack((edges, _pairs(*csgraph.minimum_spanning_tree(lengths).nonzero())))

@@ -17,16 +17,21 @@ class Path(list[Result]):
 
     Attributes:
         penalties: The penalty of each.
-        weights: The factor on the problem's own penalty, or the weight of each if all are plain L1. Else None.
+        weights: The factor on the problem's own penalty, or the weight of each if all are plain L1.
+            Else None.
 
     Examples:
         >>> dg.solve_path(problem, network, n_weights=5).coefs
     """
 
-    def __init__(self, results: Iterable[Result] = (), penalties: Iterable[Any] = (), weights: Any = None) -> None:
+    def __init__(
+        self, results: Iterable[Result] = (), penalties: Iterable[Any] = (), weights: Any = None
+    ) -> None:
         super().__init__(results)
         self.penalties = list(penalties)[: len(self)]
-        self.weights: Array | None = None if weights is None else np.array(weights, float)[: len(self)]
+        self.weights: Array | None = (
+            None if weights is None else np.array(weights, float)[: len(self)]
+        )
 
     @property
     def coefs(self) -> Array:
@@ -34,7 +39,9 @@ class Path(list[Result]):
         return np.array([result.coef for result in self])
 
     def plot(self, path: FilePath | None = None) -> Any:
-        """A matplotlib figure of the coefficients against the weight, also saved if a path is given."""
+        """A matplotlib figure of the coefficients against the weight, also saved if a path is
+        given.
+        """
         return plots.plot_path(self.weights, self.coefs, None, None, path)
 
 
@@ -48,7 +55,9 @@ class CrossValidation:
 
     path: Path
     scores: Array
-    """The mean held-out loss: a row for each fold, and a column for each penalty. Infinite where a fit failed."""
+    """The mean held-out loss: a row for each fold, and a column for each penalty. Infinite where a
+    fit failed.
+    """
 
     @property
     def mean_scores(self) -> Array:
@@ -65,11 +74,18 @@ class CrossValidation:
         return self.path[self.best]
 
     def plot(self, path: FilePath | None = None) -> Any:
-        """A matplotlib figure of the coefficients and the score against the weight, also saved if a path is given."""
+        """A matplotlib figure of the coefficients and the score against the weight, also saved if a
+        path is given.
+        """
         return plots.plot_path(self.path.weights, self.path.coefs, self.scores, self.best, path)
 
     def __repr__(self) -> str:
-        at = f"penalty {self.best}" if self.path.weights is None else f"weight {self.path.weights[self.best]:.3g}"
+        at = (
+            f"penalty {self.best}"
+            if self.path.weights is None
+            else f"weight {self.path.weights[self.best]:.3g}"
+        )
         return (
-            f"CrossValidation({len(self.scores)} folds, best at {at}, held-out loss {self.mean_scores[self.best]:.6g})"
+            f"CrossValidation({len(self.scores)} folds, best at {at}, held-out loss"
+            f" {self.mean_scores[self.best]:.6g})"
         )

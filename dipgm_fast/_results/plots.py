@@ -14,7 +14,8 @@ from .._base.checks import Array
 from .._data.archive import FilePath, replacing
 from .._model.network import Network, graph_of
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart. In grey, dashes and markers do that.
+# Okabe and Ito's colours, which readers with colour blindness can tell apart. In grey, dashes and
+# markers do that.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v", "x", "P", "*", "<")
@@ -45,11 +46,17 @@ def require_matplotlib() -> Any:
     return PrintableFigure
 
 
-def new_figure(n_rows: int, n_columns: int, width: str | float | None = None) -> tuple[Any, list[Any]]:
+def new_figure(
+    n_rows: int, n_columns: int, width: str | float | None = None
+) -> tuple[Any, list[Any]]:
     """`width` is in inches, or "column" or "page". By default each panel is a column wide."""
     if isinstance(width, str):
         width = WIDTHS[checks.choice("width", width, WIDTHS)]
-    inches = WIDTHS["column"] * n_columns if width is None else checks.real("width", width, positive=True)
+    inches = (
+        WIDTHS["column"] * n_columns
+        if width is None
+        else checks.real("width", width, positive=True)
+    )
     figure = require_matplotlib()(
         figsize=(inches, max(0.66 * inches / n_columns, 1.6) * n_rows + 0.5), layout="constrained"
     )
@@ -63,7 +70,9 @@ def new_figure(n_rows: int, n_columns: int, width: str | float | None = None) ->
 
 
 def styles() -> Iterator[dict[str, Any]]:
-    for colour, dash, marker in zip(*map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False):
+    for colour, dash, marker in zip(
+        *map(itertools.cycle, (_COLOURS, _DASHES, _MARKERS)), strict=False
+    ):
         yield {
             "color": colour,
             "linestyle": dash,
@@ -74,23 +83,34 @@ def styles() -> Iterator[dict[str, Any]]:
         }
 
 
-def draw_band(axes: Any, across: Array, samples: Array, style: dict[str, Any], **options: Any) -> None:
+def draw_band(
+    axes: Any, across: Array, samples: Array, style: dict[str, Any], **options: Any
+) -> None:
     """The median of the rows of `samples`, within a band from the least to the most."""
     axes.plot(across, np.median(samples, axis=0), **style, **options)
     if len(samples) > 1:
         axes.fill_between(
-            across, samples.min(axis=0), samples.max(axis=0), color=style["color"], alpha=0.2, linewidth=0
+            across,
+            samples.min(axis=0),
+            samples.max(axis=0),
+            color=style["color"],
+            alpha=0.2,
+            linewidth=0,
         )
 
 
-def _on_one_grid(runs: Sequence[Mapping[str, Array]], across: str, up: str, is_log: bool) -> tuple[Array, Array]:
+def _on_one_grid(
+    runs: Sequence[Mapping[str, Array]], across: str, up: str, is_log: bool
+) -> tuple[Array, Array]:
     """A run that has ended keeps its last value."""
     if len(runs) == 1:
         return runs[0][across], runs[0][up][None]
     places = np.unique(np.concatenate([run[across] for run in runs]))
     spacing = np.geomspace if is_log else np.linspace
     grid = places[np.unique(spacing(1, len(places), _BAND_POINTS).round().astype(np.intp)) - 1]
-    return grid, np.array([run[up][np.maximum(np.searchsorted(run[across], grid, "right") - 1, 0)] for run in runs])
+    return grid, np.array(
+        [run[up][np.maximum(np.searchsorted(run[across], grid, "right") - 1, 0)] for run in runs]
+    )
 
 
 def _marked(grid: Array, is_log: bool, turn: int) -> list[int]:
@@ -106,11 +126,15 @@ def tidy(axes: Any, across: str, up: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def draw_curves(axes: Any, histories: Mapping[str, Any], across: str, up: str, log_across: bool = False) -> None:
+def draw_curves(
+    axes: Any, histories: Mapping[str, Any], across: str, up: str, log_across: bool = False
+) -> None:
     """For each label one history, or a list with one for each seed."""
     is_error = up not in ("objective", "n_inner")
     for k, (given, style) in enumerate(zip(histories.values(), styles(), strict=False)):
-        if not (runs := [run for run in (given if isinstance(given, list) else [given]) if len(run[up])]):
+        if not (
+            runs := [run for run in (given if isinstance(given, list) else [given]) if len(run[up])]
+        ):
             continue
         grid, values = _on_one_grid(runs, across, up, log_across)
         # A diverging run would otherwise flatten all the others.
@@ -162,9 +186,16 @@ def finish(figure: Any, labels: Sequence[str], path: FilePath | None) -> Any:
 
     if labels:
         handles = [Line2D([], [], **style) for style in itertools.islice(styles(), len(labels))]
-        n_columns = min(len(labels), max(1, int(figure.get_figwidth() * 14 / (max(map(len, labels)) + 8))))
+        n_columns = min(
+            len(labels), max(1, int(figure.get_figwidth() * 14 / (max(map(len, labels)) + 8)))
+        )
         legend = figure.legend(
-            handles, ["."] * len(labels), loc="outside lower center", ncols=n_columns, frameon=False, fontsize=8
+            handles,
+            ["."] * len(labels),
+            loc="outside lower center",
+            ncols=n_columns,
+            frameon=False,
+            fontsize=8,
         )
         # Set afterwards, so that a user's "_" or "$" is shown as typed.
         for text, label in zip(legend.get_texts(), labels, strict=True):
@@ -175,7 +206,11 @@ def finish(figure: Any, labels: Sequence[str], path: FilePath | None) -> Any:
 
 
 def plot_history(method: str, history: Mapping[str, Array], path: FilePath | None) -> Any:
-    names = [name for name in ("relative_error", "residual", "consensus_error", "objective") if name in history]
+    names = [
+        name
+        for name in ("relative_error", "residual", "consensus_error", "objective")
+        if name in history
+    ]
     names += ["n_inner"] if history["n_inner"].any() else []
     figure, panels = new_figure(1, len(names))
     for axes, name in zip(panels, names, strict=True):
@@ -184,7 +219,11 @@ def plot_history(method: str, history: Mapping[str, Array], path: FilePath | Non
 
 
 def plot_path(
-    weights: Array | None, coefs: Array, scores: Array | None, best: int | None, path: FilePath | None
+    weights: Array | None,
+    coefs: Array,
+    scores: Array | None,
+    best: int | None,
+    path: FilePath | None,
 ) -> Any:
     figure, panels = new_figure(1, 1 if scores is None else 2)
     across = np.arange(len(coefs)) if weights is None else weights
@@ -194,7 +233,9 @@ def plot_path(
         shown = np.where(np.isfinite(scores), scores, np.nan)
         mean, error = shown.mean(axis=0), shown.std(axis=0) / np.sqrt(max(len(scores) - 1, 1))
         panels[1].plot(across, mean, color=_COLOURS[0])
-        panels[1].fill_between(across, mean - error, mean + error, color=_COLOURS[0], alpha=0.2, linewidth=0)
+        panels[1].fill_between(
+            across, mean - error, mean + error, color=_COLOURS[0], alpha=0.2, linewidth=0
+        )
     for axes, label in zip(panels, ("coefficient", "held-out loss"), strict=False):
         axes.set(xlabel="place in the path" if weights is None else "weight", ylabel=label)
         if weights is not None and weights.min() > 0:

@@ -88,7 +88,9 @@ class Result:
     @property
     def _blocks(self) -> Array:
         return (
-            self.x.reshape(len(self.classes), -1) if self.loss == "multinomial" and self.classes is not None else self.x
+            self.x.reshape(len(self.classes), -1)
+            if self.loss == "multinomial" and self.classes is not None
+            else self.x
         )
 
     @property
@@ -107,28 +109,40 @@ class Result:
         X = features_in(X, self.feature_names, self._source.get("levels") or {})
         rows = checks.sparse_matrix("X", X) if sp.issparse(X) else checks.finite("X", X, (2,))
         if rows.shape[1] != self.n_features:
-            raise ValueError(f"X has {rows.shape[1]} features, but the result has {self.n_features}")
-        offset = checks.spread("offset", checks.finite("offset", offset, (0, 1)), rows.shape[0], "rows")
+            raise ValueError(
+                f"X has {rows.shape[1]} features, but the result has {self.n_features}"
+            )
+        offset = checks.spread(
+            "offset", checks.finite("offset", offset, (0, 1)), rows.shape[0], "rows"
+        )
         return ((rows @ self.coef.T + self.intercept).T + offset).T
 
     def predict(self, X: Any, offset: Any = 0.0) -> Array:
         """The label of each row for a classification loss, and else the mean of its target."""
         z = self.decision_function(X, offset)
         if self.classes is not None:
-            return self.classes[z.argmax(axis=1) if z.ndim == 2 else (z > 0) * (len(self.classes) - 1)]
+            return self.classes[
+                z.argmax(axis=1) if z.ndim == 2 else (z > 0) * (len(self.classes) - 1)
+            ]
         return mean_target(self.loss, z)
 
     def predict_proba(self, X: Any, offset: Any = 0.0) -> Array:
-        """Each row's probability of the larger label or, for the multinomial loss, of each class."""
+        """Each row's probability of the larger label or, for the multinomial loss,
+        of each class.
+        """
         if self.loss not in ("logistic", "multinomial"):
-            raise ValueError(f"probabilities need the logistic loss or the multinomial one, not {self.loss}")
+            raise ValueError(
+                f"probabilities need the logistic loss or the multinomial one, not {self.loss}"
+            )
         z = self.decision_function(X, offset)
         return softmax(z, axis=1) if z.ndim == 2 else expit(z)
 
     def simulated_seconds(self, latency: float, bandwidth: float) -> float:
-        """The time spent communicating, if each link takes `latency` seconds and carries `bandwidth` bits a second.
+        """The time spent communicating, if each link takes `latency` seconds and carries
+        `bandwidth` bits a second.
 
-        Links work side by side. An exchange waits once, and a pass along a tree once for each level.
+        Links work side by side. An exchange waits once, and a pass along a tree once for each
+        level.
         """
         waits, bits = self._timing or (self.n_exchanges, 64 * len(self.x) * self.n_exchanges)
         rate = np.inf if bandwidth == np.inf else checks.real("bandwidth", bandwidth, positive=True)
@@ -155,8 +169,9 @@ class Result:
 
     def __repr__(self) -> str:
         return (
-            f"Result({self._title}: {self.status}, {self.n_iter} rounds, objective {self.objective:.10g}, "
-            f"{np.count_nonzero(self.coef)} of {self.coef.size} coefficients non-zero)"
+            f"Result({self._title}: {self.status}, {self.n_iter} rounds, objective"
+            f" {self.objective:.10g}, {np.count_nonzero(self.coef)} of {self.coef.size}"
+            " coefficients non-zero)"
         )
 
 
@@ -198,7 +213,8 @@ def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def load_result(path: FilePath) -> Result:
-    """Read what `Result.save` or `dipgm solve --out` wrote. The content says what it is, not the name.
+    """Read what `Result.save` or `dipgm solve --out` wrote. The content says what it is, not the
+    name.
 
     Examples:
         >>> dg.solve(problem, network).save("fit.npz")
@@ -207,13 +223,21 @@ def load_result(path: FilePath) -> Result:
     with open(path, "rb") as file:
         start = file.read(8)
     if start == b"feature,":
-        raise ValueError(f"{path} is a table of coefficients; only .npz and .json hold a whole result")
-    header, arrays = (archive.read_json if start.startswith(b"{") else archive.read)(path, "result", FORMAT_VERSION)
+        raise ValueError(
+            f"{path} is a table of coefficients; only .npz and .json hold a whole result"
+        )
+    header, arrays = (archive.read_json if start.startswith(b"{") else archive.read)(
+        path, "result", FORMAT_VERSION
+    )
     return restored(str(path), header, arrays)
 
 
 def restored(source: str, header: dict[str, Any], arrays: dict[str, Array]) -> Result:
-    history = {name.removeprefix(_HISTORY): arrays.pop(name) for name in list(arrays) if name.startswith(_HISTORY)}
+    history = {
+        name.removeprefix(_HISTORY): arrays.pop(name)
+        for name in list(arrays)
+        if name.startswith(_HISTORY)
+    }
     try:
         return Result(history=history, **_upgraded(header["fields"] | arrays))
     except (KeyError, TypeError) as error:

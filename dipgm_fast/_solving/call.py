@@ -81,17 +81,27 @@ def read_call(call: Call, problem: Parts, network: Network, peers: Peers) -> Job
     if method is registry.METHODS["auto"] and (setting.tau is not None or setting.beta is not None):
         method = registry.METHODS["dipgm"]
     if call.checkpoint is not None and not method.has_checkpoints:
-        raise ValueError("checkpoint cannot hold the state of a generator; write the method under @method")
+        raise ValueError(
+            "checkpoint cannot hold the state of a generator; write the method under @method"
+        )
     return Job(method, setting, _read_controls(call))
 
 
 def _read_setting(call: Call, problem: Parts, network: Network, peers: Peers) -> Setting:
-    tau = None if call.tau is None else _own_rows("tau", checks.finite("tau", call.tau, (0, 1)), peers, network)
+    tau = (
+        None
+        if call.tau is None
+        else _own_rows("tau", checks.finite("tau", call.tau, (0, 1)), peers, network)
+    )
     if tau is not None and tau.min() <= 0:
         raise ValueError(f"tau must be positive, not {tau.min()}")
     x_ref = None if call.x_ref is None else problem.bound.point("x_ref", call.x_ref)
     # With a reference of exactly 0 the error is absolute.
-    size = 0.0 if x_ref is None else math.sqrt(network.n_agents) * (math.sqrt(np.square(x_ref).sum()) or 1.0)
+    size = (
+        0.0
+        if x_ref is None
+        else math.sqrt(network.n_agents) * (math.sqrt(np.square(x_ref).sum()) or 1.0)
+    )
     caps = problem.bound.smooth.first_caps()
     if tau is not None and isinstance(problem.loss, Poisson | Gamma):
         # The user's step asks for the published recursion, on the loss as it is.
@@ -107,12 +117,16 @@ def _read_setting(call: Call, problem: Parts, network: Network, peers: Peers) ->
         raise ValueError(f"the {problem.bound.smooth.loss.name} loss takes no batch_size")
     return Setting(
         conditions=conditions,
-        batch_size=None if call.batch_size is None else checks.integer("batch_size", call.batch_size, 1),
+        batch_size=None
+        if call.batch_size is None
+        else checks.integer("batch_size", call.batch_size, 1),
         problem=problem,
         network=network,
         peers=peers,
         monitor=new_monitor(checks.real("tol", call.tol), size),
-        n_threads=usable_threads(call.n_threads if peers.allows_threads else 1, peers.n_sharing_cores),
+        n_threads=usable_threads(
+            call.n_threads if peers.allows_threads else 1, peers.n_sharing_cores
+        ),
         inner=as_inner(call.inner),
         caps=caps,
         start=_read_start(call, problem.bound, network, peers),
@@ -127,9 +141,13 @@ def _read_controls(call: Call) -> Controls:
     if call.callback is not None and not callable(call.callback):
         raise TypeError(f"callback must be callable, not {type(call.callback).__name__}")
     return Controls(
-        max_iter=DEFAULT_MAX_ITER if call.max_iter is None else checks.integer("max_iter", call.max_iter, 0),
+        max_iter=DEFAULT_MAX_ITER
+        if call.max_iter is None
+        else checks.integer("max_iter", call.max_iter, 0),
         forced_threads=call.n_threads is not None,
-        history=int(call.history) if isinstance(call.history, bool) else checks.integer("history", call.history, 0),
+        history=int(call.history)
+        if isinstance(call.history, bool)
+        else checks.integer("history", call.history, 0),
         callback=call.callback,
         callback_every=checks.integer("callback_every", call.callback_every, 1),
         progress=bool(call.progress),
@@ -157,7 +175,9 @@ def _read_points(x0: Any, problem: BoundProblem, network: Network, peers: Peers)
 def _read_start(call: Call, problem: BoundProblem, network: Network, peers: Peers) -> Start:
     x0 = call.x0
     if not isinstance(x0, Result):
-        return Start(None if x0 is None else _read_points(x0, problem, network, peers), legacy=call.legacy)
+        return Start(
+            None if x0 is None else _read_points(x0, problem, network, peers), legacy=call.legacy
+        )
     if x0.status.startswith(Ending.DIVERGED.value):
         raise ValueError("x0 is the result of a run that diverged")
     if (
@@ -166,10 +186,18 @@ def _read_start(call: Call, problem: BoundProblem, network: Network, peers: Peer
         and x0.feature_names != names
         and set(names) == set(x0.feature_names)
     ):
-        raise ValueError("x0 has the problem's features in another order; give the Problem x0's feature_names")
+        raise ValueError(
+            "x0 has the problem's features in another order; give the Problem x0's feature_names"
+        )
     rows, carried = vars(x0)["x_agents"], carried_by(x0)
     # One row does for all, and is the same start whether or not the others have been made.
-    points = rows.row if isinstance(rows, EqualRows) else x0.x_agents[0] if x0.route == "newton" else x0.x_agents
+    points = (
+        rows.row
+        if isinstance(rows, EqualRows)
+        else x0.x_agents[0]
+        if x0.route == "newton"
+        else x0.x_agents
+    )
 
     def read_dual() -> Array:
         return _own_rows("x0's dual", checks.finite("x0's dual", x0.dual, (2,)), peers, network)

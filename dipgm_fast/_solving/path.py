@@ -24,13 +24,15 @@ def solve_path(
     least_share: float | None = None,
     **options: Any,
 ) -> Path:
-    """A regularization path: solve with each penalty in turn, each time from all that the solve before had built.
+    """A regularization path: solve with each penalty in turn, each time from all that the solve
+    before had built.
 
     Args:
-        penalties: Each replaces the problem's own, and is anything that `Problem` takes. Go from the strongest to the
-            weakest. By default they are multiples of the problem's own, from the least that makes it vanish.
-        n_weights, least_share: How many multiples, and the last as a share of the first: 0.001 by default, or 0.01
-            with more columns than rows.
+        penalties: Each replaces the problem's own, and is anything that `Problem` takes. Go from
+            the strongest to the weakest. By default they are multiples of the problem's own, from
+            the least that makes it vanish.
+        n_weights, least_share: How many multiples, and the last as a share of the first: 0.001 by
+            default, or 0.01 with more columns than rows.
         options: Those of `solve`.
 
     After Ctrl-C the list ends with the interrupted result.
@@ -47,7 +49,9 @@ def solve_path(
         weights = strongest_weight(problem, network, family) * shares
         penalties = list(map(family, weights.tolist()))
     penalties = list(penalties)
-    if weights is None and all(type(one) is L1 and isinstance(one.weight, float) for one in penalties):
+    if weights is None and all(
+        type(one) is L1 and isinstance(one.weight, float) for one in penalties
+    ):
         weights = [one.weight for one in penalties]
     problems, results = [problem.with_penalty(penalty) for penalty in penalties], list[Result]()
     call = dataclasses.replace(Call.from_keywords(options), legacy={})
@@ -55,5 +59,9 @@ def solve_path(
         results.append(result := solve_among(Peers(), parts_of(member), network, call))
         if result.interrupted:
             break
-        call = dataclasses.replace(call, x0=result) if result.converged else dataclasses.replace(call, legacy={})
+        call = (
+            dataclasses.replace(call, x0=result)
+            if result.converged
+            else dataclasses.replace(call, legacy={})
+        )
     return Path(results, penalties, weights)

@@ -18,12 +18,17 @@ Split = tuple[Problem, Problem]
 
 
 def own_folds(problem: Problem, folds: int, seed: Any) -> Iterator[Split]:
-    """Each agent deals its rows out in a random order, class by class. The splits share the stored rows."""
+    """Each agent deals its rows out in a random order, class by class. The splits share the stored
+    rows.
+    """
     parts, folds = parts_of(problem), checks.integer("folds", folds, 2)
     smooth, used = parts.bound.smooth, np.flatnonzero(parts.bound.smooth.weight)
     if len(used) < folds:
         raise ValueError(f"{folds} folds need at least as many rows, not n_samples={len(used)}")
-    owner, shuffle = smooth.per_row(np.arange(smooth.n_agents))[used], checks.random_generator(seed).random(len(used))
+    owner, shuffle = (
+        smooth.per_row(np.arange(smooth.n_agents))[used],
+        checks.random_generator(seed).random(len(used)),
+    )
     fold = np.full(len(smooth.weight), -1)
     fold[used[np.lexsort((shuffle, smooth.target[used] * smooth.loss.classifies, owner))]] = (
         np.arange(len(used)) % folds
@@ -32,7 +37,9 @@ def own_folds(problem: Problem, folds: int, seed: Any) -> Iterator[Split]:
     def part(is_in: Array) -> Problem:
         weight = smooth.weight * is_in
         totals = smooth.per_agent(weight)
-        weight /= totals.mean() if smooth.by_rows else smooth.per_row(np.where(totals > 0, totals, 1.0))
+        weight /= (
+            totals.mean() if smooth.by_rows else smooth.per_row(np.where(totals > 0, totals, 1.0))
+        )
         return with_parts(problem, parts.with_smooth(smooth.with_weights(weight)))
 
     return ((part(fold != k), part(fold == k)) for k in range(folds))
@@ -45,13 +52,17 @@ def whole_path(*arguments: Any, **options: Any) -> Path:
     return path
 
 
-def held_out_scores(splits: Iterable[Split], network: Network, penalties: Sequence[Any], **options: Any) -> Array:
+def held_out_scores(
+    splits: Iterable[Split], network: Network, penalties: Sequence[Any], **options: Any
+) -> Array:
     scores = []
     for fitted, scored in splits:
         smooth = parts_of(scored).bound.smooth
         with np.errstate(all="ignore"):
             path = whole_path(fitted, network, penalties, **options)
-            scores.append([smooth.mean_loss(result.x) if result.converged else np.inf for result in path])
+            scores.append(
+                [smooth.mean_loss(result.x) if result.converged else np.inf for result in path]
+            )
     return np.nan_to_num(np.array(scores), nan=np.inf, posinf=np.inf)
 
 

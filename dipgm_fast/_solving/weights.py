@@ -23,7 +23,10 @@ _MOST_TRIALS, _STRIDE = 60, 4.0
 def multiples(problem: Problem) -> Family:
     holdings = parts_of(problem).holdings
     if not holdings.has_any:
-        raise ValueError("a path without `penalties` scales the problem's own penalty, so give it one, such as L1(1)")
+        raise ValueError(
+            "a path without `penalties` scales the problem's own penalty, so give it one, such as"
+            " L1(1)"
+        )
 
     def family(weight: float) -> Any:
         scaled = [weight * penalty for penalty in holdings.distinct]
@@ -33,21 +36,29 @@ def multiples(problem: Problem) -> Family:
 
 
 def strongest_weight(problem: Problem, network: Network, family: Family) -> float:
-    """The least at which the scaled penalty is 0 at the optimum, to about a thousandth. 1 if it is 0 at any weight.
+    """The least at which the scaled penalty is 0 at the optimum, to about a thousandth. 1 if it is
+    0 at any weight.
 
-    It is found by solving, which serves any penalties and leaves them where they are. Most of these solves end at once.
+    It is found by solving, which serves any penalties and leaves them where they are. Most of these
+    solves end at once.
     """
     call = Call(legacy={}, max_iter=20_000)
 
     def fit(weight: float) -> tuple[float, float]:
         """The objective, and its part that grows with the weight."""
         nonlocal call
-        parts, doubled = (parts_of(problem.with_penalty(family(one))) for one in (weight, 2 * weight))
+        parts, doubled = (
+            parts_of(problem.with_penalty(family(one))) for one in (weight, 2 * weight)
+        )
         with diverted():
             result = solve_among(Peers(), parts, network, call)
         if result.interrupted:
             raise KeyboardInterrupt
-        call = dataclasses.replace(call, x0=result) if result.converged else dataclasses.replace(call, legacy={})
+        call = (
+            dataclasses.replace(call, x0=result)
+            if result.converged
+            else dataclasses.replace(call, legacy={})
+        )
         x = result.x[: parts.bound.smooth.n_features].copy()
         paid = doubled.bound.penalties.value(x, np.inf) - parts.bound.penalties.value(x, np.inf)
         return result.objective, paid * (paid > 1e-9 * abs(result.objective))
@@ -57,7 +68,9 @@ def strongest_weight(problem: Problem, network: Network, family: Family) -> floa
     while (null := fit(high))[1]:
         high *= 2.0**10
         if high > 1e40:
-            raise ValueError("no weight makes the penalty vanish at the optimum; give the path its `penalties`")
+            raise ValueError(
+                "no weight makes the penalty vanish at the optimum; give the path its `penalties`"
+            )
     for _ in range(_MOST_TRIALS):
         objective, paid = fit(low := high / _STRIDE)
         if paid:
@@ -69,9 +82,15 @@ def strongest_weight(problem: Problem, network: Network, family: Family) -> floa
     while high > 1.001 * low:
         # Near the strongest weight, the objective is a parabola in the weight with its top there.
         guess = low * (1 + 2 * (null[0] - objective) / paid)
-        trial = 0.5 * (low + high) if is_bisecting else min(max(1.0004 * guess, 1.0009 * low), high / 1.0009)
+        trial = (
+            0.5 * (low + high)
+            if is_bisecting
+            else min(max(1.0004 * guess, 1.0009 * low), high / 1.0009)
+        )
         found, width = fit(trial), high - low
-        low, high, (objective, paid) = (trial, high, found) if found[1] else (low, trial, (objective, paid))
+        low, high, (objective, paid) = (
+            (trial, high, found) if found[1] else (low, trial, (objective, paid))
+        )
         is_bisecting = not is_bisecting and high - low > 0.9 * width
     return high
 

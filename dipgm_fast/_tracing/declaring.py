@@ -24,14 +24,21 @@ def method(
     *, penalties: str = "any", exact: bool = True, tolerates: Iterable[str] = ()
 ) -> Callable[[Function], Function]: ...
 def method(
-    function: Any = None, /, *, penalties: str = "any", exact: bool = True, tolerates: Iterable[str] = ()
+    function: Any = None,
+    /,
+    *,
+    penalties: str = "any",
+    exact: bool = True,
+    tolerates: Iterable[str] = (),
 ) -> Any:
     """Declares `function(ops, **options)` a method, which `solve` then compiles. See `Ops`.
 
     Args:
-        penalties: What it can solve: "any" penalty at each agent, only "equal" ones, or "none". The rest is refused.
+        penalties: What it can solve: "any" penalty at each agent, only "equal" ones, or "none". The
+            rest is refused.
         exact: False if by its nature it settles near the optimum, not at it.
-        tolerates: The fields of `Conditions`, or "batch_size", that its theory covers. Any other gets a warning.
+        tolerates: The fields of `Conditions`, or "batch_size", that its theory covers. Any other
+            gets a warning.
 
     Examples:
         >>> @dg.method(exact=False)
@@ -39,14 +46,23 @@ def method(
         ...     for _ in ops.rounds():
         ...         ops.x[:] = ops.prox(ops.mix(ops.x - 0.01 * ops.gradient(ops.x)), 0.01)
     """
-    covered = frozenset(checks.choice("tolerates", name, (*FAULTS, "batch_size")) for name in tolerates)
-    declaration = Declaration(checks.choice("penalties", penalties, ("any", "equal", "none")), bool(exact), covered)
+    covered = frozenset(
+        checks.choice("tolerates", name, (*FAULTS, "batch_size")) for name in tolerates
+    )
+    declaration = Declaration(
+        checks.choice("penalties", penalties, ("any", "equal", "none")), bool(exact), covered
+    )
 
     def mark(function: Any) -> Any:
         if not inspect.isfunction(function) or inspect.isgeneratorfunction(function):
-            raise TypeError("@method takes a plain function of `ops`; a generator needs no decorator")
+            raise TypeError(
+                "@method takes a plain function of `ops`; a generator needs no decorator"
+            )
         for step in {"tau", "beta"}.intersection(inspect.signature(function).parameters):
-            raise TypeError(f"{function.__name__} must get {step} from `ops.{step}(default)`, not as a parameter")
+            raise TypeError(
+                f"{function.__name__} must get {step} from `ops.{step}(default)`, not as a"
+                " parameter"
+            )
         setattr(function, _MARK, declaration)
         return function
 

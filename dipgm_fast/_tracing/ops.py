@@ -24,16 +24,19 @@ _RESERVED = ("x", "dual", "inner", "previous", "decay", "monitor", "watch", "ans
 
 
 class Ops(Talk):
-    """What a `@method` is given. The function runs before the solve, on symbols, and its round is then compiled.
+    """What a `@method` is given. The function runs before the solve, on symbols, and its round is
+    then compiled.
 
-    A symbol stands for one vector at each agent. Symbols can be added, and scaled by a number or by one per agent.
+    A symbol stands for one vector at each agent. Symbols can be added, and scaled by a number or by
+    one per agent.
 
     Attributes:
         x: The iterate.
         network: The Network.
         lipschitz: Each agent's constant L_i. With `batch_size`, one that allows for the sampling.
         l2: The ridge weight.
-        levelled: The L_i, raised to their mean. One agent's long step would shorten everyone's dual step.
+        levelled: The L_i, raised to their mean. One agent's long step would shorten everyone's dual
+            step.
         degrees: Each agent's number of neighbours.
         starts_at_zero: Whether no `x0` was given.
         starts_with_dual: Whether `x0` brought a dual.
@@ -51,10 +54,15 @@ class Ops(Talk):
         self.network: Network = setting.network
         self.lipschitz: Array = setting.lipschitz()
         if setting.batch_size is not None:
-            self.lipschitz = batch_constants(setting.smooth, setting.caps, self.lipschitz, setting.batch_size)
+            self.lipschitz = batch_constants(
+                setting.smooth, setting.caps, self.lipschitz, setting.batch_size
+            )
         self.l2: float = setting.smooth.l2
         self.degrees: Array = setting.graph.degrees[setting.peers.block].astype(np.float64)
-        self.starts_at_zero, self.starts_with_dual = setting.start.x is None, setting.start.dual is not None
+        self.starts_at_zero, self.starts_with_dual = (
+            setting.start.x is None,
+            setting.start.dual is not None,
+        )
 
     @functools.cached_property
     def levelled(self) -> Array:
@@ -73,11 +81,17 @@ class Ops(Talk):
     def state(self, name: str, unit: Any = None, start: float = 0.0) -> State:
         """A vector that lasts. With a `unit` that turns it into units of x, it must settle too."""
         if not isinstance(name, str) or name in _RESERVED:
-            raise ValueError(f"a state needs a name other than {', '.join(_RESERVED)}, not {name!r}")
-        return self._trace.state(name, unit, np.array(checks.finite("start", start, (0,))) if start else None)
+            raise ValueError(
+                f"a state needs a name other than {', '.join(_RESERVED)}, not {name!r}"
+            )
+        return self._trace.state(
+            name, unit, np.array(checks.finite("start", start, (0,))) if start else None
+        )
 
     def dual(self, unit: Any) -> State:
-        """The state λ, which sums to 0 and tends to ∇f_i + a subgradient of g_i. Warm starts carry it over."""
+        """The state λ, which sums to 0 and tends to ∇f_i + a subgradient of g_i. Warm starts carry
+        it over.
+        """
         self._trace.dual = self._trace.state("dual", unit, self._setting.start.dual)
         return self._trace.dual
 
@@ -86,7 +100,9 @@ class Ops(Talk):
         return self._trace.rounds()
 
     def gradient(self, v: Symbol, *, saga: bool = False) -> Symbol:
-        """∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate: a plain minibatch's, or SAGA's."""
+        """∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate: a plain minibatch's,
+        or SAGA's.
+        """
         operators, transport = self._assembly.operators, self._assembly.transport
 
         def emit(out: Array, at: Array) -> None:
@@ -111,7 +127,9 @@ class Ops(Talk):
 
     def _paired(self, kind: str, a: Symbol, b: Symbol) -> Symbol:
         def emit(out: Array, first: Array, second: Array) -> None:
-            op = linear.Pairing(out=out, a=first, b=second, n=self._assembly.buffers.n, divides=kind == "ratio")
+            op = linear.Pairing(
+                out=out, a=first, b=second, n=self._assembly.buffers.n, divides=kind == "ratio"
+            )
             self._assembly.schedule.add(linear.pairing_step, op, [out])
 
         return self._recording.apply(kind, emit, [a, b])[0]
@@ -123,7 +141,9 @@ class Ops(Talk):
         def emit(out: Array, point: Array) -> None:
             operators.add_prox(operators.prox_op(point, steps, out, self.x.matrix))
 
-        return self._penalised("prox", emit, [self._recording.apart(as_symbol("the argument of prox", v))], [steps])
+        return self._penalised(
+            "prox", emit, [self._recording.apart(as_symbol("the argument of prox", v))], [steps]
+        )
 
     def diminishing_step(self, direction: Symbol, step: Any, power: float) -> Symbol:
         """prox(x − t·direction) with the steps t = step / k^power in round k."""
@@ -143,14 +163,18 @@ class Ops(Talk):
         """argmin f_i(u) + g_i(u) + ‖u − v_i‖² / (2 step_i), by an inner loop."""
         assembly, steps = self._assembly, self._steps(step)
         if self._setting.batch_size is not None:
-            raise ValueError(f"{self._trace.name} solves local problems on all rows, so it takes no batch_size")
+            raise ValueError(
+                f"{self._trace.name} solves local problems on all rows, so it takes no batch_size"
+            )
         self._trace.expect_step(self.smallest(steps))
 
         def emit(out: Array, centre: Array) -> None:
             point, slope = assembly.buffers.matrix(), assembly.buffers.matrix()
             op = local.LocalProblem(
                 penalties=assembly.operators.penalties,
-                gradient=Step.bind(assembly.operators.gradient_step, assembly.operators.gradient_op(point, slope)),
+                gradient=Step.bind(
+                    assembly.operators.gradient_step, assembly.operators.gradient_op(point, slope)
+                ),
                 lipschitz=self.lipschitz,
                 steps=steps,
                 v=centre,
@@ -168,7 +192,9 @@ class Ops(Talk):
         return self._penalised("local_minimum", emit, [v], [steps])
 
     def evaluate(self, v: Symbol) -> Array:
-        """Before the rounds, the numbers of a symbol, one row per agent. Only states outlast this call."""
+        """Before the rounds, the numbers of a symbol, one row per agent. Only states outlast this
+        call.
+        """
         return self._trace.evaluate(as_symbol("the argument of evaluate", v))
 
     def largest(self, values: Any) -> float:
@@ -190,19 +216,31 @@ class Ops(Talk):
         """
         given = self._setting.tau
         if given is not None and self._setting.smooth.loss.caps is not None:
-            self.warn("the loss has no Lipschitz constant, so no constant tau is proven; leave tau out")
-        elif given is not None and limit is not None and self.largest(given / self._number(limit)) >= 1 + SLACK:
+            self.warn(
+                "the loss has no Lipschitz constant, so no constant tau is proven; leave tau out"
+            )
+        elif (
+            given is not None
+            and limit is not None
+            and self.largest(given / self._number(limit)) >= 1 + SLACK
+        ):
             self.warn(f"tau is outside the proven range {rule}".rstrip())
         self._trace.tau = tau = self._steps(default if given is None else given)
         self._trace.expect_step(self.smallest(tau))
         if common and self.largest(tau) != self.smallest(tau):
-            raise ValueError(f"{self._trace.name} takes one tau for all agents; dipgm and nids take one each")
-        return self.largest(tau) if common else float(tau[0]) if tau.min() == tau.max() else tau.copy()
+            raise ValueError(
+                f"{self._trace.name} takes one tau for all agents; dipgm and nids take one each"
+            )
+        return (
+            self.largest(tau) if common else float(tau[0]) if tau.min() == tau.max() else tau.copy()
+        )
 
     def beta(self, default: float) -> float:
         """The caller's `beta` or the default."""
         given = self._setting.beta
-        self._trace.beta = checks.real("the default beta", default, positive=True) if given is None else given
+        self._trace.beta = (
+            checks.real("the default beta", default, positive=True) if given is None else given
+        )
         return self._trace.beta
 
     def warn(self, reason: str) -> None:
@@ -219,7 +257,9 @@ class Ops(Talk):
             raise ValueError(f"a step must be positive, not {steps.min()}")
         return steps
 
-    def _penalised(self, kind: str, emit: Callable[..., None], arguments: list[Any], numbers: list[Factor]) -> Symbol:
+    def _penalised(
+        self, kind: str, emit: Callable[..., None], arguments: list[Any], numbers: list[Factor]
+    ) -> Symbol:
         result, out, inputs = self._recording.apply(kind, emit, arguments, numbers)
         # The answer and its subgradient are read from them.
         out.reusable = inputs[0].reusable = False

@@ -23,7 +23,9 @@ class _Operation:
     inputs: list[Value]
     numbers: Sequence[Factor]
     emit: Callable[..., Any] | None = None
-    """Takes the output's matrix and then the inputs'. None for a combination, whose factors are the numbers."""
+    """Takes the output's matrix and then the inputs'. None for a combination, whose factors are the
+    numbers.
+    """
 
 
 def _is(factor: Factor, number: float) -> bool:
@@ -55,7 +57,10 @@ class Recording:
             return float(values)
         n_own, n_all = setting.smooth.n_agents, setting.network.n_agents
         if values.size != len(values) or len(values) not in (n_own, n_all):
-            raise ValueError(f"{name} must be one number or one for each of {n_all} agents, not shape {values.shape}")
+            raise ValueError(
+                f"{name} must be one number or one for each of {n_all} agents, not shape"
+                f" {values.shape}"
+            )
         return values.flatten() if len(values) == n_own else values.flatten()[setting.peers.block]
 
     def state(self, name: str, unit: Factor | None, start: Array | None = None) -> State:
@@ -65,19 +70,34 @@ class Recording:
         return self.states[-1]
 
     def assign(self, state: State, value: Any) -> None:
-        state.latest = self._combine(self._live_terms(as_symbol(f"the new value of {state.name}", value)))
+        state.latest = self._combine(
+            self._live_terms(as_symbol(f"the new value of {state.name}", value))
+        )
         self.assigned.add(state.name)
 
     def apply(
-        self, kind: str, emit: Callable[..., Any], arguments: Sequence[Any], numbers: Sequence[Factor] = ()
+        self,
+        kind: str,
+        emit: Callable[..., Any],
+        arguments: Sequence[Any],
+        numbers: Sequence[Factor] = (),
     ) -> tuple[Symbol, Value, list[Value]]:
-        """Record an operation that is no combination. Returns its result, as a symbol and a value, and its inputs."""
-        out, inputs = Value(), [self.value_of(as_symbol(f"the argument of {kind}", one)) for one in arguments]
+        """Record an operation that is no combination. Returns its result, as a symbol and a value,
+        and its inputs.
+        """
+        out, inputs = (
+            Value(),
+            [self.value_of(as_symbol(f"the argument of {kind}", one)) for one in arguments],
+        )
         self._operations.append(_Operation(kind, out, inputs, numbers, emit))
         return Symbol(self, {out: 1.0}), out, inputs
 
     def _live_terms(self, symbol: Symbol) -> list[tuple[Value, Factor]]:
-        return [(value, factor) for value, factor in symbol.terms_for(self).items() if not _is(factor, 0.0)]
+        return [
+            (value, factor)
+            for value, factor in symbol.terms_for(self).items()
+            if not _is(factor, 0.0)
+        ]
 
     def value_of(self, symbol: Symbol) -> Value:
         terms = self._live_terms(symbol)
@@ -98,11 +118,17 @@ class Recording:
         return self._operations[-1].out
 
     def outline(self) -> list[Any]:
-        """The pass so far, in a form that is equal for equal passes. Numbers are rounded, as machines differ."""
+        """The pass so far, in a form that is equal for equal passes. Numbers are rounded, as
+        machines differ.
+        """
         names: dict[Value, Any] = {state.first: state.name for state in self.states}
         names |= {operation.out: position for position, operation in enumerate(self._operations)}
         operations = [
-            (one.kind, [names[value] for value in one.inputs], [np.round(np.frexp(n), 9).tolist() for n in one.numbers])
+            (
+                one.kind,
+                [names[value] for value in one.inputs],
+                [np.round(np.frexp(n), 9).tolist() for n in one.numbers],
+            )
             for one in self._operations
         ]
         return [operations, [names[state.latest] for state in self.states]]
@@ -114,16 +140,24 @@ class Recording:
             state.latest = state.first
 
     def _place_states(self) -> dict[Value, State]:
-        """A state's last value goes into its own matrix. If the first is still needed by then, that is copied."""
+        """A state's last value goes into its own matrix. If the first is still needed by then, that
+        is copied.
+        """
         finals = {state.latest: state for state in self.states if state.latest is not state.first}
         for final, state in finals.items():
             final.matrix, final.reusable = state.matrix, False
-            position = next(k for k, operation in enumerate(self._operations) if operation.out is final)
-            if readers := [one for one in self._operations[position + 1 :] if state.first in one.inputs]:
+            position = next(
+                k for k, operation in enumerate(self._operations) if operation.out is final
+            )
+            if readers := [
+                one for one in self._operations[position + 1 :] if state.first in one.inputs
+            ]:
                 copy = Value(reusable=False)
                 self._operations.insert(position, _Operation("sum", copy, [state.first], [1.0]))
                 for reader in readers:
-                    reader.inputs = [copy if value is state.first else value for value in reader.inputs]
+                    reader.inputs = [
+                        copy if value is state.first else value for value in reader.inputs
+                    ]
         return finals
 
     def _add_combination(self, operation: _Operation, unit: Factor | None) -> None:
@@ -149,18 +183,30 @@ class Recording:
         self._assembly.schedule.add(linear.combine_step, op, [out])
 
     def emit(self, measured: bool) -> None:
-        """Add the pass to the schedule, and begin the next. If `measured`, states count in the stopping test."""
+        """Add the pass to the schedule, and begin the next. If `measured`, states count in the
+        stopping test.
+        """
         finals, spare = self._place_states(), list[Array]()
-        last_use = {value: k for k, operation in enumerate(self._operations) for value in operation.inputs}
+        last_use = {
+            value: k for k, operation in enumerate(self._operations) for value in operation.inputs
+        }
         for position, operation in enumerate(self._operations):
             inputs, out = operation.inputs, operation.out
-            freed = [one.matrix for one in dict.fromkeys(inputs) if one.reusable and last_use[one] == position]
+            freed = [
+                one.matrix
+                for one in dict.fromkeys(inputs)
+                if one.reusable and last_use[one] == position
+            ]
             if operation.emit is None:
                 spare, freed = spare + freed, []
             if out.matrix is None:
-                out.matrix = spare.pop() if spare and out.reusable else self._assembly.buffers.matrix()
+                out.matrix = (
+                    spare.pop() if spare and out.reusable else self._assembly.buffers.matrix()
+                )
             if operation.emit is None:
-                self._add_combination(operation, finals[out].unit if measured and out in finals else None)
+                self._add_combination(
+                    operation, finals[out].unit if measured and out in finals else None
+                )
             else:
                 operation.emit(out.matrix, *(value.matrix for value in inputs))
             spare += freed

@@ -32,8 +32,9 @@ class Recorder(Protocol):
 
 def misuse(action: str) -> NoReturn:
     raise TypeError(
-        f"a method cannot {action} a symbol: it runs once, before there are numbers, and its vectors can only be "
-        "added, scaled and passed to `ops`. For anything else, write the method as a generator"
+        f"a method cannot {action} a symbol: it runs once, before there are numbers, and its"
+        " vectors can only be added, scaled and passed to `ops`. For anything else, write the"
+        " method as a generator"
     )
 
 
@@ -53,20 +54,25 @@ class Symbol:
     def terms_for(self, recorder: Recorder) -> dict[Value, Factor]:
         if recorder is not self._recorder or recorder.current_pass != self._pass:
             raise ValueError(
-                "a vector from before this round is used in it; keep it in `v = ops.state(name)`, and assign with "
-                "`v[:] = …`, since `v = …` only renames"
+                "a vector from before this round is used in it; keep it in `v = ops.state(name)`,"
+                " and assign with `v[:] = …`, since `v = …` only renames"
             )
         return self._terms
 
     def __add__(self, other: "Symbol") -> "Symbol":
         terms = dict(self.terms_for(self._recorder))
-        for value, factor in as_symbol("what is added to a vector", other).terms_for(self._recorder).items():
+        for value, factor in (
+            as_symbol("what is added to a vector", other).terms_for(self._recorder).items()
+        ):
             terms[value] = terms.get(value, 0.0) + factor
         return Symbol(self._recorder, terms)
 
     def __mul__(self, factor: Any) -> "Symbol":
         factor = self._recorder.factor("a vector's factor", factor)
-        return Symbol(self._recorder, {value: factor * own for value, own in self.terms_for(self._recorder).items()})
+        return Symbol(
+            self._recorder,
+            {value: factor * own for value, own in self.terms_for(self._recorder).items()},
+        )
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -99,7 +105,9 @@ class Symbol:
         misuse(f"use .{name} of")
 
     def __setitem__(self, where: Any, value: Any) -> None:
-        raise TypeError("only `ops.x`, `ops.dual(…)` and `ops.state(…)` can be assigned to, and only with [:]")
+        raise TypeError(
+            "only `ops.x`, `ops.dual(…)` and `ops.state(…)` can be assigned to, and only with [:]"
+        )
 
     __bool__ = _refusing("branch on")
     __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusing("compare or branch on")
@@ -113,12 +121,17 @@ class Symbol:
 
 def as_symbol(name: str, value: Any) -> Symbol:
     if not isinstance(value, Symbol):
-        raise TypeError(f"{name} must be a vector that comes from `ops`, not {type(value).__name__}")
+        raise TypeError(
+            f"{name} must be a vector that comes from `ops`, not {type(value).__name__}"
+        )
     return value
 
 
 class State(Symbol):
-    """A vector that lasts from round to round. Assign to it with `[:] =`, `+=`, `-=`, `*=` or `/=`."""
+    """A vector that lasts from round to round.
+
+    Assign to it with `[:] =`, `+=`, `-=`, `*=` or `/=`.
+    """
 
     def __init__(self, recorder: Recorder, name: str, matrix: Array, unit: Factor | None) -> None:
         super().__init__(recorder, {})

@@ -22,12 +22,16 @@ class Talk:
         self._trace, self._recording, self._assembly = trace, trace.recording, trace.assembly
         self._setting = trace.assembly.setting
 
-    def laplacian(self, v: Symbol, weights: Any = None, *, memory: float = 0.5, chance: float = 1.0) -> Symbol:
-        """Σ_j w_ij (v_i − v_j), which is (I − W)v: one exchange. Under faults, the sum is over those just heard.
+    def laplacian(
+        self, v: Symbol, weights: Any = None, *, memory: float = 0.5, chance: float = 1.0
+    ) -> Symbol:
+        """Σ_j w_ij (v_i − v_j), which is (I − W)v: one exchange. Under faults, the sum is over
+        those just heard.
 
-        `weights` may be "unit" for 1 on every edge, or a symmetric N×N matrix, which costs an exchange for each hop.
-        Under compression q = Q(v − h) is sent, h + q stands for v, and then h += memory·q. With a `chance`, one draw a
-        round decides for all such exchanges, and one that is skipped gives 0.
+        `weights` may be "unit" for 1 on every edge, or a symmetric N×N matrix, which costs an
+        exchange for each hop. Under compression q = Q(v − h) is sent, h + q stands for v, and then
+        h += memory·q. With a `chance`, one draw a round decides for all such exchanges, and one
+        that is skipped gives 0.
         """
         self._require_edges("laplacian")
         own_links, links, hops = self._setting.graph.links, None, 1
@@ -38,13 +42,22 @@ class Talk:
             links = read_weights(weights, own_links.shape[0])
             if links.nnz == 0:
                 return 0.0 * as_symbol("the argument of laplacian", v)
-            if (hops := reach(links, own_links)) > 1 and (self._setting.peers.size > 1 or self._setting.is_disturbed):
+            if (hops := reach(links, own_links)) > 1 and (
+                self._setting.peers.size > 1 or self._setting.is_disturbed
+            ):
                 raise ValueError(
-                    "weights between agents that are not neighbours do not run over MPI or under conditions"
+                    "weights between agents that are not neighbours do not run over MPI or under"
+                    " conditions"
                 )
         memory, chance = checks.share("memory", memory), checks.share("chance", chance)
         return self._exchange(
-            "laplacian", graph.laplacian_step, self._decoded(v, memory, chance), links, hops, memory, chance
+            "laplacian",
+            graph.laplacian_step,
+            self._decoded(v, memory, chance),
+            links,
+            hops,
+            memory,
+            chance,
         )
 
     def mix(self, v: Symbol) -> Symbol:
@@ -63,10 +76,12 @@ class Talk:
         return v - self._exchange("pull", graph.laplacian_step, self._decoded(v), links)
 
     def push(self, v: Symbol, name: str, *, is_number: bool = False) -> Symbol:
-        """Cv, when each agent splits its vector evenly among itself and those that hear it: one exchange.
+        """Cv, when each agent splits its vector evenly among itself and those that hear it: one
+        exchange.
 
-        Where messages can go missing, the sum of all that was ever pushed under this `name` travels in place of v, so
-        that a later message makes up for a lost one. If `is_number`, all entries of v are equal, and one is sent.
+        Where messages can go missing, the sum of all that was ever pushed under this `name` travels
+        in place of v, so that a later message makes up for a lost one. If `is_number`, all entries
+        of v are equal, and one is sent.
         """
         self._trace.transport("push")
         setting, arcs = self._setting, self._setting.graph.arcs
@@ -77,12 +92,16 @@ class Talk:
         passed = self._exchange("push", graph.laplacian_step, sent, links, is_number=is_number)
         return v + (shares + links.sum(axis=1) - 1) * sent - passed
 
-    def trade(self, v: Symbol, weight: Any, *, sent: float, heard: float, uptake: float = 1.0) -> Symbol:
-        """For methods that keep a vector at each end of each edge: one exchange, to come first in the round.
+    def trade(
+        self, v: Symbol, weight: Any, *, sent: float, heard: float, uptake: float = 1.0
+    ) -> Symbol:
+        """For methods that keep a vector at each end of each edge: one exchange, to come first in
+        the round.
 
-        Agent i sends m_ij = sent·m_ij + heard·z_ij + weight·v_i, and on receipt z_ji += uptake·(m_ij − z_ji). Returns
-        Σ_j sent·m_ij + heard·z_ij. `v` is a state, sent by those who were awake in the round before. With one `weight`
-        for each agent, an edge takes the smaller of its ends', which travel with the messages.
+        Agent i sends m_ij = sent·m_ij + heard·z_ij + weight·v_i, and on receipt z_ji +=
+        uptake·(m_ij − z_ji). Returns Σ_j sent·m_ij + heard·z_ij. `v` is a state, sent by those who
+        were awake in the round before. With one `weight` for each agent, an edge takes the smaller
+        of its ends', which travel with the messages.
         """
         self._require_edges("trade")
         transport, setting, factor = (
@@ -90,7 +109,10 @@ class Talk:
             self._setting,
             self._recording.factor("weight", weight),
         )
-        links, rule = setting.graph.arcs.copy(), (float(sent), float(heard), checks.share("uptake", uptake))
+        links, rule = (
+            setting.graph.arcs.copy(),
+            (float(sent), float(heard), checks.share("uptake", uptake)),
+        )
         each = (
             np.full(links.shape[0], factor)
             if isinstance(factor, float)
@@ -106,17 +128,24 @@ class Talk:
     def _require_edges(self, name: str) -> None:
         if self._setting.graph.is_directed:
             raise ValueError(
-                f"{self._trace.name} needs links both ways, for ops.{name}, and this network is directed; "
-                "use auto, push-sonata or push-pull"
+                f"{self._trace.name} needs links both ways, for ops.{name}, and this network is"
+                " directed; use auto, push-sonata or push-pull"
             )
 
     def _push_totals(self, share: Symbol, name: str, is_number: bool) -> Symbol:
         transport, setting = self._trace.transport("push"), self._setting
-        links, known = sp.csr_array(setting.graph.arcs.T), {state.name: state for state in self._recording.states}
+        links, known = (
+            sp.csr_array(setting.graph.arcs.T),
+            {state.name: state for state in self._recording.states},
+        )
         names = f"{name} pushed", f"{name} received"
-        total, received = (known[one] if one in known else self._recording.state(one, None) for one in names)
+        total, received = (
+            known[one] if one in known else self._recording.state(one, None) for one in names
+        )
         total += share
-        news = self._sent("push", lambda out, source: transport.collect(source, out, links, is_number), total, [])
+        news = self._sent(
+            "push", lambda out, source: transport.collect(source, out, links, is_number), total, []
+        )
         result = Symbol(self._recording, {self._recording.value_of(share + news - received): 1.0})
         received[:] = news
         return result
@@ -126,9 +155,9 @@ class Talk:
         transport = self._assembly.transport
         if transport is None or not transport.broadcasts:
             return v
-        return self._recording.apply("encode", lambda out, x: transport.encode(x, out, memory, chance), [v], [memory])[
-            0
-        ]
+        return self._recording.apply(
+            "encode", lambda out, x: transport.encode(x, out, memory, chance), [v], [memory]
+        )[0]
 
     def _exchange(
         self,
@@ -153,7 +182,9 @@ class Talk:
             assembly.schedule.add(function, op, [out], source)
             assembly.schedule.count("exchanges", hops - 1)
 
-        return self._sent(kind, emit, v, ([] if links is None else [links.data]) + [chance] * (chance < 1))
+        return self._sent(
+            kind, emit, v, ([] if links is None else [links.data]) + [chance] * (chance < 1)
+        )
 
     def _sent(self, kind: str, emit: Any, v: Symbol, numbers: list[Any]) -> Symbol:
         result, _, (sent,) = self._recording.apply(kind, emit, [v], numbers)

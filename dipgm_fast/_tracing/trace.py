@@ -21,17 +21,30 @@ class _Round:
     """What the loop over rounds yields."""
 
     def _refuse(self, *others: Any) -> NoReturn:
-        raise TypeError("a method cannot use the number of the round, as all rounds are alike; see diminishing_step")
+        raise TypeError(
+            "a method cannot use the number of the round, as all rounds are alike; see"
+            " diminishing_step"
+        )
 
-    __bool__ = __index__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = __mod__ = _refuse
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = __pow__ = _refuse
+    __bool__ = __index__ = __float__ = __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = (
+        __mod__
+    ) = _refuse
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = __rtruediv__ = (
+        __pow__
+    ) = _refuse
 
 
 class Trace:
-    """With `is_checked`, the round is recorded twice, which shows whatever Python changes from one to the next."""
+    """With `is_checked`, the round is recorded twice, which shows whatever Python changes from one
+    to the next.
+    """
 
     def __init__(self, name: str, setting: Setting, is_checked: bool) -> None:
-        self.name, self.assembly, self._is_checked = name, Assembly(setting, n_cost_slots=N_COSTS), is_checked
+        self.name, self.assembly, self._is_checked = (
+            name,
+            Assembly(setting, n_cost_slots=N_COSTS),
+            is_checked,
+        )
         self.recording = Recording(self.assembly)
         self.x = self.recording.state("x", 1.0, setting.start.x)
         self.dual: State | None = None
@@ -46,7 +59,9 @@ class Trace:
 
     def state(self, name: str, unit: Any, start: Array | None = None) -> State:
         self._require_set_up("make its states")
-        return self.recording.state(name, None if unit is None else self.recording.factor("unit", unit), start)
+        return self.recording.state(
+            name, None if unit is None else self.recording.factor("unit", unit), start
+        )
 
     @property
     def is_in_round(self) -> bool:
@@ -86,33 +101,49 @@ class Trace:
             tally["sums"] = sums
             if self.recording.outline() != first:
                 raise ValueError(
-                    f"{self.name} does something else in its second round than in its first, but one round is compiled "
-                    "for all; keep vectors in states and numbers constant, or write the method as a generator"
+                    f"{self.name} does something else in its second round than in its first, but"
+                    " one round is compiled for all; keep vectors in states and numbers constant,"
+                    " or write the method as a generator"
                 )
             self._equations = digest(repr(first))
         if self.x.latest is self.x.first:
-            raise ValueError(f"{self.name} never changes x; assign with `x[:] = …`, since `x = …` only renames")
+            raise ValueError(
+                f"{self.name} never changes x; assign with `x[:] = …`, since `x = …` only renames"
+            )
         self.recording.emit(measured=True)
         self._stage = "done"
 
     def _check(self) -> None:
         setting = self.assembly.setting
         if self._stage != "done":
-            raise ValueError(f"{self.name} must run `for _ in ops.rounds():` to its end, with no break or return")
+            raise ValueError(
+                f"{self.name} must run `for _ in ops.rounds():` to its end, with no break or return"
+            )
         if any(state.latest is not state.first for state in self.recording.states):
-            raise ValueError(f"{self.name} assigns to a state after its loop, which is never reached")
+            raise ValueError(
+                f"{self.name} assigns to a state after its loop, which is never reached"
+            )
         for name in {state.name for state in self.recording.states} - self.recording.assigned:
             raise ValueError(f"{self.name} never changes {name}; assign with `[:] =`, `+=` or `-=`")
-        for step, given, used in (("tau", setting.tau, self.tau), ("beta", setting.beta, self.beta)):
+        for step, given, used in (
+            ("tau", setting.tau, self.tau),
+            ("beta", setting.beta, self.beta),
+        ):
             if given is not None and used is None:
                 raise ValueError(f"{self.name} has no step {step}")
         if not self.has_prox and setting.problem.holdings.has_any:
-            raise ValueError(f"{self.name} never calls ops.prox, so it would ignore the problem's penalty")
+            raise ValueError(
+                f"{self.name} never calls ops.prox, so it would ignore the problem's penalty"
+            )
 
     def finish(self) -> Run:
         self._check()
-        self.assembly.expect_contraction(self._shortest_step if self._shortest_step < math.inf else 0.0)
-        run = CompiledRun(self.assembly, self.x.matrix, None if self.dual is None else self.dual.matrix)
+        self.assembly.expect_contraction(
+            self._shortest_step if self._shortest_step < math.inf else 0.0
+        )
+        run = CompiledRun(
+            self.assembly, self.x.matrix, None if self.dual is None else self.dual.matrix
+        )
         run.tau, run.beta, run.equations = self.tau, self.beta, self._equations
         run.is_proven = not (self._is_checked or self.assembly.setting.is_disturbed)
         return run

@@ -22,6 +22,8 @@ if __name__ == "__main__":
     rng = np.random.default_rng(0)
     shards = [(X, X @ [2, -1, 0, 0.5] + rng.normal(size=50)) for X in rng.normal(size=(12, 50, 4))]
     problem, network = dg.Problem(shards, dg.LeastSquares(), dg.L1(0.1)), dg.Network.ring(12)
-    study = dg.compare(problem, network, ["dipgm", "nids", "pg-extra", relaxed_dipgm], tune=True, seeds=3)
+    study = dg.compare(
+        problem, network, ["dipgm", "nids", "pg-extra", relaxed_dipgm], tune=True, seeds=3
+    )
     print(study)
     study.plot("own_method.png", "rounds")

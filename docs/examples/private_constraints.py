@@ -1,4 +1,6 @@
-"""Three desks agree on a portfolio that tracks an index. Each has a rule that it does not show to the others."""
+"""Three desks agree on a portfolio that tracks an index. Each has a rule that it does not show to
+the others.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -27,7 +27,11 @@ figure = Figure(figsize=(6, 3.4), layout="constrained")
 axes, spreads = figure.subplots(), np.vstack([X for X, _ in shards]).std(axis=0)
 for clinic, result in enumerate(alone):
     axes.plot(
-        joint.feature_names, result.coef * spreads, ".", color="0.6", label=None if clinic else "one clinic alone"
+        joint.feature_names,
+        result.coef * spreads,
+        ".",
+        color="0.6",
+        label=None if clinic else "one clinic alone",
     )
 axes.plot(joint.feature_names, joint.coef * spreads, "D", label="all five together")
 axes.set_ylabel("effect of one standard deviation")

@@ -1,4 +1,6 @@
-"""Cholesky's factorisation with pivoting, which finds the rank of a positive semidefinite matrix."""
+"""Cholesky's factorisation with pivoting, which finds the rank of a positive
+semidefinite matrix.
+"""
 
 import math
 
@@ -14,10 +16,11 @@ _PANEL, _NEAR_LARGEST = 32, 0.1
 
 
 class Factor(Record):
-    """Of a matrix's first `size` members. These are put in pivot order, and those from `rank` on are *dependent*.
+    """Of a matrix's first `size` members. These are put in pivot order, and those from `rank` on
+    are *dependent*.
 
-    Row k of `columns` is column k of L, over the members from k on; it needs BLOCK spare rows and columns, of zeros at
-    first. `pivots` is what is left of the diagonal.
+    Row k of `columns` is column k of L, over the members from k on; it needs BLOCK spare rows and
+    columns, of zeros at first. `pivots` is what is left of the diagonal.
     """
 
     members: Integers
@@ -36,7 +39,10 @@ def _subtract_panel(columns: Matrix, first: int, k: int, size: int) -> None:
         low, high = load(columns, k * stride + j), load(columns, k * stride + j + LANES)
         for line in range(first * stride, k * stride, stride):
             share = splat(-at(columns, line + k))
-            low, high = fma(share, load(columns, line + j), low), fma(share, load(columns, line + j + LANES), high)
+            low, high = (
+                fma(share, load(columns, line + j), low),
+                fma(share, load(columns, line + j + LANES), high),
+            )
         store(columns, k * stride + j, low)
         store(columns, k * stride + j + LANES, high)
         j += BLOCK
@@ -48,14 +54,30 @@ def _subtract_from_rest(columns: Matrix, first: int, last: int, size: int) -> No
     stride = columns.shape[1]
     for i in range(last, size, LANES):
         for j in range(i, size, BLOCK):
-            add_block(columns, first * stride, last - first, stride, i, j, columns, i * stride + j, stride, -1.0)
+            add_block(
+                columns,
+                first * stride,
+                last - first,
+                stride,
+                i,
+                j,
+                columns,
+                i * stride + j,
+                stride,
+                -1.0,
+            )
 
 
 @helper
 def _swap(factor: Factor, k: int, best: int) -> None:
     """Members k and `best`, in the factor so far and in the upper triangle of what is left."""
     members, pivots, columns = factor.members, factor.pivots, factor.columns
-    members[k], members[best], pivots[k], pivots[best] = members[best], members[k], pivots[best], pivots[k]
+    members[k], members[best], pivots[k], pivots[best] = (
+        members[best],
+        members[k],
+        pivots[best],
+        pivots[k],
+    )
     for line in range(k):
         columns[line, k], columns[line, best] = columns[line, best], columns[line, k]
     for j in range(k + 1, best):
@@ -110,12 +132,16 @@ def factorise_into(factor: Factor, matrix: Matrix) -> None:
 @helper
 def _substitute_back(factor: Factor, b: Vector) -> None:
     for k in range(factor.rank - 1, -1, -1):
-        b[k] = (b[k] - dot(factor.columns[k, k + 1 : factor.size], b[k + 1 :])) / factor.columns[k, k]
+        b[k] = (b[k] - dot(factor.columns[k, k + 1 : factor.size], b[k + 1 :])) / factor.columns[
+            k, k
+        ]
 
 
 @helper
 def solve_in_place(factor: Factor, b: Vector, noise: float) -> None:
-    """Both sides are in the members' order. A dependent member moves only if what is left of its side beats `noise`."""
+    """Both sides are in the members' order. A dependent member moves only if what is left of its
+    side beats `noise`.
+    """
     for k in range(factor.rank):
         b[k] /= factor.columns[k, k]
         add_scaled(b[k + 1 : factor.size], -b[k], factor.columns[k, k + 1 :])

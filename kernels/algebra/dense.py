@@ -1,4 +1,6 @@
-"""Products with a small matrix whose rows are padded to whole octets, as the vectors along them must be."""
+"""Products with a small matrix whose rows are padded to whole octets, as the vectors along them
+must be.
+"""
 
 from ..compiler.jit import helper
 from ..compiler.records import Matrix, Vector
@@ -16,13 +18,19 @@ def multiply(matrix: Matrix, count: int, x: Vector, out: Vector) -> None:
         if row + 2 < count:
             for j in range(0, width, WIDE):
                 entry = load_wide(x, j)
-                a, b = fma(load_wide(matrix, p + j), entry, a), fma(load_wide(matrix, p + width + j), entry, b)
+                a, b = (
+                    fma(load_wide(matrix, p + j), entry, a),
+                    fma(load_wide(matrix, p + width + j), entry, b),
+                )
                 c = fma(load_wide(matrix, p + 2 * width + j), entry, c)
                 d = fma(load_wide(matrix, p + 3 * width + j), entry, d)
         else:
             for j in range(0, width, WIDE):
                 entry = load_wide(x, j)
-                a, b = fma(load_wide(matrix, p + j), entry, a), fma(load_wide(matrix, p + width + j), entry, b)
+                a, b = (
+                    fma(load_wide(matrix, p + j), entry, a),
+                    fma(load_wide(matrix, p + width + j), entry, b),
+                )
         store(out, row, totals(fold(a), fold(b), fold(c), fold(d)))
 
 
@@ -35,7 +43,10 @@ def multiply_transposed(matrix: Matrix, count: int, factors: Vector, out: Vector
         for row in range(count):
             p, factor = row * width + j, splat_wide(at(factors, row))
             a, b = fma(load_wide(matrix, p), factor, a), fma(load_wide(matrix, p + 8), factor, b)
-            c, d = fma(load_wide(matrix, p + 16), factor, c), fma(load_wide(matrix, p + 24), factor, d)
+            c, d = (
+                fma(load_wide(matrix, p + 16), factor, c),
+                fma(load_wide(matrix, p + 24), factor, d),
+            )
         store(out, j, a)
         store(out, j + 8, b)
         store(out, j + 16, c)

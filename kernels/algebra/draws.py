@@ -1,4 +1,6 @@
-"""Random numbers that are a function of what they are for, so that threads, ranks and resumed runs agree."""
+"""Random numbers that are a function of what they are for, so that threads, ranks and resumed runs
+agree.
+"""
 
 import numba
 

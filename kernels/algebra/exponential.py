@@ -49,7 +49,9 @@ def log1p_below_one(x: float) -> float:
 
 @helper
 def falling_sigmoid(x: float) -> tuple[float, float]:
-    """1 / (1 + exp(x)), as a fraction. Padé's (6, 6) form of exp shares the one division that this needs anyway."""
+    """1 / (1 + exp(x)), as a fraction. Padé's (6, 6) form of exp shares the one division that this
+    needs anyway.
+    """
     x = clip(x, -700.0, 700.0)
     rounded = x * _LOG2_E + ROUNDER
     k = rounded - ROUNDER

@@ -18,7 +18,11 @@ from .cache import cache_folder
 
 _PACKAGE, _NO_HELPER = __name__.partition(".")[0], "DIPGM_NO_HELPER"
 # About half of what a first solve compiles, and what it needs last.
-USUAL = ("solvers.quadratic:minimise_separable", "smooth.hessian:hessian_step", "smooth.hessian:join_hessian")
+USUAL = (
+    "solvers.quadratic:minimise_separable",
+    "smooth.hessian:hessian_step",
+    "smooth.hessian:join_hessian",
+)
 # Loads the package from where it is now, even in a checkout, where its folder has another name.
 _PROGRAM = """
 import importlib.util, sys
@@ -31,7 +35,10 @@ importlib.import_module(spec.name + ".compiler.ahead").compile_named(sys.argv[3:
 
 def all_names() -> list[str]:
     """Of every kernel, as module:function."""
-    modules = (found.name for found in pkgutil.walk_packages(sys.modules[_PACKAGE].__path__, f"{_PACKAGE}."))
+    modules = (
+        found.name
+        for found in pkgutil.walk_packages(sys.modules[_PACKAGE].__path__, f"{_PACKAGE}.")
+    )
     return [
         f"{module.partition('.')[2]}:{name}"
         for module in modules
@@ -46,9 +53,19 @@ def compile_named(names: Iterable[str]) -> None:
 
 
 def start(names: Iterable[str], errors: int = subprocess.DEVNULL) -> "subprocess.Popen[bytes]":
-    words = [sys.executable, "-P", "-c", _PROGRAM, _PACKAGE, str(Path(__file__).parents[1] / "__init__.py"), *names]
+    words = [
+        sys.executable,
+        "-P",
+        "-c",
+        _PROGRAM,
+        _PACKAGE,
+        str(Path(__file__).parents[1] / "__init__.py"),
+        *names,
+    ]
     quiet = subprocess.DEVNULL
-    return subprocess.Popen(words, stdin=quiet, stdout=quiet, stderr=errors, env=os.environ | {_NO_HELPER: "1"})
+    return subprocess.Popen(
+        words, stdin=quiet, stdout=quiet, stderr=errors, env=os.environ | {_NO_HELPER: "1"}
+    )
 
 
 @functools.cache
@@ -56,9 +73,13 @@ def start_helper() -> None:
     """Once, on finding the cache empty. Nothing waits for it, so it can only save time."""
     is_alone = multiprocessing.parent_process() is None and "mpi4py.MPI" not in sys.modules
     is_python = "python" in Path(sys.executable or "").name.lower() and not hasattr(sys, "frozen")
-    if not (is_alone and is_python and numba.config.NUMBA_NUM_THREADS > 1) or os.environ.get(_NO_HELPER):
+    if not (is_alone and is_python and numba.config.NUMBA_NUM_THREADS > 1) or os.environ.get(
+        _NO_HELPER
+    ):
         return
-    if (folder := cache_folder()) is None or any(Path(folder).glob("solvers.quadratic.minimise*.nbi")):
+    if (folder := cache_folder()) is None or any(
+        Path(folder).glob("solvers.quadratic.minimise*.nbi")
+    ):
         return
     with contextlib.suppress(OSError):
         helper, owner = start(USUAL), os.getpid()

@@ -16,7 +16,9 @@ _SPINS_BEFORE_YIELDING = 400
 
 
 def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+    return builder.gep(
+        context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]]
+    )
 
 
 @extending.intrinsic
@@ -34,7 +36,9 @@ def add(typing_context: Any, cells: Any, index: Any, amount: Any) -> Any:
     """Returns the value from before."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.atomic_rmw("add", _cell(context, builder, signature, values), values[2], "acq_rel")
+        return builder.atomic_rmw(
+            "add", _cell(context, builder, signature, values), values[2], "acq_rel"
+        )
 
     return types.int64(cells, types.int64, types.int64), generate
 
@@ -45,13 +49,17 @@ def replace(typing_context: Any, cells: Any, index: Any, old: Any, new: Any) -> 
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         cell = _cell(context, builder, signature, values)
-        return builder.extract_value(builder.cmpxchg(cell, values[2], values[3], "acq_rel", "acquire"), 1)
+        return builder.extract_value(
+            builder.cmpxchg(cell, values[2], values[3], "acq_rel", "acquire"), 1
+        )
 
     return types.boolean(cells, types.int64, types.int64, types.int64), generate
 
 
 def _call(builder: Any, name: str, result: Any) -> None:
-    builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, []), name), [])
+    builder.call(
+        cgutils.get_or_insert_function(builder.module, ir.FunctionType(result, []), name), []
+    )
 
 
 @extending.intrinsic
@@ -65,12 +73,16 @@ def _pause(typing_context: Any) -> Any:
 
 @extending.intrinsic
 def _yield_core(typing_context: Any) -> Any:
-    return types.none(), lambda context, builder, signature, values: _call(builder, _YIELD, ir.IntType(32))
+    return types.none(), lambda context, builder, signature, values: _call(
+        builder, _YIELD, ir.IntType(32)
+    )
 
 
 @helper
 def idle(spins: int) -> int:
-    """One turn of a waiting loop. A long wait offers the core to others, one of whom may be what it waits for."""
+    """One turn of a waiting loop. A long wait offers the core to others, one of whom may be what it
+    waits for.
+    """
     if spins < _SPINS_BEFORE_YIELDING:
         _pause()
     else:

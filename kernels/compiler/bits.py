@@ -27,7 +27,9 @@ def times_sign(typing_context: Any, value: Any, sign: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = context.get_value_type(types.int64)
         bits, signs = (builder.bitcast(one, word) for one in values)
-        return builder.bitcast(builder.xor(bits, builder.and_(signs, word(-1 << 63))), values[0].type)
+        return builder.bitcast(
+            builder.xor(bits, builder.and_(signs, word(-1 << 63))), values[0].type
+        )
 
     return types.float64(types.float64, types.float64), generate
 
@@ -44,4 +46,6 @@ def lowest_bit(typing_context: Any, word: Any) -> Any:
 
 @extending.intrinsic
 def count_bits(typing_context: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(values[0])
+    return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(
+        values[0]
+    )

@@ -1,7 +1,7 @@
 """numba's disk cache, keyed on every source file that a kernel can inline.
 
-numba watches only the file that defines a function (numba issue 9483), so on its own it would keep serving old
-machine code after a helper in another file has changed.
+numba watches only the file that defines a function (numba issue 9483), so on its own it would keep
+serving old machine code after a helper in another file has changed.
 """
 
 import contextlib
@@ -23,9 +23,12 @@ class _VersionedCache(caching.FunctionCache):
         super().__init__(cache_anchor)
         self._stem = f"{function.__module__.partition('.')[2]}.{function.__name__}-"
         self._digest = source_digest(function.__module__)
-        # numba numbers the files of one index as they come, so two machines that write at once could swap their code.
+        # numba numbers the files of one index as they come, so two machines that write at once
+        # could swap their code.
         machine = zlib.crc32(
-            repr((numba.__version__, registry.cpu_target.target_context.codegen().magic_tuple())).encode()
+            repr(
+                (numba.__version__, registry.cpu_target.target_context.codegen().magic_tuple())
+            ).encode()
         )
         self._cache_file = caching.IndexDataCacheFile(
             cache_path=self.cache_path,
@@ -36,7 +39,9 @@ class _VersionedCache(caching.FunctionCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
             return super().load_overload(signature, context)
-        except Exception:  # A damaged file can fail to unpickle in any way; compiling again repairs it.
+        except (
+            Exception
+        ):  # A damaged file can fail to unpickle in any way; compiling again repairs it.
             with contextlib.suppress(OSError):
                 self.flush()
             return None

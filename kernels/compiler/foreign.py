@@ -14,7 +14,9 @@ _MOST_ARGUMENTS = 6
 
 
 class Call(Record):
-    """A C function and its arguments. Handles and addresses are passed in registers, so a word does for each."""
+    """A C function and its arguments. Handles and addresses are passed in registers, so a word does
+    for each.
+    """
 
     function: int
     arguments: Integers

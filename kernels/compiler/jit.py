@@ -1,4 +1,6 @@
-"""How Python functions become machine code, and how compiled code calls code that is chosen at run time."""
+"""How Python functions become machine code, and how compiled code calls code that is chosen at run
+time.
+"""
 
 import functools
 import inspect
@@ -23,8 +25,14 @@ from .records import Record, numba_type
 CompileError = NumbaError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Never "nnan" or "ninf": they would remove the divergence checks. Reordering is opt-in, as it breaks exp().
-_FLAGS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True, "_nrt": False}
+# Never "nnan" or "ninf": they would remove the divergence checks. Reordering is opt-in, as it
+# breaks exp().
+_FLAGS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
 
 on_compile: ContextVar[Callable[[], None] | None] = ContextVar("on_compile", default=None)
 """Called before each kernel that is not in the disk cache is compiled."""
@@ -34,7 +42,10 @@ class UnusableCompiler(RuntimeError):
     """numba cannot build the kernels here."""
 
 
-NOTICE = "Compiling kernels for this machine, which takes some seconds. Later runs load them from the cache."
+NOTICE = (
+    "Compiling kernels for this machine, which takes some seconds. Later runs load them from the"
+    " cache."
+)
 
 
 @functools.cache
@@ -60,18 +71,23 @@ def exact(function: Function) -> Function:
 
 
 def view(function: Function) -> Function:
-    """A helper that returns a slice, which numba allows without reference counts only once it is inlined."""
+    """A helper that returns a slice, which numba allows without reference counts only once it is
+    inlined.
+    """
     return helper(function, inline="always")
 
 
 def _signature(function: Callable[..., Any], skip: int = 0) -> Any:
     declared = inspect.signature(function)
-    arguments = [numba_type(parameter.annotation) for parameter in list(declared.parameters.values())[skip:]]
+    arguments = [
+        numba_type(parameter.annotation) for parameter in list(declared.parameters.values())[skip:]
+    ]
     return numba_type(declared.return_annotation)(*arguments)
 
 
 class kernel:
-    """An njit function with the one signature that its annotations give, compiled or loaded on first use.
+    """An njit function with the one signature that its annotations give, compiled or loaded on
+    first use.
 
     It releases the GIL and, unless `_nrt=True` is passed, cannot allocate.
     """
@@ -92,8 +108,9 @@ class kernel:
     def _compile(self) -> Any:
         if numba.config.DISABLE_JIT:
             raise UnusableCompiler(
-                "dipgm-fast cannot run with NUMBA_DISABLE_JIT, as its kernels are made of LLVM's vectors, atomics and "
-                "function pointers, which have no form in Python; unset it for this process"
+                "dipgm-fast cannot run with NUMBA_DISABLE_JIT, as its kernels are made of LLVM's"
+                " vectors, atomics and function pointers, which have no form in Python; unset it"
+                " for this process"
             )
         if self._flags.get("parallel"):
             start_pool()
@@ -144,9 +161,11 @@ class _CompileListener(numba.core.event.Listener):
 
 
 class Callback(Record):
-    """A kernel bound to the record that it takes first. Subclasses declare its other arguments in `takes`.
+    """A kernel bound to the record that it takes first. Subclasses declare its other arguments in
+    `takes`.
 
-    Callers are compiled against the declaration alone, so a new loss, penalty or step recompiles nothing else.
+    Callers are compiled against the declaration alone, so a new loss, penalty or step recompiles
+    nothing else.
     """
 
     code: int
@@ -176,7 +195,9 @@ def _declared(takes: Callable[..., Any]) -> Any:
 
 @extending.intrinsic
 def invoke(typing_context: Any, callback: Any, *given: Any) -> Any:
-    """invoke(callback, *arguments) calls a bound kernel. Kernels do not raise, so no status is checked."""
+    """invoke(callback, *arguments) calls a bound kernel. Kernels do not raise, so no status is
+    checked.
+    """
     declared = _declared(callback.record.takes)
     if len(given) != len(declared.args):
         return None
@@ -184,12 +205,18 @@ def invoke(typing_context: Any, callback: Any, *given: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kinds = (callback, *declared.args)
         function = context.call_conv.get_function_type(declared.return_type, kinds)
-        code = builder.inttoptr(load_field(context, builder, callback, values[0], "code"), function.as_pointer())
-        data = builder.inttoptr(load_field(context, builder, callback, values[0], "data"), WORD.as_pointer())
+        code = builder.inttoptr(
+            load_field(context, builder, callback, values[0], "code"), function.as_pointer()
+        )
+        data = builder.inttoptr(
+            load_field(context, builder, callback, values[0], "data"), WORD.as_pointer()
+        )
         arguments = [
             context.cast(builder, builder.extract_value(values[1], position), actual, wanted)
             for position, (actual, wanted) in enumerate(zip(given, declared.args, strict=True))
         ]
-        return context.call_conv.call_function(builder, code, declared.return_type, kinds, [data, *arguments])[1]
+        return context.call_conv.call_function(
+            builder, code, declared.return_type, kinds, [data, *arguments]
+        )[1]
 
     return declared.return_type(callback, types.StarArgTuple.from_types(given)), generate

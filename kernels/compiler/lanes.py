@@ -1,7 +1,7 @@
 """Four doubles as one value, a *quad*, or eight, an *octet*.
 
-LLVM's own vectoriser spends most of a 20-element loop on its prologue and remainder. Rows padded to a multiple of
-LANES need neither. On a CPU with narrower registers LLVM splits each operation.
+LLVM's own vectoriser spends most of a 20-element loop on its prologue and remainder. Rows padded to
+a multiple of LANES need neither. On a CPU with narrower registers LLVM splits each operation.
 """
 
 from collections.abc import Sequence
@@ -36,7 +36,9 @@ class _LanesModel(extending.models.PrimitiveModel):
 
 
 def element(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    return builder.gep(context.make_array(kind)(context, builder, array).data, [offset], inbounds=True)
+    return builder.gep(
+        context.make_array(kind)(context, builder, array).data, [offset], inbounds=True
+    )
 
 
 def shuffled(builder: Any, a: Any, b: Any, lanes: Sequence[int]) -> Any:

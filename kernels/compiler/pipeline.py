@@ -1,8 +1,9 @@
 """How much LLVM does with helpers and with kernels.
 
-numba optimises every function and makes machine code of it, and then does both again within each caller. A helper is
-always inlined, so here the kernel's own pass is the only one. That pass does not unroll: most loops are short or are
-unrolled in the source, and their copies and remainders would cost time, both to compile and to run.
+numba optimises every function and makes machine code of it, and then does both again within each
+caller. A helper is always inlined, so here the kernel's own pass is the only one. That pass does
+not unroll: most loops are short or are unrolled in the source, and their copies and remainders
+would cost time, both to compile and to run.
 """
 
 from typing import Any
@@ -22,7 +23,10 @@ class _UnfinishedLibrary(codegen.JITCodeLibrary):
 class HelperCompiler(compiler.Compiler):
     def compile_extra(self, function: Any) -> Any:
         state, context = self.state, self.state.targetctx
-        state.library, state.flags.no_compile = _UnfinishedLibrary(context.codegen(), function.__qualname__), True
+        state.library, state.flags.no_compile = (
+            _UnfinishedLibrary(context.codegen(), function.__qualname__),
+            True,
+        )
         # Callers find a function by its entry point, which need only be a built-in of its own.
         result = super().compile_extra(function)._replace(entry_point=object().__sizeof__)
         context.insert_user_function(result.entry_point, result.fndesc, [result.library])

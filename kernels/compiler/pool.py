@@ -1,6 +1,7 @@
 """Starts numba's thread pool without its marks on the host.
 
-Left alone, that fixes multiprocessing's start method, and with OpenMP sets the thread count and nesting for all code.
+Left alone, that fixes multiprocessing's start method, and with OpenMP sets the thread count and
+nesting for all code.
 """
 
 import contextlib

@@ -45,7 +45,10 @@ class _HeldList(list[Any]):
         super().__init__(records)
         if not all(isinstance(record, kind) for record in records):
             raise TypeError(f"a list of {kind.__name__} is needed")
-        self.record, self._table = kind, array.array("q", [len(records), *[one.record_address for one in records]])
+        self.record, self._table = (
+            kind,
+            array.array("q", [len(records), *[one.record_address for one in records]]),
+        )
         self.table_address = self._table.buffer_info()[0]
 
     def __reduce__(self) -> Any:
@@ -56,15 +59,24 @@ def _source_for(name: str, kind: Any, names: dict[str, Any]) -> tuple[str, str]:
     """Python's statements that check and hold a field's value, and the expression for its words."""
     if isinstance(kind, types.Array):
         names[f"_kind_{name}"] = dtype_of(kind.dtype)
-        test = f"_is({name}, _ndarray) and {name}.dtype == _kind_{name} and {name}.ndim == {kind.ndim}"
+        test = (
+            f"_is({name}, _ndarray) and {name}.dtype == _kind_{name} and {name}.ndim == {kind.ndim}"
+        )
         test += f" and {name}.flags.c_contiguous"
         words = f"_pointer_at(_id({name}) + {_HEADER}).value, *{name}.shape"
     elif isinstance(kind, ListType):
         names[f"_kind_{name}"] = kind.item.record
-        test = f"({name} := _HeldList({name}, _kind_{name}) if _is({name}, _list) else {name}).record is _kind_{name}"
+        test = (
+            f"({name} := _HeldList({name}, _kind_{name}) if _is({name}, _list) else {name}).record"
+            f" is _kind_{name}"
+        )
         words = f"{name}.table_address"
     elif isinstance(kind, RecordType):
-        names[f"_kind_{name}"], test, words = kind.record, f"_is({name}, _kind_{name})", f"{name}.record_address"
+        names[f"_kind_{name}"], test, words = (
+            kind.record,
+            f"_is({name}, _kind_{name})",
+            f"{name}.record_address",
+        )
     else:
         return "", name
     return f" if not ({test}): _refuse(self, {name!r})\n _held[{name!r}] = {name}\n", words
@@ -75,8 +87,16 @@ def _refuse(record: Any, name: str) -> None:
 
 
 def _defined(source: str, names: dict[str, Any]) -> Callable[..., None]:
-    """Written out for each class, as dataclasses does: a loop over the fields would slow small solves by a sixth."""
-    names |= {"_is": isinstance, "_id": id, "_list": list, "_ndarray": np.ndarray, "_array": array.array}
+    """Written out for each class, as dataclasses does: a loop over the fields would slow small
+    solves by a sixth.
+    """
+    names |= {
+        "_is": isinstance,
+        "_id": id,
+        "_list": list,
+        "_ndarray": np.ndarray,
+        "_array": array.array,
+    }
     exec(f"def function{source}", globals() | names, names)
     return names["function"]
 
@@ -88,8 +108,8 @@ def constructor_of(record: Any) -> Callable[..., None]:
     sources = [_source_for(name, field.type, names) for name, field in fields.items()]
     checks, words = "".join(check for check, _ in sources), ", ".join(words for _, words in sources)
     function = _defined(
-        f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n _held = self.__dict__\n{checks}"
-        f" _held['_words'] = _words = _array('q', _pack({words}))\n"
+        f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n _held ="
+        f" self.__dict__\n{checks} _held['_words'] = _words = _array('q', _pack({words}))\n"
         " _held['record_address'] = _words.buffer_info()[0]",
         names,
     )
@@ -108,7 +128,10 @@ class Reference:
         names = {"_pack_into": struct.Struct(self._field.codes).pack_into}
         check, words = _source_for(self._name, self._field.type, names)
         place = f"self._words, {8 * self._field.offset}"
-        return _defined(f"(self, {self._name}):\n _held = self.__dict__\n{check} _pack_into({place}, {words})", names)
+        return _defined(
+            f"(self, {self._name}):\n _held = self.__dict__\n{check} _pack_into({place}, {words})",
+            names,
+        )
 
     def __set__(self, record: Any, value: Any) -> None:
         self._assign(record, value)
@@ -117,4 +140,7 @@ class Reference:
 def scalar(field: Field) -> property:
     packer, offset = struct.Struct(field.codes), 8 * field.offset
     read, write = packer.unpack_from, packer.pack_into
-    return property(lambda self: read(self._words, offset)[0], lambda self, value: write(self._words, offset, value))
+    return property(
+        lambda self: read(self._words, offset)[0],
+        lambda self, value: write(self._words, offset, value),
+    )

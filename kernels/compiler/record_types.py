@@ -1,4 +1,6 @@
-"""Records as numba sees them: a pointer to words, whose fields it can read and whose scalars it can assign."""
+"""Records as numba sees them: a pointer to words, whose fields it can read and whose scalars it can
+assign.
+"""
 
 import functools
 import operator
@@ -64,8 +66,13 @@ def _slot(builder: Any, record: Any, offset: int, llvm_type: Any) -> Any:
 def array_at(context: Any, builder: Any, kind: Any, pointer: Any, shape: Any) -> Any:
     """A contiguous array that owns nothing."""
     view, itemsize = context.make_array(kind)(context, builder), WORD(dtype_of(kind.dtype).itemsize)
-    data, strides = builder.bitcast(pointer, view.data.type), [builder.mul(size, itemsize) for size in shape[1:]]
-    context.populate_array(view, data=data, shape=shape, strides=[*strides, itemsize], itemsize=itemsize, meminfo=None)
+    data, strides = (
+        builder.bitcast(pointer, view.data.type),
+        [builder.mul(size, itemsize) for size in shape[1:]],
+    )
+    context.populate_array(
+        view, data=data, shape=shape, strides=[*strides, itemsize], itemsize=itemsize, meminfo=None
+    )
     return view._getvalue()  # noqa: SLF001
 
 
@@ -76,8 +83,16 @@ def load_field(context: Any, builder: Any, kind: RecordType, record: Any, name: 
         return cgutils.is_not_null(builder, builder.load(_slot(builder, record, offset, WORD)))
     if not isinstance(field, types.Array):
         return builder.load(_slot(builder, record, offset, context.get_value_type(field)))
-    shape = [builder.load(_slot(builder, record, offset + 1 + axis, WORD)) for axis in range(field.ndim)]
-    return array_at(context, builder, field, builder.load(_slot(builder, record, offset, WORD.as_pointer())), shape)
+    shape = [
+        builder.load(_slot(builder, record, offset + 1 + axis, WORD)) for axis in range(field.ndim)
+    ]
+    return array_at(
+        context,
+        builder,
+        field,
+        builder.load(_slot(builder, record, offset, WORD.as_pointer())),
+        shape,
+    )
 
 
 @lower_setattr_generic(RecordType)

@@ -1,7 +1,8 @@
 """Records: named groups of arrays and scalars that Python and the kernels share by reference.
 
-A record is a row of 64-bit words. Unlike a named tuple it costs one register to pass, its scalars can be assigned in
-a kernel, and reading an array from it counts no references. Unlike a jitclass it needs no compiling to build.
+A record is a row of 64-bit words. Unlike a named tuple it costs one register to pass, its scalars
+can be assigned in a kernel, and reading an array from it counts no references. Unlike a jitclass it
+needs no compiling to build.
 """
 
 import functools
@@ -35,11 +36,14 @@ def numba_type(annotation: Any) -> Any:
         return ListType(numba_type(arguments[0]))
     if isinstance(annotation, type) and issubclass(annotation, Record):
         return annotation._numba_type_
-    return {int: types.int64, bool: types.boolean, float: types.float64, None: types.none}[annotation]
+    return {int: types.int64, bool: types.boolean, float: types.float64, None: types.none}[
+        annotation
+    ]
 
 
 class RecordTable:
-    """Stands for a list of records whose fields are all slices of a few vectors, with no Python object for each.
+    """Stands for a list of records whose fields are all slices of a few vectors, with no Python
+    object for each.
 
     Each field is given as a vector and the places at which the records' slices of it start and end.
     """
@@ -48,12 +52,18 @@ class RecordTable:
         self.record, self._held, columns = record, fields, []
         for name, field in record.record_fields.items():
             vector, starts, ends = fields[name]
-            assert vector.dtype == dtype_of(field.type.dtype) and vector.ndim == 1 and vector.flags.c_contiguous
+            assert (
+                vector.dtype == dtype_of(field.type.dtype)
+                and vector.ndim == 1
+                and vector.flags.c_contiguous
+            )
             assert np.min(starts) >= 0 and np.max(ends) <= len(vector)
             columns += [address(vector) + vector.itemsize * np.asarray(starts), ends - starts]
         self._words = np.ascontiguousarray(np.column_stack(np.broadcast_arrays(*columns)), np.int64)
         count = len(self._words)
-        self._table = np.append(count, address(self._words) + self._words.strides[0] * np.arange(count))
+        self._table = np.append(
+            count, address(self._words) + self._words.strides[0] * np.arange(count)
+        )
         self.table_address = address(self._table)
 
     def __len__(self) -> int:
@@ -90,7 +100,9 @@ class Record:
 
     def __reduce__(self) -> Any:
         # Addresses mean nothing in a copy, so it is built again from the fields.
-        return functools.partial(type(self), **{name: getattr(self, name) for name in self.record_fields}), ()
+        return functools.partial(
+            type(self), **{name: getattr(self, name) for name in self.record_fields}
+        ), ()
 
     def with_fields(self, **values: Any) -> Self:
         """A copy that shares all other fields."""
@@ -104,4 +116,8 @@ class Record:
 
     def scalars(self) -> dict[str, float]:
         """The fields that are not references."""
-        return {name: getattr(self, name) for name, field in self.record_fields.items() if field.is_scalar}
+        return {
+            name: getattr(self, name)
+            for name, field in self.record_fields.items()
+            if field.is_scalar
+        }

@@ -12,7 +12,9 @@ from .record_types import WORD
 
 @extending.intrinsic
 def load_block(typing_context: Any, array: Any, block: Any) -> Any:
-    """That run of 16 numbers, as two octets. An array of integers holds only their upper halves, two to a word."""
+    """That run of 16 numbers, as two octets. An array of integers holds only their upper halves,
+    two to a word.
+    """
     pair, words = types.UniTuple(OCTET, 2), ir.VectorType(WORD, WIDE)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -21,10 +23,14 @@ def load_block(typing_context: Any, array: Any, block: Any) -> Any:
 
         if array.dtype == types.float64:
             start = builder.mul(values[1], WORD(2 * WIDE))
-            return context.make_tuple(builder, pair, [octet(start), octet(builder.add(start, WORD(WIDE)))])
+            return context.make_tuple(
+                builder, pair, [octet(start), octet(builder.add(start, WORD(WIDE)))]
+            )
         both = builder.bitcast(octet(builder.mul(values[1], WORD(WIDE))), words)
         halves = builder.and_(both, words([-1 << 32] * WIDE)), builder.shl(both, words([32] * WIDE))
-        return context.make_tuple(builder, pair, [builder.bitcast(bits, OCTET.llvm) for bits in halves])
+        return context.make_tuple(
+            builder, pair, [builder.bitcast(bits, OCTET.llvm) for bits in halves]
+        )
 
     return pair(array, types.int64), generate
 
@@ -62,18 +68,27 @@ def has_look_up() -> bool:
 
 @extending.intrinsic
 def look_up(typing_context: Any, low: Any, high: Any, words: Any, offset: Any, shift: Any) -> Any:
-    """In lane k, the one of these 16 numbers that four bits of words[offset + k] name, from bit `shift` on."""
+    """In lane k, the one of these 16 numbers that four bits of words[offset + k] name, from bit
+    `shift` on.
+    """
     integers = ir.VectorType(WORD, WIDE)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        loaded = builder.bitcast(loading(OCTET, words)[1](context, builder, signature, values[2:4]), integers)
+        loaded = builder.bitcast(
+            loading(OCTET, words)[1](context, builder, signature, values[2:4]), integers
+        )
         amount = builder.insert_element(integers(ir.Undefined), values[4], LANE(0))
         places = builder.lshr(loaded, shuffled(builder, amount, amount, [0] * WIDE))
         if has_look_up():
             kind = ir.FunctionType(OCTET.llvm, [OCTET.llvm, integers, OCTET.llvm])
-            permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512")
+            permute = cgutils.get_or_insert_function(
+                builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512"
+            )
             return builder.call(permute, [values[0], places, values[1]])
-        table, result = shuffled(builder, values[0], values[1], range(2 * WIDE)), OCTET.llvm(ir.Undefined)
+        table, result = (
+            shuffled(builder, values[0], values[1], range(2 * WIDE)),
+            OCTET.llvm(ir.Undefined),
+        )
         for lane in map(LANE, range(WIDE)):
             place = builder.and_(builder.extract_element(places, lane), WORD(2 * WIDE - 1))
             result = builder.insert_element(result, builder.extract_element(table, place), lane)
@@ -91,7 +106,9 @@ def total(typing_context: Any, quad: Any) -> Any:
     """The sum of the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, c, d = (builder.extract_element(values[0], LANE(position)) for position in range(LANES))
+        a, b, c, d = (
+            builder.extract_element(values[0], LANE(position)) for position in range(LANES)
+        )
         return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
 
     return types.float64(QUAD), generate
@@ -102,7 +119,10 @@ def totals(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """pack(total(a), total(b), total(c), total(d)), in three additions."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        low, high = (_add_shuffled(builder, values[k], values[k + 1], [0, 4, 2, 6], [1, 5, 3, 7]) for k in (0, 2))
+        low, high = (
+            _add_shuffled(builder, values[k], values[k + 1], [0, 4, 2, 6], [1, 5, 3, 7])
+            for k in (0, 2)
+        )
         return _add_shuffled(builder, low, high, [0, 1, 4, 5], [2, 3, 6, 7])
 
     return QUAD(*[QUAD] * LANES), generate
@@ -115,10 +135,17 @@ def transposed(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         halves = [
-            [shuffled(builder, values[k], values[k + 1], [odd, odd + 4, odd + 2, odd + 6]) for k in (0, 2)]
+            [
+                shuffled(builder, values[k], values[k + 1], [odd, odd + 4, odd + 2, odd + 6])
+                for k in (0, 2)
+            ]
             for odd in (0, 1)
         ]
-        columns = [shuffled(builder, top, bottom, [k, k + 1, k + 4, k + 5]) for k in (0, 2) for top, bottom in halves]
+        columns = [
+            shuffled(builder, top, bottom, [k, k + 1, k + 4, k + 5])
+            for k in (0, 2)
+            for top, bottom in halves
+        ]
         return context.make_tuple(builder, kind, columns)
 
     return kind(*[QUAD] * LANES), generate
@@ -129,7 +156,9 @@ def half_totals(typing_context: Any, a: Any, b: Any) -> Any:
     """The totals of the four quads in two octets."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = _add_shuffled(builder, values[0], values[1], [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15])
+        pairs = _add_shuffled(
+            builder, values[0], values[1], [0, 8, 2, 10, 4, 12, 6, 14], [1, 9, 3, 11, 5, 13, 7, 15]
+        )
         return _add_shuffled(builder, pairs, pairs, [0, 4, 1, 5], [2, 6, 3, 7])
 
     return QUAD(OCTET, OCTET), generate

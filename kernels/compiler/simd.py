@@ -1,4 +1,6 @@
-"""Reading, writing and arithmetic on quads and octets, with +, - and *; and unchecked access to single entries."""
+"""Reading, writing and arithmetic on quads and octets, with +, - and *; and unchecked access to
+single entries.
+"""
 
 import operator
 from typing import Any
@@ -51,7 +53,9 @@ def as_integers(typing_context: Any, vector: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = context.make_array(vector)(context, builder, values[0])
-        return array_at(context, builder, kind, given.data, cgutils.unpack_tuple(builder, given.shape))
+        return array_at(
+            context, builder, kind, given.data, cgutils.unpack_tuple(builder, given.shape)
+        )
 
     return kind(vector), generate
 
@@ -79,7 +83,9 @@ def store(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Writes the lanes from array.flat[offset] on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.bitcast(element(context, builder, array, *values[:2]), value.llvm.as_pointer())
+        pointer = builder.bitcast(
+            element(context, builder, array, *values[:2]), value.llvm.as_pointer()
+        )
         builder.store(values[2], pointer, align=8)
 
     return types.none(array, types.int64, value), generate
@@ -90,7 +96,9 @@ def add_to(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     """Adds the lanes to array.flat[offset] and on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.bitcast(element(context, builder, array, *values[:2]), value.llvm.as_pointer())
+        pointer = builder.bitcast(
+            element(context, builder, array, *values[:2]), value.llvm.as_pointer()
+        )
         builder.store(builder.fadd(builder.load(pointer, align=8), values[2]), pointer, align=8)
 
     return types.none(array, types.int64, value), generate
@@ -101,7 +109,9 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
     """Ask for array.flat[offset] in the cache. It may be past the end."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        pointer = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, [values[1]]
+        )
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[LANE] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [pointer, LANE(0), LANE(3), LANE(1)])
@@ -131,7 +141,9 @@ def splat_wide(typing_context: Any, value: Any) -> Any:
 @extending.intrinsic
 def pack(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Four numbers, one to a lane."""
-    return QUAD(*[types.float64] * LANES), lambda context, builder, signature, values: quad_of(builder, values)
+    return QUAD(*[types.float64] * LANES), lambda context, builder, signature, values: quad_of(
+        builder, values
+    )
 
 
 @extending.intrinsic
@@ -140,7 +152,10 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(a.llvm, [a.llvm] * 3)
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{a.count}f64"), values)
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{a.count}f64"),
+            values,
+        )
 
     return a(a, a, a), generate
 
@@ -162,7 +177,9 @@ def _define(operators: tuple[Any, ...], instruction: str) -> None:
         return getattr(builder, instruction)(*values)
 
     for function in operators:
-        extending.type_callable(function)(lambda context: lambda a, b: a if a == b in (QUAD, OCTET) else None)
+        extending.type_callable(function)(
+            lambda context: lambda a, b: a if a == b in (QUAD, OCTET) else None
+        )
         extending.lower_builtin(function, LanesType, LanesType)(generate)
 
 

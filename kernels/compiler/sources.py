@@ -1,4 +1,6 @@
-"""The source files that a module of kernels rests on, found from its import statements in whatever form."""
+"""The source files that a module of kernels rests on, found from its import statements in whatever
+form.
+"""
 
 import ast
 import functools
@@ -19,7 +21,9 @@ def _file_of(module: str) -> Path | None:
 
 
 def _imports(node: Any, package: str) -> Iterator[str]:
-    """Every name that might be an imported module. Only statements are searched, which saves most of the time."""
+    """Every name that might be an imported module. Only statements are searched, which saves most
+    of the time.
+    """
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
@@ -34,16 +38,22 @@ def _imports(node: Any, package: str) -> Iterator[str]:
 
 @functools.cache
 def read_module(module: str) -> tuple[bytes, frozenset[str]]:
-    """The module's source and what it imports, its own package included. Nothing, if it is not ours."""
+    """The module's source and what it imports, its own package included. Nothing, if it is not
+    ours.
+    """
     if (file := _file_of(module)) is None:
         return b"", frozenset()
     source, parent = file.read_bytes(), module.rpartition(".")[0]
-    return source, frozenset({parent, *_imports(ast.parse(source), module if file.stem == "__init__" else parent)})
+    return source, frozenset(
+        {parent, *_imports(ast.parse(source), module if file.stem == "__init__" else parent)}
+    )
 
 
 @functools.cache
 def source_digest(module: str) -> str:
-    """A hash of one module of this package and of all the others that it imports, directly or not."""
+    """A hash of one module of this package and of all the others that it imports,
+    directly or not.
+    """
     found, waiting = {module}, [module]
     while waiting:
         new = read_module(waiting.pop())[1] - found

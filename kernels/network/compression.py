@@ -7,7 +7,9 @@ from ..compiler.records import Record, Vector
 
 
 class Compress(Callback):
-    """Replaces the difference by what is decoded. `dither` is uniform on [0, 1), and all three are equally long."""
+    """Replaces the difference by what is decoded. `dither` is uniform on [0, 1), and all three are
+    equally long.
+    """
 
     @staticmethod
     def takes(difference: Vector, dither: Vector, scratch: Vector) -> None: ...
@@ -50,7 +52,9 @@ def keep_signs(size: Size, difference: Vector, dither: Vector, scratch: Vector) 
 
 @helper
 def _threshold(sizes: Vector, count: int) -> tuple[float, int]:
-    """The count-th largest, and how many are larger, by a selection without branches that overwrites the sizes."""
+    """The count-th largest, and how many are larger, by a selection without branches that
+    overwrites the sizes.
+    """
     left, n_larger = sizes.size, 0
     while True:
         a, b, c = sizes[0], sizes[left >> 1], sizes[left - 1]
@@ -77,7 +81,9 @@ def keep_largest(size: Size, difference: Vector, dither: Vector, scratch: Vector
     for j in range(difference.size):
         is_tie = abs(difference[j]) == threshold
         ties -= is_tie
-        difference[j] = 0.0 if (abs(difference[j]) < threshold) | (is_tie & (ties < 0)) else difference[j]
+        difference[j] = (
+            0.0 if (abs(difference[j]) < threshold) | (is_tie & (ties < 0)) else difference[j]
+        )
 
 
 @kernel

@@ -1,4 +1,6 @@
-"""Follows one pass along a tree over faulty links, where each message is repeated until it is through."""
+"""Follows one pass along a tree over faulty links, where each message is repeated until it is
+through.
+"""
 
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Record
@@ -9,7 +11,9 @@ _PATIENCE = 2_000_000
 
 
 class Journey(Record):
-    """`order` lists parents before children. A message is through once any `n_pieces` of its coded pieces are."""
+    """`order` lists parents before children. A message is through once any `n_pieces` of its coded
+    pieces are.
+    """
 
     faults: Faults
     order: Integers
@@ -24,7 +28,9 @@ class Journey(Record):
 
 
 @helper
-def _deliver(op: Journey, sender: int, receiver: int, start: int, n_pieces: int, stream: int) -> int:
+def _deliver(
+    op: Journey, sender: int, receiver: int, start: int, n_pieces: int, stream: int
+) -> int:
     """The round after the one in which the message is complete."""
     faults, through = op.faults, start
     for time in range(start, start + (_PATIENCE if start < NEVER else 0)):
@@ -47,7 +53,10 @@ def _attempts(faults: Faults, sender: int, receiver: int, start: int, end: int) 
 
 @kernel
 def travel(op: Journey, start: int) -> int:
-    """Returns the round by which the pass is over. Without acknowledgements, all repeat until then."""
+    """Returns the round by which the pass is over.
+
+    Without acknowledgements, all repeat until then.
+    """
     order, ready, faults, end = op.order, op.ready, op.faults, start
     is_sure = faults.loss == 0 and faults.delay == 0
     for agent in range(ready.size):
@@ -55,9 +64,13 @@ def travel(op: Journey, start: int) -> int:
     for is_counting in (False, True):
         for k in range(1, order.size):
             child = order[order.size - k] if op.is_upward else order[k]
-            sender, receiver = (child, op.parents[child]) if op.is_upward else (op.parents[child], child)
+            sender, receiver = (
+                (child, op.parents[child]) if op.is_upward else (op.parents[child], child)
+            )
             if not is_counting:
-                ready[receiver] = max(ready[receiver], _deliver(op, sender, receiver, ready[sender], op.n_pieces, 0))
+                ready[receiver] = max(
+                    ready[receiver], _deliver(op, sender, receiver, ready[sender], op.n_pieces, 0)
+                )
                 end = max(end, ready[receiver])
             elif is_sure:
                 op.n_sent += op.n_pieces

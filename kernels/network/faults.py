@@ -1,4 +1,6 @@
-"""Who is awake, which links are up and what becomes of a message. Agents have their numbers in the whole network."""
+"""Who is awake, which links are up and what becomes of a message. Agents have their numbers in the
+whole network.
+"""
 
 from ..algebra.draws import DELAYING, FAILING, LOSING, PHASING, WAKING, draw, joined
 from ..compiler.jit import helper, invoke, kernel
@@ -13,7 +15,9 @@ NEVER = 2**60
 
 
 class Faults(Record):
-    """In round t, only the arcs in `listed` with the phase t % period exist. A period of 0 means all."""
+    """In round t, only the arcs in `listed` with the phase t % period exist. A period of 0 means
+    all.
+    """
 
     seed: int
     activation: Vector
@@ -40,7 +44,10 @@ def is_awake(faults: Faults, agent: int, time: int) -> bool:
 @helper
 def is_up(faults: Faults, sender: int, receiver: int, time: int) -> bool:
     if faults.period:
-        code, listed = arc(faults, time % faults.period * faults.activation.size + sender, receiver), faults.listed
+        code, listed = (
+            arc(faults, time % faults.period * faults.activation.size + sender, receiver),
+            faults.listed,
+        )
         low, high = 0, listed.size
         while low < high:
             middle = (low + high) >> 1
@@ -53,21 +60,32 @@ def is_up(faults: Faults, sender: int, receiver: int, time: int) -> bool:
 
 @helper
 def lateness(faults: Faults, sender: int, receiver: int, time: int, stream: int) -> int:
-    """How many rounds late a message is, or NEVER. `stream` tells apart the messages of one round."""
+    """How many rounds late a message is, or NEVER. `stream` tells apart the messages
+    of one round.
+    """
     subject = arc(faults, sender, receiver)
     if faults.loss:
         if faults.burst > 1:
-            spell = (time + int(faults.burst * draw(faults.seed, PHASING, 0, subject))) // faults.burst
+            spell = (
+                time + int(faults.burst * draw(faults.seed, PHASING, 0, subject))
+            ) // faults.burst
             chance = draw(faults.seed, LOSING, spell, subject)
         else:
             chance = draw(faults.seed + stream, LOSING, time, subject)
         if chance < faults.loss:
             return NEVER
-    return int((faults.delay + 1) * draw(joined(faults.seed, stream), DELAYING, time, subject)) if faults.delay else 0
+    return (
+        int((faults.delay + 1) * draw(joined(faults.seed, stream), DELAYING, time, subject))
+        if faults.delay
+        else 0
+    )
 
 
 class Sleepers(Record):
-    """A step that only the agents who are awake take. This process's first agent is `first_agent`."""
+    """A step that only the agents who are awake take.
+
+    This process's first agent is `first_agent`.
+    """
 
     faults: Faults
     monitor: Monitor

@@ -19,7 +19,9 @@ class Graph(Record):
 
 @helper
 def _laplacian_row(graph: Graph, x: Matrix, agent: int, out: Vector) -> None:
-    """out = Σ_j w_ij (x_i − x_j). Differences make it exactly 0 at consensus, so the dual does not drift."""
+    """out = Σ_j w_ij (x_i − x_j). Differences make it exactly 0 at consensus, so the dual does not
+    drift.
+    """
     neighbours, weights, width = graph.neighbours, graph.weights, x.shape[1]
     start, stop = at(graph.indptr, agent), at(graph.indptr, agent + 1)
     own, j = agent * width, 0
@@ -38,13 +40,19 @@ def _laplacian_row(graph: Graph, x: Matrix, agent: int, out: Vector) -> None:
     while j + WIDE <= width:
         x0, s0 = load_wide(x, own + j), splat_wide(0.0)
         for edge in range(start, stop):
-            s0 = fma(splat_wide(at(weights, edge)), x0 - load_wide(x, at(neighbours, edge) * width + j), s0)
+            s0 = fma(
+                splat_wide(at(weights, edge)),
+                x0 - load_wide(x, at(neighbours, edge) * width + j),
+                s0,
+            )
         store(out, j, s0)
         j += WIDE
     if j < width:
         last, pull = load(x, own + j), splat(0.0)
         for edge in range(start, stop):
-            pull = fma(splat(at(weights, edge)), last - load(x, at(neighbours, edge) * width + j), pull)
+            pull = fma(
+                splat(at(weights, edge)), last - load(x, at(neighbours, edge) * width + j), pull
+            )
         store(out, j, pull)
 
 
@@ -61,7 +69,9 @@ def laplacian_step(op: Exchange, first: int, last: int, sums: Vector, work: Work
 
 
 class Relaxation(Record):
-    """out = a combination of `source`, `previous`, the exchanged x and its Laplacian. `previous` may be out."""
+    """out = a combination of `source`, `previous`, the exchanged x and its Laplacian. `previous`
+    may be out.
+    """
 
     exchange: Exchange
     source: Matrix
@@ -74,14 +84,31 @@ class Relaxation(Record):
 
 @kernel
 def relaxation_step(op: Relaxation, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    x, out, source, previous, laplacian = op.exchange.x, op.exchange.out, op.source, op.previous, work.scratch
-    a, b, c, d = splat(op.of_source), splat(op.of_current), splat(op.of_laplacian), splat(op.of_previous)
+    x, out, source, previous, laplacian = (
+        op.exchange.x,
+        op.exchange.out,
+        op.source,
+        op.previous,
+        work.scratch,
+    )
+    a, b, c, d = (
+        splat(op.of_source),
+        splat(op.of_current),
+        splat(op.of_laplacian),
+        splat(op.of_previous),
+    )
     for agent in range(first, last):
         _laplacian_row(op.exchange.graph, x, agent, laplacian)
         for j in range(0, x.shape[1], LANES):
             p = agent * x.shape[1] + j
             store(
-                out, p, fma(d, load(previous, p), fma(c, load(laplacian, j), fma(b, load(x, p), a * load(source, p))))
+                out,
+                p,
+                fma(
+                    d,
+                    load(previous, p),
+                    fma(c, load(laplacian, j), fma(b, load(x, p), a * load(source, p))),
+                ),
             )
 
 
@@ -101,14 +128,18 @@ def sign_step(op: Exchange, first: int, last: int, sums: Vector, work: Workspace
 
 @kernel
 def lanczos(graph: Graph, vectors: Matrix, diagonal: Vector, off_diagonal: Vector) -> int:
-    """Tridiagonalise the Laplacian away from the constant vector, from vectors[0]. Returns the steps taken."""
+    """Tridiagonalise the Laplacian away from the constant vector, from vectors[0]. Returns the
+    steps taken.
+    """
     current, previous, image = vectors[0], vectors[1], vectors[2]
     n, coupling = current.size, 0.0
     for step in range(diagonal.size):
         for i in range(n):
             value = 0.0
             for edge in range(graph.indptr[i], graph.indptr[i + 1]):
-                value += at(graph.weights, edge) * (current[i] - current[at(graph.neighbours, edge)])
+                value += at(graph.weights, edge) * (
+                    current[i] - current[at(graph.neighbours, edge)]
+                )
             image[i] = value - coupling * previous[i]
         diagonal[step] = dot(image, current)
         mean = 0.0

@@ -1,7 +1,8 @@
 """Exchanges over faulty links.
 
-Each agent follows both directions of each of its edges, from the two ends' vectors and the shared draws. So no state
-is shared between agents, and a rank needs only its neighbours' rows. Edge e has channel 2e inwards and 2e + 1 outwards.
+Each agent follows both directions of each of its edges, from the two ends' vectors and the shared
+draws. So no state is shared between agents, and a rank needs only its neighbours' rows. Edge e has
+channel 2e inwards and 2e + 1 outwards.
 """
 
 from typing import Any
@@ -44,7 +45,10 @@ class Links(Record):
 
 @helper
 def _takes_place(links: Links, agent: int, sums: Vector) -> bool:
-    is_on = links.chance >= 1 or draw(links.faults.seed, SKIPPING, links.monitor.round, 0) < links.chance
+    is_on = (
+        links.chance >= 1
+        or draw(links.faults.seed, SKIPPING, links.monitor.round, 0) < links.chance
+    )
     sums[EXCHANGES] += links.counts_as * (is_on and links.agents[agent] == 0)
     return is_on
 
@@ -71,7 +75,12 @@ def gate_step(op: Gate, first: int, last: int, sums: Vector, work: Workspace) ->
         listens = _takes_place(links, agent, sums) and is_awake(faults, me, time)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
             other, weight = links.agents[graph.neighbours[edge]], graph.weights[edge]
-            is_sent = listens and weight != 0 and is_awake(faults, other, time) and is_up(faults, other, me, time)
+            is_sent = (
+                listens
+                and weight != 0
+                and is_awake(faults, other, time)
+                and is_up(faults, other, me, time)
+            )
             n_sent += is_sent
             live[edge] = weight * (is_sent and lateness(faults, other, me, time, links.stream) == 0)
     _charge(links, n_sent, sums)
@@ -88,7 +97,9 @@ class Coder(Record):
 
 
 @helper
-def _encode(coder: Coder, row: int, message: Vector, chance: float, out: Vector, scratch: Vector) -> None:
+def _encode(
+    coder: Coder, row: int, message: Vector, chance: float, out: Vector, scratch: Vector
+) -> None:
     """out = the message as it is decoded. It may be the message."""
     n, base = coder.n, coder.base[row]
     start = int(chance * (coder.dither.size - n))
@@ -100,7 +111,11 @@ def _encode(coder: Coder, row: int, message: Vector, chance: float, out: Vector,
 
 @helper
 def _approached(out: Vector, j: int, share: float, target: Vector) -> Any:
-    return load(target, j) if share == 1 else fma(splat(share), load(target, j) - load(out, j), load(out, j))
+    return (
+        load(target, j)
+        if share == 1
+        else fma(splat(share), load(target, j) - load(out, j), load(out, j))
+    )
 
 
 @helper
@@ -129,7 +144,9 @@ def broadcast_step(op: Broadcast, first: int, last: int, sums: Vector, work: Wor
 
 
 class Channels(Record):
-    """`heard` is what each channel's receiver holds. Late messages wait in `flying`, `depth` rows to a channel."""
+    """`heard` is what each channel's receiver holds. Late messages wait in `flying`, `depth` rows
+    to a channel.
+    """
 
     links: Links
     coders: list[Coder]
@@ -141,14 +158,20 @@ class Channels(Record):
     heard: Matrix
     flying: Matrix
     due: Integers
-    """For each row of `flying`, one more than the rounds of its arrival and of its acknowledgement's."""
+    """For each row of `flying`, one more than the rounds of its arrival and of its
+    acknowledgement's.
+    """
     newest: Integers
-    """For each channel, one more than the rounds in which its newest arrived and acknowledged messages were sent."""
+    """For each channel, one more than the rounds in which its newest arrived and acknowledged
+    messages were sent.
+    """
 
 
 class Carry(Callback):
     @staticmethod
-    def takes(channel: int, sender: int, receiver: int, is_sent: int, message: Vector, scratch: Vector) -> int:
+    def takes(
+        channel: int, sender: int, receiver: int, is_sent: int, message: Vector, scratch: Vector
+    ) -> int:
         return 0
 
 
@@ -158,24 +181,41 @@ def _receive(op: Channels, channel: int, subject: int, message: Vector) -> None:
     if noise.size == 0:
         _approach(heard, uptake, message)
         return
-    chance = draw(op.links.faults.seed + op.links.stream, DISTURBING, op.links.monitor.round, subject)
+    chance = draw(
+        op.links.faults.seed + op.links.stream, DISTURBING, op.links.monitor.round, subject
+    )
     start, whole = int(chance * (noise.size - n)), n & -LANES
     for j in range(0, whole, LANES):
-        store(heard, j, fma(splat(uptake), load(noise, start + j), _approached(heard, j, uptake, message)))
+        store(
+            heard,
+            j,
+            fma(splat(uptake), load(noise, start + j), _approached(heard, j, uptake, message)),
+        )
     if whole < n:
         # The padding gets no noise.
         p = start + whole
         last = pack(
-            at(noise, p), at(noise, p + 1) if n - whole > 1 else 0.0, at(noise, p + 2) if n - whole > 2 else 0.0, 0.0
+            at(noise, p),
+            at(noise, p + 1) if n - whole > 1 else 0.0,
+            at(noise, p + 2) if n - whole > 2 else 0.0,
+            0.0,
         )
         store(heard, whole, fma(splat(uptake), last, _approached(heard, whole, uptake, message)))
 
 
 @kernel
 def carry(
-    op: Channels, channel: int, sender: int, receiver: int, is_sent: int, message: Vector, scratch: Vector
+    op: Channels,
+    channel: int,
+    sender: int,
+    receiver: int,
+    is_sent: int,
+    message: Vector,
+    scratch: Vector,
 ) -> int:
-    """One round of a channel. The message becomes what is decoded. Returns whether a newer one has arrived."""
+    """One round of a channel. The message becomes what is decoded. Returns whether a newer one has
+    arrived.
+    """
     links, depth, newest = op.links, op.depth, op.newest
     faults, time, subject = links.faults, links.monitor.round, arc(links.faults, sender, receiver)
     late = answered = NEVER
@@ -185,7 +225,9 @@ def carry(
             chance = draw(faults.seed + links.stream, COMPRESSING, time, sender)
             _encode(op.coders[0], channel, message, chance, message, scratch)
             if late < NEVER:
-                answered = late + lateness(faults, receiver, sender, time + late, links.stream + _ACKNOWLEDGING)
+                answered = late + lateness(
+                    faults, receiver, sender, time + late, links.stream + _ACKNOWLEDGING
+                )
     if depth == 0:
         if late == 0:
             _receive(op, channel, subject, message)
@@ -210,7 +252,9 @@ def carry(
 
 
 class Mixing(Record):
-    """out_i = Σ_j w_ij (x_i − what has just come from j), or the sum of the signs of those differences."""
+    """out_i = Σ_j w_ij (x_i − what has just come from j), or the sum of the signs of those
+    differences.
+    """
 
     channels: Channels
     carry: Carry
@@ -225,7 +269,11 @@ class Mixing(Record):
 def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace) -> None:
     links, width = op.channels.links, op.x.shape[1]
     faults, graph, time, n_sent = links.faults, links.graph, links.monitor.round, 0
-    coming, going, scratch = work.scratch[:width], work.scratch[width : 2 * width], work.scratch[2 * width :]
+    coming, going, scratch = (
+        work.scratch[:width],
+        work.scratch[width : 2 * width],
+        work.scratch[2 * width :],
+    )
     for agent in range(first, last):
         me, out = links.agents[agent], op.out[agent]
         listens = _takes_place(links, agent, sums) and is_awake(faults, me, time)
@@ -233,7 +281,12 @@ def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
             row, weight = graph.neighbours[edge], graph.weights[edge]
             other, own, message = links.agents[row], op.x[agent], op.x[row]
-            is_sent = listens and weight != 0 and is_awake(faults, other, time) and is_up(faults, other, me, time)
+            is_sent = (
+                listens
+                and weight != 0
+                and is_awake(faults, other, time)
+                and is_up(faults, other, me, time)
+            )
             n_sent += is_sent
             if is_sent and len(op.channels.coders):
                 copy(coming, message)
@@ -245,7 +298,9 @@ def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace
             heard = op.channels.heard[2 * edge]
             if is_fresh and listens and op.takes_signs:
                 for j in range(width):
-                    out[j] += (1.0 if own[j] > heard[j] else 0.0) - (1.0 if own[j] < heard[j] else 0.0)
+                    out[j] += (1.0 if own[j] > heard[j] else 0.0) - (
+                        1.0 if own[j] < heard[j] else 0.0
+                    )
             elif is_fresh and listens:
                 for j in range(0, width, LANES):
                     store(out, j, fma(splat(weight), load(own, j) - load(heard, j), load(out, j)))
@@ -266,9 +321,12 @@ class Trade(Record):
     lag: int
     """1 if the messages are those of the agents that were awake in the round before."""
     is_mutual: bool
-    """Whether a message depends on those that came the other way, which must then be followed too."""
+    """Whether a message depends on those that came the other way, which must then be followed too.
+    """
     shakes_hands: bool
-    """Whether the weight takes a number from each end, so that messages hold only that until one has come back."""
+    """Whether the weight takes a number from each end, so that messages hold only that until one
+    has come back.
+    """
     sent: Matrix
     x: Matrix
     out: Matrix
@@ -276,17 +334,32 @@ class Trade(Record):
 
 @kernel
 def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    channels, width, of_sent, of_heard, gain = op.channels, op.x.shape[1], op.of_sent, op.of_heard, op.gain
+    channels, width, of_sent, of_heard, gain = (
+        op.channels,
+        op.x.shape[1],
+        op.of_sent,
+        op.of_heard,
+        op.gain,
+    )
     links, sent, heard = channels.links, op.sent, channels.heard
     faults, graph, time, n_sent = links.faults, links.graph, links.monitor.round, 0
-    coming, going, scratch = work.scratch[:width], work.scratch[width : 2 * width], work.scratch[2 * width :]
+    coming, going, scratch = (
+        work.scratch[:width],
+        work.scratch[width : 2 * width],
+        work.scratch[2 * width :],
+    )
     for agent in range(first, last):
         me, out = links.agents[agent], op.out[agent]
         _takes_place(links, agent, sums)
         has_spoken = op.is_mutual and is_awake(faults, me, time - op.lag)
         fill(out, 0.0)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
-            row, weight, inward, outward = graph.neighbours[edge], graph.weights[edge], 2 * edge, 2 * edge + 1
+            row, weight, inward, outward = (
+                graph.neighbours[edge],
+                graph.weights[edge],
+                2 * edge,
+                2 * edge + 1,
+            )
             other = links.agents[row]
             is_open = weight != 0 and is_up(faults, other, me, time)
             comes, goes = is_open and is_awake(faults, other, time - op.lag), is_open and has_spoken
@@ -296,9 +369,15 @@ def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) 
             ):
                 if is_sent:
                     last_sent, held, x = sent[channel], heard[channel ^ 1], op.x[source]
-                    factor = 0.0 if op.shakes_hands and not channels.newest[2 * (channel ^ 1)] else weight
+                    factor = (
+                        0.0
+                        if op.shakes_hands and not channels.newest[2 * (channel ^ 1)]
+                        else weight
+                    )
                     for j in range(width):
-                        message[j] = last_sent[j] = of_sent * last_sent[j] + of_heard * held[j] + factor * x[j]
+                        message[j] = last_sent[j] = (
+                            of_sent * last_sent[j] + of_heard * held[j] + factor * x[j]
+                        )
             n_sent += comes
             invoke(op.carry, inward, other, me, int(comes), coming, scratch)
             if op.is_mutual:

@@ -1,4 +1,6 @@
-"""MPI's calls from within the compiled round. Going back to Python for them costs a tenth of a large round."""
+"""MPI's calls from within the compiled round. Going back to Python for them costs a tenth of a
+large round.
+"""
 
 from ..algebra.vectors import copy
 from ..compiler.foreign import Call, perform
@@ -8,7 +10,9 @@ from ..compiler.simd import LANES, load, store
 
 
 class Channel(Record):
-    """The rows of `matrix` that other ranks need go through `outbox`. Theirs arrive straight in the matrix."""
+    """The rows of `matrix` that other ranks need go through `outbox`. Theirs arrive straight in the
+    matrix.
+    """
 
     matrix: Matrix
     rows: Integers

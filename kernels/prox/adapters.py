@@ -1,4 +1,7 @@
-"""Kernels around users' own penalties. An exception becomes a NaN, which ends the run as diverged."""
+"""Kernels around users' own penalties.
+
+An exception becomes a NaN, which ends the run as diverged.
+"""
 
 import math
 from collections.abc import Callable
@@ -28,7 +31,9 @@ def value_kernel(function: Callable[..., float]) -> kernel:
 def exact_prox_kernel(function: Callable[..., None]) -> kernel:
     """A prox from function(v, step, parameters, out)."""
 
-    def prox(term: Parameters, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+    def prox(
+        term: Parameters, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+    ) -> float:
         try:
             function(v, step, term.values, out)
         except Exception:
@@ -39,9 +44,13 @@ def exact_prox_kernel(function: Callable[..., None]) -> kernel:
 
 
 def inexact_prox_kernel(function: Callable[..., tuple[float, int]]) -> kernel:
-    """A prox from function(v, step, parameters, out, state, tolerance) -> (error bound, iterations)."""
+    """A prox from function(v, step, parameters, out, state, tolerance) -> (error bound,
+    iterations).
+    """
 
-    def prox(term: Parameters, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+    def prox(
+        term: Parameters, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+    ) -> float:
         size = 0.0
         for j in range(v.size):
             size += v[j] * v[j]
@@ -49,12 +58,16 @@ def inexact_prox_kernel(function: Callable[..., tuple[float, int]]) -> kernel:
         rounding = 1e-14 * math.sqrt(size)
         error, iterations = 0.0, 0
         try:
-            error, iterations = function(v, step, term.values, out, state[1:], max(work.tolerance, rounding))
+            error, iterations = function(
+                v, step, term.values, out, state[1:], max(work.tolerance, rounding)
+            )
         except Exception:
             fill(out, math.nan)
         work.iterations += iterations
         # A bound from a duality gap cannot fall below the square root of rounding.
-        work.settled = error <= max(rounding, 1e-7 * math.sqrt(size) if error > work.tolerance else 0.0)
+        work.settled = error <= max(
+            rounding, 1e-7 * math.sqrt(size) if error > work.tolerance else 0.0
+        )
         work.capped |= error > work.tolerance and not work.settled
         return error
 

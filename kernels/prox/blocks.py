@@ -20,7 +20,9 @@ class Blocks(Record):
 
 
 @kernel
-def blocks_prox(blocks: Blocks, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def blocks_prox(
+    blocks: Blocks, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     count, tolerance, squares, settled = v.size // blocks.stride, work.tolerance, 0.0, True
     work.tolerance = tolerance / math.sqrt(count)
     for k in range(count):

@@ -19,14 +19,23 @@ def scratch_size(n_rows: int, n_features: int) -> int:
 
 
 @kernel
-def condat_vu_prox(term: Polyhedral, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
-    """The paper's inner loop, from the x in `out`, for a uniform metric. It stops on the last move of x.
+def condat_vu_prox(
+    term: Polyhedral, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """The paper's inner loop, from the x in `out`, for a uniform metric. It stops on the last move
+    of x.
 
-    From a cold dual the first step ignores the penalty, and accepting it could hold the run at the unpenalized
-    optimum for ever. So that step's test, and the error returned, an estimate, count the dual's move too.
+    From a cold dual the first step ignores the penalty, and accepting it could hold the run at the
+    unpenalized optimum for ever. So that step's test, and the error returned, an estimate, count
+    the dual's move too.
     """
     n, m, width, scratch = v.size, term.offset.size, padded(v.size), work.scratch
-    x, centre, reflected, dots = scratch[:n], scratch[width:][:n], scratch[2 * width :][:n], scratch[3 * width :]
+    x, centre, reflected, dots = (
+        scratch[:n],
+        scratch[width:][:n],
+        scratch[2 * width :][:n],
+        scratch[3 * width :],
+    )
     offset, lower, upper = term.offset, term.lower, term.upper
     store(x, width - WIDE, splat_wide(0.0))
     store(centre, width - WIDE, splat_wide(0.0))
@@ -48,11 +57,20 @@ def condat_vu_prox(term: Polyhedral, v: Vector, step: float, out: Vector, state:
         dual_move = 0.0
         for row in range(m):
             before = at(state, row)
-            after = clip(before + dual_step * (at(dots, row) - at(offset, row)), at(lower, row), at(upper, row))
+            after = clip(
+                before + dual_step * (at(dots, row) - at(offset, row)),
+                at(lower, row),
+                at(upper, row),
+            )
             put(state, row, after)
             dual_move += (after - before) * (after - before)
         iterations, move = iterations + 1, math.sqrt(total(fold(squares)))
         error = move + step * math.sqrt(term.squared_norm * dual_move)
-        if finish(work, iterations, move if iterations > 1 else error, iterations > 1 and not move > rounding):
+        if finish(
+            work,
+            iterations,
+            move if iterations > 1 else error,
+            iterations > 1 and not move > rounding,
+        ):
             copy(out, x)
             return error

@@ -1,6 +1,7 @@
 """Penalties smoothed around their multipliers, as the augmented Lagrangian method sees them.
 
-With a multiplier u and steps T, the envelope of g has the slope u⁺ = (v − prox(v))/T at x, where v = x + Tu.
+With a multiplier u and steps T, the envelope of g has the slope u⁺ = (v − prox(v))/T at x, where v
+= x + Tu.
 """
 
 import math
@@ -14,7 +15,9 @@ from .proximal import Prox
 
 
 class Hinges(Record):
-    """Rows that cost max u·(z − offset) over u in [lower, upper]. A row's step is `softness` times its `length`."""
+    """Rows that cost max u·(z − offset) over u in [lower, upper]. A row's step is `softness` times
+    its `length`.
+    """
 
     offset: Vector
     lower: Vector
@@ -26,8 +29,12 @@ class Hinges(Record):
 
 
 @kernel
-def hinge_envelope(rows: Hinges, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
-    """An Expansion, whose values are the squared distances by which the multipliers are unsettled."""
+def hinge_envelope(
+    rows: Hinges, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
+    """An Expansion, whose values are the squared distances by which the multipliers
+    are unsettled.
+    """
     for r in range(z.size):
         row = first + r
         old, low, high = at(rows.multiplier, row), at(rows.lower, row), at(rows.upper, row)
@@ -39,10 +46,11 @@ def hinge_envelope(rows: Hinges, z: Vector, values: Vector, curvatures: Vector, 
 
 
 class Blocks(Record):
-    """Penalties that are known by their proxes alone, with one row each. Block b's steps are step·work.metric.
+    """Penalties that are known by their proxes alone, with one row each. Block b's steps are
+    step·work.metric.
 
-    Its penalty is factors[b] times its prox's, and counts[b] agents hold it. Curvature sum k takes the blocks from
-    first[k] to first[k + 1].
+    Its penalty is factors[b] times its prox's, and counts[b] agents hold it. Curvature sum k takes
+    the blocks from first[k] to first[k + 1].
     """
 
     proxes: list[Prox]
@@ -88,10 +96,17 @@ def envelope_step(op: Blocks, first: int, last: int, sums: Vector, work: Workspa
 
 
 @kernel
-def envelope_curvature_step(op: Blocks, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """By finite differences from the last envelope_step: well within the prox's own move, to stay on its piece."""
+def envelope_curvature_step(
+    op: Blocks, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
+    """By finite differences from the last envelope_step: well within the prox's own move, to stay
+    on its piece.
+    """
     n = op.x.size
-    v, moved = work.scratch[work.scratch.size - n :], work.scratch[work.scratch.size - 2 * n : work.scratch.size - n]
+    v, moved = (
+        work.scratch[work.scratch.size - n :],
+        work.scratch[work.scratch.size - 2 * n : work.scratch.size - n],
+    )
     for k in range(first, last):
         fill(op.curvatures[k], 0.0)
         for block in range(op.first[k], op.first[k + 1]):
@@ -99,11 +114,19 @@ def envelope_curvature_step(op: Blocks, first: int, last: int, sums: Vector, wor
             _argument(op, block, work.metric, v)
             for j in range(n):
                 own, row = v[j], op.curvatures[k, j * n :]
-                reach = max(1e-5 * abs(own - point[j]), 1e-8 * abs(own)) if own else 1e-8 * op.typical[j]
+                reach = (
+                    max(1e-5 * abs(own - point[j]), 1e-8 * abs(own))
+                    if own
+                    else 1e-8 * op.typical[j]
+                )
                 v[j] = own + math.copysign(reach, own)
                 copy(moved, point)
                 _prox(op, block, v, moved, work)
                 reach, v[j] = v[j] - own, own
                 share = op.counts[block] / (op.step * reach)
                 for i in range(n):
-                    row[i] += share * ((reach if i == j else 0.0) - (moved[i] - point[i])) / work.metric[i]
+                    row[i] += (
+                        share
+                        * ((reach if i == j else 0.0) - (moved[i] - point[i]))
+                        / work.metric[i]
+                    )

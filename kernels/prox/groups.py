@@ -56,7 +56,9 @@ def _group_norm(members: Indices, x: Vector) -> float:
 
 
 @kernel
-def disjoint_prox(term: Groups, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def disjoint_prox(
+    term: Groups, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     """For a uniform metric the groups may also be nested, if the smaller come first."""
     copy(out, v)
     for g in range(term.weights.size):
@@ -89,7 +91,9 @@ class Radius(Record):
 
 
 @kernel
-def ball_prox(term: Radius, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def ball_prox(
+    term: Radius, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     if term.radius == 0.0:
         fill(out, 0.0)
         return 0.0
@@ -108,10 +112,11 @@ def ball_value(term: Radius, x: Vector, slack: float, work: Workspace) -> float:
 
 
 class LatentGroups(Record):
-    """`outside` is 1 for a feature that costs nothing, -1 for one that no group can supply, and else 0.
+    """`outside` is 1 for a feature that costs nothing, -1 for one that no group can supply, and
+    else 0.
 
-    With multipliers μ ≥ 0 and Λ_j their sum over the groups of j, the dual point is u = v / (steps + Λ), the prox
-    is Λu and group g's latent part is μ_g u_g.
+    With multipliers μ ≥ 0 and Λ_j their sum over the groups of j, the dual point is u = v / (steps
+    + Λ), the prox is Λu and group g's latent part is μ_g u_g.
     """
 
     groups: Groups
@@ -127,7 +132,9 @@ def _cover(groups: Groups, multipliers: Vector, cover: Vector) -> None:
 
 
 @helper
-def _latent_sweep(groups: Groups, v: Vector, step: float, multipliers: Vector, work: Workspace) -> None:
+def _latent_sweep(
+    groups: Groups, v: Vector, step: float, multipliers: Vector, work: Workspace
+) -> None:
     """Minimise over each multiplier in turn. Leaves Λ and u at the start of the scratch."""
     n = v.size
     cover, dual, offsets = work.scratch[:n], work.scratch[n : 2 * n], work.scratch[2 * n :]
@@ -147,7 +154,9 @@ def _latent_sweep(groups: Groups, v: Vector, step: float, multipliers: Vector, w
 
 
 @helper
-def _latent_gap(groups: Groups, step: float, multipliers: Vector, dual: Vector, work: Workspace) -> tuple[float, float]:
+def _latent_gap(
+    groups: Groups, step: float, multipliers: Vector, dual: Vector, work: Workspace
+) -> tuple[float, float]:
     """The duality gap, with u shrunk until it is feasible, and the cost of the latent parts."""
     excess = 1.0
     for g in range(multipliers.size):
@@ -164,24 +173,39 @@ def _latent_gap(groups: Groups, step: float, multipliers: Vector, dual: Vector, 
 
 
 @helper
-def _latent_cost(term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace) -> float:
+def _latent_cost(
+    term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace
+) -> float:
     """What the multipliers minimise. Leaves Λ at the start of the scratch."""
     groups, cover, cost = term.groups, work.scratch[: v.size], 0.0
     _cover(groups, multipliers, cover)
     for j in range(v.size):
-        cost += v[j] * v[j] / (step * work.metric[j] + cover[j]) if v[j] and term.outside[j] == 0 else 0.0
+        cost += (
+            v[j] * v[j] / (step * work.metric[j] + cover[j])
+            if v[j] and term.outside[j] == 0
+            else 0.0
+        )
     for g in range(multipliers.size):
         cost += multipliers[g] * square(groups.weights[g])
     return cost
 
 
 @helper
-def _latent_newton(term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace) -> None:
-    """A projected Newton step on the positive multipliers, after a sweep. Sweeps alone crawl when steps are short."""
+def _latent_newton(
+    term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace
+) -> None:
+    """A projected Newton step on the positive multipliers, after a sweep. Sweeps alone crawl when
+    steps are short.
+    """
     groups, n, n_groups, count = term.groups, v.size, multipliers.size, 0
     cover, dual, bend = work.scratch[:n], work.scratch[n : 2 * n], work.scratch[2 * n : 3 * n]
     room = work.scratch[3 * n + n_groups :]
-    trial, active, direction, factor = room[:n_groups], room[n_groups:], room[2 * n_groups :], room[3 * n_groups :]
+    trial, active, direction, factor = (
+        room[:n_groups],
+        room[n_groups:],
+        room[2 * n_groups :],
+        room[3 * n_groups :],
+    )
     for g in range(n_groups):
         active[count] = g
         count += multipliers[g] > 0
@@ -197,7 +221,9 @@ def _latent_newton(term: LatentGroups, v: Vector, step: float, multipliers: Vect
             for j in _members(groups, int(active[b])):
                 entry += bend[j]
             left = entry - dot(line[:b], factor[b * count :])
-            line[b] = left / factor[b * count + b] if b < a else math.sqrt(max(left, 0.0) + 1e-14 * entry)
+            line[b] = (
+                left / factor[b * count + b] if b < a else math.sqrt(max(left, 0.0) + 1e-14 * entry)
+            )
         for j in members:
             bend[j] = 0.0
         pull = 0.5 * (square(_group_norm(members, dual)) - square(groups.weights[int(active[a])]))
@@ -224,7 +250,9 @@ def latent_scratch_size(n: int, n_groups: int) -> int:
 
 
 @kernel
-def latent_prox(term: LatentGroups, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def latent_prox(
+    term: LatentGroups, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     n, sweeps, multipliers = v.size, 0, state[: term.groups.weights.size]
     cover, dual = work.scratch[:n], work.scratch[n : 2 * n]
     while True:
@@ -232,7 +260,9 @@ def latent_prox(term: LatentGroups, v: Vector, step: float, out: Vector, state: 
         sweeps += 1
         gap, cost = _latent_gap(term.groups, step, multipliers, dual, work)
         error = math.sqrt(2 * step * (gap + 4 * EPSILON * cost))
-        if finish(work, sweeps, error, not gap > 16 * EPSILON * cost + EPSILON**2 * dot(v, v) / step):
+        if finish(
+            work, sweeps, error, not gap > 16 * EPSILON * cost + EPSILON**2 * dot(v, v) / step
+        ):
             break
         if sweeps >= _SWEEPS_BEFORE_NEWTON:
             _latent_newton(term, v, step, multipliers, work)

@@ -1,4 +1,6 @@
-"""Exact proxes that rest on an order: of the features (fused lasso) or of their sizes (l∞, OSCAR)."""
+"""Exact proxes that rest on an order: of the features (fused lasso) or of their
+sizes (l∞, OSCAR).
+"""
 
 from ..algebra.vectors import clip
 from ..compiler.jit import helper, kernel
@@ -11,8 +13,12 @@ class Weight(Record):
 
 
 @kernel
-def max_norm_prox(term: Weight, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
-    """Michelot's projection on the l1 ball: raise the level until the entries above it stay the same."""
+def max_norm_prox(
+    term: Weight, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """Michelot's projection on the l1 ball: raise the level until the entries above it stay the
+    same.
+    """
     level, n_above = 0.0, v.size + 1
     while True:
         count, mass, weight = 0, 0.0, 0.0
@@ -45,11 +51,14 @@ class Fusion(Record):
 
 
 @kernel
-def fused_prox(term: Fusion, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def fused_prox(
+    term: Fusion, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     """Johnson's dynamic programme for total variation, in O(n), then soft thresholding.
 
-    The derivative of the best cost of x_0..x_k, as a function of x_k, is piecewise linear. Its knots sit in a deque
-    with the jumps of slope and offset at each; passing to k + 1 clips it at ± the edge's weight.
+    The derivative of the best cost of x_0..x_k, as a function of x_k, is piecewise linear. Its
+    knots sit in a deque with the jumps of slope and offset at each; passing to k + 1 clips it at ±
+    the edge's weight.
     """
     n, scratch = v.size, work.scratch
     knot, slope_jump, offset_jump = scratch[: 2 * n], scratch[2 * n : 4 * n], scratch[4 * n : 6 * n]
@@ -66,12 +75,19 @@ def fused_prox(term: Fusion, v: Vector, step: float, out: Vector, state: Vector,
             left += 1
         high_slope, high_offset = 1.0, -v[k] + before
         while left <= right and high_slope * knot[right] + high_offset > bound:
-            high_slope, high_offset = high_slope - slope_jump[right], high_offset - offset_jump[right]
+            high_slope, high_offset = (
+                high_slope - slope_jump[right],
+                high_offset - offset_jump[right],
+            )
             right -= 1
         out[k], ceiling[k] = (-bound - low_offset) / low_slope, (bound - high_offset) / high_slope
         left, right, before = left - 1, right + 1, bound
         knot[left], slope_jump[left], offset_jump[left] = out[k], low_slope, low_offset + bound
-        knot[right], slope_jump[right], offset_jump[right] = ceiling[k], -high_slope, bound - high_offset
+        knot[right], slope_jump[right], offset_jump[right] = (
+            ceiling[k],
+            -high_slope,
+            bound - high_offset,
+        )
     for k in range(n - 2, -1, -1):
         out[k] = clip(out[k + 1], out[k], ceiling[k])
     for j in range(n):
@@ -88,7 +104,9 @@ def fused_value(term: Fusion, x: Vector, slack: float, work: Workspace) -> float
 
 
 class RankWeights(Record):
-    """Σ weights_k · (the k-th smallest |x_j|), with weights that do not decrease, for a uniform metric."""
+    """Σ weights_k · (the k-th smallest |x_j|), with weights that do not decrease, for a uniform
+    metric.
+    """
 
     weights: Vector
 
@@ -119,7 +137,9 @@ def _sort_sizes(x: Vector, keys: Vector, places: Vector) -> None:
 
 
 @kernel
-def sorted_l1_prox(term: RankWeights, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def sorted_l1_prox(
+    term: RankWeights, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     """Shrink the sorted sizes, then pool adjacent ones that fell out of order."""
     n = v.size
     mass, places, count = work.scratch[:n], work.scratch[n : 2 * n], work.scratch[2 * n : 3 * n]

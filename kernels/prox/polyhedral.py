@@ -19,7 +19,9 @@ def scratch_size(n_rows: int, n_features: int, envelope: int) -> int:
 
 
 def state_size(n_rows: int) -> int:
-    """The dual point, the rows' squared lengths in the metric, and a mark of that matrix and metric."""
+    """The dual point, the rows' squared lengths in the metric, and a mark of that matrix and
+    metric.
+    """
     return 2 * n_rows + 1
 
 
@@ -31,25 +33,38 @@ def _clear_row(term: Polyhedral, row: int, x: Vector) -> None:
 
 @helper
 def _refresh_lengths(term: Polyhedral, state: Vector, metric: Vector, is_uniform: bool) -> None:
-    n_rows, mark = term.offset.size, term.checksum * (metric.size if is_uniform else dot(metric, metric))
+    n_rows, mark = (
+        term.offset.size,
+        term.checksum * (metric.size if is_uniform else dot(metric, metric)),
+    )
     lengths = state[n_rows : 2 * n_rows]
     if state[2 * n_rows] != mark:
         state[2 * n_rows] = mark
         for row in range(n_rows):
             start, stop, length = term.indptr[row], term.indptr[row + 1], 0.0
             for p in range(start, start if is_uniform else stop):
-                length += at(term.entries, p) * at(term.entries, p) * at(metric, at(term.columns, p))
-            lengths[row] = dot(term.entries[start:stop], term.entries[start:stop]) if is_uniform else length
+                length += (
+                    at(term.entries, p) * at(term.entries, p) * at(metric, at(term.columns, p))
+                )
+            lengths[row] = (
+                dot(term.entries[start:stop], term.entries[start:stop]) if is_uniform else length
+            )
 
 
 @helper
 def _free_rows(term: Polyhedral, dual: Vector, n: int, scratch: Vector) -> tuple[int, float]:
-    """List the rows whose dual is strictly inside its interval, and the envelope of their Gram matrix.
+    """List the rows whose dual is strictly inside its interval, and the envelope of their Gram
+    matrix.
 
     Returns their count and the cost of factoring, which is infinite if the factor has no room.
     """
     m = dual.size
-    free, reach, line_at, earliest = scratch[m:], scratch[2 * m :], scratch[3 * m :], scratch[6 * m : 6 * m + n]
+    free, reach, line_at, earliest = (
+        scratch[m:],
+        scratch[2 * m :],
+        scratch[3 * m :],
+        scratch[6 * m : 6 * m + n],
+    )
     fill(earliest, m)
     count, size, cost = 0, 0.0, 0.0
     for row in range(m):
@@ -68,8 +83,12 @@ def _free_rows(term: Polyhedral, dual: Vector, n: int, scratch: Vector) -> tuple
 
 
 @helper
-def _newton_direction(term: Polyhedral, count: int, step: float, x: Vector, metric: Vector, scratch: Vector) -> None:
-    """Solve the free rows' normal equations by an envelope Cholesky factor, which is banded when the rows are."""
+def _newton_direction(
+    term: Polyhedral, count: int, step: float, x: Vector, metric: Vector, scratch: Vector
+) -> None:
+    """Solve the free rows' normal equations by an envelope Cholesky factor, which is banded when
+    the rows are.
+    """
     m, n = term.offset.size, x.size
     free, reach, line_at = scratch[m:], scratch[2 * m :], scratch[3 * m :]
     residual, direction = scratch[4 * m :], scratch[5 * m :]
@@ -81,11 +100,19 @@ def _newton_direction(term: Polyhedral, count: int, step: float, x: Vector, metr
         for j in range(first, i + 1):
             start, other = max(first, int(reach[j])), int(line_at[j])
             product = row_dot(term, int(free[j]), spread)
-            entry = product - dot(factor[line + start : line + j], factor[other + start : other + j])
-            factor[line + j] = entry / factor[other + j] if j < i else math.sqrt(max(entry, 0.0) + _RIDGE * product)
+            entry = product - dot(
+                factor[line + start : line + j], factor[other + start : other + j]
+            )
+            factor[line + j] = (
+                entry / factor[other + j]
+                if j < i
+                else math.sqrt(max(entry, 0.0) + _RIDGE * product)
+            )
         _clear_row(term, row, spread)
         residual[i] = row_dot(term, row, x) - term.offset[row]
-        direction[i] = (residual[i] - dot(factor[line + first : line + i], direction[first:i])) / factor[line + i]
+        direction[i] = (
+            residual[i] - dot(factor[line + first : line + i], direction[first:i])
+        ) / factor[line + i]
     for i in range(count - 1, -1, -1):
         line = int(line_at[i])
         direction[i] /= factor[line + i]
@@ -95,9 +122,17 @@ def _newton_direction(term: Polyhedral, count: int, step: float, x: Vector, metr
 
 @helper
 def _newton_step(
-    term: Polyhedral, count: int, step: float, x: Vector, dual: Vector, metric: Vector, scratch: Vector
+    term: Polyhedral,
+    count: int,
+    step: float,
+    x: Vector,
+    dual: Vector,
+    metric: Vector,
+    scratch: Vector,
 ) -> bool:
-    """Follow the projected Newton direction while the dual rises. Returns whether a bound was met on the way."""
+    """Follow the projected Newton direction while the dual rises. Returns whether a bound was met
+    on the way.
+    """
     _newton_direction(term, count, step, x, metric, scratch)
     m, n = dual.size, x.size
     free, residual, direction = scratch[m:], scratch[4 * m :], scratch[5 * m :]
@@ -114,7 +149,9 @@ def _newton_step(
         gain = 0.0
         for i in range(count):
             row = int(free[i])
-            moved[i] = clip(length * direction[i], term.lower[row] - dual[row], term.upper[row] - dual[row])
+            moved[i] = clip(
+                length * direction[i], term.lower[row] - dual[row], term.upper[row] - dual[row]
+            )
             gain += moved[i] * residual[i]
             add_row(term, row, step * moved[i], metric, shift)
         if gain > 0.5 * squared_length(shift, metric) / step:
@@ -131,16 +168,20 @@ def _newton_step(
 
 
 @helper
-def _gap(term: Polyhedral, x: Vector, state: Vector, noise: float, wrong: Vector) -> tuple[float, bool]:
-    """The duality gap, and whether it is all rounding. Marks in `wrong` the rows that are not optimal."""
+def _gap(
+    term: Polyhedral, x: Vector, state: Vector, noise: float, wrong: Vector
+) -> tuple[float, bool]:
+    """The duality gap, and whether it is all rounding. Marks in `wrong` the rows that are not
+    optimal.
+    """
     m, gap, settled = wrong.size, 0.0, True
     all_dots(term, x, wrong)
     for row in range(m):
         residual = wrong[row] - term.offset[row]
         room = term.upper[row] - state[row] if residual > 0 else state[row] - term.lower[row]
-        wrong[row] = room > 0 and abs(residual) > noise * math.sqrt(state[m + row]) + 4 * EPSILON * abs(
-            term.offset[row]
-        )
+        wrong[row] = room > 0 and abs(residual) > noise * math.sqrt(
+            state[m + row]
+        ) + 4 * EPSILON * abs(term.offset[row])
         settled &= not wrong[row]
         if room < math.inf or wrong[row]:
             gap += room * abs(residual)
@@ -149,7 +190,9 @@ def _gap(term: Polyhedral, x: Vector, state: Vector, noise: float, wrong: Vector
 
 @helper
 def _snap_single_features(term: Polyhedral, dual: Vector, x: Vector) -> None:
-    """An active row on one feature fixes it, so give it that very value: exact zeros and exact bounds."""
+    """An active row on one feature fixes it, so give it that very value: exact zeros and exact
+    bounds.
+    """
     for row in range(dual.size):
         p = term.indptr[row]
         if term.indptr[row + 1] == p + 1 and term.lower[row] < dual[row] < term.upper[row]:
@@ -162,8 +205,12 @@ def _squared(x: Vector, work: Workspace) -> float:
 
 
 @kernel
-def dual_prox(term: Polyhedral, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
-    """Coordinate ascent on the dual, with a Newton step on the free rows whenever ascent has cost as much as one."""
+def dual_prox(
+    term: Polyhedral, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """Coordinate ascent on the dual, with a Newton step on the free rows whenever ascent has cost
+    as much as one.
+    """
     m, metric, x, scratch = (
         term.offset.size,
         work.metric[: v.size],

@@ -1,8 +1,8 @@
 """How penalties are called, and the step that applies each agent's own.
 
-A prox minimises g(x) + ½ Σ_j (x_j − v_j)² / (step · work.metric[j]) into `out`, and returns a bound on its error:
-0 if it is exact. An inexact one keeps its warm start in `state`, aims at `work.tolerance`, and reports through
-`finish`. No entry of the metric exceeds 1.
+A prox minimises g(x) + ½ Σ_j (x_j − v_j)² / (step · work.metric[j]) into `out`, and returns a bound
+on its error: 0 if it is exact. An inexact one keeps its warm start in `state`, aims at
+`work.tolerance`, and reports through `finish`. No entry of the metric exceeds 1.
 """
 
 import math
@@ -32,7 +32,9 @@ class Value(Callback):
 
 @helper
 def finish(work: Workspace, iterations: int, error: float, settled: bool) -> bool:
-    """Whether an inner loop ends here. `settled` means that only rounding is left, whatever the bound says."""
+    """Whether an inner loop ends here. `settled` means that only rounding is left, whatever the
+    bound says.
+    """
     if not (settled or error <= work.tolerance or iterations >= work.limit):
         return False
     work.iterations += iterations
@@ -42,7 +44,9 @@ def finish(work: Workspace, iterations: int, error: float, settled: bool) -> boo
 
 
 @kernel
-def call_prox(prox: Prox, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def call_prox(
+    prox: Prox, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     return invoke(prox, v, step, out, state, work)
 
 
@@ -54,7 +58,8 @@ def call_value(value: Value, x: Vector, slack: float, work: Workspace) -> float:
 class Schedule(Record):
     """ε_k = factors[k − first_round] · (the agent's last move, if `by_move`), and at least `floor`.
 
-    Without factors, ε_k is a share of the last move and at most a summable share of the prox's argument.
+    Without factors, ε_k is a share of the last move and at most a summable share of the prox's
+    argument.
     """
 
     monitor: Monitor
@@ -67,7 +72,9 @@ class Schedule(Record):
 
 
 class Penalties(Record):
-    """Agent i uses proxes[which[i]] on the first `n_features` entries, with states[state_at[i]:state_at[i + 1]]."""
+    """Agent i uses proxes[which[i]] on the first `n_features` entries, with
+    states[state_at[i]:state_at[i + 1]].
+    """
 
     proxes: list[Prox]
     which: Integers
@@ -78,7 +85,10 @@ class Penalties(Record):
 
 
 class Proximal(Record):
-    """out = prox(v). `previous` holds last round's `x`, and has no rows when every prox is exact."""
+    """out = prox(v).
+
+    `previous` holds last round's `x`, and has no rows when every prox is exact.
+    """
 
     penalties: Penalties
     steps: Vector
@@ -108,19 +118,26 @@ def _tolerance(schedule: Schedule, move: float, summable: float) -> float:
 
 @helper
 def _begin(op: Proximal, agent: int) -> tuple[float, float]:
-    """Primal inner solvers start from the agent's iterate. Returns how far that has moved, and the size of v."""
+    """Primal inner solvers start from the agent's iterate. Returns how far that has moved, and the
+    size of v.
+    """
     x, previous, v, out, width = op.x, op.previous, op.v, op.out, op.v.shape[1]
     moves = sizes = splat(0.0)
     for p in range(agent * width, (agent + 1) * width, LANES):
         own = load(x, p)
-        moves, sizes = fma(own - load(previous, p), own - load(previous, p), moves), fma(load(v, p), load(v, p), sizes)
+        moves, sizes = (
+            fma(own - load(previous, p), own - load(previous, p), moves),
+            fma(load(v, p), load(v, p), sizes),
+        )
         store(previous, p, own)
         store(out, p, own)
     return math.sqrt(total(moves)), math.sqrt(total(sizes))
 
 
 @helper
-def apply_prox(penalties: Penalties, agent: int, v: Vector, step: float, out: Vector, work: Workspace) -> float:
+def apply_prox(
+    penalties: Penalties, agent: int, v: Vector, step: float, out: Vector, work: Workspace
+) -> float:
     n = penalties.n_features
     state = penalties.states[penalties.state_at[agent] : penalties.state_at[agent + 1]]
     for j in range(n, v.size):
@@ -132,7 +149,9 @@ def apply_prox(penalties: Penalties, agent: int, v: Vector, step: float, out: Ve
 def exact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: Workspace) -> None:
     note_stretch(op, first)
     for agent in range(first, last):
-        apply_prox(op.penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work)
+        apply_prox(
+            op.penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work
+        )
 
 
 @kernel
@@ -150,7 +169,9 @@ def inexact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: W
             schedule.limit,
         )
         work.iterations, work.capped, work.settled = 0, False, True
-        error = apply_prox(penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work)
+        error = apply_prox(
+            penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work
+        )
         sums[INNER] += work.iterations
         sums[CAPPED] += work.capped
         sums[INNER_ERROR] += 0.0 if work.settled else error * error

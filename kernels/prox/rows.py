@@ -1,6 +1,8 @@
-"""Penalties that are piecewise linear in the rows of a matrix: the generalized lasso, polyhedra, and their sums.
+"""Penalties that are piecewise linear in the rows of a matrix: the generalized lasso, polyhedra,
+and their sums.
 
-Row j costs max u·(a_j·x − offset_j) over u in [lower_j, upper_j]. The prox is x = v − steps·Aᵀu at the best u.
+Row j costs max u·(a_j·x − offset_j) over u in [lower_j, upper_j]. The prox is x = v − steps·Aᵀu at
+the best u.
 """
 
 import math
@@ -15,7 +17,9 @@ from ..runtime.machine import Workspace
 
 
 class Polyhedral(Record):
-    """The rows in CSR form, none empty, with sorted columns. `envelope` is the room for a Cholesky factor."""
+    """The rows in CSR form, none empty, with sorted columns. `envelope` is the room for a Cholesky
+    factor.
+    """
 
     indptr: Integers
     columns: Indices
@@ -75,7 +79,10 @@ def add_row(term: Polyhedral, row: int, amount: float, metric: Vector, x: Vector
 
 @helper
 def all_dots(term: Polyhedral, x: Vector, out: Vector) -> None:
-    """Ax. Zeros must follow x to the end of its octet, and `out` needs room to the end of its quad."""
+    """Ax.
+
+    Zeros must follow x to the end of its octet, and `out` needs room to the end of its quad.
+    """
     if term.dense.size:
         multiply(term.dense, term.offset.size, x, out)
         return

@@ -7,7 +7,18 @@ from ..algebra.vectors import clip
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..compiler.shuffles import half
-from ..compiler.simd import LANES, WIDE, at, clamp, load, load_like, load_wide, splat, splat_wide, store
+from ..compiler.simd import (
+    LANES,
+    WIDE,
+    at,
+    clamp,
+    load,
+    load_like,
+    load_wide,
+    splat,
+    splat_wide,
+    store,
+)
 from ..runtime.machine import Workspace
 from .proximal import Proximal, note_stretch
 
@@ -20,7 +31,9 @@ class Shrinkage(Record):
 
 
 @kernel
-def l1_prox(term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def l1_prox(
+    term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     l1, metric = term.l1, work.metric
     for j in range(v.size):
         threshold = step * metric[j] * l1[j]
@@ -29,7 +42,9 @@ def l1_prox(term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector,
 
 
 class Thresholding(Record):
-    """For when every agent's penalty is an l1 norm. `weights` has each one's, times the metric and padded with 0."""
+    """For when every agent's penalty is an l1 norm. `weights` has each one's, times the metric and
+    padded with 0.
+    """
 
     prox: Proximal
     weights: Matrix
@@ -48,7 +63,11 @@ def threshold_step(op: Thresholding, first: int, last: int, sums: Vector, work: 
     v, out, steps, which, stretch = prox.v, prox.out, prox.steps, prox.penalties.which, prox.stretch
     note_stretch(prox, first)
     for agent in range(first, last):
-        step, own, row = splat_wide(stretch * at(steps, agent)), at(which, agent) * width, agent * width
+        step, own, row = (
+            splat_wide(stretch * at(steps, agent)),
+            at(which, agent) * width,
+            agent * width,
+        )
         for j in range(row & LANES, width - LANES, WIDE):
             _shrink(v, out, row + j, step * load_wide(weights, own + j), splat_wide(0.0))
         if width & LANES:
@@ -57,7 +76,9 @@ def threshold_step(op: Thresholding, first: int, last: int, sums: Vector, work: 
 
 
 @kernel
-def elastic_net_prox(term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def elastic_net_prox(
+    term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     l1, l2, metric = term.l1, term.l2, work.metric
     for j in range(v.size):
         threshold = step * metric[j] * l1[j]
@@ -79,7 +100,9 @@ class Interval(Record):
 
 
 @kernel
-def box_prox(term: Interval, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
+def box_prox(
+    term: Interval, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
     lower, upper = term.lower, term.upper
     for j in range(v.size):
         out[j] = clip(v[j], lower[j], upper[j])

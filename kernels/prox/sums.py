@@ -12,7 +12,9 @@ _PART_LIMIT = 10_000
 
 
 class Parts(Record):
-    """Σ factors_t · g_t. The state holds each part's dual point, then part t's own state at state_at[t]."""
+    """Σ factors_t · g_t. The state holds each part's dual point, then part t's own state at
+    state_at[t].
+    """
 
     proxes: list[Prox]
     values: list[Value]
@@ -27,8 +29,12 @@ def scratch_size(n_parts: int, n_features: int) -> int:
 
 
 @helper
-def _gap(term: Parts, x: Vector, points: Vector, duals: Vector, slack: float, work: Workspace) -> tuple[float, float]:
-    """Σ_t g_t(x) − g_t(p_t) − u_t·(x − p_t), where u_t is a subgradient at p_t, and the rounding in that."""
+def _gap(
+    term: Parts, x: Vector, points: Vector, duals: Vector, slack: float, work: Workspace
+) -> tuple[float, float]:
+    """Σ_t g_t(x) − g_t(p_t) − u_t·(x − p_t), where u_t is a subgradient at p_t, and the rounding in
+    that.
+    """
     n, gap, noise = x.size, 0.0, 0.0
     for t in range(term.factors.size):
         point = points[t * n : (t + 1) * n]
@@ -44,7 +50,9 @@ def _gap(term: Parts, x: Vector, points: Vector, duals: Vector, slack: float, wo
 
 @helper
 def _extrapolate(duals: Vector, before: Vector, start: Vector, run: int) -> int:
-    """Nesterov's momentum on the duals, dropped when a sweep turned against it. Returns the sweeps since then."""
+    """Nesterov's momentum on the duals, dropped when a sweep turned against it. Returns the sweeps
+    since then.
+    """
     against = 0.0
     for p in range(duals.size):
         against += (start[p] - duals[p]) * (duals[p] - before[p])
@@ -57,21 +65,33 @@ def _extrapolate(duals: Vector, before: Vector, start: Vector, run: int) -> int:
 
 
 @kernel
-def sum_prox(term: Parts, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
-    """Dykstra's method, which is block ascent on the dual, with momentum, stopped on the duality gap."""
-    n, n_parts, metric, own = v.size, term.factors.size, work.metric, work.scratch[term.scratch_at :]
+def sum_prox(
+    term: Parts, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """Dykstra's method, which is block ascent on the dual, with momentum, stopped on the duality
+    gap.
+    """
+    n, n_parts, metric, own = (
+        v.size,
+        term.factors.size,
+        work.metric,
+        work.scratch[term.scratch_at :],
+    )
     x, shifted, points = own[:n], own[n : 2 * n], own[2 * n :]
     before, start = points[n_parts * n :], points[2 * n_parts * n :]
     tolerance, limit, was_capped, sweeps, run = work.tolerance, work.limit, work.capped, 0, 0
     spread, least_spread, longest_run = math.inf, math.inf, limit
     while True:
-        # With more than two parts momentum is unproven, so each time that it does harm it is allowed less.
+        # With more than two parts momentum is unproven, so each time that it does harm it is
+        # allowed less.
         if spread > 4 * least_spread and n_parts > 2:
             longest_run, least_spread = run // 2, spread
         least_spread = min(least_spread, spread)
         if sweeps > 1:
             # The first part's dual is found anew from the others.
-            run = _extrapolate(state[n : n_parts * n], before, start, run if run <= longest_run else 0)
+            run = _extrapolate(
+                state[n : n_parts * n], before, start, run if run <= longest_run else 0
+            )
         copy(x, v)
         for t in range(n_parts):
             for j in range(n):
@@ -106,14 +126,21 @@ def sum_prox(term: Parts, v: Vector, step: float, out: Vector, state: Vector, wo
         if at_rest or math.sqrt(spread) <= tolerance or sweeps >= limit:
             gap, noise = _gap(term, out, points, state, 4 * rounding, work)
             error = math.sqrt(2 * step * (gap + noise) + snapped)
-            # Where a group is about to vanish the duals creep for ever, long after the gap is all rounding.
-            if finish(work, sweeps, error, at_rest or (gap <= noise and spread + snapped <= tolerance**2)):
+            # Where a group is about to vanish the duals creep for ever, long after the gap is all
+            # rounding.
+            if finish(
+                work, sweeps, error, at_rest or (gap <= noise and spread + snapped <= tolerance**2)
+            ):
                 return error
 
 
 @kernel
-def chain_prox(term: Parts, v: Vector, step: float, out: Vector, state: Vector, work: Workspace) -> float:
-    """One prox after the other, which is the prox of the sum when the first is l1 and the second keeps signs."""
+def chain_prox(
+    term: Parts, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """One prox after the other, which is the prox of the sum when the first is l1 and the second
+    keeps signs.
+    """
     middle = work.scratch[term.scratch_at : term.scratch_at + v.size]
     invoke(term.proxes[0], v, step * term.factors[0], middle, state, work)
     return invoke(term.proxes[1], middle, step * term.factors[1], out, state, work)

@@ -1,11 +1,13 @@
 """Runs phases over agents, on one thread or many.
 
-A phase is a list of steps that need no barrier between them. Agents are cut into chunks that depend on the problem
-alone. Each chunk has its own row of partial sums, so the bits do not depend on which thread ran which chunk.
+A phase is a list of steps that need no barrier between them. Agents are cut into chunks that depend
+on the problem alone. Each chunk has its own row of partial sums, so the bits do not depend on which
+thread ran which chunk.
 
-Entering a parallel region costs as much as a small phase, so one region lasts for many rounds. The first thread to
-arrive leads: it opens each phase, and the others claim chunks of it. The leader takes whatever is left and never waits
-for a thread to arrive, so any number of threads that the threading layer grants will do.
+Entering a parallel region costs as much as a small phase, so one region lasts for many rounds. The
+first thread to arrive leads: it opens each phase, and the others claim chunks of it. The leader
+takes whatever is left and never waits for a thread to arrive, so any number of threads that the
+threading layer grants will do.
 """
 
 import numba
@@ -19,7 +21,8 @@ _LINE = 8
 _OPENED, _FINISHED, _CLAIMS = 0, _LINE, 2 * _LINE
 _ARRIVED, _NEWS, BOARD_SIZE = 0, _LINE, 2 * _LINE
 _DISMISSAL = 1 << 62
-# Taking another thread's chunk moves its data between caches, which costs more than a wait of a few microseconds.
+# Taking another thread's chunk moves its data between caches, which costs more than a wait of a few
+# microseconds.
 _PATIENCE = 200
 
 
@@ -42,7 +45,9 @@ class Step(Callback):
 
 
 class Chunks(Record):
-    """Chunk c holds items bounds[c]:bounds[c + 1]. Thread t runs chunks order[shares[t]:shares[t + 1]]."""
+    """Chunk c holds items bounds[c]:bounds[c + 1]. Thread t runs chunks order[shares[t]:shares[t +
+    1]].
+    """
 
     bounds: Integers
     order: Integers
@@ -63,7 +68,9 @@ class Phase(Record):
     steps: list[Step]
     chunks: Chunks
     turns: Integers
-    """The times that it was opened, the chunks finished in all, and the last turn on which each chunk was claimed."""
+    """The times that it was opened, the chunks finished in all, and the last turn on which each
+    chunk was claimed.
+    """
     backwards: bool = False
 
 
@@ -78,7 +85,9 @@ class Team(Record):
     phase: Phase
     """The one that is open, or was last."""
     sharing: list[Lead]
-    """`share_phase` while there are followers. Without them it is left out, and need not be compiled."""
+    """`share_phase` while there are followers. Without them it is left out, and need not be
+    compiled.
+    """
     leader: int = 0
     outcome: int = 0
 
@@ -87,12 +96,20 @@ class Team(Record):
 def _run_chunk(team: Team, phase: Phase, chunk: int, thread: int) -> None:
     bounds = phase.chunks.bounds
     for s in range(len(phase.steps)):
-        invoke(phase.steps[s], bounds[chunk], bounds[chunk + 1], team.sums[chunk], team.workspaces[thread])
+        invoke(
+            phase.steps[s],
+            bounds[chunk],
+            bounds[chunk + 1],
+            team.sums[chunk],
+            team.workspaces[thread],
+        )
 
 
 @helper
 def _look_for_work(team: Team, phase: Phase, thread: int, spins: int) -> None:
-    """At once the thread's own share and, after waiting a while, what is unclaimed of the others, from the far end."""
+    """At once the thread's own share and, after waiting a while, what is unclaimed of the others,
+    from the far end.
+    """
     if spins != 0 and spins != _PATIENCE:
         return
     turns, shares, turn, count = phase.turns, phase.chunks.shares, read(phase.turns, _OPENED), 0
@@ -110,7 +127,9 @@ def _look_for_work(team: Team, phase: Phase, thread: int, spins: int) -> None:
 
 @helper
 def run_phase(team: Team, phase: Phase) -> None:
-    """Every other time the chunks go backwards, which starts with those that are still in the cache."""
+    """Every other time the chunks go backwards, which starts with those that are still in the
+    cache.
+    """
     team.phase, n_chunks = phase, phase.chunks.order.size
     for k in range(len(phase.exchanges)):
         invoke(phase.exchanges[k], 1)

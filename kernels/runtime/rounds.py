@@ -16,7 +16,8 @@ N_SUMS = 8
 RUNNING, PAUSED, CONVERGED, DIVERGED = range(4)
 LOG_COLUMNS = ("residual", "relative_error", "n_inner")
 
-# A change this small beside the state's own size is rounding; up to STALL times that, only once it stops falling.
+# A change this small beside the state's own size is rounding; up to STALL times that, only once it
+# stops falling.
 _ROUNDING, _STALL = 8 * EPSILON, 64.0
 _BLOW_UP = 1e30
 
@@ -30,7 +31,8 @@ class Monitor(Record):
     reference_size: float
     """√N ‖x_ref‖, or 0 without a reference."""
     contraction: float
-    """What the state's distance from the fixed point is assumed to shrink by per round, at worst."""
+    """What the state's distance from the fixed point is assumed to shrink by per round, at worst.
+    """
     may_stop: bool = True
     earliest_stop: int = 0
     measured: bool = True
@@ -96,10 +98,13 @@ def _observed_contraction(monitor: Monitor) -> float:
 
 @helper
 def _is_solved(monitor: Monitor) -> bool:
-    """A small change counts only if, summed over all the rounds to come, it stays within the tolerance."""
+    """A small change counts only if, summed over all the rounds to come, it stays within the
+    tolerance.
+    """
     totals, change = monitor.totals, monitor.change
     size = math.sqrt(totals[SIZE])
-    # A dual that grows without end, as when constraints clash, must not make every change look like rounding.
+    # A dual that grows without end, as when constraints clash, must not make every change look like
+    # rounding.
     scale = min(math.sqrt(totals[SCALE]), size + 1e6 * monitor.first_change) + monitor.first_change
     observed = _observed_contraction(monitor)
     rounding = _ROUNDING * scale
@@ -107,7 +112,9 @@ def _is_solved(monitor: Monitor) -> bool:
         rounding *= _STALL
     allowed = monitor.tol * size
     small = change <= max(allowed * min(monitor.contraction, observed), rounding)
-    return small and math.sqrt(totals[INNER_ERROR]) <= max(allowed, rounding) and totals[CAPPED] == 0
+    return (
+        small and math.sqrt(totals[INNER_ERROR]) <= max(allowed, rounding) and totals[CAPPED] == 0
+    )
 
 
 @helper
@@ -143,7 +150,10 @@ def _judge(program: Program) -> int:
         return DIVERGED
     return (
         CONVERGED
-        if solved and monitor.tol > 0 and monitor.may_stop and monitor.round >= monitor.earliest_stop
+        if solved
+        and monitor.tol > 0
+        and monitor.may_stop
+        and monitor.round >= monitor.earliest_stop
         else verdict
     )
 

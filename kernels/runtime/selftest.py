@@ -1,4 +1,6 @@
-"""A quick trial of all that the kernels add to numba, for a release of it that has not been tested."""
+"""A quick trial of all that the kernels add to numba, for a release of it that has
+not been tested.
+"""
 
 from typing import Any
 
@@ -51,4 +53,9 @@ def _read_all(trial: Trial) -> float:
 def passes() -> bool:
     data, counters = Scaled(values=np.arange(5.0), factor=2.0), np.zeros(2, np.int64)
     result = _read_all(Trial(readings=[Reading.bind(_scale, data)] * 2, counters=counters))
-    return (result, data.calls, counters.tolist(), data.values.tolist()) == (65, 2, [2, 2], [0, 5, 9, 13, 17])
+    return (result, data.calls, counters.tolist(), data.values.tolist()) == (
+        65,
+        2,
+        [2, 2],
+        [0, 5, 9, 13, 17],
+    )

@@ -15,9 +15,11 @@ from .tiles import gather_point
 
 
 class Batches(Record):
-    """One row is drawn from each of `size` equal runs of a shard, so that a batch of all rows is exact.
+    """One row is drawn from each of `size` equal runs of a shard, so that a batch of all rows is
+    exact.
 
-    For SAGA, `slopes` has each row's last slope and `known` each agent's gradient from those. Else both are empty.
+    For SAGA, `slopes` has each row's last slope and `known` each agent's gradient from those. Else
+    both are empty.
     """
 
     whole: Gradient
@@ -73,7 +75,8 @@ def batch_gradient_step(op: Batches, first: int, last: int, sums: Vector, work: 
         for k in range(size):
             low, high = k * plan.n_rows // size, (k + 1) * plan.n_rows // size
             row = low + int(
-                (high - low) * draw(op.seed, SAMPLING, op.monitor.round, ((op.first_agent + agent) << 32) + k)
+                (high - low)
+                * draw(op.seed, SAMPLING, op.monitor.round, ((op.first_agent + agent) << 32) + k)
             )
             z[0], place = _margin(rows, plan, row, point), LANES * plan.panel_at + row
             invoke(smooth.slopes, z, place)

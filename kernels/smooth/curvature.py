@@ -14,7 +14,8 @@ from ..runtime.machine import Workspace
 from .layout import Rows, dense_offset, slot_value
 from .packed import packed_index
 
-# Bounds exceed the eigenvalue by at most this share, so that a step of 1.99/L_i is still seen to be safe.
+# Bounds exceed the eigenvalue by at most this share, so that a step of 1.99/L_i is still seen to be
+# safe.
 SLACK = 1e-3
 _POWER_STEPS = 40
 
@@ -25,14 +26,17 @@ def scratch_size(order: int) -> int:
 
 
 @helper
-def _add_dense_products(rows: Rows, plan: Any, top: int, weight: Vector, gram: Vector, scaled: Vector) -> None:
+def _add_dense_products(
+    rows: Rows, plan: Any, top: int, weight: Vector, gram: Vector, scaled: Vector
+) -> None:
     dense, height, order = rows.dense, weight.size, plan.n_columns + 1
     base = plan.dense_at + LANES * top * plan.n_dense
     for i in range(plan.n_dense):
         for r in range(0, height, LANES):
             store(scaled, r, load(dense, base + i * height + r) * load(weight, r))
         for j in range(0, i + 1, LANES):
-            # Four columns at a time, to hide the latency of each sum. Past the diagonal they are dropped.
+            # Four columns at a time, to hide the latency of each sum. Past the diagonal they are
+            # dropped.
             p0, p1 = base + j * height, base + min(j + 1, i) * height
             p2, p3 = base + min(j + 2, i) * height, base + min(j + 3, i) * height
             a = b = c = d = splat(0.0)
@@ -62,12 +66,18 @@ def _add_sparse_products(rows: Rows, plan: Any, top: int, weight: Vector, gram: 
                     add_at(gram, line + at(indices, other), scaled)
             else:
                 for other in range(start, slot + 1, LANES):
-                    add_at(gram, line + at(indices, other), scaled * at(rows.values, plan.value_at + other))
+                    add_at(
+                        gram,
+                        line + at(indices, other),
+                        scaled * at(rows.values, plan.value_at + other),
+                    )
 
 
 @helper
 def _local_gram(rows: Rows, plan: Any, weight: Vector, gram: Vector, scratch: Vector) -> None:
-    """The lower triangle of Aᵀ diag(weight) A in the shard's own columns, with a spare row and column for padding."""
+    """The lower triangle of Aᵀ diag(weight) A in the shard's own columns, with a spare row and
+    column for padding.
+    """
     fill(gram[: (plan.n_columns + 1) ** 2], 0.0)
     for top in range(0, plan.n_panels, plan.tile):
         start = LANES * (plan.panel_at + top)
@@ -115,7 +125,9 @@ def _subtract_correlation(op: Grams, plan: Any, out: Vector, local: Vector) -> N
 
 @kernel
 def pack_gram_step(op: Grams, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """Fill the packed Gram matrices and least-squares linear terms of the agents that are planned to have one."""
+    """Fill the packed Gram matrices and least-squares linear terms of the agents that are planned
+    to have one.
+    """
     for agent in range(first, last):
         plan = op.rows.plans[agent]
         if plan.gram_at < 0:
@@ -126,7 +138,10 @@ def pack_gram_step(op: Grams, first: int, last: int, sums: Vector, work: Workspa
         _local_gram(op.rows, plan, op.weight, local, work.scratch)
         for a in range(plan.n_columns):
             for b in range(a + 1):
-                i, j = numba.int64(max(columns[a], columns[b])), numba.int64(min(columns[a], columns[b]))
+                i, j = (
+                    numba.int64(max(columns[a], columns[b])),
+                    numba.int64(min(columns[a], columns[b])),
+                )
                 packed[packed_index(i, j)] = at(local, a * order + b)
                 if i >> 2 == j >> 2:
                     packed[packed_index(j, i)] = at(local, a * order + b)
@@ -158,7 +173,9 @@ def _exceeds_spectrum(bound: float, matrix: Vector, order: int, width: int, fact
 
 @helper
 def _largest_eigenvalue(work: Vector, order: int, width: int) -> float:
-    """An upper bound for the positive semidefinite matrix at the start of `work`: estimated, then proven."""
+    """An upper bound for the positive semidefinite matrix at the start of `work`: estimated, then
+    proven.
+    """
     size = order * width
     vector, image = work[size : size + width], work[size + width : size + 2 * width]
     trace = lower = 0.0
@@ -191,7 +208,9 @@ def _largest_eigenvalue(work: Vector, order: int, width: int) -> float:
 
 
 class Bounds(Record):
-    """out[i] ≥ ‖diag(scale) A_iᵀ diag(weight) A_i diag(scale)‖ for each agent i that is `wanted`."""
+    """out[i] ≥ ‖diag(scale) A_iᵀ diag(weight) A_i diag(scale)‖ for each agent i that
+    is `wanted`.
+    """
 
     rows: Rows
     weight: Vector

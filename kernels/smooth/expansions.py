@@ -1,8 +1,8 @@
 """The losses to second order, for a run of rows that starts at row `first`.
 
-Each replaces the margins z by the slopes, and fills in the values and the curvatures, which are as long as z. None is
-weighted. Where a loss has a slope but little curvature, `damping` lends it that share of a secant's, so that Newton's
-step stays finite.
+Each replaces the margins z by the slopes, and fills in the values and the curvatures, which are as
+long as z. None is weighted. Where a loss has a slope but little curvature, `damping` lends it that
+share of a secant's, so that Newton's step stays finite.
 """
 
 import math
@@ -17,11 +17,15 @@ from .losses import RowFunction, Targets
 
 class Expansion(Callback):
     @staticmethod
-    def takes(z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None: ...
+    def takes(
+        z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+    ) -> None: ...
 
 
 @kernel
-def squares(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def squares(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     target = rows.target
     for r in range(z.size):
         residual = z[r] - at(target, first + r)
@@ -29,7 +33,9 @@ def squares(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first:
 
 
 @kernel
-def logistic(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def logistic(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     target = rows.target
     for r in range(z.size):
         curvatures[r] = exp(-abs(z[r]))
@@ -45,7 +51,9 @@ def logistic(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first
 
 
 @kernel
-def huber(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def huber(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     target, delta = rows.target, rows.parameter
     for r in range(z.size):
         residual = z[r] - at(target, first + r)
@@ -55,7 +63,9 @@ def huber(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: i
 
 
 @kernel
-def hinge(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def hinge(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     target = rows.target
     for r in range(z.size):
         label = at(target, first + r)
@@ -66,7 +76,9 @@ def hinge(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: i
 
 
 @kernel
-def poisson(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def poisson(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     target = rows.target
     for r in range(z.size):
         mean, count = exp(z[r]), at(target, first + r)
@@ -75,7 +87,9 @@ def poisson(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first:
 
 
 @kernel
-def negative_log(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def negative_log(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     """Continued as a quadratic past each row's cap, as the start may lie outside the domain."""
     for r in range(z.size):
         target, edge = at(rows.target, first + r), 1.0 / math.sqrt(at(rows.cap, first + r))
@@ -86,7 +100,9 @@ def negative_log(rows: Targets, z: Vector, values: Vector, curvatures: Vector, f
 
 
 @kernel
-def gamma(rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def gamma(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     target = rows.target
     for r in range(z.size):
         ratio = at(target, first + r) * exp(-z[r])
@@ -109,7 +125,9 @@ def after_offset(
 
 
 class Differenced(Record):
-    """A loss that has only slopes and values, both unweighted here, and a bound on its curvature."""
+    """A loss that has only slopes and values, both unweighted here, and a bound on
+    its curvature.
+    """
 
     slopes: RowFunction
     values: RowFunction
@@ -117,7 +135,9 @@ class Differenced(Record):
 
 
 @kernel
-def differenced(loss: Differenced, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float) -> None:
+def differenced(
+    loss: Differenced, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
     for r in range(z.size):
         reach = 1e-6 * abs(z[r]) if z[r] else 1e-6
         curvatures[r], values[r] = z[r] + reach, z[r] - reach

@@ -17,7 +17,9 @@ class RowsGradient(Callback):
     """Adds the gradient of an agent's panels top:bottom."""
 
     @staticmethod
-    def takes(agent: int, top: int, bottom: int, x: Vector, out: Vector, scratch: Vector) -> None: ...
+    def takes(
+        agent: int, top: int, bottom: int, x: Vector, out: Vector, scratch: Vector
+    ) -> None: ...
 
 
 class RowLosses(Record):
@@ -26,7 +28,9 @@ class RowLosses(Record):
 
 
 class Smooth(Record):
-    """f_i(x) + ½ Σ ridge_j x_j². An agent with a Gram matrix G has f_i = ½ xᵀGx + linear[i]·x + a constant."""
+    """f_i(x) + ½ Σ ridge_j x_j². An agent with a Gram matrix G has f_i = ½ xᵀGx + linear[i]·x + a
+    constant.
+    """
 
     rows: Rows
     slopes: RowFunction
@@ -46,7 +50,9 @@ def scratch_size(n_columns: int) -> int:
 
 
 @kernel
-def add_rows_gradient(op: RowLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
+def add_rows_gradient(
+    op: RowLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
+) -> None:
     """A tile at a time, so that each tile is read from memory once."""
     rows, plan = op.rows, op.rows.plans[agent]
     n_columns = plan.n_columns
@@ -89,7 +95,9 @@ def gradient_step(op: Gradient, first: int, last: int, sums: Vector, work: Works
 
 
 class SplitGradient(Record):
-    """Large shards cut into parts, so that threads can share one agent. Agent i has parts first[i]:first[i + 1]."""
+    """Large shards cut into parts, so that threads can share one agent. Agent i has parts
+    first[i]:first[i + 1].
+    """
 
     whole: Gradient
     first: Integers
@@ -100,19 +108,29 @@ class SplitGradient(Record):
 
 
 @kernel
-def part_gradient_step(op: SplitGradient, first: int, last: int, sums: Vector, work: Workspace) -> None:
+def part_gradient_step(
+    op: SplitGradient, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
     smooth = op.whole.smooth
     for part in range(first, last):
         agent, out = op.agent[part], op.partial[part]
         for j in range(0, out.size, LANES):
             store(out, j, splat(0.0))
         invoke(
-            smooth.ways[smooth.way[agent]], agent, op.top[part], op.bottom[part], op.whole.x[agent], out, work.scratch
+            smooth.ways[smooth.way[agent]],
+            agent,
+            op.top[part],
+            op.bottom[part],
+            op.whole.x[agent],
+            out,
+            work.scratch,
         )
 
 
 @kernel
-def join_gradient_step(op: SplitGradient, first: int, last: int, sums: Vector, work: Workspace) -> None:
+def join_gradient_step(
+    op: SplitGradient, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
     ridge = op.whole.smooth.ridge
     for agent in range(first, last):
         x, out = op.whole.x[agent], op.whole.out[agent]
@@ -131,7 +149,13 @@ def margins(rows: Rows, points: Matrix, out: Vector, scratch: Vector) -> None:
         gather_point(rows, plan, points[agent % points.shape[0]], scratch)
         for top in range(0, plan.n_panels, plan.tile):
             start = LANES * (plan.panel_at + top)
-            tile_margins(rows, plan, top, scratch, out[start : start + LANES * min(plan.tile, plan.n_panels - top)])
+            tile_margins(
+                rows,
+                plan,
+                top,
+                scratch,
+                out[start : start + LANES * min(plan.tile, plan.n_panels - top)],
+            )
 
 
 @kernel
@@ -139,16 +163,27 @@ def find_reaches(rows: Rows, grams: Vector, reach: Indices) -> None:
     count = reach.size // rows.plans.size
     for agent in range(rows.plans.size):
         if rows.plans[agent].gram_at >= 0:
-            find_reach(as_integers(grams), rows.plans[agent].gram_at >> 4, 16, reach[agent * count :][:count])
+            find_reach(
+                as_integers(grams),
+                rows.plans[agent].gram_at >> 4,
+                16,
+                reach[agent * count :][:count],
+            )
 
 
 @kernel
-def gram_values(rows: Rows, grams: Vector, reach: Indices, linear: Matrix, x: Vector, scratch: Vector) -> float:
+def gram_values(
+    rows: Rows, grams: Vector, reach: Indices, linear: Matrix, x: Vector, scratch: Vector
+) -> float:
     """Σ_i ½ xᵀG_i x + linear[i]·x, when every agent has a Gram matrix."""
     result = splat(0.0)
     for agent in range(rows.plans.size):
-        gram_product(grams, rows.plans[agent].gram_at >> 4, reach[agent * x.size >> 2 :], x, scratch)
+        gram_product(
+            grams, rows.plans[agent].gram_at >> 4, reach[agent * x.size >> 2 :], x, scratch
+        )
         for j in range(0, x.size, LANES):
-            image = fma(splat(2.0), load(linear, agent * x.size + j), fold(load_wide(scratch, 2 * j)))
+            image = fma(
+                splat(2.0), load(linear, agent * x.size + j), fold(load_wide(scratch, 2 * j))
+            )
             result = fma(image, load(x, j), result)
     return 0.5 * total(result)

@@ -1,7 +1,7 @@
 """Σ_r c_r a_r a_rᵀ over the rows, on a chosen set of columns.
 
-Chosen columns have places. The *heavy* ones, which most rows use, come first: rows are packed in them, and multiplied
-as dense blocks. The *light* ones are multiplied entry by entry.
+Chosen columns have places. The *heavy* ones, which most rows use, come first: rows are packed in
+them, and multiplied as dense blocks. The *light* ones are multiplied entry by entry.
 """
 
 import math
@@ -61,7 +61,9 @@ def _add_packed(packed: Vector, n_rows: int, width: int, out: Vector, order: int
 
 
 @helper
-def _find_places(op: Hessian, plan: Any, place: Integers, source: Integers, light: Integers) -> tuple[int, bool]:
+def _find_places(
+    op: Hessian, plan: Any, place: Integers, source: Integers, light: Integers
+) -> tuple[int, bool]:
     """Each heavy place's dense column or -1, and a list of the dense columns that are light.
 
     Returns the list's length, and whether heavy columns are all dense and light ones all sparse.
@@ -83,7 +85,9 @@ def _find_places(op: Hessian, plan: Any, place: Integers, source: Integers, ligh
 
 
 class _Room(NamedTuple):
-    """Scratch. Row r of a run is packed from packed[line[r]] on. Light entries are interleaved as in a panel."""
+    """Scratch. Row r of a run is packed from packed[line[r]] on. Light entries are interleaved as
+    in a panel.
+    """
 
     roots: Vector
     line: Integers
@@ -93,13 +97,28 @@ class _Room(NamedTuple):
 
 
 @helper
-def _split_panel(op: Hessian, plan: Any, panel: int, first: int, place: Integers, room: Any, n_listed: int) -> int:
-    """Pack the heavy ones of its sparse entries, and list the light ones. Returns the length of the padded lists."""
+def _split_panel(
+    op: Hessian, plan: Any, panel: int, first: int, place: Integers, room: Any, n_listed: int
+) -> int:
+    """Pack the heavy ones of its sparse entries, and list the light ones. Returns the length of the
+    padded lists.
+    """
     rows, width, longest = op.parts.rows, op.n_heavy, n_listed
-    indices, values, is_binary = rows.indices[plan.index_at :], rows.values[plan.value_at :], plan.binary
-    start, n_slots = LANES * numba.int64(at(rows.slot_start, panel)), numba.int64(at(rows.slot_count, panel))
+    indices, values, is_binary = (
+        rows.indices[plan.index_at :],
+        rows.values[plan.value_at :],
+        plan.binary,
+    )
+    start, n_slots = (
+        LANES * numba.int64(at(rows.slot_start, panel)),
+        numba.int64(at(rows.slot_count, panel)),
+    )
     for lane in range(LANES):
-        root, line, k = at(room.roots, first + lane), at(room.line, first + lane), LANES * n_listed + lane
+        root, line, k = (
+            at(room.roots, first + lane),
+            at(room.line, first + lane),
+            LANES * n_listed + lane,
+        )
         for slot in range(start + lane, start + LANES * n_slots if root else 0, LANES):
             p = at(place, at(indices, slot))
             value = root if is_binary else root * at(values, slot)
@@ -120,7 +139,9 @@ def _split_panel(op: Hessian, plan: Any, panel: int, first: int, place: Integers
 
 @helper
 def _add_light(room: Any, first: int, count: int, width: int, out: Vector, order: int) -> None:
-    """For the four rows of a panel at once. Between light columns, a product goes to either side of the diagonal."""
+    """For the four rows of a panel at once. Between light columns, a product goes to either side of
+    the diagonal.
+    """
     light, entries, packed, line = room.light, room.entries, room.packed, room.line
     l0, l1, l2, l3 = at(line, first), at(line, first + 1), at(line, first + 2), at(line, first + 3)
     for a in range(0, LANES * count, LANES):
@@ -140,12 +161,23 @@ def _add_light(room: Any, first: int, count: int, width: int, out: Vector, order
 
 
 @helper
-def _list_panel(rows: Any, plan: Any, panel: int, first: int, place: Integers, room: Any, spare: int) -> int:
-    """As `_split_panel`, for a few entries of which none is heavy. Those not chosen go to the spare places."""
-    start, count = LANES * numba.int64(at(rows.slot_start, panel)), numba.int64(at(rows.slot_count, panel))
+def _list_panel(
+    rows: Any, plan: Any, panel: int, first: int, place: Integers, room: Any, spare: int
+) -> int:
+    """As `_split_panel`, for a few entries of which none is heavy. Those not chosen go to the spare
+    places.
+    """
+    start, count = (
+        LANES * numba.int64(at(rows.slot_start, panel)),
+        numba.int64(at(rows.slot_count, panel)),
+    )
     indices, roots = rows.indices, load(room.roots, first)
     for k in range(0, LANES * count, LANES):
-        store(room.entries, k, roots if plan.binary else roots * load(rows.values, plan.value_at + start + k))
+        store(
+            room.entries,
+            k,
+            roots if plan.binary else roots * load(rows.values, plan.value_at + start + k),
+        )
         for lane in range(LANES):
             p = at(place, at(indices, plan.index_at + start + k + lane))
             put(room.light, k + lane, p if p >= 0 else spare + lane)
@@ -168,7 +200,9 @@ def _place_rows(curvature: Vector, n_packed: int, width: int, room: Any) -> int:
 
 
 @helper
-def _pack_dense(dense: Vector, offset: int, stride: int, height: int, source: Integers, room: Any) -> None:
+def _pack_dense(
+    dense: Vector, offset: int, stride: int, height: int, source: Integers, room: Any
+) -> None:
     """Every heavy place of these rows. One that has no dense column here gets 0."""
     roots, line, packed, zero = room.roots, room.line, room.packed, splat(0.0)
     for p in range(0, source.size, LANES):
@@ -191,7 +225,13 @@ def _pack_dense(dense: Vector, offset: int, stride: int, height: int, source: In
 def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts, rows, width, order, scratch = op.parts, op.parts.rows, op.n_heavy, op.order, work.scratch
     lists, size, dense = scratch[2 * TILE_ROWS :], LANES * (order + 2), rows.dense
-    room = _Room(scratch, as_integers(scratch[TILE_ROWS:]), as_integers(lists[:size]), lists[size:], lists[2 * size :])
+    room = _Room(
+        scratch,
+        as_integers(scratch[TILE_ROWS:]),
+        as_integers(lists[:size]),
+        lists[size:],
+        lists[2 * size :],
+    )
     for k in range(first, last):
         out, n_packed = op.sums[k], 0
         fill(out, 0.0)
@@ -203,7 +243,9 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
             while row < LANES * parts.bottom[part]:
                 (offset, stride), stored = dense_offset(plan, row), LANES * plan.panel_at + row
                 height = min(_RUN_ROWS, stride - row % (LANES * plan.tile))
-                n_packed = _place_rows(op.curvature[stored : stored + height], n_packed, width, room)
+                n_packed = _place_rows(
+                    op.curvature[stored : stored + height], n_packed, width, room
+                )
                 _pack_dense(dense, offset, stride, height, source, room)
                 for r in range(0, height if plan.n_slots or n_light else 0, LANES):
                     panel = (stored + r) >> 2
@@ -213,7 +255,9 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
                         for c in range(n_light):
                             column = at(light, c)
                             store(
-                                room.entries, LANES * c, load(room.roots, r) * load(dense, offset + column * stride + r)
+                                room.entries,
+                                LANES * c,
+                                load(room.roots, r) * load(dense, offset + column * stride + r),
                             )
                             for lane in range(LANES):
                                 put(room.light, LANES * c + lane, at(place, column))

@@ -21,7 +21,9 @@ _TILE_ENTRIES = 1536
 
 
 class Shard(Record):
-    """The caller's arrays, which are only read. No indptr means dense and row-major, and no weights means all 1."""
+    """The caller's arrays, which are only read. No indptr means dense and row-major, and no weights
+    means all 1.
+    """
 
     indptr: Int32s
     indices: Int32s
@@ -31,7 +33,9 @@ class Shard(Record):
 
 
 class Survey(Record):
-    """Shard k's used columns go to columns[column_at[k]:], and its fault, row and column to faults[3k:]."""
+    """Shard k's used columns go to columns[column_at[k]:], and its fault, row and column to
+    faults[3k:].
+    """
 
     shards: list[Shard]
     plans: Plans
@@ -49,7 +53,9 @@ def scratch_size(n_features: int) -> int:
 
 @helper
 def _has_bad_structure(shard: Shard, n: int) -> bool:
-    """In loops without branches. Columns must rise from each entry to the next, except where a row starts."""
+    """In loops without branches. Columns must rise from each entry to the next, except where a row
+    starts.
+    """
     indptr, indices, n_rows = shard.indptr, shard.indices, shard.target.size
     is_bad = at(indptr, 0) < 0 or at(indptr, n_rows) > indices.size
     for row in range(n_rows):
@@ -127,8 +133,12 @@ def _tally_sparse(shard: Shard, tallies: Integers, seen: Integers) -> bool:
 
 
 @helper
-def _list_columns(tallies: Integers, seen: Integers, n_rows: int, dense: bool, columns: Indices) -> tuple[int, int]:
-    """Those that are at least half full, or the others. Returns their count and the sum of their tallies."""
+def _list_columns(
+    tallies: Integers, seen: Integers, n_rows: int, dense: bool, columns: Indices
+) -> tuple[int, int]:
+    """Those that are at least half full, or the others. Returns their count and the sum of their
+    tallies.
+    """
     count = total = 0
     for word in range(seen.size):
         bits = seen[word]

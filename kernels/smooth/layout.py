@@ -1,8 +1,10 @@
 """How shards are stored.
 
-A shard keeps only the columns that it uses, and its rows go in panels of four, one row to a SIMD lane.
+A shard keeps only the columns that it uses, and its rows go in panels of four, one row to a SIMD
+lane.
 - Columns that are at least half full come first, dense, column by column within tiles of panels.
-- The other entries are interleaved within each panel. Rows are sorted by their count, so padding is small.
+- The other entries are interleaved within each panel. Rows are sorted by their count, so padding is
+  small.
 - When all those entries are 1, only their indices are kept.
 """
 
@@ -91,7 +93,9 @@ def add_column_squares(rows: Rows, weight: Vector, out: Vector, scratch: Vector)
             for slot in range(start, start + LANES * rows.slot_count[plan.panel_at + panel]):
                 value = slot_value(rows, plan, slot)
                 add_at(
-                    local, at(rows.indices, plan.index_at + slot), at(weight, first_row + (slot & 3)) * value * value
+                    local,
+                    at(rows.indices, plan.index_at + slot),
+                    at(weight, first_row + (slot & 3)) * value * value,
                 )
         for column in range(plan.n_columns):
             out[rows.columns[plan.column_at + column]] += local[column]

@@ -1,6 +1,7 @@
 """The losses, as functions of the margins z = a·x of a run of rows that starts at row `first`.
 
-A `*_slopes` kernel replaces each margin by the weighted derivative. A `*_values` kernel replaces it by the loss.
+A `*_slopes` kernel replaces each margin by the weighted derivative. A `*_values` kernel replaces it
+by the loss.
 """
 
 import math
@@ -14,7 +15,9 @@ from ..compiler.simd import at
 
 
 class Targets(Record):
-    """One entry per row. A loss with unbounded curvature continues as a quadratic once its curvature reaches `cap`."""
+    """One entry per row. A loss with unbounded curvature continues as a quadratic once its
+    curvature reaches `cap`.
+    """
 
     target: Vector
     weight: Vector

@@ -16,12 +16,17 @@ def packed_index(i: int, j: int) -> int:
 
 @helper
 def gram_product(grams: Any, block: int, reach: Indices, x: Vector, sums: Vector) -> None:
-    """Gx, as an octet for each quad, still to be folded. G starts at that block, and each block is read once.
+    """Gx, as an octet for each quad, still to be folded. G starts at that block, and each block is
+    read once.
 
-    Row k of blocks has only zeros from its reach[k]-th up to its last, as the columns of a one-hot feature never meet.
+    Row k of blocks has only zeros from its reach[k]-th up to its last, as the columns of a one-hot
+    feature never meet.
     """
     for i in range(0, x.size, LANES):
-        x01, x23 = join(splat(at(x, i)), splat(at(x, i + 1))), join(splat(at(x, i + 2)), splat(at(x, i + 3)))
+        x01, x23 = (
+            join(splat(at(x, i)), splat(at(x, i + 1))),
+            join(splat(at(x, i + 2)), splat(at(x, i + 3))),
+        )
         s01 = s23 = splat_wide(0.0)
         for j in range(0, LANES * at(reach, i >> 2), LANES):
             (g01, g23), across = load_block(grams, block + (j >> 2)), join(load(x, j), load(x, j))

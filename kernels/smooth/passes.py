@@ -12,7 +12,8 @@ from .expansions import Expansion
 from .layout import Rows, dense_offset, slot_value
 from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
-# Weighted sums of the rows' loss, its size, squared slope and curvature; and the rows whose curvature has drifted.
+# Weighted sums of the rows' loss, its size, squared slope and curvature; and the rows whose
+# curvature has drifted.
 VALUE, MAGNITUDE, SLOPES, CURVATURE, DRIFTED = range(5)
 N_FACTS = 5
 # A Hessian serves for as long as every row's curvature stays within this share of what it was.
@@ -20,7 +21,9 @@ MOST_DRIFT = 0.2
 
 
 class Parts(Record):
-    """Part p is panels top[p]:bottom[p] of agent[p]. Its sums, one for each column of the shard, start at out_at[p]."""
+    """Part p is panels top[p]:bottom[p] of agent[p]. Its sums, one for each column of the shard,
+    start at out_at[p].
+    """
 
     rows: Rows
     agent: Integers
@@ -30,7 +33,9 @@ class Parts(Record):
 
 
 class Sweep(Record):
-    """`curvature` receives each row's, weighted, and `held` has those of the Hessian in use. Both may be empty."""
+    """`curvature` receives each row's, weighted, and `held` has those of the Hessian in use. Both
+    may be empty.
+    """
 
     parts: Parts
     expansion: Expansion
@@ -48,7 +53,9 @@ def scratch_size(n_columns: int) -> int:
 
 
 @reduction
-def _weigh(weight: Vector, slopes: Vector, values: Vector, curvatures: Vector, facts: Vector) -> None:
+def _weigh(
+    weight: Vector, slopes: Vector, values: Vector, curvatures: Vector, facts: Vector
+) -> None:
     """A row of weight 0 counts for nothing, even where it overflows."""
     value = magnitude = squares = bend = 0.0
     for r in range(slopes.size):
@@ -56,7 +63,10 @@ def _weigh(weight: Vector, slopes: Vector, values: Vector, curvatures: Vector, f
         value += weight[r] * own
         magnitude += weight[r] * abs(own)
         squares += weight[r] * slope * slope
-        slopes[r], curvatures[r] = weight[r] * slope, weight[r] * curvatures[r] if weight[r] else 0.0
+        slopes[r], curvatures[r] = (
+            weight[r] * slope,
+            weight[r] * curvatures[r] if weight[r] else 0.0,
+        )
         bend += curvatures[r]
     facts[VALUE] += value
     facts[MAGNITUDE] += magnitude
@@ -76,7 +86,11 @@ def _keep_curvatures(curvatures: Vector, held: Vector, out: Vector) -> int:
 @kernel
 def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts, rows, scratch = op.parts, op.parts.rows, work.scratch
-    values, curvatures, lanes = scratch[TILE_ROWS:], scratch[2 * TILE_ROWS :], scratch[3 * TILE_ROWS :]
+    values, curvatures, lanes = (
+        scratch[TILE_ROWS:],
+        scratch[2 * TILE_ROWS :],
+        scratch[3 * TILE_ROWS :],
+    )
     for part in range(first, last):
         plan, facts, top = rows.plans[parts.agent[part]], op.facts[part], parts.top[part]
         local = lanes[LANES * (plan.n_columns + 1) :]
@@ -84,12 +98,17 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
         fill(lanes[: LANES * (plan.n_columns + 1)], 0.0)
         fill(facts, 0.0)
         while top < parts.bottom[part]:
-            z, row = scratch[: LANES * min(plan.tile, parts.bottom[part] - top)], LANES * (plan.panel_at + top)
+            z, row = (
+                scratch[: LANES * min(plan.tile, parts.bottom[part] - top)],
+                LANES * (plan.panel_at + top),
+            )
             tile_margins(rows, plan, top, local, z)
             invoke(op.expansion, z, values[: z.size], curvatures[: z.size], row, op.damping)
             _weigh(op.weight[row:], z, values, curvatures, facts)
             if op.curvature.size:
-                facts[DRIFTED] += _keep_curvatures(curvatures[: z.size], op.held[row:], op.curvature[row:])
+                facts[DRIFTED] += _keep_curvatures(
+                    curvatures[: z.size], op.held[row:], op.curvature[row:]
+                )
             tile_transpose(rows, plan, top, z, lanes)
             top += plan.tile
         pulls = op.pulls[parts.out_at[part] :]
@@ -120,7 +139,10 @@ def moments_step(op: Moments, first: int, last: int, sums: Vector, work: Workspa
                 a = b = splat(0.0)
                 for r in range(0, height, LANES):
                     entry = load(dense, offset + column * height + r)
-                    a, b = fma(load(weight, row + r), entry, a), fma(load(weight, row + r) * entry, entry, b)
+                    a, b = (
+                        fma(load(weight, row + r), entry, a),
+                        fma(load(weight, row + r) * entry, entry, b),
+                    )
                 add_at(both, 2 * column, total(a))
                 add_at(both, 2 * column + 1, total(b))
             top += plan.tile
@@ -149,7 +171,9 @@ def add_parts(parts: Parts, sums: Vector, out: Matrix) -> None:
 
 @kernel
 def shift_dense_columns(rows: Rows, shift: Vector) -> int:
-    """Subtract each column's shift. Returns in how many shards a shifted column was found stored as dense."""
+    """Subtract each column's shift. Returns in how many shards a shifted column was found stored as
+    dense.
+    """
     found, dense = 0, rows.dense
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
@@ -158,5 +182,9 @@ def shift_dense_columns(rows: Rows, shift: Vector) -> int:
             found += amount != 0.0
             for panel in range(plan.n_panels if amount else 0):
                 offset, stride = dense_offset(plan, LANES * panel)
-                store(dense, offset + column * stride, load(dense, offset + column * stride) - splat(amount))
+                store(
+                    dense,
+                    offset + column * stride,
+                    load(dense, offset + column * stride) - splat(amount),
+                )
     return found

@@ -1,4 +1,6 @@
-"""The gradient of the multinomial loss. x holds one block for each class: its coefficients, then any intercept."""
+"""The gradient of the multinomial loss. x holds one block for each class: its coefficients, then
+any intercept.
+"""
 
 from ..algebra.exponential import exp
 from ..algebra.vectors import fill
@@ -12,7 +14,9 @@ from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
 
 class Softmax(Record):
-    """`target` numbers each row's class. Agent i adds ½ anchor[i] (Σ intercepts)², as the loss leaves that sum free."""
+    """`target` numbers each row's class. Agent i adds ½ anchor[i] (Σ intercepts)², as the loss
+    leaves that sum free.
+    """
 
     rows: Rows
     target: Vector
@@ -35,7 +39,9 @@ def scratch_size(n_classes: int, n_columns: int) -> int:
 
 @helper
 def _slopes(smooth: Softmax, z: Vector, spare: Vector, first: int) -> None:
-    """From each class's margins, TILE_ROWS apart, to its weighted probability less 1 for the row's own class."""
+    """From each class's margins, TILE_ROWS apart, to its weighted probability less 1 for the row's
+    own class.
+    """
     height = spare.size
     for r in range(height):
         spare[r] = z[r]
@@ -55,11 +61,15 @@ def _slopes(smooth: Softmax, z: Vector, spare: Vector, first: int) -> None:
     for k in range(smooth.n_classes):
         own = z[k * TILE_ROWS :]
         for r in range(height):
-            own[r] = at(smooth.weight, first + r) * (own[r] * spare[r] - (at(smooth.target, first + r) == k))
+            own[r] = at(smooth.weight, first + r) * (
+                own[r] * spare[r] - (at(smooth.target, first + r) == k)
+            )
 
 
 @kernel
-def softmax_gradient_step(op: SoftmaxGradient, first: int, last: int, sums: Vector, work: Workspace) -> None:
+def softmax_gradient_step(
+    op: SoftmaxGradient, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
     smooth, z = op.smooth, work.scratch
     rows, n_classes, block = smooth.rows, smooth.n_classes, smooth.block
     for agent in range(first, last):
@@ -77,7 +87,9 @@ def softmax_gradient_step(op: SoftmaxGradient, first: int, last: int, sums: Vect
                 tile_margins(rows, plan, top, points[k * room :], z[k * TILE_ROWS :][:height])
             _slopes(smooth, z, z[n_classes * TILE_ROWS :][:height], LANES * (plan.panel_at + top))
             for k in range(n_classes):
-                tile_transpose(rows, plan, top, z[k * TILE_ROWS :][:height], lanes[k * LANES * room :])
+                tile_transpose(
+                    rows, plan, top, z[k * TILE_ROWS :][:height], lanes[k * LANES * room :]
+                )
         for j in range(x.size):
             out[j] = smooth.ridge[j] * x[j]
         for k in range(n_classes):

@@ -55,7 +55,9 @@ def _count_sparse_entries(shard: Shard, n_dense: int, place: Integers, lengths: 
 
 
 @helper
-def _mark_sparse_entries(data: Vector, n: int, sparse: Indices, lengths: Integers, marks: Integers) -> None:
+def _mark_sparse_entries(
+    data: Vector, n: int, sparse: Indices, lengths: Integers, marks: Integers
+) -> None:
     """For a dense matrix, a bit for each entry that is not 0 in one of the `sparse` columns."""
     n_words = n // 64 + 1
     wanted = marks[lengths.size * n_words :]
@@ -76,9 +78,22 @@ def _mark_sparse_entries(data: Vector, n: int, sparse: Indices, lengths: Integer
 
 @helper
 def _store_sparse_row(
-    rows: Rows, plan: Any, shard: Shard, row: int, place: Integers, offset: int, stride: int, slot: int
+    rows: Rows,
+    plan: Any,
+    shard: Shard,
+    row: int,
+    place: Integers,
+    offset: int,
+    stride: int,
+    slot: int,
 ) -> None:
-    indices, data, dense, slots, values = shard.indices, shard.data, rows.dense, rows.indices, rows.values
+    indices, data, dense, slots, values = (
+        shard.indices,
+        shard.data,
+        rows.dense,
+        rows.indices,
+        rows.values,
+    )
     n_dense, is_binary, index_at, value_at = plan.n_dense, plan.binary, plan.index_at, plan.value_at
     for p in range(at(shard.indptr, row), at(shard.indptr, row + 1)):
         value, column = at(data, p), at(place, at(indices, p))
@@ -94,9 +109,17 @@ def _store_sparse_row(
 
 
 @helper
-def _store_dense_row(rows: Rows, plan: Any, data: Vector, marks: Integers, place: Integers, slot: int) -> None:
+def _store_dense_row(
+    rows: Rows, plan: Any, data: Vector, marks: Integers, place: Integers, slot: int
+) -> None:
     """Only its marked entries."""
-    slots, values, is_binary, index_at, value_at = rows.indices, rows.values, plan.binary, plan.index_at, plan.value_at
+    slots, values, is_binary, index_at, value_at = (
+        rows.indices,
+        rows.values,
+        plan.binary,
+        plan.index_at,
+        plan.value_at,
+    )
     for word in range(place.size // 64 + 1):
         bits = at(marks, word)
         while bits:
@@ -109,10 +132,17 @@ def _store_dense_row(rows: Rows, plan: Any, data: Vector, marks: Integers, place
 
 
 @helper
-def _store_dense_panel(data: Vector, n: int, order: Integers, columns: Indices, out: Vector, stride: int) -> None:
+def _store_dense_panel(
+    data: Vector, n: int, order: Integers, columns: Indices, out: Vector, stride: int
+) -> None:
     """`order` has the panel's rows, which may be fewer than four."""
     last = order.size - 1
-    a, b, c, d = n * order[0], n * order[min(1, last)], n * order[min(2, last)], n * order[min(3, last)]
+    a, b, c, d = (
+        n * order[0],
+        n * order[min(1, last)],
+        n * order[min(2, last)],
+        n * order[min(3, last)],
+    )
     mask = pack(1.0, 1.0 * (last > 0), 1.0 * (last > 1), 1.0 * (last > 2))
     for k in range(columns.size):
         j = at(columns, k)
@@ -120,15 +150,26 @@ def _store_dense_panel(data: Vector, n: int, order: Integers, columns: Indices, 
         store(
             out,
             k * stride,
-            pack(at(data, a + j), at(data, b + j), at(data, c + j), at(data, d + j)) * mask + splat(0.0),
+            pack(at(data, a + j), at(data, b + j), at(data, c + j), at(data, d + j)) * mask
+            + splat(0.0),
         )
 
 
 @helper
 def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> None:
-    rows, n, n_rows, n_dense, is_sparse = op.rows, op.n_features, plan.n_rows, plan.n_dense, shard.indptr.size > 0
+    rows, n, n_rows, n_dense, is_sparse = (
+        op.rows,
+        op.n_features,
+        plan.n_rows,
+        plan.n_dense,
+        shard.indptr.size > 0,
+    )
     columns, dense = rows.columns[plan.column_at : plan.column_at + plan.n_columns], rows.dense
-    place, lengths, order = scratch[:n], scratch[n : n + n_rows], scratch[n + n_rows : n + 2 * n_rows]
+    place, lengths, order = (
+        scratch[:n],
+        scratch[n : n + n_rows],
+        scratch[n + n_rows : n + 2 * n_rows],
+    )
     n_given = n_dense - (n_dense > 0 and columns[n_dense - 1] == n)
     for k in range(0 if is_sparse else n_dense, columns.size):
         if columns[k] < n:
@@ -141,13 +182,18 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
         _count_sparse_entries(shard, n_dense, place, lengths)
     else:
         _mark_sparse_entries(shard.data, n, columns[n_dense:], lengths, marks)
-    _sort_rows(lengths, scratch[n + 2 * n_rows : n + 2 * n_rows + columns.size - n_dense + 1], order)
+    _sort_rows(
+        lengths, scratch[n + 2 * n_rows : n + 2 * n_rows + columns.size - n_dense + 1], order
+    )
 
     first_slot = 0
     for panel in range(plan.n_panels):
         own = order[LANES * panel : LANES * (panel + 1)]
         width, stored = lengths[own[0]], LANES * (plan.panel_at + panel)
-        rows.slot_start[plan.panel_at + panel], rows.slot_count[plan.panel_at + panel] = first_slot, width
+        rows.slot_start[plan.panel_at + panel], rows.slot_count[plan.panel_at + panel] = (
+            first_slot,
+            width,
+        )
         # Padding points at a spare column past the last.
         for slot in range(LANES * first_slot, LANES * (first_slot + width)):
             put(rows.indices, plan.index_at + slot, columns.size)
@@ -163,7 +209,9 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
             if is_sparse:
                 _store_sparse_row(rows, plan, shard, row, place, offset + lane, stride, slot)
             elif width:
-                _store_dense_row(rows, plan, shard.data[row * n :], marks[row * (n // 64 + 1) :], place, slot)
+                _store_dense_row(
+                    rows, plan, shard.data[row * n :], marks[row * (n // 64 + 1) :], place, slot
+                )
             if n_given < n_dense:
                 put(dense, offset + lane + n_given * stride, 1.0)
         first_slot += width

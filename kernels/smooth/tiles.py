@@ -71,11 +71,23 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
             continue
         for r in range(0, even, WIDE):
             wide = fma(load_wide(dense, p0 + r), splat_wide(a), load_wide(z, r))
-            wide = fma(load_wide(dense, p2 + r), splat_wide(c), fma(load_wide(dense, p1 + r), splat_wide(b), wide))
+            wide = fma(
+                load_wide(dense, p2 + r),
+                splat_wide(c),
+                fma(load_wide(dense, p1 + r), splat_wide(b), wide),
+            )
             store(z, r, fma(load_wide(dense, p3 + r), splat_wide(d), wide))
         if even < height:
-            last = fma(load(dense, p1 + even), splat(b), fma(load(dense, p0 + even), splat(a), load(z, even)))
-            store(z, even, fma(load(dense, p3 + even), splat(d), fma(load(dense, p2 + even), splat(c), last)))
+            last = fma(
+                load(dense, p1 + even),
+                splat(b),
+                fma(load(dense, p0 + even), splat(a), load(z, even)),
+            )
+            store(
+                z,
+                even,
+                fma(load(dense, p3 + even), splat(d), fma(load(dense, p2 + even), splat(c), last)),
+            )
     for column in range(grouped, n_dense, 2):
         # A last column on its own is paired with itself, times 0.
         has_next = column + 1 < n_dense
@@ -85,7 +97,15 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
             wide = fma(load_wide(dense, p0 + r), splat_wide(a), load_wide(z, r))
             store(z, r, fma(load_wide(dense, p1 + r), splat_wide(b), wide))
         if even < height:
-            store(z, even, fma(load(dense, p1 + even), splat(b), fma(load(dense, p0 + even), splat(a), load(z, even))))
+            store(
+                z,
+                even,
+                fma(
+                    load(dense, p1 + even),
+                    splat(b),
+                    fma(load(dense, p0 + even), splat(a), load(z, even)),
+                ),
+            )
 
 
 @helper
@@ -101,8 +121,14 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: 
             for line in range(0, 4 * WIDE, WIDE):
                 prefetch(dense, p0 + ahead + 4 * r + line)
             slope = load_wide(slopes, r)
-            w0, w1 = fma(load_wide(dense, p0 + r), slope, w0), fma(load_wide(dense, p1 + r), slope, w1)
-            w2, w3 = fma(load_wide(dense, p2 + r), slope, w2), fma(load_wide(dense, p3 + r), slope, w3)
+            w0, w1 = (
+                fma(load_wide(dense, p0 + r), slope, w0),
+                fma(load_wide(dense, p1 + r), slope, w1),
+            )
+            w2, w3 = (
+                fma(load_wide(dense, p2 + r), slope, w2),
+                fma(load_wide(dense, p3 + r), slope, w3),
+            )
         g0, g1, g2, g3 = fold(w0), fold(w1), fold(w2), fold(w3)
         if even < height:
             g0, g1 = fma(load(dense, p0 + even), last, g0), fma(load(dense, p1 + even), last, g1)
@@ -119,7 +145,10 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: 
             prefetch(dense, p0 + ahead + r)
             prefetch(dense, p1 + ahead + r)
             slope = load_wide(slopes, r)
-            w0, w1 = fma(load_wide(dense, p0 + r), slope, w0), fma(load_wide(dense, p1 + r), slope, w1)
+            w0, w1 = (
+                fma(load_wide(dense, p0 + r), slope, w0),
+                fma(load_wide(dense, p1 + r), slope, w1),
+            )
         g0, g1 = fold(w0), fold(w1)
         if even < height:
             g0, g1 = fma(load(dense, p0 + even), last, g0), fma(load(dense, p1 + even), last, g1)
@@ -163,6 +192,8 @@ def tile_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
 
 @helper
 def tile_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: Vector) -> None:
-    """lanes += Aᵀ slopes. Each lane has its own sum per column, so rows that share a column do not wait in turn."""
+    """lanes += Aᵀ slopes. Each lane has its own sum per column, so rows that share a column do not
+    wait in turn.
+    """
     add_dense_transpose(rows, plan, top, slopes, lanes)
     _add_sparse_transpose(rows, plan, top, slopes, lanes)

@@ -1,4 +1,5 @@
-"""The round of method="accelerated": D-iPGM in a diagonal metric, with momentum or with Anderson's extrapolation.
+"""The round of method="accelerated": D-iPGM in a diagonal metric, with momentum or with Anderson's
+extrapolation.
 
     y = z + θ(x − z);   x̃ = prox(x − e·M(∇F(y) − λ));   d = P x̃;   x⁺ = x̃ − d;   λ⁺ = λ − d/(e·M)
     (z, z_dual) += θ((x⁺, λ⁺) − (z, z_dual))
@@ -36,7 +37,8 @@ class Accelerated(Record):
     metric: Vector
     inverse_root: Vector
     probes: Matrix
-    """Two fixed random vectors, through which scalar sums show whether the duals still add up to 0."""
+    """Two fixed random vectors, through which scalar sums show whether the duals still add up to 0.
+    """
     last_pair: Matrix
     """Anderson's last residual, or the point at which momentum last restarted."""
     anchor_pair: Matrix
@@ -51,7 +53,12 @@ class Accelerated(Record):
 @helper
 def _extrapolate(op: Accelerated, changes_at: int, shown: Vector, out: Vector) -> None:
     """out = shown − Σ_j weights_j · (a row of output change j), four changes at a time."""
-    changes, weights, stride, count = op.output_changes, op.memory.weights, op.output_changes.shape[1], op.n_weights
+    changes, weights, stride, count = (
+        op.output_changes,
+        op.memory.weights,
+        op.output_changes.shape[1],
+        op.n_weights,
+    )
     for j in range(0, out.size, LANES):
         store(out, j, load(shown, j))
     for k in range(0, count & ~3, 4):
@@ -60,7 +67,11 @@ def _extrapolate(op: Accelerated, changes_at: int, shown: Vector, out: Vector) -
         for j in range(0, out.size, LANES):
             p = changes_at + k * stride + j
             value = fma(b, load(changes, p + stride), fma(a, load(changes, p), load(out, j)))
-            store(out, j, fma(d, load(changes, p + 3 * stride), fma(c, load(changes, p + 2 * stride), value)))
+            store(
+                out,
+                j,
+                fma(d, load(changes, p + 3 * stride), fma(c, load(changes, p + 2 * stride), value)),
+            )
     for k in range(count & ~3, count):
         a = splat(-at(weights, k))
         for j in range(0, out.size, LANES):
@@ -88,7 +99,11 @@ def start_step(op: Accelerated, first: int, last: int, sums: Vector, work: Works
             if op.mode == MOMENTUM:
                 _keep_pair(op, agent, op.last_pair)
         for p in range(agent * width, (agent + 1) * width, LANES):
-            store(y, p, load(x, p) if op.theta == 1.0 else fma(theta, load(x, p) - load(z, p), load(z, p)))
+            store(
+                y,
+                p,
+                load(x, p) if op.theta == 1.0 else fma(theta, load(x, p) - load(z, p), load(z, p)),
+            )
 
 
 @kernel
@@ -104,11 +119,26 @@ def descent_step(op: Accelerated, first: int, last: int, sums: Vector, work: Wor
 
 @helper
 def _correct(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> None:
-    """Update x and λ. `residual` receives their change, in the metric and in the units of a full step."""
-    x, dual, trial, gossip, inverse_root, probes = op.x, op.dual, op.prox.out, op.gossip, op.inverse_root, op.probes
+    """Update x and λ. `residual` receives their change, in the metric and in the units of a full
+    step.
+    """
+    x, dual, trial, gossip, inverse_root, probes = (
+        op.x,
+        op.dual,
+        op.prox.out,
+        op.gossip,
+        op.inverse_root,
+        op.probes,
+    )
     width, stretch, scale = x.shape[1], op.prox.stretch, splat(op.gossip_scale)
-    share, dual_step = splat(op.prox.steps[agent] / op.longest_step), splat(1.0 / (stretch * op.longest_step))
-    per_step, unit = splat((stretch * op.prox.steps[agent] / op.longest_step) ** -0.5), splat(op.longest_step)
+    share, dual_step = (
+        splat(op.prox.steps[agent] / op.longest_step),
+        splat(1.0 / (stretch * op.longest_step)),
+    )
+    per_step, unit = (
+        splat((stretch * op.prox.steps[agent] / op.longest_step) ** -0.5),
+        splat(op.longest_step),
+    )
     primal = disagreement = size = dual_size = drift_a = drift_b = rise = splat(0.0)
     for j in range(0, width, LANES):
         p, weight = agent * width + j, load(inverse_root, j)
@@ -123,7 +153,10 @@ def _correct(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
         primal, disagreement = fma(move, move, primal), fma(pull, pull, disagreement)
         force = unit * weight * load(op.metric, j) * new_dual
         size, dual_size = fma(weight * new, weight * new, size), fma(force, force, dual_size)
-        drift_a, drift_b = fma(force, load(probes, j), drift_a), fma(force, load(probes, width + j), drift_b)
+        drift_a, drift_b = (
+            fma(force, load(probes, j), drift_a),
+            fma(force, load(probes, width + j), drift_b),
+        )
     sums[CHANGE] += total(primal) / stretch + total(disagreement)
     sums[SCALE] += total(size) / stretch**2 + total(dual_size)
     if op.mode == ANDERSON:
@@ -137,7 +170,12 @@ def _correct(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
 def _record_change(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> None:
     """Anderson's bookkeeping: this round's changes, and their products with the remembered ones."""
     slot, width, start = op.memory.slot, op.x.shape[1], agent * residual.size
-    changes, outputs, last, stride = op.residual_changes, op.output_changes, op.last_pair, op.residual_changes.shape[1]
+    changes, outputs, last, stride = (
+        op.residual_changes,
+        op.output_changes,
+        op.last_pair,
+        op.residual_changes.shape[1],
+    )
     own, newest = slot * stride + start, splat(0.0)
     if slot >= 0:
         for j in range(0, width, LANES):
@@ -161,17 +199,24 @@ def _record_change(op: Accelerated, agent: int, residual: Vector, sums: Vector) 
 
 @helper
 def _average(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> None:
-    """Move z towards x, and measure whether that goes against the step, and how far it is from the last restart."""
+    """Move z towards x, and measure whether that goes against the step, and how far it is from the
+    last restart.
+    """
     z, z_dual, start, width = op.z, op.z_dual, op.last_pair, op.x.shape[1]
     theta, step = splat(op.theta), splat(op.prox.stretch * op.longest_step)
     uphill = primal_travel = dual_travel = splat(0.0)
     for j in range(0, width, LANES):
         p, weight = agent * width + j, load(op.inverse_root, j)
         root = weight * load(op.metric, j)
-        move, dual_move = theta * (load(op.x, p) - load(z, p)), theta * (load(op.dual, p) - load(z_dual, p))
+        move, dual_move = (
+            theta * (load(op.x, p) - load(z, p)),
+            theta * (load(op.dual, p) - load(z_dual, p)),
+        )
         store(z, p, load(z, p) + move)
         store(z_dual, p, load(z_dual, p) + dual_move)
-        uphill += step * root * dual_move * load(residual, width + j) - weight * move * load(residual, j)
+        uphill += step * root * dual_move * load(residual, width + j) - weight * move * load(
+            residual, j
+        )
         travel = weight * (load(z, p) - load(start, 2 * agent * width + j))
         primal_travel = fma(travel, travel, primal_travel)
         travel = root * (load(z_dual, p) - load(start, (2 * agent + 1) * width + j))

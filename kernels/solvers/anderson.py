@@ -28,7 +28,9 @@ def forget(memory: Memory) -> None:
 
 @helper
 def remember(memory: Memory, products: Vector, newest_against_residual: float) -> None:
-    """Take in this round's change, given its products with every remembered one and with the new residual."""
+    """Take in this round's change, given its products with every remembered one and with the new
+    residual.
+    """
     slot = memory.slot
     if slot >= 0:
         memory.count = max(memory.count, slot + 1)
@@ -41,13 +43,17 @@ def remember(memory: Memory, products: Vector, newest_against_residual: float) -
 
 @helper
 def solve_weights(memory: Memory, squared_residual: float) -> None:
-    """Minimise ‖f − Σ w_j Δf_j‖. The ridge bounds the weights when the changes vanish beside f, as in a drift."""
+    """Minimise ‖f − Σ w_j Δf_j‖. The ridge bounds the weights when the changes vanish beside f, as
+    in a drift.
+    """
     factor, weights, count = memory.factor, memory.weights, memory.count
     for i in range(count):
         for j in range(i):
             factor[i, j] = (memory.gram[i, j] - dot(factor[i, :j], factor[j, :j])) / factor[j, j]
         ridge = _RELATIVE_RIDGE * memory.gram[i, i] + _RESIDUAL_RIDGE * squared_residual + 1e-300
-        factor[i, i] = math.sqrt(max(memory.gram[i, i] - dot(factor[i, :i], factor[i, :i]), 0.0) + ridge)
+        factor[i, i] = math.sqrt(
+            max(memory.gram[i, i] - dot(factor[i, :i], factor[i, :i]), 0.0) + ridge
+        )
         weights[i] = (memory.against_residual[i] - dot(factor[i, :i], weights[:i])) / factor[i, i]
     for i in range(count - 1, -1, -1):
         weights[i] /= factor[i, i]

@@ -1,4 +1,6 @@
-"""Linear combinations of the agents' vectors: every update of a named method that is not a gradient, prox or mix."""
+"""Linear combinations of the agents' vectors: every update of a named method that is not a
+gradient, prox or mix.
+"""
 
 from typing import Any
 
@@ -14,9 +16,11 @@ MAX_TERMS = 4
 
 
 class Combination(Record):
-    """out = factors[i] · (a, b, c, d), with one row of factors per agent or one for all. `out` may be among them.
+    """out = factors[i] · (a, b, c, d), with one row of factors per agent or one for all. `out` may
+    be among them.
 
-    With a `unit`, out is part of the method's state, and its change and size count in the stopping test.
+    With a `unit`, out is part of the method's state, and its change and size count in the stopping
+    test.
     """
 
     out: Matrix
@@ -48,7 +52,13 @@ def _replace(out: Matrix, p: int, value: Any, change: Any, size: Any) -> Any:
 
 @kernel
 def combine_step(op: Combination, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    out, terms, n_terms, factors, width = op.out, (op.a, op.b, op.c, op.d), op.n_terms, op.factors, op.out.shape[1]
+    out, terms, n_terms, factors, width = (
+        op.out,
+        (op.a, op.b, op.c, op.d),
+        op.n_terms,
+        op.factors,
+        op.out.shape[1],
+    )
     shared, agent = factors.shape[0] == 1, first
     while agent < last:
         # Shared factors let the whole chunk be one run.
@@ -59,7 +69,9 @@ def combine_step(op: Combination, first: int, last: int, sums: Vector, work: Wor
         change = size = splat_wide(0.0)
         if op.unit.size:
             for p in range(head, stop, WIDE):
-                change, size = _replace(out, p, _combined(terms, n_terms, p, fa, fb, fc, fd), change, size)
+                change, size = _replace(
+                    out, p, _combined(terms, n_terms, p, fa, fb, fc, fd), change, size
+                )
         else:
             for p in range(head, stop, WIDE):
                 store(out, p, _combined(terms, n_terms, p, fa, fb, fc, fd))
@@ -78,7 +90,9 @@ def combine_step(op: Combination, first: int, last: int, sums: Vector, work: Wor
 
 
 class Decay(Record):
-    """Makes `prox` a proximal step along `direction`, with steps that shrink as 1 / k^power in round k."""
+    """Makes `prox` a proximal step along `direction`, with steps that shrink as 1 / k^power in
+    round k.
+    """
 
     prox: Proximal
     direction: Matrix

@@ -11,7 +11,9 @@ from ..runtime.rounds import CAPPED, GRADIENTS, INNER
 
 
 class LocalProblem(Record):
-    """out_i = argmin f_i + g_i + ‖u − v_i‖² / (2 steps_i), from `start`. `gradient` maps `point` to `slope`."""
+    """out_i = argmin f_i + g_i + ‖u − v_i‖² / (2 steps_i), from `start`. `gradient` maps `point` to
+    `slope`.
+    """
 
     penalties: Penalties
     gradient: Step
@@ -25,8 +27,12 @@ class LocalProblem(Record):
 
 
 @kernel
-def local_minimum_step(op: LocalProblem, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """Nesterov's method for strongly convex problems, until the error is a billionth of the move, or rounding."""
+def local_minimum_step(
+    op: LocalProblem, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
+    """Nesterov's method for strongly convex problems, until the error is a billionth of the move,
+    or rounding.
+    """
     limit = op.penalties.schedule.limit
     for agent in range(first, last):
         v, point, slope, out = op.v[agent], op.point[agent], op.slope[agent], op.out[agent]

@@ -1,4 +1,6 @@
-"""The leader's products and norms, each in one call. BLAS would do too, but its sums depend on its threads."""
+"""The leader's products and norms, each in one call. BLAS would do too, but its sums depend on its
+threads.
+"""
 
 import math
 
@@ -57,7 +59,10 @@ def relative_error(
     true_errors, true_xs = errors, xs
     if x.size > n:
         last_error, last = error[n] - dot(shift, error), x[n] + (target_shift - dot(shift, x))
-        true_errors, sized_error = errors + last_error * last_error, sized_error + (size[n] * last_error) ** 2
+        true_errors, sized_error = (
+            errors + last_error * last_error,
+            sized_error + (size[n] * last_error) ** 2,
+        )
         true_xs, sized_x = xs + last * last, sized_x + (size[n] * last) ** 2
     negligible, worst = (
         _NEGLIGIBLE * (residual_size + 1e-5 * abs(dot(mean, x) + target_shift)),

@@ -5,9 +5,11 @@ from ..compiler.records import Integers, Record, Vector
 
 
 class Pricing(Record):
-    """Slopes are gradient − mean·intercept_slope, without the ridge. Those within noise·size count as 0.
+    """Slopes are gradient − mean·intercept_slope, without the ridge. Those within noise·size count
+    as 0.
 
-    A feature is listed if it is off its kinks and bounds, or if its slope is within `margin` of releasing it.
+    A feature is listed if it is off its kinks and bounds, or if its slope is within `margin` of
+    releasing it.
     """
 
     x: Vector
@@ -21,7 +23,9 @@ class Pricing(Record):
     margin: float
     listed: Integers
     pressure: Vector
-    """By how much each listed feature's slope beats the penalty's and the noise; infinite if it is in use."""
+    """By how much each listed feature's slope beats the penalty's and the noise; infinite if it is
+    in use.
+    """
     intercept_slope: float = 0.0
     noise: float = 0.0
     worst_share: float = 0.0

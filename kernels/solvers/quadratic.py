@@ -1,4 +1,6 @@
-"""Newton's subproblem: a quadratic model, put in standard units, and its minimum under a separable penalty."""
+"""Newton's subproblem: a quadratic model, put in standard units, and its minimum under a separable
+penalty.
+"""
 
 import math
 
@@ -13,7 +15,9 @@ _ROUGH_SWEEPS, _MOST_SWEEPS = 10, 100
 
 
 @kernel
-def standardise(hessian: Matrix, means: Vector, mass: float, ridge: Vector, unit: Vector, out: Matrix) -> None:
+def standardise(
+    hessian: Matrix, means: Vector, mass: float, ridge: Vector, unit: Vector, out: Matrix
+) -> None:
     """out = U(H − mass·means·meansᵀ + ridge)U, which has the intercept eliminated."""
     for i in range(unit.size):
         row, source, pull, own = out[i], hessian[i], mass * means[i], unit[i]
@@ -25,8 +29,9 @@ def standardise(hessian: Matrix, means: Vector, mass: float, ridge: Vector, unit
 class Separable(Record):
     """min gradient·d + ½ dᵀ·matrix·d + Σ l1_j |y_j| over y = start + d in [lower, upper].
 
-    A variable is *pinned* at a bound or a kink, and else *free*. Slopes within `noise` count as 0, and within
-    `null_noise` along a direction without curvature. The factor is left as that of the free variables.
+    A variable is *pinned* at a bound or a kink, and else *free*. Slopes within `noise` count as 0,
+    and within `null_noise` along a direction without curvature. The factor is left as that of the
+    free variables.
     """
 
     matrix: Matrix
@@ -79,7 +84,9 @@ def _sweep(q: Separable, rounding: float, releases: bool) -> int:
     for j in range(q.y.size):
         old, curvature = q.y[j], q.matrix[j, j]
         was_free, is_flat = _is_free(q, j, old), curvature <= q.factor.threshold
-        if abs(_descent(q, j)) <= rounding + (q.null_noise if is_flat else q.noise[j]) or not (releases or was_free):
+        if abs(_descent(q, j)) <= rounding + (q.null_noise if is_flat else q.noise[j]) or not (
+            releases or was_free
+        ):
             continue
         curvature = max(curvature, LEAST_PIVOT)
         aim, reach = old - q.slope[j] / curvature, q.l1[j] / curvature
@@ -148,10 +155,13 @@ def _newton_step(q: Separable, rounding: float) -> bool:
     for k in range(members.size):
         low, high = _face(q, members[k])
         if direction[k]:
-            unblocked = min(unblocked, ((high if direction[k] > 0 else low) - q.y[members[k]]) / direction[k])
+            unblocked = min(
+                unblocked, ((high if direction[k] > 0 else low) - q.y[members[k]]) / direction[k]
+            )
     length = 1.0
     if unblocked < 1.0:
-        # Going past the first edge pins many variables at once, but only the way up to it is sure to be downhill.
+        # Going past the first edge pins many variables at once, but only the way up to it is sure
+        # to be downhill.
         sure = _gain(q, unblocked)
         while length > unblocked and not _gain(q, length) > sure:
             length = 0.3 * length if length > 0.01 else 0.0
@@ -164,7 +174,8 @@ def _newton_step(q: Separable, rounding: float) -> bool:
 
 @kernel
 def minimise_separable(q: Separable, limit: int) -> bool:
-    """Coordinate descent guesses the face, and Newton's steps find its minimum. False if `limit` steps did not do.
+    """Coordinate descent guesses the face, and Newton's steps find its minimum. False if `limit`
+    steps did not do.
 
     With a limit of 0, it only makes some sweeps.
     """

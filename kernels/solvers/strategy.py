@@ -1,7 +1,8 @@
 """What method="accelerated" does next, decided after each round from the network-wide sums alone.
 
-Anderson's extrapolation runs for as long as it cuts the residual quickly. Restarted momentum, which does better when
-the problem is badly conditioned or the active set keeps changing, runs in between. Algorithm 1 is the safeguard.
+Anderson's extrapolation runs for as long as it cuts the residual quickly. Restarted momentum, which
+does better when the problem is badly conditioned or the active set keeps changing, runs in between.
+Algorithm 1 is the safeguard.
 """
 
 import math
@@ -29,8 +30,8 @@ NOTHING, REMOVE_DRIFT, BEGIN_FALLBACK, END_FALLBACK = range(4)
 
 # An extrapolation is undone if it raises the residual this many times above the best of its spell.
 _REJECTION = 4.0
-# A bounded gradient keeps the residual small far from the optimum, so it is also undone if it may have raised the
-# objective by more than this share of the first round's fall.
+# A bounded gradient keeps the residual small far from the optimum, so it is also undone if it may
+# have raised the objective by more than this share of the first round's fall.
 _RISE, _RISE_ROUNDS = 0.3, 30
 # Anderson goes on while it cuts the residual by this factor in this many rounds.
 _ANDERSON_GAIN, _ANDERSON_PATIENCE = 0.6, 40
@@ -46,7 +47,9 @@ class Strategy(Record):
     rounds: int = 0
     first_fall: float = 0.0
     balance: float = 0.1
-    """The ratio of dual to primal travel, in steps. Its reciprocal is the longest that momentum may stretch a step."""
+    """The ratio of dual to primal travel, in steps. Its reciprocal is the longest that momentum may
+    stretch a step.
+    """
     spell_end: int = _ANDERSON_PATIENCE
     spell_best: float = math.inf
     spell_goal: float = math.inf
@@ -81,7 +84,9 @@ def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
         plan.first_fall = max(monitor.first_change, residual) ** 2 / op.prox.stretch
     # The allowances add up to a bounded rise, however long the run.
     allowance = _RISE * plan.first_fall / (1 + plan.rounds / _RISE_ROUNDS) ** 1.1
-    if op.n_weights and not (residual <= _REJECTION * plan.spell_best and totals[UPHILL] <= allowance):
+    if op.n_weights and not (
+        residual <= _REJECTION * plan.spell_best and totals[UPHILL] <= allowance
+    ):
         # Taking this round's change off its output gives back the output before.
         fill(memory.weights, 0.0)
         memory.weights[memory.slot], op.n_weights = 1.0, memory.slot + 1
@@ -92,7 +97,10 @@ def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
         plan.spell_goal = _ANDERSON_GAIN * residual
     plan.spell_best = min(plan.spell_best, residual)
     if plan.spell_best <= plan.spell_goal:
-        plan.spell_goal, plan.spell_end = _ANDERSON_GAIN * plan.spell_best, plan.rounds + _ANDERSON_PATIENCE
+        plan.spell_goal, plan.spell_end = (
+            _ANDERSON_GAIN * plan.spell_best,
+            plan.rounds + _ANDERSON_PATIENCE,
+        )
     if plan.rounds >= plan.spell_end:
         _begin(plan, MOMENTUM)
         return
@@ -112,7 +120,9 @@ def _after_momentum(plan: Strategy, monitor: Monitor) -> None:
         return
     if totals[PRIMAL_TRAVEL] > 0 or totals[DUAL_TRAVEL] > 0:
         seen = op.longest_step * math.sqrt(totals[DUAL_TRAVEL] / totals[PRIMAL_TRAVEL])
-        plan.balance = clip(math.sqrt(plan.balance * clip(seen, 1e-2 * plan.balance, 1e2 * plan.balance)), 1e-8, 1e3)
+        plan.balance = clip(
+            math.sqrt(plan.balance * clip(seen, 1e-2 * plan.balance, 1e2 * plan.balance)), 1e-8, 1e3
+        )
     op.theta, plan.epoch = 1.0, 0
     if plan.rounds >= plan.spell_end:
         _begin(plan, ANDERSON)
@@ -120,7 +130,9 @@ def _after_momentum(plan: Strategy, monitor: Monitor) -> None:
 
 @helper
 def _safeguard(plan: Strategy, residual: float) -> None:
-    """Ask for a stint of Algorithm 1, from the anchor, each time the rounds double without the record being halved."""
+    """Ask for a stint of Algorithm 1, from the anchor, each time the rounds double without the
+    record being halved.
+    """
     op = plan.method
     if residual <= 0.5 * plan.record:
         plan.record, op.keeps_anchor = residual, op.mode != PLAIN
@@ -147,7 +159,9 @@ def decide(plan: Strategy, monitor: Monitor) -> int:
         _begin(plan, MOMENTUM)
     if monitor.measured and plan.request == NOTHING:
         _safeguard(plan, residual)
-        if plan.request == NOTHING and drift > max(0.1 * totals[CHANGE], (4 * EPSILON) ** 2 * totals[SCALE]):
+        if plan.request == NOTHING and drift > max(
+            0.1 * totals[CHANGE], (4 * EPSILON) ** 2 * totals[SCALE]
+        ):
             plan.request, op.theta, op.n_weights, plan.epoch = REMOVE_DRIFT, 1.0, 0, 0
             forget(op.memory)
     totals[CHANGE] += drift

@@ -21,7 +21,9 @@ def powers_of_ten() -> Matrix:
 
 @exact
 def _scaled(digits: int, high: float, low: float) -> float:
-    """digits·(high + low), from a product of twice the precision. NaN if that is too near a tie to round."""
+    """digits·(high + low), from a product of twice the precision. NaN if that is too near a tie to
+    round.
+    """
     a = float(digits)
     product, a_split, b_split = a * high, _SPLITTER * a, _SPLITTER * high
     a_high, b_high = a_split - (a_split - a), b_split - (b_split - high)
@@ -41,7 +43,9 @@ def digit_at(text: Bytes, p: int) -> int:
 
 @helper
 def read_number(text: Bytes, p: int, powers: Matrix) -> tuple[float, int]:
-    """The number that starts at p, and where it ends: at p itself if there is none. The text ends in a newline."""
+    """The number that starts at p, and where it ends: at p itself if there is none. The text ends
+    in a newline.
+    """
     start, sign = p, -1.0 if text[p] == 45 else 1.0
     p += text[p] == 45 or text[p] == 43
     digits = power = n_digits = 0
@@ -71,4 +75,6 @@ def read_number(text: Bytes, p: int, powers: Matrix) -> tuple[float, int]:
         return sign * digits / powers[LARGEST_POWER - power, 0], p
     if abs(power) > LARGEST_POWER:
         return math.nan, p
-    return sign * _scaled(digits, powers[LARGEST_POWER + power, 0], powers[LARGEST_POWER + power, 1]), p
+    return sign * _scaled(
+        digits, powers[LARGEST_POWER + power, 0], powers[LARGEST_POWER + power, 1]
+    ), p

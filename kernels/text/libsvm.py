@@ -9,9 +9,11 @@ _NEWLINE, _HASH, _COLON = 10, 35, 58
 
 
 class Lines(Record):
-    """`text` ends in a newline. There must be room for a row for each line, and an entry for each colon.
+    """`text` ends in a newline. There must be room for a row for each line, and an entry for each
+    colon.
 
-    A number that `read_number` declines is NaN, and `starts` has its place in the text: entries first, then labels.
+    A number that `read_number` declines is NaN, and `starts` has its place in the text: entries
+    first, then labels.
     """
 
     text: Bytes
@@ -47,7 +49,15 @@ def _ends_token(byte: int) -> bool:
 @kernel
 def parse_lines(op: Lines) -> int:
     """Returns SOUND, or the fault of the line whose number, from 0, it leaves in `line`."""
-    text, powers, indices, values, starts, p, count = op.text, op.powers, op.indices, op.values, op.starts, 0, 0
+    text, powers, indices, values, starts, p, count = (
+        op.text,
+        op.powers,
+        op.indices,
+        op.values,
+        op.starts,
+        0,
+        0,
+    )
     while p < text.size:
         p = _past_space(text, p)
         if not _ends_token(text[p]):
@@ -56,7 +66,12 @@ def parse_lines(op: Lines) -> int:
             if p == start or not _ends_token(text[p]):
                 return MALFORMED
             p, previous = _past_space(text, p), -1
-            if text[p] == 113 and text[p + 1] == 105 and text[p + 2] == 100 and text[p + 3] == _COLON:
+            if (
+                text[p] == 113
+                and text[p + 1] == 105
+                and text[p + 2] == 100
+                and text[p + 3] == _COLON
+            ):
                 while not _ends_token(text[p]):
                     p += 1
                 p = _past_space(text, p)

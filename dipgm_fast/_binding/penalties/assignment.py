@@ -22,7 +22,11 @@ class Assignment:
 
     @property
     def metric_costs_exactness(self) -> bool:
-        return any(form.term(Mode(uniform=False)).state_size for form in self.forms if not form.term().state_size)
+        return any(
+            form.term(Mode(uniform=False)).state_size
+            for form in self.forms
+            if not form.term().state_size
+        )
 
     @property
     def constrains(self) -> bool:
@@ -33,7 +37,10 @@ class Assignment:
         return all(part.keeps_signs for form in self.forms for part, _ in form.parts())
 
     def value(self, x: Array, slack: float) -> float:
-        return sum(count * form.value(x, slack) for form, count in zip(self.forms, self.counts, strict=True))
+        return sum(
+            count * form.value(x, slack)
+            for form, count in zip(self.forms, self.counts, strict=True)
+        )
 
     def bounds(self) -> tuple[Array, Array]:
         """The limits on single features that all the agents' boxes allow."""

@@ -16,32 +16,59 @@ from .terms import LinearRows, Mode, Term
 class _BlocksForm(Form):
     def __init__(self, form: Form, n_classes: int, stride: int) -> None:
         super().__init__(n_classes * stride)
-        self._form, self._n_classes, self._stride, self.constrains = form, n_classes, stride, form.constrains
+        self._form, self._n_classes, self._stride, self.constrains = (
+            form,
+            n_classes,
+            stride,
+            form.constrains,
+        )
 
     def build(self, mode: Mode) -> Term:
         one, count = self._form.term(mode._replace(uniform=True)), self._n_classes
         record = kernels.Blocks(
-            prox=one.prox, value=one.value, size=self._form.n, stride=self._stride, state_size=one.state_size
+            prox=one.prox,
+            value=one.value,
+            size=self._form.n,
+            stride=self._stride,
+            state_size=one.state_size,
         )
         sizes = count * one.state_size, one.scratch_size
-        return Term(record, kernels.blocks_prox, kernels.blocks_value, *sizes, count * one.cost, most_spread=1.0)
+        return Term(
+            record,
+            kernels.blocks_prox,
+            kernels.blocks_value,
+            *sizes,
+            count * one.cost,
+            most_spread=1.0,
+        )
 
 
 def _part_per_class(form: Form, n_classes: int, stride: int) -> Form:
     def tiled(values: Array, for_intercept: float) -> Array:
-        return np.tile(np.append(np.full(form.n, values), [for_intercept] * (stride - form.n)), n_classes)
+        return np.tile(
+            np.append(np.full(form.n, values), [for_intercept] * (stride - form.n)), n_classes
+        )
 
     if (own := form.separable()) is not None:
         if form.constrains:
             return BoxForm(tiled(own.lower, -np.inf), tiled(own.upper, np.inf))
-        return ElasticForm(tiled(own.l1, 0), tiled(own.l2, 0)) if np.any(own.l2) else LassoForm(tiled(own.l1, 0))
+        return (
+            ElasticForm(tiled(own.l1, 0), tiled(own.l2, 0))
+            if np.any(own.l2)
+            else LassoForm(tiled(own.l1, 0))
+        )
     if isinstance(form, GroupForm):
         groups = [group + k * stride for k in range(n_classes) for group in form.groups]
         return GroupForm(n_classes * stride, groups, np.tile(form.weights, n_classes))
     if isinstance(form, RowsForm):
         ((matrix, *vectors),) = form.rows()
-        wide = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], stride))
-        rows = LinearRows(sp.csr_array(sp.block_diag([wide] * n_classes)), *(np.tile(v, n_classes) for v in vectors))
+        wide = sp.csr_array(
+            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], stride)
+        )
+        rows = LinearRows(
+            sp.csr_array(sp.block_diag([wide] * n_classes)),
+            *(np.tile(v, n_classes) for v in vectors),
+        )
         return RowsForm(rows, form.constrains)
     return _BlocksForm(form, n_classes, stride)
 

@@ -19,7 +19,9 @@ _inexact_kernel = functools.cache(adapters.inexact_prox_kernel)
 class CustomForm(Form):
     constrains = True
 
-    def __init__(self, n: int, value: Any, prox: Any, parameters: Array, state_size: int | None) -> None:
+    def __init__(
+        self, n: int, value: Any, prox: Any, parameters: Array, state_size: int | None
+    ) -> None:
         super().__init__(n)
         self._value_function, self._prox_function = value, prox
         self._parameters, self._state_size = parameters, state_size
@@ -29,15 +31,23 @@ class CustomForm(Form):
     def build(self, mode: Mode) -> Term:
         n = self.n
         parameters, out = self._parameters.copy(), np.full(n, np.nan)
-        if not isinstance(user_code.try_out("value", self._value_function, np.ones(n), parameters), int | float):
+        if not isinstance(
+            user_code.try_out("value", self._value_function, np.ones(n), parameters), int | float
+        ):
             raise TypeError("value must return one number")
         extra = () if self._state_size is None else (np.zeros(self._state_size), 1e-3)
-        returned = user_code.try_out("prox", self._prox_function, np.ones(n), 1.0, parameters, out, *extra)
+        returned = user_code.try_out(
+            "prox", self._prox_function, np.ones(n), 1.0, parameters, out, *extra
+        )
         if np.isnan(out).any():
             raise ValueError("prox must write a number into every entry of `out`")
         record, value = adapters.Parameters(values=parameters), _value_kernel(self._value_function)
         if self._state_size is None:
             return Term(record, _exact_kernel(self._prox_function), value, most_spread=1)
-        if not (isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], int)):
+        if not (
+            isinstance(returned, tuple) and len(returned) == 2 and isinstance(returned[1], int)
+        ):
             raise TypeError("an inexact prox must return (error bound, iterations)")
-        return Term(record, _inexact_kernel(self._prox_function), value, self._state_size + 1, most_spread=1)
+        return Term(
+            record, _inexact_kernel(self._prox_function), value, self._state_size + 1, most_spread=1
+        )

@@ -25,7 +25,9 @@ class CertifiedProx(NamedTuple):
 
 
 class Separable(NamedTuple):
-    """Σ_j l1_j |x_j| + ½ l2_j x_j², with x in [lower, upper]. Each is one number or one per feature."""
+    """Σ_j l1_j |x_j| + ½ l2_j x_j², with x in [lower, upper]. Each is one number or one per
+    feature.
+    """
 
     l1: Any = 0.0
     l2: Any = 0.0
@@ -66,7 +68,9 @@ class Form:
         return None
 
     def restricted(self, features: Array) -> "Form":
-        """The penalty on these features, with the others at 0. Every form that keeps signs offers it."""
+        """The penalty on these features, with the others at 0. Every form that keeps signs offers
+        it.
+        """
         raise NotImplementedError
 
     def bounds(self) -> tuple[Any, Any]:
@@ -83,7 +87,10 @@ class Form:
         for part, factor in self.parts():
             if (own := part.rows()) is None:
                 return None
-            blocks += [block._replace(lower=factor * block.lower, upper=factor * block.upper) for block in own]
+            blocks += [
+                block._replace(lower=factor * block.lower, upper=factor * block.upper)
+                for block in own
+            ]
         return blocks
 
     def term(self, mode: Mode = UNIFORM) -> Term:
@@ -95,14 +102,23 @@ class Form:
         term = self.term()
         return call_value(term.value, x, slack, term.workspace(self.n))
 
-    def prox(self, v: Array, step: float, tol: float = 0.0, max_iter: int = 1_000_000) -> CertifiedProx:
+    def prox(
+        self, v: Array, step: float, tol: float = 0.0, max_iter: int = 1_000_000
+    ) -> CertifiedProx:
         out = v.copy()
         if step == 0 and not self.constrains:
             return CertifiedProx(out, 0.0, 0, False)
         term = self.term()
-        if self.n >= LARGE and term.state_size and not self.constrains and (blocks := self.all_rows()):
+        if (
+            self.n >= LARGE
+            and term.state_size
+            and not self.constrains
+            and (blocks := self.all_rows())
+        ):
             out, bound, n_inner, is_done = large_prox(blocks, v, step, tol, max_iter)
-            return CertifiedProx(out, bound + 1e-13 * float(np.linalg.norm(v)), n_inner, not is_done)
+            return CertifiedProx(
+                out, bound + 1e-13 * float(np.linalg.norm(v)), n_inner, not is_done
+            )
         work = term.workspace(self.n, tolerance=tol, limit=max_iter)
         bound = call_prox(term.prox, v, step or 1e-100, out, np.zeros(term.state_size), work)
         if term.state_size:

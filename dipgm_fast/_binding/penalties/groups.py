@@ -25,7 +25,12 @@ def _record(groups: Sequence[Array], weights: Any) -> kernels.Groups:
 
 def _disjoint_term(groups: Sequence[Array], weights: Any) -> Term:
     longest = max(map(len, groups))
-    return Term(_record(groups, weights), kernels.disjoint_prox, kernels.groups_value, scratch_size=2 * longest)
+    return Term(
+        _record(groups, weights),
+        kernels.disjoint_prox,
+        kernels.groups_value,
+        scratch_size=2 * longest,
+    )
 
 
 def _are_nested(smallest_first: Sequence[Array], n: int) -> bool:
@@ -50,7 +55,12 @@ class BallForm(Form):
         return BallForm(len(features), self._radius)
 
     def build(self, mode: Mode) -> Term:
-        return Term(kernels.Radius(radius=self._radius), kernels.ball_prox, kernels.ball_value, scratch_size=2 * self.n)
+        return Term(
+            kernels.Radius(radius=self._radius),
+            kernels.ball_prox,
+            kernels.ball_value,
+            scratch_size=2 * self.n,
+        )
 
 
 class _Grouped(Form):
@@ -63,7 +73,9 @@ class _Grouped(Form):
     @functools.cached_property
     def _members(self) -> tuple[Array, Array]:
         """All groups' features in a row, and the group of each."""
-        return np.concatenate(self.groups), np.repeat(np.arange(len(self.groups)), list(map(len, self.groups)))
+        return np.concatenate(self.groups), np.repeat(
+            np.arange(len(self.groups)), list(map(len, self.groups))
+        )
 
     def restricted(self, features: Array) -> Form:
         place, (members, owners) = np.full(self.n, -1), self._members
@@ -79,7 +91,9 @@ class GroupForm(_Grouped):
         return sorted(range(len(self.groups)), key=lambda g: len(self.groups[g]))
 
     def parts(self) -> list[tuple[Form, float]]:
-        """Layers of disjoint groups, each with an exact prox. Small groups go first, which suits nested ones."""
+        """Layers of disjoint groups, each with an exact prox. Small groups go first, which suits
+        nested ones.
+        """
         return self._layers
 
     @functools.cached_property
@@ -95,7 +109,8 @@ class GroupForm(_Grouped):
             layer[0].update(members)
             layer[1].append(g)
         return [
-            (GroupForm(self.n, [self.groups[g] for g in chosen], self.weights[chosen]), 1.0) for _, chosen in layers
+            (GroupForm(self.n, [self.groups[g] for g in chosen], self.weights[chosen]), 1.0)
+            for _, chosen in layers
         ]
 
     def build(self, mode: Mode) -> Term:
@@ -105,7 +120,9 @@ class GroupForm(_Grouped):
         order = self._smallest_first()
         groups = [self.groups[g] for g in order]
         if mode.uniform and _are_nested(groups, self.n):
-            return dataclasses.replace(_disjoint_term(groups, self.weights[order]), most_spread=ASCENT_SPREAD)
+            return dataclasses.replace(
+                _disjoint_term(groups, self.weights[order]), most_spread=ASCENT_SPREAD
+            )
         return sum_term(layers, self.n, mode)
 
 

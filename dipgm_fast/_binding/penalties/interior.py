@@ -1,7 +1,7 @@
 """Large piecewise linear penalties under a diagonal quadratic, by Mehrotra's interior-point method.
 
-Its steps cost one sparse factorisation each, which is banded for trend filters and images, and their number hardly
-depends on the weight or the size.
+Its steps cost one sparse factorisation each, which is banded for trend filters and images, and
+their number hardly depends on the weight or the size.
 """
 
 import functools
@@ -19,7 +19,8 @@ from .terms import LinearRows
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 _MOST_STEPS = 200
-# Up to this bandwidth the unreduced system is factorised, which keeps the digits that long smooth pieces need.
+# Up to this bandwidth the unreduced system is factorised, which keeps the digits that long smooth
+# pieces need.
 _NARROW = 24
 _MOST_BANDED_ENTRIES = 2**25
 _LEAST_CURVATURE, _LEAST_COMPLIANCE = 1e-13, 1e-12
@@ -28,7 +29,10 @@ _LEAST_CURVATURE, _LEAST_COMPLIANCE = 1e-13, 1e-12
 def _ordered(pattern: sp.csr_array) -> tuple[Array, int]:
     """Each unknown's place in an order with a small bandwidth, and that bandwidth."""
     rows, columns = pattern.nonzero()
-    places = np.arange(pattern.shape[0]), np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    places = (
+        np.arange(pattern.shape[0]),
+        np.argsort(csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True)),
+    )
     widths = [int(np.abs(place[rows] - place[columns]).max(initial=0)) for place in places]
     return places[int(np.argmin(widths))], min(widths)
 
@@ -48,14 +52,20 @@ class _System:
         else:
             self._place, self._width = _ordered(sp.csr_array(abs(self._transpose) @ abs(D)))
             self._is_banded = self._width**2 <= 16 * n and n * self._width <= _MOST_BANDED_ENTRIES
-            self._is_banded &= np.square(np.diff(D.indptr), dtype=float).sum() <= _MOST_BANDED_ENTRIES
+            self._is_banded &= (
+                np.square(np.diff(D.indptr), dtype=float).sum() <= _MOST_BANDED_ENTRIES
+            )
 
     @functools.cached_property
     def _products(self) -> tuple[Array, Array, Array]:
-        """For each pair of entries in a row of D: the row, their product, and its place in the band's storage."""
+        """For each pair of entries in a row of D: the row, their product, and its place in the
+        band's storage.
+        """
         D, counts = self._D, np.diff(self._D.indptr)
         rows = np.repeat(np.arange(len(counts)), counts**2)
-        first, second = np.divmod(np.arange(len(rows)) - (np.cumsum(counts**2) - counts**2)[rows], counts[rows])
+        first, second = np.divmod(
+            np.arange(len(rows)) - (np.cumsum(counts**2) - counts**2)[rows], counts[rows]
+        )
         first, second = first + D.indptr[rows], second + D.indptr[rows]
         i, j = self._place[D.indices[first]], self._place[D.indices[second]]
         return rows[i >= j], (D.data[first] * D.data[second])[i >= j], (j * self._width + i)[i >= j]
@@ -78,13 +88,21 @@ class _System:
         if not self._is_banded:
             from scipy.sparse.linalg import splu
 
-            matrix = sp.csc_matrix(self._transpose @ (self._D * stiffness[:, None]) + sp.diags_array(curvature))
-            return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+            matrix = sp.csc_matrix(
+                self._transpose @ (self._D * stiffness[:, None]) + sp.diags_array(curvature)
+            )
+            return splu(
+                matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
+            ).solve
         rows, products, places = self._products
-        band = np.bincount(places, products * stiffness[rows], n * (self._width + 1)).reshape(n, -1).T
+        band = (
+            np.bincount(places, products * stiffness[rows], n * (self._width + 1)).reshape(n, -1).T
+        )
         band[0, place] += curvature
         (factor, failed), order = lapack.dpbtrf(band, lower=1, overwrite_ab=1), np.argsort(place)
-        return lambda side: np.full(n, np.nan) if failed else lapack.dpbtrs(factor, side[order], lower=1)[0][place]
+        return lambda side: (
+            np.full(n, np.nan) if failed else lapack.dpbtrs(factor, side[order], lower=1)[0][place]
+        )
 
     def factorised(self, curvature: Array, compliance: Array) -> Solve:
         if self._is_narrow:
@@ -110,11 +128,15 @@ class Iterate(NamedTuple):
 
 
 class InteriorPoint:
-    """min ½ Σ curvature_j y_j² + slope·y + the rows' penalty at x = unit·y, where no curvature is far above 1."""
+    """min ½ Σ curvature_j y_j² + slope·y + the rows' penalty at x = unit·y, where no curvature is
+    far above 1.
+    """
 
     def __init__(self, blocks: list[LinearRows], unit: Array) -> None:
         D = sp.csr_array(sp.vstack([block.matrix for block in blocks], format="csr") * unit)
-        offset, lower, upper = (np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:])
+        offset, lower, upper = (
+            np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:]
+        )
         lengths = np.sqrt((D * D).sum(axis=1))
         self.kept = kept = np.flatnonzero((lengths > 0) & (lower < upper))
         self.lengths, self._offset = lengths[kept], offset[kept] / lengths[kept]
@@ -123,36 +145,64 @@ class InteriorPoint:
         self._transpose, self._system = sp.csr_array(self._D.T), _System(self._D)
 
     def iterates(self, curvature: Array, slope: Array, y: Array) -> Iterator[Iterate]:
-        """From y on, until rounding ends them. Row 0 of `room` and `force` is for the lower limits, row 1 the upper."""
+        """From y on, until rounding ends them. Row 0 of `room` and `force` is for the lower limits,
+        row 1 the upper.
+        """
         D, sides, is_limited = self._D, np.array([[1.0], [-1.0]]), np.isfinite(self._limits)
         z = D @ y - self._offset
         scale = float(np.abs(z).mean() + np.abs(curvature * y + slope).mean()) or 1.0
-        reach = np.minimum(0.5 * (self._limits[1] - self._limits[0]), np.where(is_limited.all(axis=0), np.inf, scale))
-        u = np.where(is_limited[0], self._limits[0] + reach, np.where(is_limited[1], self._limits[1] - reach, 0.0))
-        room, force = np.where(is_limited, reach, 1.0), is_limited * (np.maximum(-sides * z, 0) + scale)
+        reach = np.minimum(
+            0.5 * (self._limits[1] - self._limits[0]),
+            np.where(is_limited.all(axis=0), np.inf, scale),
+        )
+        u = np.where(
+            is_limited[0],
+            self._limits[0] + reach,
+            np.where(is_limited[1], self._limits[1] - reach, 0.0),
+        )
+        room, force = (
+            np.where(is_limited, reach, 1.0),
+            is_limited * (np.maximum(-sides * z, 0) + scale),
+        )
         left, count = 1.0, max(int(is_limited.sum()), 1)
         for _ in range(_MOST_STEPS):
             pull, z = -(curvature * y + slope + self._transpose @ u), D @ y - self._offset
-            solve = self._system.factorised(curvature + _LEAST_CURVATURE, (force / room).sum(axis=0))
+            solve = self._system.factorised(
+                curvature + _LEAST_CURVATURE, (force / room).sum(axis=0)
+            )
             aim, gap = np.zeros_like(room), float((room * force).sum())
             for is_prediction in (True, False):
                 dy, du = solve(pull, aim[1] / room[1] - aim[0] / room[0] - z)
                 d_room = is_limited * sides * du
                 d_force = (aim - force * d_room) / room - force
-                fastest = max(float((-d_room / room).max()), float((-d_force / np.maximum(force, 1e-300)).max()))
+                fastest = max(
+                    float((-d_room / room).max()),
+                    float((-d_force / np.maximum(force, 1e-300)).max()),
+                )
                 t = 1 / max(fastest / (1.0 if is_prediction else 0.995), 1.0)
                 if is_prediction:
-                    centring = (float(((room + t * d_room) * (force + t * d_force)).sum()) / (gap or 1.0)) ** 3
+                    centring = (
+                        float(((room + t * d_room) * (force + t * d_force)).sum()) / (gap or 1.0)
+                    ) ** 3
                     aim = is_limited * (centring * gap / count - t * d_room * d_force)
             if not math.isfinite(fastest) or t < 1e-10:
                 return
-            y, u, room, force, left = y + t * dy, u + t * du, room + t * d_room, force + t * d_force, left * (1 - t)
+            y, u, room, force, left = (
+                y + t * dy,
+                u + t * du,
+                room + t * d_room,
+                force + t * d_force,
+                left * (1 - t),
+            )
             yield Iterate(y, u, dy, float((room * force).sum()) if left < 1e-9 else math.inf, solve)
 
     def snapped(self, y: Array, reach: float) -> Array:
         """A feature that is within `reach` of the kink of a row of its own is put on it."""
         rows = np.flatnonzero(np.diff(self._D.indptr) == 1)
-        features, kinks = self._D.indices[self._D.indptr[rows]], self._offset[rows] / self._D.data[self._D.indptr[rows]]
+        features, kinks = (
+            self._D.indices[self._D.indptr[rows]],
+            self._offset[rows] / self._D.data[self._D.indptr[rows]],
+        )
         y, is_near = y.copy(), np.abs(y[features] - kinks) <= reach
         y[features[is_near]] = kinks[is_near] + 0.0
         return y

@@ -13,7 +13,10 @@ def _error_bound(blocks: list[LinearRows], v: Array, x: Array, multipliers: Arra
     """√(2·gap), which holds for any x and any multipliers within their limits."""
     residual, gap = x - v, 0.0
     for matrix, offset, lower, upper in blocks:
-        u, multipliers = np.clip(multipliers[: len(offset)], lower, upper), multipliers[len(offset) :]
+        u, multipliers = (
+            np.clip(multipliers[: len(offset)], lower, upper),
+            multipliers[len(offset) :],
+        )
         z, residual = matrix @ x - offset, residual + matrix.T @ u
         gap += float((np.where(z > 0, upper - u, u - lower) * np.abs(z)).sum())
     return math.sqrt(2 * gap + float(np.square(residual).sum()))
@@ -22,15 +25,25 @@ def _error_bound(blocks: list[LinearRows], v: Array, x: Array, multipliers: Arra
 def large_prox(
     blocks: list[LinearRows], v: Array, step: float, tol: float, max_iter: int
 ) -> tuple[Array, float, int, bool]:
-    """Without constraints. Returns the point, the bound on its error, the iterations, and whether they sufficed."""
-    blocks = [block._replace(lower=step * block.lower, upper=step * block.upper) for block in blocks]
-    solver, multipliers = InteriorPoint(blocks, np.ones(len(v))), np.zeros(sum(len(block.offset) for block in blocks))
+    """Without constraints. Returns the point, the bound on its error, the iterations, and whether
+    they sufficed.
+    """
+    blocks = [
+        block._replace(lower=step * block.lower, upper=step * block.upper) for block in blocks
+    ]
+    solver, multipliers = (
+        InteriorPoint(blocks, np.ones(len(v))),
+        np.zeros(sum(len(block.offset) for block in blocks)),
+    )
     x, count, rounding = v.copy(), 0, 1e-9 * float(np.linalg.norm(v))
     bound = _error_bound(blocks, v, x, multipliers)
     if bound <= tol:
         return x, bound, 0, True
     for count, iterate in enumerate(solver.iterates(np.ones(len(v)), -v, v), 1):
-        x, multipliers[solver.kept] = solver.snapped(iterate.y, 1e-2 * rounding), iterate.multipliers / solver.lengths
+        x, multipliers[solver.kept] = (
+            solver.snapped(iterate.y, 1e-2 * rounding),
+            iterate.multipliers / solver.lengths,
+        )
         bound = _error_bound(blocks, v, x, multipliers)
         if bound <= tol or iterate.gap <= rounding**2:
             return x, bound, count, True

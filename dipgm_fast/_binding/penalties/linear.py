@@ -18,7 +18,11 @@ class RowsForm(Form):
     def value(self, x: Array, slack: float) -> float:
         """Without a constraint there is no need to build the term."""
         matrix, _, _, weights = self._rows
-        return super().value(x, slack) if self.constrains else float((weights * np.abs(matrix @ x)).sum())
+        return (
+            super().value(x, slack)
+            if self.constrains
+            else float((weights * np.abs(matrix @ x)).sum())
+        )
 
     def build(self, mode: Mode) -> Term:
         return polyhedral_term(self.rows(), self.n, mode)

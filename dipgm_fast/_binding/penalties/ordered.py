@@ -35,11 +35,19 @@ class FusedForm(Form):
         if not isinstance(self._l1, float) or not mode.uniform or mode.condat_vu:
             return polyhedral_term(self.rows(), self.n, mode)
         record = kernels.Fusion(l1=self._l1, fusion=self._fusion)
-        return Term(record, kernels.fused_prox, kernels.fused_value, scratch_size=7 * self.n, cost=15 * self.n)
+        return Term(
+            record,
+            kernels.fused_prox,
+            kernels.fused_value,
+            scratch_size=7 * self.n,
+            cost=15 * self.n,
+        )
 
     def rows(self) -> list[LinearRows]:
         identity = sp.eye_array(self.n, format="csr")
-        differences = [absolute_rows(identity[1:] - identity[:-1], self._fusion)] if self.n > 1 else []
+        differences = (
+            [absolute_rows(identity[1:] - identity[:-1], self._fusion)] if self.n > 1 else []
+        )
         return LassoForm(np.full(self.n, self._l1)).rows() + differences
 
 
@@ -56,5 +64,10 @@ class SortedForm(Form):
     def build(self, mode: Mode) -> Term:
         record, n = kernels.RankWeights(weights=self._weights), self.n
         return Term(
-            record, kernels.sorted_l1_prox, kernels.sorted_l1_value, scratch_size=3 * n, cost=40 * n, most_spread=1
+            record,
+            kernels.sorted_l1_prox,
+            kernels.sorted_l1_value,
+            scratch_size=3 * n,
+            cost=40 * n,
+            most_spread=1,
         )

@@ -23,7 +23,11 @@ class LassoForm(Form):
         return LassoForm(self.weights[features])
 
     def build(self, mode: Mode) -> Term:
-        return Term(kernels.Shrinkage(l1=self.weights, l2=np.zeros(self.n)), kernels.l1_prox, kernels.shrinkage_value)
+        return Term(
+            kernels.Shrinkage(l1=self.weights, l2=np.zeros(self.n)),
+            kernels.l1_prox,
+            kernels.shrinkage_value,
+        )
 
     def rows(self) -> list[LinearRows]:
         return [absolute_rows(sp.eye_array(self.n, format="csr"), self.weights)]
@@ -43,7 +47,11 @@ class ElasticForm(Form):
         return ElasticForm(self._l1[features], self._l2[features])
 
     def build(self, mode: Mode) -> Term:
-        return Term(kernels.Shrinkage(l1=self._l1, l2=self._l2), kernels.elastic_net_prox, kernels.shrinkage_value)
+        return Term(
+            kernels.Shrinkage(l1=self._l1, l2=self._l2),
+            kernels.elastic_net_prox,
+            kernels.shrinkage_value,
+        )
 
 
 class BoxForm(Form):
@@ -51,7 +59,11 @@ class BoxForm(Form):
 
     def __init__(self, lower: Array, upper: Array) -> None:
         super().__init__(len(lower))
-        self._lower, self._upper, self.keeps_signs = lower, upper, bool(lower.max() <= 0 <= upper.min())
+        self._lower, self._upper, self.keeps_signs = (
+            lower,
+            upper,
+            bool(lower.max() <= 0 <= upper.min()),
+        )
 
     def separable(self) -> Separable:
         return Separable(lower=self._lower, upper=self._upper)
@@ -63,9 +75,16 @@ class BoxForm(Form):
         return self._lower, self._upper
 
     def build(self, mode: Mode) -> Term:
-        return Term(kernels.Interval(lower=self._lower, upper=self._upper), kernels.box_prox, kernels.box_value)
+        return Term(
+            kernels.Interval(lower=self._lower, upper=self._upper),
+            kernels.box_prox,
+            kernels.box_value,
+        )
 
     def rows(self) -> list[LinearRows]:
         identity = sp.eye_array(self.n, format="csr")
         sides = (identity, self._upper), (-identity, -self._lower)
-        return [inequality_rows(rows[np.isfinite(bound)], bound[np.isfinite(bound)]) for rows, bound in sides]
+        return [
+            inequality_rows(rows[np.isfinite(bound)], bound[np.isfinite(bound)])
+            for rows, bound in sides
+        ]

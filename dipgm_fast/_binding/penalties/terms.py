@@ -23,7 +23,8 @@ from ..grams import padded
 # A Cholesky factor beyond this many entries is not attempted.
 _MAX_ENVELOPE = 4_000_000
 _MOST_DENSE_ENTRIES, _NOT_DENSE = 2**20, np.zeros((0, 0))
-# Steps further apart move the bad conditioning into an inner solver that has no Newton step to deal with it.
+# Steps further apart move the bad conditioning into an inner solver that has no Newton step to deal
+# with it.
 ASCENT_SPREAD = 1e3
 
 
@@ -37,7 +38,9 @@ class Mode(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """A penalty for a given number of features. One with a `state_size` is inexact and keeps a warm start."""
+    """A penalty for a given number of features. One with a `state_size` is inexact and keeps a warm
+    start.
+    """
 
     record: Record
     prox_kernel: kernel
@@ -83,7 +86,9 @@ def inequality_rows(matrix: Any, bound: Array) -> LinearRows:
     return LinearRows(matrix, bound, np.zeros(len(bound)), np.full(len(bound), np.inf))
 
 
-def joint_term(prox: kernel, terms: Sequence[Term], factors: Sequence[float], n: int, n_duals: int) -> Term:
+def joint_term(
+    prox: kernel, terms: Sequence[Term], factors: Sequence[float], n: int, n_duals: int
+) -> Term:
     state_at = n_duals + np.cumsum([0, *(term.state_size for term in terms)])
     scratch_at = max(term.scratch_size for term in terms)
     record = sums.Parts(
@@ -100,10 +105,15 @@ def joint_term(prox: kernel, terms: Sequence[Term], factors: Sequence[float], n:
 
 
 def _better_order(matrix: sp.csr_array, has_room: Array, n: int) -> Array | None:
-    """The rows that matter, by their last feature, so that rows from banded blocks make one banded Gram matrix."""
+    """The rows that matter, by their last feature, so that rows from banded blocks make one banded
+    Gram matrix.
+    """
     if len(matrix.data) == n * np.count_nonzero(has_room) == n * len(has_room):
         return None
-    indptr, last_features = matrix.indptr, matrix.indices[matrix.indptr[1:] - 1] if matrix.nnz else matrix.indptr[1:]
+    indptr, last_features = (
+        matrix.indptr,
+        matrix.indices[matrix.indptr[1:] - 1] if matrix.nnz else matrix.indptr[1:],
+    )
     matters = (indptr[1:] > indptr[:-1]) & has_room
     if matters.all() and (last_features[1:] >= last_features[:-1]).all():
         return None
@@ -136,7 +146,9 @@ def polyhedral_term(blocks: list[LinearRows], n: int, mode: Mode) -> Term:
     scratch_size = max(polyhedral.scratch_size(m, n, record.envelope), condat_vu.scratch_size(m, n))
     cost = (len(columns) + 20 * m) * (10 if mode.condat_vu else 1)
     # More coupling rows than features are dependent, and Newton's step then gains little.
-    spread = ASCENT_SPREAD if m > n and np.count_nonzero(np.diff(matrix.indptr) > 1) > n else math.inf
+    spread = (
+        ASCENT_SPREAD if m > n and np.count_nonzero(np.diff(matrix.indptr) > 1) > n else math.inf
+    )
     state_size = polyhedral.state_size(m)
     return Term(record, prox, rows.polyhedral_value, state_size, scratch_size, cost, spread)
 

@@ -1,7 +1,8 @@
 """CSV, TSV and their relatives.
 
-Arrow reads every block that is plain. Any other, and any small file, goes through the `csv` module cell by cell, which
-copes with grouped thousands, ragged rows and comments, and can name the line of a fault.
+Arrow reads every block that is plain. Any other, and any small file, goes through the `csv` module
+cell by cell, which copes with grouped thousands, ragged rows and comments, and can name the line of
+a fault.
 """
 
 import collections
@@ -22,7 +23,8 @@ from .table import Rows, Table
 _WORTH_ARROW_BYTES = 2**17
 _BLOCKS_AHEAD = 2
 _ARROW_MISSING = sorted(
-    {form(cell) for cell in numerals.MISSING for form in (str.lower, str.upper, str.title)} | {"NaN"}
+    {form(cell) for cell in numerals.MISSING for form in (str.lower, str.upper, str.title)}
+    | {"NaN"}
 )
 
 
@@ -35,13 +37,24 @@ def coded(cells: list[str]) -> Coded:
 class Delimited(Table):
     """In a matrix, as opposed to data, infinite numbers are allowed."""
 
-    def __init__(self, path: FilePath, text: Text, reading: Reading, is_matrix: bool = False) -> None:
+    def __init__(
+        self, path: FilePath, text: Text, reading: Reading, is_matrix: bool = False
+    ) -> None:
         super().__init__()
         if reading.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {reading.decimal!r}")
-        self.path, self._text, self._is_matrix, self._is_stated = path, text, is_matrix, reading.decimal is not None
+        self.path, self._text, self._is_matrix, self._is_stated = (
+            path,
+            text,
+            is_matrix,
+            reading.decimal is not None,
+        )
         self._dialect = dialect.sniff(path, text.head, reading, is_matrix)
-        self.names, self.width, self._mark = self._dialect.names, self._dialect.width, reading.decimal
+        self.names, self.width, self._mark = (
+            self._dialect.names,
+            self._dialect.width,
+            reading.decimal,
+        )
 
     @property
     def is_encoding_guessed(self) -> bool:  # type: ignore[override]
@@ -59,13 +72,21 @@ class Delimited(Table):
         if self._is_matrix and numerals.is_infinite(cell):
             return -math.inf if cell[0] == "-" else math.inf
         try:
-            # Semicolons are what spreadsheets write where the comma is decimal, so there 1.234 proves nothing.
+            # Semicolons are what spreadsheets write where the comma is decimal, so there 1.234
+            # proves nothing.
             return numerals.parse(
-                cell, self._mark or (None if self._dialect.delimiter == ";" else "."), self._is_stated
+                cell,
+                self._mark or (None if self._dialect.delimiter == ";" else "."),
+                self._is_stated,
             )
         except ValueError as error:
-            is_text = not self._is_matrix and not any(map(numerals.is_number, self._sampled(column)))
-            hint = "; leave it out with drop (--drop), or make it categorical (--categorical)" * is_text
+            is_text = not self._is_matrix and not any(
+                map(numerals.is_number, self._sampled(column))
+            )
+            hint = (
+                "; leave it out with drop (--drop), or make it categorical (--categorical)"
+                * is_text
+            )
             raise self.fault(line, f"{self.title(column)}: {error}{hint}") from None
 
     def _number_or_gap(self, line: int, column: int, cells: list[str]) -> float:
@@ -83,26 +104,42 @@ class Delimited(Table):
 
     def _by_cell(self, block: Block, numeric: list[int], textual: list[int]) -> Rows:
         shape, rows = self._dialect, []
-        for line, cells in dialect.split_rows(self.path, block.data.decode(), shape.delimiter, block.first_line):
+        for line, cells in dialect.split_rows(
+            self.path, block.data.decode(), shape.delimiter, block.first_line
+        ):
             if line >= shape.first_line and not dialect.is_comment(cells):
                 if (count := len(dialect.trimmed(cells)) - shape.has_row_names) > self.width:
-                    raise self.fault(line, f"there are too many cells: found {count}, expected {self.width}")
+                    raise self.fault(
+                        line, f"there are too many cells: found {count}, expected {self.width}"
+                    )
                 rows.append((line, cells[shape.has_row_names :]))
         self._mark = self._mark or numerals.proven_mark(cell for _, cells in rows for cell in cells)
         numbers = np.empty((len(rows), len(numeric)))
         for out, (line, cells) in zip(numbers, rows, strict=True):
             try:
-                is_plain = self._mark == "." and "_" not in (joined := "".join(cells)) and joined.isascii()
+                is_plain = (
+                    self._mark == "." and "_" not in (joined := "".join(cells)) and joined.isascii()
+                )
                 values = [float(cells[column]) for column in numeric] if is_plain else [math.nan]
             except (ValueError, IndexError):
                 values = [math.nan]
-            out[:] = values if math.isfinite(sum(values)) else [self._number_or_gap(line, k, cells) for k in numeric]
+            out[:] = (
+                values
+                if math.isfinite(sum(values))
+                else [self._number_or_gap(line, k, cells) for k in numeric]
+            )
         texts = [coded([cells[k] if k < len(cells) else "" for _, cells in rows]) for k in textual]
         return Rows(np.array([line for line, _ in rows], np.int64), numbers, texts)
 
-    def _arrow_table(self, data: bytes, numeric: list[int], textual: list[int], mark: str | None) -> Any:
+    def _arrow_table(
+        self, data: bytes, numeric: list[int], textual: list[int], mark: str | None
+    ) -> Any:
         """None if Arrow is absent, or cannot read the block."""
-        if len(data) < _WORTH_ARROW_BYTES or data.startswith(b"#") or (b"#" in data and b"\n#" in data):
+        if (
+            len(data) < _WORTH_ARROW_BYTES
+            or data.startswith(b"#")
+            or (b"#" in data and b"\n#" in data)
+        ):
             return None
         if mark is None and self._dialect.delimiter == ";" and b"." in data:
             return None
@@ -116,14 +153,18 @@ class Delimited(Table):
         if data.endswith(separator + b"\n") and b'"' not in (line := data[: data.find(b"\n")]):
             n_cells = max(n_cells, line.count(separator) + 1)
         kinds = {
-            str(k + shape.has_row_names): kind for own, kind in ((numeric, pa.float64()), (textual, text)) for k in own
+            str(k + shape.has_row_names): kind
+            for own, kind in ((numeric, pa.float64()), (textual, text))
+            for k in own
         }
         kinds |= {str(k): pa.null() for k in range(self.width + shape.has_row_names, n_cells)}
         try:
             return csv.read_csv(
                 pa.BufferReader(data),
                 csv.ReadOptions(
-                    column_names=list(map(str, range(n_cells))), block_size=2**19 + 512 * n_cells, use_threads=False
+                    column_names=list(map(str, range(n_cells))),
+                    block_size=2**19 + 512 * n_cells,
+                    use_threads=False,
                 ),
                 csv.ParseOptions(delimiter=shape.delimiter),
                 csv.ConvertOptions(
@@ -136,7 +177,9 @@ class Delimited(Table):
         except (pa.ArrowException, ValueError):
             return None
 
-    def _by_arrow(self, block: Block, table: Any, numeric: list[int], textual: list[int]) -> Rows | None:
+    def _by_arrow(
+        self, block: Block, table: Any, numeric: list[int], textual: list[int]
+    ) -> Rows | None:
         data = block.data
         if table is None:
             return None
@@ -146,18 +189,26 @@ class Delimited(Table):
         numbers = np.empty((len(numeric), len(table)))
         for out, column in zip(numbers, table.columns, strict=False):
             out[:] = _as_array(column.combine_chunks(), np.float64, math.nan)
-        is_gap = np.zeros((len(numeric), 0), bool) if np.isfinite(numbers).all() else np.isnan(numbers)
+        is_gap = (
+            np.zeros((len(numeric), 0), bool) if np.isfinite(numbers).all() else np.isnan(numbers)
+        )
         if is_gap.size and (np.isinf(numbers).any() or is_gap.all(axis=0).any()):
             return None
         for k in np.flatnonzero(is_gap.any(axis=1)).tolist():
             if numeric[k] not in self.gaps:
                 row = int(is_gap[k].argmax())
-                self._by_cell(Block(data.split(b"\n", row + 1)[row], block.first_line + row), numeric, [])
+                self._by_cell(
+                    Block(data.split(b"\n", row + 1)[row], block.first_line + row), numeric, []
+                )
         columns = [
-            column.unify_dictionaries().combine_chunks() for column in table.columns[len(numeric) :][: len(textual)]
+            column.unify_dictionaries().combine_chunks()
+            for column in table.columns[len(numeric) :][: len(textual)]
         ]
         texts = [
-            Coded([cell.strip() for cell in one.dictionary.to_pylist()], _as_array(one.indices, np.int32, 0))
+            Coded(
+                [cell.strip() for cell in one.dictionary.to_pylist()],
+                _as_array(one.indices, np.int32, 0),
+            )
             for one in columns
         ]
         return Rows(block.first_line + np.arange(len(table)), numbers.T, texts)
@@ -170,20 +221,32 @@ class Delimited(Table):
                 skipped = first_line - block.first_line
                 block = Block(b"".join(block.data.split(b"\n", skipped)[skipped:]), first_line)
             block = Block(waiting.data + block.data, waiting.first_line) if waiting.data else block
-            is_open = b'"' in block.data and block.data.count(b'"') % 2 and len(block.data) < MAX_LINE_BYTES
+            is_open = (
+                b'"' in block.data
+                and block.data.count(b'"') % 2
+                and len(block.data) < MAX_LINE_BYTES
+            )
             waiting = block if is_open else Block(b"", 0)
             if not is_open:
                 yield block
         yield waiting
 
     def read(self, numeric: list[int], textual: list[int]) -> Iterator[Rows]:
-        self._mark = self._mark or numerals.proven_mark(cell for _, cells in self._dialect.sample for cell in cells)
+        self._mark = self._mark or numerals.proven_mark(
+            cell for _, cells in self._dialect.sample for cell in cells
+        )
         waiting: collections.deque[tuple[Block, str | None, Future[Any]]] = collections.deque()
         with ThreadPoolExecutor(_BLOCKS_AHEAD) as pool:
             for block in itertools.chain(self._whole_rows(), [None]):
                 if block is not None:
                     waiting.append(
-                        (block, self._mark, pool.submit(self._arrow_table, block.data, numeric, textual, self._mark))
+                        (
+                            block,
+                            self._mark,
+                            pool.submit(
+                                self._arrow_table, block.data, numeric, textual, self._mark
+                            ),
+                        )
                     )
                 while len(waiting) > (0 if block is None else _BLOCKS_AHEAD):
                     ready, mark, parsed = waiting.popleft()
@@ -193,7 +256,9 @@ class Delimited(Table):
                         if mark == self._mark
                         else self._arrow_table(ready.data, numeric, textual, self._mark)
                     )
-                    yield self._by_arrow(ready, table, numeric, textual) or self._by_cell(ready, numeric, textual)
+                    yield self._by_arrow(ready, table, numeric, textual) or self._by_cell(
+                        ready, numeric, textual
+                    )
 
 
 def _as_array(column: Any, dtype: Any, missing: float) -> Any:
@@ -203,7 +268,9 @@ def _as_array(column: Any, dtype: Any, missing: float) -> Any:
     if not column.null_count:
         return values
     return np.where(
-        np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[column.offset :][: len(column)],
+        np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[column.offset :][
+            : len(column)
+        ],
         values,
         missing,
     )

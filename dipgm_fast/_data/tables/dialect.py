@@ -35,14 +35,18 @@ def split_rows(path: FilePath, content: str, delimiter: str, first_line: int = 1
     """Rows that hold anything, with the line on which each ends."""
     lines = io.StringIO(content)
     reader = csv.reader(
-        map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True
+        map(str.strip, lines) if delimiter == " " else lines,
+        delimiter=delimiter,
+        skipinitialspace=True,
     )
     try:
         for cells in reader:
             if any(cells := [cell.strip() for cell in cells]):
                 yield reader.line_num + first_line - 1, cells
     except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num + first_line - 1}: {error}; is a quote left open?") from None
+        raise ValueError(
+            f"{path}, line {reader.line_num + first_line - 1}: {error}; is a quote left open?"
+        ) from None
 
 
 def is_comment(cells: list[str]) -> bool:
@@ -66,29 +70,47 @@ def _is_value(cell: str) -> bool:
 def _plausibility(path: FilePath, content: str, delimiter: str) -> float:
     """Mostly the share of cells that are numbers, if the rows split at all."""
     try:
-        rows = [cells[:_SAMPLE_CELLS] for _, cells in _sample(path, content[:_SAMPLE_CHARACTERS], delimiter)]
+        rows = [
+            cells[:_SAMPLE_CELLS]
+            for _, cells in _sample(path, content[:_SAMPLE_CHARACTERS], delimiter)
+        ]
     except ValueError:
         return -1.0
     if sum(len(cells) > 1 for cells in rows) < len(rows) / 3 or not rows:
         return -0.5
     evenness = max(collections.Counter(map(len, rows)).values()) / len(rows)
-    return sum(_is_value(cell) for cells in rows for cell in cells) / sum(map(len, rows)) + 0.01 * evenness
+    return (
+        sum(_is_value(cell) for cells in rows for cell in cells) / sum(map(len, rows))
+        + 0.01 * evenness
+    )
 
 
 class _HeaderSearch:
-    def __init__(self, path: FilePath, sample: list[Row], reading: Reading, is_matrix: bool) -> None:
+    def __init__(
+        self, path: FilePath, sample: list[Row], reading: Reading, is_matrix: bool
+    ) -> None:
         self._path, self._sample, self._reading, self._is_matrix = path, sample, reading, is_matrix
         wanted = reading.target
         self._targets = (
-            {plain(wanted)} if isinstance(wanted, str) and not numerals.is_number(wanted) else {*USUAL_TARGETS}
+            {plain(wanted)}
+            if isinstance(wanted, str) and not numerals.is_number(wanted)
+            else {*USUAL_TARGETS}
         )
         # The last rows are surely data, and show which columns hold numbers.
-        late = [cells[:_SAMPLE_CELLS] for _, cells in sample[len(sample) // 2 :] if not is_comment(cells)]
-        counts = collections.Counter(k for cells in late for k, cell in enumerate(cells) if _is_value(cell))
+        late = [
+            cells[:_SAMPLE_CELLS]
+            for _, cells in sample[len(sample) // 2 :]
+            if not is_comment(cells)
+        ]
+        counts = collections.Counter(
+            k for cells in late for k, cell in enumerate(cells) if _is_value(cell)
+        )
         self._numeric = [k for k, count in counts.items() if 3 * count > len(late)]
 
     def _names_target(self, cells: list[str]) -> bool:
-        return any(plain(cell.lstrip("# ")) in self._targets for cell in cells if not cell[:1].isdigit())
+        return any(
+            plain(cell.lstrip("# ")) in self._targets for cell in cells if not cell[:1].isdigit()
+        )
 
     def _is_data(self, cells: list[str]) -> bool:
         own = [cells[k] for k in self._numeric if k < len(cells)]
@@ -108,7 +130,9 @@ class _HeaderSearch:
         return next((k for k, (_, cells) in enumerate(sample) if self._is_data(cells)), len(sample))
 
     def _is_numbered(self, first: int, width: int) -> bool:
-        """Whether that row is the header 0, 1, … of a data frame, or raises if only the user can tell."""
+        """Whether that row is the header 0, 1, … of a data frame, or raises if only the user can
+        tell.
+        """
         line, cells = self._sample[first]
         if self._reading.header is not None or first + 1 == len(self._sample):
             return False
@@ -120,7 +144,9 @@ class _HeaderSearch:
         if self._is_matrix and (is_unlike or width < 3):
             return is_unlike and width > 1
         if width > 1:
-            raise ValueError(f"{self._path}, line {line}: this row may be column numbers or data; set header")
+            raise ValueError(
+                f"{self._path}, line {line}: this row may be column numbers or data; set header"
+            )
         return False
 
     def dialect(self, delimiter: str) -> Dialect:
@@ -129,16 +155,26 @@ class _HeaderSearch:
             raise ValueError(f"{self._path} is empty or has no rows of numbers")
         counts = collections.Counter(len(cells) for _, cells in sample[first:])
         width = max(counts, key=lambda width: (counts[width], width))
-        # A title can look like a short row, such as "Survey, 2024". A true one has the header below it.
-        while len(sample[first][1]) < width and first + 2 < len(sample) and not self._is_data(sample[first + 1][1]):
-            first = next((k for k in range(first + 1, len(sample)) if self._is_data(sample[k][1])), len(sample) - 1)
+        # A title can look like a short row, such as "Survey, 2024". A true one has the header below
+        # it.
+        while (
+            len(sample[first][1]) < width
+            and first + 2 < len(sample)
+            and not self._is_data(sample[first + 1][1])
+        ):
+            first = next(
+                (k for k in range(first + 1, len(sample)) if self._is_data(sample[k][1])),
+                len(sample) - 1,
+            )
         first += (self._reading.header is True and first == 0) or self._is_numbered(first, width)
         if first >= len(sample):
             raise ValueError(f"{self._path} is empty or has no rows of numbers")
         above = [(line, cells[cells[0] == "#" :]) for line, cells in sample[:first]]
         above = [row for row in above if len(row[1]) > 1 or (width == 1 and row[1])]
         full = [row for row in above if len(row[1]) >= width]
-        header = next((row for row in above if self._names_target(row[1]) and len(row[1]) >= width - 1), None)
+        header = next(
+            (row for row in above if self._names_target(row[1]) and len(row[1]) >= width - 1), None
+        )
         header = header or (full[-1] if full else None)
         firsts = [cells[0] for _, cells in sample[first:]]
         may_name_rows = len(set(firsts)) == len(firsts) and all(
@@ -156,13 +192,17 @@ class _HeaderSearch:
             return Dialect(delimiter, sample[first][0], width, None, False, sample[first:])
         line, names = header[0], [header[1][0].removeprefix("# "), *header[1][1:]]
         if self._reading.header is False:
-            raise ValueError(f"{self._path}, line {line}: this row is not numbers, but header is False")
+            raise ValueError(
+                f"{self._path}, line {line}: this row is not numbers, but header is False"
+            )
         has_row_names = len(names) == width - 1 and may_name_rows
         if len(names) < width and not has_row_names:
             raise ValueError(
-                f"{self._path}, line {line}: the header has {len(names)} names, but the rows have {width} cells"
+                f"{self._path}, line {line}: the header has {len(names)} names, but the rows have"
+                f" {width} cells"
             )
-        # Anything between the header and the numbers is read as data, so a damaged first row is never skipped.
+        # Anything between the header and the numbers is read as data, so a damaged first row is
+        # never skipped.
         return Dialect(delimiter, line + 1, len(names), names, has_row_names, sample[first:])
 
 
@@ -171,7 +211,9 @@ def sniff(path: FilePath, head: str, reading: Reading, is_matrix: bool) -> Diale
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', head):
         head, delimiter = "\n" + head[declared.end() :], delimiter or declared[1]
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"delimiter must be one character, and no quote or line end, not {delimiter!r}")
+        raise ValueError(
+            f"delimiter must be one character, and no quote or line end, not {delimiter!r}"
+        )
     delimiter = delimiter or max(_DELIMITERS, key=lambda one: _plausibility(path, head, one))
     if not (sample := _sample(path, head, delimiter)):
         raise ValueError(f"{path} is empty or has no rows of numbers")

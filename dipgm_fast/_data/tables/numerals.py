@@ -1,4 +1,6 @@
-"""Numbers as they are written in tables: with a decimal point or comma, and perhaps grouped in thousands."""
+"""Numbers as they are written in tables: with a decimal point or comma, and perhaps grouped in
+thousands.
+"""
 
 import math
 import re
@@ -13,7 +15,9 @@ _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 def _pattern(mark: str) -> re.Pattern[str]:
     decimal, group = re.escape(mark), re.escape(_OTHER_MARK[mark])
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
-    return re.compile(rf"[-+]?(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+    return re.compile(
+        rf"[-+]?(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][-+]?\d+)?", re.ASCII
+    )
 
 
 _NUMBER = {mark: _pattern(mark) for mark in _OTHER_MARK}
@@ -33,7 +37,9 @@ def is_infinite(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return (
-        cell.lower() in _TRUTH or len(cell) < _LONGEST and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+        cell.lower() in _TRUTH
+        or len(cell) < _LONGEST
+        and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
     )
 
 
@@ -57,7 +63,9 @@ def parse(cell: str, mark: str | None, is_stated: bool) -> float:
         raise ValueError(f"{cell!r} is ambiguous; set decimal to '.' or ','")
     if not _NUMBER[mark or "."].fullmatch(cell):
         raise ValueError(
-            f"{cell!r} does not use {mark!r} as its decimal mark" if is_number(cell) else f"{cell!r} is not a number"
+            f"{cell!r} does not use {mark!r} as its decimal mark"
+            if is_number(cell)
+            else f"{cell!r} is not a number"
         )
     value = float(re.sub(r"[^-+\deE" + (mark or ".") + "]", "", cell).replace(",", "."))
     if not math.isfinite(value):
@@ -66,5 +74,7 @@ def parse(cell: str, mark: str | None, is_stated: bool) -> float:
 
 
 def is_special(cell: str) -> bool:
-    """Whether it reads as a number that would be written in quite another way, as True and 007 do."""
+    """Whether it reads as a number that would be written in quite another way, as
+    True and 007 do.
+    """
     return cell.lower() in _TRUTH or bool(re.fullmatch(r"0[0-9]+", cell))

@@ -29,22 +29,46 @@ def _roles(table: Table, reading: Reading) -> _Roles:
     offset = None if reading.offset is None else table.column("offset", reading.offset)
     categorical = table.columns("categorical feature", reading.categorical)
     if reading.features and table.names:
-        has_target = isinstance(reading.target, str) and plain(reading.target) in map(plain, table.names)
+        has_target = isinstance(reading.target, str) and plain(reading.target) in map(
+            plain, table.names
+        )
         target = table.column("target", str(reading.target)) if has_target else None
-        return _Roles([table.column("feature", name) for name in reading.features], categorical, target, None, offset)
+        return _Roles(
+            [table.column("feature", name) for name in reading.features],
+            categorical,
+            target,
+            None,
+            offset,
+        )
     if table.width == reading.n_features and not reading.needs_table:
         return _Roles(list(range(table.width)), [], None, None, None)
-    target = table.usual_target() if reading.target is None else table.column("target", reading.target)
+    target = (
+        table.usual_target() if reading.target is None else table.column("target", reading.target)
+    )
     owner = None if reading.owner is None else table.column("agent of each row", reading.owner)
     dropped = table.columns("list to drop", reading.drop)
     if target in (*dropped, *categorical, offset):
         raise ValueError(
-            f"{table.path}: the target, {table.title(target)}, cannot also be dropped, categorical or the offset"
+            f"{table.path}: the target, {table.title(target)}, cannot also be dropped, categorical"
+            " or the offset"
         )
-    chosen = range(table.width) if reading.columns is None else table.columns("feature", reading.columns)
-    left_out = {target, owner, offset, *dropped, *categorical, *(table.unnamed() if reading.columns is None else ())}
+    chosen = (
+        range(table.width) if reading.columns is None else table.columns("feature", reading.columns)
+    )
+    left_out = {
+        target,
+        owner,
+        offset,
+        *dropped,
+        *categorical,
+        *(table.unnamed() if reading.columns is None else ()),
+    }
     return _Roles(
-        [k for k in chosen if k not in left_out], [k for k in categorical if k not in dropped], target, owner, offset
+        [k for k in chosen if k not in left_out],
+        [k for k in categorical if k not in dropped],
+        target,
+        owner,
+        offset,
     )
 
 
@@ -61,36 +85,53 @@ class _TextColumn:
         for level, line in zip(levels, first_lines.tolist(), strict=True):
             if self._places.setdefault(level, len(self._places)) == len(self.first_lines):
                 self.first_lines.append(line)
-        self._codes.extend(np.array([self._places[level] for level in levels], np.int32)[cells.codes])
+        self._codes.extend(
+            np.array([self._places[level] for level in levels], np.int32)[cells.codes]
+        )
 
     @property
     def cells(self) -> Coded:
         return Coded(list(self._places), self._codes.array)
 
     def values(self, role: str) -> tuple[Array, Array]:
-        """For each distinct cell: whether it is missing, and its number or, if it is a category, its text."""
+        """For each distinct cell: whether it is missing, and its number or, if it is a category,
+        its text.
+        """
         table, levels = self._table, list(self._places)
         is_numeric = [numerals.is_number(level) for level in levels]
         # As a category, "None" or "-" is most often a level like any other.
         is_gap = [
-            numerals.is_missing(level) and (role == "label" or level.lower() not in ("none", "-")) for level in levels
+            numerals.is_missing(level) and (role == "label" or level.lower() not in ("none", "-"))
+            for level in levels
         ]
         cells = list(zip(levels, self.first_lines, is_gap, strict=True))
-        if any(is_numeric) and (role == "label" or all(a or b for a, b in zip(is_numeric, is_gap, strict=True))):
+        if any(is_numeric) and (
+            role == "label" or all(a or b for a, b in zip(is_numeric, is_gap, strict=True))
+        ):
             return np.array(is_gap), np.array(
-                [math.nan if gap else table.number(line, self._column, cell) for cell, line, gap in cells]
+                [
+                    math.nan if gap else table.number(line, self._column, cell)
+                    for cell, line, gap in cells
+                ]
             )
         spellings: dict[str, str] = {}
         for cell, line, gap in cells:
             if table.is_encoding_guessed and not cell.isascii():
                 raise table.fault(line, f"the {role} {cell!r} is not UTF-8; set encoding")
             if not gap and spellings.setdefault(plain(cell), cell) != cell:
-                raise table.fault(line, f"the {role} {cell!r} is also spelled {spellings[plain(cell)]!r}")
+                raise table.fault(
+                    line, f"the {role} {cell!r} is also spelled {spellings[plain(cell)]!r}"
+                )
         return np.array(is_gap, bool), np.array(levels)
 
 
-def _read(table: Table, numeric: list[int], textual: list[int]) -> tuple[Array, Array, dict[int, _TextColumn]]:
-    numbers, lines = Growing(f"reading {table.path}", float, len(numeric)), Growing(f"reading {table.path}", np.int64)
+def _read(
+    table: Table, numeric: list[int], textual: list[int]
+) -> tuple[Array, Array, dict[int, _TextColumn]]:
+    numbers, lines = (
+        Growing(f"reading {table.path}", float, len(numeric)),
+        Growing(f"reading {table.path}", np.int64),
+    )
     texts = {column: _TextColumn(table, column) for column in textual}
     for rows in table.read(numeric, textual):
         numbers.extend(rows.numbers)
@@ -111,7 +152,10 @@ def _check_unnamed(table: Table, texts: dict[int, _TextColumn], columns: list[in
             and all(level.isdigit() or not numerals.is_number(level) for level in levels)
         )
         if any(levels) and not names_rows:
-            raise table.fault(texts[column].first_lines[0] - 1, f"column {column} has no name; name it, or drop it")
+            raise table.fault(
+                texts[column].first_lines[0] - 1,
+                f"column {column} has no name; name it, or drop it",
+            )
 
 
 def _number_text(value: float) -> str:
@@ -120,7 +164,9 @@ def _number_text(value: float) -> str:
 
 def matrix(table: Table) -> Array:
     unnamed = table.unnamed()
-    numbers, _, texts = _read(table, [column for column in range(table.width) if column not in unnamed], unnamed)
+    numbers, _, texts = _read(
+        table, [column for column in range(table.width) if column not in unnamed], unnamed
+    )
     _check_unnamed(table, texts, unnamed)
     if table.gaps:
         raise table.fault(*min(table.gaps.values()))
@@ -134,7 +180,9 @@ def dataset(table: Table, reading: Reading) -> Dataset:
     }
     # Text costs far more than numbers, and many distinct targets would all be kept.
     is_plain_target = (
-        roles.target is not None and roles.target != roles.owner and table.holds_plain_numbers(roles.target)
+        roles.target is not None
+        and roles.target != roles.owner
+        and table.holds_plain_numbers(roles.target)
     )
     extra = [k for k in (roles.offset, roles.target if is_plain_target else None) if k is not None]
     role_of = {k: role for k, role in role_of.items() if k not in extra}
@@ -151,7 +199,10 @@ def dataset(table: Table, reading: Reading) -> Dataset:
     empty = [
         k
         for k in roles.features
-        if is_spare and k in table.gaps and k not in table.filled and np.isnan(numbers[:, numeric.index(k)]).all()
+        if is_spare
+        and k in table.gaps
+        and k not in table.filled
+        and np.isnan(numbers[:, numeric.index(k)]).all()
     ]
     features, gaps = (
         [k for k in roles.features if k not in empty],
@@ -165,7 +216,10 @@ def dataset(table: Table, reading: Reading) -> Dataset:
         levels, codes = texts[column].cells
         is_kept &= ~is_gap[codes]
         gaps += [
-            (texts[column].first_lines[k], f"{table.title(column)}: the {role} is missing: {levels[k]!r}")
+            (
+                texts[column].first_lines[k],
+                f"{table.title(column)}: the {role} is missing: {levels[k]!r}",
+            )
             for k in np.flatnonzero(is_gap)
         ]
     if gaps and reading.missing != "drop":
@@ -192,7 +246,13 @@ def dataset(table: Table, reading: Reading) -> Dataset:
         is_truth = all(cells[k].lower() in ("true", "false") for k in used)
         return Coded(
             [
-                cells[k].title() if is_truth else found[k] if isinstance(found[k], str) else _number_text(found[k])
+                (
+                    cells[k].title()
+                    if is_truth
+                    else found[k]
+                    if isinstance(found[k], str)
+                    else _number_text(found[k])
+                )
                 for k in used
             ],
             codes,
@@ -205,8 +265,14 @@ def dataset(table: Table, reading: Reading) -> Dataset:
         offset=whole(roles.offset),
         n_dropped=int((~is_kept).sum()),
     )
-    data.categories = {table.names[k] if table.names else str(k): category(k) for k in roles.categorical}
-    data.X = _compacted(numbers, is_kept, list(map(numeric.index, features)) if empty else list(range(len(features))))
+    data.categories = {
+        table.names[k] if table.names else str(k): category(k) for k in roles.categorical
+    }
+    data.X = _compacted(
+        numbers,
+        is_kept,
+        list(map(numeric.index, features)) if empty else list(range(len(features))),
+    )
     data.names = [table.names[k] for k in features] if table.names else None
     if roles.target is not None:
         data.target = table.names[roles.target] if table.names else roles.target
@@ -215,8 +281,12 @@ def dataset(table: Table, reading: Reading) -> Dataset:
             and values[roles.target].dtype.kind == "f"
             and len(values[roles.target]) <= _MOST_SPELLINGS
         ):
-            pairs = zip(values[roles.target].tolist(), texts[roles.target].cells.levels, strict=True)
-            data.spellings = {repr(value): cell for value, cell in pairs if numerals.is_special(cell)}
+            pairs = zip(
+                values[roles.target].tolist(), texts[roles.target].cells.levels, strict=True
+            )
+            data.spellings = {
+                repr(value): cell for value, cell in pairs if numerals.is_special(cell)
+            }
     return data
 
 
@@ -224,7 +294,11 @@ def _compacted(numbers: Array, is_kept: Array, columns: list[int]) -> Array:
     """Those rows and columns, moved to the front of the same memory."""
     flat, filled, stride = numbers.reshape(-1), 0, 2**18 // max(numbers.shape[1], 1) + 1
     for top in range(0, len(numbers), stride):
-        block = numbers[top : top + stride].compress(is_kept[top : top + stride], axis=0).take(columns, axis=1)
+        block = (
+            numbers[top : top + stride]
+            .compress(is_kept[top : top + stride], axis=0)
+            .take(columns, axis=1)
+        )
         flat[filled : filled + block.size] = block.ravel()
         filled += block.size
     return flat[:filled].reshape(int(is_kept.sum()), len(columns))

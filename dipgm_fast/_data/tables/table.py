@@ -54,21 +54,37 @@ class Table(abc.ABC):
     def find(self, wanted: str | int) -> list[int]:
         names = self.names or []
         found = [k for k, name in enumerate(names) if name == wanted]
-        found = found or [k for k, name in enumerate(names) if isinstance(wanted, str) and plain(name) == plain(wanted)]
-        if not found and re.fullmatch(r"-?[0-9]{1,9}", str(wanted)) and -self.width <= int(wanted) < self.width:
+        found = found or [
+            k
+            for k, name in enumerate(names)
+            if isinstance(wanted, str) and plain(name) == plain(wanted)
+        ]
+        if (
+            not found
+            and re.fullmatch(r"-?[0-9]{1,9}", str(wanted))
+            and -self.width <= int(wanted) < self.width
+        ):
             return [int(wanted) % self.width]
         return found
 
     def column(self, role: str, wanted: str | int) -> int:
         if len(found := self.find(wanted)) > 1:
-            raise ValueError(f"{self.path}: the {role} {wanted!r} is ambiguous, as {len(found)} columns have that name")
+            raise ValueError(
+                f"{self.path}: the {role} {wanted!r} is ambiguous, as {len(found)} columns have"
+                " that name"
+            )
         if not found:
             hint = "; the file is not UTF-8, so set encoding" if self.is_encoding_guessed else ""
-            raise ValueError(f"{self.path} has no column {wanted!r} for the {role}; {self._choices()}{hint}")
+            raise ValueError(
+                f"{self.path} has no column {wanted!r} for the {role}; {self._choices()}{hint}"
+            )
         return found[0]
 
     def columns(self, role: str, wanted: object) -> list[int]:
-        """Of a name or a list. Text that names no column may be several names with commas between."""
+        """Of a name or a list.
+
+        Text that names no column may be several names with commas between.
+        """
         found = []
         for one in [wanted] if isinstance(wanted, str | int) else list(wanted):  # type: ignore[call-overload]
             parts = one.split(",") if isinstance(one, str) and not self.find(one) else [one]
@@ -77,7 +93,10 @@ class Table(abc.ABC):
 
     def _choices(self) -> str:
         if self.names is None:
-            return f"it has no header, so give a column number from 0 to {self.width - 1}, or -1 for the last"
+            return (
+                f"it has no header, so give a column number from 0 to {self.width - 1}, or -1 for"
+                " the last"
+            )
         return f"its columns are {', '.join(repr(name[:60]) for name in self.names[:40])}"
 
     def usual_target(self) -> int:
@@ -89,5 +108,7 @@ class Table(abc.ABC):
     def unnamed(self) -> list[int]:
         """Columns that may only be empty, or the row names that data frames write."""
         return [
-            k for k, name in enumerate(self.names or ()) if re.fullmatch(r"(Unnamed: \d+|__index_level_\d+__)?", name)
+            k
+            for k, name in enumerate(self.names or ())
+            if re.fullmatch(r"(Unnamed: \d+|__index_level_\d+__)?", name)
         ]

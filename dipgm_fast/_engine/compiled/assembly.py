@@ -19,20 +19,35 @@ LEAST_CONTRACTION = 1e-7
 
 
 class Assembly:
-    """The parts from which a method builds its round. `metric` is each feature's step, relative to the longest."""
+    """The parts from which a method builds its round. `metric` is each feature's step, relative to
+    the longest.
+    """
 
     def __init__(
-        self, setting: Setting, metric: Array | None = None, n_sums: int = rounds.N_SUMS, n_cost_slots: int = 0
+        self,
+        setting: Setting,
+        metric: Array | None = None,
+        n_sums: int = rounds.N_SUMS,
+        n_cost_slots: int = 0,
     ) -> None:
         smooth, n_sums, self.n_cost_slots = setting.smooth, n_sums + n_cost_slots, n_cost_slots
         self.setting, self.metric = setting, np.ones(smooth.width) if metric is None else metric
         mode = Mode(bool((self.metric == 1).all()), setting.inner.solver == "cv")
         terms = [form.term(mode) for form in setting.penalties.forms]
-        self.workload = workload = plan_work(setting, np.array([term.cost for term in terms])[setting.penalties.which])
-        scratch_size = max(smooth.scratch_size, *(term.scratch_size for term in terms)) + N_SCRATCH * smooth.width
-        self.crew = Crew(workload.n_threads, scratch_size, self.metric, workload.most_chunks, n_sums)
+        self.workload = workload = plan_work(
+            setting, np.array([term.cost for term in terms])[setting.penalties.which]
+        )
+        scratch_size = (
+            max(smooth.scratch_size, *(term.scratch_size for term in terms))
+            + N_SCRATCH * smooth.width
+        )
+        self.crew = Crew(
+            workload.n_threads, scratch_size, self.metric, workload.most_chunks, n_sums
+        )
         self.buffers, self.schedule = Buffers(setting), Schedule(setting.peers, workload.chunks)
-        self.operators = Operators(setting, terms, self.metric, workload, self.buffers, self.schedule)
+        self.operators = Operators(
+            setting, terms, self.metric, workload, self.buffers, self.schedule
+        )
         self.controls: list[rounds.Control] = []
         self.transport: Transport | None = None
         """Set if the round's exchanges count for themselves."""

@@ -17,7 +17,9 @@ class Buffers:
         """All that a checkpoint must hold."""
 
     def matrix(self, name: str | None = None, start: Array | None = None) -> Array:
-        """A vector for each agent, and for each neighbour in another process. A named one is part of the state."""
+        """A vector for each agent, and for each neighbour in another process. A named one is part
+        of the state.
+        """
         self._n_matrices += 1
         require_vectors(self._n_matrices + 2, self._n_rows, self.width)
         matrix = aligned_zeros(self._n_rows, self.width)

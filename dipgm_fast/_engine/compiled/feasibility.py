@@ -34,7 +34,9 @@ def _is_empty(form: Form) -> bool:
     parts = [part for part, _ in form.parts() if part.constrains]
     blocks = [block for part in parts for block in part.rows() or ()]
     blocks += [
-        block._replace(matrix=-block.matrix, offset=-block.offset) for block in blocks if np.isinf(block.lower).any()
+        block._replace(matrix=-block.matrix, offset=-block.offset)
+        for block in blocks
+        if np.isinf(block.lower).any()
     ]
     if blocks:
         matrix = sp.vstack([block.matrix for block in blocks], format="csr")
@@ -55,7 +57,9 @@ def _is_empty(form: Form) -> bool:
 
 
 def _has_no_solution(matrix: sp.csr_array, bound: Array) -> bool:
-    """Of Ax ≤ b. Rows and columns are first brought to one scale, as the LP solver drops what looks tiny."""
+    """Of Ax ≤ b. Rows and columns are first brought to one scale, as the LP solver drops what looks
+    tiny.
+    """
     from scipy.optimize import linprog
 
     for _ in range(8):
@@ -64,33 +68,52 @@ def _has_no_solution(matrix: sp.csr_array, bound: Array) -> bool:
         matrix, bound = sp.csr_array(matrix / rows[:, None] / columns), bound / rows
     if np.abs(matrix.data).min(initial=1) < 1e-8:
         return False
-    return linprog(np.zeros(matrix.shape[1]), A_ub=matrix, b_ub=bound, bounds=(None, None)).status == 2
+    return (
+        linprog(np.zeros(matrix.shape[1]), A_ub=matrix, b_ub=bound, bounds=(None, None)).status == 2
+    )
 
 
 def _clash(moves: Array, sizes: Array, distance: float, earlier_moves: Array) -> bool | None:
-    """Repeated projections come to rest: with the sets apart if they clash, and together if not. None until then.
+    """Repeated projections come to rest: with the sets apart if they clash, and together if not.
+    None until then.
 
-    Between sets that meet at a tiny angle they only creep. So each feature must have stopped or be slowing down, and
-    the gap must be too wide for rounding to hide the creep.
+    Between sets that meet at a tiny angle they only creep. So each feature must have stopped or be
+    slowing down, and the gap must be too wide for rounding to hide the creep.
     """
     size = float(np.linalg.norm(sizes))
     if not distance > _LEAST_GAP * size:
         return False
     is_resting = (moves <= 4 * EPSILON * sizes) | (moves <= 0.9 * earlier_moves)
     creep = max(float(np.linalg.norm(moves)), EPSILON * size)
-    return True if creep <= 1e-7 * distance and distance**2 >= 100 * size * creep and is_resting.all() else None
+    return (
+        True
+        if creep <= 1e-7 * distance and distance**2 >= 100 * size * creep and is_resting.all()
+        else None
+    )
 
 
 def _projections(setting: Setting) -> CompiledRun:
     """x = the projection of x − Lx/2. Lx stands in the dual's place."""
     assembly = Assembly(setting)
     buffers, schedule, operators = assembly.buffers, assembly.schedule, assembly.operators
-    x, pull, v, new = buffers.matrix("x", setting.start.x), buffers.matrix(), buffers.matrix(), buffers.matrix()
+    x, pull, v, new = (
+        buffers.matrix("x", setting.start.x),
+        buffers.matrix(),
+        buffers.matrix(),
+        buffers.matrix(),
+    )
 
     def combine(out: np.ndarray, first: np.ndarray, of_pull: float, unit: list[float]) -> None:
         factors = np.array([[1.0, of_pull, 0, 0]])
         op = Combination(
-            out=out, a=first, b=pull, c=pull, d=pull, factors=factors, unit=np.array(unit), is_iterate=False
+            out=out,
+            a=first,
+            b=pull,
+            c=pull,
+            d=pull,
+            factors=factors,
+            unit=np.array(unit),
+            is_iterate=False,
         )
         schedule.add(combine_step, op, [out])
 
@@ -102,7 +125,9 @@ def _projections(setting: Setting) -> CompiledRun:
 
 
 def agents_clash(setting: Setting, x: np.ndarray, budget: int) -> bool:
-    """Let agents alternate between averaging with neighbours and projecting, for at most `budget` rounds."""
+    """Let agents alternate between averaging with neighbours and projecting, for at most `budget`
+    rounds.
+    """
     probe = dataclasses.replace(
         setting,
         monitor=new_monitor(0.0),

@@ -38,7 +38,9 @@ class Operators:
         self._buffers, self._schedule, self._metric = buffers, schedule, metric
         self.is_inexact = any(term.state_size for term in terms)
         self.last_prox: proximal.Proximal | None = None
-        """Its output has the penalty's exact zeros, and its argument is kept too, as the two give a subgradient."""
+        """Its output has the penalty's exact zeros, and its argument is kept too, as the two give a
+        subgradient.
+        """
         self.inner_prox: proximal.Proximal | None = None
         """The same for the last prox within a local problem."""
 
@@ -79,7 +81,9 @@ class Operators:
             cut_shards(self._setting.smooth.rows.plans, n_parts),
         )
         partial = aligned_zeros(len(agent), self._buffers.width)
-        split = gradients.SplitGradient(whole=op, first=first, agent=agent, top=top, bottom=bottom, partial=partial)
+        split = gradients.SplitGradient(
+            whole=op, first=first, agent=agent, top=top, bottom=bottom, partial=partial
+        )
         schedule.barrier()
         schedule.add(gradients.part_gradient_step, split)
         schedule.barrier(self._workload.part_chunks)
@@ -89,9 +93,15 @@ class Operators:
     def penalties(self) -> proximal.Penalties:
         setting = self._setting
         inner, which, start = setting.inner, setting.penalties.which, setting.start
-        state_at = np.append(0, np.cumsum(np.array([term.state_size for term in self._terms])[which]))
+        state_at = np.append(
+            0, np.cumsum(np.array([term.state_size for term in self._terms])[which])
+        )
         states, given = np.zeros(state_at[-1]), start.inner_state
-        if given is not None and given.shape == states.shape and start.hints.get("terms") == self.terms_mark:
+        if (
+            given is not None
+            and given.shape == states.shape
+            and start.hints.get("terms") == self.terms_mark
+        ):
             states[:] = given
         self._buffers.keep("inner", states)
         schedule = proximal.Schedule(
@@ -117,16 +127,27 @@ class Operators:
         return float(sum((k + 1) * term.mark for k, term in enumerate(self._terms)) % 2**52)
 
     def prox_op(self, v: Array, steps: Array, out: Array, x: Array) -> proximal.Proximal:
-        previous = self._buffers.matrix("previous") if self.is_inexact else np.zeros((0, self._buffers.width))
-        return proximal.Proximal(penalties=self.penalties, steps=steps, v=v, x=x, previous=previous, out=out)
+        previous = (
+            self._buffers.matrix("previous")
+            if self.is_inexact
+            else np.zeros((0, self._buffers.width))
+        )
+        return proximal.Proximal(
+            penalties=self.penalties, steps=steps, v=v, x=x, previous=previous, out=out
+        )
 
     def add_prox(self, op: proximal.Proximal) -> None:
-        self.last_prox, step = op, proximal.inexact_prox_step if self.is_inexact else proximal.exact_prox_step
+        self.last_prox, step = (
+            op,
+            proximal.inexact_prox_step if self.is_inexact else proximal.exact_prox_step,
+        )
         if self._l1_weights is None:
             self._schedule.add(step, op, [op.out])
         else:
             self._schedule.add(
-                separable.threshold_step, separable.Thresholding(prox=op, weights=self._l1_weights), [op.out]
+                separable.threshold_step,
+                separable.Thresholding(prox=op, weights=self._l1_weights),
+                [op.out],
             )
 
     @functools.cached_property
@@ -134,7 +155,10 @@ class Operators:
         """If all the penalties are l1 norms."""
         if any(term.prox_kernel is not separable.l1_prox for term in self._terms):
             return None
-        weights, n = aligned_zeros(len(self._terms), self._buffers.width), self._setting.smooth.n_features
+        weights, n = (
+            aligned_zeros(len(self._terms), self._buffers.width),
+            self._setting.smooth.n_features,
+        )
         weights[:, :n] = [cast(separable.Shrinkage, term.record).l1 for term in self._terms]
         weights *= self._metric
         return weights

@@ -17,7 +17,9 @@ from .assembly import Assembly
 
 
 class CompiledRun(Run):
-    """The steps in the assembly's schedule, as the round. `prepare` is called before each batch of rounds."""
+    """The steps in the assembly's schedule, as the round. `prepare` is called before each batch of
+    rounds.
+    """
 
     is_proven = True
     """False for a user's method, whose fixed point need not be the optimum."""
@@ -49,7 +51,10 @@ class CompiledRun(Run):
             assembly.schedule.add(rounds.distance_step, rounds.Distance(x=x, reference=reference))
         phases, counts = assembly.schedule.take()
         n_sums = len(setting.monitor.totals) - assembly.n_cost_slots
-        self._counts, self._per_round = counts, (counts if transport is None else {}) | {"sums": n_sums}
+        self._counts, self._per_round = (
+            counts,
+            (counts if transport is None else {}) | {"sums": n_sums},
+        )
         self._program = rounds.Program(
             team=assembly.crew.team,
             phases=phases,
@@ -73,14 +78,23 @@ class CompiledRun(Run):
             tally[name] += amount * count
         if self.transport is None:
             bits = 64 * setting.graph.n_arcs * setting.smooth.n * counts["exchanges"]
-            self._costs = np.full((count, 3), (counts["exchanges"], bits, counts["gradients"] * setting.n_rows), float)
+            self._costs = np.full(
+                (count, 3), (counts["exchanges"], bits, counts["gradients"] * setting.n_rows), float
+            )
         else:
             costs = self.transport.costs(count)
             numbers, bits, made, rows, awake = map(int, costs.sum(axis=0))
-            tally.update(carried=numbers, bits=bits, made=made, rows=rows, own_gradients=awake * counts["gradients"])
+            tally.update(
+                carried=numbers,
+                bits=bits,
+                made=made,
+                rows=rows,
+                own_gradients=awake * counts["gradients"],
+            )
             self._costs = costs[:, [2, 1, 3]]
         if self._assembly.operators.inner_prox is not None:
-            # Each inner iteration of a local problem passes over a shard, taken to be of the mean size.
+            # Each inner iteration of a local problem passes over a shard, taken to be of the mean
+            # size.
             inner = monitor.log[:count, 2] * (setting.n_rows // setting.network.n_agents)
             self._costs[:, 2] += inner
             tally["rows"] += int(inner.sum())
@@ -97,7 +111,11 @@ class CompiledRun(Run):
     def answer(self) -> Array:
         """The last prox, which has the penalties' exact zeros."""
         prox = self._assembly.operators.last_prox
-        return self._x if prox is None or not self.setting.monitor.round else self._assembly.buffers.own(prox.out)
+        return (
+            self._x
+            if prox is None or not self.setting.monitor.round
+            else self._assembly.buffers.own(prox.out)
+        )
 
     def snapshot(self) -> tuple[Array, Array]:
         return self.x.copy(), self.dual.copy()
@@ -108,14 +126,20 @@ class CompiledRun(Run):
 
     def inner_state(self) -> tuple[Array, float]:
         operators = self._assembly.operators
-        return (operators.penalties.states.copy(), operators.terms_mark) if operators.is_inexact else (np.zeros(0), 0.0)
+        return (
+            (operators.penalties.states.copy(), operators.terms_mark)
+            if operators.is_inexact
+            else (np.zeros(0), 0.0)
+        )
 
     def advance(self, count: int, parallel: bool) -> Ending | None:
         setting, crew = self.setting, self._assembly.crew
         first_round, count = setting.monitor.round, 1 if self._singly else count
         if setting.inner.schedule != "auto":
             schedule = self._assembly.operators.penalties.schedule
-            schedule.factors = setting.peers.together(lambda: tolerances(setting.inner, first_round, count))
+            schedule.factors = setting.peers.together(
+                lambda: tolerances(setting.inner, first_round, count)
+            )
             schedule.first_round = first_round
         if self._prepare is not None:
             self._prepare()
@@ -131,9 +155,11 @@ class CompiledRun(Run):
         sums, zeros = peers.sum(np.array([proxes.sum(axis=0), (proxes == 0).sum(axis=0)]))
         least, most = zip(*peers.gather((proxes.min(axis=0), proxes.max(axis=0))), strict=True)
         x = np.minimum(
-            np.maximum(sums / n_agents, functools.reduce(np.minimum, least)), functools.reduce(np.maximum, most)
+            np.maximum(sums / n_agents, functools.reduce(np.minimum, least)),
+            functools.reduce(np.maximum, most),
         )
-        # Near the optimum the agents agree, so one exact zero speaks for all. Far from it, it takes a majority.
+        # Near the optimum the agents agree, so one exact zero speaks for all. Far from it, it takes
+        # a majority.
         x[zeros > (0 if is_close else n_agents / 2)] = 0
         return self._within_bounds(x)
 
@@ -141,9 +167,16 @@ class CompiledRun(Run):
         """The sum of those that the last proxes found. None if the method has not shown any."""
         setting, operators, buffers = self.setting, self._assembly.operators, self._assembly.buffers
         if (prox := operators.last_prox or operators.inner_prox) is None:
-            return np.zeros(buffers.n) if not setting.peers.max(setting.problem.holdings.has_any) else None
+            return (
+                np.zeros(buffers.n)
+                if not setting.peers.max(setting.problem.holdings.has_any)
+                else None
+            )
         moves = buffers.own(prox.v) - buffers.own(prox.out)
-        own = np.einsum("i,ij", 1 / (prox.stretch_used * prox.steps), moves) / self._assembly.metric[: buffers.n]
+        own = (
+            np.einsum("i,ij", 1 / (prox.stretch_used * prox.steps), moves)
+            / self._assembly.metric[: buffers.n]
+        )
         return setting.peers.sum(own)
 
     def _parts(self) -> dict[str, Array | Record]:

@@ -20,7 +20,9 @@ class Errand(NamedTuple):
 
 
 class Schedule:
-    """Steps are added in order, and a barrier is put wherever one agent could race with a neighbour."""
+    """Steps are added in order, and a barrier is put wherever one agent could race with a
+    neighbour.
+    """
 
     def __init__(self, peers: Peers, chunks: Chunks) -> None:
         self._peers, self._chunks = peers, chunks
@@ -70,5 +72,9 @@ class Schedule:
     def take(self) -> Errand:
         """The steps added since the last call."""
         self.barrier()
-        taken, self._phases, self._counts = Errand(self._phases, self._counts), [], dict.fromkeys(self._counts, 0)
+        taken, self._phases, self._counts = (
+            Errand(self._phases, self._counts),
+            [],
+            dict.fromkeys(self._counts, 0),
+        )
         return taken

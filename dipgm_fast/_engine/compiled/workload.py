@@ -9,7 +9,8 @@ from ..._base.checks import Array
 from ..._machine.chunks import cut
 from ..setting import Setting
 
-# A shard is cut into parts when it is this large a share of the work, and each part is still worth a thread.
+# A shard is cut into parts when it is this large a share of the work, and each part is still worth
+# a thread.
 _LARGE_SHARE, _PART_COST = 1 / 16, 15_000
 
 
@@ -27,13 +28,18 @@ class Workload(NamedTuple):
 
     @property
     def most_chunks(self) -> int:
-        return max(len(chunks.order) for chunks in (self.chunks, self.part_chunks) if chunks is not None)
+        return max(
+            len(chunks.order) for chunks in (self.chunks, self.part_chunks) if chunks is not None
+        )
 
 
 def plan_work(setting: Setting, prox_costs: Array) -> Workload:
     smooth, degrees = setting.smooth, setting.graph.degrees[setting.peers.block]
     costs = smooth.width * (1 + 0.15 * degrees) + prox_costs + 30
-    cost, exchange_cost = float(costs.sum() + smooth.costs.sum()), smooth.width * float((0.2 + 0.15 * degrees).sum())
+    cost, exchange_cost = (
+        float(costs.sum() + smooth.costs.sum()),
+        smooth.width * float((0.2 + 0.15 * degrees).sum()),
+    )
     largest_part = max(_PART_COST, cost * _LARGE_SHARE / 2)
     if (
         smooth.costs.max() <= 2 * largest_part

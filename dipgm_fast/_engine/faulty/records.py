@@ -13,7 +13,9 @@ from ..._model.conditions import Conditions, Quantize, RandomK, TopK, rates_of
 
 def _listed_arcs(conditions: Conditions, graph: BoundGraph) -> Array:
     """Rows of (phase, sender, receiver)."""
-    listed = [(phase, *pair) for phase, pairs in enumerate(conditions.graphs or ()) for pair in pairs]
+    listed = [
+        (phase, *pair) for phase, pairs in enumerate(conditions.graphs or ()) for pair in pairs
+    ]
     arcs = np.array(listed, np.int64).reshape(-1, 3)
     return arcs if graph.is_directed else np.vstack((arcs, arcs[:, [0, 2, 1]]))
 
@@ -49,7 +51,13 @@ def faults_record(conditions: Conditions, graph: BoundGraph) -> Faults:
 
 def compressor(kind: Quantize | TopK | RandomK, n: int) -> compression.Compress:
     if isinstance(kind, Quantize):
-        function, count = compression.quantize if kind.bits > 1 else compression.keep_signs, 2 ** (kind.bits - 1) - 1
+        function, count = (
+            compression.quantize if kind.bits > 1 else compression.keep_signs,
+            2 ** (kind.bits - 1) - 1,
+        )
     else:
-        function, count = compression.keep_largest if isinstance(kind, TopK) else compression.keep_random, kind.kept(n)
+        function, count = (
+            compression.keep_largest if isinstance(kind, TopK) else compression.keep_random,
+            kind.kept(n),
+        )
     return compression.Compress.bind(function, compression.Size(count=count))

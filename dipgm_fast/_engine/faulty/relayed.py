@@ -31,7 +31,8 @@ class Step(Record):
 
 
 class RelayedRun(Run):
-    """Messages are repeated until they are through, so the steps are those on a perfect network, but take longer.
+    """Messages are repeated until they are through, so the steps are those on a perfect network,
+    but take longer.
 
     Each step is computed at once, and shown only from the round in which its last message arrives.
     """
@@ -75,7 +76,10 @@ class RelayedRun(Run):
         own, step = self._inner.setting, self._step
         assert own.journal is not None
         own.monitor.logged = own.monitor.n_inner = 0
-        step.ending, step.start = _ENDINGS.index(self._inner.advance(1, True)), self.setting.monitor.round
+        step.ending, step.start = (
+            _ENDINGS.index(self._inner.advance(1, True)),
+            self.setting.monitor.round,
+        )
         end, step.numbers, step.bits = self._courier.carry(own.journal, step.start)
         step.end, step.gradients = max(end, step.start + 1), own.tally.pop("gradients", 0)
         self.setting.monitor.n_inner += own.monitor.n_inner
@@ -83,7 +87,10 @@ class RelayedRun(Run):
 
     def _show(self) -> None:
         self._x[:], self._dual[:] = map(made, self._inner.snapshot())
-        self._best, self.setting.monitor.residual = self._inner.best_point(True), self._inner.setting.monitor.residual
+        self._best, self.setting.monitor.residual = (
+            self._inner.best_point(True),
+            self._inner.setting.monitor.residual,
+        )
         if (x_ref := self.setting.x_ref) is not None:
             scale = math.sqrt(self.setting.network.n_agents) / self.setting.monitor.reference_size
             self._step.distance = scale * float(np.linalg.norm(self._x[0] - x_ref))
@@ -95,7 +102,9 @@ class RelayedRun(Run):
         count = min(count, step.end - monitor.round)
         # A step's costs are spread evenly over its rounds.
         shares = (monitor.round - step.start + np.arange(count + 1)) / (step.end - step.start)
-        spent = np.diff(np.floor(shares[:, None] * [step.numbers, step.bits, step.gradients]), axis=0)
+        spent = np.diff(
+            np.floor(shares[:, None] * [step.numbers, step.bits, step.gradients]), axis=0
+        )
         numbers, bits, gradients = map(int, spent.sum(axis=0))
         setting.tally.update(carried=numbers, bits=bits, gradients=gradients, made=count)
         self._costs = np.column_stack((np.ones(count), spent[:, 1], spent[:, 2] * setting.n_rows))
@@ -111,11 +120,16 @@ class RelayedRun(Run):
         inner, own = self._inner.save(), self._inner.setting.monitor
         counters = {name: getattr(own, name) for name in ("round", "residual")}
         arrays = {"held_x": self._x, "held_dual": self._dual, "held_best": self._best}
-        return Saved(inner.arrays | arrays, inner.records | {"step": self._step.scalars(), "own_monitor": counters})
+        return Saved(
+            inner.arrays | arrays,
+            inner.records | {"step": self._step.scalars(), "own_monitor": counters},
+        )
 
     def restore(self, saved: Saved) -> None:
         self._step.set_scalars(saved.records["step"])
-        self._x, self._dual, self._best = (saved.arrays[f"held_{name}"] for name in ("x", "dual", "best"))
+        self._x, self._dual, self._best = (
+            saved.arrays[f"held_{name}"] for name in ("x", "dual", "best")
+        )
         if self._step.end:
             self._inner.restore(saved)
             own = self._inner.setting

@@ -43,12 +43,17 @@ class Transport:
     def _while_awake(self, step: Step) -> Step:
         setting = self._setting
         op = faults.Sleepers(
-            faults=self.faults, monitor=setting.monitor, first_agent=setting.peers.block.start, step=step
+            faults=self.faults,
+            monitor=setting.monitor,
+            first_agent=setting.peers.block.start,
+            step=step,
         )
         return Step.bind(faults.awake_step, op)
 
     def take_attendance(self, rows: Array) -> None:
-        self._schedule.add(faults.attendance_step, faults.Attendance(rows=rows, has_woken=self.has_woken))
+        self._schedule.add(
+            faults.attendance_step, faults.Attendance(rows=rows, has_woken=self.has_woken)
+        )
         self._schedule.wrap = None
 
     def costs(self, count: int) -> Array:
@@ -63,7 +68,9 @@ class Transport:
     @functools.cached_property
     def _table(self) -> Array:
         size = _TABLE + self._buffers.n
-        return np.random.RandomState(self.faults.seed % 2**32).permutation((np.arange(size) + 0.5) / size)
+        return np.random.RandomState(self.faults.seed % 2**32).permutation(
+            (np.arange(size) + 0.5) / size
+        )
 
     def _kept(self, name: str, n_rows: int) -> Array:
         require_memory(8 * n_rows * self._buffers.width, "the messages on the network's edges")
@@ -71,17 +78,30 @@ class Transport:
         return matrix
 
     def _links(
-        self, weights: sp.csr_array | None, chance: float, *, is_number: bool = False, extra: int = 0
+        self,
+        weights: sp.csr_array | None,
+        chance: float,
+        *,
+        is_number: bool = False,
+        extra: int = 0,
     ) -> links.Links:
-        setting, n, kind = self._setting, self._buffers.n, None if is_number else self._conditions.compression
+        setting, n, kind = (
+            self._setting,
+            self._buffers.n,
+            None if is_number else self._conditions.compression,
+        )
         numbers, bits = (1, 64) if is_number else kind.message_size(n) if kind else (n, 64 * n)
-        n_headers = bool(self._conditions.delay) + 2 * bool(kind and self._kinds & {"loss", "delay"})
+        n_headers = bool(self._conditions.delay) + 2 * bool(
+            kind and self._kinds & {"loss", "delay"}
+        )
         self.is_random |= chance < 1
         self._n_streams += 1
         return links.Links(
             faults=self.faults,
             monitor=setting.monitor,
-            graph=graph_record(setting.peers.links(setting.graph.links if weights is None else weights)),
+            graph=graph_record(
+                setting.peers.links(setting.graph.links if weights is None else weights)
+            ),
             agents=setting.peers.agents,
             stream=self._n_streams,
             chance=chance,
@@ -93,12 +113,27 @@ class Transport:
     def _coder(self, n_rows: int, memory: float) -> links.Coder:
         assert self._conditions.compression is not None
         compress = compressor(self._conditions.compression, n := self._buffers.n)
-        return links.Coder(compress=compress, n=n, memory=memory, dither=self._table, base=self._kept("base", n_rows))
+        return links.Coder(
+            compress=compress,
+            n=n,
+            memory=memory,
+            dither=self._table,
+            base=self._kept("base", n_rows),
+        )
 
     def _channels(
-        self, own: links.Links, compresses: bool, memory: float, uptake: float = 1.0, is_exact: bool = False
+        self,
+        own: links.Links,
+        compresses: bool,
+        memory: float,
+        uptake: float = 1.0,
+        is_exact: bool = False,
     ) -> dict[str, Any]:
-        count, delay, noise = 2 * len(own.graph.weights), self._conditions.delay, self._conditions.noise
+        count, delay, noise = (
+            2 * len(own.graph.weights),
+            self._conditions.delay,
+            self._conditions.noise,
+        )
         depth = delay and (1 + compresses) * delay + 1
         flying, due, newest = (
             self._kept("flying", count * depth),
@@ -124,7 +159,9 @@ class Transport:
     def encode(self, x: Array, out: Array, memory: float, chance: float) -> None:
         coder = self._coder(self._buffers.n_agents, memory)
         self._schedule.add(
-            links.broadcast_step, links.Broadcast(links=self._links(None, chance), coder=coder, x=x, out=out), [out]
+            links.broadcast_step,
+            links.Broadcast(links=self._links(None, chance), coder=coder, x=x, out=out),
+            [out],
         )
 
     def exchange(
@@ -143,7 +180,13 @@ class Transport:
         if compresses or (self._kinds & {"delay", "noise"} and not is_number):
             follows_own = compresses and not self._setting.graph.is_directed
             parts = self._channels(own, compresses, memory)
-            op = links.Mixing(**parts, follows_own=follows_own, takes_signs=function is graph.sign_step, x=x, out=out)
+            op = links.Mixing(
+                **parts,
+                follows_own=follows_own,
+                takes_signs=function is graph.sign_step,
+                x=x,
+                out=out,
+            )
             schedule.add(links.mixing_step, op, [out], x, is_for_all=True)
             return
         live = own.graph.with_fields(weights=np.zeros(len(own.graph.weights)))
@@ -151,7 +194,12 @@ class Transport:
         schedule.add(function, graph.Exchange(graph=live, x=x, out=out), [out], x)
 
     def trade(
-        self, x: Array, out: Array, weights: sp.csr_array, rule: tuple[float, float, float], shakes_hands: bool
+        self,
+        x: Array,
+        out: Array,
+        weights: sp.csr_array,
+        rule: tuple[float, float, float],
+        shakes_hands: bool,
     ) -> None:
         own, (of_sent, of_heard, uptake) = self._links(weights, 1.0, extra=shakes_hands), rule
         op = links.Trade(
@@ -169,11 +217,15 @@ class Transport:
         self._schedule.add(links.trade_step, op, [out], x, is_for_all=True)
 
     def collect(self, x: Array, out: Array, weights: sp.csr_array, is_number: bool) -> None:
-        """The sum of the newest that have come from each neighbour. All of a round's share one fate."""
+        """The sum of the newest that have come from each neighbour. All of a round's share one
+        fate.
+        """
         own = self._links(weights, 1.0, is_number=is_number)
         own.stream = 0
         op = links.Trade(
-            **self._channels(own, "compression" in self._kinds and not is_number, 1.0, is_exact=is_number),
+            **self._channels(
+                own, "compression" in self._kinds and not is_number, 1.0, is_exact=is_number
+            ),
             of_sent=0.0,
             of_heard=0.0,
             gain=1.0,

@@ -1,9 +1,20 @@
-"""What `LocalRows` answers, for the multinomial loss. Arrays over rows have one row for each class."""
+"""What `LocalRows` answers, for the multinomial loss.
+
+Arrays over rows have one row for each class.
+"""
 
 import itertools
 
 import numpy as np
-from dipgm_kernels.smooth.passes import CURVATURE, DRIFTED, MAGNITUDE, MOST_DRIFT, N_FACTS, SLOPES, VALUE
+from dipgm_kernels.smooth.passes import (
+    CURVATURE,
+    DRIFTED,
+    MAGNITUDE,
+    MOST_DRIFT,
+    N_FACTS,
+    SLOPES,
+    VALUE,
+)
 
 from ..._base.checks import Array
 from ..._base.deferred import Deferred
@@ -13,14 +24,18 @@ from .local import BY_BLOCKING, BY_CURVATURE, CLEAR, TIE
 
 
 class LocalClasses:
-    """A row's Hessian is a weighted sum, over pairs of classes, of the squared difference of their margins."""
+    """A row's Hessian is a weighted sum, over pairs of classes, of the squared difference of their
+    margins.
+    """
 
     def __init__(self, smooth: MultinomialTerms, n_threads: int) -> None:
         self.smooth, self._passes = smooth, Passes(smooth.rows, smooth.block, n_threads)
         self._own = smooth.target.astype(np.intp), np.arange(len(smooth.target))
         self._is_own = np.arange(smooth.n_classes)[:, None] == self._own[0]
         self._chances = self._held = self._blocking = self._lent = np.zeros(self._is_own.shape)
-        self._pulls = self._kept_pulls = [np.zeros_like(self._passes.new_pulls())] * smooth.n_classes
+        self._pulls = self._kept_pulls = [
+            np.zeros_like(self._passes.new_pulls())
+        ] * smooth.n_classes
         self._is_intercept = np.tile(np.arange(smooth.block) >= smooth.n_inputs, smooth.n_classes)
         self._anchor = float(smooth.anchor.sum())
 
@@ -44,10 +59,14 @@ class LocalClasses:
         self._lent = damping * chances * (z > 0) / (4 + np.abs(z))
         slopes = np.where(self._is_own, -others / totals, chances)
         self._pulls = list(map(self._passes.pulls, weight * slopes))
-        facts[[VALUE, MAGNITUDE]] = (weight * values).sum() + 0.5 * self._anchor * x[self._is_intercept].sum() ** 2
+        facts[[VALUE, MAGNITUDE]] = (weight * values).sum() + 0.5 * self._anchor * x[
+            self._is_intercept
+        ].sum() ** 2
         facts[SLOPES] = (weight * slopes * slopes).sum() / len(z)
         facts[CURVATURE] = (weight * self._bends()).sum() / len(z)
-        facts[DRIFTED] = np.count_nonzero(weight * (abs(chances - self._held) > 0.5 * MOST_DRIFT * chances).any(axis=0))
+        facts[DRIFTED] = np.count_nonzero(
+            weight * (abs(chances - self._held) > 0.5 * MOST_DRIFT * chances).any(axis=0)
+        )
         return self._summed(self._pulls, x), facts
 
     def _bends(self) -> Array:
@@ -63,9 +82,13 @@ class LocalClasses:
         for k, m in itertools.combinations(range(self.smooth.n_classes), 2):
             if len(pair := np.flatnonzero((owner == k) | (owner == m))):
                 lent = self._is_own[k] * self._lent[m] + self._is_own[m] * self._lent[k]
-                gram = self._passes.hessian(self.smooth.weight * (self._chances[k] * self._chances[m] + lent), used)
+                gram = self._passes.hessian(
+                    self.smooth.weight * (self._chances[k] * self._chances[m] + lent), used
+                )
                 signs = np.where(owner[pair] == k, 1.0, -1.0)
-                out[np.ix_(pair, pair)] += gram[np.ix_(place[pair], place[pair])] * np.outer(signs, signs)
+                out[np.ix_(pair, pair)] += gram[np.ix_(place[pair], place[pair])] * np.outer(
+                    signs, signs
+                )
         return out
 
     def diagonal(self) -> Array:
@@ -76,14 +99,22 @@ class LocalClasses:
     def product(self, v: Array, by: int) -> tuple[Array, float]:
         z = self.smooth.class_margins(v)
         z -= z[self._own]
-        against_own = self._lent if by == BY_CURVATURE else self._blocking if by == BY_BLOCKING else 1 / len(z)
+        against_own = (
+            self._lent
+            if by == BY_CURVATURE
+            else self._blocking
+            if by == BY_BLOCKING
+            else 1 / len(z)
+        )
         slopes = against_own * z
         curvature = slopes * z
         slopes[self._own] = -slopes.sum(axis=0)
         if by == BY_CURVATURE:
             z -= (self._chances * z).sum(axis=0)
             slopes, curvature = slopes + self._chances * z, curvature + self._chances * z * z
-        total = float((self.smooth.weight * curvature).sum() + self._anchor * v[self._is_intercept].sum() ** 2)
+        total = float(
+            (self.smooth.weight * curvature).sum() + self._anchor * v[self._is_intercept].sum() ** 2
+        )
         return self._summed(list(map(self._passes.pulls, self.smooth.weight * slopes)), v), total
 
     def keep_gradients(self) -> None:
@@ -95,7 +126,9 @@ class LocalClasses:
 
     def block(self, d: Array, afresh: bool) -> Array:
         z = self.smooth.class_margins(d)
-        terms = np.array([self._passes.margins(np.abs(own), np.abs) for own in self.smooth.blocks(d)])
+        terms = np.array(
+            [self._passes.margins(np.abs(own), np.abs) for own in self.smooth.blocks(d)]
+        )
         gain, terms = (z[self._own] - z) * (self.smooth.weight > 0), terms + terms[self._own]
         rises = gain < -TIE * terms
         self._blocking = 1.0 * (rises if afresh else rises | (self._blocking > 0))

@@ -20,9 +20,11 @@ def length(v: Array) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """Sums are taken on columns and targets less their shifts, which changes only the intercept: the *working* x.
+    """Sums are taken on columns and targets less their shifts, which changes only the intercept:
+    the *working* x.
 
-    Each array has an entry for the intercept too. `mean` and `size`, the root mean square, are after the shift.
+    Each array has an entry for the intercept too. `mean` and `size`, the root mean square, are
+    after the shift.
     """
 
     n_features: int
@@ -40,7 +42,12 @@ class Columns:
         """For vectors that hold only these features, and then the intercept."""
         kept = np.concatenate((features, np.arange(self.n_features, len(self.shift))))
         return Columns(
-            len(features), self.shift[kept], self.target_shift, self.mean[kept], self.spread[kept], self.size[kept]
+            len(features),
+            self.shift[kept],
+            self.target_shift,
+            self.mean[kept],
+            self.spread[kept],
+            self.size[kept],
         )
 
     def true(self, x: Array, is_point: bool = True) -> Array:
@@ -57,7 +64,11 @@ class Columns:
         return x
 
     def relative_error(self, error: Array, x: Array, residual_size: float) -> float:
-        """Of working vectors: the worst of the plain error, the coefficients' alone, and theirs free of units."""
+        """Of working vectors: the worst of the plain error, the coefficients' alone, and theirs
+        free of units.
+        """
         assert len(error) == len(x) == len(self.shift)
         arrays = self.shift, self.mean, self.spread, self.size
-        return measures.relative_error(self.n_features, error, x, *arrays, self.target_shift, residual_size)
+        return measures.relative_error(
+            self.n_features, error, x, *arrays, self.target_shift, residual_size
+        )

@@ -11,14 +11,20 @@ _MOST_STEPS = 300
 
 
 class Preconditioner:
-    """The inverse of the Hessian, were the free columns uncorrelated and each row's curvature the same."""
+    """The inverse of the Hessian, were the free columns uncorrelated and each row's curvature the
+    same.
+    """
 
-    def __init__(self, columns: Columns, curvature: float, ridge: Array | float, is_free: Array) -> None:
+    def __init__(
+        self, columns: Columns, curvature: float, ridge: Array | float, is_free: Array
+    ) -> None:
         self._centres = columns.has_intercept and bool(is_free[-1])
         self._mean = np.append(columns.mean[:-1], 0.0)
         units = np.append(columns.spread[:-1], 1.0) if self._centres else columns.size
         self.diagonal = curvature * units * units + ridge
-        self._inverse = np.divide(is_free, self.diagonal, out=np.zeros(len(units)), where=self.diagonal > 0)
+        self._inverse = np.divide(
+            is_free, self.diagonal, out=np.zeros(len(units)), where=self.diagonal > 0
+        )
 
     def __call__(self, residual: Array) -> Array:
         if not self._centres:
@@ -44,7 +50,9 @@ def conjugate_gradients(
         if not size > fall * fall * first:
             break
         image = product(direction)
-        if not (curvature := inner(direction, image)) > 1e-14 * inner(direction, precondition.inverse(direction)):
+        if not (curvature := inner(direction, image)) > 1e-14 * inner(
+            direction, precondition.inverse(direction)
+        ):
             break
         x += size / curvature * direction
         residual -= size / curvature * image

@@ -21,7 +21,9 @@ def _blocked_features(form: Form, d: Array, has_rows: bool) -> Array:
     blocked = np.zeros(len(d), bool)
     for part, _ in form.parts():
         if (own := part.separable()) is not None:
-            blocked |= (has_rows * own.l1 + own.l2 > 0) | np.isfinite(np.where(d > 0, own.upper, own.lower))
+            blocked |= (has_rows * own.l1 + own.l2 > 0) | np.isfinite(
+                np.where(d > 0, own.upper, own.lower)
+            )
     return blocked
 
 
@@ -38,7 +40,9 @@ def _final_slope(part: Form, x: Array, d: Array) -> float:
         return float((own.l1 * np.abs(d)).sum())
     reach, here = _FAR / (length(d) or 1.0), part.value(x, math.inf)
     rise = part.value(x + reach * d, 0.0) - here
-    return 0.0 if abs(rise) <= _TIE * abs(here) else rise / reach if math.isfinite(rise) else math.inf
+    return (
+        0.0 if abs(rise) <= _TIE * abs(here) else rise / reach if math.isfinite(rise) else math.inf
+    )
 
 
 class Escape:
@@ -61,11 +65,17 @@ class Escape:
     def _own_slope(self, question: Array) -> Answer:
         penalties, (x, d) = self._setting.penalties, np.split(question, 2)
         holders = zip(penalties.forms, penalties.counts, strict=True)
-        slopes = [count * factor * _final_slope(part, x, d) for form, count in holders for part, factor in form.parts()]
+        slopes = [
+            count * factor * _final_slope(part, x, d)
+            for form, count in holders
+            for part, factor in form.parts()
+        ]
         return Answer(np.array([sum(slopes)]))
 
     def lies_near(self, d: Array, x: Array, columns: Columns) -> bool:
-        """Whether d is such a direction, once the rows that block it are held still. Both vectors are working ones."""
+        """Whether d is such a direction, once the rows that block it are held still. Both vectors
+        are working ones.
+        """
         n, is_free = self._n, np.ones(len(d), bool)
         is_free[:n] = (self._setting.smooth.ridge[:n] == 0) & (self._blocked(d[:n]).numbers == 0)
         units = np.where(columns.size > 0, columns.size, 1.0)
@@ -80,8 +90,12 @@ class Escape:
                 # Projecting may have turned a feature towards its bound.
                 slope += self._slope(np.concatenate((x[:n], d[:n]))).numbers[0]
                 is_free[:n] &= self._blocked(d[:n]).numbers == 0
-                return not d[~is_free].any() and bool(slope < -_TIE * terms or (n_falling and slope <= 0))
-            d = d - conjugate_gradients(self._blocking_product, self._blocking_product(d), precondition, 1e-13)
+                return not d[~is_free].any() and bool(
+                    slope < -_TIE * terms or (n_falling and slope <= 0)
+                )
+            d = d - conjugate_gradients(
+                self._blocking_product, self._blocking_product(d), precondition, 1e-13
+            )
         return False
 
     def _blocking_product(self, v: Array) -> Array:

@@ -1,4 +1,6 @@
-"""One process's share of the sums: what its own agents answer, from rows or from given quadratics."""
+"""One process's share of the sums: what its own agents answer, from rows or from
+given quadratics.
+"""
 
 import numpy as np
 from dipgm_kernels.smooth.passes import CURVATURE, MAGNITUDE, N_FACTS, SLOPES, VALUE
@@ -10,9 +12,11 @@ from ..._binding.passes import NONE, Passes
 from ..._binding.smooth import SmoothTerms
 from .columns import inner
 
-# Row weights for a product: the loss's curvature, the sample's own, or those of the rows that block an escape.
+# Row weights for a product: the loss's curvature, the sample's own, or those of the rows that block
+# an escape.
 BY_CURVATURE, BY_SAMPLE, BY_BLOCKING = range(3)
-# A margin is 0 within the first share of the terms that add up to it, and surely not 0 beyond the second.
+# A margin is 0 within the first share of the terms that add up to it, and surely not 0 beyond the
+# second.
 TIE, CLEAR = 1e-10, 1e-6
 
 
@@ -21,7 +25,9 @@ class LocalRows:
         self.smooth, self._passes = smooth, Passes(smooth.rows, smooth.n, n_threads)
         self._first_caps = smooth.first_caps() if smooth.loss.has_domain else NONE
         self._caps, self._blocking = self._first_caps.copy(), NONE
-        self._sweep = self._passes.new_sweep(*smooth.expansion(self._caps), smooth.weight, not smooth.loss.is_quadratic)
+        self._sweep = self._passes.new_sweep(
+            *smooth.expansion(self._caps), smooth.weight, not smooth.loss.is_quadratic
+        )
         self._kept_pulls = np.zeros_like(self._sweep.pulls)
 
     def moments(self) -> tuple[Array, Array]:
@@ -37,7 +43,9 @@ class LocalRows:
             np.multiply(self._first_caps, cap_level, out=self._caps)
         gradient, facts = self._passes.sweep(self._sweep, x)
         if self._caps.size:
-            n_capped = int(np.count_nonzero(self._sweep.curvature > 0.999 * self._caps * self.smooth.weight))
+            n_capped = int(
+                np.count_nonzero(self._sweep.curvature > 0.999 * self._caps * self.smooth.weight)
+            )
         return gradient, np.concatenate((facts, [n_capped]))
 
     @property
@@ -65,7 +73,9 @@ class LocalRows:
         return self._passes.by_agent(self._kept_pulls), self._passes.total(self._kept_pulls)
 
     def block(self, d: Array, afresh: bool) -> Array:
-        """Counts the rows whose loss rises far out along d, which now block, and those whose loss falls."""
+        """Counts the rows whose loss rises far out along d, which now block, and those whose loss
+        falls.
+        """
         smooth = self.smooth
         z, terms = self._passes.margins(d), self._passes.margins(np.abs(d), np.abs)
         way = np.zeros_like(z) if smooth.loss.escape is None else smooth.loss.escape(smooth.target)
@@ -81,17 +91,32 @@ class LocalQuadratics:
     def __init__(self, smooth: SmoothTerms) -> None:
         assert smooth.given_quadratics is not None
         self.smooth, (packed, linear), n = smooth, smooth.given_quadratics, smooth.n
-        self._matrix = grams.unpack(packed.reshape(smooth.n_agents, -1).sum(axis=0), smooth.width)[:n, :n].copy()
-        self._linear, self._linear_size = linear[:, :n].sum(axis=0), np.abs(linear[:, :n]).sum(axis=0)
+        self._matrix = grams.unpack(packed.reshape(smooth.n_agents, -1).sum(axis=0), smooth.width)[
+            :n, :n
+        ].copy()
+        self._linear, self._linear_size = (
+            linear[:, :n].sum(axis=0),
+            np.abs(linear[:, :n]).sum(axis=0),
+        )
         self._x = self._kept_x = np.zeros(n)
 
     def moments(self) -> tuple[Array, Array]:
-        return np.array([np.zeros(self.smooth.n), np.maximum(self._matrix.diagonal(), 0)]), np.zeros(2)
+        return np.array(
+            [np.zeros(self.smooth.n), np.maximum(self._matrix.diagonal(), 0)]
+        ), np.zeros(2)
 
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Array]:
-        self._x, image, diagonal = x.copy(), np.einsum("ij,j", self._matrix, x), self._matrix.diagonal()
+        self._x, image, diagonal = (
+            x.copy(),
+            np.einsum("ij,j", self._matrix, x),
+            self._matrix.diagonal(),
+        )
         facts, terms = np.zeros(N_FACTS + 1), x * (0.5 * image + self._linear)
-        facts[[VALUE, MAGNITUDE, CURVATURE]] = terms.sum(), np.abs(terms).sum(), self.smooth.n_agents
+        facts[[VALUE, MAGNITUDE, CURVATURE]] = (
+            terms.sum(),
+            np.abs(terms).sum(),
+            self.smooth.n_agents,
+        )
         facts[SLOPES] = (self._linear_size[diagonal > 0] ** 2 / diagonal[diagonal > 0]).sum()
         return image + self._linear, facts
 
@@ -103,7 +128,10 @@ class LocalQuadratics:
 
     def product(self, v: Array, by: int) -> tuple[Array, float]:
         """The given numbers are themselves rounded, so curvature within that counts as none."""
-        image, size = np.einsum("ij,j", self._matrix, v), np.einsum("i,ij,j", abs(v), abs(self._matrix), abs(v))
+        image, size = (
+            np.einsum("ij,j", self._matrix, v),
+            np.einsum("i,ij,j", abs(v), abs(self._matrix), abs(v)),
+        )
         return image, max(float(np.einsum("i,i", image, v) - 1e-15 * size), 0.0)
 
     def keep_gradients(self) -> None:
@@ -116,7 +144,14 @@ class LocalQuadratics:
 
     def block(self, d: Array, afresh: bool) -> Array:
         """Also the slope along d, and the size of its terms."""
-        return np.array([self.product(d, 0)[1] > 0, 0.0, (self._linear * d).sum(), (self._linear_size * abs(d)).sum()])
+        return np.array(
+            [
+                self.product(d, 0)[1] > 0,
+                0.0,
+                (self._linear * d).sum(),
+                (self._linear_size * abs(d)).sum(),
+            ]
+        )
 
 
 Local = LocalRows | LocalQuadratics

@@ -67,13 +67,17 @@ class SummedSmooth:
     def _own_shift(self, question: Array) -> Answer:
         self.shift, self.local = expanded(question[1:], self._n), self._unshifted
         if question.any():
-            self.local = local_terms(self._setting.smooth.shifted(self.shift, question[0]), self._setting.n_threads)
+            self.local = local_terms(
+                self._setting.smooth.shifted(self.shift, question[0]), self._setting.n_threads
+            )
             self._tree.use_everywhere(np.flatnonzero(self.shift))
         return Answer()
 
     def _own_expansion(self, question: Array) -> Answer:
         self._tree.tally["gradients"] += 1
-        gradient, facts = self.local.expand(expanded(question[2:], self._n), question[0], question[1])
+        gradient, facts = self.local.expand(
+            expanded(question[2:], self._n), question[0], question[1]
+        )
         return Answer(facts, gradient[None])
 
     def _own_hessian(self, question: Array) -> Answer:
@@ -91,7 +95,9 @@ class SummedSmooth:
         return Answer(self.local.block(expanded(question[1:], self._n), bool(question[0])))
 
     def survey(self) -> Columns:
-        """Find the columns' means and spreads, and shift those far off centre. A constant becomes exactly 0."""
+        """Find the columns' means and spreads, and shift those far off centre. A constant becomes
+        exactly 0.
+        """
         smooth, n = self._setting.smooth, self._setting.smooth.n_features
         has_intercept, shifts = smooth.n > n, np.zeros(smooth.n + 1)
         for attempt in range(_MOST_SHIFTS + 1):
@@ -99,10 +105,14 @@ class SummedSmooth:
             assert columns is not None
             if not np.isfinite(columns).all() or not np.isfinite(targets).all():
                 raise ValueError("the data are too large to square; rescale them")
-            means, squares = np.concatenate((columns, targets[:, None]), axis=1) / self._setting.network.n_agents
+            means, squares = (
+                np.concatenate((columns, targets[:, None]), axis=1) / self._setting.network.n_agents
+            )
             variances = np.maximum(squares - means * means, 0)
             is_off = (means * means > _OFF_CENTRE * variances) & smooth.has_own_columns
-            is_off[n:] &= np.arange(n, smooth.n + 1) == (smooth.n if has_intercept and smooth.loss.of_residual else -1)
+            is_off[n:] &= np.arange(n, smooth.n + 1) == (
+                smooth.n if has_intercept and smooth.loss.of_residual else -1
+            )
             if attempt == _MOST_SHIFTS or not is_off.any():
                 break
             shifts[is_off] += means[is_off]
@@ -113,7 +123,9 @@ class SummedSmooth:
             # Without an intercept to absorb it, the shift only served to find the spreads.
             mean, shifts = mean + shifts[:-1], np.zeros_like(shifts)
             self._shift(np.zeros(1))
-        return Columns(n, shifts[:-1], float(shifts[-1]), mean, spread, np.sqrt(spread * spread + mean * mean))
+        return Columns(
+            n, shifts[:-1], float(shifts[-1]), mean, spread, np.sqrt(spread * spread + mean * mean)
+        )
 
     def expand(self, x: Array, damping: float, cap_level: float) -> Expanded:
         facts, gradient, *_ = self._expand(np.concatenate(([damping, cap_level], compact(x))))

@@ -1,6 +1,7 @@
 """Questions go down a spanning tree from agent 0, and the sums of the agents' answers come back up.
 
-Within a process the answers are added in place, and counted as the tree's messages. Between processes they are sent.
+Within a process the answers are added in place, and counted as the tree's messages. Between
+processes they are sent.
 """
 
 import functools
@@ -18,9 +19,11 @@ _DONE = 0
 
 
 class Answer(NamedTuple):
-    """`vectors` have an entry for each column, and `matrix` is symmetric on the columns that the question lists.
+    """`vectors` have an entry for each column, and `matrix` is symmetric on the columns that the
+    question lists.
 
-    Of those two, an edge carries only the columns that the agents below it use. Of `symmetric`, it carries a triangle.
+    Of those two, an edge carries only the columns that the agents below it use. Of `symmetric`, it
+    carries a triangle.
     """
 
     numbers: Array = NOTHING
@@ -93,7 +96,9 @@ class Tree:
 
     def _learn_supports(self) -> None:
         peers, smooth = self._peers, self._setting.smooth
-        self._used[peers.rank] = own = np.full(self._n, not (smooth.loss.has_rows and smooth.has_own_columns))
+        self._used[peers.rank] = own = np.full(
+            self._n, not (smooth.loss.has_rows and smooth.has_own_columns)
+        )
         own[smooth.rows.columns] = True
         for child in peers.children if self._bits is not None else ():
             listed = peers.receive(child).astype(np.intp)
@@ -102,7 +107,9 @@ class Tree:
         if self._bits is None:
             self._used |= dict.fromkeys(peers.children, own)
         elif peers.rank:
-            peers.send(peers.parent, np.append(own.sum(), NOTHING if own.all() else np.flatnonzero(own)))
+            peers.send(
+                peers.parent, np.append(own.sum(), NOTHING if own.all() else np.flatnonzero(own))
+            )
 
     def use_everywhere(self, columns: Array) -> None:
         """From now on, every agent uses these columns."""
@@ -114,7 +121,9 @@ class Tree:
             vars(self).pop("_sizes", None)
 
     def service(self, answer: Service) -> Service:
-        """Every process must offer the same services in the same order. Returns the leader's way to ask."""
+        """Every process must offer the same services in the same order. Returns the leader's way to
+        ask.
+        """
         self._services.append(answer)
         return functools.partial(self._ask, len(self._services))
 
@@ -135,7 +144,9 @@ class Tree:
         order = 0 if answer.symmetric is None else len(answer.symmetric)
         total = self._n_edges * (len(answer.numbers) + order * (order + 1) // 2)
         if answer.vectors is not None:
-            total += len(answer.vectors) * (self._n_edges * self._n if self._bits is None else int(self._sizes.sum()))
+            total += len(answer.vectors) * (
+                self._n_edges * self._n if self._bits is None else int(self._sizes.sum())
+            )
         if answer.matrix is not None and self._bits is None:
             total += self._n_edges * len(question) * (len(question) + 1) // 2
         elif answer.matrix is not None and self._bits is not None:
@@ -145,7 +156,10 @@ class Tree:
         return total
 
     def lead(self, job: Callable[[], Array]) -> Array:
-        """The leader does the job, while the others answer its questions. All get what it returns."""
+        """The leader does the job, while the others answer its questions.
+
+        All get what it returns.
+        """
         peers = self._peers
         if peers.rank == 0:
             self._tell(_DONE, outcome := job())
@@ -156,7 +170,9 @@ class Tree:
             if code == _DONE:
                 self._tell(_DONE, message)
                 return message
-            peers.send(peers.parent, _packed(self._ask(code, message), self._used[peers.rank], message))
+            peers.send(
+                peers.parent, _packed(self._ask(code, message), self._used[peers.rank], message)
+            )
 
 
 def _sent_entries(answer: Answer, used: Array, question: Array) -> Iterator[tuple[Array, Any]]:
@@ -172,7 +188,9 @@ def _sent_entries(answer: Answer, used: Array, question: Array) -> Iterator[tupl
 
 
 def _packed(answer: Answer, used: Array, question: Array) -> Array:
-    return np.concatenate([part[index].ravel() for part, index in _sent_entries(answer, used, question)])
+    return np.concatenate(
+        [part[index].ravel() for part, index in _sent_entries(answer, used, question)]
+    )
 
 
 def _add(answer: Answer, message: Array, used: Array, question: Array) -> None:

@@ -1,1 +1,3 @@
-"""method="newton": a proximal Newton method, whose gradients and Hessians are summed along a spanning tree."""
+"""method="newton": a proximal Newton method, whose gradients and Hessians are summed along a
+spanning tree.
+"""

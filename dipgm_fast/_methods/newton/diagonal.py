@@ -1,4 +1,6 @@
-"""The subproblem of denoising: a diagonal Hessian, and one large piecewise linear penalty that all agents hold."""
+"""The subproblem of denoising: a diagonal Hessian, and one large piecewise linear penalty that all
+agents hold.
+"""
 
 import math
 
@@ -17,7 +19,12 @@ class DiagonalSolver:
     """`blocks` are the rows of the sum of the agents' penalties."""
 
     def __init__(self, blocks: list[LinearRows], n: int) -> None:
-        self.ridge, self._blocks, self._unit, self._face = np.zeros(n), blocks, np.zeros(n), Face(0, 0.0)
+        self.ridge, self._blocks, self._unit, self._face = (
+            np.zeros(n),
+            blocks,
+            np.zeros(n),
+            Face(0, 0.0),
+        )
         self.memory: dict[str, Array] = {}
         """The last subproblem, and its solution if that was accurate."""
 
@@ -25,7 +32,9 @@ class DiagonalSolver:
         """It is always given all."""
 
     def _recalled(self, model: Model, start: Array, linear: Array, size: float) -> Solution | None:
-        """The method has no warm start. But a model that has hardly changed has hardly another minimum."""
+        """The method has no warm start. But a model that has hardly changed has hardly another
+        minimum.
+        """
         memory = self.memory
         if not memory or not np.array_equal(memory["unit"], model.unit):
             return None
@@ -39,7 +48,9 @@ class DiagonalSolver:
 
     def solve(self, model: Model, start: Array, slope: Array, noise: Noise) -> Solution:
         linear, least_size = slope - model.matrix * start, 1e-3 * length(slope)
-        if (solution := self._recalled(model, start, linear, max(length(start), least_size))) is not None:
+        if (
+            solution := self._recalled(model, start, linear, max(length(start), least_size))
+        ) is not None:
             return solution
         if not np.array_equal(model.unit, self._unit):
             self._unit, self._solver = model.unit, InteriorPoint(self._blocks, model.unit)
@@ -59,5 +70,11 @@ class DiagonalSolver:
             y = np.zeros(len(y))
         doubt, self.memory = doubt * (y != 0), {}
         if math.sqrt(last.gap) <= _ACCEPTABLE * size:
-            self.memory = {"unit": model.unit, "curvature": model.matrix, "linear": linear, "y": y, "doubt": doubt}
+            self.memory = {
+                "unit": model.unit,
+                "curvature": model.matrix,
+                "linear": linear,
+                "y": y,
+                "doubt": doubt,
+            }
         return Solution(y, True, steps, self._face, doubt)

@@ -40,23 +40,41 @@ class RowEnvelopes:
     def __init__(self, pieces: Sequence[Piece], counts: Array, n: int, n_threads: int) -> None:
         blocks = [piece.part for piece in pieces if isinstance(piece.part, LinearRows)]
         heights = [len(block.offset) for block in blocks]
-        lengths = np.concatenate([block.matrix.indptr[1:] - block.matrix.indptr[:-1] for block in blocks])
-        data, indices = (np.concatenate([getattr(b.matrix, name) for b in blocks]) for name in ("data", "indices"))
-        self._matrix = sp.csr_array((data, indices, np.append(0, np.cumsum(lengths))), shape=(len(lengths), n))
+        lengths = np.concatenate(
+            [block.matrix.indptr[1:] - block.matrix.indptr[:-1] for block in blocks]
+        )
+        data, indices = (
+            np.concatenate([getattr(b.matrix, name) for b in blocks])
+            for name in ("data", "indices")
+        )
+        self._matrix = sp.csr_array(
+            (data, indices, np.append(0, np.cumsum(lengths))), shape=(len(lengths), n)
+        )
         self._holder, self._counts = np.repeat([piece.holder for piece in pieces], heights), counts
-        offset, lower, upper = (np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:])
+        offset, lower, upper = (
+            np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:]
+        )
         factor = np.repeat([piece.factor for piece in pieces], heights)
         weight = counts[self._holder] * (lengths > 0)
         # The layout sorts the rows, and their numbers ride along as targets.
-        stored = shards.store([(self._matrix, np.arange(1.0 * len(lengths)))], [weight], False, False, 0.0)
+        stored = shards.store(
+            [(self._matrix, np.arange(1.0 * len(lengths)))], [weight], False, False, 0.0
+        )
         self._order, self._weight = stored.target.astype(np.intp), stored.weight
         self._passes, self._offset = Passes(stored.rows, n, n_threads), offset[self._order]
         self.multipliers, self._updated, shifted, length = np.zeros((4, len(self._order)))
         lower, upper = ((factor * side)[self._order] for side in (lower, upper))
         self._record = envelopes.Hinges(
-            offset=shifted, lower=lower, upper=upper, length=length, multiplier=self.multipliers, updated=self._updated
+            offset=shifted,
+            lower=lower,
+            upper=upper,
+            length=length,
+            multiplier=self.multipliers,
+            updated=self._updated,
         )
-        self._sweep = self._passes.new_sweep(envelopes.hinge_envelope, self._record, self._weight, True)
+        self._sweep = self._passes.new_sweep(
+            envelopes.hinge_envelope, self._record, self._weight, True
+        )
         self._unit = np.zeros(n)
 
     def begin(self, x: Array, unit: Array) -> None:
@@ -87,7 +105,9 @@ class RowEnvelopes:
         """One row for each holder."""
         rows = self._order[self._weight > 0]
         spread = self.multipliers[self._weight > 0], (self._holder[rows], rows)
-        return (sp.csr_array(spread, shape=(len(self._counts), len(self._holder))) @ self._matrix).toarray()
+        return (
+            sp.csr_array(spread, shape=(len(self._counts), len(self._holder))) @ self._matrix
+        ).toarray()
 
     def state(self) -> list[Array]:
         return [self.multipliers]
@@ -96,13 +116,18 @@ class RowEnvelopes:
 class BlockEnvelopes:
     """With `is_uniform`, the proxes take one step for all features."""
 
-    def __init__(self, pieces: Sequence[Piece], counts: Array, n: int, n_threads: int, is_uniform: bool) -> None:
+    def __init__(
+        self, pieces: Sequence[Piece], counts: Array, n: int, n_threads: int, is_uniform: bool
+    ) -> None:
         terms = [piece.part for piece in pieces if isinstance(piece.part, Term)]
         self._holder, self._n_holders = np.array([piece.holder for piece in pieces]), len(counts)
         self.kind = UNIFORM if is_uniform else SCALED
         self._is_uniform, self._metric = is_uniform, np.full(n, 1.0 if is_uniform else 0.5)
         costs = np.array([term.cost + 8 * n + 50 for term in terms])
-        first, state_at = split_evenly(costs, _MOST_SUMS), np.cumsum([0, *(term.state_size for term in terms)])
+        first, state_at = (
+            split_evenly(costs, _MOST_SUMS),
+            np.cumsum([0, *(term.state_size for term in terms)]),
+        )
         multipliers, updated, points = np.zeros((3, len(terms), n))
         self._record = envelopes.Blocks(
             proxes=[term.prox for term in terms],
@@ -121,10 +146,16 @@ class BlockEnvelopes:
         )
         scratch_size = max(term.scratch_size for term in terms) + 2 * n
         self._slopes = Task(costs, scratch_size, n_threads, self._metric)
-        self._curvatures = Task(n * np.add.reduceat(costs, first[:-1]), scratch_size, n_threads, self._metric)
+        self._curvatures = Task(
+            n * np.add.reduceat(costs, first[:-1]), scratch_size, n_threads, self._metric
+        )
 
     def begin(self, x: Array, unit: Array) -> None:
-        self._x, self._unit, self._longest = x, unit, uniform_step(unit) if self._is_uniform else unit.max() ** 2
+        self._x, self._unit, self._longest = (
+            x,
+            unit,
+            uniform_step(unit) if self._is_uniform else unit.max() ** 2,
+        )
         self._record.typical[:] = unit * (np.abs(x / unit).max() or 1.0)
         if not self._is_uniform:
             self._metric[:] = unit * unit / self._longest
@@ -136,7 +167,11 @@ class BlockEnvelopes:
         rounding = 4 * EPSILON * (np.abs(op.x) + op.step * self._metric * np.abs(op.multipliers))
         self._apart = apart = np.maximum(np.abs(op.x - op.points) - rounding, 0) / self._unit
         distance = float(np.einsum("b,bj,bj", op.counts, apart, apart))
-        return np.einsum("b,bj", op.counts, op.updated), np.inf if op.capped.any() else distance, 1.0
+        return (
+            np.einsum("b,bj", op.counts, op.updated),
+            np.inf if op.capped.any() else distance,
+            1.0,
+        )
 
     def curvature(self) -> Array:
         self._curvatures.run(envelopes.envelope_curvature_step, self._record)
@@ -164,7 +199,9 @@ def uniform_step(unit: Array) -> float:
 
 def ridge_of(form: Form) -> Any:
     """The l2 weights among its parts: one number, or one per feature."""
-    return sum(factor * own.l2 for part, factor in form.parts() if (own := part.separable()) is not None)
+    return sum(
+        factor * own.l2 for part, factor in form.parts() if (own := part.separable()) is not None
+    )
 
 
 def envelopes_of(
@@ -179,13 +216,21 @@ def envelopes_of(
                 l1, _, lower, upper = (np.full(n, side, float) for side in own)
                 blocks = LassoForm(l1).rows() + BoxForm(lower, upper).rows()
             if blocks is not None:
-                rows += [Piece(holder, scale * factor, block) for block in blocks if (block.lower < block.upper).any()]
+                rows += [
+                    Piece(holder, scale * factor, block)
+                    for block in blocks
+                    if (block.lower < block.upper).any()
+                ]
             elif part.term().most_spread == 1:
                 uniform.append(Piece(holder, scale * factor, part.term()))
             else:
                 scaled.append(Piece(holder, scale * factor, part.term(Mode(uniform=False))))
-    groups: list[RowEnvelopes | BlockEnvelopes] = [RowEnvelopes(rows, counts, n, n_threads)] if rows else []
+    groups: list[RowEnvelopes | BlockEnvelopes] = (
+        [RowEnvelopes(rows, counts, n, n_threads)] if rows else []
+    )
     groups += [
-        BlockEnvelopes(pieces, counts, n, n_threads, pieces is uniform) for pieces in (scaled, uniform) if pieces
+        BlockEnvelopes(pieces, counts, n, n_threads, pieces is uniform)
+        for pieces in (scaled, uniform)
+        if pieces
     ]
     return groups

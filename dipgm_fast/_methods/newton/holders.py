@@ -1,4 +1,6 @@
-"""The agents' penalties, as the leader asks after them. If they are all equal, its own will do and nothing is sent."""
+"""The agents' penalties, as the leader asks after them. If they are all equal, its own will do and
+nothing is sent.
+"""
 
 import numpy as np
 
@@ -20,7 +22,11 @@ def _absorbed(form: Form, scale: float, x: Array, push: Array) -> Array:
 
 class Holders:
     def __init__(self, setting: Setting, tree: Tree, is_shared: bool) -> None:
-        self._forms, self._n_threads, self._n = setting.penalties.forms, setting.n_threads, setting.smooth.n_features
+        self._forms, self._n_threads, self._n = (
+            setting.penalties.forms,
+            setting.n_threads,
+            setting.smooth.n_features,
+        )
         self._counts = np.ones(1) if is_shared else np.array(setting.penalties.counts, float)
         self._scale = float(setting.network.n_agents) if is_shared else 1.0
         self._groups: list[RowEnvelopes | BlockEnvelopes] = []
@@ -29,7 +35,9 @@ class Holders:
         def offer(answer: Service) -> Service:
             return answer if is_shared else tree.service(answer)
 
-        self._ridge, self._capacity, self.restrict = map(offer, (self._own_ridge, self._own_capacity, self._restrict))
+        self._ridge, self._capacity, self.restrict = map(
+            offer, (self._own_ridge, self._own_capacity, self._restrict)
+        )
         self.start, self.slope = offer(self._start), offer(self._slope)
         self.curvature, self.finish = offer(self._curvature), offer(self._finish)
 
@@ -38,7 +46,9 @@ class Holders:
         return self._ridge(NOTHING).numbers
 
     def _own_ridge(self, question: Array) -> Answer:
-        weights = (count * ridge_of(form) for form, count in zip(self._forms, self._counts, strict=True))
+        weights = (
+            count * ridge_of(form) for form, count in zip(self._forms, self._counts, strict=True)
+        )
         return Answer(self._scale * sum(weights, np.zeros(self._n)))
 
     def capacity(self, x: Array, push: Array) -> Array:
@@ -46,7 +56,11 @@ class Holders:
         return self._capacity(np.concatenate((push, compact(x)))).numbers
 
     def _own_capacity(self, question: Array) -> Answer:
-        push, x, total = question[: self._n], expanded(question[self._n :], self._n), np.zeros(self._n)
+        push, x, total = (
+            question[: self._n],
+            expanded(question[self._n :], self._n),
+            np.zeros(self._n),
+        )
         for form, count in zip(self._forms, self._counts, strict=True):
             total += count * _absorbed(form, self._scale, x, push)
         return Answer(total)
@@ -55,11 +69,16 @@ class Holders:
         """From now on, vectors hold only these features. Answers with the kinds of envelope."""
         self._features, self._groups = question.astype(np.intp), []
         if len(question):
-            forms = [form if len(question) == self._n else form.restricted(self._features) for form in self._forms]
+            forms = [
+                form if len(question) == self._n else form.restricted(self._features)
+                for form in self._forms
+            ]
             self._groups = envelopes_of(forms, self._scale, self._counts, self._n_threads)
         self.set_state(self._waiting)
         self._waiting = NOTHING
-        return Answer(1.0 * np.bincount([group.kind for group in self._groups], minlength=len(KINDS)))
+        return Answer(
+            1.0 * np.bincount([group.kind for group in self._groups], minlength=len(KINDS))
+        )
 
     def _start(self, question: Array) -> Answer:
         for group in self._groups:
@@ -67,7 +86,9 @@ class Holders:
         return Answer()
 
     def _slope(self, question: Array) -> Answer:
-        """Asked with each kind's softness, whether to update the multipliers first, and the step."""
+        """Asked with each kind's softness, whether to update the multipliers first,
+        and the step.
+        """
         total = np.zeros(4 + len(self._features))
         for group in self._groups:
             if question[3]:
@@ -78,7 +99,9 @@ class Holders:
         return Answer(total)
 
     def _curvature(self, question: Array) -> Answer:
-        parts = [group.curvature() for group in self._groups] or [np.zeros((len(self._features),) * 2)]
+        parts = [group.curvature() for group in self._groups] or [
+            np.zeros((len(self._features),) * 2)
+        ]
         return Answer(symmetric=sum(parts[1:], parts[0]))
 
     def _finish(self, question: Array) -> Answer:
@@ -90,7 +113,9 @@ class Holders:
 
     def state(self) -> Array:
         """The multipliers and the inner solvers' warm starts."""
-        return np.concatenate([self._waiting, *(part for group in self._groups for part in group.state())])
+        return np.concatenate(
+            [self._waiting, *(part for group in self._groups for part in group.state())]
+        )
 
     def set_state(self, state: Array) -> None:
         """If it fits. Before the features are chosen, it is kept for then."""
@@ -104,5 +129,7 @@ class Holders:
     def subgradients(self, x: Array) -> tuple[Array, Array]:
         """The features, and on them one row for each distinct penalty."""
         features = self._features
-        ridges = np.array([np.broadcast_to(ridge_of(form), self._n)[features] for form in self._forms])
+        ridges = np.array(
+            [np.broadcast_to(ridge_of(form), self._n)[features] for form in self._forms]
+        )
         return features, sum((group.subgradients() for group in self._groups), ridges * x[features])

@@ -1,4 +1,6 @@
-"""The quadratic model on a working set, with the intercept eliminated and the columns in standard units."""
+"""The quadratic model on a working set, with the intercept eliminated and the columns in standard
+units.
+"""
 
 from typing import NamedTuple
 
@@ -23,13 +25,18 @@ class Solution(NamedTuple):
 
 
 class Face:
-    """A factorised matrix, over the model's variables that are free to move, each multiplied by its `scale`."""
+    """A factorised matrix, over the model's variables that are free to move, each multiplied by its
+    `scale`.
+    """
 
     def __init__(self, order: int, threshold: float) -> None:
         # An odd number of blocks keeps a column's entries out of one another's cache sets.
         self.scale, room = np.ones(order), BLOCK * ((order // BLOCK + 2) | 1)
         self.factor = cholesky.Factor(
-            members=np.arange(order), columns=np.zeros((room, room)), pivots=np.empty(order), threshold=threshold
+            members=np.arange(order),
+            columns=np.zeros((room, room)),
+            pivots=np.empty(order),
+            threshold=threshold,
         )
 
     @property
@@ -38,8 +45,12 @@ class Face:
 
     @property
     def is_null(self) -> Array:
-        """For each dependent variable. A clearly negative pivot only shows a finite difference across a kink."""
-        return self.factor.pivots[self.factor.rank : self.factor.size] > -100 * self.factor.threshold
+        """For each dependent variable. A clearly negative pivot only shows a finite difference
+        across a kink.
+        """
+        return (
+            self.factor.pivots[self.factor.rank : self.factor.size] > -100 * self.factor.threshold
+        )
 
     @property
     def nullity(self) -> int:
@@ -68,7 +79,10 @@ class Face:
     def null_part(self, y: Array, weights: Array) -> Array:
         """The null vector that is nearest to y, in Σ weights·(difference)²."""
         rank, roots = self.factor.rank, (np.sqrt(weights) * self.scale)[self.members]
-        basis, point = np.triu(self.factor.columns[:rank, : len(roots)]) / roots, (y / self.scale)[self.members] * roots
+        basis, point = (
+            np.triu(self.factor.columns[:rank, : len(roots)]) / roots,
+            (y / self.scale)[self.members] * roots,
+        )
         gram = Face(rank, 0.0)
         gram.factorise(np.einsum("ik,jk->ij", basis, basis))
         point -= np.einsum("ik,i", basis, gram.solve(np.einsum("ik,k", basis, point)))
@@ -76,7 +90,9 @@ class Face:
 
 
 class Noise(NamedTuple):
-    """What a subproblem may take for 0: each variable's slope, the slope where there is no curvature, and a pivot."""
+    """What a subproblem may take for 0: each variable's slope, the slope where there is no
+    curvature, and a pivot.
+    """
 
     slopes: Array
     null_slope: float
@@ -86,18 +102,24 @@ class Noise(NamedTuple):
 
 
 class Model:
-    """`hessian` covers some features and then the intercept, if there is one, or is a vector for a diagonal.
+    """`hessian` covers some features and then the intercept, if there is one, or is a vector for a
+    diagonal.
 
-    The model's variables are y = x / unit. `ridge` and `fallback`, a diagonal for when there is none, are by feature.
+    The model's variables are y = x / unit. `ridge` and `fallback`, a diagonal for when there is
+    none, are by feature.
     """
 
     def __init__(self, hessian: Array, ridge: Array, fallback: Array, is_exact: bool) -> None:
         order, self.hessian, self.ridge, self.is_exact = len(ridge), hessian, ridge, is_exact
-        self._size, self._mass = len(hessian), float(hessian[-1, -1]) if len(hessian) > order else 0.0
+        self._size, self._mass = (
+            len(hessian),
+            float(hessian[-1, -1]) if len(hessian) > order else 0.0,
+        )
         self._means = hessian[-1, :-1] / self._mass if self._mass else np.zeros(order)
         own = (hessian if hessian.ndim == 1 else hessian.diagonal()[:order]) + ridge
         if hessian.ndim == 1 and own.any():
-            # Samples that are missing, or far out on a flat loss, are held by the others, so take units like theirs.
+            # Samples that are missing, or far out on a flat loss, are held by the others, so take
+            # units like theirs.
             usual = fallback * (own / fallback)[own > 0].mean()
             diagonal = np.maximum(own, 0.1 * np.where(own > 0, usual, np.median(usual[own > 0])))
         else:
@@ -131,4 +153,6 @@ class Model:
 
     def curvature(self, move: Array, intercept_slope: float) -> float:
         """dᵀHd for the lifted step."""
-        return inner(move, self.times(move)) + (intercept_slope**2 / self._mass if self._mass else 0.0)
+        return inner(move, self.times(move)) + (
+            intercept_slope**2 / self._mass if self._mass else 0.0
+        )

@@ -31,7 +31,9 @@ _ROUNDING_TOL = 1e-7
 
 
 class NewtonRun(Run):
-    """Along a path, it takes over the tree, the shifted rows, the features and the Hessian of the run before."""
+    """Along a path, it takes over the tree, the shifted rows, the features and the Hessian of the
+    run before.
+    """
 
     route = "newton"
 
@@ -45,7 +47,9 @@ class NewtonRun(Run):
         self._smooth: SummedSmooth = legacy["smooth"]
         self._shape, self._tree.tally = shape, setting.tally
         escape = Escape(setting, self._tree, self._smooth)
-        self._holders = Holders(setting, self._tree, shape.is_shared) if shape.kind is Kind.LAGRANGIAN else None
+        self._holders = (
+            Holders(setting, self._tree, shape.is_shared) if shape.kind is Kind.LAGRANGIAN else None
+        )
         self._shown, self._loss = self._read_start(), math.nan
 
         def begin() -> Array:
@@ -66,7 +70,8 @@ class NewtonRun(Run):
         if (separable := form.separable()) is not None:
             return SeparableSolver(Separable().plus(separable, n_agents), form.n)
         blocks = [
-            rows._replace(lower=n_agents * rows.lower, upper=n_agents * rows.upper) for rows in form.all_rows() or ()
+            rows._replace(lower=n_agents * rows.lower, upper=n_agents * rows.upper)
+            for rows in form.all_rows() or ()
         ]
         return DiagonalSolver(blocks, form.n)
 
@@ -83,7 +88,11 @@ class NewtonRun(Run):
 
     def _read_start(self) -> Array:
         setting, start, n = self.setting, self.setting.start, self.setting.smooth.n
-        if self._holders is not None and start.inner_state is not None and start.hints.get("terms") == self._mark:
+        if (
+            self._holders is not None
+            and start.inner_state is not None
+            and start.hints.get("terms") == self._mark
+        ):
             self._holders.set_state(NOTHING if self._shape.has_working_set else start.inner_state)
         if start.x is None or start.x.ndim == 1:
             return np.zeros(n) if start.x is None else start.x.copy()
@@ -127,7 +136,12 @@ class NewtonRun(Run):
         if not is_converged or math.isnan(self._loss):
             return super().objective(x, is_converged)
         has_ridge = setting.smooth.ridge[: len(coefficients)] > 0
-        ridge = 0.5 * setting.network.n_agents * setting.smooth.l2 * length(coefficients * has_ridge) ** 2
+        ridge = (
+            0.5
+            * setting.network.n_agents
+            * setting.smooth.l2
+            * length(coefficients * has_ridge) ** 2
+        )
         return self._loss + ridge + setting.peers.sum(setting.penalties.value(coefficients, np.inf))
 
     def inner_state(self) -> tuple[Array, float]:
@@ -136,7 +150,13 @@ class NewtonRun(Run):
     def _lead_round(self) -> Array:
         search, before = self._search, self._search.n_inner
         is_accepted, at = search.round(), search.at
-        news = [is_accepted, at.error, search.n_inner - before, _ENDINGS.index(at.ending), search.shown_loss]
+        news = [
+            is_accepted,
+            at.error,
+            search.n_inner - before,
+            _ENDINGS.index(at.ending),
+            search.shown_loss,
+        ]
         return np.concatenate((news, compact(search.shown)))
 
     def advance(self, count: int, parallel: bool) -> Ending | None:
@@ -150,7 +170,9 @@ class NewtonRun(Run):
         distance, ending = math.nan, Ending[_ENDINGS[int(code)]] if code else None
         if setting.x_ref is not None:
             distance = (
-                length(self._shown - setting.x_ref) * math.sqrt(setting.network.n_agents) / monitor.reference_size
+                length(self._shown - setting.x_ref)
+                * math.sqrt(setting.network.n_agents)
+                / monitor.reference_size
             )
         monitor.round, monitor.n_inner, monitor.residual = (
             monitor.round + 1,
@@ -159,28 +181,51 @@ class NewtonRun(Run):
         )
         monitor.log[monitor.logged] = monitor.residual, distance, n_inner
         monitor.logged += 1
-        is_optimal = ending in (None, Ending.ROUNDING) and error <= max(monitor.tol, _ROUNDING_TOL if ending else 0)
+        is_optimal = ending in (None, Ending.ROUNDING) and error <= max(
+            monitor.tol, _ROUNDING_TOL if ending else 0
+        )
         if setting.x_ref is None:
             return Ending.CONVERGED if is_optimal else ending
-        return Ending.CONVERGED if distance <= monitor.tol else Ending.ELSEWHERE if ending and is_optimal else ending
+        return (
+            Ending.CONVERGED
+            if distance <= monitor.tol
+            else Ending.ELSEWHERE
+            if ending and is_optimal
+            else ending
+        )
 
     def save(self) -> Saved:
-        arrays, records = {"shown": self._shown, "multipliers": self.inner_state()[0]}, dict[str, Any]()
+        arrays, records = (
+            {"shown": self._shown, "multipliers": self.inner_state()[0]},
+            dict[str, Any](),
+        )
         if self.setting.peers.rank == 0:
             fields = vars(self._search.at)
-            arrays |= {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
-            records["position"] = {
-                name: np.asarray(value).item() for name, value in fields.items() if name not in arrays
+            arrays |= {
+                name: value for name, value in fields.items() if isinstance(value, np.ndarray)
             }
-            arrays |= {f"solver/{name}": value for name, value in self._search.solver.memory.items()}
+            records["position"] = {
+                name: np.asarray(value).item()
+                for name, value in fields.items()
+                if name not in arrays
+            }
+            arrays |= {
+                f"solver/{name}": value for name, value in self._search.solver.memory.items()
+            }
         return Saved(arrays, records)
 
     def restore(self, saved: Saved) -> None:
         def resume() -> Array:
             names = {field.name for field in dataclasses.fields(Position)} & saved.arrays.keys()
-            fields: dict[str, Any] = {name: saved.arrays[name] for name in names} | saved.records["position"]
+            fields: dict[str, Any] = {name: saved.arrays[name] for name in names} | saved.records[
+                "position"
+            ]
             self._search.resume(Position(**fields))
-            memory = {name.partition("solver/")[2]: value for name, value in saved.arrays.items() if "/" in name}
+            memory = {
+                name.partition("solver/")[2]: value
+                for name, value in saved.arrays.items()
+                if "/" in name
+            }
             self._search.solver.memory = memory
             return NOTHING
 

@@ -1,4 +1,6 @@
-"""The leader's side of Newton's method: one round evaluates a trial point, and proposes the next."""
+"""The leader's side of Newton's method: one round evaluates a trial point, and
+proposes the next.
+"""
 
 import dataclasses
 import math
@@ -70,7 +72,9 @@ Prices = working_set.Everything | working_set.SeparablePrices | working_set.Aske
 
 
 class Search:
-    """Besides x and the gradient, it works on the chosen features and the intercept alone, which are `_kept`."""
+    """Besides x and the gradient, it works on the chosen features and the intercept alone, which
+    are `_kept`.
+    """
 
     def __init__(
         self,
@@ -83,10 +87,22 @@ class Search:
         ridge: Array,
         x: Array,
     ) -> None:
-        self._smooth, self._escape, self.columns, self.solver, self._prices = smooth, escape, columns, solver, prices
-        self._loss, self._n_agents, self._ridge = setting.smooth.loss, setting.network.n_agents, ridge
+        self._smooth, self._escape, self.columns, self.solver, self._prices = (
+            smooth,
+            escape,
+            columns,
+            solver,
+            prices,
+        )
+        self._loss, self._n_agents, self._ridge = (
+            setting.smooth.loss,
+            setting.network.n_agents,
+            ridge,
+        )
         x = columns.working(x) if x.any() else x
-        self.at = Position(x, x, np.zeros(0, np.intp), x, damping=1.0 if self._loss.has_flats else _LEAST_DAMPING)
+        self.at = Position(
+            x, x, np.zeros(0, np.intp), x, damping=1.0 if self._loss.has_flats else _LEAST_DAMPING
+        )
         self._kept, self.n_inner = np.zeros(0, np.intp), 0
         self.model: Model | None = None
 
@@ -102,11 +118,20 @@ class Search:
     def inherit(self, earlier: "Search") -> None:
         """Take over the features and the Hessian of a search on the same data."""
         at, old = self.at, earlier.at
-        if earlier.model is None or earlier.model.hessian.ndim != 2 - isinstance(self.solver, DiagonalSolver):
+        if earlier.model is None or earlier.model.hessian.ndim != 2 - isinstance(
+            self.solver, DiagonalSolver
+        ):
             return
-        if isinstance(self._prices, working_set.Everything) and len(old.features) < self.columns.n_features:
+        if (
+            isinstance(self._prices, working_set.Everything)
+            and len(old.features) < self.columns.n_features
+        ):
             return
-        at.hessian_x, at.hessian_damping, at.hessian_caps = old.hessian_x, old.hessian_damping, old.hessian_caps
+        at.hessian_x, at.hessian_damping, at.hessian_caps = (
+            old.hessian_x,
+            old.hessian_damping,
+            old.hessian_caps,
+        )
         at.cap_level = old.cap_level
         self._restrict(old.features)
         self._make_model(earlier.model.hessian)
@@ -117,9 +142,15 @@ class Search:
 
     @property
     def shown_loss(self) -> float:
-        """From the model, which saves a pass over the rows. NaN where that would not be exact to rounding."""
+        """From the model, which saves a pass over the rows. NaN where that would not be exact to
+        rounding.
+        """
         at = self.at
-        if not (at.error <= 1e-5 and at.shows_goal and at.model_curvature <= 1e-8 * abs(self._here.value)):
+        if not (
+            at.error <= 1e-5
+            and at.shows_goal
+            and at.model_curvature <= 1e-8 * abs(self._here.value)
+        ):
             return math.nan
         here = self._here
         step = at.goal[self._kept] - at.x[self._kept]
@@ -143,11 +174,16 @@ class Search:
 
     def _value_noise(self) -> float:
         here, reach = self._here, length(self._near.size * self.at.x[self._kept])
-        margins = math.sqrt(here.slopes * self._n_agents) * reach + 100 * EPSILON * here.curvature * reach**2
+        margins = (
+            math.sqrt(here.slopes * self._n_agents) * reach
+            + 100 * EPSILON * here.curvature * reach**2
+        )
         return 64 * EPSILON * (here.magnitude + margins)
 
     def _accepts(self, there: Expanded, step: Array) -> bool:
-        """Armijo's test. The subproblem's optimality bounds the penalties' change, so their values are not needed."""
+        """Armijo's test. The subproblem's optimality bounds the penalties' change, so their values
+        are not needed.
+        """
         at, is_finite = self.at, math.isfinite(there.magnitude + there.slopes + there.curvature)
         if at.share == 0:
             if not is_finite:
@@ -159,7 +195,9 @@ class Search:
         if is_finite:
             excess = there.value - self._here.value - inner(self._here.gradient[self._kept], step)
             excess += 0.5 * inner(self._ridge[self._kept] * step, step) - self._value_noise()
-        if excess <= 0.9 * at.share * at.model_curvature or (is_finite and self._loss.is_quadratic and at.shows_goal):
+        if excess <= 0.9 * at.share * at.model_curvature or (
+            is_finite and self._loss.is_quadratic and at.shows_goal
+        ):
             return True
         cut = min(max(0.5 * at.share * at.model_curvature / excess, 0.05), 0.5)
         at.share, at.shows_goal, at.error, at.n_steady = cut * at.share, False, math.inf, 0
@@ -179,13 +217,17 @@ class Search:
             hessian = self._smooth.diagonal() if is_diagonal else self._smooth.hessian(self._kept)
         sizes = self._near.size[: len(self.at.features)]
         fallback = self._n_agents * np.where(sizes > 0, sizes, 1.0) ** 2
-        self.model = Model(hessian, self._ridge[self.at.features], fallback, self._loss.is_quadratic)
+        self.model = Model(
+            hessian, self._ridge[self.at.features], fallback, self._loss.is_quadratic
+        )
         return self.model
 
     def _propose(self) -> None:
         at, here, model = self.at, self._here, self.model
         features, is_complete = self._prices.choose(at.x, here, at.features)
-        if len(features) > working_set.MOST_FEATURES and not isinstance(self.solver, DiagonalSolver):
+        if len(features) > working_set.MOST_FEATURES and not isinstance(
+            self.solver, DiagonalSolver
+        ):
             at.ending, at.shows_goal = Ending.TOO_WIDE.name, False
             return
         if features is not at.features or model is None:
@@ -196,11 +238,17 @@ class Search:
             model = self._make_model(None)
         x, order = at.x[self._kept], len(features)
         gradient = here.gradient[self._kept] + self._ridge[self._kept] * x
-        terms = model.unit * (math.sqrt(here.slopes * self._n_agents) * self._near.size + np.abs(gradient))[:order]
+        terms = (
+            model.unit
+            * (math.sqrt(here.slopes * self._n_agents) * self._near.size + np.abs(gradient))[:order]
+        )
         is_rough = not is_complete and at.n_rough < _MOST_ROUGH_ROUNDS
         at.n_rough += is_rough
         noise = Noise(
-            working_set.SLOPE_NOISE * terms, 10 * at.threshold * float(terms.max(initial=0)), at.threshold, is_rough
+            working_set.SLOPE_NOISE * terms,
+            10 * at.threshold * float(terms.max(initial=0)),
+            at.threshold,
+            is_rough,
         )
         start, last_slope = x[:order] / model.unit, gradient.item(-1) if len(gradient) else 0.0
         solution = self.solver.solve(model, start, model.slope(gradient), noise)
@@ -215,28 +263,39 @@ class Search:
         reach = inner(move, move)
         at.model_curvature = max(model.curvature(move, last_slope), _SURELY_DEPENDENT * reach)
         doubt = None if solution.doubt is None else model.lift(solution.doubt)
-        self._judge(step, doubt, solution.is_solved, is_complete, at.model_curvature < _DEPENDENT * reach)
-        if (at.error <= _SAFE_STEP or at.n_rays > _MOST_RAYS) and solution.face.nullity not in (0, at.proven_nullity):
+        self._judge(
+            step, doubt, solution.is_solved, is_complete, at.model_curvature < _DEPENDENT * reach
+        )
+        if (at.error <= _SAFE_STEP or at.n_rays > _MOST_RAYS) and solution.face.nullity not in (
+            0,
+            at.proven_nullity,
+        ):
             self._test_dependence(model, solution.face)
             is_proven = at.proven_nullity == solution.face.nullity and not self._loss.has_flats
             if is_proven and isinstance(self.solver, SeparableSolver):
                 self._slide(model.lift(self.solver.shortest(model, solution.y) - solution.y))
 
     def _slide(self, step: Array) -> None:
-        """Move the goal in a direction that changes no margin, but for rounding, which the next round mends."""
+        """Move the goal in a direction that changes no margin, but for rounding, which the next
+        round mends.
+        """
         if self._relative(step) > 1e-10:
             self.at.goal[self._kept] += step
             self.at.error, self.at.ending, self.at.at_rounding = math.inf, "", 0
 
     def _relative(self, error: Array) -> float:
-        return self._near.relative_error(error, self.at.goal[self._kept], self._here.residual_size(self._n_agents))
+        return self._near.relative_error(
+            error, self.at.goal[self._kept], self._here.residual_size(self._n_agents)
+        )
 
     def _whole(self, step: Array) -> Array:
         whole = np.zeros(len(self.at.x))
         whole[self._kept] = step
         return whole
 
-    def _judge(self, step: Array, doubt: Array | None, is_solved: bool, is_complete: bool, is_ray: bool) -> None:
+    def _judge(
+        self, step: Array, doubt: Array | None, is_solved: bool, is_complete: bool, is_ray: bool
+    ) -> None:
         at, was_whole = self.at, self.at.share == 1
         error, size = (
             max(self._relative(step), 0.0 if doubt is None else self._relative(doubt)),
@@ -244,12 +303,19 @@ class Search:
         )
         is_sound = is_solved and is_complete and not self._here.n_capped
         at.error = error if is_sound and at.damping == _LEAST_DAMPING else math.inf
-        at.shows_goal = is_solved and not is_ray and (self._loss.is_quadratic or at.error <= _SAFE_STEP)
+        at.shows_goal = (
+            is_solved and not is_ray and (self._loss.is_quadratic or at.error <= _SAFE_STEP)
+        )
         if was_whole or at.share == 0:
             at.damping = max(at.damping * min(0.1, 10 * error), _LEAST_DAMPING)
-        at.n_steady, at.share = at.n_steady + 1 if was_whole and size > 0.5 * at.step_size else 0, 1.0
+        at.n_steady, at.share = (
+            at.n_steady + 1 if was_whole and size > 0.5 * at.step_size else 0,
+            1.0,
+        )
         is_tiny = at.model_curvature <= self._value_noise()
-        at.at_rounding = at.at_rounding + 1 if is_sound and is_tiny and not size < 0.5 * at.step_size else 0
+        at.at_rounding = (
+            at.at_rounding + 1 if is_sound and is_tiny and not size < 0.5 * at.step_size else 0
+        )
         at.step_size, at.n_failures = size, 0 if is_solved else at.n_failures + 1
         at.n_rays = at.n_rays + 1 if is_ray and was_whole and not self._loss.has_flats else 0
         if size < 0.5 * at.record:
@@ -267,16 +333,21 @@ class Search:
 
     def _escapes(self, *directions: Array) -> bool:
         return any(
-            self._escape.lies_near(d, self.at.x, self.columns) for d in (*map(self._whole, directions), self.at.x)
+            self._escape.lies_near(d, self.at.x, self.columns)
+            for d in (*map(self._whole, directions), self.at.x)
         )
 
     def _test_dependence(self, model: Model, face: Face) -> None:
-        """A Hessian cannot tell dependent columns from nearly dependent ones. A pass over the rows can."""
+        """A Hessian cannot tell dependent columns from nearly dependent ones. A pass over the rows
+        can.
+        """
         at, columns = self.at, self._near
         by = BY_CURVATURE if self._loss.has_flats else BY_SAMPLE
         if self._loss.has_flats:
             self._smooth.expand(at.x, 0.0, at.cap_level)
-        v = model.lift(face.null_vector(np.random.default_rng(0).normal(size=len(face.is_null)) * face.is_null))
+        v = model.lift(
+            face.null_vector(np.random.default_rng(0).normal(size=len(face.is_null)) * face.is_null)
+        )
         for _ in range(8):
             image, curvature = self._smooth.product(self._whole(v), by)
             terms = self._n_agents * inner(columns.size + np.abs(columns.shift), np.abs(v)) ** 2

@@ -1,4 +1,6 @@
-"""The subproblem when all agents hold the same separable penalty, so that the leader can solve it alone."""
+"""The subproblem when all agents hold the same separable penalty, so that the leader can solve it
+alone.
+"""
 
 import numpy as np
 from dipgm_kernels.solvers import quadratic
@@ -45,11 +47,15 @@ class SeparableSolver:
         record = self._record
         record.start[:], record.gradient[:] = start, slope
         record.noise[:], record.null_noise = noise.slopes, noise.null_slope
-        is_solved = quadratic.minimise_separable(record, 0 if noise.is_rough else 100 + 2 * len(start))
+        is_solved = quadratic.minimise_separable(
+            record, 0 if noise.is_rough else 100 + 2 * len(start)
+        )
         return Solution(record.y.copy(), is_solved or noise.is_rough, record.steps, self._face)
 
     def shortest(self, model: Model, y: Array) -> Array:
-        """Of the many minimisers that dependent columns allow, so that repeated ones share their weight."""
+        """Of the many minimisers that dependent columns allow, so that repeated ones share their
+        weight.
+        """
         record = self._record
         if record.l1[self._face.members].any():
             return y

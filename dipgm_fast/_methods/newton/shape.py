@@ -29,7 +29,9 @@ class Shape(NamedTuple):
 
 def penalties_are_equal(setting: Setting) -> bool:
     distinct, peers = setting.problem.holdings.distinct, setting.peers
-    return peers.max(len(distinct)) == 1 and (peers.size == 1 or len(set(peers.gather(stable_key(distinct[0])))) == 1)
+    return peers.max(len(distinct)) == 1 and (
+        peers.size == 1 or len(set(peers.gather(stable_key(distinct[0])))) == 1
+    )
 
 
 def shape_of(setting: Setting) -> Shape:
@@ -38,7 +40,12 @@ def shape_of(setting: Setting) -> Shape:
     if is_shared and (separable := form.separable()) is not None:
         is_whole = n <= (FIRST_SIZE if smooth.loss.is_quadratic else _FEW_FEATURES)
         return Shape(Kind.SEPARABLE, True, not is_whole, separable.n_never_pinned(n))
-    if is_shared and n >= LARGE and not peers.max(not smooth.has_diagonal_hessian) and form.all_rows():
+    if (
+        is_shared
+        and n >= LARGE
+        and not peers.max(not smooth.has_diagonal_hessian)
+        and form.all_rows()
+    ):
         return Shape(Kind.DIAGONAL, True, False, 0)
     has_working_set = n > 2 * FIRST_SIZE and not peers.max(not setting.penalties.keep_signs)
     return Shape(Kind.LAGRANGIAN, is_shared, has_working_set, 0 if has_working_set else n)

@@ -29,19 +29,29 @@ class Penalty(Described):
     def value(self, x: Any) -> float:
         """g(x). A constraint counts as met within 1e-9·(1 + ‖x‖), and is infinite beyond."""
         point = _point("x", x)
-        return form_of(self, len(point)).value(point, _CONSTRAINT_SLACK * (1 + float(np.linalg.norm(point))))
+        return form_of(self, len(point)).value(
+            point, _CONSTRAINT_SLACK * (1 + float(np.linalg.norm(point)))
+        )
 
     def prox(self, v: Any, step: float = 1.0) -> Array:
-        """argmin step·g(x) + ‖x − v‖²/2, to rounding. Warns if an inner solver could not get there."""
+        """argmin step·g(x) + ‖x − v‖²/2, to rounding.
+
+        Warns if an inner solver could not get there.
+        """
         found = self.certified_prox(v, step)
         if found.capped:
-            warn(f"the prox of {self!r} hit its inner cap; its error is at most {found.bound:.3g}", ConvergenceWarning)
+            warn(
+                f"the prox of {self!r} hit its inner cap; its error is at most {found.bound:.3g}",
+                ConvergenceWarning,
+            )
         return found.x
 
     def certified_prox(
         self, v: Any, step: float = 1.0, *, tol: float = 0.0, max_iter: int = 1_000_000
     ) -> CertifiedProx:
-        """The prox to within `tol`, with a bound on its error from the duality gap. The bound of an exact one is 0."""
+        """The prox to within `tol`, with a bound on its error from the duality gap. The bound of an
+        exact one is 0.
+        """
         point, step = _point("v", v), checks.real("step", step)
         tol, max_iter = checks.real("tol", tol), checks.integer("max_iter", max_iter, 1)
         return form_of(self, len(point)).prox(point, step, tol, max_iter)
@@ -93,5 +103,6 @@ class Sum(Penalty):
 
     def __repr__(self) -> str:
         return " + ".join(
-            repr(p) if c == 1 else f"{c:g}·({p!r})" for p, c in zip(self.penalties, self.factors, strict=True)
+            repr(p) if c == 1 else f"{c:g}·({p!r})"
+            for p, c in zip(self.penalties, self.factors, strict=True)
         )

@@ -16,10 +16,11 @@ class CustomPenalty(Penalty):
     Args:
         value: value(x, parameters) returns g(x).
         prox: prox(v, step, parameters, out) writes argmin step·g(x) + ‖x − v‖²/2 into `out`.
-        parameters: Numbers, handed to both as one float64 vector. Agents can share the functions and differ in these.
-        state_size: Makes the prox inexact. It is then prox(v, step, parameters, out, state, tolerance) and returns
-            (a bound on its error, the iterations used). `state` has this many entries, starts at 0 and is kept from
-            one round to the next.
+        parameters: Numbers, handed to both as one float64 vector. Agents can share the functions
+            and differ in these.
+        state_size: Makes the prox inexact. It is then prox(v, step, parameters, out, state,
+            tolerance) and returns (a bound on its error, the iterations used). `state` has this
+            many entries, starts at 0 and is kept from one round to the next.
 
     Examples:
         >>> def shrink(v, step, parameters, out):
@@ -33,7 +34,11 @@ class CustomPenalty(Penalty):
     state_size: int | None
 
     def __init__(
-        self, value: Callable[..., float], prox: Callable[..., Any], parameters: Any = (), state_size: int | None = None
+        self,
+        value: Callable[..., float],
+        prox: Callable[..., Any],
+        parameters: Any = (),
+        state_size: int | None = None,
     ) -> None:
         self._describe(
             value_function=user_code.compiled("value", value),
@@ -43,4 +48,6 @@ class CustomPenalty(Penalty):
         )
 
     def _form(self, n: int) -> Form:
-        return CustomForm(n, self.value_function, self.prox_function, self.parameters, self.state_size)
+        return CustomForm(
+            n, self.value_function, self.prox_function, self.parameters, self.state_size
+        )

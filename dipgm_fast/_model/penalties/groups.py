@@ -58,9 +58,13 @@ class _Grouped(Penalty):
             raise TypeError(f"groups must be a list of index lists, not {type(groups).__name__}")
         members = []
         for g, group in enumerate(groups):
-            indices = checks.indices(f"group {g}", sorted(group) if isinstance(group, set | frozenset) else group)
+            indices = checks.indices(
+                f"group {g}", sorted(group) if isinstance(group, set | frozenset) else group
+            )
             if indices.ndim != 1:
-                raise TypeError(f"groups must be a list of index lists, and group {g} is not a list of indices")
+                raise TypeError(
+                    f"groups must be a list of index lists, and group {g} is not a list of indices"
+                )
             if indices.size == 0:
                 raise ValueError(f"group {g} is empty")
             if len(set(indices.tolist())) < len(indices):
@@ -78,11 +82,15 @@ class _Grouped(Penalty):
     def _check_range(self, n: int) -> None:
         for g, group in enumerate(self.groups):
             if group.max() >= n:
-                raise ValueError(f"group {g} has index {group.max()}, out of range for {n} features counted from 0")
+                raise ValueError(
+                    f"group {g} has index {group.max()}, out of range for {n} features counted"
+                    " from 0"
+                )
 
 
 class GroupLasso(_Grouped):
-    """Σ_g weight_g·‖x_g‖ over lists of feature indices, which may overlap. Features in no group are free.
+    """Σ_g weight_g·‖x_g‖ over lists of feature indices, which may overlap. Features in no group are
+    free.
 
     Args:
         groups: Lists of feature numbers, counted from 0.

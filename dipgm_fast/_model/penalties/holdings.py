@@ -29,7 +29,9 @@ class Holdings(NamedTuple):
         """(1/N) Σ g_i."""
         if len(self.distinct) == 1:
             return self.distinct[0]
-        return Sum(tuple(self.distinct), tuple((np.bincount(self.which) / len(self.which)).tolist()))
+        return Sum(
+            tuple(self.distinct), tuple((np.bincount(self.which) / len(self.which)).tolist())
+        )
 
     def __str__(self) -> str:
         if len(self.distinct) > 1:
@@ -55,7 +57,9 @@ def read_holdings(penalty: Any, n_agents: int, n_features: int) -> Holdings:
     if isinstance(penalty, list | tuple | np.ndarray):
         if len(penalty) != n_agents:
             raise ValueError(f"penalty lists {len(penalty)} penalties for {n_agents} agents")
-        which = np.array([place(one, f"agent {i}'s penalty") for i, one in enumerate(penalty)], np.int64)
+        which = np.array(
+            [place(one, f"agent {i}'s penalty") for i, one in enumerate(penalty)], np.int64
+        )
     else:
         which = np.full(n_agents, place(penalty, "penalty"), np.int64)
     return Holdings(list(places), which)

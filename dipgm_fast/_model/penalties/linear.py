@@ -13,7 +13,8 @@ from .base import Penalty
 
 
 def difference_matrix(n_features: int, order: int = 1) -> sp.csr_array:
-    """D for trend filtering: differences of that order. 1 favours constant pieces, 2 straight ones, 3 parabolas.
+    """D for trend filtering: differences of that order. 1 favours constant pieces, 2 straight ones,
+    3 parabolas.
 
     Examples:
         >>> dg.GeneralizedLasso(dg.difference_matrix(4, 2), 0.1)
@@ -37,9 +38,13 @@ def incidence_matrix(edges: Any, n_features: int) -> sp.csr_array:
     if pairs.ndim != 2 or pairs.shape[1] != 2:
         raise ValueError(f"edges must be pairs of features, not of shape {pairs.shape}")
     if pairs.max(initial=0) >= n:
-        raise ValueError(f"edges name feature {pairs.max()}, out of range for {n} features counted from 0")
+        raise ValueError(
+            f"edges name feature {pairs.max()}, out of range for {n} features counted from 0"
+        )
     rows = np.repeat(np.arange(len(pairs)), 2)
-    return sp.csr_array((np.tile([-1.0, 1.0], len(pairs)), (rows, pairs.ravel())), shape=(len(pairs), n))
+    return sp.csr_array(
+        (np.tile([-1.0, 1.0], len(pairs)), (rows, pairs.ravel())), shape=(len(pairs), n)
+    )
 
 
 def _check_columns(name: str, matrix: sp.csr_array, n: int) -> None:
@@ -48,7 +53,8 @@ def _check_columns(name: str, matrix: sp.csr_array, n: int) -> None:
 
 
 class GeneralizedLasso(Penalty):
-    """weight·‖Dx‖₁, for a dense or sparse D of any shape and rank. `weight` may be one number per row of D.
+    """weight·‖Dx‖₁, for a dense or sparse D of any shape and rank. `weight` may be one number per
+    row of D.
 
     Args:
         D: One column for each feature.
@@ -92,7 +98,10 @@ class Polyhedron(Penalty):
         bound = checks.spread("b", checks.finite("b", b, (0, 1)), matrix.shape[0], "rows of A")
         impossible = (np.diff(matrix.indptr) == 0) & (bound < 0)
         if impossible.any():
-            raise ValueError(f"the polyhedron is empty: row {impossible.argmax()} of A is zero and its b is negative")
+            raise ValueError(
+                f"the polyhedron is empty: row {impossible.argmax()} of A is zero and its b is"
+                " negative"
+            )
         self._describe(A=matrix, b=bound)
 
     def _form(self, n: int) -> Form:
@@ -119,10 +128,14 @@ class LinearEquality(Penalty):
         values = checks.spread("b", checks.finite("b", b, (0, 1)), matrix.shape[0], "rows of A")
         if (impossible := (np.diff(matrix.indptr) == 0) & (values != 0)).any():
             raise ValueError(
-                f"the equalities have no solution: row {impossible.argmax()} of A is zero and its b is not"
+                f"the equalities have no solution: row {impossible.argmax()} of A is zero and its b"
+                " is not"
             )
         self._describe(A=matrix, b=values)
 
     def _form(self, n: int) -> Form:
         _check_columns("A", self.A, n)
-        return RowsForm(inequality_rows(self.A, self.b)._replace(lower=np.full(len(self.b), -np.inf)), constrains=True)
+        return RowsForm(
+            inequality_rows(self.A, self.b)._replace(lower=np.full(len(self.b), -np.inf)),
+            constrains=True,
+        )

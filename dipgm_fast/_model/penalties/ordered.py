@@ -31,7 +31,8 @@ class LInf(Penalty):
 
 
 class FusedLasso(Penalty):
-    """l1·‖x‖₁ + fusion·Σ_j |x_{j+1} − x_j|. l1 may be one weight per feature, and fusion one per neighbouring pair.
+    """l1·‖x‖₁ + fusion·Σ_j |x_{j+1} − x_j|. l1 may be one weight per feature, and fusion one per
+    neighbouring pair.
 
     Args:
         l1: Favours zeros.
@@ -48,7 +49,9 @@ class FusedLasso(Penalty):
         self._describe(l1=checks.weights("l1", l1), fusion=checks.weights("fusion", fusion))
 
     def _form(self, n: int) -> Form:
-        fusion = checks.spread("fusion", np.asarray(self.fusion), n - 1, "pairs of neighbouring features")
+        fusion = checks.spread(
+            "fusion", np.asarray(self.fusion), n - 1, "pairs of neighbouring features"
+        )
         return FusedForm(per_feature("l1", self.l1, n) if np.ndim(self.l1) else self.l1, fusion)
 
 

@@ -20,7 +20,9 @@ def _pinning(weights: checks.Array, build: Callable[[checks.Array], Form]) -> Fo
     """An infinite l1 weight is a constraint."""
     if (is_pinned := np.isinf(weights)).any():
         room = np.where(is_pinned, 0.0, np.inf)
-        return SumForm([build(np.where(is_pinned, 0.0, weights)), BoxForm(0.0 - room, room)], [1.0, 1.0])
+        return SumForm(
+            [build(np.where(is_pinned, 0.0, weights)), BoxForm(0.0 - room, room)], [1.0, 1.0]
+        )
     return build(weights)
 
 
@@ -68,7 +70,9 @@ class ElasticNet(Penalty):
         self._describe(l1=checks.weights("l1", l1, True), l2=checks.weights("l2", l2))
 
     def _form(self, n: int) -> Form:
-        return _pinning(per_feature("l1", self.l1, n), lambda l1: ElasticForm(l1, per_feature("l2", self.l2, n)))
+        return _pinning(
+            per_feature("l1", self.l1, n), lambda l1: ElasticForm(l1, per_feature("l2", self.l2, n))
+        )
 
 
 class Box(Penalty):
@@ -90,7 +94,8 @@ class Box(Penalty):
         high = checks.floats("upper", np.inf if upper is None else upper).copy()
         if max(low.ndim, high.ndim) > 1 or (low.ndim and high.ndim and low.shape != high.shape):
             raise ValueError(
-                f"lower and upper must be numbers or equally long, not of shapes {low.shape}, {high.shape}"
+                f"lower and upper must be numbers or equally long, not of shapes {low.shape},"
+                f" {high.shape}"
             )
         if np.isnan(low).any() or np.isnan(high).any():
             raise ValueError("lower or upper contains NaN")

@@ -1,7 +1,8 @@
 """Least-squares gradients for 0/1 data with one weight for all of an agent's rows.
 
-The Gram matrix is then that weight times a table of counts. The table covers only the columns that the shard uses, and
-a count below 2²¹ fits in the upper half of a double, so it takes less than half the bytes.
+The Gram matrix is then that weight times a table of counts. The table covers only the columns that
+the shard uses, and a count below 2²¹ fits in the upper half of a double, so it takes less than half
+the bytes.
 """
 
 import numba
@@ -18,7 +19,9 @@ MOST_ROWS = 2**21 - 1
 
 
 class Counts(Record):
-    """Agent i's table starts at block `block_at[i]`, if that is not -1. Its unit stays 0 if its data do not suit."""
+    """Agent i's table starts at block `block_at[i]`, if that is not -1. Its unit stays 0 if its
+    data do not suit.
+    """
 
     rows: Rows
     weight: Vector
@@ -51,7 +54,11 @@ def count_step(op: Counts, first: int, last: int, sums: Vector, work: Workspace)
             rows.dense[plan.dense_at :][: LANES * plan.n_panels * plan.n_dense],
             rows.columns[plan.column_at :],
         )
-        unit = 0.0 if p < 0 else _common_weight(dense, op.weight[LANES * plan.panel_at :][: plan.n_rows])
+        unit = (
+            0.0
+            if p < 0
+            else _common_weight(dense, op.weight[LANES * plan.panel_at :][: plan.n_rows])
+        )
         op.units[agent] = unit
         for top in range(0, plan.n_columns if unit else 0, LANES):
             for left in range(0, top + 1, LANES):
@@ -70,7 +77,9 @@ def count_step(op: Counts, first: int, last: int, sums: Vector, work: Workspace)
 
 
 @kernel
-def add_gradient(op: Counts, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
+def add_gradient(
+    op: Counts, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
+) -> None:
     plan, linear, unit = op.rows.plans[agent], op.linear[agent], splat(op.units[agent])
     width, columns = (plan.n_columns + 3) & -LANES, op.rows.columns[plan.column_at :]
     local, product = work[2 * width : 3 * width], work

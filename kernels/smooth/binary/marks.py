@@ -13,7 +13,9 @@ from ..layout import Rows, dense_offset
 
 @helper
 def mark_rows(rows: Rows, plan: Any, marks: Integers, n_words: int) -> bool:
-    """For each column, a bit for each row that has a 1. Returns whether the dense columns are all 0/1 too."""
+    """For each column, a bit for each row that has a 1. Returns whether the dense columns are all
+    0/1 too.
+    """
     dense, indices, is_binary = rows.dense, rows.indices[plan.index_at :], True
     for word in range((plan.n_columns + 1) * n_words):
         put(marks, word, 0)

@@ -1,8 +1,9 @@
-"""Gradients from 0/1 columns that are held as bits, for processors that can look up among 16 numbers in registers.
+"""Gradients from 0/1 columns that are held as bits, for processors that can look up among 16
+numbers in registers.
 
-Four numbers have 16 subset sums, and four bits pick one. With x as the numbers that gives eight rows' margins at once,
-and with the slopes eight columns' gradients. So the frequent columns are held both row by row and column by column.
-The entries of the *rare* ones are listed.
+Four numbers have 16 subset sums, and four bits pick one. With x as the numbers that gives eight
+rows' margins at once, and with the slopes eight columns' gradients. So the frequent columns are
+held both row by row and column by column. The entries of the *rare* ones are listed.
 """
 
 from typing import Annotated, Any
@@ -40,7 +41,16 @@ RUN = 16
 # A column is held as bits from about one row in this many on.
 RARITY = 32
 
-_FIELDS = ("most_held", "word_at", "held_at", "rare_at", "start_at", "n_held", "n_rare", "covers_dense")
+_FIELDS = (
+    "most_held",
+    "word_at",
+    "held_at",
+    "rare_at",
+    "start_at",
+    "n_held",
+    "n_rare",
+    "covers_dense",
+)
 SHEET = np.dtype([(name, np.int64) for name in _FIELDS])
 Sheets = Annotated[NDArray[Any], numba.from_dtype(SHEET)[::1]]
 
@@ -51,7 +61,9 @@ class Nibbles(Record):
     rows: Rows
     sheets: Sheets
     words: Integers
-    """Zeros at first. For each 64 held columns a word for every row, and then for each 64 rows one for every column."""
+    """Zeros at first. For each 64 held columns a word for every row, and then for each 64 rows one
+    for every column.
+    """
     held: Shorts
     """The columns that are held as bits: whole runs, padded with the spare one past the last."""
     rare: Shorts
@@ -73,7 +85,9 @@ def scratch_size(n_columns: int) -> int:
 
 
 @helper
-def _choose(plan: Any, sheet: Any, marks: Integers, n_words: int, counts: Integers, held: Shorts) -> None:
+def _choose(
+    plan: Any, sheet: Any, marks: Integers, n_words: int, counts: Integers, held: Shorts
+) -> None:
     """The most frequent columns. Their counts become -1."""
     n_frequent, first = 0, 0 if sheet.covers_dense else plan.n_dense
     for column in range(plan.n_columns + 1):
@@ -81,7 +95,9 @@ def _choose(plan: Any, sheet: Any, marks: Integers, n_words: int, counts: Intege
         for word in range(n_words):
             count += count_bits(at(marks, column * n_words + word))
         # Dense columns have no slots to be listed from.
-        counts[column] = -1 if column < first else plan.n_rows + 1 if column < plan.n_dense else count
+        counts[column] = (
+            -1 if column < first else plan.n_rows + 1 if column < plan.n_dense else count
+        )
         n_frequent += RARITY * counts[column] >= plan.n_rows
     wanted = max(n_frequent + RUN // 2, plan.n_dense - first + RUN - 1, RUN) & -RUN
     sheet.n_held, counts[plan.n_columns] = min(wanted, sheet.most_held), -1
@@ -138,32 +154,61 @@ class NibbleLosses(Record):
 
 @helper
 def _subset_sums(values: Vector, p: int) -> Any:
-    ones, twos, fours = pack(0.0, 1.0, 0.0, 1.0), pack(0.0, 0.0, 1.0, 1.0), join(splat(0.0), splat(1.0))
-    low = fma(splat_wide(at(values, p + 1)), join(twos, twos), splat_wide(at(values, p)) * join(ones, ones))
+    ones, twos, fours = (
+        pack(0.0, 1.0, 0.0, 1.0),
+        pack(0.0, 0.0, 1.0, 1.0),
+        join(splat(0.0), splat(1.0)),
+    )
+    low = fma(
+        splat_wide(at(values, p + 1)),
+        join(twos, twos),
+        splat_wide(at(values, p)) * join(ones, ones),
+    )
     low = fma(splat_wide(at(values, p + 2)), fours, low)
     return low, low + splat_wide(at(values, p + 3))
 
 
 @helper
-def _add_product(words: Integers, start: int, stride: int, first_bit: int, values: Vector, out: Vector) -> None:
-    """out[i] += the values for which word i has a bit. Both are read to the end of their last run or octet."""
+def _add_product(
+    words: Integers, start: int, stride: int, first_bit: int, values: Vector, out: Vector
+) -> None:
+    """out[i] += the values for which word i has a bit. Both are read to the end of their last run
+    or octet.
+    """
     for run in range(0, values.size, RUN):
         (a0, a1), (b0, b1) = _subset_sums(values, run), _subset_sums(values, run + 4)
         (c0, c1), (d0, d1) = _subset_sums(values, run + 8), _subset_sums(values, run + 12)
         p, shift = start + ((first_bit + run) >> 6) * stride, (first_bit + run) & 63
         for i in range(0, out.size, WIDE):
             low = look_up(a0, a1, words, p + i, shift) + look_up(b0, b1, words, p + i, shift + 4)
-            add_to(out, i, low + (look_up(c0, c1, words, p + i, shift + 8) + look_up(d0, d1, words, p + i, shift + 12)))
+            add_to(
+                out,
+                i,
+                low
+                + (
+                    look_up(c0, c1, words, p + i, shift + 8)
+                    + look_up(d0, d1, words, p + i, shift + 12)
+                ),
+            )
 
 
 @kernel
-def add_gradient(op: NibbleLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
+def add_gradient(
+    op: NibbleLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
+) -> None:
     bits, sheet = op.nibbles, op.nibbles.sheets[agent]
     rows, plan, words, n_held = bits.rows, bits.rows.plans[agent], bits.words, sheet.n_held
-    held, rare, starts = bits.held[sheet.held_at :], bits.rare[sheet.rare_at :], bits.starts[sheet.start_at :]
+    held, rare, starts = (
+        bits.held[sheet.held_at :],
+        bits.rare[sheet.rare_at :],
+        bits.starts[sheet.start_at :],
+    )
     point, pulls = work[TILE_ROWS:][:n_held], work[TILE_ROWS + n_held :][:n_held]
     lanes, stride = work[TILE_ROWS + 2 * n_held :], (LANES * plan.n_panels + WIDE - 1) & -WIDE
-    local, by_column = lanes[LANES * (plan.n_columns + 1) :], sheet.word_at + ((n_held + 63) >> 6) * stride
+    local, by_column = (
+        lanes[LANES * (plan.n_columns + 1) :],
+        sheet.word_at + ((n_held + 63) >> 6) * stride,
+    )
     gather_point(rows, plan, x, local)
     for k in range(n_held):
         point[k], pulls[k] = at(local, at(held, k)), 0.0

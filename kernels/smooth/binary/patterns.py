@@ -1,10 +1,12 @@
 """Gradients from 0/1 columns by table look-up.
 
-Runs of columns, such as a few one-hot features, form *groups*. In each group a row has one *pattern*, which is a column
-or an earlier pattern and one more column. A pass works out every pattern's margin once, and a row then costs one
-look-up for each group, however many ones it has there.
+Runs of columns, such as a few one-hot features, form *groups*. In each group a row has one
+*pattern*, which is a column or an earlier pattern and one more column. A pass works out every
+pattern's margin once, and a row then costs one look-up for each group, however many ones it has
+there.
 
-A *place* numbers a shard's columns, then the empty pattern, then the other patterns. Each has one entry for each lane.
+A *place* numbers a shard's columns, then the empty pattern, then the other patterns. Each has one
+entry for each lane.
 """
 
 from typing import Annotated, Any
@@ -24,14 +26,19 @@ from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_po
 from .marks import list_rows, mark_rows
 
 BOOK = np.dtype(
-    [(name, np.int64) for name in ("most_groups", "most_patterns", "code_at", "step_at", "n_groups", "n_patterns")]
+    [
+        (name, np.int64)
+        for name in ("most_groups", "most_patterns", "code_at", "step_at", "n_groups", "n_patterns")
+    ]
     + [("covers_dense", np.int64), ("per_group", np.int64)]
 )
 Books = Annotated[NDArray[Any], numba.from_dtype(BOOK)[::1]]
 
 
 class Patterns(Record):
-    """`books[i]` locates agent i's part of the pools. It has no groups if it needed more than it had room for."""
+    """`books[i]` locates agent i's part of the pools. It has no groups if it needed more than it
+    had room for.
+    """
 
     rows: Rows
     books: Books
@@ -50,7 +57,9 @@ def scratch_size(n_columns: Any, most_patterns: Any) -> Any:
 
 
 @helper
-def _list_patterns(codes: Shorts, listed: Integers, seen: Integers, turn: int, found: Integers) -> int:
+def _list_patterns(
+    codes: Shorts, listed: Integers, seen: Integers, turn: int, found: Integers
+) -> int:
     """The distinct ones that these rows have so far."""
     count = 0
     for k in range(listed.size):
@@ -64,8 +73,17 @@ def _list_patterns(codes: Shorts, listed: Integers, seen: Integers, turn: int, f
 @helper
 def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
     """Takes the columns in the user's order, in which related ones are usually side by side."""
-    n_rows, n_columns, n_dense, empty = LANES * plan.n_panels, plan.n_columns, plan.n_dense, plan.n_columns
-    n_words, n_places, columns = n_rows // 64 + 1, empty + 1 + book.most_patterns, op.rows.columns[plan.column_at :]
+    n_rows, n_columns, n_dense, empty = (
+        LANES * plan.n_panels,
+        plan.n_columns,
+        plan.n_dense,
+        plan.n_columns,
+    )
+    n_words, n_places, columns = (
+        n_rows // 64 + 1,
+        empty + 1 + book.most_patterns,
+        op.rows.columns[plan.column_at :],
+    )
     seen, found, listed = scratch, scratch[n_places:], scratch[2 * n_places :]
     grown, marks, steps = listed[n_rows:], listed[n_rows + n_places :], op.steps[book.step_at :]
     book.covers_dense = mark_rows(op.rows, plan, marks, n_words)
@@ -74,15 +92,26 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
     dense, sparse = 0 if book.covers_dense else n_dense, n_dense
     n_groups, n_patterns, left, codes = 0, 0, -1, op.codes
     while dense < n_dense or sparse < n_columns:
-        is_dense = sparse == n_columns or (dense < n_dense and at(columns, dense) < at(columns, sparse))
-        column, dense, sparse = dense if is_dense else sparse, dense + is_dense, sparse + (not is_dense)
+        is_dense = sparse == n_columns or (
+            dense < n_dense and at(columns, dense) < at(columns, sparse)
+        )
+        column, dense, sparse = (
+            dense if is_dense else sparse,
+            dense + is_dense,
+            sparse + (not is_dense),
+        )
         own = listed[: list_rows(marks, column * n_words, n_words, listed)]
         count = _list_patterns(codes, own, seen, column, found) if n_groups else 0
         n_new = count - (at(seen, empty) == column)
         if n_new > min(left, book.most_patterns - n_patterns):
             if n_groups == book.most_groups:
                 return
-            codes, n_groups, left, count = op.codes[book.code_at + n_groups * n_rows :], n_groups + 1, book.per_group, 0
+            codes, n_groups, left, count = (
+                op.codes[book.code_at + n_groups * n_rows :],
+                n_groups + 1,
+                book.per_group,
+                0,
+            )
             for row in range(n_rows):
                 put(codes, row, LANES * empty + (row & 3))
         put(grown, empty, column)
@@ -137,7 +166,9 @@ def _add_four(lanes: Vector, codes: Shorts, p: int, a: float, b: float, c: float
 @helper
 def _add_slopes(lanes: Vector, codes: Shorts, n_groups: int, stride: int, slopes: Vector) -> None:
     for r in range(0, slopes.size * (n_groups & 1), LANES):
-        _add_four(lanes, codes, r, at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3))
+        _add_four(
+            lanes, codes, r, at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
+        )
     for group in range(n_groups & 1, n_groups, 2):
         for r in range(0, slopes.size, LANES):
             a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
@@ -166,10 +197,21 @@ def _share_out(lanes: Vector, start: int, steps: Shorts, n_patterns: int) -> Non
 
 
 @kernel
-def add_gradient(op: PatternLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector) -> None:
+def add_gradient(
+    op: PatternLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
+) -> None:
     rows, book = op.patterns.rows, op.patterns.books[agent]
-    plan, codes, steps = rows.plans[agent], op.patterns.codes[book.code_at :], op.patterns.steps[book.step_at :]
-    n_columns, n_rows, n_patterns, n_groups = plan.n_columns, LANES * plan.n_panels, book.n_patterns, book.n_groups
+    plan, codes, steps = (
+        rows.plans[agent],
+        op.patterns.codes[book.code_at :],
+        op.patterns.steps[book.step_at :],
+    )
+    n_columns, n_rows, n_patterns, n_groups = (
+        plan.n_columns,
+        LANES * plan.n_panels,
+        book.n_patterns,
+        book.n_groups,
+    )
     start, size = LANES * (n_columns + 1), LANES * (n_columns + 1 + n_patterns)
     lanes, table, local = work[TILE_ROWS:], work[TILE_ROWS + size :], work[TILE_ROWS + 2 * size :]
     gather_point(rows, plan, x, local)
@@ -177,7 +219,11 @@ def add_gradient(op: PatternLosses, agent: int, top: int, bottom: int, x: Vector
         store(table, LANES * column, splat(at(local, column)))
         store(lanes, LANES * column, splat(0.0))
     for k in range(n_patterns):
-        store(table, start + LANES * k, load(table, at(steps, 2 * k)) + load(table, at(steps, 2 * k + 1)))
+        store(
+            table,
+            start + LANES * k,
+            load(table, at(steps, 2 * k)) + load(table, at(steps, 2 * k + 1)),
+        )
         store(lanes, start + LANES * k, splat(0.0))
     while top < bottom:
         z = work[: LANES * min(plan.tile, bottom - top)]
