@@ -47,6 +47,7 @@ from ._model.penalties.separable import L1, Box, ElasticNet
 from ._model.problem import Problem
 from ._results.paths import CrossValidation, Path
 from ._results.result import Result, load_result
+from ._results.traffic import Traffic
 from ._solving.path import solve_path
 from ._solving.solve import solve
 from ._solving.validation import cross_validate
@@ -98,6 +99,7 @@ __all__ = [
     "StepSizeWarning",
     "Sweep",
     "TopK",
+    "Traffic",
     "__version__",
     "compare",
     "cross_validate",

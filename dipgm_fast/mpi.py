@@ -1,14 +1,7 @@
 """The same solve over MPI, each rank holding a block of agents."""
 
-import atexit
 import dataclasses
-import dis
-import functools
-import inspect
-import sys
-import threading
-import traceback
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +14,10 @@ except (ImportError, RuntimeError) as error:
 
 from ._base import checks
 from ._binding.labels import sorted_classes
+from ._communication import job
+from ._communication.ranks import Ranks
 from ._engine import fingerprint
 from ._engine.inner import as_inner, describe_inner
-from ._engine.ranks import Ranks, abort, all_come, joined
 from ._methods import registry
 from ._methods.generators import UserMethod
 from ._model.conditions import Conditions
@@ -37,42 +31,10 @@ from ._solving.solve import solve_among
 __all__ = ["block", "solve"]
 
 
-_statuses: list[Any] = []
+# A longer value in an error would be a digest, which tells the reader nothing.
+_LONGEST_SHOWN = 40
 
-
-def _note_exits() -> None:
-    """Python tells exit handlers nothing of the status."""
-    plain_exit = sys.exit
-
-    @functools.wraps(plain_exit)
-    def noted_exit(status: Any = None, /) -> NoReturn:
-        if threading.current_thread() is threading.main_thread():
-            _statuses.append(status)
-        plain_exit(status)
-
-    sys.exit = noted_exit
-
-
-def _is_one_of_several() -> bool:
-    return MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1
-
-
-@atexit.register
-def _leave_nobody_waiting() -> None:
-    """A rank that fails alone, say while building its Problem, would wait in MPI_Finalize for ranks
-    that await it.
-    """
-    has_died = hasattr(sys, "last_value") and not hasattr(sys, "ps1")
-    # The outermost frame's last instruction shows whether the program ran to its end after all.
-    was_left = not dis.opname[_PROGRAM.f_code.co_code[_PROGRAM.f_lasti]].startswith("RETURN")
-    has_failed = was_left and bool(_statuses) and _statuses[-1] not in (None, 0)
-    if _is_one_of_several() and (has_died or (has_failed and not all_come(MPI.COMM_WORLD))):
-        abort(MPI.COMM_WORLD)
-
-
-_PROGRAM = list(traceback.walk_stack(inspect.currentframe()))[-1][0]
-if _is_one_of_several():
-    _note_exits()
+job.watch_for_departure()
 
 
 def block(n_agents: int, comm: Any = None) -> slice:
@@ -98,10 +60,10 @@ def solve(
     rank's. Every rank gets the answer `.x` and the network's counts, and its own agents'
     `.x_agents`. An error on one rank ends them all.
     """
-    with joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
+    with job.joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
         call = Call.from_keywords(options | {"method": method})
         _require_agreement(ranks, ranks.together(lambda: _shared_facts(problem, network, call)))
-        if ranks.max(call.callback is not None):
+        if ranks.combine(call.callback is not None, max):
             call = dataclasses.replace(call, callback=call.callback or (lambda progress: None))
         return solve_among(ranks, _as_block(ranks, parts_of(problem), network), network, call)
 
@@ -112,7 +74,7 @@ def _shared_facts(problem: Problem, network: Network, call: Call) -> dict[str, A
     return {
         "network": fingerprint.network_digest(network),
         "number of features": problem.n_features,
-        "names of the features, or their order": problem.feature_names,
+        "names of the features, or their order": fingerprint.digest(problem.feature_names),
         "loss": stable_key(problem.loss),
         "l2": problem.l2,
         "intercept": problem.intercept,
@@ -138,12 +100,13 @@ def _shared_facts(problem: Problem, network: Network, call: Call) -> dict[str, A
 
 
 def _require_agreement(ranks: Ranks, facts: dict[str, Any]) -> None:
-    first, *others = ranks.gather(facts)
-    for rank, theirs in enumerate(others, 1):
-        for name, value in first.items():
-            if theirs[name] != value:
-                shown = "" if len(str(value)) > 40 else f": {value} and {theirs[name]}"
-                raise ValueError(f"ranks 0 and {rank} disagree on the {name}{shown}")
+    first = ranks.combine(facts, lambda earlier, later: earlier)
+    differences = [(ranks.rank, name, facts[name]) for name in first if facts[name] != first[name]]
+    for rank, name, value in ranks.combine(
+        differences[:1], lambda earlier, later: earlier or later
+    ):
+        shown = "" if len(str(value)) > _LONGEST_SHOWN else f": {first[name]} and {value}"
+        raise ValueError(f"ranks 0 and {rank} disagree on the {name}{shown}")
 
 
 def _as_block(ranks: Ranks, problem: Parts, network: Network) -> Parts:
@@ -153,10 +116,10 @@ def _as_block(ranks: Ranks, problem: Parts, network: Network) -> Parts:
     smooth, classes, mean_weight = problem.bound.smooth, None, 1.0
     if smooth.classes is not None:
         classes = sorted_classes(
-            set().union(*ranks.gather(smooth.classes.tolist())),
+            ranks.combine(set(smooth.classes.tolist()), set.union),
             "the ranks' y",
             smooth.loss.has_classes,
         )
     if smooth.by_rows:
-        mean_weight = ranks.sum(smooth.mean_weight * smooth.n_agents) / network.n_agents
+        mean_weight = ranks.total(smooth.mean_weight * smooth.n_agents) / network.n_agents
     return problem.with_smooth(smooth.as_part_of(classes, mean_weight))

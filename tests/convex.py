@@ -26,7 +26,7 @@ def loss_terms(loss, z, b):
     raise NotImplementedError(loss)
 
 
-def penalty_terms(penalty, x):
+def penalty_terms(penalty, x, bound=1e4):
     """The value and the constraints."""
     n = x.shape[0]
 
@@ -63,14 +63,17 @@ def penalty_terms(penalty, x):
             return l1(penalty.weight, penalty.D @ x), []
         case dg.Box():
             lower, upper = np.broadcast_to(penalty.lower, n), np.broadcast_to(penalty.upper, n)
-            return 0, [x >= np.maximum(lower, -1e4), x <= np.minimum(upper, 1e4)]
+            sides = (1, np.maximum(lower, -bound)), (-1, np.minimum(upper, bound))
+            return 0, [sign * (x - side) >= 0 for sign, side in sides if np.isfinite(side).all()]
         case dg.Ball():
             return 0, [cp.norm(x) <= penalty.radius]
         case dg.Polyhedron():
             return 0, [penalty.A @ x <= penalty.b]
         case dg.LinearEquality():
             return 0, [penalty.A @ x == penalty.b]
-    values, constraints = zip(*(penalty_terms(part, x) for part in penalty.penalties), strict=True)
+    values, constraints = zip(
+        *(penalty_terms(part, x, bound) for part in penalty.penalties), strict=True
+    )
     return sum(values), sum(constraints, [])
 
 
@@ -89,10 +92,10 @@ def minimise(objective, constraints):
     raise AssertionError("CVXPY could not solve the reference problem")
 
 
-def value(penalty, point):
+def value(penalty, point, exactness=1e3):
     x = cp.Variable(len(point))
     terms, constraints = penalty_terms(penalty, x)
-    return minimise(terms + 1e3 * cp.norm1(x - point), constraints)
+    return minimise(terms + exactness * cp.norm1(x - point), constraints)
 
 
 def prox(penalty, v, step):

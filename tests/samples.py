@@ -33,7 +33,7 @@ def make_shards(loss="least-squares", sizes=(30, 30, 30, 30, 30), n=8, seed=0, d
     return shards
 
 
-def make_penalties(n=8, seed=0, weight=0.05):
+def make_penalties(n=8, seed=0, weight=0.05, only=None):
     """One of every kind, for at least six features. The constraints all hold at 0.01 in every
     feature.
     """
@@ -43,41 +43,44 @@ def make_penalties(n=8, seed=0, weight=0.05):
     wide = rng.normal(size=(3, n))
     A = rng.normal(size=(5, n))
     polyhedron = dg.Polyhedron(A, 0.01 * A.sum(axis=1) + rng.uniform(0.05, 0.5, 5))
-    return {
-        "l1": dg.L1(weight),
-        "weighted-l1": dg.L1(weight * rng.integers(0, 4, n)),
-        "l2-norm": dg.L2Norm(3 * weight),
-        "linf": dg.LInf(4 * weight),
-        "elastic-net": dg.ElasticNet(weight, 0.3),
-        "groups": dg.GroupLasso(disjoint, weight * np.array([1, 2, 6])),
-        "overlapping-groups": dg.GroupLasso(chained, 2 * weight),
-        "nested-groups": dg.GroupLasso([range(k, n) for k in range(0, n, 2)], weight),
-        "latent-groups": dg.LatentGroupLasso(chained, 3 * weight),
-        "fused": dg.FusedLasso(weight / 2, 2 * weight),
-        "weighted-fused": dg.FusedLasso(weight * rng.random(n), 3 * weight * rng.random(n - 1)),
-        "oscar": dg.OSCAR(weight / 2, weight / 3),
-        "wide-D": dg.GeneralizedLasso(wide, 2 * weight),
-        "tall-D": dg.GeneralizedLasso(rng.normal(size=(2 * n, n)), weight / 2),
-        "rank-deficient-D": dg.GeneralizedLasso(
+    makers = {
+        "l1": lambda: dg.L1(weight),
+        "weighted-l1": lambda: dg.L1(weight * rng.integers(0, 4, n)),
+        "l2-norm": lambda: dg.L2Norm(3 * weight),
+        "linf": lambda: dg.LInf(4 * weight),
+        "elastic-net": lambda: dg.ElasticNet(weight, 0.3),
+        "groups": lambda: dg.GroupLasso(disjoint, weight * np.array([1, 2, 6])),
+        "overlapping-groups": lambda: dg.GroupLasso(chained, 2 * weight),
+        "nested-groups": lambda: dg.GroupLasso([range(k, n) for k in range(0, n, 2)], weight),
+        "latent-groups": lambda: dg.LatentGroupLasso(chained, 3 * weight),
+        "fused": lambda: dg.FusedLasso(weight / 2, 2 * weight),
+        "weighted-fused": lambda: dg.FusedLasso(
+            weight * rng.random(n), 3 * weight * rng.random(n - 1)
+        ),
+        "oscar": lambda: dg.OSCAR(weight / 2, weight / 3),
+        "wide-D": lambda: dg.GeneralizedLasso(wide, 2 * weight),
+        "tall-D": lambda: dg.GeneralizedLasso(rng.normal(size=(2 * n, n)), weight / 2),
+        "rank-deficient-D": lambda: dg.GeneralizedLasso(
             np.vstack((wide, wide[0], wide[1] - wide[2], np.zeros(n))), weight
         ),
-        "trend": dg.GeneralizedLasso(dg.difference_matrix(n, 2), weight),
-        "graph-tv": dg.GeneralizedLasso(
+        "trend": lambda: dg.GeneralizedLasso(dg.difference_matrix(n, 2), weight),
+        "graph-tv": lambda: dg.GeneralizedLasso(
             dg.incidence_matrix(dg.Network.random(n, 0.5, seed).edges, n), weight
         ),
-        "box": dg.Box(-0.2, rng.uniform(0.1, 0.6, n)),
-        "ball": dg.Ball(0.6),
-        "polyhedron": polyhedron,
-        "l1+groups": dg.L1(weight) + dg.GroupLasso(disjoint, 2 * weight),
-        "l1+linf": dg.LInf(2 * weight) + dg.L1(weight),
-        "l1+overlapping": dg.L1(weight) + dg.GroupLasso(chained, weight),
-        "l1+offset-box": dg.L1(weight) + dg.Box(0.005, 0.5),
-        "l1+D": dg.L1(weight) + dg.GeneralizedLasso(wide, weight),
-        "norm+D": dg.L2Norm(weight) + dg.GeneralizedLasso(wide, weight),
-        "l1+box+ball": dg.L1(weight) + dg.Box(0, None) + dg.Ball(0.6),
-        "oscar+polyhedron": dg.OSCAR(weight / 2, weight / 3) + polyhedron,
-        "latent+fused": dg.LatentGroupLasso(chained, weight) + dg.FusedLasso(0, weight),
+        "box": lambda: dg.Box(-0.2, rng.uniform(0.1, 0.6, n)),
+        "ball": lambda: dg.Ball(0.6),
+        "polyhedron": lambda: polyhedron,
+        "l1+groups": lambda: dg.L1(weight) + dg.GroupLasso(disjoint, 2 * weight),
+        "l1+linf": lambda: dg.LInf(2 * weight) + dg.L1(weight),
+        "l1+overlapping": lambda: dg.L1(weight) + dg.GroupLasso(chained, weight),
+        "l1+offset-box": lambda: dg.L1(weight) + dg.Box(0.005, 0.5),
+        "l1+D": lambda: dg.L1(weight) + dg.GeneralizedLasso(wide, weight),
+        "norm+D": lambda: dg.L2Norm(weight) + dg.GeneralizedLasso(wide, weight),
+        "l1+box+ball": lambda: dg.L1(weight) + dg.Box(0, None) + dg.Ball(0.6),
+        "oscar+polyhedron": lambda: dg.OSCAR(weight / 2, weight / 3) + polyhedron,
+        "latent+fused": lambda: dg.LatentGroupLasso(chained, weight) + dg.FusedLasso(0, weight),
     }
+    return {kind: make() for kind, make in makers.items() if only in (None, kind)}
 
 
 def distinct_lassos(n_agents, n=8, seed=0, weight=0.05):

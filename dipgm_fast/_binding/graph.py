@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.network.graph import Graph
-from scipy.sparse import csgraph
 
 from .._base.checks import Array
 from . import spectrum
@@ -60,15 +59,6 @@ class BoundGraph:
             vector, fall, steps = vector / size, fall - np.log(size) * (steps >= 100), steps + 1
         return float(-np.expm1(-fall / (steps - 100)))
 
-    @functools.cached_property
-    def depth(self) -> int:
-        """Of the tree."""
-        (order, parents), depth = self.tree, 0
-        node = order[-1]
-        while node:
-            node, depth = parents[node], depth + 1
-        return depth
-
     @property
     def degrees(self) -> Array:
         return np.subtract(self.links.indptr[1:], self.links.indptr[:-1], dtype=np.int64)
@@ -81,13 +71,3 @@ class BoundGraph:
     def spectrum(self) -> spectrum.Spectrum:
         """Of L = I − W."""
         return spectrum.estimate(self.record)
-
-    @functools.cached_property
-    def tree(self) -> tuple[Array, Array]:
-        return spanning_tree(self.links)
-
-
-def spanning_tree(links: sp.csr_array) -> tuple[Array, Array]:
-    """Breadth first from node 0: the nodes in that order, and each one's parent."""
-    order, parents = csgraph.breadth_first_order(links, 0)
-    return order.astype(np.int64), parents.astype(np.int64)

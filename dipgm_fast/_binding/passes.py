@@ -9,7 +9,7 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import expansions, gradients, hessian, passes
+from dipgm_kernels.smooth import class_passes, expansions, gradients, hessian, passes
 from dipgm_kernels.smooth.expansions import Expansion
 from dipgm_kernels.smooth.hessian import Hessian
 from dipgm_kernels.smooth.layout import Rows
@@ -64,23 +64,23 @@ class Passes:
         widths = plans["n_columns"][agent]
         self._costs, self._widest = (costs / n_parts)[agent] + 2 * widths + 20, int(widths.max())
         out_at = np.concatenate(([0], widths.cumsum()))
-        self._parts = passes.Parts(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
+        self.parts = passes.Parts(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
         self._task = Task(self._costs, passes.scratch_size(self._widest), n_threads)
         self._hessian: tuple[Array, Array, Hessian, Task] | None = None
         self.n_rows, self.cost = LANES * len(rows.slot_start), float(self._costs.sum())
 
     def new_pulls(self) -> Array:
         """Room for each part's sum in each column that its shard uses."""
-        return np.empty(self._parts.out_at[-1])
+        return np.empty(self.parts.out_at[-1])
 
     def total(self, pulls: Array) -> Array:
-        return _added(self._parts, pulls, (1, self.n))[0]
+        return _added(self.parts, pulls, (1, self.n))[0]
 
     def by_agent(self, pulls: Array) -> Callable[[], Array]:
         """Holds on to the columns' numbers, and not to the rows."""
         rows = self.rows.with_fields(dense=NONE, values=NONE, indices=self.rows.indices[:0].copy())
         return functools.partial(
-            _added, self._parts.with_fields(rows=rows), pulls.copy(), (len(rows.plans), self.n)
+            _added, self.parts.with_fields(rows=rows), pulls.copy(), (len(rows.plans), self.n)
         )
 
     def new_sweep(
@@ -88,7 +88,7 @@ class Passes:
     ) -> passes.Sweep:
         curvature, held = np.zeros((2, self.n_rows if keeps_curvature else 0))
         return passes.Sweep(
-            parts=self._parts,
+            parts=self.parts,
             expansion=Expansion.bind(function, data),
             x=np.zeros(self.n),
             weight=weight,
@@ -109,27 +109,23 @@ class Passes:
         targets = Targets(target=np.zeros(self.n_rows), weight=NONE, cap=NONE, parameter=0.0)
         return self.new_sweep(expansions.squares, targets, NONE, keeps_curvature=False)
 
-    def product(self, weight: Array, v: Array) -> tuple[Array, float]:
-        """AᵀWAv, and vᵀAᵀWAv without the cancellation that the former has."""
+    def product(self, weight: Array, v: Array) -> Array:
+        """AᵀWAv."""
         self._product.weight = weight
-        image, facts = self.sweep(self._product, v)
-        return image, 2 * facts[passes.VALUE]
+        return self.sweep(self._product, v)[0]
+
+    def task_for_classes(self, n_classes: int) -> Task:
+        """The threads and the scratch for passes with a margin for each class."""
+        scratch_size = class_passes.scratch_size(n_classes, self._widest)
+        return Task(n_classes * self._costs, scratch_size, self._n_threads)
 
     def moments(self, weight: Array) -> tuple[Array, Array]:
         """Each column's weighted sum, and weighted sum of squares."""
         op = passes.Moments(
-            parts=self._parts, weight=weight, firsts=self.new_pulls(), seconds=self.new_pulls()
+            parts=self.parts, weight=weight, firsts=self.new_pulls(), seconds=self.new_pulls()
         )
         self._task.run(passes.moments_step, op)
         return self.total(op.firsts), self.total(op.seconds)
-
-    def pulls(self, slopes: Array) -> Array:
-        """Aᵀ slopes, part by part."""
-        op = passes.Moments(
-            parts=self._parts, weight=slopes, firsts=self.new_pulls(), seconds=self.new_pulls()
-        )
-        self._task.run(passes.moments_step, op)
-        return op.firsts
 
     def margins(self, x: Array, transform: np.ufunc | None = None) -> Array:
         """Ax, with `transform` first applied to the entries of A."""
@@ -144,7 +140,7 @@ class Passes:
     @functools.cached_property
     def _is_heavy(self) -> Array:
         """Whether shards with a quarter of the rows store the column densely."""
-        parts, plans = self._parts, self.rows.plans
+        parts, plans = self.parts, self.rows.plans
         panels, counts = np.zeros(2 * len(parts.agent)), np.empty(2 * len(parts.agent), np.int64)
         panels[::2], counts[::2] = parts.bottom - parts.top, plans["n_dense"][parts.agent]
         counts[1::2] = plans["n_columns"][parts.agent] - counts[::2]
@@ -163,7 +159,7 @@ class Passes:
             places,
             (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES,
         )
-        heights = LANES * (self._parts.bottom - self._parts.top)
+        heights = LANES * (self.parts.bottom - self.parts.top)
         costs = self._costs * (1 + 3 * len(columns) / self.n) + heights * (width * width / 40)
         # Each sum must be cleared and added to the others, which has to stay a small share of the
         # work.
@@ -174,7 +170,7 @@ class Passes:
         )
         sums = aligned_empty(len(first) - 1, order * order)
         op = Hessian(
-            parts=self._parts,
+            parts=self.parts,
             curvature=NONE,
             place=place,
             n_heavy=width,

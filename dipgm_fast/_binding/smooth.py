@@ -225,7 +225,7 @@ class SmoothTerms:
             if passes.shift_dense_columns(other.rows, shift) < self.n_agents * np.count_nonzero(
                 shift
             ):
-                contents, row = self.contents(), sp.csr_array(shift[None, : self.n_features])
+                contents, row = self.contents(), sp.csr_array(shift[None, : self.n_inputs])
                 contents["shards"] = [
                     (X - row[np.zeros(len(y), int)], y, w) for X, y, w in contents["shards"]
                 ]

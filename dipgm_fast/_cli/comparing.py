@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from .._base import checks
+from .._communication.processes import Processes
 from .._comparison import sweeps, tables
 from .._comparison.compare import compare
 from .._comparison.report import Comparison
-from .._engine.peers import Peers
 from .._methods.registry import METHODS
 from . import console, faults
 from .inputs import Inputs, parse_inner
@@ -24,7 +24,7 @@ def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Compari
         Inputs(options),
     )
     return compare(
-        functools.partial(inputs.problem, agents=range(inputs.n_agents), peers=Peers()),
+        functools.partial(inputs.problem, agents=range(inputs.n_agents), processes=Processes()),
         inputs.network,
         list(METHODS) if names == ["all"] else names,
         seeds=range(options.seed, options.seed + checks.integer("--seeds", options.seeds, 1)),

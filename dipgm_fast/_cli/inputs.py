@@ -12,12 +12,12 @@ import scipy.sparse as sp
 
 from .._base import checks
 from .._base.names import places_of, plain
+from .._communication.processes import Processes
 from .._data import arrays, loading
 from .._data.dataset import Dataset, Reading
 from .._data.graphs import load_network
 from .._data.partition import partition
 from .._engine.inner import SCHEDULES, Inner, as_inner
-from .._engine.peers import Peers
 from .._model.losses import Quadratic
 from .._model.network import Network
 from .._model.problem import Problem
@@ -81,7 +81,7 @@ class Inputs:
         elif len(options.data) > 1 or os.path.isdir(options.data[0]):
             self.n_agents = len(self._files)
         else:
-            (self._whole,) = self._read(self._files, Peers())
+            (self._whole,) = self._read(self._files, Processes())
             self.n_agents = wanted or self._natural_count(self._whole)
         if wanted not in (None, self.n_agents):
             raise ValueError(
@@ -97,18 +97,20 @@ class Inputs:
             else min(_DEFAULT_AGENTS, data.X.shape[0])
         )
 
-    def _read(self, files: Sequence[Any], peers: Peers) -> list[Dataset]:
+    def _read(self, files: Sequence[Any], processes: Processes) -> list[Dataset]:
         options = self._options
         chosen = {name: _listed(getattr(options, name)) for name in ("drop", "categorical")}
         wanted = reading(
             options, owner=options.by, columns=_listed(options.columns) or None, **chosen
         )
-        datasets = peers.together(lambda: [loading.read_file(file, wanted) for file in files])
-        summaries = [one for own in peers.gather(loading.summarise(files, datasets)) for one in own]
-        source = peers.together(
-            lambda: loading.align(
-                files, datasets, options.n_features, options.zero_based, summaries
-            )
+        datasets = processes.together(lambda: [loading.read_file(file, wanted) for file in files])
+        own = processes.together(lambda: loading.summarise(files, datasets))
+        # Each rank's columns are checked against the first's, so that merging cannot fail.
+        first = processes.combine(own, lambda earlier, later: earlier)
+        checked = processes.together(lambda: loading.merged([first, own]))
+        summary = processes.combine(checked, lambda *pair: loading.merged(pair))
+        source = processes.together(
+            lambda: loading.align(files, datasets, options.n_features, options.zero_based, summary)
         )
         spellings = {key: text for data in datasets for key, text in data.spellings.items()}
         self.source = source | {"offset": options.offset, "spellings": spellings}
@@ -168,9 +170,9 @@ class Inputs:
             else [plain(str(name)) for name in np.unique(self._whole.owners).tolist()]
         )
 
-    def problem(self, seed: int, agents: Sequence[int], peers: Peers) -> Problem:
+    def problem(self, seed: int, agents: Sequence[int], processes: Processes) -> Problem:
         if self._whole is None and self._shards is None:
-            datasets = self._read([self._files[agent] for agent in agents], peers)
+            datasets = self._read([self._files[agent] for agent in agents], processes)
             shards, offset = (
                 [(data.X, data.y) for data in datasets],
                 [data.offset for data in datasets],
@@ -207,7 +209,7 @@ class Inputs:
                 ),
             )
 
-        return peers.together(build)
+        return processes.together(build)
 
 
 def _quadratics(path: Any) -> list[Any]:

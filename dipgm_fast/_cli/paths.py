@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._communication.processes import Processes
 from .._comparison.formats import finite_or_none, render
-from .._engine.peers import Peers
 from .._solving.validation import cross_validate, whole_path
 from .inputs import Inputs, parse_inner
 from .outputs import check_outputs, save_result
@@ -19,7 +19,7 @@ def run_path(options: argparse.Namespace) -> int:
     options.penalty = options.penalty or ["l1:1"]
     inputs = Inputs(options)
     pair = (
-        inputs.problem(options.seed, range(inputs.n_agents), Peers()),
+        inputs.problem(options.seed, range(inputs.n_agents), Processes()),
         inputs.network(options.seed),
     )
     given = {

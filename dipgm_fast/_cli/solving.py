@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
-from .._engine.peers import Peers
+from .._communication.processes import Processes
 from .._methods.registry import METHODS
 from .._results.result import Result, load_result
 from .._solving.solve import solve
@@ -32,28 +32,28 @@ def _method_options(pairs: list[str]) -> dict[str, Any]:
 
 def run_solve(options: argparse.Namespace) -> int:
     if not options.mpi:
-        return _solve_on(Peers(), solve, lambda n_agents: slice(None), options)
+        return _solve_on(Processes(), solve, lambda n_agents: slice(None), options)
     from .. import mpi
-    from .._engine.ranks import joined
+    from .._communication.job import joined
 
     with joined(mpi.MPI.COMM_WORLD) as ranks:
         return _solve_on(ranks, mpi.solve, mpi.block, options)
 
 
 def _solve_on(
-    peers: Peers,
+    processes: Processes,
     solver: Callable[..., Result],
     block: Callable[[int], slice],
     options: argparse.Namespace,
 ) -> int:
-    is_first = peers.rank == 0
+    is_first = processes.rank == 0
     checks.choice("--method", options.method, METHODS)
-    peers.together(
+    processes.together(
         lambda: check_outputs(options, [options.out] if options.out else []) if is_first else None
     )
-    inputs = peers.together(lambda: Inputs(options))
+    inputs = processes.together(lambda: Inputs(options))
     network, order = (
-        peers.together(lambda: inputs.network(options.seed)),
+        processes.together(lambda: inputs.network(options.seed)),
         np.arange(inputs.n_agents),
     )
     if options.mpi and options.reorder:
@@ -64,8 +64,8 @@ def _solve_on(
             )
         order = network.locality_order()
         network = network.reordered(order)
-    problem = inputs.problem(options.seed, order[block(inputs.n_agents)].tolist(), peers)
-    start = peers.together(lambda: options.warm_start and load_result(options.warm_start))
+    problem = inputs.problem(options.seed, order[block(inputs.n_agents)].tolist(), processes)
+    start = processes.together(lambda: options.warm_start and load_result(options.warm_start))
     if start and len(start.x_agents) == len(order):
         start = dataclasses.replace(start, x_agents=start.x_agents[order], dual=start.dual[order])
     result = solver(
@@ -86,7 +86,7 @@ def _solve_on(
         **_method_options(options.option),
     )
     whole = (
-        dataclasses.replace(_joined(peers, result, order), _source=inputs.source)
+        dataclasses.replace(_joined(processes, result, order), _source=inputs.source)
         if options.out
         else result
     )
@@ -114,17 +114,17 @@ def _solve_on(
         if options.plot:
             result.plot(options.plot)
 
-    peers.together(report if is_first else lambda: None)
+    processes.together(report if is_first else lambda: None)
     return 0 if result.converged else 1
 
 
-def _joined(peers: Peers, result: Result, order: np.ndarray) -> Result:
-    """The result with every rank's agents, in the user's own order."""
-    if peers.size == 1 and (order[:-1] < order[1:]).all():
+def _joined(processes: Processes, result: Result, order: np.ndarray) -> Result:
+    """In the first process, the result with every rank's agents, in the user's own order."""
+    if processes.size == 1 and (order[:-1] < order[1:]).all():
         return result
     names = [name for name in ("x_agents", "dual", "tau") if getattr(result, name) is not None]
-    whole: dict[str, Any] = {
-        name: np.concatenate(peers.gather(getattr(result, name)))[np.argsort(order)]
-        for name in names
-    }
+    whole: dict[str, Any] = {name: processes.collect(getattr(result, name)) for name in names}
+    if processes.rank:
+        return result
+    whole = {name: rows[np.argsort(order)] for name, rows in whole.items()}
     return dataclasses.replace(result, **whole, _inner_state=np.zeros(0))

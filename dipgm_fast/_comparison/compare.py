@@ -11,7 +11,7 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted, warn
-from .._engine.peers import Peers, require_same_agents
+from .._communication.processes import Processes, require_same_agents
 from .._methods import registry
 from .._model.conditions import Conditions
 from .._model.network import Network
@@ -195,9 +195,9 @@ class _Study:
         )
 
 
-def _placed(problem: Problem, network: Network) -> Peers:
-    (peers := Peers()).place(network, problem.n_agents)
-    return peers
+def _placed(problem: Problem, network: Network) -> Processes:
+    (processes := Processes()).place(network, problem.n_agents)
+    return processes
 
 
 def compare(

@@ -81,7 +81,7 @@ def agent_files(paths: FilePath | Sequence[FilePath]) -> list[FilePath]:
 
 
 class Summary(NamedTuple):
-    """What other processes must know of one file to give their own the same columns."""
+    """What other processes must know of some files to give their own the same columns."""
 
     path: str
     index_range: tuple[int, int] | None
@@ -89,8 +89,18 @@ class Summary(NamedTuple):
     levels: dict[str, list[str]]
 
 
-def summarise(paths: Sequence[FilePath], datasets: list[Dataset]) -> list[Summary]:
-    return [
+def merged(summaries: Sequence[Summary]) -> Summary:
+    """One for all these files, with the first one's path and names. It does not grow with them."""
+    ranges = [one.index_range for one in summaries if one.index_range]
+    index_range = (
+        (min(low for low, _ in ranges), max(high for _, high in ranges)) if ranges else None
+    )
+    levels = categories.agreed_levels([one.levels for one in summaries])
+    return summaries[0]._replace(index_range=index_range, levels=levels)
+
+
+def summarise(paths: Sequence[FilePath], datasets: list[Dataset]) -> Summary:
+    summaries = [
         Summary(
             str(path),
             None if data.libsvm_lines is None else libsvm.index_range(data),
@@ -99,6 +109,7 @@ def summarise(paths: Sequence[FilePath], datasets: list[Dataset]) -> list[Summar
         )
         for path, data in zip(paths, datasets, strict=True)
     ]
+    return merged(summaries)
 
 
 def align(
@@ -106,7 +117,7 @@ def align(
     datasets: list[Dataset],
     n_features: int | None,
     zero_based: bool | None,
-    summaries: list[Summary] | None = None,
+    summary: Summary | None = None,
     levels: categories.Levels | None = None,
 ) -> dict[str, Any]:
     """Give all files the same columns. Returns what it takes to read another file alike.
@@ -118,22 +129,17 @@ def align(
         require_features(checks.integer("n_features", n_features, 1), "n_features")
     if zero_based not in (None, "auto", True, False):
         raise ValueError(f"zero_based must be True, False or None, not {zero_based!r}")
-    summaries = summaries or summarise(paths, datasets)
-    ranges, (first_path, _, names, _) = (
-        [one.index_range for one in summaries if one.index_range],
-        summaries[0],
-    )
-    from_zero = (
-        any(low == 0 for low, _ in ranges) if zero_based in (None, "auto") else bool(zero_based)
-    )
-    levels = levels or categories.agreed_levels([one.levels for one in summaries])
+    first_path, index_range, names, found_levels = summary or summarise(paths, datasets)
+    least_index, largest_index = index_range or (1, 0)
+    from_zero = least_index == 0 if zero_based in (None, "auto") else bool(zero_based)
+    levels = levels or found_levels
     for path, data in zip(paths, datasets, strict=True):
         if data.libsvm_lines is not None:
             libsvm.number_columns(
                 path,
                 data,
                 from_zero,
-                n_features or max(1, *(high + from_zero for _, high in ranges)),
+                n_features or max(1, largest_index + from_zero),
             )
         if names and data.names is not None and names != data.names:
             places = places_of(names, data.names, f"{path} has other columns than {first_path}: it")

@@ -1,5 +1,6 @@
 """The whole state of a run on disk, from which it continues with the same bits."""
 
+import collections
 import os
 import time
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 from dipgm_kernels.compiler.records import Record
 
 from .._base.checks import Array
+from .._communication.ledger import BITS_PER_NUMBER, Account, Purpose
 from .._data import archive
 from .._data.archive import FilePath
 from . import fingerprint
@@ -16,7 +18,7 @@ from .inner import describe_inner
 from .run import Run, Saved
 from .setting import Setting
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # These belong to the call, not to the state: a resumed run may ask for another tolerance.
 _NOT_STATE = ("tol", "reference_size")
 _STATE = "state/"
@@ -35,17 +37,19 @@ class Checkpoint:
     """
 
     def __init__(self, path: FilePath, every: float, method: str, setting: Setting) -> None:
-        self._peers, self._every, self._last_time, self._turn = (
-            setting.peers,
+        self._processes, self._every, self._last_time, self._turn = (
+            setting.processes,
             every,
             time.monotonic(),
             0,
         )
-        peers, base = setting.peers, os.fspath(path)
+        processes, base = setting.processes, os.fspath(path)
         self._paths = (
-            [base] if peers.size == 1 else [f"{base}.rank{peers.rank}{turn}" for turn in "ab"]
+            [base]
+            if processes.size == 1
+            else [f"{base}.rank{processes.rank}{turn}" for turn in "ab"]
         )
-        peers.together(lambda: archive.require_writable("checkpoint", self._paths[0]))
+        processes.together(lambda: archive.require_writable("checkpoint", self._paths[0]))
         options = [
             setting.tau,
             setting.beta,
@@ -53,7 +57,7 @@ class Checkpoint:
             sorted(setting.options.items()),
         ]
         self._identity = {
-            "number of ranks": peers.size,
+            "number of ranks": processes.size,
             "problem": fingerprint.problem_digest(setting.problem),
             "network": fingerprint.network_digest(setting.network),
             "method": method,
@@ -80,14 +84,13 @@ class Checkpoint:
 
     def load(self) -> Found | None:
         """Read the latest state that every rank has, if any."""
-        found = self._peers.together(self._read_all)
-        held = self._peers.gather(set(found))
-        if shared := set.intersection(*held):
+        found = self._processes.together(self._read_all)
+        if shared := self._processes.combine(set(found), set.intersection):
             turn, header, arrays = found[max(shared)]
             self._stored, self._turn = (header, arrays), turn + 1
             # In version 1, "auto" had one route.
             return Found(arrays["caps"], header.get("route", "accelerated"))
-        if any(len(rounds) > 1 for rounds in held):
+        if self._processes.combine(len(found), max) > 1:
             raise ValueError(
                 f"the ranks' checkpoint files beside {self._paths[0]} have no round in common"
             )
@@ -97,7 +100,9 @@ class Checkpoint:
         if self._stored is None:
             return
         (header, arrays), self._stored = self._stored, None
-        if header.get("equations", "") != run.equations:
+        # Before version 3, a rank's digest covered other ranks' numbers too.
+        is_comparable = "tally" not in header or self._processes.size == 1
+        if is_comparable and header.get("equations", "") != run.equations:
             raise ValueError(
                 f"the checkpoint {self._paths[0]} belongs to another method; remove it or name"
                 " another"
@@ -110,8 +115,11 @@ class Checkpoint:
         run.restore(Saved(state, header["records"]))
         run.setting.monitor.set_scalars(header["records"]["monitor"])
         watch.set_scalars(header["records"]["watch"])
-        run.setting.tally.clear()
-        run.setting.tally.update(header["tally"])
+        if "tally" in header:
+            _restore_tally(run.setting, collections.Counter(header["tally"]))
+        else:
+            run.setting.communicator.restore(header["traffic"])
+            vars(run.setting.work).update(header["work"])
         history.restore(arrays["log"], arrays["samples"], run)
 
     def is_due(self) -> bool:
@@ -125,12 +133,35 @@ class Checkpoint:
         header = {
             "identity": self._identity,
             "records": saved.records | {"monitor": monitor, "watch": watch.scalars()},
-            "tally": run.setting.tally,
+            "traffic": run.setting.communicator.state(),
+            "work": vars(run.setting.work),
             "equations": run.equations,
             "route": run.route,
         }
         path = self._paths[self._turn % len(self._paths)]
-        self._peers.together(
+        self._processes.together(
             lambda: archive.write(path, "checkpoint", FORMAT_VERSION, header, arrays)
         )
         self._last_time, self._turn = time.monotonic(), self._turn + 1
+
+
+def _restore_tally(setting: Setting, tally: collections.Counter[str]) -> None:
+    """Versions 1 and 2 kept only the method's own traffic, in counters by name."""
+    communicator = setting.communicator
+    n_links = max(setting.network.n_agents - 1, 1)
+    depth = communicator.cost_of_sum(1).hops // 2
+    tree_bits = BITS_PER_NUMBER * tally["numbers"]
+    account = Account(
+        numbers=tally["numbers"] + tally["carried"],
+        bits=tree_bits + tally["bits"],
+        hops=tally["passes"] * depth + tally["made"],
+        serial_bits=tree_bits * depth / n_links + tally["bits"] / max(setting.graph.n_arcs, 1),
+        exchanges=tally["made"],
+        request_numbers=tally["numbers"],
+    )
+    account.add(communicator.cost_of_exchange(setting.smooth.n), tally["exchanges"])
+    communicator.ledger.accounts[Purpose.METHOD] = account
+    communicator.ledger.n_global_sums = tally["sums"]
+    setting.work.gradients = tally["own_gradients"]
+    setting.work.rows = tally["rows"]
+    setting.add_gradients(tally["gradients"])

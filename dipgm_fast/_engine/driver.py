@@ -8,17 +8,17 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._communication.ledger import Purpose
 from .._data.archive import FilePath
 from .checkpoint import Checkpoint
-from .compiled import feasibility
 from .compiled.run import CompiledRun
-from .compiled.supervision import Supervisor, agents_clash
 from .endings import Ending
 from .history import History
 from .pacing import Pacer
 from .reporting import Progress, ProgressBar, deferred_interrupt
 from .run import Run
 from .setting import LOG_ROUNDS, Setting, Start
+from .supervision import Supervisor
 
 _STALLS = (Ending.STALLED, Ending.TOO_WIDE)
 
@@ -29,6 +29,10 @@ class Solver(Protocol):
 
     @property
     def exact(self) -> bool: ...
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it is a fixed recursion, whose constant steps are taken as given."""
 
     def fallback(self, setting: Setting) -> str:
         """The route to take if the first one stalls, if any."""
@@ -52,140 +56,152 @@ class Controls:
 
 class Driver:
     def __init__(self, solver: Solver, setting: Setting, controls: Controls) -> None:
-        self.solver, self._controls, self._peers, self._monitor = (
-            solver,
-            controls,
-            setting.peers,
-            setting.monitor,
-        )
-        self.history, self._supervisor = (
-            History(controls.history),
-            Supervisor(setting, solver.exact),
-        )
-        self._checkpoint, self._error, route = None, math.nan, ""
+        self.solver = solver
+        self._controls = controls
+        self._communicator = setting.communicator
+        self._processes = setting.processes
+        self._monitor = setting.monitor
+        self._error = math.nan
+        self.history = History(controls.history)
+        self.supervisor = Supervisor(setting, solver.exact)
+        with self._communicator.purpose(Purpose.STOPPING):
+            self._is_empty = self.supervisor.finds_empty_domain()
+        self._checkpoint = None
+        route = ""
         if controls.checkpoint is not None:
             self._checkpoint = Checkpoint(
                 controls.checkpoint, controls.checkpoint_every, solver.name, setting
             )
             if (found := self._checkpoint.load()) is not None:
-                setting, route = dataclasses.replace(setting, caps=found.caps), found.route
+                setting = dataclasses.replace(setting, caps=found.caps)
+                route = found.route
         self.run = solver.build(setting, route)
+        if solver.is_named or setting.is_disturbed:
+            self._communicator.ledger.take_set_up_as_given()
         if self._checkpoint is not None:
-            self._checkpoint.restore(self.run, self.history, self._supervisor.watch)
+            with self._communicator.purpose(Purpose.OBSERVING):
+                self._checkpoint.restore(self.run, self.history, self.supervisor.watch)
 
     def drive(self) -> Ending:
-        penalties = self.run.setting.penalties
-        if self._peers.max(self._peers.together(lambda: feasibility.has_empty_domain(penalties))):
+        if self._is_empty:
             return Ending.INFEASIBLE
         controls = self._controls
-        bar = (
-            ProgressBar(self.solver.name, controls.max_iter)
-            if controls.progress and self._peers.rank == 0
-            else None
-        )
+        has_bar = controls.progress and self._processes.rank == 0
+        bar = ProgressBar(self.solver.name, controls.max_iter) if has_bar else None
         ending = Ending.INTERRUPTED
         try:
             with deferred_interrupt(also_termination=self._checkpoint is not None) as interrupts:
                 ending = self._loop(interrupts, bar)
-                if (
-                    controls.history
-                    and self._monitor.round % controls.history
-                    and ending is not Ending.DIVERGED
-                ):
-                    self.history.sample(self.run)
+                is_unsampled = controls.history and self._monitor.round % controls.history
+                if is_unsampled and ending is not Ending.DIVERGED:
+                    self._sample()
                 if ending in (Ending.OUT_OF_ROUNDS, Ending.INTERRUPTED, Ending.STOPPED):
                     self._save()
         finally:
             if bar is not None:
                 bar.close(ending in (Ending.CONVERGED, Ending.OUT_OF_ROUNDS))
-        may_clash = self._supervisor.may_clash and ending in (Ending.OUT_OF_ROUNDS, Ending.STALLED)
-        if may_clash and agents_clash(self.run, 20_000 if ending is Ending.STALLED else 500):
-            return Ending.INFEASIBLE
+        with self._communicator.purpose(Purpose.STOPPING):
+            if ending is Ending.OUT_OF_ROUNDS and self.supervisor.agents_clash(self.run):
+                return Ending.INFEASIBLE
         return ending
 
     def _save(self) -> None:
         if self._checkpoint is not None:
-            self._checkpoint.save(self.run, self.history, self._supervisor.watch)
+            self._checkpoint.save(self.run, self.history, self.supervisor.watch)
+
+    def _sample(self) -> None:
+        with self._communicator.purpose(Purpose.OBSERVING):
+            self.history.sample(self.run)
+
+    def _turn_to(self, route: str, start: Start) -> None:
+        with self._communicator.purpose(Purpose.SET_UP):
+            self.run = self.solver.build(dataclasses.replace(self.run.setting, start=start), route)
 
     def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Ending:
         monitor, controls = self._monitor, self._controls
-        route, pacer = self.run.route, Pacer(self.run.pace, controls.forced_threads)
+        route = None
         while monitor.round < controls.max_iter:
             if route != self.run.route:
-                route, pacer = self.run.route, Pacer(self.run.pace, controls.forced_threads)
+                route = self.run.route
+                pacer = Pacer(self.run.pace, controls.forced_threads)
             is_due = self._checkpoint is not None and self._checkpoint.is_due()
-            counts, due, interrupted = zip(
-                *self._peers.gather((pacer.count, is_due, bool(interrupts))), strict=True
+            negated_count, any_due, n_interrupts = self._processes.largest(
+                -pacer.count, is_due, len(interrupts)
             )
-            if any(interrupted):
+            if n_interrupts:
                 return Ending.INTERRUPTED
-            if any(due):
+            if any_due:
                 self._save()
-            began = time.perf_counter()
-            ending = self.run.advance(min(*counts, self._rounds_to_next_stop()), pacer.begin())
-            seconds = time.perf_counter() - began
-            pacer.record(monitor.logged, seconds)
-            self._error = monitor.log.item(monitor.logged - 1, 1)
-            self.history.record(self.run, seconds)
-            if ending is Ending.DIVERGED and self.run.hand_over_round >= monitor.round:
-                self.run = self.solver.build(
-                    dataclasses.replace(self.run.setting, start=Start()), "newton"
-                )
-                continue
+            ending = self._advance(min(-int(negated_count), self._rounds_to_next_stop()), pacer)
             if ending is Ending.DIVERGED:
-                return ending
+                if self.run.hand_over_round < monitor.round:
+                    return ending
+                self._turn_to("newton", Start())
+                continue
             if bar is not None:
                 bar.show(monitor, self._error)
             if (ending := self._after_call(ending)) is not None:
                 return ending
         return Ending.OUT_OF_ROUNDS
 
+    def _advance(self, count: int, pacer: Pacer) -> Ending | None:
+        monitor = self._monitor
+        began = time.perf_counter()
+        with self._communicator.purpose(Purpose.METHOD):
+            ending = self.run.advance(count, pacer.begin())
+        seconds = time.perf_counter() - began
+        pacer.record(monitor.logged, seconds)
+        self._error = monitor.log.item(monitor.logged - 1, 1)
+        self.history.record(self.run, seconds)
+        return ending
+
     def _rounds_to_next_stop(self) -> int:
         done, controls = self._monitor.round, self._controls
         periods = [controls.history, controls.callback_every if controls.callback else 0]
-        stops = [
-            LOG_ROUNDS,
-            controls.max_iter - done,
-            *(period - done % period for period in periods if period),
-        ]
-        return min(*stops, self._supervisor.rounds_to_next_test(self.run))
+        stops = [LOG_ROUNDS, controls.max_iter - done]
+        stops += [period - done % period for period in periods if period]
+        return min(*stops, self.supervisor.rounds_to_next_test(self.run))
 
     def _after_call(self, ending: Ending | None) -> Ending | None:
-        run, monitor, controls = self.run, self._monitor, self._controls
+        monitor, controls = self._monitor, self._controls
         if controls.history and monitor.round % controls.history == 0:
-            self.history.sample(run)
-        asked = (
-            self._call_back()
-            if controls.callback and monitor.round % controls.callback_every == 0
-            else None
-        )
-        if isinstance(run, CompiledRun):
-            self.run, ending = self._supervisor.review(
-                run, ending, lambda setting: self.solver.build(setting, run.route)
-            )
-            if run.hand_over_round >= monitor.round and ending in (
-                Ending.OFF_TARGET,
-                Ending.ROUNDING,
-            ):
-                ending = None
-            if run.hand_over_round == monitor.round and not (ending and monitor.tol):
-                self.run = self.solver.build(
-                    dataclasses.replace(run.setting, start=Start(run.x.copy())), "newton"
-                )
-        elif ending in _STALLS and (route := self.solver.fallback(run.setting)):
-            # Where it stalled may be far astray, unless all that went wrong is that it ran out of
-            # room.
-            start = Start(run.x[0].copy()) if ending is Ending.TOO_WIDE else run.setting.start
-            self.run, ending = (
-                self.solver.build(dataclasses.replace(run.setting, start=start), route),
-                None,
-            )
+            self._sample()
+        asked = None
+        if controls.callback and monitor.round % controls.callback_every == 0:
+            asked = self._call_back()
+        with self._communicator.purpose(Purpose.STOPPING):
+            self._communicator.wait_until(Purpose.STOPPING, monitor.round)
+            if isinstance(self.run, CompiledRun):
+                ending = self._review_first_order(self.run, ending)
+            else:
+                ending = self._review_newton(self.run, ending)
         return (ending if monitor.tol else None) or asked
+
+    def _review_first_order(self, run: CompiledRun, ending: Ending | None) -> Ending | None:
+        monitor = self._monitor
+        self.run, ending = self.supervisor.review(
+            run, ending, lambda setting: self.solver.build(setting, run.route)
+        )
+        if run.hand_over_round >= monitor.round and ending in (Ending.OFF_TARGET, Ending.ROUNDING):
+            ending = None
+        if run.hand_over_round == monitor.round and not (ending and monitor.tol):
+            self._turn_to("newton", Start(run.x.copy()))
+        return ending
+
+    def _review_newton(self, run: Run, ending: Ending | None) -> Ending | None:
+        ending = self.supervisor.review_claim(run, ending)
+        if ending in _STALLS and (route := self.solver.fallback(run.setting)):
+            # Where it stalled may be far astray, unless it only ran out of room.
+            start = Start(run.x[0].copy()) if ending is Ending.TOO_WIDE else run.setting.start
+            self._turn_to(route, start)
+            return None
+        return ending
 
     def _call_back(self) -> Ending | None:
         run, monitor, callback = self.run, self._monitor, self._controls.callback
         assert callback is not None
-        x_agents, dual = run.snapshot()
+        with self._communicator.purpose(Purpose.OBSERVING):
+            x_agents, dual = run.snapshot()
         progress = Progress(
             monitor.round, x_agents, dual, monitor.residual, self._error, monitor.n_inner
         )
@@ -197,4 +213,5 @@ class Driver:
                 return Ending.INTERRUPTED
             return Ending.STOPPED if isinstance(answer, bool | np.bool_) and answer else None
 
-        return next(filter(None, self._peers.gather(self._peers.together(ask))), None)
+        own = self._processes.together(ask)
+        return self._processes.combine(own, lambda earlier, later: earlier or later)

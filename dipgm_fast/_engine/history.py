@@ -4,9 +4,9 @@ import numpy as np
 from dipgm_kernels.runtime.rounds import LOG_COLUMNS
 
 from .._base.checks import Array
-from .run import Run
+from .run import Costs, Run
 
-_COLUMNS = (*LOG_COLUMNS, "n_exchanges", "bits_sent", "rows_touched", "seconds")
+_COLUMNS = (*LOG_COLUMNS, *Costs._fields, "seconds")
 _SAMPLED = ("objective", "consensus_error")
 
 
@@ -28,7 +28,7 @@ class History:
         block = np.empty((count, len(_COLUMNS)))
         block[:, :3], block[:, 3:] = monitor.log[:count], (*run.totals(), self.seconds)
         if count > 1:
-            block[-2::-1, 3:6] -= np.cumsum(run.costs(count)[:0:-1], axis=0)
+            block[-2::-1, 3:-1] -= np.cumsum(run.costs(count)[:0:-1], axis=0)
             block[:, -1] -= np.arange(count - 1, -1, -1) * (seconds / count)
         self._blocks.append(block)
         monitor.logged = 0
@@ -37,16 +37,16 @@ class History:
         """The objective at the agents' mean, leaving out constraints, and their relative distance
         from that mean.
         """
-        x, peers, problem = run.x, run.setting.peers, run.setting.problem.bound
+        x, communicator, problem = run.x, run.setting.communicator, run.setting.problem.bound
         # Rows that are views of one are equal.
         x, copies = (x[:1], len(x)) if x.strides[0] == 0 else (x, 1)
-        mean = peers.sum(copies * x.sum(axis=0)) / run.setting.network.n_agents
+        mean = communicator.sum(copies * x.sum(axis=0)) / run.setting.network.n_agents
         local = [
             problem.objective(mean, np.inf),
             copies * np.square(x - mean).sum(),
             copies * np.square(x).sum(),
         ]
-        objective, spread, size = peers.sum(np.array(local))
+        objective, spread, size = communicator.sum(np.array(local))
         self._samples.append(
             [run.setting.monitor.round, objective, np.sqrt(spread / size) if size else 0.0]
         )
@@ -58,12 +58,10 @@ class History:
         }
 
     def restore(self, log: Array, samples: Array, run: Run) -> None:
-        if log.shape[1] < len(_COLUMNS):
-            # Version 1 had no bits or rows. They are shared out as the exchanges and the rounds
-            # were.
-            (exchanges, bits, rows), rounds = run.totals(), np.arange(1, len(log) + 1)
-            added = log[:, 3] * (bits // max(exchanges, 1)), rounds * rows // max(len(log), 1)
-            log = np.column_stack((log[:, :4], *added, log[:, 4]))
+        # Version 1 had no bits or rows, and version 2 no hops. They are shared out over the rounds.
+        n_known = log.shape[1] - len(LOG_COLUMNS) - 1
+        shares = np.arange(1, len(log) + 1)[:, None] / max(len(log), 1)
+        log = np.column_stack((log[:, :-1], np.floor(shares * run.totals()[n_known:]), log[:, -1]))
         self._blocks, self._samples, self.seconds = (
             [log],
             samples.tolist(),
@@ -75,7 +73,7 @@ class History:
         columns = {"round": np.arange(1, len(log) + 1)} | dict(
             zip(_COLUMNS, log.T.copy(), strict=True)
         )
-        for name in ("n_inner", "n_exchanges", "bits_sent", "rows_touched"):
+        for name in ("n_inner", *Costs._fields):
             columns[name] = columns[name].astype(np.int64)
         if not has_reference:
             del columns["relative_error"]

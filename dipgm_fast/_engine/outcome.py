@@ -2,91 +2,112 @@
 
 import numpy as np
 
+from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
+from .._communication.ledger import Purpose
 from .._results.result import Result
+from .._results.traffic import Traffic
 from .compiled.run import CompiledRun
 from .driver import Driver
 from .endings import WHY_NO_OPTIMUM, Ending
 from .run import Run
 
+# Entries past this size would overflow when they are squared.
+_LARGEST_ENTRY = 1e150
+# Below this residual the agents agree so well that one agent's exact zero speaks for all.
+_CLOSE = 1e-6
+
 
 def _advice(ending: Ending, run: Run) -> str:
-    if ending is Ending.DIVERGED:
-        return (
-            "; use smaller steps"
-            if run.setting.tau is not None or run.setting.beta is not None
-            else ""
-        )
+    setting = run.setting
+    if ending is Ending.DIVERGED and (setting.tau is not None or setting.beta is not None):
+        return "; use smaller steps"
     if ending is Ending.OUT_OF_ROUNDS:
         return (
-            f" with a residual of {run.setting.monitor.residual:.1e}; raise max_iter, or continue"
+            f" with a residual of {setting.monitor.residual:.1e}; raise max_iter, or continue"
             " with x0=result"
         )
     return ""
 
 
-def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
-    run, method, exact = driver.run, driver.solver.name, driver.solver.exact
-    setting, monitor, peers = run.setting, run.setting.monitor, run.setting.peers
-    smooth, network = setting.smooth, setting.network
-    if ending is Ending.DIVERGED and isinstance(run, CompiledRun):
-        for matrix in (run.x, run.answer, run.dual):
-            matrix[~(np.abs(matrix) < 1e150)] = 0
-    converged = ending is Ending.CONVERGED
-    x = run.best_point(converged or monitor.residual < 1e-6)
-    objective = run.objective(x, converged)
-
-    status = ending.value
+def _status(ending: Ending, driver: Driver) -> str:
+    setting = driver.run.setting
+    status, monitor = ending.value, setting.monitor
     if ending is Ending.NO_OPTIMUM:
-        why = WHY_NO_OPTIMUM.get(smooth.loss.name, "the objective falls for ever in some direction")
+        general = "the objective falls for ever in some direction"
+        why = WHY_NO_OPTIMUM.get(setting.smooth.loss.name, general)
         status += f": {why}, so x grows without end; add l2, a penalty or bounds"
-    if not exact and ending is not Ending.SETTLED:
+    if not driver.solver.exact and ending is not Ending.SETTLED:
         status += " (an inexact method)"
     if monitor.n_capped:
         status += (
             f"; {monitor.n_capped} inner loops hit their cap, the last in round"
             f" {monitor.last_capped}"
         )
-    expected = (
-        converged
-        or ending is Ending.STOPPED
-        or (ending is Ending.OUT_OF_ROUNDS and monitor.tol == 0)
-    )
-    if not expected and peers.rank == 0:
-        message = (
-            f"{method} did not converge: after {monitor.round} rounds,"
-            f" {status}{_advice(ending, run)}"
-        )
-        warn(message, ConvergenceWarning)
+    return status
 
-    (x_agents, dual), (inner_state, mark), tally = run.snapshot(), run.inner_state(), setting.tally
-    graph, (_, bits, rows) = setting.graph, run.totals()
-    tree_bits, depth = 64 * tally["numbers"], graph.depth if tally["passes"] else 0
-    waits = tally["exchanges"] + tally["made"] + tally["passes"] * depth
-    link_bits = (bits - tree_bits) / max(graph.n_arcs, 1) + tree_bits * depth / max(
-        network.n_agents - 1, 1
-    )
+
+def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, float]]:
+    """x, its objective, and the certificate's figures if it has tested that very point."""
+    run, measured = driver.run, driver.supervisor.measured
+    setting = run.setting
+    converged = ending is Ending.CONVERGED
+    figures = {}
+    if measured is not None and measured[0] == setting.monitor.round:
+        _, x, optimality = measured
+        figures = optimality.figures
+        if converged:
+            return x, optimality.objective, figures
+    else:
+        x = run.best_point(converged or setting.monitor.residual < _CLOSE)
+    # Converged agents each meet their own constraints, and x is as near to all as was asked.
+    own = setting.problem.bound.objective(x, np.inf if converged else None)
+    return x, setting.communicator.sum(float(own)), figures
+
+
+def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
+    run, method = driver.run, driver.solver.name
+    setting = run.setting
+    monitor, smooth, communicator = setting.monitor, setting.smooth, setting.communicator
+    if ending is Ending.DIVERGED and isinstance(run, CompiledRun):
+        for matrix in (run.x, run.proxes, run.dual):
+            matrix[~(np.abs(matrix) < _LARGEST_ENTRY)] = 0
+    with communicator.purpose(Purpose.STOPPING):
+        x, objective, optimality = _answer(ending, driver)
+        x_agents, dual = run.snapshot()
+
+    status = _status(ending, driver)
+    was_asked_for = ending is Ending.STOPPED or (ending is Ending.OUT_OF_ROUNDS and not monitor.tol)
+    if ending is not Ending.CONVERGED and not was_asked_for and setting.processes.rank == 0:
+        message = f"{method} did not converge: after {monitor.round} rounds, {status}"
+        warn(message + _advice(ending, run), ConvergenceWarning)
+
+    inner_state, mark = run.inner_state()
+    ledger = communicator.ledger
+    of_iterates = ledger.of_iterates()
     return Result(
         x=x,
         x_agents=x_agents,
-        converged=converged,
+        converged=ending is Ending.CONVERGED,
         status=status,
-        objective=float(objective),
+        objective=objective,
+        optimality=optimality,
         n_iter=monitor.round,
-        n_exchanges=run.n_exchanges,
         n_inner=monitor.n_inner,
         history=driver.history.columns(setting.x_ref is not None),
         method=method,
         route=run.route or method,
-        exact=exact,
+        exact=driver.solver.exact,
         n_inner_capped=monitor.n_capped,
-        n_gradients=tally["gradients"] * network.n_agents
-        + tally["own_gradients"]
-        + monitor.n_gradients,
-        numbers_sent=run.plain_numbers + tally["carried"],
-        bits_sent=bits,
-        rows_touched=rows,
-        n_global_sums=tally["sums"],
+        n_gradients=setting.work.gradients + monitor.n_gradients,
+        numbers_sent=of_iterates.numbers,
+        **run.totals()._asdict(),
+        traffic={
+            purpose.value: Traffic(account.numbers, account.bits, account.hops)
+            for purpose, account in ledger.accounts.items()
+            if purpose is not Purpose.OBSERVING
+        },
+        n_global_sums=ledger.n_global_sums,
         seconds=seconds,
         tau=run.tau,
         beta=run.beta,
@@ -96,6 +117,6 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         feature_names=smooth.names,
         classes=smooth.classes,
         _inner_state=inner_state,
-        _timing=[waits, link_bits],
+        _timing=[of_iterates.hops, of_iterates.serial_bits],
         _hints=run.hints(mark),
     )

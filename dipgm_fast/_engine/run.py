@@ -1,11 +1,15 @@
 """What the driver needs of a method that is ready to run."""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import Array
+from .._certificate.claims import Claims
+from .._certificate.error import Agreement
+from .._scaling.survey import Survey
 from .endings import Ending
 from .setting import Setting
 
@@ -26,6 +30,26 @@ class Saved(NamedTuple):
     records: dict[str, dict[str, Any]]
 
 
+class Answer(NamedTuple):
+    """What a run hands to the certificate."""
+
+    x: Array
+    claims: Claims
+    error: float | Agreement
+    """Its own estimate of the relative error, or what the certificate needs to make one."""
+    least_objective: float = math.inf
+    """The least at any feasible point that it has seen."""
+
+
+class Costs(NamedTuple):
+    """What the history records of the work and the traffic."""
+
+    n_exchanges: int
+    bits_sent: int
+    rows_touched: int
+    n_hops: int
+
+
 class Run(abc.ABC):
     """Arrays have a row for each of this process's agents."""
 
@@ -34,65 +58,63 @@ class Run(abc.ABC):
     tau: Array | None = None
     beta: float | None = None
     equations = ""
-    """A digest of a user's method, so that a checkpoint is not resumed by another of the same name.
-    """
+    """A digest of a user's method, so that a checkpoint is not resumed by another of its name."""
     hand_over_round = 0
     """The round after which "auto" turns to Newton's method, or 0."""
+    survey: Survey | None = None
+    """Of the columns, if the run has needed one."""
 
     def __init__(self, setting: Setting, pace: Pace) -> None:
-        self.setting, self.pace = setting, pace
+        self.setting = setting
+        self.pace = pace
 
-    @property
-    def n_exchanges(self) -> int:
-        """With what has gone along a tree counted in whole exchanges too."""
-        tally, one = self.setting.tally, self.setting.graph.n_arcs * self.setting.smooth.n
-        return tally["exchanges"] + tally["made"] + (-(-tally["numbers"] // one) if one else 0)
-
-    @property
-    def plain_numbers(self) -> int:
-        """Those that were sent as they are, over perfect links."""
+    def totals(self) -> Costs:
+        """The costs so far. Requests along the tree are counted in whole exchanges, rounded up."""
         setting = self.setting
-        return (
-            setting.tally["exchanges"] * setting.graph.n_arcs * setting.smooth.n
-            + setting.tally["numbers"]
-        )
-
-    def totals(self) -> tuple[int, int, int]:
-        """The exchanges, the bits and the rows touched so far."""
-        setting, tally = self.setting, self.setting.tally
-        return (
-            self.n_exchanges,
-            64 * self.plain_numbers + tally["bits"],
-            tally["gradients"] * setting.n_rows + tally["rows"],
-        )
+        traffic = setting.communicator.ledger.of_iterates()
+        one_exchange = max(setting.graph.n_arcs * setting.smooth.n, 1)
+        n_exchanges = traffic.exchanges + -(-traffic.request_numbers // one_exchange)
+        return Costs(n_exchanges, traffic.bits, setting.work.rows, traffic.hops)
 
     def costs(self, count: int) -> Array:
-        """What each round of the last call added to the totals. That of its first round is not
-        used.
-        """
-        return np.zeros((count, 3))
+        """What each round of the last call added to the totals. The first round's is not used."""
+        return np.zeros((count, len(Costs._fields)))
 
     @property
     @abc.abstractmethod
     def x(self) -> Array:
         """The iterate."""
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether further rounds would change nothing."""
+        return False
+
     @abc.abstractmethod
     def snapshot(self) -> tuple[Any, Any]:
-        """Copies of the iterate and of λ, which is zeros if the method has none; or functions that
-        make them.
+        """Copies of the iterate and of λ, which is 0 for a method without; or
+        functions for them.
         """
 
     @abc.abstractmethod
     def best_point(self, is_close: bool) -> Array:
         """One x for all agents, with the penalties' exact zeros and bounds."""
 
-    def _within_bounds(self, x: Array) -> Array:
-        setting, coefficients = self.setting, x[: self.setting.smooth.n_features]
-        if setting.peers.max(setting.penalties.constrains):
-            lower, upper = zip(*setting.peers.gather(setting.penalties.bounds()), strict=True)
-            np.clip(coefficients, np.max(lower, axis=0), np.min(upper, axis=0), out=coefficients)
+    def within_bounds(self, x: Array, is_shared: bool = False) -> Array:
+        """Clip x in place. Only bounds that it oversteps are told, and they then stand in x."""
+        coefficients = x[: self.setting.smooth.n_features]
+        lower, upper = self.setting.penalties.bounds()
+        limits = np.array([np.maximum(coefficients, lower), -np.minimum(coefficients, upper)])
+        raised, lowered = limits if is_shared else self.setting.communicator.maximum(limits)
+        coefficients[:] = np.where(-lowered < coefficients, -lowered, raised)
         return x
+
+    @abc.abstractmethod
+    def answer(self) -> Answer: ...
+
+    def last_step(self) -> Array | None:
+        """Where x is heading, in the working coordinates of `survey`."""
+        return None
 
     @abc.abstractmethod
     def save(self) -> Saved: ...
@@ -106,15 +128,7 @@ class Run(abc.ABC):
 
     @abc.abstractmethod
     def advance(self, count: int, parallel: bool) -> Ending | None:
-        """Run at least one round and at most `count`."""
-
-    def objective(self, x: Array, is_converged: bool) -> float:
-        """Converged agents each meet their own constraints, and x is as near to them all as the
-        tolerance asked.
-        """
-        return self.setting.peers.sum(
-            self.setting.problem.bound.objective(x, np.inf if is_converged else None)
-        )
+        """Run at least one round and at most `count`. An ending is a claim, still to be checked."""
 
     def hints(self, mark: float) -> dict[str, float]:
         """What a warm start takes besides arrays."""

@@ -1,6 +1,5 @@
 """Everything that a method is given."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
@@ -14,11 +13,12 @@ from .._binding.graph import BoundGraph
 from .._binding.lipschitz import lipschitz_constants
 from .._binding.penalties.assignment import Assignment
 from .._binding.smooth import SmoothTerms
+from .._communication.communicator import Communicator
+from .._communication.processes import Processes
 from .._model.conditions import Conditions, faults_in
 from .._model.network import Network, graph_of
 from .._model.problem import Parts
 from .inner import Inner
-from .peers import Peers
 
 LOG_ROUNDS = 4096
 PERFECT = Conditions()
@@ -34,21 +34,29 @@ class Start:
     hints: Mapping[str, float] = dataclasses.field(default_factory=dict)
     read_dual: Callable[[], Array] | None = None
     """An earlier result's dual, which only some methods need."""
-    legacy: dict[str, Any] | None = None
+    warm: dict[str, Any] | None = None
     """Along a path, where each solve leaves what the next can use."""
+
+
+@dataclasses.dataclass
+class Work:
+    """What the agents have computed so far, summed over all of them."""
+
+    gradients: int = 0
+    rows: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
     """`problem`, `tau` and `start` cover this process's agents, and `network` all of them.
 
-    `monitor` and `tally` are the solve's counters, shared by every Setting that is derived from
+    `monitor` and `work` are the solve's counters, shared by every Setting that is derived from
     this one.
     """
 
     problem: Parts
     network: Network
-    peers: Peers
+    communicator: Communicator
     monitor: Monitor
     n_threads: int
     inner: Inner
@@ -60,13 +68,16 @@ class Setting:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     conditions: Conditions = PERFECT
     batch_size: int | None = None
-    journal: list[tuple[bool, int]] | None = None
-    """If wanted, each pass along the tree: whether it went up, and the numbers on an edge."""
-    tally: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    """So far: whole "exchanges", "gradients" per agent and global "sums"; the tree's "numbers" and
-    "passes"; and of rounds that count for themselves, the exchanges "made", the numbers "carried",
-    "bits", "rows" and "own_gradients".
-    """
+    work: Work = dataclasses.field(default_factory=Work)
+
+    @property
+    def processes(self) -> Processes:
+        return self.communicator.processes
+
+    def add_gradients(self, count: int) -> None:
+        """Count so many passes of every agent over all its rows."""
+        self.work.gradients += count * self.network.n_agents
+        self.work.rows += count * self.n_rows
 
     @functools.cached_property
     def disturbances(self) -> set[str]:
@@ -81,7 +92,7 @@ class Setting:
     @functools.cached_property
     def n_rows(self) -> int:
         """Over all agents."""
-        return self.peers.sum(int(self.smooth.rows.plans["n_rows"].sum()))
+        return self.processes.total(int(self.smooth.rows.plans["n_rows"].sum()))
 
     @property
     def smooth(self) -> SmoothTerms:
@@ -99,17 +110,17 @@ class Setting:
         """With the start's dual read, and made to sum to 0, without which the optimum is missed."""
         if self.start.read_dual is None:
             return self
-        dual = self.peers.together(self.start.read_dual)
-        dual = dual - self.peers.sum(dual.sum(axis=0)) / self.network.n_agents
-        self.tally["sums"] += dual.shape[1]
-        self.monitor.first_change = self.peers.max(self.start.hints.get("first_change", 0.0))
+        dual = self.processes.together(self.start.read_dual)
+        dual = dual - self.communicator.sum(dual.sum(axis=0)) / self.network.n_agents
+        first_change = self.start.hints.get("first_change", 0.0)
+        self.monitor.first_change = self.communicator.maximum(first_change)
         return dataclasses.replace(
             self, start=dataclasses.replace(self.start, dual=dual, read_dual=None)
         )
 
     def lipschitz(self, metric: Array | None = None) -> Array:
         unit = np.ones(self.smooth.width) if metric is None else metric
-        return self.peers.together(
+        return self.processes.together(
             lambda: lipschitz_constants(self.smooth, self.caps, unit, self.n_threads)
         )
 
@@ -117,14 +128,11 @@ class Setting:
         """The constants, raised to their mean: one agent's long step would shorten every agent's
         dual step.
         """
-        self.tally["sums"] += 1
-        mean = float(np.concatenate(self.peers.gather(lipschitz)).sum()) / self.network.n_agents
-        return np.maximum(lipschitz, mean or 1.0)
+        return np.maximum(lipschitz, self.communicator.exact_mean(lipschitz) or 1.0)
 
     def largest(self, values: Array) -> float:
         """The maximum over all agents."""
-        self.tally["sums"] += 1
-        return self.peers.max(float(values.max()))
+        return self.communicator.maximum(float(values.max()))
 
     def smallest(self, values: Array) -> float:
         return -self.largest(-values)

@@ -12,13 +12,13 @@ from dipgm_kernels.solvers.anderson import Memory
 
 from .._base.checks import Array
 from .._base.limits import require_vectors
+from .._communication.gossip import Gossip
 from .._engine.compiled.assembly import Assembly
 from .._engine.compiled.run import CompiledRun
-from .._engine.compiled.schedule import Errand
 from .._engine.run import Run
 from .._engine.setting import Setting
 from .._machine.aligned import aligned_zeros
-from .gossip import Gossip
+from .._machine.schedule import Stretch
 
 _MOST_REMEMBERED, _LEAST_REMEMBERED, _MEMORY_BYTES = 15, 2, 256 * 2**20
 # Columns whose curvatures are within these factors are not worth a metric, or one that makes the
@@ -32,17 +32,20 @@ def _metric(setting: Setting) -> Array:
     """Each feature's step, relative to the longest: the reciprocal of its curvature summed over the
     network.
     """
-    smooth, penalties, peers = setting.smooth, setting.penalties, setting.peers
+    smooth, penalties, communicator = setting.smooth, setting.penalties, setting.communicator
     metric = np.ones(smooth.width)
     if setting.inner.solver == "cv":
         return metric
-    curvature = peers.sum(smooth.column_curvature(setting.caps, setting.n_threads)[: smooth.n])
-    setting.tally["sums"] += smooth.n
+    curvature = communicator.sum(
+        smooth.column_curvature(setting.caps, setting.n_threads)[: smooth.n]
+    )
     if not 0 < curvature.max() < np.inf:
         return metric
     curvature = np.maximum(curvature, max(curvature[curvature > 0].min(), 1e-30 * curvature.max()))
-    spread = -peers.max(-penalties.most_spread)
-    is_hard = spread < np.inf or peers.max(penalties.metric_costs_exactness)
+    own = np.array([-penalties.most_spread, penalties.metric_costs_exactness])
+    negated_spread, costs_exactness = communicator.maximum(own)
+    spread = -negated_spread
+    is_hard = spread < np.inf or costs_exactness
     if (
         curvature.max()
         <= (_EVEN_ENOUGH_FOR_A_HARD_PROX if is_hard else _EVEN_ENOUGH) * curvature.min()
@@ -80,7 +83,9 @@ class _Accelerated:
             buffers.matrix(),
             buffers.matrix(),
         )
-        self.gossip = Gossip(assembly, (buffers.matrix(), y, buffers.matrix()))
+        self.gossip = Gossip(
+            assembly.exchanges, setting.graph.spectrum, (buffers.matrix(), y, buffers.matrix())
+        )
 
         probes = np.zeros((2, buffers.width))
         probes[:, : buffers.n] = np.random.default_rng(0).standard_normal((2, buffers.n))
@@ -129,7 +134,7 @@ class _Accelerated:
             name: getattr(op, name)
             for name in ("last_pair", "anchor_pair", "residual_changes", "output_changes")
         }
-        run = CompiledRun(assembly, op.z, op.z_dual, prepare=self._serve_request)
+        run = CompiledRun(assembly, op.z, op.z_dual, prepare=self._serve_request, sums_steer=True)
         run.route = "accelerated"
         return run
 
@@ -165,7 +170,7 @@ class _Accelerated:
         dual -= leftover
 
     @functools.cached_property
-    def _drift_gossip(self) -> tuple[Array, Errand]:
+    def _drift_gossip(self) -> tuple[Array, Stretch]:
         leftover = self._assembly.buffers.matrix()
         self.gossip.add(leftover)
         return leftover, self._assembly.schedule.take()

@@ -3,10 +3,10 @@
 from .._engine.inner import AUTOMATIC
 from .._engine.run import Run
 from .._engine.setting import Setting
+from .._newton.shape import Kind, Shape, shape_of
+from .._newton.subproblems.base import MOST_VARIABLES
+from .._newton.working_set import FIRST_SIZE
 from . import accelerated, imperfect
-from .newton.run import NewtonRun
-from .newton.shape import Kind, Shape, shape_of
-from .newton.working_set import FIRST_SIZE, MOST_FEATURES
 
 # Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's
 # route ends sooner.
@@ -15,17 +15,17 @@ _MOST_COUPLED_FEATURES, _MOST_ENVELOPE_ENTRIES = 600, 50_000_000
 
 def newton(setting: Setting) -> Run:
     shape = shape_of(setting)
-    if shape.least_width > MOST_FEATURES:
+    if shape.least_width > MOST_VARIABLES:
         raise ValueError(
             f"newton would need a Hessian of {shape.least_width:,} features, and holds at most"
-            f" {MOST_FEATURES:,}; use auto or accelerated, or add an l1 penalty"
+            f" {MOST_VARIABLES:,}; use auto or accelerated, or add an l1 penalty"
         )
     return imperfect.newton(setting, shape)
 
 
 def _suits_newton(setting: Setting, shape: Shape) -> bool:
-    if shape.kind is not Kind.LAGRANGIAN:
-        return shape.least_width <= MOST_FEATURES
+    if shape.kind is not Kind.MULTIPLIERS:
+        return shape.least_width <= MOST_VARIABLES
     width, n_holders = (
         shape.least_width or FIRST_SIZE,
         1 if shape.is_shared else setting.network.n_agents,
@@ -35,18 +35,15 @@ def _suits_newton(setting: Setting, shape: Shape) -> bool:
 
 def build(setting: Setting, route: str) -> Run:
     """A choice of `inner` asks for the inner loop, which only the accelerated route has."""
-    if setting.is_disturbed or setting.graph.is_directed:
+    if route == "newton":
+        return imperfect.newton(setting)
+    is_imperfect = setting.is_disturbed or setting.graph.is_directed
+    if route and not is_imperfect:
+        return accelerated.build(setting)
+    shape = None
+    if setting.inner == AUTOMATIC and not setting.disturbances & imperfect.BEYOND_NEWTON:
         shape = shape_of(setting)
-        suits = (
-            setting.inner == AUTOMATIC
-            and not setting.disturbances & imperfect.BEYOND_NEWTON
-            and _suits_newton(setting, shape)
-        )
-        if route == "newton" or (suits and not route and setting.graph.is_directed):
-            return imperfect.newton(setting, shape)
-        return imperfect.first_order(setting, suits)
-    if route == "newton" or (not route and setting.inner == AUTOMATIC):
-        shape = shape_of(setting)
-        if route or _suits_newton(setting, shape):
-            return NewtonRun(setting, shape)
-    return accelerated.build(setting)
+    suits = shape is not None and _suits_newton(setting, shape)
+    if suits and not route and (setting.graph.is_directed or not is_imperfect):
+        return imperfect.newton(setting, shape)
+    return imperfect.first_order(setting, suits) if is_imperfect else accelerated.build(setting)

@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.network import graph
 
 from .._base import checks
 from .._base.checks import Array
 from .._engine.compiled.assembly import Assembly
 from .._engine.compiled.run import CompiledRun
-from .._engine.compiled.schedule import Errand
 from .._engine.run import Run
 from .._engine.setting import Setting
+from .._machine.schedule import Stretch
 from .._tracing.recording import Recording
 from .._tracing.symbols import Symbol, Value
 
@@ -49,16 +48,15 @@ class Agents:
         )
         operators.add_gradient(self._given, self._out)
         self._gradient = schedule.take()
-        op = graph.Exchange(graph=operators.graph(), x=self._given, out=self._out)
-        schedule.add(graph.laplacian_step, op, [self._out], self._given)
+        assembly.exchanges.add(self._given, self._out)
         self._laplacian = schedule.take()
         self._prox_op = operators.prox_op(buffers.matrix(), self._steps, buffers.matrix(), x)
         operators.add_prox(self._prox_op)
         self._prox, operators.last_prox = schedule.take(), None
 
-    def _apply(self, errand: Errand, name: str, value: Any, given: Array, out: Array) -> Array:
+    def _apply(self, stretch: Stretch, name: str, value: Any, given: Array, out: Array) -> Array:
         _fill(self._assembly.buffers.own(given), name, value)
-        self._assembly.execute(errand)
+        self._assembly.execute(stretch)
         return self._assembly.buffers.own(out).copy()
 
     def gradient(self, x: Array) -> Array:
@@ -120,9 +118,7 @@ def build(method: UserMethod, setting: Setting) -> Run:
         recording.state("agreed", 1.0),
         buffers.matrix(),
     )
-    exchange = graph.Exchange(graph=assembly.operators.graph(), x=yielded.matrix, out=pull)
-    # The test's own exchange is none of the method's.
-    assembly.schedule.add(graph.laplacian_step, exchange, [pull])
+    assembly.exchanges.add_for_stopping(yielded.matrix, pull)
     x[:] = yielded
     agreed += Symbol(recording, {Value(pull, reusable=False): 1.0})
     recording.emit(measured=True)

@@ -6,36 +6,34 @@ method takes over, with every message repeated until it is through.
 """
 
 import numpy as np
-from dipgm_kernels.network.faults import NEVER
 
-from .._engine.faulty.courier import Courier
-from .._engine.faulty.relayed import RelayedRun
+from .._engine.agreement import penalties_are_equal
+from .._engine.relayed import RelayedRun
 from .._engine.run import Run
 from .._engine.setting import Setting
+from .._newton.run import NewtonRun
+from .._newton.shape import Shape, shape_of
 from .._tracing.ops import Ops
 from .._tracing.trace import Trace
 from . import directed, edges
-from .newton.run import NewtonRun
-from .newton.shape import Shape, penalties_are_equal
 
 _SUMS_BEFORE_NEWTON, _LEAST_ROUNDS, _SAMPLED_SUMS = 400, 2000, 8
 # No message can be checked under these, or no sum be exact.
 BEYOND_NEWTON = {"noise", "batch_size"}
 
 
-def newton(setting: Setting, shape: Shape) -> Run:
-    return (
-        RelayedRun(setting, lambda own: NewtonRun(own, shape))
-        if setting.is_disturbed
-        else NewtonRun(setting, shape)
-    )
+def newton(setting: Setting, shape: Shape | None = None) -> Run:
+    """Under faults, even agreeing on the shape takes rounds, so it is done anew within them."""
+    if setting.is_disturbed:
+        return RelayedRun(setting, lambda own: NewtonRun(own, shape_of(own)))
+    return NewtonRun(setting, shape or shape_of(setting))
 
 
 def _hand_over_round(setting: Setting) -> int:
-    rounds = Courier(setting).carry([(False, 1), (True, 1)] * _SAMPLED_SUMS, 0)[0]
-    return (
-        0 if rounds >= NEVER else max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
-    )
+    rounds = setting.communicator.rounds_for_sums(_SAMPLED_SUMS)
+    if rounds is None:
+        return 0
+    return max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
 
 
 def first_order(setting: Setting, may_hand_over: bool) -> Run:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._base import checks
 from .._base.warnings import StepSizeWarning, warn
+from .._engine.agreement import penalties_are_equal
 from .._engine.run import Run
 from .._engine.setting import Setting
 from .._model.conditions import FAULTS
@@ -27,7 +28,6 @@ from . import (
     primal_dual,
     unified,
 )
-from .newton.shape import penalties_are_equal
 
 _WITH_PENALTY = {
     "push-pull": "push-sonata or auto",
@@ -46,6 +46,7 @@ class Method:
     penalties: str = "any"
     tolerates: frozenset[str] = frozenset()
     has_checkpoints = True
+    is_named = False
 
     def fallback(self, setting: Setting) -> str:
         return ""
@@ -101,9 +102,13 @@ class AutoMethod(Method):
 class TracedMethod(Method):
     """Equations under @method, built in or a user's."""
 
+    is_named = True
+
     def check(self, setting: Setting) -> None:
         self._check_options(setting)
-        if self.penalties == "none" and setting.peers.max(setting.problem.holdings.has_any):
+        if self.penalties == "none" and setting.communicator.maximum(
+            float(setting.problem.holdings.has_any)
+        ):
             raise ValueError(
                 f"{self.name} takes no penalty; use {_WITH_PENALTY.get(self.name, 'dipgm')}"
             )
@@ -128,7 +133,7 @@ class TracedMethod(Method):
         run = trace.finish()
         if (
             (beyond := setting.disturbances - self.tolerates)
-            and setting.peers.rank == 0
+            and setting.processes.rank == 0
             and not setting.monitor.round
         ):
             message = (
@@ -141,6 +146,7 @@ class TracedMethod(Method):
 
 class GeneratorMethod(Method):
     has_checkpoints = False
+    is_named = True
 
     def check(self, setting: Setting) -> None:
         try:
@@ -152,7 +158,7 @@ class GeneratorMethod(Method):
                 f"{self.name}, a generator, needs a perfect, undirected network; write it under"
                 " @method"
             )
-        if setting.peers.size > 1:
+        if setting.processes.size > 1:
             raise ValueError(
                 f"{self.name}, a generator, does not run over MPI; write it under @method"
             )

@@ -13,8 +13,9 @@ from .._base.deferred import all_made, rows_on_demand
 from .._data import archive
 from .._data.archive import FilePath
 from .._data.categories import features_in
+from .traffic import Traffic
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HISTORY = "history/"
 
 
@@ -34,10 +35,21 @@ class Result:
     converged: bool
     status: str
     objective: float
+    optimality: dict[str, float] | None = None
+    """What the certificate measured at x, all relative: "stationarity", "subgradient",
+    "infeasibility", "objective_excess" and "error". It is empty if the run ended without that test,
+    as at `x_ref` or `max_iter`, and None in a result of format version 1 or 2.
+    """
     n_iter: int
     """Rounds: one gradient per agent plus the method's exchange."""
     n_exchanges: int
     """Times that every agent sent one vector to each neighbour."""
+    n_hops: int | None = None
+    """The longest chain of messages, each waiting for the one before, on which the iterates depend.
+    None in a result of format version 1 or 2.
+    """
+    traffic: dict[str, Traffic] | None = None
+    """All that crossed an edge, under "method", "set-up" and "stopping". None as for `n_hops`."""
     n_inner: int
     """Inner iterations, summed over agents and rounds."""
     history: dict[str, Array]
@@ -51,7 +63,7 @@ class Result:
     n_gradients: int
     """Local gradients, summed over agents."""
     numbers_sent: int
-    """Numbers sent along edges, in both directions."""
+    """The numbers on which the iterates depend, sent along edges in both directions."""
     bits_sent: int = 0
     """64 for a plain number. Indices, scales and acknowledgements count."""
     rows_touched: int | None = None
@@ -176,14 +188,20 @@ class Result:
 
 
 def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
-    """With what version 1 lacked."""
+    """With what earlier versions lacked."""
     route = "accelerated" if fields["method"] == "auto" else fields["method"]
     later: dict[str, Any] = {
         "feature_names": None,
         "bits_sent": 64 * fields["numbers_sent"],
         "rows_touched": None,
         "_timing": [],
+        "n_hops": None,
+        "traffic": None,
+        "optimality": None,
     }
+    if fields.get("traffic") is not None:
+        amounts = {name: Traffic(*amount) for name, amount in fields["traffic"].items()}
+        fields = fields | {"traffic": amounts}
     return {"route": route} | later | fields
 
 

@@ -11,12 +11,12 @@ from .._base import checks
 from .._base.checks import Array
 from .._base.deferred import EqualRows
 from .._binding.problem import BoundProblem
+from .._communication.communicator import Communicator
+from .._communication.processes import Processes
 from .._data.archive import FilePath
 from .._engine.driver import Controls
 from .._engine.endings import Ending
-from .._engine.faulty.records import usable_arcs
 from .._engine.inner import Inner, as_inner
-from .._engine.peers import Peers
 from .._engine.reporting import Progress
 from .._engine.setting import PERFECT, Setting, Start, new_monitor
 from .._machine.threads import usable_threads
@@ -53,13 +53,13 @@ class Call:
     conditions: Conditions | None = None
     batch_size: int | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    legacy: dict[str, Any] | None = None
+    warm: dict[str, Any] | None = None
     """Not an argument: what the solves of one path hand on."""
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """Those that `solve` does not name are the method's own options."""
-        names = {field.name for field in dataclasses.fields(cls)} - {"options", "legacy"}
+        names = {field.name for field in dataclasses.fields(cls)} - {"options", "warm"}
         options = {name: value for name, value in keywords.items() if name not in names}
         return cls(**{name: keywords[name] for name in names & keywords.keys()}, options=options)
 
@@ -75,9 +75,9 @@ def check_pair(problem: Any, network: Any) -> None:
     checks.instance("network", network, Network)
 
 
-def read_call(call: Call, problem: Parts, network: Network, peers: Peers) -> Job:
+def read_call(call: Call, problem: Parts, network: Network, processes: Processes) -> Job:
     """For this process's agents. It sends nothing."""
-    method, setting = registry.find(call.method), _read_setting(call, problem, network, peers)
+    method, setting = registry.find(call.method), _read_setting(call, problem, network, processes)
     if method is registry.METHODS["auto"] and (setting.tau is not None or setting.beta is not None):
         method = registry.METHODS["dipgm"]
     if call.checkpoint is not None and not method.has_checkpoints:
@@ -87,11 +87,11 @@ def read_call(call: Call, problem: Parts, network: Network, peers: Peers) -> Job
     return Job(method, setting, _read_controls(call))
 
 
-def _read_setting(call: Call, problem: Parts, network: Network, peers: Peers) -> Setting:
+def _read_setting(call: Call, problem: Parts, network: Network, processes: Processes) -> Setting:
     tau = (
         None
         if call.tau is None
-        else _own_rows("tau", checks.finite("tau", call.tau, (0, 1)), peers, network)
+        else _own_rows("tau", checks.finite("tau", call.tau, (0, 1)), processes, network)
     )
     if tau is not None and tau.min() <= 0:
         raise ValueError(f"tau must be positive, not {tau.min()}")
@@ -110,7 +110,6 @@ def _read_setting(call: Call, problem: Parts, network: Network, peers: Peers) ->
     checks.instance("conditions", conditions, Conditions)
     if conditions is not PERFECT:
         rates_of(conditions, network.n_agents)
-        usable_arcs(conditions, graph_of(network))
     if call.batch_size is not None and not (
         problem.bound.smooth.loss.has_rows and problem.bound.smooth.has_own_columns
     ):
@@ -122,14 +121,14 @@ def _read_setting(call: Call, problem: Parts, network: Network, peers: Peers) ->
         else checks.integer("batch_size", call.batch_size, 1),
         problem=problem,
         network=network,
-        peers=peers,
+        communicator=Communicator(graph_of(network), conditions, processes),
         monitor=new_monitor(checks.real("tol", call.tol), size),
         n_threads=usable_threads(
-            call.n_threads if peers.allows_threads else 1, peers.n_sharing_cores
+            call.n_threads if processes.allows_threads else 1, processes.n_sharing_cores
         ),
         inner=as_inner(call.inner),
         caps=caps,
-        start=_read_start(call, problem.bound, network, peers),
+        start=_read_start(call, problem.bound, network, processes),
         tau=tau,
         beta=None if call.beta is None else checks.real("beta", call.beta, positive=True),
         x_ref=x_ref,
@@ -156,27 +155,27 @@ def _read_controls(call: Call) -> Controls:
     )
 
 
-def _own_rows(name: str, values: Array, peers: Peers, network: Network) -> Array:
+def _own_rows(name: str, values: Array, processes: Processes, network: Network) -> Array:
     """This process's part of a value for all agents, for each, or for each of its own."""
-    n_own = peers.block.stop - peers.block.start
+    n_own = processes.block.stop - processes.block.start
     if values.ndim == 0:
         return np.full(n_own, values)
     if len(values) not in (n_own, network.n_agents):
         raise ValueError(f"{name} has {len(values)} entries for {network.n_agents} agents")
-    return values.copy() if len(values) == n_own else values[peers.block].copy()
+    return values.copy() if len(values) == n_own else values[processes.block].copy()
 
 
-def _read_points(x0: Any, problem: BoundProblem, network: Network, peers: Peers) -> Array:
+def _read_points(x0: Any, problem: BoundProblem, network: Network, processes: Processes) -> Array:
     points = checks.finite("x0", x0, (1, 2))
     problem.point("x0", points if points.ndim == 1 or len(points) == 0 else points[0])
-    return points if points.ndim == 1 else _own_rows("x0", points, peers, network)
+    return points if points.ndim == 1 else _own_rows("x0", points, processes, network)
 
 
-def _read_start(call: Call, problem: BoundProblem, network: Network, peers: Peers) -> Start:
+def _read_start(call: Call, problem: BoundProblem, network: Network, processes: Processes) -> Start:
     x0 = call.x0
     if not isinstance(x0, Result):
         return Start(
-            None if x0 is None else _read_points(x0, problem, network, peers), legacy=call.legacy
+            None if x0 is None else _read_points(x0, problem, network, processes), warm=call.warm
         )
     if x0.status.startswith(Ending.DIVERGED.value):
         raise ValueError("x0 is the result of a run that diverged")
@@ -200,7 +199,7 @@ def _read_start(call: Call, problem: BoundProblem, network: Network, peers: Peer
     )
 
     def read_dual() -> Array:
-        return _own_rows("x0's dual", checks.finite("x0's dual", x0.dual, (2,)), peers, network)
+        return _own_rows("x0's dual", checks.finite("x0's dual", x0.dual, (2,)), processes, network)
 
-    points = _read_points(points, problem, network, peers)
-    return Start(points, None, carried.inner_state, dict(carried.hints), read_dual, call.legacy)
+    points = _read_points(points, problem, network, processes)
+    return Start(points, None, carried.inner_state, dict(carried.hints), read_dual, call.warm)

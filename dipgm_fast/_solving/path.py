@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from .._engine.peers import Peers
+from .._communication.processes import Processes
 from .._model.network import Network
 from .._model.penalties.separable import L1
 from .._model.problem import Problem, parts_of
@@ -54,14 +54,14 @@ def solve_path(
     ):
         weights = [one.weight for one in penalties]
     problems, results = [problem.with_penalty(penalty) for penalty in penalties], list[Result]()
-    call = dataclasses.replace(Call.from_keywords(options), legacy={})
+    call = dataclasses.replace(Call.from_keywords(options), warm={})
     for member in problems:
-        results.append(result := solve_among(Peers(), parts_of(member), network, call))
+        results.append(result := solve_among(Processes(), parts_of(member), network, call))
         if result.interrupted:
             break
         call = (
             dataclasses.replace(call, x0=result)
             if result.converged
-            else dataclasses.replace(call, legacy={})
+            else dataclasses.replace(call, warm={})
         )
     return Path(results, penalties, weights)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._base.checks import Array
+from .._communication.processes import Processes
 from .._data.archive import FilePath
 from .._engine.driver import Driver
 from .._engine.inner import Inner
 from .._engine.outcome import conclude
-from .._engine.peers import Peers
 from .._engine.reporting import Progress
 from .._methods.generators import UserMethod
 from .._model.conditions import Conditions
@@ -95,14 +95,16 @@ def solve(
         batch_size=batch_size,
         options=options,
     )
-    return solve_among(Peers(), parts_of(problem), network, call)
+    return solve_among(Processes(), parts_of(problem), network, call)
 
 
-def solve_among(peers: Peers, problem: Parts, network: Network, call: Call) -> Result:
+def solve_among(processes: Processes, problem: Parts, network: Network, call: Call) -> Result:
     """solve() for this process's agents."""
     began = time.perf_counter()
-    peers.place(network, problem.bound.smooth.n_agents)
-    method, setting, controls = peers.together(lambda: read_call(call, problem, network, peers))
+    processes.place(network, problem.bound.smooth.n_agents)
+    method, setting, controls = processes.together(
+        lambda: read_call(call, problem, network, processes)
+    )
     method.check(setting)
     driver = Driver(method, setting, controls)
     return conclude(driver, driver.drive(), time.perf_counter() - began)

@@ -9,7 +9,7 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted
-from .._engine.peers import Peers
+from .._communication.processes import Processes
 from .._model.network import Network
 from .._model.problem import Problem, parts_of
 from .call import Call
@@ -42,7 +42,7 @@ def strongest_weight(problem: Problem, network: Network, family: Family) -> floa
     It is found by solving, which serves any penalties and leaves them where they are. Most of these
     solves end at once.
     """
-    call = Call(legacy={}, max_iter=20_000)
+    call = Call(warm={}, max_iter=20_000)
 
     def fit(weight: float) -> tuple[float, float]:
         """The objective, and its part that grows with the weight."""
@@ -51,13 +51,13 @@ def strongest_weight(problem: Problem, network: Network, family: Family) -> floa
             parts_of(problem.with_penalty(family(one))) for one in (weight, 2 * weight)
         )
         with diverted():
-            result = solve_among(Peers(), parts, network, call)
+            result = solve_among(Processes(), parts, network, call)
         if result.interrupted:
             raise KeyboardInterrupt
         call = (
             dataclasses.replace(call, x0=result)
             if result.converged
-            else dataclasses.replace(call, legacy={})
+            else dataclasses.replace(call, warm={})
         )
         x = result.x[: parts.bound.smooth.n_features].copy()
         paid = doubled.bound.penalties.value(x, np.inf) - parts.bound.penalties.value(x, np.inf)

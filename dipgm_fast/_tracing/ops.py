@@ -58,7 +58,7 @@ class Ops(Talk):
                 setting.smooth, setting.caps, self.lipschitz, setting.batch_size
             )
         self.l2: float = setting.smooth.l2
-        self.degrees: Array = setting.graph.degrees[setting.peers.block].astype(np.float64)
+        self.degrees: Array = setting.graph.degrees[setting.processes.block].astype(np.float64)
         self.starts_at_zero, self.starts_with_dual = (
             setting.start.x is None,
             setting.start.dual is not None,
@@ -103,13 +103,13 @@ class Ops(Talk):
         """∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate: a plain minibatch's,
         or SAGA's.
         """
-        operators, transport = self._assembly.operators, self._assembly.transport
+        operators, faulty = self._assembly.operators, self._assembly.faulty
 
         def emit(out: Array, at: Array) -> None:
-            if transport is None or self._setting.batch_size is None:
+            if faulty is None or self._setting.batch_size is None:
                 operators.add_gradient(at, out)
             else:
-                operators.add_batch_gradient(at, out, transport.faults.seed, saga)
+                operators.add_batch_gradient(at, out, faulty.faults.seed, saga)
 
         return self._recording.apply("gradient", emit, [v])[0]
 
@@ -245,7 +245,7 @@ class Ops(Talk):
 
     def warn(self, reason: str) -> None:
         """Give a StepSizeWarning."""
-        if self._setting.peers.rank == 0 and self._setting.monitor.round == 0:
+        if self._setting.processes.rank == 0 and self._setting.monitor.round == 0:
             warn(f"{self._trace.name}: {reason}, so the run may diverge", StepSizeWarning)
 
     def _number(self, value: Any) -> Factor:

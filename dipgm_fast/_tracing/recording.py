@@ -61,7 +61,9 @@ class Recording:
                 f"{name} must be one number or one for each of {n_all} agents, not shape"
                 f" {values.shape}"
             )
-        return values.flatten() if len(values) == n_own else values.flatten()[setting.peers.block]
+        return (
+            values.flatten() if len(values) == n_own else values.flatten()[setting.processes.block]
+        )
 
     def state(self, name: str, unit: Factor | None, start: Array | None = None) -> State:
         if any(state.name == name for state in self.states):

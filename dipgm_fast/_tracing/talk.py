@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from dipgm_kernels.compiler.jit import kernel
-from dipgm_kernels.network import graph
 
 from .._base import checks
 from .._base.checks import Array
@@ -43,7 +41,7 @@ class Talk:
             if links.nnz == 0:
                 return 0.0 * as_symbol("the argument of laplacian", v)
             if (hops := reach(links, own_links)) > 1 and (
-                self._setting.peers.size > 1 or self._setting.is_disturbed
+                self._setting.processes.size > 1 or self._setting.is_disturbed
             ):
                 raise ValueError(
                     "weights between agents that are not neighbours do not run over MPI or under"
@@ -52,7 +50,6 @@ class Talk:
         memory, chance = checks.share("memory", memory), checks.share("chance", chance)
         return self._exchange(
             "laplacian",
-            graph.laplacian_step,
             self._decoded(v, memory, chance),
             links,
             hops,
@@ -67,13 +64,13 @@ class Talk:
     def signs(self, v: Symbol) -> Symbol:
         """Σ_j sign(v_i − v_j) over the neighbours: one exchange."""
         self._require_edges("signs")
-        return self._exchange("signs", graph.sign_step, self._decoded(v), None)
+        return self._exchange("signs", self._decoded(v), None)
 
     def pull(self, v: Symbol) -> Symbol:
         """Rv, each agent's plain mean of its own vector and those that it hears: one exchange."""
         weights = self._setting.graph.row_stochastic
         links = sp.csr_array(weights - sp.diags_array(weights.diagonal()))
-        return v - self._exchange("pull", graph.laplacian_step, self._decoded(v), links)
+        return v - self._exchange("pull", self._decoded(v), links)
 
     def push(self, v: Symbol, name: str, *, is_number: bool = False) -> Symbol:
         """Cv, when each agent splits its vector evenly among itself and those that hear it: one
@@ -83,13 +80,13 @@ class Talk:
         in place of v, so that a later message makes up for a lost one. If `is_number`, all entries
         of v are equal, and one is sent.
         """
-        self._trace.transport("push")
+        self._trace.faulty_exchanges("push")
         setting, arcs = self._setting, self._setting.graph.arcs
         shares = 1 / (1 + arcs.sum(axis=1))
         if setting.disturbances & _GAPS:
             return self._push_totals(shares * v, name, is_number)
         links, sent = sp.csr_array(arcs.T * shares), v if is_number else self._decoded(v)
-        passed = self._exchange("push", graph.laplacian_step, sent, links, is_number=is_number)
+        passed = self._exchange("push", sent, links, is_number=is_number)
         return v + (shares + links.sum(axis=1) - 1) * sent - passed
 
     def trade(
@@ -104,8 +101,8 @@ class Talk:
         of its ends', which travel with the messages.
         """
         self._require_edges("trade")
-        transport, setting, factor = (
-            self._trace.transport("trade"),
+        faulty, setting, factor = (
+            self._trace.faulty_exchanges("trade"),
             self._setting,
             self._recording.factor("weight", weight),
         )
@@ -116,12 +113,12 @@ class Talk:
         each = (
             np.full(links.shape[0], factor)
             if isinstance(factor, float)
-            else np.concatenate(setting.peers.gather(factor))
+            else setting.communicator.of_neighbours(factor)
         )
         links.data = np.minimum(np.repeat(each, np.diff(links.indptr)), each[links.indices])
 
         def emit(out: Array, source: Array) -> None:
-            transport.trade(source, out, links, rule, shakes_hands=not isinstance(factor, float))
+            faulty.trade(source, out, links, rule, shakes_hands=not isinstance(factor, float))
 
         return self._sent("trade", emit, v, [links.data, *rule])
 
@@ -133,7 +130,7 @@ class Talk:
             )
 
     def _push_totals(self, share: Symbol, name: str, is_number: bool) -> Symbol:
-        transport, setting = self._trace.transport("push"), self._setting
+        faulty, setting = self._trace.faulty_exchanges("push"), self._setting
         links, known = (
             sp.csr_array(setting.graph.arcs.T),
             {state.name: state for state in self._recording.states},
@@ -144,7 +141,7 @@ class Talk:
         )
         total += share
         news = self._sent(
-            "push", lambda out, source: transport.collect(source, out, links, is_number), total, []
+            "push", lambda out, source: faulty.collect(source, out, links, is_number), total, []
         )
         result = Symbol(self._recording, {self._recording.value_of(share + news - received): 1.0})
         received[:] = news
@@ -152,17 +149,16 @@ class Talk:
 
     def _decoded(self, v: Symbol, memory: float = 0.5, chance: float = 1.0) -> Symbol:
         """v as all neighbours decode it, if they do so alike."""
-        transport = self._assembly.transport
-        if transport is None or not transport.broadcasts:
+        faulty = self._assembly.faulty
+        if faulty is None or not faulty.broadcasts:
             return v
         return self._recording.apply(
-            "encode", lambda out, x: transport.encode(x, out, memory, chance), [v], [memory]
+            "encode", lambda out, x: faulty.encode(x, out, memory, chance), [v], [memory]
         )[0]
 
     def _exchange(
         self,
         kind: str,
-        function: kernel,
         v: Symbol,
         links: Any,
         hops: int = 1,
@@ -172,15 +168,15 @@ class Talk:
     ) -> Symbol:
         assembly = self._assembly
         if chance < 1:
-            self._trace.transport("skip an exchange")
+            self._trace.faulty_exchanges("skip an exchange")
 
         def emit(out: Array, source: Array) -> None:
-            if assembly.transport is not None:
-                assembly.transport.exchange(function, source, out, links, memory, chance, is_number)
+            if assembly.faulty is not None:
+                assembly.faulty.exchange(
+                    kind == "signs", source, out, links, memory, chance, is_number
+                )
                 return
-            op = graph.Exchange(graph=assembly.operators.graph(links), x=source, out=out)
-            assembly.schedule.add(function, op, [out], source)
-            assembly.schedule.count("exchanges", hops - 1)
+            assembly.exchanges.add(source, out, links, takes_signs=kind == "signs", hops=hops)
 
         return self._sent(
             kind, emit, v, ([] if links is None else [links.data]) + [chance] * (chance < 1)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import Any, NoReturn
 
-from dipgm_kernels.network.faults import N_COSTS
-
 from .._base.checks import Array
+from .._communication.exchanges import N_COST_SLOTS
+from .._communication.faulty_exchanges import FaultyExchanges
+from .._communication.ledger import Purpose
 from .._engine.compiled.assembly import Assembly
 from .._engine.compiled.run import CompiledRun
-from .._engine.faulty.transport import Transport
 from .._engine.fingerprint import digest
 from .._engine.run import Run
 from .._engine.setting import Setting
@@ -42,7 +42,7 @@ class Trace:
     def __init__(self, name: str, setting: Setting, is_checked: bool) -> None:
         self.name, self.assembly, self._is_checked = (
             name,
-            Assembly(setting, n_cost_slots=N_COSTS),
+            Assembly(setting, n_cost_slots=N_COST_SLOTS),
             is_checked,
         )
         self.recording = Recording(self.assembly)
@@ -67,10 +67,10 @@ class Trace:
     def is_in_round(self) -> bool:
         return self._stage == "round"
 
-    def transport(self, action: str) -> Transport:
+    def faulty_exchanges(self, action: str) -> FaultyExchanges:
         if not self.is_in_round:
             raise ValueError(f"{self.name} can {action} only within its loop over ops.rounds()")
-        return self.assembly.require_transport()
+        return self.assembly.faulty_exchanges()
 
     def expect_step(self, step: float) -> None:
         self._shortest_step = min(self._shortest_step, step)
@@ -91,14 +91,13 @@ class Trace:
         self._execute()
         self._stage, self.has_prox = "round", False
         if self.assembly.setting.is_disturbed:
-            self.assembly.require_transport()
+            self.assembly.faulty_exchanges()
         yield _Round()
         if self._is_checked:
-            first, tally = self.recording.outline(), self.assembly.setting.tally
-            sums = tally["sums"]
+            first = self.recording.outline()
             self.recording.begin_pass()
-            yield _Round()
-            tally["sums"] = sums
+            with self.assembly.setting.communicator.purpose(Purpose.OBSERVING):
+                yield _Round()
             if self.recording.outline() != first:
                 raise ValueError(
                     f"{self.name} does something else in its second round than in its first, but"

@@ -158,11 +158,3 @@ def factorise(factor: Factor, matrix: Matrix) -> None:
 @kernel
 def solve(factor: Factor, b: Vector, noise: float) -> None:
     solve_in_place(factor, b, noise)
-
-
-@kernel
-def complete_null_vector(factor: Factor, v: Vector) -> None:
-    """Given the dependent members' entries, set the others so that the matrix maps v to 0."""
-    for k in range(factor.rank):
-        v[k] = 0.0
-    _substitute_back(factor, v)

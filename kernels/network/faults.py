@@ -118,14 +118,14 @@ def attendance_step(op: Attendance, first: int, last: int, sums: Vector, work: W
     sums[AWAKE] += last - first
 
 
-class Ledger(Record):
+class CostLog(Record):
     """The costs of each round that the monitor has logged."""
 
     costs: Vector
 
 
 @kernel
-def ledger_control(ledger: Ledger, monitor: Monitor) -> int:
+def log_costs(log: CostLog, monitor: Monitor) -> int:
     for k in range(N_COSTS):
-        ledger.costs[monitor.logged * N_COSTS + k] = monitor.totals[N_SUMS + k]
+        log.costs[monitor.logged * N_COSTS + k] = monitor.totals[N_SUMS + k]
     return RUNNING

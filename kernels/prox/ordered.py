@@ -2,22 +2,23 @@
 sizes (l∞, OSCAR).
 """
 
-from ..algebra.vectors import clip
+import math
+
+from ..algebra.vectors import clip, fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Record, Vector
 from ..runtime.machine import Workspace
+from .envelopes import Curvature, add_outer, add_to_diagonal
 
 
 class Weight(Record):
     weight: float
 
 
-@kernel
-def max_norm_prox(
-    term: Weight, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
-) -> float:
-    """Michelot's projection on the l1 ball: raise the level until the entries above it stay the
-    same.
+@helper
+def _clipping_level(term: Weight, v: Vector, step: float, work: Workspace) -> float:
+    """Michelot's projection on the l1 ball: raise the level until the same entries
+    stay above it.
     """
     level, n_above = 0.0, v.size + 1
     while True:
@@ -28,11 +29,53 @@ def max_norm_prox(
                 mass += abs(v[j]) / work.metric[j]
                 weight += 1.0 / work.metric[j]
         if count == 0 or count >= n_above:
-            break
+            return level
         level, n_above = max((mass - step * term.weight) / weight, level), count
+
+
+@kernel
+def max_norm_prox(
+    term: Weight, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    level = _clipping_level(term, v, step, work)
     for j in range(v.size):
         out[j] = clip(v[j], -level, level) + 0.0
     return 0.0
+
+
+@kernel
+def max_norm_envelope(
+    term: Weight,
+    v: Vector,
+    step: float,
+    point: Vector,
+    slope: Vector,
+    state: Vector,
+    out: Curvature,
+    work: Workspace,
+) -> None:
+    """Above a positive level, the slopes' sizes add up to the weight, so their sum
+    cannot change.
+    """
+    normal = work.scratch[: v.size]
+    largest = 0.0
+    for j in range(v.size):
+        largest = max(largest, abs(v[j]))
+    level = min(_clipping_level(term, v, step, work), largest)
+    total = compliance = 0.0
+    for j in range(v.size):
+        point[j] = clip(v[j], -level, level) + 0.0
+        slope[j] = (v[j] - point[j]) / (step * work.metric[j])
+        is_clipped = abs(v[j]) >= level and term.weight > 0
+        normal[j] = math.copysign(1.0 / (step * work.metric[j]), v[j]) if is_clipped else 0.0
+        add_to_diagonal(out, j, abs(normal[j]))
+        total += abs(slope[j])
+        compliance += abs(normal[j])
+    if level > 0 and compliance > 0:
+        for j in range(v.size):
+            slope[j] += normal[j] * (term.weight - total) / compliance
+        if out.weight:
+            add_outer(out, -1.0 / compliance, normal)
 
 
 @kernel
@@ -136,13 +179,15 @@ def _sort_sizes(x: Vector, keys: Vector, places: Vector) -> None:
         _sift_down(keys, places, 0, end)
 
 
-@kernel
-def sorted_l1_prox(
-    term: RankWeights, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
-) -> float:
-    """Shrink the sorted sizes, then pool adjacent ones that fell out of order."""
+@helper
+def _pool(term: RankWeights, v: Vector, step: float, scratch: Vector) -> int:
+    """Shrink the sorted sizes, then pool adjacent ones that fell out of order.
+
+    Returns the number of pools. The scratch then holds three vectors: each pool's total, the
+    features by rising size, and each pool's length.
+    """
     n = v.size
-    mass, places, count = work.scratch[:n], work.scratch[n : 2 * n], work.scratch[2 * n : 3 * n]
+    mass, places, count = scratch[:n], scratch[n : 2 * n], scratch[2 * n : 3 * n]
     _sort_sizes(v, mass, places)
     top = -1
     for k in range(n):
@@ -151,14 +196,74 @@ def sorted_l1_prox(
         while top > 0 and mass[top - 1] * count[top] >= mass[top] * count[top - 1]:
             top -= 1
             mass[top], count[top] = mass[top] + mass[top + 1], count[top] + count[top + 1]
+    return top + 1
+
+
+@helper
+def _unpool(v: Vector, n_pools: int, scratch: Vector, out: Vector) -> None:
+    n = v.size
+    mass, places, count = scratch[:n], scratch[n : 2 * n], scratch[2 * n : 3 * n]
     k = 0
-    for pool in range(top + 1):
+    for pool in range(n_pools):
         size = 0.0 if mass[pool] <= 0.0 else mass[pool] / count[pool]
         for _ in range(int(count[pool])):
             j = int(places[k])
             out[j] = size if v[j] >= 0.0 else 0.0 - size
             k += 1
+
+
+@kernel
+def sorted_l1_prox(
+    term: RankWeights, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    _unpool(v, _pool(term, v, step, work.scratch), work.scratch, out)
     return 0.0
+
+
+@helper
+def _pool_slopes(weights: Vector, places: Vector, v: Vector, step: float, slope: Vector) -> None:
+    """Within a pool that is not 0, the slopes' sizes add up to its weights."""
+    base = abs(v[int(places[0])])
+    mean = 0.0
+    for k in range(places.size):
+        mean += (weights[k] - (abs(v[int(places[k])]) - base) / step) / places.size
+    for place in places:
+        j = int(place)
+        slope[j] = math.copysign(1.0, v[j]) * (mean + (abs(v[j]) - base) / step)
+
+
+@kernel
+def sorted_l1_envelope(
+    term: RankWeights,
+    v: Vector,
+    step: float,
+    point: Vector,
+    slope: Vector,
+    state: Vector,
+    out: Curvature,
+    work: Workspace,
+) -> None:
+    n = v.size
+    n_pools = _pool(term, v, step, work.scratch)
+    _unpool(v, n_pools, work.scratch, point)
+    signs = work.scratch[3 * n : 4 * n]
+    first = 0
+    for pool in range(n_pools):
+        count = int(work.scratch[2 * n + pool])
+        places = work.scratch[n + first : n + first + count]
+        if work.scratch[pool] <= 0.0:
+            for place in places:
+                slope[int(place)] = v[int(place)] / step
+                add_to_diagonal(out, int(place), 1.0 / step)
+        else:
+            _pool_slopes(term.weights[first:], places, v, step, slope)
+            if count > 1 and out.weight:
+                fill(signs, 0.0)
+                for place in places:
+                    signs[int(place)] = math.copysign(1.0, v[int(place)])
+                    add_to_diagonal(out, int(place), 1.0 / step)
+                add_outer(out, -1.0 / (step * count), signs)
+        first += count
 
 
 @kernel

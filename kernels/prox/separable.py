@@ -20,6 +20,7 @@ from ..compiler.simd import (
     store,
 )
 from ..runtime.machine import Workspace
+from .envelopes import Curvature, add_to_diagonal
 from .proximal import Proximal, note_stretch
 
 
@@ -115,3 +116,36 @@ def box_value(term: Interval, x: Vector, slack: float, work: Workspace) -> float
         if x[j] < term.lower[j] - slack or x[j] > term.upper[j] + slack:
             return math.inf
     return 0.0
+
+
+class Elementwise(Record):
+    """Σ l1_j |x_j| + ½ Σ l2_j x_j², with x in [lower, upper]."""
+
+    l1: Vector
+    l2: Vector
+    lower: Vector
+    upper: Vector
+
+
+@kernel
+def elementwise_envelope(
+    term: Elementwise,
+    v: Vector,
+    step: float,
+    point: Vector,
+    slope: Vector,
+    state: Vector,
+    out: Curvature,
+    work: Workspace,
+) -> None:
+    for j in range(v.size):
+        own = step * work.metric[j]
+        threshold = own * term.l1[j]
+        shrunk = (v[j] - clip(v[j], -threshold, threshold)) / (1.0 + own * term.l2[j])
+        point[j] = clip(shrunk, term.lower[j], term.upper[j])
+        if point[j] != shrunk or abs(v[j]) < threshold:
+            slope[j] = (v[j] - point[j]) / own
+            add_to_diagonal(out, j, 1.0 / own)
+        else:
+            slope[j] = math.copysign(term.l1[j], v[j]) + term.l2[j] * shrunk
+            add_to_diagonal(out, j, term.l2[j] / (1.0 + own * term.l2[j]))

@@ -2,7 +2,7 @@
 
 import numba
 
-from ..algebra.vectors import fill
+from ..algebra.vectors import copy, fill
 from ..compiler.jit import helper, invoke, kernel, reduction
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.shuffles import total
@@ -12,10 +12,10 @@ from .expansions import Expansion
 from .layout import Rows, dense_offset, slot_value
 from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
-# Weighted sums of the rows' loss, its size, squared slope and curvature; and the rows whose
-# curvature has drifted.
-VALUE, MAGNITUDE, SLOPES, CURVATURE, DRIFTED = range(5)
-N_FACTS = 5
+# A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Last
+# is the number of rows whose curvature has drifted.
+VALUE, MAGNITUDE, SLOPES, CURVATURE, MARGINS, DRIFTED = range(6)
+N_FACTS = 6
 # A Hessian serves for as long as every row's curvature stays within this share of what it was.
 MOST_DRIFT = 0.2
 
@@ -49,29 +49,34 @@ class Sweep(Record):
 
 
 def scratch_size(n_columns: int) -> int:
-    return 3 * TILE_ROWS + (LANES + 1) * (n_columns + 1)
+    return 4 * TILE_ROWS + (LANES + 1) * (n_columns + 1)
 
 
 @reduction
 def _weigh(
-    weight: Vector, slopes: Vector, values: Vector, curvatures: Vector, facts: Vector
+    weight: Vector,
+    margins: Vector,
+    slopes: Vector,
+    values: Vector,
+    curvatures: Vector,
+    facts: Vector,
 ) -> None:
     """A row of weight 0 counts for nothing, even where it overflows."""
-    value = magnitude = squares = bend = 0.0
+    value = magnitude = squares = bend = reach = 0.0
     for r in range(slopes.size):
         own, slope = (values[r], slopes[r]) if weight[r] else (0.0, 0.0)
         value += weight[r] * own
         magnitude += weight[r] * abs(own)
         squares += weight[r] * slope * slope
-        slopes[r], curvatures[r] = (
-            weight[r] * slope,
-            weight[r] * curvatures[r] if weight[r] else 0.0,
-        )
+        slopes[r] = weight[r] * slope
+        curvatures[r] = weight[r] * curvatures[r] if weight[r] else 0.0
         bend += curvatures[r]
+        reach += curvatures[r] * margins[r] * margins[r]
     facts[VALUE] += value
     facts[MAGNITUDE] += magnitude
     facts[SLOPES] += squares
     facts[CURVATURE] += bend
+    facts[MARGINS] += reach
 
 
 @helper
@@ -86,11 +91,10 @@ def _keep_curvatures(curvatures: Vector, held: Vector, out: Vector) -> int:
 @kernel
 def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts, rows, scratch = op.parts, op.parts.rows, work.scratch
-    values, curvatures, lanes = (
-        scratch[TILE_ROWS:],
-        scratch[2 * TILE_ROWS :],
-        scratch[3 * TILE_ROWS :],
-    )
+    values = scratch[TILE_ROWS:]
+    curvatures = scratch[2 * TILE_ROWS :]
+    margins = scratch[3 * TILE_ROWS :]
+    lanes = scratch[4 * TILE_ROWS :]
     for part in range(first, last):
         plan, facts, top = rows.plans[parts.agent[part]], op.facts[part], parts.top[part]
         local = lanes[LANES * (plan.n_columns + 1) :]
@@ -103,8 +107,9 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
                 LANES * (plan.panel_at + top),
             )
             tile_margins(rows, plan, top, local, z)
+            copy(margins[: z.size], z)
             invoke(op.expansion, z, values[: z.size], curvatures[: z.size], row, op.damping)
-            _weigh(op.weight[row:], z, values, curvatures, facts)
+            _weigh(op.weight[row:], margins, z, values, curvatures, facts)
             if op.curvature.size:
                 facts[DRIFTED] += _keep_curvatures(
                     curvatures[: z.size], op.held[row:], op.curvature[row:]

@@ -1,51 +1,49 @@
 """Finds the features that a separable penalty does not hold still."""
 
+import math
+
 from ..compiler.jit import kernel
 from ..compiler.records import Integers, Record, Vector
 
 
 class Pricing(Record):
-    """Slopes are gradient − mean·intercept_slope, without the ridge. Those within noise·size count
-    as 0.
+    """A feature is listed if it is in use, or if its slope is within `margin` of releasing it.
 
-    A feature is listed if it is off its kinks and bounds, or if its slope is within `margin` of
-    releasing it.
+    It is in use if it is off its kinks and bounds. `gradient` is without the ridge.
     """
 
     x: Vector
     gradient: Vector
     ridge: Vector
-    mean: Vector
-    size: Vector
+    scale: Vector
     l1: Vector
     lower: Vector
     upper: Vector
     margin: float
+    """A share of the feature's l1 weight."""
     listed: Integers
-    pressure: Vector
-    """By how much each listed feature's slope beats the penalty's and the noise; infinite if it is
-    in use.
+    scores: Vector
+    """By how much its slope over its scale beats the penalty's and the noise.
+
+    Infinite if in use.
     """
-    intercept_slope: float = 0.0
     noise: float = 0.0
-    worst_share: float = 0.0
-    """The largest share of its l1 weight by which a feature's slope is not optimal."""
 
 
 @kernel
 def price(op: Pricing) -> int:
     """Returns how many were listed."""
-    count, worst = 0, 0.0
+    count = 0
     for j in range(op.l1.size):
-        x, l1 = op.x[j], op.l1[j]
-        slope = op.gradient[j] + op.ridge[j] * x - op.mean[j] * op.intercept_slope
-        up = -slope - (-l1 if x < 0 else l1) if x < op.upper[j] else -1e308
-        down = slope - (-l1 if x > 0 else l1) if x > op.lower[j] else -1e308
-        pressure = max(up, down) - op.noise * op.size[j]
-        if not (l1 > 0 and pressure <= worst * l1):
-            worst = max(pressure, 0.0) / l1 if l1 > 0 else 1e308
-        is_in_use = (x != 0 and op.lower[j] < x < op.upper[j]) or x < op.lower[j] or x > op.upper[j]
-        op.listed[count], op.pressure[count] = j, 1e308 if is_in_use else pressure
-        count += is_in_use or pressure > -op.margin * l1
-    op.worst_share = worst
+        x = op.x[j]
+        l1 = op.l1[j]
+        slope = op.gradient[j] + op.ridge[j] * x
+        up = -slope - (-l1 if x < 0 else l1) if x < op.upper[j] else -math.inf
+        down = slope - (-l1 if x > 0 else l1) if x > op.lower[j] else -math.inf
+        pressure = max(up, down) - op.noise * op.scale[j]
+        is_in_use = x != 0 and x != op.lower[j] and x != op.upper[j]
+        if is_in_use or pressure > -op.margin * l1:
+            op.listed[count] = j
+            op.scores[count] = math.inf if is_in_use else pressure / op.scale[j]
+            count += 1
     return count

@@ -7,7 +7,7 @@ import math
 from ..algebra.cholesky import LEAST_PIVOT, Factor, factorise_into, solve_in_place
 from ..algebra.vectors import add_scaled, clip, copy, dot
 from ..compiler.jit import helper, kernel
-from ..compiler.records import Matrix, Record, Vector
+from ..compiler.records import Integers, Matrix, Record, Vector
 
 # The rounding in a Hessian, which a long step multiplies.
 HESSIAN_NOISE = 1e-11
@@ -16,22 +16,25 @@ _ROUGH_SWEEPS, _MOST_SWEEPS = 10, 100
 
 @kernel
 def standardise(
-    hessian: Matrix, means: Vector, mass: float, ridge: Vector, unit: Vector, out: Matrix
+    hessian: Matrix, means: Vector, intercepts: Integers, unit: Vector, out: Matrix
 ) -> None:
-    """out = U(H − mass·means·meansᵀ + ridge)U, which has the intercept eliminated."""
+    """out = UTᵀHTU, where T takes means[j] off column j at the cost of variable intercepts[j]."""
     for i in range(unit.size):
-        row, source, pull, own = out[i], hessian[i], mass * means[i], unit[i]
+        row = out[i]
+        copy(row, hessian[i])
+        add_scaled(row, -means[i], hessian[intercepts[i]])
         for j in range(unit.size):
-            row[j] = (source[j] - pull * means[j]) * own * unit[j]
-        row[i] = max(row[i], 0.0) + ridge[i] * own * own
+            # An intercept's own mean is 0, so its entry stays as it is while the others change.
+            row[j] -= means[j] * row[intercepts[j]]
+        for j in range(unit.size):
+            row[j] *= unit[i] * unit[j]
 
 
 class Separable(Record):
     """min gradient·d + ½ dᵀ·matrix·d + Σ l1_j |y_j| over y = start + d in [lower, upper].
 
-    A variable is *pinned* at a bound or a kink, and else *free*. Slopes within `noise` count as 0,
-    and within `null_noise` along a direction without curvature. The factor is left as that of the
-    free variables.
+    A variable is *pinned* at a bound or a kink, and else *free*. Slopes within `noise` count as 0.
+    The factor is kept from call to call, for as long as the same variables are free.
     """
 
     matrix: Matrix
@@ -41,7 +44,6 @@ class Separable(Record):
     lower: Vector
     upper: Vector
     noise: Vector
-    null_noise: float
     factor: Factor
     y: Vector
     slope: Vector
@@ -83,10 +85,8 @@ def _sweep(q: Separable, rounding: float, releases: bool) -> int:
     changes = 0
     for j in range(q.y.size):
         old, curvature = q.y[j], q.matrix[j, j]
-        was_free, is_flat = _is_free(q, j, old), curvature <= q.factor.threshold
-        if abs(_descent(q, j)) <= rounding + (q.null_noise if is_flat else q.noise[j]) or not (
-            releases or was_free
-        ):
+        was_free = _is_free(q, j, old)
+        if abs(_descent(q, j)) <= rounding + q.noise[j] or not (releases or was_free):
             continue
         curvature = max(curvature, LEAST_PIVOT)
         aim, reach = old - q.slope[j] / curvature, q.l1[j] / curvature
@@ -151,7 +151,7 @@ def _newton_step(q: Separable, rounding: float) -> bool:
     members, direction, unblocked = q.factor.members[: q.factor.size], q.direction, math.inf
     for k in range(members.size):
         direction[k] = -_face_slope(q, members[k])
-    solve_in_place(q.factor, direction, q.null_noise + rounding)
+    solve_in_place(q.factor, direction, rounding)
     for k in range(members.size):
         low, high = _face(q, members[k])
         if direction[k]:
@@ -190,7 +190,6 @@ def minimise_separable(q: Separable, limit: int) -> bool:
         for j in range(q.y.size):
             is_optimal &= _is_free(q, j, q.y[j]) or abs(_descent(q, j)) <= rounding + q.noise[j]
         if is_optimal:
-            _factor_free_variables(q)
             return True
         changes, calm = 0, 0
         for _ in range(_MOST_SWEEPS if releases else 2):

@@ -23,6 +23,9 @@ class _BlocksForm(Form):
             form.constrains,
         )
 
+    def segments(self) -> list[tuple[Form, int]]:
+        return [(self._form, k * self._stride) for k in range(self._n_classes)]
+
     def build(self, mode: Mode) -> Term:
         one, count = self._form.term(mode._replace(uniform=True)), self._n_classes
         record = kernels.Blocks(

@@ -4,11 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from dipgm_kernels.prox.envelopes import Differenced, Envelope, differenced_envelope
 from dipgm_kernels.prox.proximal import call_prox, call_value
+from dipgm_kernels.prox.separable import Elementwise, elementwise_envelope
 
 from ..._base.checks import Array
 from .large_prox import large_prox
-from .terms import LinearRows, Mode, Term
+from .terms import LinearRows, Mode, Smoothing, Term
 
 UNIFORM = Mode()
 # From this many features on, an interior-point method beats ascent from a cold start.
@@ -80,6 +82,20 @@ class Form:
     def parts(self) -> list[tuple["Form", float]]:
         """Simpler penalties, with factors, that add up to this one."""
         return [(self, 1.0)]
+
+    def segments(self) -> list[tuple["Form", int]]:
+        """Penalties on runs of the features, with the first of each, that add up to this one."""
+        return [(self, 0)]
+
+    def smoothing(self) -> Smoothing:
+        """Its envelope. Any penalty has one through its prox, but a kernel of its own is better."""
+        if (own := self.separable()) is not None:
+            l1, l2, lower, upper = (np.full(self.n, part, np.float64) for part in own)
+            record = Elementwise(l1=l1, l2=l2, lower=lower, upper=upper)
+            return Smoothing(Envelope.bind(elementwise_envelope, record))
+        term = self.term()
+        envelope = Envelope.bind(differenced_envelope, Differenced(prox=term.prox))
+        return Smoothing(envelope, term.scratch_size + 2 * self.n, term.state_size, is_uniform=True)
 
     def all_rows(self) -> list[LinearRows] | None:
         """Those of all parts, with their factors, if all are piecewise linear."""

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 from dipgm_kernels.prox import groups as kernels
+from dipgm_kernels.prox import latent
+from dipgm_kernels.prox.envelopes import Envelope
 
 from ..._base.checks import Array
 from .form import Form
 from .sums import sum_term
-from .terms import ASCENT_SPREAD, Mode, Term
+from .terms import ASCENT_SPREAD, Mode, Smoothing, Term
 
 
 def _record(groups: Sequence[Array], weights: Any) -> kernels.Groups:
@@ -61,6 +63,9 @@ class BallForm(Form):
             kernels.ball_value,
             scratch_size=2 * self.n,
         )
+
+    def smoothing(self) -> Smoothing:
+        return Smoothing(Envelope.bind(kernels.ball_envelope, self.term().record), 3 * self.n)
 
 
 class _Grouped(Form):
@@ -125,6 +130,10 @@ class GroupForm(_Grouped):
             )
         return sum_term(layers, self.n, mode)
 
+    def smoothing(self) -> Smoothing:
+        """For one of the `parts`, whose groups are disjoint."""
+        return Smoothing(Envelope.bind(kernels.disjoint_envelope, self.term().record), 3 * self.n)
+
 
 class LatentForm(_Grouped):
     constrains = True
@@ -135,12 +144,18 @@ class LatentForm(_Grouped):
         for g in np.flatnonzero(self.weights == 0).tolist():
             outside[self.groups[g]] = 1
         groups = _record([group[outside[group] == 0] for group in self.groups], self.weights)
-        record, n_groups = kernels.LatentGroups(groups=groups, outside=outside), len(groups.weights)
+        record, n_groups = latent.LatentGroups(groups=groups, outside=outside), len(groups.weights)
         return Term(
             record,
-            kernels.latent_prox,
-            kernels.latent_value,
+            latent.latent_prox,
+            latent.latent_value,
             n_groups + 1,
-            kernels.latent_scratch_size(n, n_groups),
+            latent.latent_scratch_size(n, n_groups),
             100 * n,
         )
+
+    def smoothing(self) -> Smoothing:
+        term = self.term()
+        scratch_size = max(term.scratch_size, (self.n + 2) * self.n)
+        envelope = Envelope.bind(latent.latent_envelope, term.record)
+        return Smoothing(envelope, scratch_size, term.state_size)

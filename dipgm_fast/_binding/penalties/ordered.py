@@ -3,11 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.prox import ordered as kernels
+from dipgm_kernels.prox.envelopes import Envelope
 
 from ..._base.checks import Array
 from .form import Form
 from .separable import LassoForm
-from .terms import LinearRows, Mode, Term, absolute_rows, polyhedral_term
+from .terms import LinearRows, Mode, Smoothing, Term, absolute_rows, polyhedral_term
 
 
 class MaxNormForm(Form):
@@ -23,6 +24,9 @@ class MaxNormForm(Form):
     def build(self, mode: Mode) -> Term:
         record = kernels.Weight(weight=self._weight)
         return Term(record, kernels.max_norm_prox, kernels.max_norm_value, cost=8 * self.n)
+
+    def smoothing(self) -> Smoothing:
+        return Smoothing(Envelope.bind(kernels.max_norm_envelope, self.term().record), self.n)
 
 
 class FusedForm(Form):
@@ -71,3 +75,7 @@ class SortedForm(Form):
             cost=40 * n,
             most_spread=1,
         )
+
+    def smoothing(self) -> Smoothing:
+        envelope = Envelope.bind(kernels.sorted_l1_envelope, self.term().record)
+        return Smoothing(envelope, 4 * self.n, is_uniform=True)

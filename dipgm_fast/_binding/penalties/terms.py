@@ -13,6 +13,7 @@ from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import WIDE
 from dipgm_kernels.prox import condat_vu, polyhedral, rows, sums
+from dipgm_kernels.prox.envelopes import Envelope
 from dipgm_kernels.prox.proximal import Prox, Value
 from dipgm_kernels.runtime.machine import Workspace
 
@@ -67,6 +68,16 @@ class Term:
 
     def workspace(self, n: int, **options: Any) -> Workspace:
         return Workspace(scratch=np.empty(self.scratch_size), metric=np.ones(n), **options)
+
+
+class Smoothing(NamedTuple):
+    """A penalty's Moreau envelope, as `kernels/prox/envelopes.py` describes it."""
+
+    envelope: Envelope
+    scratch_size: int = 0
+    state_size: int = 0
+    is_uniform: bool = False
+    """Whether it needs the same step for every feature."""
 
 
 class LinearRows(NamedTuple):

@@ -1,17 +1,17 @@
 """The parts from which a compiled round is put together."""
 
 import numpy as np
-from dipgm_kernels.network.links import N_SCRATCH
 from dipgm_kernels.runtime import rounds
 
 from ..._base.checks import Array
 from ..._binding.penalties.terms import Mode
+from ..._communication.exchanges import N_SCRATCH, Exchanges
+from ..._communication.faulty_exchanges import FaultyExchanges
+from ..._machine.buffers import Buffers
+from ..._machine.schedule import Schedule, Stretch
 from ..._machine.threads import Crew
-from ..faulty.transport import Transport
 from ..setting import Setting
-from .buffers import Buffers
 from .operators import Operators
-from .schedule import Errand, Schedule
 from .workload import plan_work
 
 # Without known strong convexity, the slowest error is assumed to shrink by this share per round.
@@ -44,27 +44,32 @@ class Assembly:
         self.crew = Crew(
             workload.n_threads, scratch_size, self.metric, workload.most_chunks, n_sums
         )
-        self.buffers, self.schedule = Buffers(setting), Schedule(setting.peers, workload.chunks)
+        self.buffers = Buffers(smooth.n_agents, setting.processes.n_halo, smooth.n, smooth.width)
+        self.schedule = Schedule(workload.chunks, setting.processes.fetch_halo)
+        self.exchanges = Exchanges(setting.communicator, self.schedule, smooth.n)
         self.operators = Operators(
             setting, terms, self.metric, workload, self.buffers, self.schedule
         )
         self.controls: list[rounds.Control] = []
-        self.transport: Transport | None = None
+        self.faulty: FaultyExchanges | None = None
         """Set if the round's exchanges count for themselves."""
         setting.monitor.totals = np.zeros(n_sums)
 
-    def require_transport(self) -> Transport:
-        if self.transport is None:
-            self.transport = Transport(self.setting, self.buffers, self.schedule)
-            self.controls.append(self.transport.control)
-        return self.transport
+    def faulty_exchanges(self) -> FaultyExchanges:
+        if self.faulty is None:
+            self.faulty = FaultyExchanges(
+                self.setting.communicator, self.buffers, self.schedule, self.setting.monitor
+            )
+            self.controls.append(self.faulty.control)
+        return self.faulty
 
-    def execute(self, errand: Errand) -> None:
+    def execute(self, stretch: Stretch) -> None:
         """Run steps that are no part of the round."""
-        for phase in errand.phases:
+        for phase in stretch.phases:
             with self.crew.working(self.workload.cost > 50_000):
                 self.crew.run(phase)
-        self.setting.tally.update(errand.counts)
+        self.exchanges.book(self.exchanges.costs(stretch.counts))
+        self.setting.add_gradients(stretch.counts["gradients"])
 
     def expect_contraction(self, step: float, limit: float = 1.0) -> None:
         """Tell the stopping test the least rate that a step of this length gets from the ridge."""

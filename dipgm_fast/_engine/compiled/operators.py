@@ -5,22 +5,19 @@ from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
-import scipy.sparse as sp
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.network.graph import Graph
 from dipgm_kernels.prox import proximal, separable
 from dipgm_kernels.smooth import batches, gradients
 
 from ..._base.checks import Array
-from ..._binding.graph import graph_record
 from ..._binding.passes import cut_shards
 from ..._binding.penalties.terms import Term
 from ..._machine.aligned import aligned_zeros
+from ..._machine.buffers import Buffers
+from ..._machine.schedule import Schedule
 from ..inner import is_warm, scales_by_move, tolerances
 from ..setting import Setting
-from .buffers import Buffers
-from .schedule import Schedule
 from .workload import Workload
 
 
@@ -64,7 +61,7 @@ class Operators:
             whole=self.gradient_op(x, out),
             monitor=setting.monitor,
             seed=seed + self._schedule.n_gradients,
-            first_agent=setting.peers.block.start,
+            first_agent=setting.processes.block.start,
             size=setting.batch_size or 1,
             slopes=slopes,
             known=self._buffers.matrix("saga_gradient") if is_saga else np.zeros((0, 0)),
@@ -162,10 +159,3 @@ class Operators:
         weights[:, :n] = [cast(separable.Shrinkage, term.record).l1 for term in self._terms]
         weights *= self._metric
         return weights
-
-    def graph(self, links: sp.csr_array | None = None) -> Graph:
-        """The network's own weights, or others, for this process's agents."""
-        graph, peers = self._setting.graph, self._setting.peers
-        if links is None and peers.size == 1:
-            return graph.record
-        return graph_record(peers.links(graph.links if links is None else links))

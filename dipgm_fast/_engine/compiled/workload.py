@@ -34,7 +34,7 @@ class Workload(NamedTuple):
 
 
 def plan_work(setting: Setting, prox_costs: Array) -> Workload:
-    smooth, degrees = setting.smooth, setting.graph.degrees[setting.peers.block]
+    smooth, degrees = setting.smooth, setting.graph.degrees[setting.processes.block]
     costs = smooth.width * (1 + 0.15 * degrees) + prox_costs + 30
     cost, exchange_cost = (
         float(costs.sum() + smooth.costs.sum()),

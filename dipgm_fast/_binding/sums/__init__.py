@@ -1,0 +1,1 @@
+"""The loss at one point, summed over this process's agents: its value, gradient and curvature."""

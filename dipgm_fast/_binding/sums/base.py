@@ -1,0 +1,96 @@
+"""What every kind of loss offers to those who work with the sum over the agents."""
+
+import abc
+from typing import NamedTuple
+
+from ..._base.checks import Array
+from ..._base.deferred import Deferred
+
+# A margin is 0 within the first share of the terms that add up to it, and surely not beyond the
+# second. The first leaves room for the rounding of the projections that make it so.
+TIE, CLEAR = 1e-10, 1e-6
+
+
+class Totals(NamedTuple):
+    """Weighted sums over the rows, at a point. Row r has the margin z_r and the loss ℓ_r."""
+
+    value: float
+    """Σ ℓ, without the ridge."""
+    magnitude: float
+    """Σ |ℓ|."""
+    squared_slopes: float
+    """Σ ℓ′²."""
+    curvature: float
+    """Σ ℓ″."""
+    squared_margins: float
+    """Σ ℓ″z²."""
+    n_drifted: float
+    """How many rows' curvature is no longer near that in the last Hessian."""
+    n_capped: float
+    """How many rows are where the loss is continued by a parabola."""
+
+
+class Moments(NamedTuple):
+    """Each column's weighted sum, and weighted sum of squares."""
+
+    firsts: Array
+    seconds: Array
+
+
+class Trend(NamedTuple):
+    """What the loss does far out along a direction."""
+
+    n_rising: float
+    n_falling: float
+    """How many rows' losses rise without end, and how many fall for ever."""
+    slope: float = 0.0
+    slope_terms: float = 0.0
+    """The slope of a linear term, and the size of its terms."""
+
+
+class LossSums(abc.ABC):
+    """`hessian`, `moments` and `product` refer to the point of the last `expand`."""
+
+    @abc.abstractmethod
+    def fresh(self) -> "LossSums":
+        """Sums on the same rows that share no state with these."""
+
+    @abc.abstractmethod
+    def sample_moments(self) -> Moments:
+        """With the samples' own weights."""
+
+    def linear_terms(self) -> Array | None:
+        """The size of what each entry of the gradient has besides the rows' slopes, if anything."""
+        return None
+
+    @abc.abstractmethod
+    def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
+        """The gradient and the totals. `kernels/smooth/expansions.py` explains the last two."""
+
+    @abc.abstractmethod
+    def hessian(self, columns: Array) -> Array:
+        """The Hessian on these columns. From now on, drift is measured from here."""
+
+    @abc.abstractmethod
+    def moments(self) -> Moments:
+        """With the rows' curvatures as weights, so that `seconds` is the Hessian's diagonal."""
+
+    @abc.abstractmethod
+    def product(self, v: Array) -> Array:
+        """The Hessian times v."""
+
+    @abc.abstractmethod
+    def trend(self, direction: Array, afresh: bool) -> Trend:
+        """Also marks the rising rows as blocking, besides those marked before unless `afresh`."""
+
+    @abc.abstractmethod
+    def blocking_product(self, v: Array) -> Array:
+        """AᵀAv over the blocking rows."""
+
+    @abc.abstractmethod
+    def keep_gradients(self) -> None:
+        """Keep each agent's gradient from the last `expand`."""
+
+    @abc.abstractmethod
+    def agent_gradients(self) -> tuple[Deferred, Array]:
+        """Those that were last kept, and their sum."""

@@ -1,0 +1,112 @@
+"""The sums of the multinomial loss. Arrays over the rows have one row for each class."""
+
+import itertools
+
+import numpy as np
+from dipgm_kernels.smooth import class_passes
+from dipgm_kernels.smooth.passes import N_FACTS
+
+from ..._base.checks import Array
+from ..._base.deferred import Deferred
+from ..multinomial import MultinomialTerms
+from ..passes import Passes
+from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
+
+
+class ClassSums(LossSums):
+    """With the chances p of a row's classes, its Hessian in the margins is diag(p) − ppᵀ."""
+
+    def __init__(self, smooth: MultinomialTerms, passes: Passes) -> None:
+        self._smooth = smooth
+        self._passes = passes
+        shape = smooth.n_classes, passes.n_rows
+        self._own = smooth.target.astype(np.intp), np.arange(passes.n_rows)
+        self._blocking = np.zeros((0, 0), bool)
+        self._sweep = class_passes.ClassSweep(
+            parts=passes.parts,
+            target=smooth.target,
+            weight=smooth.weight,
+            x=np.zeros((smooth.n_classes, smooth.block)),
+            chances=np.zeros(shape),
+            held=np.zeros(shape),
+            pulls=np.zeros((smooth.n_classes, len(passes.new_pulls()))),
+            facts=np.zeros((len(passes.parts.agent), N_FACTS)),
+        )
+        self._product = self._sweep.with_fields(pulls=self._sweep.pulls.copy(), is_product=True)
+        self._kept_pulls = self._sweep.pulls.copy()
+        self._task = passes.task_for_classes(smooth.n_classes)
+
+    def fresh(self) -> LossSums:
+        return ClassSums(self._smooth, self._passes)
+
+    def sample_moments(self) -> Moments:
+        return Moments(*self._passes.moments(self._smooth.weight))
+
+    def _run(self, op: class_passes.ClassSweep, x: Array) -> Array:
+        op.x[:] = self._smooth.blocks(x)
+        self._task.run(class_passes.class_sweep_step, op)
+        return self._total(op.pulls)
+
+    def _total(self, pulls: Array) -> Array:
+        return np.concatenate([self._passes.total(own) for own in pulls])
+
+    def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
+        gradient = self._run(self._sweep, x)
+        return gradient, Totals._make([*self._sweep.facts.sum(axis=0).tolist(), 0])
+
+    def hessian(self, columns: Array) -> Array:
+        """It is Σ p_k p_m (e_k − e_m)(e_k − e_m)ᵀ over pairs of classes, which has
+        no cancellation.
+        """
+        chances = self._sweep.chances
+        self._sweep.held[:] = chances
+        owners, within = np.divmod(columns, self._smooth.block)
+        used, places = np.unique(within, return_inverse=True)
+        out = np.zeros((len(columns), len(columns)))
+        for k, m in itertools.combinations(range(self._smooth.n_classes), 2):
+            pair = np.flatnonzero((owners == k) | (owners == m))
+            if len(pair):
+                gram = self._passes.hessian(self._smooth.weight * chances[k] * chances[m], used)
+                signs = np.where(owners[pair] == k, 1.0, -1.0)
+                block = gram[np.ix_(places[pair], places[pair])]
+                out[np.ix_(pair, pair)] += block * np.outer(signs, signs)
+        return out
+
+    def moments(self) -> Moments:
+        chances = self._sweep.chances
+        self._sweep.held[:] = chances
+        # Summing the other classes keeps the digits of a chance near 1.
+        before = np.cumsum(chances, axis=0)[:-1]
+        after = np.cumsum(chances[::-1], axis=0)[-2::-1]
+        others = np.pad(before, ((1, 0), (0, 0))) + np.pad(after, ((0, 1), (0, 0)))
+        by_class = map(self._passes.moments, self._smooth.weight * chances * others)
+        return Moments(*map(np.concatenate, zip(*by_class, strict=True)))
+
+    def product(self, v: Array) -> Array:
+        return self._run(self._product, v)
+
+    def _leads(self, direction: Array) -> Array:
+        """By how much each row's own class gains on each other."""
+        z = self._smooth.class_margins(direction)
+        return (z[self._own] - z) * (self._smooth.weight > 0)
+
+    def trend(self, direction: Array, afresh: bool) -> Trend:
+        blocks = self._smooth.blocks(np.abs(direction))
+        terms = np.array([self._passes.margins(own, np.abs) for own in blocks])
+        terms += terms[self._own]
+        leads = self._leads(direction)
+        rises = leads < -TIE * terms
+        self._blocking = rises if afresh else rises | self._blocking
+        return Trend(float(rises.sum()), float((leads > CLEAR * terms).sum()))
+
+    def blocking_product(self, v: Array) -> Array:
+        slopes = -self._leads(v) * self._blocking * self._smooth.weight
+        slopes[self._own] = -slopes.sum(axis=0)
+        return np.concatenate([self._passes.moments(own)[0] for own in slopes])
+
+    def keep_gradients(self) -> None:
+        self._kept_pulls[:] = self._sweep.pulls
+
+    def agent_gradients(self) -> tuple[Deferred, Array]:
+        by_class = [self._passes.by_agent(pulls) for pulls in self._kept_pulls]
+        return lambda: np.hstack([make() for make in by_class]), self._total(self._kept_pulls)

@@ -1,0 +1,81 @@
+"""The sums of given quadratics ½ xᵀH_i x + q_i·x, which have no rows."""
+
+import copy
+
+import numpy as np
+from dipgm_kernels.algebra.vectors import EPSILON
+
+from ..._base.checks import Array
+from ..._base.deferred import Deferred
+from .. import grams
+from ..smooth import SmoothTerms
+from .base import LossSums, Moments, Totals, Trend
+
+# The given numbers are themselves rounded, so curvature within this share of its terms is none.
+_ROUNDING = 4 * EPSILON
+
+
+class QuadraticSums(LossSums):
+    """The totals are those of ½‖Ax‖² with AᵀA = H, besides the linear term."""
+
+    def __init__(self, smooth: SmoothTerms) -> None:
+        assert smooth.given_quadratics is not None
+        packed, linear = smooth.given_quadratics
+        n = smooth.n
+        self._smooth = smooth
+        total = packed.reshape(smooth.n_agents, -1).sum(axis=0)
+        self._matrix = grams.unpack(total, smooth.width)[:n, :n].copy()
+        self._linear = linear[:, :n].sum(axis=0)
+        self._linear_terms = np.abs(linear[:, :n]).sum(axis=0)
+        self._x = self._kept_x = np.zeros(n)
+
+    def fresh(self) -> LossSums:
+        return copy.copy(self)
+
+    def sample_moments(self) -> Moments:
+        return Moments(np.zeros(self._smooth.n), np.maximum(self._matrix.diagonal(), 0))
+
+    moments = sample_moments
+
+    def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
+        self._x = x.copy()
+        image = self.product(x)
+        bend = float((x * image).sum())
+        totals = Totals(
+            value=0.5 * bend + float((x * self._linear).sum()),
+            magnitude=0.5 * self._bend_terms(x) + float((np.abs(x) * self._linear_terms).sum()),
+            squared_slopes=max(bend, 0.0),
+            curvature=self._smooth.n_agents,
+            squared_margins=max(bend, 0.0),
+            n_drifted=0,
+            n_capped=0,
+        )
+        return image + self._linear, totals
+
+    def linear_terms(self) -> Array:
+        return self._linear_terms
+
+    def _bend_terms(self, v: Array) -> float:
+        return float(np.einsum("i,ij,j", np.abs(v), np.abs(self._matrix), np.abs(v)))
+
+    def hessian(self, columns: Array) -> Array:
+        return self._matrix[np.ix_(columns, columns)]
+
+    def product(self, v: Array) -> Array:
+        return np.einsum("ij,j", self._matrix, v)
+
+    blocking_product = product
+
+    def trend(self, direction: Array, afresh: bool) -> Trend:
+        bend = float((direction * self.product(direction)).sum())
+        rises = bend > _ROUNDING * self._bend_terms(direction)
+        slope = float((self._linear * direction).sum())
+        return Trend(float(rises), 0.0, slope, float((self._linear_terms * abs(direction)).sum()))
+
+    def keep_gradients(self) -> None:
+        self._kept_x = self._x
+
+    def agent_gradients(self) -> tuple[Deferred, Array]:
+        shards = map(self._smooth.shard, range(self._smooth.n_agents))
+        gradients = np.array([np.einsum("ij,j", H, self._kept_x) + q for H, q, _ in shards])
+        return gradients, gradients.sum(axis=0)

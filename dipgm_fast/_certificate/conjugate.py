@@ -1,0 +1,59 @@
+"""Conjugate gradients in centred columns of unit spread."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.checks import Array
+from .._scaling.columns import Columns
+from .._scaling.vectors import inner
+
+# Each step is a pass over the rows and along the tree. In exact arithmetic n would do.
+_MOST_STEPS = 300
+# A direction with less than this share of the usual curvature has none but for rounding.
+_FLAT = 1e-14
+
+
+class Preconditioner:
+    """The inverse of the Hessian, were the free columns uncorrelated and all rows
+    equally curved.
+    """
+
+    def __init__(
+        self, columns: Columns, curvature: float, ridge: Array | float, is_free: Array
+    ) -> None:
+        self._columns = columns
+        self._diagonal = curvature * columns.scale**2 + ridge
+        self._inverse = np.zeros(len(is_free))
+        np.divide(is_free, self._diagonal, out=self._inverse, where=self._diagonal > 0)
+
+    def __call__(self, residual: Array) -> Array:
+        step = self._inverse * self._columns.centred(residual)
+        return self._columns.coordinates.uncentred(step, self._columns.mean)
+
+    def inverse(self, step: Array) -> Array:
+        coordinates, mean = self._columns.coordinates, self._columns.mean
+        return coordinates.centred(self._diagonal * coordinates.uncentred(step, -mean), -mean)
+
+
+def conjugate_gradients(
+    product: Callable[[Array], Array], b: Array, precondition: Preconditioner, fall: float
+) -> Array:
+    """Solve until the residual has fallen by that factor, or no curvature is left."""
+    x = np.zeros(len(b))
+    residual = b.copy()
+    direction = precondition(b)
+    size = first_size = inner(residual, direction)
+    for _ in range(min(2 * len(b) + 5, _MOST_STEPS)):
+        if not size > fall * fall * first_size:
+            break
+        image = product(direction)
+        curvature = inner(direction, image)
+        if not curvature > _FLAT * inner(direction, precondition.inverse(direction)):
+            break
+        x += size / curvature * direction
+        residual -= size / curvature * image
+        preconditioned = precondition(residual)
+        last_size, size = size, inner(residual, preconditioned)
+        direction = preconditioned + size / last_size * direction
+    return x

@@ -1,0 +1,74 @@
+"""Turns the optimality conditions into an estimate of the error in x. Only vectors are summed.
+
+Newton's step on the smooth part bounds that error, as a convex penalty can only add curvature.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._binding.sums.base import LossSums
+from .._communication.communicator import Communicator
+from .._communication.messages import ByColumn
+from .._scaling.columns import Columns
+from .conditions import Measured
+from .conjugate import Preconditioner, conjugate_gradients
+
+# In centred columns of unit spread, no direction is taken to have less than this share of the mean
+# curvature. Below it, no first-order method could tell a direction from a flat one.
+_LEAST_CURVATURE = 1e-8
+# The solve must see the flattest direction, whose share of the residual is the root of that.
+_FALL = 1e-3 * math.sqrt(_LEAST_CURVATURE)
+# Where no row has any curvature left, they are taken to have this share of the most they can have.
+_LEAST_ROW_CURVATURE = 1e-6
+
+
+class Product(NamedTuple):
+    """Multiply by the Hessian at the point that was last measured."""
+
+    v: Array
+
+
+class Agreement(NamedTuple):
+    """What the agents' own iterates add to the error of their common answer."""
+
+    scatter: Array
+    """For each variable, the root mean square of their distances from it."""
+    is_free: Array
+    """Whether no agent's penalty holds the variable at 0 or at a bound."""
+
+
+class ErrorEstimate:
+    def __init__(self, sums: LossSums, ridge: Array, communicator: Communicator) -> None:
+        self._ridge = ridge
+        self._communicator = communicator
+        communicator.serve(Product, lambda request: ByColumn(sums.product(request.v)))
+
+    def __call__(
+        self,
+        columns: Columns,
+        true_x: Array,
+        measured: Measured,
+        agreement: Agreement,
+        enough: float,
+    ) -> float:
+        """At the root. The passes are saved if even the flattest direction leaves it `enough`."""
+        x = columns.coordinates.working(true_x)
+        totals, residual = measured.totals, measured.residual
+        scatter = columns.coordinates.uncentred(agreement.scatter, -columns.coordinates.shift)
+        of_agents = columns.relative_error(scatter, x, totals)
+        curvature = max(totals.curvature, _LEAST_ROW_CURVATURE * columns.usual_curvature)
+        plain_step = Preconditioner(columns, curvature, self._ridge, np.ones(len(x)))(residual)
+        if columns.relative_error(plain_step, x, totals) <= enough * _LEAST_CURVATURE:
+            return of_agents
+        free = Preconditioner(columns, curvature, self._ridge, agreement.is_free)
+
+        def product(v: Array) -> Array:
+            image = self._communicator.ask(Product(v)).values
+            return image + self._ridge * v + _LEAST_CURVATURE * free.inverse(v)
+
+        step = conjugate_gradients(product, residual, free, _FALL)
+        step = np.where(agreement.is_free, step, plain_step)
+        return max(of_agents, columns.relative_error(step, x, totals))

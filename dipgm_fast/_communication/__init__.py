@@ -1,0 +1,1 @@
+"""All talk between agents. `Communicator` is the way in, and it books every message in a ledger."""

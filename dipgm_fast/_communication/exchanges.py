@@ -1,0 +1,97 @@
+"""Exchanges with neighbours, as steps of a compiled round."""
+
+import functools
+
+import scipy.sparse as sp
+from dipgm_kernels.network import graph
+from dipgm_kernels.network import links as faulty_links
+from dipgm_kernels.network.faults import N_COSTS
+from dipgm_kernels.network.graph import Graph
+from dipgm_kernels.runtime.machine import Lead
+
+from .._base.checks import Array
+from .._binding.graph import graph_record
+from .._machine.schedule import Schedule
+from .communicator import Communicator
+from .ledger import Account, Purpose
+
+N_SCRATCH = faulty_links.N_SCRATCH
+"""The vectors of scratch that an exchange may need."""
+N_COST_SLOTS = N_COSTS
+"""The slots in a round's sums with which faulty exchanges count for themselves."""
+
+
+class Exchanges:
+    """Adds exchanges over perfect links to a schedule, and books them when they have run."""
+
+    def __init__(self, communicator: Communicator, schedule: Schedule, n: int) -> None:
+        self._communicator = communicator
+        self._schedule = schedule
+        self._n = n
+
+    def _graph(self, links: sp.csr_array | None = None) -> Graph:
+        """The network's own weights, or others, for this process's agents."""
+        if links is None:
+            return self._own_graph
+        return graph_record(self._communicator.processes.own_links(links))
+
+    @functools.cached_property
+    def _own_graph(self) -> Graph:
+        network = self._communicator.graph
+        return (
+            network.record if self._communicator.processes.size == 1 else self._graph(network.links)
+        )
+
+    def add(
+        self,
+        x: Array,
+        out: Array,
+        links: sp.csr_array | None = None,
+        *,
+        takes_signs: bool = False,
+        hops: int = 1,
+    ) -> None:
+        """out_i = Σ_j w_ij (x_i − x_j), or the sum of the signs.
+
+        Weights may reach over some hops.
+        """
+        step = graph.sign_step if takes_signs else graph.laplacian_step
+        self._schedule.add(step, graph.Exchange(graph=self._graph(links), x=x, out=out), [out], x)
+        self._schedule.count("exchanges", hops - 1)
+
+    def add_for_stopping(self, x: Array, out: Array) -> None:
+        """The same with the network's weights, for a stopping test within one process."""
+        exchange = graph.Exchange(graph=self._graph(), x=x, out=out)
+        self._schedule.add(graph.laplacian_step, exchange, [out])
+        self._schedule.count("stopping exchanges")
+
+    def add_relaxation(
+        self, x: Array, out: Array, source: Array, previous: Array, **factors: float
+    ) -> None:
+        """out = a combination of `source`, x, (I − W)x and `previous`, in one step."""
+        exchange = graph.Exchange(graph=self._graph(), x=x, out=out)
+        op = graph.Relaxation(exchange=exchange, source=source, previous=previous, **factors)
+        self._schedule.add(graph.relaxation_step, op, [out], x)
+
+    def sum_of_round(self, totals: Array) -> list[Lead]:
+        """The compiled calls that add the other processes' sums to a round's."""
+        return self._communicator.processes.all_reduce(totals)
+
+    def costs(
+        self, counts: dict[str, int], n_sums: int = 0, sums_steer: bool = False
+    ) -> dict[Purpose, Account]:
+        """What some steps cost, which end with a sum that the stopping test or the method reads."""
+        exchange = self._communicator.cost_of_exchange(self._n)
+        costs = {Purpose.METHOD: Account(), Purpose.STOPPING: Account()}
+        costs[Purpose.METHOD].add(exchange, counts["exchanges"])
+        costs[Purpose.STOPPING].add(exchange, counts["stopping exchanges"])
+        if n_sums:
+            purpose = Purpose.METHOD if sums_steer else Purpose.STOPPING
+            costs[purpose].add(self._communicator.cost_of_sum(n_sums))
+        return costs
+
+    def book(self, costs: dict[Purpose, Account], times: int = 1, n_sums: int = 0) -> None:
+        ledger = self._communicator.ledger
+        ledger.n_global_sums += times * n_sums
+        for purpose, cost in costs.items():
+            ledger.accounts[purpose].add(cost, times)

@@ -1,0 +1,255 @@
+"""A round's exchanges as steps that suffer the conditions, and that count what they send."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from dipgm_kernels.network import faults, graph, links
+from dipgm_kernels.runtime.machine import Step
+from dipgm_kernels.runtime.rounds import Control, Monitor
+from scipy.special import ndtri
+
+from .._base.checks import Array
+from .._base.limits import require_memory
+from .._binding.graph import graph_record
+from .._machine.aligned import aligned_zeros
+from .._machine.buffers import Buffers
+from .._machine.schedule import Schedule
+from .._model.conditions import faults_in
+from .communicator import Communicator
+from .faults import HEADER_BITS, compressor, faults_record
+from .ledger import Account, Purpose
+
+# Each message takes its random numbers from a random place in a table of this length.
+_TABLE = 2**14
+
+
+class Spent(NamedTuple):
+    """What each of some rounds has cost."""
+
+    numbers: Array
+    bits: Array
+    exchanges: Array
+    rows: Array
+    n_awake: Array
+
+
+class FaultyExchanges:
+    def __init__(
+        self, communicator: Communicator, buffers: Buffers, schedule: Schedule, monitor: Monitor
+    ) -> None:
+        self._communicator = communicator
+        self._buffers = buffers
+        self._schedule = schedule
+        self._monitor = monitor
+        self._conditions = communicator.conditions
+        self._kinds = faults_in(self._conditions)
+        self._n_streams = 0
+        self.faults = faults_record(self._conditions, communicator.graph)
+        self._log = faults.CostLog(costs=np.zeros(len(monitor.log) * faults.N_COSTS))
+        self.control = Control.bind(faults.log_costs, self._log)
+        self.has_woken = np.zeros(buffers.n_agents, np.int64)
+        self.is_random = bool(self._kinds)
+        buffers.keep("has_woken", self.has_woken)
+        if "activation" in self._kinds:
+            schedule.wrap = self._while_awake
+
+    def _while_awake(self, step: Step) -> Step:
+        op = faults.Sleepers(
+            faults=self.faults,
+            monitor=self._monitor,
+            first_agent=self._communicator.processes.block.start,
+            step=step,
+        )
+        return Step.bind(faults.awake_step, op)
+
+    def take_attendance(self, rows: Array) -> None:
+        self._schedule.add(
+            faults.attendance_step, faults.Attendance(rows=rows, has_woken=self.has_woken)
+        )
+        self._schedule.wrap = None
+
+    def book(self, count: int) -> Spent:
+        """Enter the last call's rounds in the ledger."""
+        spent = Spent(*self._log.costs.reshape(-1, faults.N_COSTS)[:count].T)
+        numbers, bits, exchanges = (int(column.sum()) for column in spent[:3])
+        serial_bits = bits / max(self._communicator.graph.n_arcs, 1)
+        traffic = Account(numbers, bits, exchanges, serial_bits, exchanges)
+        self._communicator.ledger.accounts[Purpose.METHOD].add(traffic)
+        return spent
+
+    @property
+    def broadcasts(self) -> bool:
+        """Whether a message is compressed once for all neighbours."""
+        return self._kinds - {"noise"} == {"compression"}
+
+    @functools.cached_property
+    def _table(self) -> Array:
+        size = _TABLE + self._buffers.n
+        return np.random.RandomState(self.faults.seed % 2**32).permutation(
+            (np.arange(size) + 0.5) / size
+        )
+
+    def _kept(self, name: str, n_rows: int) -> Array:
+        require_memory(8 * n_rows * self._buffers.width, "the messages on the network's edges")
+        self._buffers.keep(name, matrix := aligned_zeros(max(n_rows, 1), self._buffers.width))
+        return matrix
+
+    def _links(
+        self,
+        weights: sp.csr_array | None,
+        chance: float,
+        *,
+        is_number: bool = False,
+        extra: int = 0,
+    ) -> links.Links:
+        processes, network = self._communicator.processes, self._communicator.graph
+        n = self._buffers.n
+        kind = None if is_number else self._conditions.compression
+        numbers, bits = (1, 64) if is_number else kind.message_size(n) if kind else (n, 64 * n)
+        n_headers = bool(self._conditions.delay) + 2 * bool(
+            kind and self._kinds & {"loss", "delay"}
+        )
+        self.is_random |= chance < 1
+        self._n_streams += 1
+        return links.Links(
+            faults=self.faults,
+            monitor=self._monitor,
+            graph=graph_record(processes.own_links(network.links if weights is None else weights)),
+            agents=processes.agents,
+            stream=self._n_streams,
+            chance=chance,
+            numbers=numbers + extra + n_headers,
+            bits=bits + 64 * extra + HEADER_BITS * n_headers,
+            counts_as=1.0 - is_number,
+        )
+
+    def _coder(self, n_rows: int, memory: float) -> links.Coder:
+        assert self._conditions.compression is not None
+        compress = compressor(self._conditions.compression, n := self._buffers.n)
+        return links.Coder(
+            compress=compress,
+            n=n,
+            memory=memory,
+            dither=self._table,
+            base=self._kept("base", n_rows),
+        )
+
+    def _channels(
+        self,
+        own: links.Links,
+        compresses: bool,
+        memory: float,
+        uptake: float = 1.0,
+        is_exact: bool = False,
+    ) -> dict[str, Any]:
+        count, delay, noise = (
+            2 * len(own.graph.weights),
+            self._conditions.delay,
+            self._conditions.noise,
+        )
+        depth = delay and (1 + compresses) * delay + 1
+        flying, due, newest = (
+            self._kept("flying", count * depth),
+            np.zeros(2 * count * depth, np.int64),
+            np.zeros(2 * count, np.int64),
+        )
+        self._buffers.keep("due", due)
+        self._buffers.keep("newest", newest)
+        channels = links.Channels(
+            links=own,
+            coders=[self._coder(count, memory)] if compresses else [],
+            noise=noise * ndtri(self._table) if noise and not is_exact else np.zeros(0),
+            n=self._buffers.n,
+            uptake=uptake,
+            depth=depth,
+            heard=self._kept("heard", count),
+            flying=flying,
+            due=due,
+            newest=newest,
+        )
+        return {"channels": channels, "carry": links.Carry.bind(links.carry, channels)}
+
+    def encode(self, x: Array, out: Array, memory: float, chance: float) -> None:
+        coder = self._coder(self._buffers.n_agents, memory)
+        self._schedule.add(
+            links.broadcast_step,
+            links.Broadcast(links=self._links(None, chance), coder=coder, x=x, out=out),
+            [out],
+        )
+
+    def exchange(
+        self,
+        takes_signs: bool,
+        x: Array,
+        out: Array,
+        weights: sp.csr_array | None,
+        memory: float,
+        chance: float,
+        is_number: bool,
+    ) -> None:
+        """out_i = Σ_j w_ij (x_i − x_j), or the sum of the signs, over the neighbours just heard."""
+        own, schedule = self._links(weights, chance, is_number=is_number), self._schedule
+        compresses = "compression" in self._kinds and not self.broadcasts
+        if compresses or (self._kinds & {"delay", "noise"} and not is_number):
+            follows_own = compresses and not self._communicator.graph.is_directed
+            parts = self._channels(own, compresses, memory)
+            op = links.Mixing(
+                **parts,
+                follows_own=follows_own,
+                takes_signs=takes_signs,
+                x=x,
+                out=out,
+            )
+            schedule.add(links.mixing_step, op, [out], x, is_for_all=True)
+            return
+        live = own.graph.with_fields(weights=np.zeros(len(own.graph.weights)))
+        schedule.add(links.gate_step, links.Gate(links=own, live=live.weights), is_for_all=True)
+        step = graph.sign_step if takes_signs else graph.laplacian_step
+        schedule.add(step, graph.Exchange(graph=live, x=x, out=out), [out], x)
+
+    def trade(
+        self,
+        x: Array,
+        out: Array,
+        weights: sp.csr_array,
+        rule: tuple[float, float, float],
+        shakes_hands: bool,
+    ) -> None:
+        own, (of_sent, of_heard, uptake) = self._links(weights, 1.0, extra=shakes_hands), rule
+        op = links.Trade(
+            **self._channels(own, "compression" in self._kinds, 1.0, uptake),
+            of_sent=of_sent,
+            of_heard=of_heard,
+            gain=of_heard,
+            lag=1,
+            is_mutual=True,
+            shakes_hands=shakes_hands,
+            sent=self._kept("sent", 2 * len(own.graph.weights)),
+            x=x,
+            out=out,
+        )
+        self._schedule.add(links.trade_step, op, [out], x, is_for_all=True)
+
+    def collect(self, x: Array, out: Array, weights: sp.csr_array, is_number: bool) -> None:
+        """The sum of the newest that have come from each neighbour. All of a round's share one
+        fate.
+        """
+        own = self._links(weights, 1.0, is_number=is_number)
+        own.stream = 0
+        op = links.Trade(
+            **self._channels(
+                own, "compression" in self._kinds and not is_number, 1.0, is_exact=is_number
+            ),
+            of_sent=0.0,
+            of_heard=0.0,
+            gain=1.0,
+            lag=0,
+            is_mutual=False,
+            shakes_hands=False,
+            sent=self._kept("sent", 2 * len(own.graph.weights)),
+            x=x,
+            out=out,
+        )
+        self._schedule.add(links.trade_step, op, [out], x, is_for_all=True)

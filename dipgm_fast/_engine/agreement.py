@@ -1,0 +1,32 @@
+"""Whether all agents hold the same penalty, which they learn from digests alone."""
+
+import hashlib
+
+import numpy as np
+
+from .._base.checks import Array
+from .._model.described import stable_key
+from .setting import Setting
+
+# A double holds six bytes exactly, and two such words make an accidental match unthinkable.
+_WORD_BYTES, _N_WORDS = 6, 2
+
+
+def penalty_marks(setting: Setting) -> Array:
+    """Numbers whose maximum over the agents gives the largest and the least of their digests."""
+    distinct = setting.problem.holdings.distinct
+    words = np.zeros(_N_WORDS)
+    if setting.processes.size > 1:
+        digest = hashlib.sha256(repr(stable_key(distinct[0])).encode()).digest()
+        starts = range(0, _N_WORDS * _WORD_BYTES, _WORD_BYTES)
+        words[:] = [int.from_bytes(digest[start : start + _WORD_BYTES]) for start in starts]
+    # A process that holds several penalties knows that they differ.
+    return np.append(words + (len(distinct) > 1), -words)
+
+
+def marks_agree(largest: Array) -> bool:
+    return bool((largest[:_N_WORDS] == -largest[_N_WORDS:]).all())
+
+
+def penalties_are_equal(setting: Setting) -> bool:
+    return marks_agree(setting.communicator.maximum(penalty_marks(setting)))

@@ -1,1 +1,0 @@
-"""Rounds on a network that has faults, or directed links."""

@@ -1,0 +1,164 @@
+"""A method that sums along a tree, on a faulty network."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+from dipgm_kernels.compiler.records import Record
+
+from .._base.checks import Array
+from .._base.deferred import made
+from .._communication.ledger import Account, Ledger, Purpose
+from .endings import Ending
+from .run import Answer, Costs, Run, Saved
+from .setting import Setting, Work, new_monitor
+
+_ENDINGS = [None, *Ending]
+
+
+class Step(Record):
+    """The step that is under way, between two of the network's rounds, and all that it costs."""
+
+    start: int = 0
+    end: int = 0
+    numbers: int = 0
+    bits: int = 0
+    gradients: int = 0
+    ending: int = 0
+    distance: float = math.nan
+
+
+class RelayedRun(Run):
+    """Messages are repeated until they are through, so the steps are those on a perfect network.
+
+    Each step is computed at once, on a ledger of its own, and is shown only from the round in which
+    its last message arrives. Its costs are spread evenly over its rounds.
+    """
+
+    def __init__(self, setting: Setting, build: Callable[[Setting], Run]) -> None:
+        start, monitor, smooth = setting.start, setting.monitor, setting.smooth
+        self._x, self._dual = np.zeros((2, smooth.n_agents, smooth.n))
+        self._x[:] = 0.0 if start.x is None else start.x
+        self._communicator = setting.communicator.fork()
+        self._communicator.wait_until(Purpose.METHOD, monitor.round)
+        own = dataclasses.replace(
+            setting,
+            monitor=new_monitor(monitor.tol, monitor.reference_size),
+            communicator=self._communicator,
+            work=Work(),
+            start=dataclasses.replace(start, warm=None),
+        )
+        self._inner = build(own)
+        super().__init__(setting, self._inner.pace)
+        self.route = self._inner.route
+        self.survey = self._inner.survey
+        setting.communicator.supports = self._communicator.supports
+        self._step = Step()
+        self._costs = np.zeros((0, len(Costs._fields)))
+        with setting.communicator.purpose(Purpose.OBSERVING):
+            self._best = setting.communicator.sum(self._x.sum(axis=0)) / setting.network.n_agents
+            if setting.x_ref is not None:
+                squares = setting.communicator.sum(float(np.square(self._x - setting.x_ref).sum()))
+                self._step.distance = math.sqrt(squares) / monitor.reference_size
+
+    @property
+    def x(self) -> Array:
+        return self._x
+
+    @property
+    def has_ended(self) -> bool:
+        return self._inner.has_ended
+
+    def snapshot(self) -> tuple[Array, Array]:
+        return self._x.copy(), self._dual.copy()
+
+    def best_point(self, is_close: bool) -> Array:
+        return self._best.copy()
+
+    def answer(self) -> Answer:
+        with self._communicator.purpose(Purpose.OBSERVING):
+            return self._inner.answer()
+
+    def last_step(self) -> Array | None:
+        return self._inner.last_step()
+
+    def inner_state(self) -> tuple[Array, float]:
+        return self._inner.inner_state()
+
+    def costs(self, count: int) -> Array:
+        return self._costs
+
+    def _begin_step(self) -> None:
+        own, step, communicator = self._inner.setting, self._step, self._communicator
+        step.start = self.setting.monitor.round
+        own.monitor.logged = own.monitor.n_inner = own.work.gradients = 0
+        communicator.wait_until(Purpose.METHOD, step.start)
+        with communicator.purpose(Purpose.METHOD):
+            step.ending = _ENDINGS.index(self._inner.advance(1, True))
+        traffic = communicator.ledger.of_iterates()
+        communicator.ledger = Ledger()
+        step.end = max(communicator.clock, step.start + 1)
+        step.numbers = traffic.numbers
+        step.bits = traffic.bits
+        step.gradients = own.work.gradients // own.network.n_agents
+        self.setting.monitor.n_inner += own.monitor.n_inner
+
+    def _show(self) -> None:
+        with self._communicator.purpose(Purpose.OBSERVING):
+            self._x[:], self._dual[:] = map(made, self._inner.snapshot())
+            self._best = self._inner.best_point(True)
+        self.setting.monitor.residual = self._inner.setting.monitor.residual
+        if (x_ref := self.setting.x_ref) is not None:
+            scale = math.sqrt(self.setting.network.n_agents) / self.setting.monitor.reference_size
+            self._step.distance = scale * float(np.linalg.norm(self._x[0] - x_ref))
+
+    def _book(self, count: int) -> None:
+        """Book the step's share for so many more rounds, in each of which all links are busy."""
+        setting, step = self.setting, self._step
+        done = setting.monitor.round - step.start + np.arange(count + 1)
+        shares = done[:, None] / (step.end - step.start)
+        spent = np.diff(np.floor(shares * [step.numbers, step.bits, step.gradients]), axis=0)
+        numbers, bits, gradients = map(int, spent.sum(axis=0))
+        traffic = Account(numbers, bits, count, bits / max(setting.graph.n_arcs, 1), count)
+        setting.communicator.ledger.accounts[Purpose.METHOD].add(traffic)
+        setting.add_gradients(gradients)
+        ones = np.ones(count)
+        self._costs = np.column_stack((ones, spent[:, 1], spent[:, 2] * setting.n_rows, ones))
+
+    def advance(self, count: int, parallel: bool) -> Ending | None:
+        monitor, step = self.setting.monitor, self._step
+        if monitor.round >= step.end:
+            self._begin_step()
+        count = min(count, step.end - monitor.round)
+        self._book(count)
+        monitor.log[:count] = monitor.residual, step.distance, 0
+        monitor.round += count
+        monitor.logged = count
+        if monitor.round < step.end:
+            return None
+        self._show()
+        monitor.log[count - 1] = monitor.residual, step.distance, 0
+        return _ENDINGS[step.ending]
+
+    def save(self) -> Saved:
+        inner, own = self._inner.save(), self._inner.setting.monitor
+        arrays = {"held_x": self._x, "held_dual": self._dual, "held_best": self._best}
+        records = {
+            "relayed_step": self._step.scalars(),
+            "own_monitor": {"round": own.round, "residual": own.residual},
+            "own_traffic": self._communicator.state(),
+        }
+        return Saved(inner.arrays | arrays, inner.records | records)
+
+    def restore(self, saved: Saved) -> None:
+        records = saved.records
+        self._x, self._dual, self._best = (
+            saved.arrays[f"held_{name}"] for name in ("x", "dual", "best")
+        )
+        # Version 2 has another name for the step, and no ledger.
+        self._step.set_scalars(records.get("relayed_step") or records["step"])
+        self._inner.restore(saved)
+        self._inner.setting.monitor.set_scalars(records["own_monitor"])
+        if "own_traffic" in records:
+            self._communicator.restore(records["own_traffic"])

@@ -1,0 +1,257 @@
+"""The rare decisions between rounds: whether a run's claims hold, and when to raise its caps."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from dipgm_kernels.compiler.records import Record
+
+from .._base.checks import Array
+from .._certificate import infeasibility
+from .._certificate.certificate import Certificate, Optimality, allowance
+from .._communication.ledger import Purpose
+from .._scaling.survey import Survey, has_unused_columns
+from .compiled.run import CompiledRun
+from .endings import Ending
+from .run import Run
+from .setting import Setting
+
+# Caps are checked when the change has fallen by this factor or, should it stall, when the rounds
+# have doubled, but no sooner than after so many.
+_FALL_BETWEEN_CAP_CHECKS, _ROUNDS_BETWEEN_CAP_CHECKS = 30, 200
+# Once the certificate's figures have not halved in twice as many rounds, and so many more, they are
+# rounding. They then pass up to this size.
+_PATIENCE, _LAST_RESORT = 200, 1e-5
+# Under random faults, x is watched over an eighth of the run, and at least so many rounds.
+_LEAST_WINDOW = 32
+# If the change keeps more than these shares while the rounds double, a clash or an escape is
+# sought.
+_KEPT_IN_A_CLASH, _KEPT_IN_AN_ESCAPE = 0.5, 0.01
+# The search for a clash may take as many sums as the run has had rounds, and at least the first
+# figure. When Newton's method has stalled there is little else to hope for, and it gets the second.
+_CLASH_STEPS, _CLASH_STEPS_IF_STALLED = 500, 5000
+
+
+class Watch(Record):
+    """When the next tests are due, and what the last ones found."""
+
+    next_round: int = 256
+    change: float = math.inf
+    caps_round: int = 1
+    caps_checked: bool = False
+    rebuilt_round: int = 0
+    audit_error: float = math.inf
+    audit_round: int = 0
+    """The certificate's worst figure when it last halved, and the round of that."""
+    window_round: int = _LEAST_WINDOW
+    has_drifted: bool = False
+    """Whether the run has ever suspected that there is no optimum."""
+
+
+class Supervisor:
+    """All that it sends is booked under "stopping". If no sum gets through, it decides nothing."""
+
+    def __init__(self, setting: Setting, exact: bool) -> None:
+        self.watch = Watch()
+        self._setting = setting
+        self._monitor = setting.monitor
+        self._exact = exact
+        self._certificates: dict[Survey | None, Certificate] = {}
+        self.measured: tuple[int, Array, Optimality] | None = None
+        """The round, the point and the figures of the certificate's last test."""
+        smooth = setting.smooth
+        self._has_caps = smooth.loss.caps is not None
+        self._can_judge = setting.monitor.tol > 0 and not setting.communicator.is_cut
+        has_free_direction = smooth.l2 == 0 or smooth.has_intercept
+        can_fall_for_ever = smooth.loss.escape is not None or not smooth.loss.has_rows
+        self._may_escape = self._can_judge and has_free_direction and can_fall_for_ever
+        self._may_clash = False
+
+    def finds_empty_domain(self) -> bool:
+        """Before the first round, whether some agent's own constraints clash."""
+        setting = self._setting
+        find = functools.partial(infeasibility.has_empty_domain, setting.penalties)
+        own = np.array([setting.processes.together(find), setting.penalties.constrains], float)
+        is_empty, constrains = setting.communicator.maximum(own)
+        self._may_clash = self._can_judge and bool(constrains)
+        return bool(is_empty)
+
+    def rounds_to_next_test(self, run: Run) -> int:
+        watch, due = self.watch, []
+        if isinstance(run, CompiledRun):
+            due += [watch.next_round] * (self._may_clash or self._may_escape)
+            due += [watch.caps_round] * self._has_caps
+            due += [watch.window_round] * run.is_random
+            due += [run.hand_over_round] * (run.hand_over_round > self._monitor.round)
+        return max(min(due, default=2**62) - self._monitor.round, 1)
+
+    # The certificate
+
+    def _certificate(self, run: Run) -> Certificate:
+        """One that shares the run's survey of the columns, if it has one."""
+        setting, communicator = self._setting, self._setting.communicator
+        if run.survey not in self._certificates:
+            survey = run.survey
+            if survey is None:
+                if communicator.maximum(float(has_unused_columns(setting.smooth))):
+                    communicator.learn_supports(setting.smooth.rows, setting.smooth.n)
+                survey = Survey(setting.smooth, communicator, setting.n_threads)
+            certificate = Certificate(setting.problem.bound, survey, communicator)
+            self._certificates = {run.survey: certificate}
+        return self._certificates[run.survey]
+
+    def _worst_figure(self, run: Run) -> float:
+        x, claims, error, least_objective = run.answer()
+        found = self._certificate(run).measure(x, claims, error, self._monitor.tol, least_objective)
+        self.measured = self._monitor.round, x, found
+        return found.worst
+
+    def _has_no_optimum(self, run: Run) -> bool:
+        if not self._may_escape:
+            return False
+        return self._certificate(run).has_no_optimum(run.best_point(False), run.last_step())
+
+    def agents_clash(self, run: Run, least_steps: int = _CLASH_STEPS) -> bool:
+        if not self._may_clash:
+            return False
+        setting = self._setting
+        n_steps = max(self._monitor.round, least_steps)
+        with np.errstate(all="ignore"):
+            x = run.best_point(False)
+            return infeasibility.agents_clash(setting.penalties, setting.communicator, x, n_steps)
+
+    # Runs that judge their own steps
+
+    def review_claim(self, run: Run, ending: Ending | None) -> Ending | None:
+        """How a run ends that estimates its own error, given how it would itself."""
+        if ending is None or not self._can_judge:
+            return None if ending is Ending.NO_OPTIMUM else ending
+        if ending is Ending.CONVERGED:
+            if self._monitor.reference_size:
+                return ending
+            if self.watch.has_drifted and self._has_no_optimum(run):
+                return Ending.NO_OPTIMUM
+            if self._worst_figure(run) <= allowance(self._monitor.tol):
+                return ending
+            if not run.has_ended:
+                return None
+            ending = Ending.ROUNDING
+        if ending in (Ending.NO_OPTIMUM, Ending.ROUNDING, Ending.STALLED):
+            self.watch.has_drifted = True
+            if ending is not Ending.NO_OPTIMUM and self.agents_clash(run, _CLASH_STEPS_IF_STALLED):
+                return Ending.INFEASIBLE
+            if self._has_no_optimum(run):
+                return Ending.INFEASIBLE if self.agents_clash(run) else Ending.NO_OPTIMUM
+        return None if ending is Ending.NO_OPTIMUM else ending
+
+    # First-order runs
+
+    def review(
+        self, run: CompiledRun, ending: Ending | None, build: Callable[[Setting], Run]
+    ) -> tuple[Run, Ending | None]:
+        """The run that goes on, which is a new one if the caps were raised, or how it ends."""
+        monitor, watch = self._monitor, self.watch
+        if run.is_random and monitor.round >= watch.window_round:
+            has_rested = self._has_rested(run)
+            if has_rested and monitor.may_stop and not monitor.reference_size:
+                ending = Ending.CONVERGED
+        if ending is Ending.CONVERGED and not monitor.reference_size:
+            ending = self._judge_rest(run)
+        if ending is None and monitor.round >= watch.next_round:
+            ending = self._explain_slowness(run)
+        caps = self._due_caps(run) if ending is None and self._has_caps else None
+        if caps is None:
+            return run, ending
+        with self._setting.communicator.purpose(Purpose.SET_UP):
+            return build(dataclasses.replace(run.setting, caps=caps, start=run.as_start())), None
+
+    def _has_rested(self, run: CompiledRun) -> bool:
+        """Whether x has moved less than the tolerance over a window in which all have woken."""
+        assert run.faulty is not None
+        monitor, has_woken = self._monitor, run.faulty.has_woken
+        self.watch.window_round = monitor.round + max(_LEAST_WINDOW, monitor.round // 8)
+        with np.errstate(over="ignore"):
+            own = [
+                np.square(run.x - run.earlier).sum(),
+                np.square(run.x).sum(),
+                (has_woken == 0).sum(),
+            ]
+        change, size, n_asleep = self._setting.communicator.sum(np.array(own))
+        if n_asleep or not self._can_judge:
+            return False
+        run.earlier[:] = run.x
+        has_woken[:] = 0
+        rounding = 1e-13 * math.sqrt(size) + 1e-15 * monitor.first_change
+        return math.sqrt(change) <= max(monitor.tol * math.sqrt(size), rounding)
+
+    def _judge_rest(self, run: CompiledRun) -> Ending | None:
+        """The method's own test sees the change of x, which can be tiny far from the optimum."""
+        monitor, watch = self._monitor, self.watch
+        if self._has_caps and _raised_caps(run) is not None:
+            monitor.may_stop = False
+            return None
+        if not self._exact:
+            return Ending.SETTLED
+        if self._has_no_optimum(run):
+            return Ending.NO_OPTIMUM
+        worst = self._worst_figure(run)
+        if worst <= allowance(monitor.tol):
+            return Ending.CONVERGED
+        if worst < 0.5 * watch.audit_error or not watch.audit_round:
+            watch.audit_error = worst
+            watch.audit_round = monitor.round
+        elif monitor.round >= 2 * watch.audit_round + _PATIENCE:
+            if worst <= _LAST_RESORT:
+                return Ending.CONVERGED
+            if self.agents_clash(run):
+                return Ending.INFEASIBLE
+            return Ending.ROUNDING if run.is_proven else Ending.OFF_TARGET
+        next_test = monitor.round + monitor.round // 4 + 10
+        monitor.earliest_stop = max(monitor.earliest_stop, next_test)
+        return None
+
+    def _explain_slowness(self, run: CompiledRun) -> Ending | None:
+        monitor, watch = self._monitor, self.watch
+        if not (self._may_clash or self._may_escape):
+            return None
+        kept = monitor.change / watch.change if watch.change else 0.0
+        watch.next_round = 2 * monitor.round
+        watch.change = monitor.change
+        if kept > _KEPT_IN_A_CLASH and self.agents_clash(run):
+            return Ending.INFEASIBLE
+        if kept > _KEPT_IN_AN_ESCAPE and self._has_no_optimum(run):
+            return Ending.NO_OPTIMUM
+        return None
+
+    def _due_caps(self, run: Run) -> Array | None:
+        """Only the iterates decide when this acts, so that the tolerance cannot change them."""
+        monitor, watch = self._monitor, self.watch
+        has_fallen = monitor.measured and monitor.change <= monitor.pause_below
+        if not (has_fallen or monitor.round >= watch.caps_round):
+            return None
+        is_due = watch.caps_checked and not self._setting.communicator.is_cut
+        caps = _raised_caps(run) if is_due else None
+        monitor.may_stop = True
+        watch.caps_checked = caps is None
+        if caps is None:
+            wait = max(monitor.round - watch.rebuilt_round, _ROUNDS_BETWEEN_CAP_CHECKS)
+            watch.caps_round = monitor.round + wait
+            monitor.pause_below = monitor.change / _FALL_BETWEEN_CAP_CHECKS
+        else:
+            watch.caps_round = monitor.round + 1
+            watch.rebuilt_round = monitor.round
+            monitor.pause_below = -1.0
+        return caps
+
+
+def _raised_caps(run: Run) -> Array | None:
+    """New caps if, at any agent, some row's curvature is past its cap."""
+    smooth, caps = run.setting.smooth, run.setting.caps
+    assert smooth.loss.caps is not None
+    margins = smooth.margins(np.ascontiguousarray(run.x))
+    needed = smooth.loss.caps.curvature_at(margins, smooth.target) * (smooth.weight > 0)
+    if not run.setting.largest(needed > caps):
+        return None
+    return np.where(needed > 0.7 * caps, np.minimum(2 * needed, 8 * caps), caps)

@@ -1,0 +1,116 @@
+"""Puts together the parts of Newton's method that a problem's shape calls for."""
+
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._communication.supports import Supports
+from .._engine.setting import Setting
+from .._scaling.coordinates import Coordinates
+from .._scaling.survey import Survey
+from .curvature import Curvature
+from .iteration import Parts
+from .loss import SummedLoss
+from .shape import Kind, Shape
+from .subproblems.base import Solver
+from .subproblems.interior import InteriorSolver
+from .subproblems.multipliers import MultiplierSolver
+from .subproblems.private import Restrict
+from .subproblems.separable import SeparableSolver
+from .working_set import Everything, GrowingSet, SeparableSet, WorkingSet
+
+_MULTIPLIERS = ("row_multipliers", "block_multipliers")
+
+
+class Warm(NamedTuple):
+    """What one solve of a path leaves for the next."""
+
+    survey: Survey
+    supports: Supports | None
+    curvature: Curvature | None
+    """At the root."""
+
+
+def survey_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Survey:
+    communicator = setting.communicator
+    if earlier is not None:
+        communicator.supports = earlier.supports
+        return earlier.survey
+    if shape.has_unused_columns:
+        communicator.learn_supports(setting.smooth.rows, setting.smooth.n)
+    return Survey(setting.smooth, communicator, setting.n_threads)
+
+
+def solver_for(setting: Setting, shape: Shape) -> Solver:
+    penalties, n_agents = setting.penalties, setting.network.n_agents
+    if shape.kind is Kind.SEPARABLE:
+        return SeparableSolver(penalties.forms[0], n_agents, setting.smooth.n)
+    if shape.kind is Kind.INTERIOR:
+        return InteriorSolver(penalties.forms[0], n_agents, setting.smooth.loss.is_quadratic)
+    if shape.is_shared:
+        solver = MultiplierSolver(penalties.forms, [n_agents], None)
+    else:
+        solver = MultiplierSolver(penalties.forms, penalties.counts, setting.communicator)
+    if not shape.has_working_set:
+        solver.held.restrict(Restrict(np.arange(penalties.n_features)))
+        _start_warm(solver, setting, shape)
+    return solver
+
+
+def _mark(shape: Shape) -> float:
+    """Tells whether another run's multipliers mean the same."""
+    return float(zlib.crc32(f"multipliers {shape.is_shared}".encode()))
+
+
+def warm_start_of(solver: Solver, shape: Shape) -> tuple[Array, float]:
+    """The multipliers that a result carries, and their mark."""
+    if shape.kind is not Kind.MULTIPLIERS or shape.has_working_set:
+        return np.zeros(0), 0.0
+    state = solver.state()
+    return np.concatenate([[], *(state[name] for name in _MULTIPLIERS if name in state)]), _mark(
+        shape
+    )
+
+
+def _start_warm(solver: Solver, setting: Setting, shape: Shape) -> None:
+    given = setting.start.inner_state
+    own, mark = warm_start_of(solver, shape)
+    if given is None or setting.start.hints.get("terms") != mark or given.shape != own.shape:
+        return
+    state = solver.state()
+    for name in _MULTIPLIERS:
+        if name in state and np.isfinite(given).all():
+            state[name][:], given = np.split(given, [len(state[name])])
+
+
+def starting_points(
+    setting: Setting, shape: Shape, coordinates: Coordinates
+) -> tuple[Array, Array]:
+    """The working point that is the start by default, and the one that was asked for."""
+    given = setting.start.x
+    if given is not None and given.ndim == 2:
+        given = setting.communicator.sum(given.sum(axis=0)) / setting.network.n_agents
+    origin = np.zeros(setting.smooth.n)
+    start = origin if given is None or not given.any() else coordinates.working(given)
+    if shape.is_shared and shape.constrains:
+        features = slice(setting.smooth.n_features)
+        for point in (origin, start):
+            np.clip(point[features], *setting.penalties.bounds(), out=point[features])
+    return origin, start
+
+
+def parts_for(
+    setting: Setting, shape: Shape, survey: Survey, loss: SummedLoss, solver: Solver
+) -> Parts:
+    """At the root."""
+    smooth, columns = setting.smooth, survey.columns
+    ridge = setting.network.n_agents * smooth.ridge[: smooth.n] + solver.ridge
+    chosen: WorkingSet = Everything()
+    if shape.has_working_set and isinstance(solver, SeparableSolver):
+        chosen = SeparableSet(solver, columns, ridge, smooth.loss.is_quadratic)
+    elif shape.has_working_set and isinstance(solver, MultiplierSolver):
+        chosen = GrowingSet(solver, columns)
+    curvature = Curvature(loss, columns, ridge, is_diagonal=shape.kind is Kind.INTERIOR)
+    return Parts(smooth.loss, columns, ridge, chosen, curvature, solver)

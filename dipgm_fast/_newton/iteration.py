@@ -1,0 +1,276 @@
+"""The regularized proximal Newton method (Yue, Zhou and So), as the root of the tree runs it.
+
+For F = f + g, each round is given F and ∇f at a trial point:
+
+    if F did not fall enough:  shorten the step d, and raise μ
+    else:                      x = the trial
+                               d = argmin ∇f(x)·d + ½ dᵀ(∇²f(x) + μD)d + g(x + d), and lower μ
+
+The solver never declares convergence. It reports the size of d, and the certificate decides.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from dipgm_kernels.algebra.vectors import EPSILON
+
+from .._base.checks import Array
+from .._binding.losses import RowLoss
+from .._scaling.columns import Columns
+from .._scaling.vectors import inner, length
+from . import regularization
+from .curvature import Curvature
+from .loss import Evaluation, Query
+from .model import Model
+from .state import Counts, Status, Step
+from .subproblems.base import Merit, Solution, Solver, Subproblem
+from .working_set import Choice, WorkingSet
+
+# Armijo's test asks for this share of the promised fall.
+_SUFFICIENT_FALL = 0.1
+# A step is cut to where a parabola has its minimum, but to between these shares.
+_DEEPEST_CUT, _LIGHTEST_CUT = 0.05, 0.5
+# Near an optimum, Newton's steps at least halve.
+_CONTRACTION = 0.5
+# The objective's rounding, as a share of its terms.
+_VALUE_NOISE = 64 * EPSILON
+# Relative sizes of a step. Below the first, the model is so good that the goal is shown untried.
+# Below the second it is not taken, so that further rounds leave the bits of x alone.
+_SAFE_STEP, _LEAST_STEP = 1e-2, 1e-11
+# Above this relative size the rows' curvature will drift, so the Hessian comes with the gradient.
+_DRIFTING_STEP = 0.05
+# The force that μ holds back is no more than rounding if it would be so for a step of this size.
+_ROUNDING_STEP = 1e-9
+# While the working set grows, so many subproblems get only some sweeps of coordinate descent.
+_MOST_ROUGH_SOLVES = 6
+# So many slow steps in a row suggest that there is no optimum. So many that gain only rounding,
+# which gives μ time to reach its least, show that no more digits can be had.
+_SLOW_STEPS, _ROUNDING_STEPS = 6, 6
+# Twenty rounds are usual. A nearly piecewise linear loss can need a few for each feature.
+_MOST_ROUNDS, _MOST_UNSOLVED = 3000, 3
+# A loss with a domain is continued by parabolas. If the steps settle below this relative size with
+# rows on them, the parabolas are made this much steeper.
+_SETTLED_STEP, _CAP_RAISE = 0.1, 100.0
+
+
+class Trial(NamedTuple):
+    """The sums at a trial point, and the penalties there and at x."""
+
+    loss: Evaluation
+    merit_at_x: Merit
+    merit: Merit
+
+
+class Parts(NamedTuple):
+    """What the iteration works with."""
+
+    loss: RowLoss
+    columns: Columns
+    ridge: Array
+    """The l2 weights of the losses and the penalties, summed over the agents."""
+    working_set: WorkingSet
+    curvature: Curvature
+    solver: Solver
+
+
+class Iteration:
+    """Its points are working ones. `accepted` is the last that passed, and `trial` the next."""
+
+    here: Evaluation
+    """The loss at the accepted point."""
+
+    def __init__(self, parts: Parts, start: Query, origin: Array) -> None:
+        """`origin` is where to start instead if the objective overflows at `start`."""
+        self._parts = parts
+        self._origin = origin
+        self.accepted = self.trial = start
+        self.step = Step(start.x)
+        self.counts = Counts()
+        self.status = Status.RUNNING
+        self.least_objective = math.inf
+        self.n_inner = 0
+        self.expects_drift = False
+
+    def round(self, trial: Trial) -> bool:
+        """Judge the trial and choose the next. Returns whether it was accepted."""
+        self.counts.rounds += 1
+        self.status = Status.RUNNING if self.counts.rounds < _MOST_ROUNDS else Status.STALLED
+        self.n_inner = 0
+        self.expects_drift = False
+        if trial.loss.hessian is not None and np.isfinite(trial.loss.hessian.matrix).all():
+            self._parts.curvature.take(self.trial, trial.loss, np.arange(len(self.trial.x)))
+        rise = self._rise(trial)
+        if not rise <= -_SUFFICIENT_FALL * self.step.fraction * self.step.curvature:
+            self._shorten(rise)
+            return False
+        self.accepted = self.trial
+        self.here = trial.loss
+        choice = self._parts.working_set.choose(
+            self.accepted.x, self.here.gradient.values, self.here.totals, self._variables
+        )
+        if len(choice.variables) > self._parts.solver.most_variables:
+            self.status = Status.TOO_WIDE
+            self.step = Step(self.accepted.x)
+            return True
+        model = self._parts.curvature.model_at(self.accepted, self.here, choice.variables)
+        problem = self._subproblem(model, choice)
+        solution = self._parts.solver.solve(problem)
+        self._propose(problem, solution, choice.is_complete)
+        return True
+
+    @property
+    def _variables(self) -> Array:
+        return self._parts.curvature.variables
+
+    # Armijo's test, on the true objective
+
+    def _rise(self, trial: Trial) -> float:
+        """How far the objective is higher at the trial than at x, beyond its rounding."""
+        there = trial.loss.totals
+        if not math.isfinite(there.magnitude + there.squared_slopes + there.curvature):
+            return math.inf
+        if self.step.fraction == 0:
+            return 0.0
+        before = self._objective(self.accepted.x, self.here, trial.merit_at_x)
+        after = self._objective(self.trial.x, trial.loss, trial.merit)
+        if not there.n_capped:
+            self.least_objective = min(self.least_objective, after)
+        return after - before - self._value_noise() - _VALUE_NOISE * trial.merit_at_x.magnitude
+
+    def _objective(self, x: Array, loss: Evaluation, merit: Merit) -> float:
+        return loss.totals.value + 0.5 * inner(self._parts.ridge * x, x) + merit.value
+
+    def _value_noise(self) -> float:
+        """The loss's rounding: that of its terms, and what the rounding of the
+        margins does to it.
+        """
+        totals, columns = self.here.totals, self._parts.columns
+        x = self.accepted.x
+        reach = length(columns.size * x)
+        of_margins = reach * (columns.slope_size(totals) + EPSILON * totals.curvature * reach)
+        return _VALUE_NOISE * (totals.magnitude + inner(self._parts.ridge * x, x) + of_margins)
+
+    def _shorten(self, rise: float) -> None:
+        step, x = self.step, self.accepted.x
+        if step.fraction == 0:
+            # The start itself overflows.
+            self.status = Status.STALLED if x is self._origin else self.status
+            self.accepted = self.trial = self.trial._replace(x=self._origin)
+            self.step = Step(self._origin)
+            return
+        promised = step.fraction * step.curvature
+        cut = 0.5 * promised / (rise + promised) if rise + promised > 0 else 0.0
+        cut = min(max(cut, _DEEPEST_CUT), _LIGHTEST_CUT)
+        step.fraction *= cut
+        step.error = math.inf
+        step.is_safe = False
+        self.counts.slow_steps = 0
+        weight = regularization.after_failure(self.trial.damping, cut)
+        self.trial = Query(x + step.fraction * (step.goal - x), weight, self.trial.cap_level)
+
+    # The next step
+
+    def _subproblem(self, model: Model, choice: Choice) -> Subproblem:
+        variables, columns = choice.variables, model.columns
+        x = self.accepted.x[variables]
+        gradient = self.here.gradient.values[variables] + self._parts.ridge[variables] * x
+        start = x / model.unit
+        start[columns.coordinates.intercepts] = 0
+        terms = columns.size * columns.slope_size(self.here.totals) + columns.linear_terms
+        terms += np.abs(gradient) + np.abs(self._parts.ridge[variables] * x)
+        is_rough = not choice.is_complete and self.counts.rough_solves < _MOST_ROUGH_SOLVES
+        self.counts.rough_solves += is_rough
+        slope_noise = 4 * EPSILON * model.unit * terms
+        return Subproblem(
+            model,
+            variables,
+            start,
+            model.slope(gradient),
+            slope_noise,
+            self._value_noise(),
+            is_rough,
+        )
+
+    def _propose(self, problem: Subproblem, solution: Solution, is_complete: bool) -> None:
+        model, variables, x = problem.model, problem.variables, self.accepted.x
+        self.n_inner = solution.n_inner
+        move = solution.y - problem.start
+        change = model.step(move)
+        if not np.isfinite(change).all():
+            self.status = Status.STALLED
+            self.step = Step(x)
+            return
+        goal = x.copy()
+        goal[variables] = solution.y * model.unit
+        intercepts = model.columns.coordinates.intercepts
+        goal[variables[intercepts]] = x[variables[intercepts]] + change[intercepts]
+        relative = model.columns.relative_error(change, goal[variables], self.here.totals)
+        last = self.step
+        self.step = step = Step(goal, 1.0, max(inner(move, model.times(move)), 0.0))
+        step.length = length(model.columns.scale * change)
+
+        # The step measures the error only if μ holds back no force that is more than rounding.
+        force_noise = length(problem.slope_noise) + solution.force_noise
+        least_force = regularization.LEAST * _ROUNDING_STEP * length(solution.y)
+        is_resolved = model.regularization * length(move) <= force_noise + least_force
+        is_sound = solution.is_solved and is_complete and not self.here.totals.n_capped
+        if is_sound and is_resolved:
+            step.error = relative
+            if solution.error_bound is not None:
+                bound = model.step(solution.error_bound)
+                bounded = model.columns.relative_error(bound, goal[variables], self.here.totals)
+                step.error = max(relative, bounded)
+        is_flat = step.curvature < 2 * model.regularization * inner(move, model.metric * move)
+        is_trusted = (self._parts.loss.is_quadratic and not is_flat) or relative <= _SAFE_STEP
+        step.is_safe = solution.is_solved and is_trusted
+
+        has_contracted = step.length < _CONTRACTION * last.length
+        weight = self.trial.damping
+        if last.fraction in (0, 1):
+            weight = regularization.after_success(weight, relative, has_contracted)
+        if is_flat:
+            weight = regularization.above_noise(weight, force_noise, length(move))
+        self.trial = Query(goal, weight, self.trial.cap_level)
+        self.expects_drift = relative > _DRIFTING_STEP and not self._parts.loss.is_quadratic
+        self._count(last, has_contracted, is_complete, solution, problem)
+        if self.here.totals.n_capped and last.fraction == 1 and relative < _SETTLED_STEP:
+            self.trial = Query(x, weight, _CAP_RAISE * self.trial.cap_level)
+            self.step = Step(x)
+        elif self.status == Status.RUNNING:
+            self.status = self._status(is_flat)
+        if step.error <= _LEAST_STEP and np.array_equal(goal == 0, x == 0):
+            step.is_safe = False
+
+    def _count(
+        self,
+        last: Step,
+        has_contracted: bool,
+        is_complete: bool,
+        solution: Solution,
+        problem: Subproblem,
+    ) -> None:
+        counts = self.counts
+        counts.unsolved = 0 if solution.is_solved else counts.unsolved + 1
+        is_slow = is_complete and not has_contracted
+        counts.slow_steps = counts.slow_steps + 1 if is_slow and last.fraction == 1 else 0
+        if self.step.curvature > problem.value_noise:
+            counts.rounding_steps = 0
+        elif is_slow:
+            counts.rounding_steps += 1
+
+    def _status(self, is_flat: bool) -> Status:
+        counts = self.counts
+        if self.step.error <= _LEAST_STEP or counts.rounding_steps >= _ROUNDING_STEPS:
+            return Status.AT_REST
+        if counts.unsolved >= _MOST_UNSOLVED:
+            return Status.STALLED
+        if (
+            is_flat
+            and counts.slow_steps > 2 * _SLOW_STEPS
+            and self.trial.damping < 100 * regularization.LEAST
+        ):
+            return Status.AT_REST
+        if counts.slow_steps and counts.slow_steps % _SLOW_STEPS == 0:
+            return Status.DRIFTING
+        return Status.RUNNING

@@ -1,0 +1,261 @@
+"""Newton's method as the driver sees it, in every process.
+
+A round begins with the agents' sums at the trial point, which they know from the round before. It
+ends with the root's verdict, which carries the next trial point. So most rounds are one trip up the
+tree and one down.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._base.deferred import Deferred, EqualRows, made
+from .._certificate.claims import Claims
+from .._communication.communicator import Done
+from .._engine.endings import Ending
+from .._engine.run import Answer, Pace, Run, Saved
+from .._engine.setting import Setting
+from .._scaling.survey import Survey
+from .._scaling.vectors import length
+from . import assembly, regularization
+from .iteration import Iteration, Trial
+from .loss import Query, SummedLoss
+from .shape import Kind, Shape
+from .state import Counts, Status, Step, arrays_under, flattened
+from .subproblems.base import Merit
+
+# When only rounding is left, an error this small still counts as within any tolerance.
+_ROUNDING_TOL = 1e-7
+_ENDINGS = {
+    Status.DRIFTING: Ending.NO_OPTIMUM,
+    Status.AT_REST: Ending.ROUNDING,
+    Status.STALLED: Ending.STALLED,
+    Status.TOO_WIDE: Ending.TOO_WIDE,
+}
+_NO_MERIT = Merit(0.0, 0.0)
+
+
+class Verdict(NamedTuple):
+    """What the root tells all agents at the end of a round."""
+
+    x: Array
+    damping: float
+    cap_level: float
+    """These three are the next trial's Query."""
+    wants_hessian: bool
+    was_accepted: bool = False
+    shows_trial: bool = False
+    status: int = Status.RUNNING
+    error: float = math.inf
+    n_inner: int = 0
+
+    @property
+    def trial(self) -> Query:
+        return Query(self.x, self.damping, self.cap_level)
+
+
+class NewtonRun(Run):
+    """Along a path, it takes over the survey, the working set and the Hessian of the run before."""
+
+    route = "newton"
+
+    def __init__(self, setting: Setting, shape: Shape) -> None:
+        super().__init__(setting, Pace(1e6, 1, 1, True))
+        communicator = setting.communicator
+        self._shape = shape
+        warm = setting.start.warm
+        earlier = None if warm is None else warm.get("newton")
+        self.survey: Survey = assembly.survey_for(setting, shape, earlier)
+        self._loss = SummedLoss(self.survey.sums, communicator)
+        self._solver = assembly.solver_for(setting, shape)
+        origin, start = assembly.starting_points(setting, shape, self.survey.coordinates)
+        self._accepted = start
+        self._sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
+        first = regularization.first(setting.smooth.loss)
+        self._verdict = Verdict(start, first, 1.0, self._sends_hessians and earlier is None)
+        self._parts = None
+        if communicator.is_root:
+            self._parts = assembly.parts_for(setting, shape, self.survey, self._loss, self._solver)
+            if earlier is not None and earlier.curvature is not None:
+                self._parts.curvature.inherit(earlier.curvature, not shape.has_working_set)
+            self._iteration = Iteration(self._parts, self._verdict.trial, origin)
+        if warm is not None:
+            curvature = None if self._parts is None else self._parts.curvature
+            warm["newton"] = assembly.Warm(self.survey, communicator.supports, curvature)
+
+    # A round
+
+    def _merits(self) -> tuple[Merit, Merit]:
+        if self._verdict.x is self._accepted:
+            return _NO_MERIT, _NO_MERIT
+        return self._solver.merit(self._accepted), self._solver.merit(self._verdict.x)
+
+    def _round(self) -> None:
+        communicator = self.setting.communicator
+        loss = self._loss.own_part(self._verdict.trial, self._verdict.wants_hessian)
+        merits = None if self._solver.is_at_root else list(self._merits())
+        loss, merits = communicator.sum_at_root([loss, merits])
+
+        def judge() -> Verdict:
+            iteration = self._iteration
+            was_accepted = iteration.round(Trial(loss, *(merits or self._merits())))
+            return Verdict(
+                *iteration.trial,
+                self._sends_hessians and iteration.expects_drift,
+                was_accepted,
+                iteration.step.is_safe,
+                iteration.status,
+                iteration.step.error,
+                iteration.n_inner,
+            )
+
+        tried = self._verdict.x
+        self._verdict = communicator.lead(judge, Verdict)
+        if self._verdict.was_accepted:
+            self._accepted = tried
+            self._loss.sums.keep_gradients()
+
+    def advance(self, count: int, parallel: bool) -> Ending | None:
+        setting, monitor = self.setting, self.setting.monitor
+        n_inner = 0
+        if not self.has_ended:
+            n_passes = self._loss.n_passes
+            with np.errstate(all="ignore"):
+                self._round()
+            setting.add_gradients(self._loss.n_passes - n_passes)
+            n_inner = self._verdict.n_inner
+        distance = math.nan
+        if setting.x_ref is not None:
+            scale = math.sqrt(setting.network.n_agents) / monitor.reference_size
+            distance = scale * length(self._shown - setting.x_ref)
+        monitor.round += 1
+        monitor.n_inner += n_inner
+        monitor.residual = min(self._verdict.error, 1.0)
+        monitor.log[monitor.logged] = monitor.residual, distance, n_inner
+        monitor.logged += 1
+        return self._ending(distance)
+
+    def _ending(self, distance: float) -> Ending | None:
+        tol = self.setting.monitor.tol
+        status = Status(self._verdict.status)
+        is_optimal = self._verdict.error <= max(tol, _ROUNDING_TOL * (status == Status.AT_REST))
+        if self.setting.x_ref is None:
+            return Ending.CONVERGED if is_optimal else _ENDINGS.get(status)
+        if distance <= tol:
+            return Ending.CONVERGED
+        return Ending.ELSEWHERE if is_optimal and self.has_ended else _ENDINGS.get(status)
+
+    # What it has found
+
+    @property
+    def has_ended(self) -> bool:
+        return Status(self._verdict.status).has_ended
+
+    @property
+    def _shown(self) -> Array:
+        verdict = self._verdict
+        return self.survey.coordinates.true(verdict.x if verdict.shows_trial else self._accepted)
+
+    @property
+    def x(self) -> Array:
+        return np.broadcast_to(self._shown, (self.setting.smooth.n_agents, len(self._accepted)))
+
+    def best_point(self, is_close: bool) -> Array:
+        if not self._shape.constrains:
+            return self._shown
+        return self.within_bounds(self._shown, is_shared=self._shape.is_shared)
+
+    def claims(self) -> Claims:
+        return self._solver.claims()
+
+    def answer(self) -> Answer:
+        least_objective = math.inf
+        if self._parts is not None and not self._shape.constrains:
+            least_objective = self._iteration.least_objective
+        return Answer(self.best_point(True), self.claims(), self._verdict.error, least_objective)
+
+    def last_step(self) -> Array | None:
+        return self._verdict.x - self._accepted
+
+    def snapshot(self) -> tuple[Deferred, Deferred]:
+        """λ_i is agent i's gradient and subgradient, less the mean of those."""
+        setting, coordinates = self.setting, self.survey.coordinates
+        gradients, total = self._loss.sums.agent_gradients()
+        features = np.zeros(0, np.intp)
+        subgradients = np.zeros((setting.smooth.n_agents, 0))
+        if (found := self._solver.agent_subgradients()) is not None:
+            features, subgradients = found[0], found[1][setting.penalties.which]
+        total = coordinates.centred(total, -coordinates.shift).copy()
+        total[features] += subgradients.sum(axis=0)
+        mean = setting.communicator.sum(total) / setting.network.n_agents
+
+        def dual() -> Array:
+            forces = made(gradients)
+            if coordinates.shift.any():
+                forces = np.array([coordinates.centred(own, -coordinates.shift) for own in forces])
+            forces[:, features] += subgradients
+            forces -= mean
+            return forces
+
+        return EqualRows(self._shown, setting.smooth.n_agents), dual
+
+    def inner_state(self) -> tuple[Array, float]:
+        return assembly.warm_start_of(self._solver, self._shape)
+
+    # Checkpoints
+
+    def save(self) -> Saved:
+        parts: dict[str, object] = {"verdict": self._verdict}
+        arrays = {"x": self._accepted}
+        if self._parts is not None:
+            iteration, curvature = self._iteration, self._parts.curvature
+            parts |= {"accepted": iteration.accepted, "step": iteration.step}
+            parts |= {"counts": iteration.counts}
+            if curvature.origin is not None:
+                parts["hessian"] = curvature.origin
+            arrays["variables"] = curvature.variables
+            arrays["least_objective"] = np.array([iteration.least_objective])
+        own_arrays, records = flattened(parts)
+        arrays |= {f"solver/{name}": array for name, array in self._solver.state().items()}
+        return Saved(arrays | own_arrays, records)
+
+    def restore(self, saved: Saved) -> None:
+        if "shown" in saved.arrays:
+            self._restart_at(saved.arrays["shown"])
+            return
+
+        def fields(name: str) -> dict[str, Any]:
+            return saved.records[name] | arrays_under(name, saved.arrays)
+
+        def resume() -> Done:
+            assert self._parts is not None
+            iteration = self._iteration
+            iteration.trial = self._verdict.trial
+            iteration.accepted = Query(**fields("accepted"))
+            iteration.step = Step(**fields("step"))
+            iteration.counts = Counts(**fields("counts"))
+            iteration.least_objective = float(saved.arrays["least_objective"][0])
+            # The sums are too large to store, so they are taken again where they were.
+            if "hessian" in saved.records:
+                origin = Query(**fields("hessian"))
+                there = self._loss.evaluate(origin)
+                self._parts.curvature.take(origin, there, saved.arrays["variables"])
+            iteration.here = self._loss.evaluate(iteration.accepted)
+            return Done()
+
+        self._verdict = Verdict(**fields("verdict"))
+        self._accepted = saved.arrays["x"]
+        self._solver.restore(arrays_under("solver", saved.arrays))
+        with np.errstate(all="ignore"):
+            self.setting.communicator.lead(resume, Done)
+        self._loss.sums.keep_gradients()
+
+    def _restart_at(self, x: Array) -> None:
+        """Checkpoints of version 2 hold another algorithm's state, of which only x carries over."""
+        self._accepted = self.survey.coordinates.working(x)
+        self._verdict = self._verdict._replace(x=self._accepted)
+        if self._parts is not None:
+            self._iteration.accepted = self._iteration.trial = self._verdict.trial
+            self._iteration.step = Step(self._accepted)

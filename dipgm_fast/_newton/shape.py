@@ -1,0 +1,56 @@
+"""How Newton's subproblem is to be solved, from the problem's shape alone."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._binding.penalties.form import LARGE
+from .._engine.agreement import marks_agree, penalty_marks
+from .._engine.setting import Setting
+from .._scaling.survey import has_unused_columns
+from .working_set import FIRST_SIZE
+
+# Among so few, choosing costs more than the smaller Hessians save.
+_FEW_FEATURES = 24
+
+
+class Kind(enum.Enum):
+    SEPARABLE = "the root holds a separable penalty"
+    INTERIOR = "the root holds a large piecewise linear penalty, and the Hessian is diagonal"
+    MULTIPLIERS = "any penalties, wherever they are"
+
+
+class Shape(NamedTuple):
+    kind: Kind
+    is_shared: bool
+    """Whether all agents hold the same penalty."""
+    has_working_set: bool
+    least_width: int
+    """The order that the Hessian is sure to have."""
+    constrains: bool
+    has_unused_columns: bool
+
+
+def shape_of(setting: Setting) -> Shape:
+    """The agents agree on it with one maximum, of a few flags and their penalties' digests."""
+    smooth, penalties = setting.smooth, setting.penalties
+    form, n = penalties.forms[0], smooth.n_features
+    separable = form.separable()
+    may_denoise = separable is None and n >= LARGE and len(penalties.forms) == 1
+    flags = [
+        not (may_denoise and smooth.has_diagonal_hessian and form.all_rows()),
+        not penalties.keep_signs,
+        penalties.constrains,
+        has_unused_columns(smooth),
+    ]
+    found = setting.communicator.maximum(np.append(flags, penalty_marks(setting)))
+    is_coupled, changes_signs, *rest = map(bool, found[: len(flags)])
+    is_shared = marks_agree(found[len(flags) :])
+    if is_shared and separable is not None:
+        is_whole = n <= (FIRST_SIZE if smooth.loss.is_quadratic else _FEW_FEATURES)
+        return Shape(Kind.SEPARABLE, True, not is_whole, separable.n_never_pinned(n), *rest)
+    if is_shared and not is_coupled:
+        return Shape(Kind.INTERIOR, True, False, 0, *rest)
+    has_working_set = n > 2 * FIRST_SIZE and not changes_signs
+    return Shape(Kind.MULTIPLIERS, is_shared, has_working_set, 0 if has_working_set else n, *rest)

@@ -1,0 +1,1 @@
+"""The ways to minimise a quadratic model plus the agents' penalties."""

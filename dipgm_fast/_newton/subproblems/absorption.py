@@ -1,0 +1,93 @@
+"""Whether the penalties can hold the features outside the working set at 0, against their slopes.
+
+That needs a subgradient of each block which extends its multipliers on the working set, such that
+all together cancel the push outside it. First each block says how much it could absorb. Then each
+takes its share in proportion, and tests with its own prox that the whole is a subgradient. Where
+blocks overlap, other shares might do when these fail; the working set then only grows too far.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.checks import Array
+from .private import HeldPenalties
+
+# A prox's step is this share of the one at which the push would move x by its own size. That is so
+# short that the features in use stay as they are.
+_SHORT = 1e-9
+
+
+class Capacity(NamedTuple):
+    """Sum how much of the push, which is 0 on the working set, the blocks could absorb at x."""
+
+    x: Array
+    push: Array
+
+
+class Excess(NamedTuple):
+    """Given that sum, add up what the blocks cannot absorb of their shares."""
+
+    capacity: Array
+
+
+class Absorption:
+    def __init__(self, held: HeldPenalties) -> None:
+        self._held = held
+        self._x = self._push = self._capacity = np.zeros(0)
+
+    @property
+    def handlers(self) -> dict[type[Any], Callable[[Any], Any]]:
+        return {Capacity: self._sum_capacities, Excess: self._sum_excess}
+
+    def _released(self, number: int, push: Array) -> Array:
+        """The part of a push that this block leaves over, while it keeps its other multipliers."""
+        block = self._held.pieces.blocks[number]
+        size = np.abs(self._x).max() or 1.0
+        step = _SHORT * block.factor * size / (np.abs(self._push).max() or 1.0)
+        subgradient = self._held.block_multipliers(number) + push / block.factor
+        point = block.form.prox(self._x + step * subgradient, step).x
+        return np.where(push != 0, block.factor * point / step, 0.0)
+
+    def _capacities(self) -> Iterator[tuple[int, Array]]:
+        """Within one penalty, separable blocks go first, and each passes on what it leaves."""
+        blocks = self._held.pieces.blocks
+        keys = [(block.holder, block.form.separable() is None) for block in blocks]
+        holder = -1
+        left = self._push
+        for number in sorted(range(len(blocks)), key=keys.__getitem__):
+            push = left if blocks[number].holder == holder else self._push
+            holder = blocks[number].holder
+            left = self._released(number, push)
+            yield number, np.maximum(np.abs(push) - np.abs(left), 0)
+
+    def _shares(self) -> Iterator[tuple[int, Array]]:
+        ratios = np.zeros(len(self._push))
+        np.divide(self._push, self._capacity, out=ratios, where=self._capacity > 0)
+        return ((number, ratios * capacity) for number, capacity in self._capacities())
+
+    def _sum_capacities(self, request: Capacity) -> Array:
+        self._x, self._push = request
+        return sum((own for _, own in self._capacities()), np.zeros(len(self._x)))
+
+    def _sum_excess(self, request: Excess) -> Array:
+        self._capacity = request.capacity
+        released = (np.abs(self._released(*share)) for share in self._shares())
+        return sum(released, np.zeros(len(self._x)))
+
+    def subgradients(self) -> list[Array]:
+        """Each block's multipliers, with its share of the last push on what is still outside."""
+        blocks = self._held.pieces.blocks
+        subgradients = [self._held.block_multipliers(number) for number in range(len(blocks))]
+        if len(self._push) and len(self._held.features) < self._held.n_features:
+            for number, share in self._shares():
+                share[self._held.features] = 0
+                subgradients[number] += share / blocks[number].factor
+        return subgradients
+
+    def state(self) -> dict[str, Array]:
+        return {"priced_x": self._x, "push": self._push, "capacity": self._capacity}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        self._x, self._push, self._capacity = (state.get(name, self._x) for name in self.state())

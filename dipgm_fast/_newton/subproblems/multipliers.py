@@ -1,0 +1,233 @@
+"""Any penalties, wherever they are: the method of multipliers, with semismooth Newton steps inside.
+
+repeat
+    minimise the model plus the envelopes, until what is left is small beside the violations
+    stop if the violations and the gap are small beside the move
+    update the multipliers, and stiffen the pieces whose violations fall slowly
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dipgm_kernels.algebra import cholesky
+from dipgm_kernels.algebra.vectors import EPSILON
+
+from ..._base.checks import Array
+from ..._binding.penalties.form import Form
+from ..._certificate.claims import Claims
+from ..._communication.communicator import Communicator
+from ..._scaling.vectors import inner, length
+from ..model import DenseModel
+from . import line_search
+from .absorption import Absorption
+from .base import Merit, Solution, Solver, Subproblem, new_factor
+from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Update
+
+# The error that is allowed, as a share of the move. It falls with the move from the first to the
+# second, which keeps Newton's convergence fast.
+_LOOSEST, _TIGHTEST = 0.1, 1e-3
+# What is left to gain, or lost to the gap, must be below this share of what it is compared with.
+_SMALL_SHARE = 0.1
+# As shares of the size of y: what is lost in its rounding, and what will do if no more can be had.
+_ROUNDING, _ACCEPTABLE = 1e-14, 1e-9
+# If the minimum is near 0, its size is taken to be this share of the slope.
+_SHARE_OF_SLOPE = 1e-3
+# Violations that no longer fall, though the stiffness has had time to reach its limit, never will.
+_MOST_IDLE_UPDATES = 16
+# A step may make just one piece active, and pieces also leave again.
+_LEAST_STEPS, _STEPS_PER_VARIABLE = 300, 10
+
+
+class _Minimiser:
+    """The search for the minimum of one subproblem. `move` is where it stands."""
+
+    def __init__(self, problem: Subproblem, n_penalised: int, solver: "MultiplierSolver") -> None:
+        assert isinstance(problem.model, DenseModel)
+        self._problem = problem
+        self._model = problem.model
+        self._ask = solver.ask
+        self._penalised = slice(n_penalised)
+        self._unit = self._model.unit[self._penalised]
+        self._factor = new_factor(len(problem.start))
+        self._factorised = np.full(1, math.nan)
+        self.move = np.zeros(len(problem.start))
+        self._evaluate(Begin(self._in_x(problem.start), self._unit))
+
+    def _in_x(self, move: Array) -> Array:
+        return self._unit * move[self._penalised]
+
+    def _evaluate(self, *before: tuple[Any, ...]) -> None:
+        self.sums, curvature = self._ask(*before, Evaluate(self._in_x(self.move)))[-1]
+        self._curvature = curvature.matrix
+        self._image = self._model.times(self.move)
+        self.residual = self._problem.slope + self._image
+        self.residual[self._penalised] += self._unit * self.sums.slope
+
+    def update_multipliers(self) -> None:
+        self._evaluate(Update(hardens=True))
+
+    def newton_direction(self) -> Array:
+        factor = self._factor
+        if not np.array_equal(self._curvature, self._factorised):
+            self._factorised = self._curvature
+            matrix = self._model.matrix.copy()
+            own = matrix[self._penalised, self._penalised]
+            own += self._curvature * np.outer(self._unit, self._unit)
+            self._scale = np.abs(matrix.diagonal()) ** -0.5
+            matrix *= np.outer(self._scale, self._scale)
+            factor.members[:] = np.arange(len(matrix))
+            factor.size = len(matrix)
+            cholesky.factorise(factor, matrix)
+        ordered = -(self._scale * self.residual)[factor.members]
+        cholesky.solve(factor, ordered, 0.0)
+        direction = np.empty(len(ordered))
+        direction[factor.members] = ordered
+        return self._scale * direction
+
+    def advance(self, direction: Array) -> float:
+        """Move to the minimum along the direction, and return how many times its length that is."""
+        origin = self.move
+        first_slope = inner(self.residual, direction)
+        model_slope = inner(self._problem.slope + self._image, direction)
+        self.move = origin + direction
+        self._evaluate()
+        last_slope = inner(self.residual, direction)
+        if line_search.is_flat(last_slope, first_slope):
+            return 1.0
+        bend = inner(direction, self._model.times(direction))
+        along = self._in_x(origin), self._in_x(direction)
+
+        def slopes_at(lengths: Array) -> Array:
+            return model_slope + bend * lengths + self._ask(Slopes(*along, lengths))[0]
+
+        found = line_search.minimising_length(slopes_at, first_slope, last_slope)
+        self.move = origin + found * direction
+        self._evaluate()
+        return found
+
+    @property
+    def gain(self) -> float:
+        """The model's curvature along the move, by which an exact solution lowers the objective."""
+        return max(inner(self.move, self._image), 0.0)
+
+    @property
+    def size(self) -> float:
+        problem = self._problem
+        return max(length(problem.start + self.move), _SHARE_OF_SLOPE * length(problem.slope))
+
+    @property
+    def violation(self) -> float:
+        return math.sqrt(self.sums.squared_violation)
+
+    @property
+    def force_noise(self) -> float:
+        return 4 * EPSILON * math.sqrt(self.sums.squared_force)
+
+    def solution(self) -> Array:
+        """Where it stands, with what some piece holds at 0 made exactly 0."""
+        y = self._problem.start + self.move
+        features = y[self._penalised]
+        features[self.sums.n_pinned > 0] = 0
+        if length(features) <= _ROUNDING * length(self._problem.slope[self._penalised]):
+            features[:] = 0
+        return y
+
+
+class MultiplierSolver(Solver):
+    def __init__(
+        self, forms: Sequence[Form], counts: Sequence[float], communicator: Communicator | None
+    ) -> None:
+        """Without a communicator the root holds all the penalties, and nothing is sent."""
+        self.is_at_root = communicator is None
+        self._communicator = communicator
+        self.held = HeldPenalties(forms, counts)
+        self.absorption = Absorption(self.held)
+        self._handlers = self.held.handlers | self.absorption.handlers
+        for kind, handler in self._handlers.items():
+            if communicator is not None:
+                communicator.serve(kind, handler)
+
+    def ask(self, *requests: tuple[Any, ...]) -> list[Any]:
+        if self._communicator is not None:
+            return self._communicator.ask_all(*requests)
+        return [self._handlers[type(request)](request) for request in requests]
+
+    def solve(self, problem: Subproblem) -> Solution:
+        features = problem.variables[problem.variables < self.held.n_features]
+        if not np.array_equal(features, self.held.features):
+            self.ask(Restrict(features))
+        search = _Minimiser(problem, len(features), self)
+        slope_noise = length(problem.slope_noise)
+        least_violation = last_decrement = math.inf
+        n_idle = n_steps = 0
+        is_solved = False
+        while n_steps < _LEAST_STEPS + _STEPS_PER_VARIABLE * len(problem.start):
+            direction = search.newton_direction()
+            decrement = -inner(search.residual, direction)
+            if not math.isfinite(decrement):
+                break
+            gain, size, distance = search.gain, search.size, length(search.move)
+            share = min(max(distance / (size or 1.0), _TIGHTEST), _LOOSEST)
+            is_all_rounding = (
+                length(search.residual) <= slope_noise + search.force_noise
+                or not decrement > 0
+                or last_decrement <= 2 * decrement <= problem.value_noise
+            )
+            is_small = decrement <= max(share**2 * gain, _SMALL_SHARE * search.sums.pressure)
+            has_stepped = last_decrement < math.inf
+            if not (is_all_rounding or (has_stepped and is_small)):
+                n_steps += 1
+                found = search.advance(direction)
+                last_decrement = decrement if found == 1 else 0.0 if found == 0 else _CUT_SHORT
+                continue
+            is_close = search.violation <= max(share * distance, _ROUNDING * size)
+            is_solved = is_close and search.sums.gap <= _SMALL_SHARE * gain + problem.value_noise
+            n_idle = 0 if search.violation < 0.5 * least_violation else n_idle + 1
+            least_violation = min(least_violation, search.violation)
+            if n_idle >= (2 if search.violation <= _ACCEPTABLE * size else _MOST_IDLE_UPDATES):
+                is_solved = search.violation <= _ACCEPTABLE * size
+                break
+            if is_solved:
+                break
+            search.update_multipliers()
+            last_decrement = math.inf
+        self.ask(Update(hardens=False))
+        return Solution(search.solution(), is_solved, n_steps, force_noise=search.force_noise)
+
+    def merit(self, x: Array) -> Merit:
+        return self.held.merit(x)
+
+    def claims(self) -> Claims:
+        pieces = self.held.pieces
+        subgradients: Sequence[Array | None] = [None]
+        if not (self.is_at_root and pieces.rows is None and len(pieces.blocks) == 1):
+            subgradients = self.absorption.subgradients()
+        multipliers = None if self.held.rows is None else self.held.rows.multipliers
+        return Claims(pieces, subgradients, multipliers, self.is_at_root)
+
+    def agent_subgradients(self) -> tuple[Array, Array] | None:
+        if self.is_at_root:
+            return None
+        features = self.held.features if self.held.rows is None else np.arange(self.held.n_features)
+        return features, self.held.agent_subgradients()
+
+    def state(self) -> dict[str, Array]:
+        return self.held.state() | {"features": self.held.features} | self.absorption.state()
+
+    def restore(self, state: dict[str, Array]) -> None:
+        if "features" not in state:
+            return
+        self.held.restrict(Restrict(state["features"]))
+        self.absorption.restore(state)
+        for name, array in self.held.state().items():
+            if (
+                name in state
+                and state[name].shape == array.shape
+                and np.isfinite(state[name]).all()
+            ):
+                array[:] = state[name]
+
+
+_CUT_SHORT = 1e300

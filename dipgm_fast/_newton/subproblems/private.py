@@ -1,0 +1,155 @@
+"""The agents' side of the method of multipliers. Penalties and multipliers stay where they are.
+
+The root learns only sums over the agents: the envelopes' slope, curvature and violations.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._base.checks import Array
+from ..._binding.penalties.form import Form
+from ..._binding.penalties.pieces import pieces_of
+from ..._communication.messages import Symmetric
+from .base import Merit
+from .envelopes import BlockEnvelopes, RowEnvelopes, Sums
+
+
+class Restrict(NamedTuple):
+    """From now on vectors hold only these features, and the others are 0."""
+
+    features: Array
+
+
+class Begin(NamedTuple):
+    """A new subproblem starts at x, and has these units."""
+
+    x: Array
+    unit: Array
+
+
+class Evaluate(NamedTuple):
+    """Sum the envelopes at this step from the start."""
+
+    step: Array
+
+
+class Envelopes(NamedTuple):
+    sums: Sums
+    curvature: Symmetric
+
+
+class Slopes(NamedTuple):
+    """Sum their slopes along the direction, at the step plus each of several lengths of it."""
+
+    step: Array
+    direction: Array
+    lengths: Array
+
+
+class Update(NamedTuple):
+    """Take the slopes of the last evaluation as the new multipliers."""
+
+    hardens: bool
+
+
+class HeldPenalties:
+    """Σ counts_k · forms_k, with the multipliers of its pieces."""
+
+    def __init__(self, forms: Sequence[Form], counts: Sequence[float]) -> None:
+        self.pieces = pieces_of(forms, counts)
+        self.n_features = forms[0].n
+        self._counts = np.array(counts, np.float64)
+        self.features = np.zeros(0, np.intp)
+        self.rows = None if self.pieces.rows is None else RowEnvelopes(self.pieces.rows)
+        self.blocks: BlockEnvelopes | None = None
+
+    @property
+    def handlers(self) -> dict[type[Any], Callable[[Any], Any]]:
+        return {
+            Restrict: self.restrict,
+            Begin: self._begin,
+            Evaluate: self._evaluate,
+            Slopes: self._slopes,
+            Update: self._update,
+        }
+
+    @property
+    def _parts(self) -> list[RowEnvelopes | BlockEnvelopes]:
+        return [part for part in (self.rows, self.blocks) if part is not None]
+
+    def restrict(self, request: Restrict) -> None:
+        """Only blocks over all features can be restricted. They keep what multipliers they can."""
+        features = request.features.astype(np.intp)
+        blocks = self.pieces.blocks
+        if 0 < len(features) < self.n_features:
+            blocks = [block._replace(form=block.form.restricted(features)) for block in blocks]
+        old, old_features = self.blocks, self.features
+        self.features = features
+        self.blocks = BlockEnvelopes(blocks) if blocks and len(features) else None
+        if old is not None and self.blocks is not None:
+            _, old_places, places = np.intersect1d(old_features, features, True, True)
+            kept = old.multipliers.reshape(len(blocks), -1)[:, old_places]
+            self.blocks.multipliers.reshape(len(blocks), -1)[:, places] = kept
+
+    def _begin(self, request: Begin) -> None:
+        for part in self._parts:
+            part.stiffness.soften()
+            part.begin(*request)
+
+    def _evaluate(self, request: Evaluate) -> Envelopes:
+        order = len(self.features)
+        curvature = np.zeros((order, order))
+        sums = [part.evaluate(request.step, curvature) for part in self._parts]
+        nothing = Sums(np.zeros(order), np.zeros(order), 0.0, 0.0, 0.0, 0.0)
+        return Envelopes(
+            Sums._make(map(sum, zip(nothing, *sums, strict=True))), Symmetric(curvature)
+        )
+
+    def _slopes(self, request: Slopes) -> Array:
+        slopes = np.zeros(len(request.lengths))
+        for part in self._parts:
+            part.add_slopes(*request, slopes)
+        return slopes
+
+    def _update(self, request: Update) -> None:
+        for part in self._parts:
+            part.update()
+            if request.hardens:
+                part.stiffness.harden()
+
+    def merit(self, x: Array) -> Merit:
+        merits = [part.merit(x[self.features]) for part in self._parts]
+        return Merit._make(map(sum, zip(Merit(0.0, 0.0), *merits, strict=True)))
+
+    def block_multipliers(self, block: int) -> Array:
+        """One block's, on all the features that it acts on."""
+        size = self.pieces.blocks[block].form.n
+        if self.blocks is None:
+            return np.zeros(size)
+        own = self.blocks.multipliers[self.blocks.at[block] : self.blocks.at[block + 1]]
+        if len(self.features) == self.n_features:
+            return own.copy()
+        whole = np.zeros(size)
+        whole[self.features] = own
+        return whole
+
+    def agent_subgradients(self) -> Array:
+        """On `features`, a row for one holder of each form."""
+        total = np.zeros((len(self._counts), len(self.features)))
+        if self.blocks is not None:
+            sizes = np.diff(self.blocks.at)
+            holders = np.repeat([block.holder for block in self.pieces.blocks], sizes)
+            factors = np.repeat([block.factor for block in self.pieces.blocks], sizes)
+            np.add.at(total, (holders, self.blocks.features), factors * self.blocks.multipliers)
+        if self.rows is not None and self.pieces.rows is not None:
+            multipliers = self.rows.multipliers
+            places = self.pieces.row_holders, np.arange(len(multipliers))
+            by_holder = sp.csr_array((multipliers, places), (len(total), len(multipliers)))
+            total = (by_holder @ self.pieces.rows.matrix).toarray() + (total if total.size else 0)
+        return total / self._counts[:, None]
+
+    def state(self) -> dict[str, Array]:
+        return {name: array for part in self._parts for name, array in part.state().items()}

@@ -1,0 +1,1 @@
+"""The columns' offsets and units, in which Newton's method and the certificate both measure."""

@@ -1,0 +1,149 @@
+"""Finds the columns' means and spreads over all agents, and shifts those far off centre."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._binding.multinomial import MultinomialTerms
+from .._binding.passes import Passes
+from .._binding.smooth import SmoothTerms
+from .._binding.sums.base import LossSums
+from .._binding.sums.classes import ClassSums
+from .._binding.sums.quadratics import QuadraticSums
+from .._binding.sums.rows import RowSums
+from .._communication.communicator import Communicator
+from .._communication.messages import ByColumn
+from .columns import Columns
+from .coordinates import Coordinates
+from .vectors import inner
+
+# Past this ratio of squared mean to variance, centring after the sums would cost too many digits.
+_OFF_CENTRE = 1e3
+# Each shift leaves only the rounding of the mean, so that a constant is exactly 0 after three.
+_MOST_SHIFTS = 3
+
+
+class Shift(NamedTuple):
+    """Take these amounts off the original columns and targets, and sum their moments."""
+
+    columns: Array
+    target: float
+
+
+class Moments(NamedTuple):
+    """Weighted sums and sums of squares. With classes, the columns are those of one."""
+
+    firsts: ByColumn
+    seconds: ByColumn
+    target_first: float
+    target_second: float
+    linear_terms: Array | None
+
+
+class Surveyed(NamedTuple):
+    is_finite: bool
+
+
+def has_unused_columns(smooth: SmoothTerms) -> bool:
+    """Whether some agent here has a column of zeros, which its replies can leave out."""
+    if not (smooth.loss.has_rows and smooth.has_own_columns):
+        return False
+    return bool(smooth.rows.plans["n_columns"].min() < smooth.n)
+
+
+class Survey:
+    """Every process gets the working `coordinates` and the `sums` in them, and the
+    root `columns`.
+    """
+
+    columns: Columns
+
+    def __init__(self, smooth: SmoothTerms, communicator: Communicator, n_threads: int) -> None:
+        self._smooth = smooth
+        self._communicator = communicator
+        self._n_threads = n_threads
+        self.coordinates = Coordinates.unshifted(smooth)
+        self.sums = self._unshifted = self._sums_of(smooth)
+        communicator.serve(Shift, self._shift)
+        moments = communicator.sum_at_root(self._moments(smooth))
+        if not communicator.lead(lambda: self._find_columns(moments), Surveyed).is_finite:
+            raise ValueError("the data are too large to square; rescale them")
+
+    def _sums_of(self, smooth: SmoothTerms) -> LossSums:
+        if not smooth.loss.has_rows:
+            return QuadraticSums(smooth)
+        passes = Passes(smooth.rows, smooth.n // smooth.n_classes, self._n_threads)
+        if isinstance(smooth, MultinomialTerms):
+            return ClassSums(smooth, passes)
+        return RowSums(smooth, passes)
+
+    def _moments(self, smooth: SmoothTerms) -> Moments:
+        firsts, seconds = self.sums.sample_moments()
+        weighted = smooth.weight * smooth.target
+        return Moments(
+            ByColumn(firsts),
+            ByColumn(seconds),
+            float(weighted.sum()),
+            inner(weighted, smooth.target),
+            self.sums.linear_terms(),
+        )
+
+    def _shift(self, request: Shift) -> Moments:
+        smooth = self._smooth
+        self.sums = self._unshifted
+        if request.columns.any() or request.target:
+            smooth = smooth.shifted(request.columns, request.target)
+            self.sums = self._sums_of(smooth)
+            if self._communicator.supports is not None:
+                self._communicator.supports.add_everywhere(np.flatnonzero(request.columns))
+        shift = np.tile(request.columns, smooth.n_classes)
+        self.coordinates = dataclasses.replace(
+            self.coordinates, shift=shift, target_shift=request.target
+        )
+        return self._moments(smooth)
+
+    def _find_columns(self, moments: Moments) -> Surveyed:
+        smooth = self._smooth
+        n_agents = self._communicator.graph.n_agents
+        shift = Shift(np.zeros(smooth.n // smooth.n_classes), 0.0)
+        for attempt in range(_MOST_SHIFTS + 1):
+            mean = moments.firsts.values / n_agents
+            square = moments.seconds.values / n_agents
+            target_mean = moments.target_first / n_agents
+            target_square = moments.target_second / n_agents
+            if not np.isfinite(square.sum() + target_square):
+                return Surveyed(False)
+            # Only an intercept can make up for a shift.
+            mean[smooth.n_inputs * smooth.has_intercept :] = 0
+            is_off = _is_off_centre(mean, square)
+            moves_target = smooth.has_intercept and smooth.loss.of_residual
+            moves_target &= bool(_is_off_centre(target_mean, target_square))
+            if attempt == _MOST_SHIFTS or not (is_off.any() or moves_target):
+                break
+            shift = Shift(shift.columns + is_off * mean, shift.target + moves_target * target_mean)
+            moments = self._communicator.ask(shift)
+        self.columns = self._columns(mean, square, moments.linear_terms)
+        return Surveyed(True)
+
+    def _columns(self, mean: Array, square: Array, linear_terms: Array | None) -> Columns:
+        smooth = self._smooth
+        n_agents = self._communicator.graph.n_agents
+        scale = np.sqrt(np.maximum(square - mean * mean, 0))
+        features = scale[: smooth.n_inputs]
+        if not features.all():
+            used = features[features > 0]
+            features[features == 0] = np.exp(np.log(used).mean()) if len(used) else 1.0
+        return Columns(
+            self.coordinates,
+            np.tile(mean, smooth.n_classes),
+            np.tile(scale, smooth.n_classes),
+            np.zeros(smooth.n) if linear_terms is None else linear_terms,
+            n_agents,
+            n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
+        )
+
+
+def _is_off_centre(mean: Array | float, square: Array | float) -> Array:
+    return np.asarray(mean * mean > _OFF_CENTRE * (square - mean * mean))
