@@ -24,9 +24,10 @@ from ._model.network import Network
 from ._model.penalties.separable import L1, ElasticNet
 from ._model.problem import Problem
 from ._results.result import mean_target
+from ._solving.call import Call
 from ._solving.solve import solve
 from ._solving.validation import held_out_scores, own_folds
-from ._solving.weights import falling_weights, strongest_weight
+from ._solving.weights import path_weights
 
 __all__ = [
     "DecentralizedClassifier",
@@ -333,16 +334,12 @@ class _CrossValidated(_DecentralizedModel):
             if not len(alphas := checks.weights("alphas", np.ravel(self.alphas))):
                 raise ValueError("alphas is empty")
             return np.sort(alphas)[::-1]
-        if self.l1_ratio == 0:
-            raise ValueError(
-                "with l1_ratio=0 no alpha is the strongest; give the alphas themselves"
-            )
-        family = functools.partial(self._family, with_ridge=False)
-        strongest = max(strongest_weight(problem, self.network_, family) for problem in problems)
+        family = functools.partial(self._family, with_ridge=self.l1_ratio == 0)
+        call = Call.from_keywords(self._options)
+        count = int(self.alphas)
+        alphas, _ = path_weights(problems, self.network_, family, call, count, self.least_share)
         # Rounded up, so that the search's last digits do not show.
-        return 2 ** (np.ceil(8 * np.log2(strongest)) / 8) * falling_weights(
-            problems[0], int(self.alphas), self.least_share
-        )
+        return 2 ** (np.ceil(8 * np.log2(alphas[0])) / 8) * (alphas / alphas[0])
 
     def _choose_alpha(self, X: Any, targets: list[Array], weights: Array, pose: Pose) -> float:
         problems, scores = [pose(target, weights, 0.0) for target in targets], []
@@ -359,7 +356,7 @@ class _CrossValidated(_DecentralizedModel):
             splits = own_folds(problem, int(self.cv), self._seed()) if is_own else given
             # A fold in which a fit fails scores infinity.
             with diverted():
-                scores.append(held_out_scores(splits, self.network_, penalties, **self._options))
+                scores.append(held_out_scores(splits, self.network_, penalties, **self._options)[0])
         self.scores_ = np.mean(scores, axis=0)
         is_sound = np.isfinite(self.scores_).any(axis=1)
         if not is_sound.any():

@@ -20,6 +20,7 @@ _JSON_FIELDS = (
     "method",
     "route",
     "n_iter",
+    "n_hops",
     "n_exchanges",
     "n_inner",
     "n_inner_capped",
@@ -51,6 +52,9 @@ def print_fields(fields: dict[str, Any]) -> None:
 def print_json(result: Result, more: dict[str, float]) -> None:
     point = {"x": result.x.tolist(), "intercept": np.asarray(result.intercept).tolist()}
     point |= {} if result.classes is None else {"classes": result.classes.tolist()}
+    traffic = {name: amount._asdict() for name, amount in (result.traffic or {}).items()}
+    figures = {name: finite_or_none(value) for name, value in (result.optimality or {}).items()}
+    point |= {"traffic": traffic, "optimality": figures}
     print(
         json.dumps(
             point | more | {name: finite_or_none(getattr(result, name)) for name in _JSON_FIELDS}
@@ -80,7 +84,7 @@ def print_coefficients(result: Result) -> None:
 
 
 def summary(problem: Problem, network: Network, result: Result) -> dict[str, Any]:
-    work = f"{result.n_iter:,} rounds, {result.n_exchanges:,} exchanges"
+    work = f"{result.n_iter:,} rounds, {result.n_hops:,} hops, {result.n_exchanges:,} exchanges"
     penalties = parts_of(problem).holdings
     names = ", ".join(map(str, (network.names or ())[:8])) + ", …" * (len(network.names or ()) > 8)
     return {

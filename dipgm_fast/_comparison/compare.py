@@ -75,6 +75,7 @@ def _row(label: str, seed: int, result: Result | None, status: str) -> dict[str,
         "seed": seed,
         "converged": bool(measure("converged")),
         "n_rounds": measure("n_iter"),
+        "n_hops": measure("n_hops"),
         **{
             name: measure(name)
             for name in ("n_exchanges", "numbers_sent", "bits_sent", "rows_touched")
@@ -104,7 +105,7 @@ def _thinned(result: Result, link: tuple[float, float] | None) -> History:
             result.simulated_seconds(0, link[1]),
         )
         shares = (
-            history["n_exchanges"] / max(result.n_exchanges, 1),
+            history["n_hops"] / max(result.n_hops or 0, 1),
             history["bits_sent"] / max(result.bits_sent, 1),
         )
         history["simulated_seconds"] = waiting * shares[0] + sending * shares[1]

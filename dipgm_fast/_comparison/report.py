@@ -18,9 +18,10 @@ from .._results.result import Result, restored, stored_form
 from . import formats, tables
 from .titles import title_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CURVES = {
     "rounds": ("round", "relative_error"),
+    "hops": ("n_hops", "relative_error"),
     "exchanges": ("n_exchanges", "relative_error"),
     "time": ("seconds", "relative_error"),
     "consensus": ("round", "consensus_error"),
@@ -116,9 +117,9 @@ class Comparison:
         )
 
     def _default_panels(self) -> list[str]:
-        names = ["rounds", "exchanges", "time", "consensus"] + ["inner"] * any(
-            one.n_inner for one in self.results.values()
-        )
+        # Comparisons of format version 1 have no hops.
+        names = ["rounds", "hops" if "n_hops" in self.rows[0] else "exchanges", "time", "consensus"]
+        names += ["inner"] * any(one.n_inner for one in self.results.values())
         names += ["bits"] * any(
             one.bits_sent != 64 * one.numbers_sent for one in self.results.values()
         )
@@ -134,9 +135,9 @@ class Comparison:
         """A matplotlib figure of the medians over the seeds, with their range as a band. Saved if a
         path is given.
 
-        `panels` is one or more of "rounds", "exchanges", "bits", "rows", "time", "simulated",
-        "consensus", "inner" and "network". `width` is "column" (3.5 inches), "page" or inches; by
-        default each panel is a column wide.
+        `panels` is one or more of "rounds", "hops", "exchanges", "bits", "rows", "time",
+        "simulated", "consensus", "inner" and "network". `width` is "column" (3.5 inches), "page" or
+        inches; by default each panel is a column wide.
         """
         given = (
             self._default_panels()

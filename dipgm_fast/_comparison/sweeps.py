@@ -37,6 +37,7 @@ QUANTITIES = {
 _COMPRESSORS: dict[str, Any] = {"bits": Quantize, "top_k": TopK, "random_k": RandomK}
 COSTS = {
     "rounds": "n_rounds",
+    "hops": "n_hops",
     "exchanges": "n_exchanges",
     "bits": "bits_sent",
     "rows": "rows_touched",
@@ -84,14 +85,15 @@ class Sweep:
         """Each method's cost to the tolerance, with a gap where some seed missed it. Saved if a
         path is given.
 
-        `cost` is "rounds", "exchanges", "bits", "rows", "time" or "simulated".
+        `cost` is "rounds", "hops", "exchanges", "bits", "rows", "time" or "simulated".
         """
         name, summary = (
             COSTS[checks.choice("cost", cost, COSTS)],
             tables.summarised(self.rows, (self.vary, "method")),
         )
         if name not in summary[0]:
-            raise ValueError("a simulated time needs a latency and a bandwidth")
+            advice = "; a simulated time needs a latency and a bandwidth" * (cost == "simulated")
+            raise ValueError(f"this sweep has no {name}{advice}")
         figure, (axes,) = plots.new_figure(1, 1, width)
         labels, values = (
             list(dict.fromkeys(line["method"] for line in summary)),

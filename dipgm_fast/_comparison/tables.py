@@ -15,6 +15,7 @@ from .titles import title_of
 Row = dict[str, Any]
 COSTS = (
     "n_rounds",
+    "n_hops",
     "n_exchanges",
     "numbers_sent",
     "bits_sent",

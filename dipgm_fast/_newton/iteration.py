@@ -159,6 +159,12 @@ class Iteration:
             self.accepted = self.trial = self.trial._replace(x=self._origin)
             self.step = Step(self._origin)
             return
+        if self.counts.unsolved:
+            # The step need not lead downhill at all.
+            weight = regularization.after_unsolved(self.trial.damping)
+            self.trial = Query(x, weight, self.trial.cap_level)
+            self.step = Step(x)
+            return
         promised = step.fraction * step.curvature
         cut = 0.5 * promised / (rise + promised) if rise + promised > 0 else 0.0
         cut = min(max(cut, _DEEPEST_CUT), _LIGHTEST_CUT)

@@ -17,6 +17,9 @@ from .._scaling.columns import Columns
 
 # A diagonal entry below this has no usable reciprocal, and counts as no curvature at all.
 _LEAST_DIAGONAL = 1e-250
+# Samples that are missing, or far out on a flat loss, are held by the others through the penalties.
+# So these see each column with at least this share of the others' curvature.
+_FIRM_SHARE = 0.1
 
 
 def usual_diagonal(columns: Columns, totals: Totals) -> Array:
@@ -36,6 +39,8 @@ class Model(abc.ABC):
         self.unit = np.ldexp(1.0, -(np.frexp(diagonal)[1] // 2))
         self.metric = diagonal * self.unit**2
         """The diagonal in the model's units, which is between ½ and 2."""
+        self.firm_unit = np.minimum(self.unit, (_FIRM_SHARE * usual) ** -0.5)
+        """The same, but not so long for a column whose rows happen to be flat here."""
         self.regularization = 0.0
 
     def regularize(self, regularization: float) -> None:
@@ -92,13 +97,9 @@ class DenseModel(Model):
 class DiagonalModel(Model):
     """For rows that each see one feature, and no intercept."""
 
-    # Samples that are missing, or far out on a flat loss, are held by the others. So their units
-    # are taken from at least this share of the others' curvature.
-    _LEAST_SHARE = 0.1
-
     def __init__(self, columns: Columns, diagonal: Array, ridge: Array, usual: Array) -> None:
         own = diagonal + ridge
-        floored = np.maximum(own, self._LEAST_SHARE * usual)
+        floored = np.maximum(own, _FIRM_SHARE * usual)
         super().__init__(columns, floored, np.zeros(len(own)), usual)
         self._diagonal = own * self.unit**2
 

@@ -4,6 +4,8 @@ It is relative to the Hessian's diagonal. Rows on a flat part of the loss are al
 of a secant's curvature, which is the same kind of term in the margins.
 """
 
+import math
+
 from .._binding.losses import RowLoss
 
 # This hardly changes a step, yet rounding of 1e-16 moves a flat direction by only 1e-7.
@@ -24,6 +26,11 @@ def first(loss: RowLoss) -> float:
 def after_failure(weight: float, cut: float) -> float:
     """A step that only the weight had bounded would have been right with this one."""
     return min(weight / cut, _MOST)
+
+
+def after_unsolved(weight: float) -> float:
+    """Halfway to the most, by orders of magnitude, which makes the subproblem easier."""
+    return math.sqrt(weight * _MOST)
 
 
 def after_success(weight: float, relative_step: float, has_contracted: bool) -> float:

@@ -10,13 +10,44 @@ from .._base.checks import Array
 from .._data.archive import FilePath
 from . import plots
 from .result import Result
+from .traffic import Traffic, total_of
 
 
-class Path(list[Result]):
+def traffic_of(results: Iterable[Result]) -> Traffic | None:
+    """All that these solves sent, for every purpose. None if one is too old to know."""
+    known = [result.traffic for result in results]
+    if None in known:
+        return None
+    return total_of(amount for by_purpose in known for amount in (by_purpose or {}).values())
+
+
+class _Totals:
+    """The totals of several solves. They are None in what a release without them has pickled."""
+
+    _traffic: Traffic | None = None
+
+    @property
+    def numbers_sent(self) -> int | None:
+        """All numbers that crossed an edge, with set-up, stopping and any search for weights."""
+        return None if self._traffic is None else self._traffic.numbers
+
+    @property
+    def bits_sent(self) -> int | None:
+        """The bits of all those."""
+        return None if self._traffic is None else self._traffic.bits
+
+    @property
+    def n_hops(self) -> int | None:
+        """Their hops, as each solve waits for the one before to stop."""
+        return None if self._traffic is None else self._traffic.hops
+
+
+class Path(_Totals, list[Result]):
     """The results along a path, as a list.
 
     Attributes:
         penalties: The penalty of each.
+        numbers_sent, bits_sent, n_hops: All traffic, with that of the `search` for the weights.
         weights: The factor on the problem's own penalty, or the weight of each if all are plain L1.
             Else None.
 
@@ -25,13 +56,25 @@ class Path(list[Result]):
     """
 
     def __init__(
-        self, results: Iterable[Result] = (), penalties: Iterable[Any] = (), weights: Any = None
+        self,
+        results: Iterable[Result] = (),
+        penalties: Iterable[Any] = (),
+        weights: Any = None,
+        *,
+        search: Traffic | None = None,
     ) -> None:
         super().__init__(results)
+        own = traffic_of(self)
+        self._traffic = own and total_of([own, search or Traffic()])
         self.penalties = list(penalties)[: len(self)]
         self.weights: Array | None = (
             None if weights is None else np.array(weights, float)[: len(self)]
         )
+
+    @property
+    def traffic(self) -> Traffic | None:
+        """`numbers_sent`, `bits_sent` and `n_hops` together."""
+        return self._traffic
 
     @property
     def coefs(self) -> Array:
@@ -46,7 +89,7 @@ class Path(list[Result]):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CrossValidation:
+class CrossValidation(_Totals):
     """A path on all rows, and how well each of its penalties did on rows that were held out.
 
     Examples:
@@ -58,6 +101,8 @@ class CrossValidation:
     """The mean held-out loss: a row for each fold, and a column for each penalty. Infinite where a
     fit failed.
     """
+
+    _traffic: Traffic | None = None
 
     @property
     def mean_scores(self) -> Array:

@@ -21,6 +21,7 @@ _DASHES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v", "x", "P", "*", "<")
 AXIS_LABELS = {
     "round": "rounds",
+    "n_hops": "hops",
     "n_exchanges": "exchanges",
     "bits_sent": "bits sent",
     "rows_touched": "rows touched",

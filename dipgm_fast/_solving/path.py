@@ -12,7 +12,7 @@ from .._results.paths import Path
 from .._results.result import Result
 from .call import Call, check_pair
 from .solve import solve_among
-from .weights import falling_weights, multiples, strongest_weight
+from .weights import multiples, path_weights
 
 
 def solve_path(
@@ -30,7 +30,8 @@ def solve_path(
     Args:
         penalties: Each replaces the problem's own, and is anything that `Problem` takes. Go from
             the strongest to the weakest. By default they are multiples of the problem's own, from
-            the least that makes it vanish.
+            the least that makes it vanish. If none does, as with a ridge, they cover the range in
+            which the fit changes.
         n_weights, least_share: How many multiples, and the last as a share of the first: 0.001 by
             default, or 0.01 with more columns than rows.
         options: Those of `solve`.
@@ -43,10 +44,12 @@ def solve_path(
     check_pair(problem, network)
     if options.get("checkpoint") is not None:
         raise ValueError("a checkpoint belongs to one solve, so a path cannot take one")
+    call = dataclasses.replace(Call.from_keywords(options), warm={})
     weights: Any = None
+    search = None
     if penalties is None:
-        family, shares = multiples(problem), falling_weights(problem, n_weights, least_share)
-        weights = strongest_weight(problem, network, family) * shares
+        family = multiples(problem)
+        weights, search = path_weights([problem], network, family, call, n_weights, least_share)
         penalties = list(map(family, weights.tolist()))
     penalties = list(penalties)
     if weights is None and all(
@@ -54,7 +57,6 @@ def solve_path(
     ):
         weights = [one.weight for one in penalties]
     problems, results = [problem.with_penalty(penalty) for penalty in penalties], list[Result]()
-    call = dataclasses.replace(Call.from_keywords(options), warm={})
     for member in problems:
         results.append(result := solve_among(Processes(), parts_of(member), network, call))
         if result.interrupted:
@@ -64,4 +66,4 @@ def solve_path(
             if result.converged
             else dataclasses.replace(call, warm={})
         )
-    return Path(results, penalties, weights)
+    return Path(results, penalties, weights, search=search)

@@ -7,9 +7,13 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Array
-from .._model.network import Network
+from .._communication.communicator import Communicator
+from .._communication.processes import Processes
+from .._engine.setting import PERFECT
+from .._model.network import Network, graph_of
 from .._model.problem import Problem, parts_of, with_parts
 from .._results.paths import CrossValidation, Path
+from .._results.traffic import Traffic, total_of
 from .call import check_pair
 from .path import solve_path
 
@@ -54,16 +58,24 @@ def whole_path(*arguments: Any, **options: Any) -> Path:
 
 def held_out_scores(
     splits: Iterable[Split], network: Network, penalties: Sequence[Any], **options: Any
-) -> Array:
+) -> tuple[Array, Traffic]:
+    """A row of scores for each split, and the traffic of the fits and of summing the scores."""
     scores = []
+    amounts = []
     for fitted, scored in splits:
         smooth = parts_of(scored).bound.smooth
         with np.errstate(all="ignore"):
             path = whole_path(fitted, network, penalties, **options)
-            scores.append(
-                [smooth.mean_loss(result.x) if result.converged else np.inf for result in path]
-            )
-    return np.nan_to_num(np.array(scores), nan=np.inf, posinf=np.inf)
+            losses = [smooth.mean_loss(fit.x) if fit.converged else np.inf for fit in path]
+        # The agents sum their weighted losses, and their weights.
+        communicator = Communicator(
+            graph_of(network), options.get("conditions") or PERFECT, Processes()
+        )
+        communicator.sum(np.append(losses, 1.0))
+        sent = communicator.ledger.of_iterates()
+        amounts += [path.traffic or Traffic(), Traffic(sent.numbers, sent.bits, sent.hops)]
+        scores.append(losses)
+    return np.nan_to_num(np.array(scores), nan=np.inf, posinf=np.inf), total_of(amounts)
 
 
 def cross_validate(
@@ -86,4 +98,5 @@ def cross_validate(
     splits = own_folds(problem, folds, seed)
     if not (path := whole_path(problem, network, penalties, **options)):
         raise ValueError("penalties is empty")
-    return CrossValidation(path, held_out_scores(splits, network, path.penalties, **options))
+    scores, of_folds = held_out_scores(splits, network, path.penalties, **options)
+    return CrossValidation(path, scores, total_of([path.traffic or Traffic(), of_folds]))

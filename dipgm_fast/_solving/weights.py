@@ -1,23 +1,48 @@
-"""The weights of a path: factors on a penalty, from the strongest useful one down."""
+"""The weights of a path: factors on a penalty, over the range in which they change the fit.
+
+That range is found by solving, which serves any penalties and leaves them where they are. The
+solves use the caller's method and conditions, so they send nothing that the path itself would not.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted
+from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._model.network import Network
+from .._engine.setting import PERFECT
+from .._model.network import Network, graph_of
 from .._model.problem import Problem, parts_of
+from .._results.paths import traffic_of
+from .._results.traffic import Traffic, total_of
 from .call import Call
 from .solve import solve_among
 
 Family = Callable[[float], Any]
 """From a weight to anything that `Problem` takes as its penalty."""
-_MOST_TRIALS, _STRIDE = 60, 4.0
+
+# The search climbs in long strides, as strong weights are quick to solve, and descends in short
+# ones.
+_CLIMB, _STRONGEST = 2.0**10, 1e40
+_DESCENT, _MOST_DESCENTS = 4.0, 60
+# A first-order method may be slow at some weight, and a rough fit still tells the way.
+_MOST_ROUNDS, _TOL = 20_000, 1e-6
+# A penalty has vanished if it is below this share of what it is for the same entries with other
+# signs. Its value alone could not tell, as a large weight magnifies the rounding of differences.
+_VANISHED = 1e-7
+# The strongest weight is found to this share.
+_PRECISION = 1e-3
+# A fit has stopped changing once its loss moves by less than this share of the total gain. A
+# penalty that never vanishes is followed from where the first share of that gain has been made.
+_SETTLED, _FIRST_GAIN = 1e-3, 1e-2
+# The last weight as a share of the first, for a penalty that vanishes, as in glmnet.
+_LEAST_SHARE, _LEAST_SHARE_IF_WIDE = 1e-3, 1e-2
 
 
 def multiples(problem: Problem) -> Family:
@@ -35,70 +60,163 @@ def multiples(problem: Problem) -> Family:
     return family
 
 
-def strongest_weight(problem: Problem, network: Network, family: Family) -> float:
-    """The least at which the scaled penalty is 0 at the optimum, to about a thousandth. 1 if it is
-    0 at any weight.
+class _Fit(NamedTuple):
+    weight: float
+    objective: float
+    paid: float
+    """The part of the objective that grows with the weight, or 0 if it has vanished."""
 
-    It is found by solving, which serves any penalties and leaves them where they are. Most of these
-    solves end at once.
-    """
-    call = Call(warm={}, max_iter=20_000)
+    @property
+    def loss(self) -> float:
+        return self.objective - self.paid
 
-    def fit(weight: float) -> tuple[float, float]:
-        """The objective, and its part that grows with the weight."""
-        nonlocal call
-        parts, doubled = (
-            parts_of(problem.with_penalty(family(one))) for one in (weight, 2 * weight)
+    @property
+    def size(self) -> float:
+        """The penalty without its weight."""
+        return self.paid / self.weight
+
+
+class _Search:
+    def __init__(self, problem: Problem, network: Network, family: Family, call: Call) -> None:
+        self._problem = problem
+        self._network = network
+        self._family = family
+        self._call = dataclasses.replace(
+            call,
+            tol=min(call.tol, _TOL) or _TOL,
+            max_iter=min(call.max_iter or _MOST_ROUNDS, _MOST_ROUNDS),
+            x_ref=None,
+            x0=None,
+            callback=None,
+            progress=False,
+            history=False,
+            warm={},
+        )
+        self._communicator = Communicator(
+            graph_of(network), call.conditions or PERFECT, Processes()
+        )
+        self._of_solves: list[Traffic] = []
+
+    @property
+    def traffic(self) -> Traffic:
+        sums = self._communicator.ledger.of_iterates()
+        return total_of([*self._of_solves, Traffic(sums.numbers, sums.bits, sums.hops)])
+
+    def fit(self, weight: float) -> _Fit:
+        once, twice = (
+            parts_of(self._problem.with_penalty(self._family(one))) for one in (weight, 2 * weight)
         )
         with diverted():
-            result = solve_among(Processes(), parts, network, call)
+            result = solve_among(Processes(), once, self._network, self._call)
         if result.interrupted:
             raise KeyboardInterrupt
-        call = (
-            dataclasses.replace(call, x0=result)
-            if result.converged
-            else dataclasses.replace(call, warm={})
-        )
-        x = result.x[: parts.bound.smooth.n_features].copy()
-        paid = doubled.bound.penalties.value(x, np.inf) - parts.bound.penalties.value(x, np.inf)
-        return result.objective, paid * (paid > 1e-9 * abs(result.objective))
+        self._of_solves.append(traffic_of([result]) or Traffic())
+        if result.converged:
+            self._call = dataclasses.replace(self._call, x0=result)
+        else:
+            self._call = dataclasses.replace(self._call, warm={})
+        x = result.x[: once.bound.smooth.n_features].copy()
+        signs = np.random.default_rng(0).uniform(-1, 1, len(x))
+        values = [
+            [parts.bound.penalties.value(point, np.inf) for parts in (once, twice)]
+            for point in (x, signs * x)
+        ]
+        paid, unaligned = self._communicator.sum(np.diff(values).ravel())
+        if not math.isfinite(result.objective):
+            return _Fit(weight, math.nan, 0.0)
+        if paid > _VANISHED * unaligned:
+            return _Fit(weight, result.objective, paid)
+        return _Fit(weight, result.objective - paid, 0.0)
 
-    # A start that is far too weak would make the first solve the hardest of all.
-    high = 2.0**10
-    while (null := fit(high))[1]:
-        high *= 2.0**10
-        if high > 1e40:
-            raise ValueError(
-                "no weight makes the penalty vanish at the optimum; give the path its `penalties`"
-            )
-    for _ in range(_MOST_TRIALS):
-        objective, paid = fit(low := high / _STRIDE)
-        if paid:
-            break
-        high = low
-    else:
-        return 1.0
-    is_bisecting = False
-    while high > 1.001 * low:
-        # Near the strongest weight, the objective is a parabola in the weight with its top there.
-        guess = low * (1 + 2 * (null[0] - objective) / paid)
-        trial = (
-            0.5 * (low + high)
-            if is_bisecting
-            else min(max(1.0004 * guess, 1.0009 * low), high / 1.0009)
-        )
-        found, width = fit(trial), high - low
-        low, high, (objective, paid) = (
-            (trial, high, found) if found[1] else (low, trial, (objective, paid))
-        )
-        is_bisecting = not is_bisecting and high - low > 0.9 * width
-    return high
+    def climb(self) -> _Fit:
+        """A fit at a weight so strong that no stronger one would change it."""
+        last = self.fit(_CLIMB)
+        while last.paid:
+            if last.weight > _STRONGEST:
+                raise ValueError(
+                    "no weight is strong enough to settle the fit; give the path its `penalties`"
+                )
+            found = self.fit(_CLIMB * last.weight)
+            # The loss also stays the same between weights that are both far too weak. But then the
+            # penalty neither shrinks nor outweighs it.
+            is_binding = found.size < 0.5 * last.size or found.paid > abs(found.loss)
+            if is_binding and abs(found.loss - last.loss) <= _VANISHED * abs(found.loss):
+                return found
+            last = found
+        return last
+
+    def vanishing_weight(self, null: _Fit) -> float:
+        """The least at which the penalty is 0 at the optimum, or 1 if it is so at any weight."""
+        high = null.weight
+        for _ in range(_MOST_DESCENTS):
+            low = self.fit(high / _DESCENT)
+            if low.paid:
+                break
+            high = low.weight
+        else:
+            return 1.0
+        is_bisecting = False
+        while high > (1 + _PRECISION) * low.weight:
+            # Near that weight the objective is a parabola with its top there. The trial is kept a
+            # little above the top, and off both ends, so that it can close the bracket.
+            top = low.weight * (1 + 2 * (null.objective - low.objective) / low.paid)
+            margin = 1 + 0.9 * _PRECISION
+            trial = min(max((1 + 0.4 * _PRECISION) * top, margin * low.weight), high / margin)
+            width = high - low.weight
+            found = self.fit(low.weight + width / 2 if is_bisecting else trial)
+            if found.paid:
+                low = found
+            else:
+                high = found.weight
+            is_bisecting = not is_bisecting and high - low.weight > 0.9 * width
+        return high
+
+    def changing_range(self, null: _Fit) -> tuple[float, float]:
+        """For a penalty that never vanishes, the weights between which the loss makes its gain."""
+        fits = [null]
+        for _ in range(_MOST_DESCENTS):
+            last, found = fits[-1], self.fit(fits[-1].weight / _DESCENT)
+            if math.isnan(found.loss):
+                break
+            fits.append(found)
+            gain = null.loss - found.loss
+            has_begun = gain > _VANISHED * abs(null.loss) / _SETTLED
+            # Between columns of very different scales the loss pauses, while the fit still grows.
+            has_grown = found.size > 2 * last.size
+            if has_begun and last.loss - found.loss <= _SETTLED * gain and not has_grown:
+                break
+        weights = np.array([fit.weight for fit in fits])
+        gains = null.loss - np.array([fit.loss for fit in fits])
+        if not gains[-1] > 0:
+            return 1.0, _LEAST_SHARE
+        strongest = weights[gains <= _FIRST_GAIN * gains[-1]][-1]
+        return float(strongest), float(weights[gains >= (1 - _SETTLED) * gains[-1]][0])
 
 
-def falling_weights(problem: Problem, n_weights: int, least_share: float | None) -> Array:
-    """As shares of the strongest."""
-    n_rows = np.count_nonzero(parts_of(problem).bound.smooth.weight) or problem.n_features
-    share = (0.01 if n_rows < problem.n_features else 0.001) if least_share is None else least_share
-    if checks.real("least_share", share, positive=True) > 1:
-        raise ValueError(f"least_share must be at most 1, not {share}")
-    return np.geomspace(1, share, checks.integer("n_weights", n_weights, 1))
+def path_weights(
+    problems: Sequence[Problem],
+    network: Network,
+    family: Family,
+    call: Call,
+    n_weights: int,
+    least_share: float | None,
+) -> tuple[Array, Traffic]:
+    """Falling weights that suit all the problems, and the traffic of finding them."""
+    count = checks.integer("n_weights", n_weights, 1)
+    if least_share is not None and checks.real("least_share", least_share, positive=True) > 1:
+        raise ValueError(f"least_share must be at most 1, not {least_share}")
+    n_features = problems[0].n_features
+    n_rows = np.count_nonzero(parts_of(problems[0]).bound.smooth.weight) or n_features
+    share = _LEAST_SHARE_IF_WIDE if n_rows < n_features else _LEAST_SHARE
+    searches = [_Search(problem, network, family, call) for problem in problems]
+    strongest = 0.0
+    for search in searches:
+        null = search.climb()
+        if null.paid:
+            first, last = search.changing_range(null)
+            share = min(share, last / first)
+        else:
+            first = search.vanishing_weight(null)
+        strongest = max(strongest, first)
+    weights = strongest * np.geomspace(1, least_share or share, count)
+    return weights, total_of(search.traffic for search in searches)

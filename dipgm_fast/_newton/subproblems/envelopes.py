@@ -21,7 +21,7 @@ from .base import Merit, row_merit
 
 # Beside the model's diagonal of 1. A softer envelope is easier to minimise, but the violations fall
 # only by about 1/σ for each update. Past the most, the model would be lost in the rounding.
-_FIRST_STIFFNESS, _MOST_STIFFNESS = 10.0, 1e14
+FIRST_STIFFNESS, _MOST_STIFFNESS = 10.0, 1e14
 # A violation that keeps more than this share over an update gets so many times the stiffness.
 _SLOW, _HARDENING = 0.02, 10.0
 # A new model may change which pieces are active, and that is found sooner with softer envelopes.
@@ -48,12 +48,12 @@ class _Stiffness:
     """The stiffness of each piece, and its violation at the last evaluation and the last update."""
 
     def __init__(self, count: int) -> None:
-        self.values = np.full(count, _FIRST_STIFFNESS)
+        self.values = np.full(count, FIRST_STIFFNESS)
         self.violations = np.zeros(count)
         self._before = np.zeros(count)
 
-    def soften(self) -> None:
-        np.maximum(_SOFTENING * self.values, _FIRST_STIFFNESS, out=self.values)
+    def soften(self, least: float) -> None:
+        np.maximum(_SOFTENING * self.values, np.minimum(self.values, least), out=self.values)
         self._before = np.zeros(len(self.values))
 
     def harden(self) -> None:
@@ -178,7 +178,7 @@ class BlockEnvelopes:
         squares = self._units**2
         for block in self._uniform:
             own = squares[self.at[block] : self.at[block + 1]]
-            own[:] = np.sort(own)[len(own) // 2]
+            own[:] = own.max()
         self._longest = np.maximum.reduceat(squares, self.at[:-1])
         self._record.metric[:] = squares / self._longest[self._owners]
 

@@ -23,7 +23,7 @@ from ..model import DenseModel
 from . import line_search
 from .absorption import Absorption
 from .base import Merit, Solution, Solver, Subproblem, new_factor
-from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Update
+from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Soften, Update
 
 # The error that is allowed, as a share of the move. It falls with the move from the first to the
 # second, which keeps Newton's convergence fast.
@@ -35,9 +35,14 @@ _ROUNDING, _ACCEPTABLE = 1e-14, 1e-9
 # If the minimum is near 0, its size is taken to be this share of the slope.
 _SHARE_OF_SLOPE = 1e-3
 # Violations that no longer fall, though the stiffness has had time to reach its limit, never will.
-_MOST_IDLE_UPDATES = 16
+_MOST_IDLE_UPDATES, _MOST_IDLE_IF_ACCEPTABLE = 16, 2
 # A step may make just one piece active, and pieces also leave again.
-_LEAST_STEPS, _STEPS_PER_VARIABLE = 300, 10
+_LEAST_STEPS, _STEPS_PER_VARIABLE = 500, 10
+# So many steps without reaching a minimum show that the envelopes are too stiff for where it
+# stands.
+_STEPS_BEFORE_SOFTENING = 20
+# Once the objective cannot show their gain, so many steps may fail to halve what is left.
+_MOST_IDLE_STEPS = 2
 
 
 class _Minimiser:
@@ -53,7 +58,8 @@ class _Minimiser:
         self._factor = new_factor(len(problem.start))
         self._factorised = np.full(1, math.nan)
         self.move = np.zeros(len(problem.start))
-        self._evaluate(Begin(self._in_x(problem.start), self._unit))
+        self.n_steps = 0
+        self._evaluate(Begin(self._in_x(problem.start), self._model.firm_unit[self._penalised]))
 
     def _in_x(self, move: Array) -> Array:
         return self._unit * move[self._penalised]
@@ -68,7 +74,45 @@ class _Minimiser:
     def update_multipliers(self) -> None:
         self._evaluate(Update(hardens=True))
 
-    def newton_direction(self) -> Array:
+    def minimise(self) -> bool:
+        """Take Newton's steps on the model plus the envelopes. Returns False if they fail."""
+        problem = self._problem
+        least_decrement = math.inf
+        n_idle = 0
+        self.has_softened = False
+        for count in range(_LEAST_STEPS + _STEPS_PER_VARIABLE * len(self.move) - self.n_steps):
+            if count and count % _STEPS_BEFORE_SOFTENING == 0:
+                self._evaluate(Soften())
+                self.has_softened = True
+                least_decrement = math.inf
+            if length(self.residual) <= length(problem.slope_noise) + self.force_noise:
+                return True
+            direction = self._newton_direction()
+            decrement = -inner(self.residual, direction)
+            if not math.isfinite(decrement):
+                return False
+            n_idle += least_decrement <= 2 * decrement <= problem.value_noise
+            least_decrement = min(least_decrement, decrement)
+            enough = max(self._share**2 * self.gain, _SMALL_SHARE * self.sums.pressure)
+            if decrement <= (enough if count else 0) or n_idle >= _MOST_IDLE_STEPS:
+                return True
+            self.n_steps += 1
+            self._advance(direction)
+        return False
+
+    def is_solution(self) -> bool:
+        """At a minimum, whether the envelopes are close enough to the penalties."""
+        allowed = max(self._share * length(self.move), _ROUNDING * self.size)
+        noise = self._problem.value_noise + _ROUNDING * self.size * math.sqrt(
+            self.sums.squared_force
+        )
+        return self.violation <= allowed and self.sums.gap <= _SMALL_SHARE * self.gain + noise
+
+    @property
+    def _share(self) -> float:
+        return min(max(length(self.move) / (self.size or 1.0), _TIGHTEST), _LOOSEST)
+
+    def _newton_direction(self) -> Array:
         factor = self._factor
         if not np.array_equal(self._curvature, self._factorised):
             self._factorised = self._curvature
@@ -86,8 +130,8 @@ class _Minimiser:
         direction[factor.members] = ordered
         return self._scale * direction
 
-    def advance(self, direction: Array) -> float:
-        """Move to the minimum along the direction, and return how many times its length that is."""
+    def _advance(self, direction: Array) -> None:
+        """Move to the minimum along the direction."""
         origin = self.move
         first_slope = inner(self.residual, direction)
         model_slope = inner(self._problem.slope + self._image, direction)
@@ -95,7 +139,7 @@ class _Minimiser:
         self._evaluate()
         last_slope = inner(self.residual, direction)
         if line_search.is_flat(last_slope, first_slope):
-            return 1.0
+            return
         bend = inner(direction, self._model.times(direction))
         along = self._in_x(origin), self._in_x(direction)
 
@@ -105,7 +149,6 @@ class _Minimiser:
         found = line_search.minimising_length(slopes_at, first_slope, last_slope)
         self.move = origin + found * direction
         self._evaluate()
-        return found
 
     @property
     def gain(self) -> float:
@@ -159,42 +202,24 @@ class MultiplierSolver(Solver):
         if not np.array_equal(features, self.held.features):
             self.ask(Restrict(features))
         search = _Minimiser(problem, len(features), self)
-        slope_noise = length(problem.slope_noise)
-        least_violation = last_decrement = math.inf
-        n_idle = n_steps = 0
-        is_solved = False
-        while n_steps < _LEAST_STEPS + _STEPS_PER_VARIABLE * len(problem.start):
-            direction = search.newton_direction()
-            decrement = -inner(search.residual, direction)
-            if not math.isfinite(decrement):
-                break
-            gain, size, distance = search.gain, search.size, length(search.move)
-            share = min(max(distance / (size or 1.0), _TIGHTEST), _LOOSEST)
-            is_all_rounding = (
-                length(search.residual) <= slope_noise + search.force_noise
-                or not decrement > 0
-                or last_decrement <= 2 * decrement <= problem.value_noise
-            )
-            is_small = decrement <= max(share**2 * gain, _SMALL_SHARE * search.sums.pressure)
-            has_stepped = last_decrement < math.inf
-            if not (is_all_rounding or (has_stepped and is_small)):
-                n_steps += 1
-                found = search.advance(direction)
-                last_decrement = decrement if found == 1 else 0.0 if found == 0 else _CUT_SHORT
-                continue
-            is_close = search.violation <= max(share * distance, _ROUNDING * size)
-            is_solved = is_close and search.sums.gap <= _SMALL_SHARE * gain + problem.value_noise
+        least_violation = math.inf
+        n_idle = 0
+        while search.minimise():
+            if search.has_softened:
+                least_violation = math.inf
+            if search.is_solution():
+                return self._finish(search, True)
             n_idle = 0 if search.violation < 0.5 * least_violation else n_idle + 1
             least_violation = min(least_violation, search.violation)
-            if n_idle >= (2 if search.violation <= _ACCEPTABLE * size else _MOST_IDLE_UPDATES):
-                is_solved = search.violation <= _ACCEPTABLE * size
-                break
-            if is_solved:
-                break
+            is_acceptable = search.violation <= _ACCEPTABLE * search.size
+            if n_idle >= (_MOST_IDLE_IF_ACCEPTABLE if is_acceptable else _MOST_IDLE_UPDATES):
+                return self._finish(search, is_acceptable)
             search.update_multipliers()
-            last_decrement = math.inf
+        return self._finish(search, False)
+
+    def _finish(self, search: _Minimiser, is_solved: bool) -> Solution:
         self.ask(Update(hardens=False))
-        return Solution(search.solution(), is_solved, n_steps, force_noise=search.force_noise)
+        return Solution(search.solution(), is_solved, search.n_steps, None, search.force_noise)
 
     def merit(self, x: Array) -> Merit:
         return self.held.merit(x)
@@ -228,6 +253,3 @@ class MultiplierSolver(Solver):
                 and np.isfinite(state[name]).all()
             ):
                 array[:] = state[name]
-
-
-_CUT_SHORT = 1e300

@@ -14,7 +14,7 @@ from ..._binding.penalties.form import Form
 from ..._binding.penalties.pieces import pieces_of
 from ..._communication.messages import Symmetric
 from .base import Merit
-from .envelopes import BlockEnvelopes, RowEnvelopes, Sums
+from .envelopes import FIRST_STIFFNESS, BlockEnvelopes, RowEnvelopes, Sums
 
 
 class Restrict(NamedTuple):
@@ -49,6 +49,10 @@ class Slopes(NamedTuple):
     lengths: Array
 
 
+class Soften(NamedTuple):
+    """Lower the stiffness of all pieces."""
+
+
 class Update(NamedTuple):
     """Take the slopes of the last evaluation as the new multipliers."""
 
@@ -73,6 +77,7 @@ class HeldPenalties:
             Begin: self._begin,
             Evaluate: self._evaluate,
             Slopes: self._slopes,
+            Soften: self._soften,
             Update: self._update,
         }
 
@@ -96,7 +101,7 @@ class HeldPenalties:
 
     def _begin(self, request: Begin) -> None:
         for part in self._parts:
-            part.stiffness.soften()
+            part.stiffness.soften(FIRST_STIFFNESS)
             part.begin(*request)
 
     def _evaluate(self, request: Evaluate) -> Envelopes:
@@ -113,6 +118,10 @@ class HeldPenalties:
         for part in self._parts:
             part.add_slopes(*request, slopes)
         return slopes
+
+    def _soften(self, request: Soften) -> None:
+        for part in self._parts:
+            part.stiffness.soften(0.0)
 
     def _update(self, request: Update) -> None:
         for part in self._parts:
