@@ -8,17 +8,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.network import graph
 from dipgm_kernels.solvers import linear
 
 import dipgm_fast as dg
 from dipgm_fast._binding import grams
 from dipgm_fast._binding.passes import Passes
+from dipgm_fast._communication.communicator import Communicator
+from dipgm_fast._communication.processes import Processes
 from dipgm_fast._engine.compiled.assembly import Assembly
 from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.inner import as_inner
-from dipgm_fast._engine.peers import Peers
 from dipgm_fast._engine.setting import Setting, Start, new_monitor
+from dipgm_fast._model.network import graph_of
 from dipgm_fast._model.problem import parts_of
 
 from .workloads import N_AGENTS, PAPER, Case
@@ -47,13 +48,13 @@ class HotKernel:
 def _prepare(
     problem: dg.Problem, network: dg.Network, inner: Any = None
 ) -> tuple[Assembly, Any, Any]:
-    peers = Peers()
-    peers.place(network, problem.n_agents)
+    processes = Processes()
+    processes.place(network, problem.n_agents)
     assembly = Assembly(
         Setting(
             parts_of(problem),
             network,
-            peers,
+            Communicator(graph_of(network), dg.Conditions(), processes),
             new_monitor(0.0),
             1,
             as_inner(inner),
@@ -97,9 +98,7 @@ def gradient(data: str, loss: str) -> HotKernel:
 def mixing() -> HotKernel:
     problem, network = Case("a9a", "squares").built
     assembly, x, out = _prepare(problem, network)
-    assembly.schedule.add(
-        graph.laplacian_step, graph.Exchange(graph=assembly.operators.graph(), x=x, out=out)
-    )
+    assembly.exchanges.add(x, out)
     return HotKernel(
         assembly,
         8 * assembly.buffers.width * (2 * network.n_edges + 2 * N_AGENTS),

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import dipgm_fast as dg
 from dipgm_fast import mpi
-from dipgm_fast._engine.ranks import joined
+from dipgm_fast._communication.job import joined
 
 from .timing import best_times
 from .workloads import N_AGENTS, Case
@@ -67,10 +67,10 @@ def exchange() -> dict[str, float]:
         with joined(WORLD) as ranks:
             ranks.place(dg.Network.grid(2, n_rows), n_rows)
             figures[f"{n_rows} row{'s' * (n_rows > 1)}"] = microseconds(
-                ranks.exchanges([np.zeros((2 * n_rows, 56))])
+                ranks.fetch_halo([np.zeros((2 * n_rows, 56))])
             )
     with joined(WORLD) as ranks:
-        return figures | {"all-reduce": microseconds(ranks.reductions(totals))}
+        return figures | {"all-reduce": microseconds(ranks.all_reduce(totals))}
 
 
 if __name__ == "__main__":

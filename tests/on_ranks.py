@@ -1,9 +1,14 @@
 """What each rank runs in test_mpi.py: python -m tests.on_ranks NAME [ARGUMENT]."""
 
+import ctypes
 import os
+import pickle
 import signal
+import struct
 import sys
+import time
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +16,8 @@ from mpi4py import MPI
 
 import dipgm_fast as dg
 from dipgm_fast import mpi
-from dipgm_fast._engine.ranks import Ranks
+from dipgm_fast._communication import ranks
+from dipgm_fast._communication.ranks import Ranks
 from dipgm_fast._methods.registry import METHODS
 from docs.examples.own_method import relaxed_dipgm
 
@@ -101,42 +107,152 @@ def imperfect_network():
     assert_same(alone, shared)
 
 
+class Wiretap:
+    """Records all that this rank hands to MPI or gets from it, in Python or in compiled code."""
+
+    def __init__(self):
+        self.sent, self.summed, self.heard, self.housekeeping = [], [], [], []
+        self._persistent, self._kept = {}, []
+        tap = self
+
+        class Tapped(MPI.Intracomm):
+            def Send(self, message, partner, tag):
+                tap.sent.append((partner, message.size))
+                super().Send(message, partner, tag)
+
+            def Recv(self, message, partner, tag):
+                super().Recv(message, partner, tag)
+                tap.heard.append(message.tobytes())
+
+            def Send_init(self, message, partner, tag):
+                request = super().Send_init(message, partner, tag)
+                tap._persistent[request.handle % 2 ** (8 * HANDLE.itemsize)] = partner, message.size
+                return request
+
+        def collective(name):
+            def call(comm, *arguments):
+                answer = getattr(MPI.Intracomm, name)(comm, *arguments)
+                arrays = [one for one in arguments if isinstance(one, np.ndarray)]
+                tap.housekeeping.append(pickle.dumps([answer, *(one.tolist() for one in arrays)]))
+                return answer
+
+            return call
+
+        for name in ("bcast", "gather", "allgather", "scatter", "reduce", "allreduce", "alltoall"):
+            for spelling in (name, name.title()):
+                setattr(Tapped, spelling, collective(spelling))
+        self.comm = Tapped(MPI.COMM_WORLD)
+        ranks._function = self._tapped_function  # noqa: SLF001
+
+    def _tapped_function(self, name):
+        n_arguments = {"MPI_Startall": 2, "MPI_Waitall": 3, "MPI_Allreduce": 6}[name]
+        kind = ctypes.CFUNCTYPE(ctypes.c_int, *[ctypes.c_int64] * n_arguments)
+        real = kind(ADDRESS_OF(name))
+
+        def tapped(*arguments):
+            if name == "MPI_Allreduce":
+                self.summed.append(arguments[2])
+            if name == "MPI_Startall":
+                raw = ctypes.string_at(arguments[1], arguments[0] * HANDLE.itemsize)
+                handles = np.frombuffer(raw, HANDLE).tolist()
+                self.sent += [self._persistent[one] for one in handles if one in self._persistent]
+            return real(*arguments)
+
+        self._kept.append(kind(tapped))
+        return ctypes.cast(self._kept[-1], ctypes.c_void_p).value
+
+    def numbers_of_all_ranks(self):
+        """An all-reduce goes up and down a tree, at the least."""
+        by_pairs = MPI.COMM_WORLD.allreduce(sum(size for _, size in self.sent))
+        return by_pairs + 2 * (SIZE - 1) * sum(self.summed)
+
+
+HANDLE = np.dtype(f"u{MPI._sizeof(MPI.Request)}")  # noqa: SLF001
+ADDRESS_OF = ranks._function  # noqa: SLF001
+
+
 def traffic():
-    """With one agent to a rank, every message of the tree is one of MPI's."""
-    sent, send = [], Ranks.send
-    Ranks.send = lambda self, partner, message: (
-        sent.append((partner, len(message))),
-        send(self, partner, message),
-    )
-    network, dense = (
-        dg.Network.path(SIZE).reordered([1, 0, 2]),
-        make_shards("logistic", [30] * SIZE),
-    )
-    wide = make_shards("logistic", [20] * SIZE, 400, density=0.02)
+    """With one agent to a rank, every message in the ledger is one of MPI's, and there are no
+    others.
+    """
+    path = dg.Network.path(SIZE).reordered([1, 0, 2])
+    ring = dg.Network.from_edges([(k, (k + 1) % SIZE) for k in range(SIZE)], SIZE, directed=True)
+    dense = make_shards("logistic", [30] * SIZE, 7)
+    wide = make_shards("logistic", [20] * SIZE, 399, density=0.02)
+    mixed = [make_penalties(7)[kind] for kind in ("oscar", "box", "overlapping-groups")]
+    lasso = [dg.L1(0.02)] * SIZE
     cases = [
-        (dense, [dg.L1(0.02)] * SIZE),
-        ([(X + 2000, y) for X, y in dense], distinct_lassos(SIZE)),
-        (
-            dense,
-            [make_penalties()[kind] for kind in ("oscar", "elastic-net", "overlapping-groups")],
-        ),
-        (wide, [dg.L1(0.02)] * SIZE),
-        (wide, [dg.L1(0.01 * (k + 1)) for k in range(SIZE)]),
+        ("newton", path, dense, lasso),
+        ("newton", path, [(X + 2000, y) for X, y in dense], distinct_lassos(SIZE, 7)),
+        ("newton", path, dense, mixed),
+        ("newton", path, wide, lasso),
+        ("newton", path, wide, [dg.L1(0.01 * (k + 1)) for k in range(SIZE)]),
+        ("auto", ring, dense, mixed),
+        ("auto", path, dense, [dg.Box(1, 2), None, dg.Box(-2, -1)]),
+        ("accelerated", path, dense, mixed),
+        ("dipgm", path, dense, mixed),
+        ("diging", path, dense, [None] * SIZE),
     ]
-    for shards, penalties in cases:
-        sent.clear()
-        shared = mpi.solve(
-            dg.Problem([shards[RANK]], dg.Logistic(), penalties[RANK], intercept=True),
-            network,
-            "newton",
-        )
-        alone = dg.solve(
-            dg.Problem(shards, dg.Logistic(), penalties, intercept=True), network, "newton"
-        )
-        assert shared.converged and shared.objective == pytest.approx(alone.objective)
-        assert shared.numbers_sent == MPI.COMM_WORLD.allreduce(sum(size for _, size in sent))
+    warnings.simplefilter("ignore", dg.ConvergenceWarning)
+    for method, network, shards, penalties in cases:
+        tap = Wiretap()
+        own = dg.Problem([shards[RANK]], dg.Logistic(), penalties[RANK], 0.01, intercept=True)
+        shared = mpi.solve(own, network, method, comm=tap.comm)
+        whole = dg.Problem(shards, dg.Logistic(), penalties, 0.01, intercept=True)
+        alone = dg.solve(whole, network, method)
+        assert shared.status == alone.status
+        assert shared.status.startswith(("converged", "infeasible"))
+        assert shared.objective == pytest.approx(alone.objective)
         assert shared.numbers_sent == pytest.approx(alone.numbers_sent, rel=0.3)
-        assert all(network.mixing_matrix[RANK, partner] > 0 for partner, _ in sent)
+        booked = sum(amount.numbers for amount in shared.traffic.values())
+        assert booked == tap.numbers_of_all_ranks(), (method, booked, tap.numbers_of_all_ranks())
+        assert len(set(MPI.COMM_WORLD.allgather(repr(shared.traffic)))) == 1
+        assert all([RANK, partner] in arcs_of(network) for partner, _ in tap.sent)
+        # Between ranks go only flags, counts and digests, however many features there are.
+        assert max(map(len, tap.housekeeping)) < 1000
+
+
+def arcs_of(network):
+    edges = network.edges.tolist()
+    return edges if network.directed else edges + [edge[::-1] for edge in edges]
+
+
+def private_penalties():
+    """Neither a bound that is not reached nor a weight ever arrives at another rank."""
+    bound, weight = 7.11, 0.0789
+    penalty = dg.Box(-bound, bound) + dg.L1(weight) if RANK == SIZE - 1 else dg.L1(0.01)
+    problem = dg.Problem([make_shards("logistic", [30] * SIZE)[RANK]], dg.Logistic(), penalty, 0.01)
+    secrets = [
+        spelling
+        for value in (bound, -bound, weight, -weight)
+        for spelling in (struct.pack("<d", value), struct.pack(">d", value), repr(value).encode())
+    ]
+    for method in ("auto", "accelerated", "dipgm", "tripd"):
+        tap = Wiretap()
+        assert mpi.solve(problem, dg.Network.path(SIZE), method, comm=tap.comm).converged
+        assert tap.heard
+        if RANK == 0:
+            assert not any(
+                one in message for one in secrets for message in tap.heard + tap.housekeeping
+            )
+
+
+def over_tcp():
+    traffic()
+    lines = Path("/proc/self/net/tcp").read_text().splitlines()[1:]
+    established = {line.split()[9] for line in lines if line.split()[3] == "01"}
+    links = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
+    assert any(f"socket:[{inode}]" in link for inode in established for link in links)
+    # A rank that ends closes its sockets.
+    MPI.COMM_WORLD.Barrier()
+
+
+def in_pieces():
+    """Rows that would pass MPI's limit on a message are collected in several."""
+    ranks._MOST_COLLECTED = 7  # noqa: SLF001
+    rows = np.arange(7.0 * 5).reshape(7, 5)
+    whole = Ranks(MPI.COMM_WORLD.Dup()).collect(rows[OWN])
+    np.testing.assert_array_equal(whole, rows[OWN] if RANK else rows)
 
 
 def faults():
@@ -165,10 +281,25 @@ def bad_data_on_one_rank():
     mpi.solve(dg.Problem(shards, dg.LeastSquares()), NETWORK)
 
 
-def exit_on_one_rank():
+def leaving(how):
+    """One rank leaves by this statement, while the others wait for it to solve."""
     if RANK == 1:
-        sys.exit("bad data")
+        exec(how)
     mpi.solve(dg.Problem(make_shards(sizes=SIZES)[OWN], dg.LeastSquares()), NETWORK)
+
+
+def ending_apart():
+    """Ranks may end at different times, also while one takes messages from any other."""
+    assert mpi.solve(
+        dg.Problem(make_shards(sizes=SIZES)[OWN], dg.LeastSquares()), NETWORK
+    ).converged
+    # This is what pytest leaves behind after an expected failure.
+    sys.last_value = AssertionError()
+    if RANK:
+        time.sleep(1.5 * (RANK - 1))
+        MPI.COMM_WORLD.send(RANK, 0)
+    else:
+        assert [MPI.COMM_WORLD.recv() for _ in range(1, SIZE)] == list(range(1, SIZE))
 
 
 def terminated(path):

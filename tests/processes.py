@@ -52,16 +52,15 @@ def _is_open_mpi():
     return "open" in run(["mpiexec", "--version"]).stdout.lower()
 
 
-def mpiexec(n_ranks):
+def mpiexec(n_ranks, over_tcp=False):
+    """Ranks talk through shared memory or, as between machines, by TCP, here on the loopback."""
+    over_tcp |= bool(os.environ.get("DIPGM_TEST_TCP"))
     if _is_open_mpi():
-        return [
-            "mpiexec",
-            "--allow-run-as-root",
-            "--oversubscribe",
-            "--mca",
-            "btl",
-            "self,sm",
-            "-n",
-            n_ranks,
-        ]
-    return ["mpiexec", "-launcher", "fork", "-hosts", "127.0.0.1", "-n", n_ranks]
+        links = "self,tcp --mca btl_tcp_if_include lo --mca pml ob1" if over_tcp else "self,sm"
+        options = f"--allow-run-as-root --oversubscribe --mca btl {links}"
+    else:
+        options = "-launcher fork -hosts 127.0.0.1"
+        if over_tcp:
+            options += " -genv MPIR_CVAR_NOLOCAL 1 -genv MPIR_CVAR_CH4_NETMOD ofi"
+            options += " -genv FI_PROVIDER tcp -genv FI_TCP_IFACE lo"
+    return ["mpiexec", *options.split(), "-n", n_ranks]

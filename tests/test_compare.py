@@ -62,7 +62,7 @@ def test_plots(problem, comparison, tmp_path):
     figure = comparison.plot(tmp_path / "methods.png")
     assert [axes.get_xlabel() for axes in figure.axes] == [
         "rounds",
-        "exchanges",
+        "hops",
         "seconds",
         "rounds",
         "rounds",

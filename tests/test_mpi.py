@@ -35,9 +35,28 @@ def test_a_rank_that_fails_before_solving_ends_the_job():
     assert done.returncode and "NaN" in done.stderr
 
 
-def test_sys_exit_on_one_rank_ends_the_job():
-    done = on_ranks(2, "exit_on_one_rank", status=None)
-    assert done.returncode and "bad data" in done.stderr
+@pytest.mark.parametrize("how", ["exit(3)", "sys.exit((lambda: 3)())", "raise SystemExit"])
+def test_a_rank_that_leaves_ends_the_job(how):
+    done = on_ranks(2, "leaving", how, status=None)
+    assert done.returncode and "rank 1 has left" in done.stderr
+
+
+def test_ranks_may_end_apart():
+    assert on_ranks(3, "ending_apart").stdout.count("done") == 3
+
+
+def test_penalties_stay_with_their_agents():
+    assert on_ranks(3, "private_penalties").stdout.count("done") == 3
+
+
+def test_large_results_are_collected_in_pieces():
+    assert on_ranks(3, "in_pieces").stdout.count("done") == 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the sockets are read from /proc")
+def test_the_ledger_also_holds_over_tcp():
+    command = [*mpiexec(3, over_tcp=True), sys.executable, "-m", "tests.on_ranks", "over_tcp"]
+    assert run(command).stdout.count("done") == 3
 
 
 def test_sigterm_on_one_rank_writes_every_ranks_checkpoint(tmp_path):
@@ -49,7 +68,7 @@ def test_bound_ranks_do_not_divide_their_cores_again():
     assert on_ranks(2, "bound_to_cores").stdout.count("done") == 2
 
 
-def test_newton_counts_what_mpi_really_sends():
+def test_the_ledger_has_all_that_mpi_really_sends():
     assert on_ranks(3, "traffic").stdout.count("done") == 3
 
 

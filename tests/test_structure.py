@@ -12,29 +12,9 @@ from .processes import ROOT
 
 # A part may import only those before it.
 LAYERS = [
-    *(
-        "_version",
-        "_checkout",
-        "_base",
-        "_machine",
-        "_binding",
-        "_model",
-        "_data",
-        "_results",
-        "_engine",
-        "_tracing",
-    ),
-    *(
-        "_methods",
-        "_solving",
-        "_comparison",
-        "estimators",
-        "mpi",
-        "_cli",
-        "_moved",
-        "__init__",
-        "__main__",
-    ),
+    *("_version", "_checkout", "_base", "_machine", "_binding", "_model", "_data", "_results"),
+    *("_communication", "_scaling", "_certificate", "_engine", "_tracing", "_newton", "_methods"),
+    *("_solving", "_comparison", "estimators", "mpi", "_cli", "_moved", "__init__", "__main__"),
 ]
 KERNEL_LAYERS = [
     "cache_anchor",
@@ -77,6 +57,43 @@ def test_imports_point_down():
             assert part != "_model" or name[0] != "dipgm_kernels", file
 
 
+def test_agents_talk_through_the_communicator_alone():
+    """The binding may describe a graph to the kernels, and `mpi.py` names the
+    default communicator.
+    """
+    between_processes = r"\.(send|receive|all_reduce|own_links|up_parent|down_parent|follow)\b"
+    for file in (ROOT / "dipgm_fast").rglob("*.py"):
+        part = file.relative_to(ROOT).parts[1]
+        if part == "_communication":
+            continue
+        text = file.read_text(encoding="utf-8")
+        for name in imported_by(file):
+            assert name[0] != "mpi4py" or part == "mpi.py", file
+            if name[:2] == ("dipgm_kernels", "network"):
+                assert file.name in ("graph.py", "spectrum.py"), file
+        # The pacer sends to a generator.
+        assert file.name == "pacing.py" or not re.search(between_processes, text), file
+        # Only an exchange may give a step the rows of neighbours.
+        for call in (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Call)):
+            if ast.unparse(call.func).endswith("schedule.add"):
+                assert len(call.args) <= 3 and not call.keywords, file
+
+
+def test_solvers_leave_housekeeping_alone():
+    """It is in no ledger, so nothing that decides about x may pass through it."""
+    for part in ("_scaling", "_certificate", "_tracing", "_newton", "_methods"):
+        for file in (ROOT / "dipgm_fast" / part).rglob("*.py"):
+            text = file.read_text(encoding="utf-8")
+            assert not re.search(r"processes\.(combine|total|largest|collect)\b", text), file
+
+
+def test_the_certificate_imports_no_solver():
+    """The order of the layers keeps it from the methods, and this from their kernels."""
+    for file in (ROOT / "dipgm_fast" / "_certificate").glob("*.py"):
+        for name in imported_by(file):
+            assert name[:2] != ("dipgm_kernels", "solvers"), file
+
+
 def test_only_the_compiler_uses_numbas_internals():
     for file in SOURCES:
         if file.parent.name != "compiler":
@@ -102,7 +119,7 @@ def test_few_private_names_are_reached_into():
 
 def test_mpi_takes_the_arguments_and_defaults_of_solve():
     parameters = list(inspect.signature(dg.solve).parameters.values())[2:-1]
-    assert {one.name: one.default for one in parameters} | {"options": {}, "legacy": None} == vars(
+    assert {one.name: one.default for one in parameters} | {"options": {}, "warm": None} == vars(
         Call()
     )
 

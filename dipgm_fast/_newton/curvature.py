@@ -14,7 +14,7 @@ class Curvature:
     def __init__(self, loss: SummedLoss, columns: Columns, ridge: Array, is_diagonal: bool) -> None:
         self._loss = loss
         self._columns = columns
-        self._ridge = ridge
+        self.ridge = ridge
         self._is_diagonal = is_diagonal
         self.variables = np.zeros(0, np.intp)
         self.origin: Query | None = None
@@ -26,7 +26,7 @@ class Curvature:
         self.origin = query
         self.variables = variables
         columns = self._columns.on(variables)
-        rest = self._ridge[variables], usual_diagonal(columns, there.totals)
+        rest = self.ridge[variables], usual_diagonal(columns, there.totals)
         if self._is_diagonal:
             self.model = DiagonalModel(columns, self._loss.moments().seconds, *rest)
         elif there.hessian is None:
@@ -47,13 +47,13 @@ class Curvature:
         model = earlier.model
         if self._is_diagonal or not isinstance(model, DenseModel):
             return
-        if needs_all and len(earlier.variables) < len(self._ridge):
+        if needs_all and len(earlier.variables) < len(self.ridge):
             return
         self.origin = earlier.origin
         self.variables = earlier.variables
         self.model = model
-        ridge = self._ridge[self.variables]
-        if not np.array_equal(ridge, earlier._ridge[self.variables]):  # noqa: SLF001
+        ridge = self.ridge[self.variables]
+        if not np.array_equal(ridge, earlier.ridge[self.variables]):
             self.model = DenseModel(
                 model.columns, model.hessian, ridge, model.metric / model.unit**2
             )

@@ -69,7 +69,9 @@ class Columns:
     def residual_size(self, totals: Totals) -> float:
         """A typical slope, as a change of margin."""
         slope = self.slope_size(totals) + length(self.linear_terms / self.scale)
-        curvature = max(totals.curvature, self.usual_curvature)
+        # Far out, a loss may have no curvature left. It must still bend this much to stay above 0.
+        secant = 0.5 * ratio(self.slope_size(totals) ** 2, totals.magnitude)
+        curvature = max(totals.curvature, self.usual_curvature or secant)
         return slope / curvature if curvature else 0.0
 
     def relative_error(self, error: Array, x: Array, totals: Totals) -> float:

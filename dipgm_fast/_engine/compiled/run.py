@@ -63,10 +63,12 @@ class CompiledRun(Run):
         self._n_gradients = counts["gradients"]
         plain = counts if faulty is None else dict.fromkeys(counts, 0)
         self._per_round = assembly.exchanges.costs(plain, self._n_sums, sums_steer)
+        # Only faulty exchanges write to the slots for costs.
+        n_reduced = len(setting.monitor.totals) - assembly.n_cost_slots * (faulty is None)
         self._program = rounds.Program(
             team=assembly.crew.team,
             phases=phases,
-            reductions=assembly.exchanges.sum_of_round(setting.monitor.totals),
+            reductions=assembly.exchanges.sum_of_round(setting.monitor.totals[:n_reduced]),
             controls=assembly.controls,
             monitor=setting.monitor,
         )

@@ -27,6 +27,8 @@ _SLOW, _HARDENING = 0.02, 10.0
 # A new model may change which pieces are active, and that is found sooner with softer envelopes.
 _SOFTENING = 0.1
 _ROUNDING = 4 * EPSILON
+# The least exact value is that of latent groups, which is found by iteration to about this share.
+_VALUE_ROUNDING = 2e-13
 
 
 class Sums(NamedTuple):
@@ -201,9 +203,20 @@ class BlockEnvelopes:
             n_pinned=np.bincount(self.features, op.points == 0, len(x)),
             squared_violation=float(squared_violations.sum()),
             pressure=float((op.factors[self._owners] * misses**2 / steps).sum()),
-            gap=float(2 * (np.abs(forces) * misses).sum()),
+            gap=self._gap(x[self.features], forces, misses),
             squared_force=float(np.square(forces * self._units).sum()),
         )
+
+    def _gap(self, flat: Array, forces: Array, misses: Array) -> float:
+        """Σ g(x) − g(p) − u·(x − p), where a missed constraint costs its multiplier
+        times the miss.
+        """
+        points = self._record.points
+        at_x, at_points = self._values(flat), self._values(points)
+        gaps = at_x - at_points - self._by_block(forces * (flat - points))
+        gaps -= _VALUE_ROUNDING * (np.abs(at_x) + np.abs(at_points))
+        of_misses = self._by_block(np.abs(forces) * misses)
+        return float(np.where(np.isfinite(gaps), np.maximum(gaps, of_misses), of_misses).sum())
 
     def add_slopes(self, step: Array, direction: Array, lengths: Array, slopes: Array) -> None:
         x = self._start + step
