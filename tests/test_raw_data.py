@@ -8,7 +8,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import dipgm_fast as dg
 from dipgm_fast._comparison import reference
-from dipgm_fast._newton.subproblems.base import Solver
+from dipgm_fast._newton.subproblems.separable import SeparableSolver
 from dipgm_fast.estimators import DecentralizedRegressor
 
 from . import convex
@@ -235,7 +235,7 @@ def test_warm_starts_go_both_ways(first, second, penalty):
 
 
 def test_auto_falls_back_and_resumes_there(monkeypatch, tmp_path):
-    monkeypatch.setattr(Solver, "most_variables", 3)
+    monkeypatch.setattr(SeparableSolver, "most_variables", 3)
     problem = dg.Problem(shards := make_shards("logistic", [40] * 4), dg.Logistic(), dg.L1(0.001))
     dg.solve(problem, RING, tol=0, max_iter=9, checkpoint=tmp_path / "state")
     result = dg.solve(problem, RING, checkpoint=tmp_path / "state")

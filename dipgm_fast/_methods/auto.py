@@ -18,14 +18,14 @@ def newton(setting: Setting) -> Run:
     if shape.least_width > MOST_VARIABLES:
         raise ValueError(
             f"newton would need a Hessian of {shape.least_width:,} features, and holds at most"
-            f" {MOST_VARIABLES:,}; use auto or accelerated, or add an l1 penalty"
+            f" {MOST_VARIABLES:,}; use auto or accelerated"
         )
     return imperfect.newton(setting, shape)
 
 
 def _suits_newton(setting: Setting, shape: Shape) -> bool:
     if shape.kind is not Kind.MULTIPLIERS:
-        return shape.least_width <= MOST_VARIABLES
+        return True
     width, n_holders = (
         shape.least_width or FIRST_SIZE,
         1 if shape.is_shared else setting.network.n_agents,

@@ -10,6 +10,7 @@ from .._communication.supports import Supports
 from .._engine.setting import Setting
 from .._scaling.coordinates import Coordinates
 from .._scaling.survey import Survey
+from .costs import Costs
 from .curvature import Curvature
 from .iteration import Parts
 from .loss import SummedLoss
@@ -19,7 +20,7 @@ from .subproblems.interior import InteriorSolver
 from .subproblems.multipliers import MultiplierSolver
 from .subproblems.private import Restrict
 from .subproblems.separable import SeparableSolver
-from .working_set import Everything, GrowingSet, SeparableSet, WorkingSet
+from .working_set import Everything, GroupSet, GrowingSet, SeparableSet, WorkingSet
 
 _MULTIPLIERS = ("row_multipliers", "block_multipliers")
 
@@ -108,9 +109,12 @@ def parts_for(
     smooth, columns = setting.smooth, survey.columns
     ridge = setting.network.n_agents * smooth.ridge[: smooth.n] + solver.ridge
     chosen: WorkingSet = Everything()
+    costs = None
     if shape.has_working_set and isinstance(solver, SeparableSolver):
-        chosen = SeparableSet(solver, columns, ridge, smooth.loss.is_quadratic)
+        kind = SeparableSet if solver.owners is None else GroupSet
+        chosen = kind(solver, columns, ridge, smooth.loss.is_quadratic)
+        costs = Costs(columns, smooth.loss.is_quadratic)
     elif shape.has_working_set and isinstance(solver, MultiplierSolver):
         chosen = GrowingSet(solver, columns)
-    curvature = Curvature(loss, columns, ridge, is_diagonal=shape.kind is Kind.INTERIOR)
+    curvature = Curvature(loss, columns, ridge, costs, is_diagonal=shape.kind is Kind.INTERIOR)
     return Parts(smooth.loss, columns, ridge, chosen, curvature, solver)

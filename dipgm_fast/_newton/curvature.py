@@ -1,9 +1,13 @@
 """Keeps the model up to date, and sums a new Hessian only when the old one no longer serves."""
 
+import dataclasses
+
 import numpy as np
 
 from .._base.checks import Array
 from .._scaling.columns import Columns
+from .costs import Costs, Effort
+from .implicit import ImplicitModel
 from .loss import Evaluation, Query, SummedLoss
 from .model import DenseModel, DiagonalModel, Model, usual_diagonal
 
@@ -11,15 +15,28 @@ from .model import DenseModel, DiagonalModel, Model, usual_diagonal
 class Curvature:
     """At the root. A Hessian serves while the variables are the same, and no row has drifted."""
 
-    def __init__(self, loss: SummedLoss, columns: Columns, ridge: Array, is_diagonal: bool) -> None:
+    def __init__(
+        self,
+        loss: SummedLoss,
+        columns: Columns,
+        ridge: Array,
+        costs: Costs | None,
+        is_diagonal: bool,
+    ) -> None:
+        """`costs` is None if the solver needs a matrix."""
         self._loss = loss
         self._columns = columns
-        self.ridge = ridge
+        self._costs = costs
         self._is_diagonal = is_diagonal
+        self.ridge = ridge
+        self.effort = Effort()
         self.variables = np.zeros(0, np.intp)
         self.origin: Query | None = None
         """Where the Hessian was summed."""
         self.model: Model | None = None
+
+    def _prefers_dense(self, variables: Array) -> bool:
+        return self._costs is None or self._costs.prefers_dense(variables, self.effort)
 
     def take(self, query: Query, there: Evaluation, variables: Array) -> None:
         """Make the model at the point that the agents evaluated last."""
@@ -29,14 +46,20 @@ class Curvature:
         rest = self.ridge[variables], usual_diagonal(columns, there.totals)
         if self._is_diagonal:
             self.model = DiagonalModel(columns, self._loss.moments().seconds, *rest)
-        elif there.hessian is None:
+        elif there.hessian is not None:
+            self.model = DenseModel(columns, there.hessian.matrix, *rest)
+        elif self._prefers_dense(variables):
             self.model = DenseModel(columns, self._loss.hessian(variables), *rest)
         else:
-            self.model = DenseModel(columns, there.hessian.matrix, *rest)
+            assert self._costs is not None
+            self.effort.allowed = self._costs.allowed_products(variables)
+            self.model = ImplicitModel(columns, self._loss, variables, self.effort, *rest)
 
     def model_at(self, query: Query, here: Evaluation, variables: Array) -> Model:
+        self.effort.begin_round()
         is_stale = here.totals.n_drifted > 0 and self.origin is not query
-        if self.model is None or variables is not self.variables or is_stale:
+        is_too_slow = isinstance(self.model, ImplicitModel) and self._prefers_dense(variables)
+        if self.model is None or variables is not self.variables or is_stale or is_too_slow:
             self.take(query, here, variables)
         assert self.model is not None
         self.model.regularize(query.damping)
@@ -45,6 +68,7 @@ class Curvature:
     def inherit(self, earlier: "Curvature", needs_all: bool) -> None:
         """Take over the Hessian of a solve on the same data, with other penalties."""
         model = earlier.model
+        self.effort = dataclasses.replace(earlier.effort)
         if self._is_diagonal or not isinstance(model, DenseModel):
             return
         if needs_all and len(earlier.variables) < len(self.ridge):
@@ -54,6 +78,5 @@ class Curvature:
         self.model = model
         ridge = self.ridge[self.variables]
         if not np.array_equal(ridge, earlier.ridge[self.variables]):
-            self.model = DenseModel(
-                model.columns, model.hessian, ridge, model.metric / model.unit**2
-            )
+            usual = model.metric / model.unit**2
+            self.model = DenseModel(model.columns, model.hessian, ridge, usual)

@@ -213,13 +213,15 @@ class Iteration:
         goal[variables[intercepts]] = x[variables[intercepts]] + change[intercepts]
         relative = model.columns.relative_error(change, goal[variables], self.here.totals)
         last = self.step
-        self.step = step = Step(goal, 1.0, max(inner(move, model.times(move)), 0.0))
+        image = model.times(move) if solution.image is None else solution.image
+        self.step = step = Step(goal, 1.0, max(inner(move, image), 0.0))
         step.length = length(model.columns.scale * change)
 
         # The step measures the error only if μ holds back no force that is more than rounding.
         force_noise = length(problem.slope_noise) + solution.force_noise
         least_force = regularization.LEAST * _ROUNDING_STEP * length(solution.y)
-        is_resolved = model.regularization * length(move) <= force_noise + least_force
+        held_back = model.regularization * length(move)
+        is_resolved = held_back <= force_noise + least_force + solution.residual
         is_sound = solution.is_solved and is_complete and not self.here.totals.n_capped
         if is_sound and is_resolved:
             step.error = relative

@@ -20,6 +20,7 @@ from .._engine.setting import Setting
 from .._scaling.survey import Survey
 from .._scaling.vectors import length
 from . import assembly, regularization
+from .costs import Effort
 from .iteration import Iteration, Trial
 from .loss import Query, SummedLoss
 from .shape import Kind, Shape
@@ -212,7 +213,7 @@ class NewtonRun(Run):
         if self._parts is not None:
             iteration, curvature = self._iteration, self._parts.curvature
             parts |= {"accepted": iteration.accepted, "step": iteration.step}
-            parts |= {"counts": iteration.counts}
+            parts |= {"counts": iteration.counts, "effort": curvature.effort}
             if curvature.origin is not None:
                 parts["hessian"] = curvature.origin
             arrays["variables"] = curvature.variables
@@ -237,6 +238,7 @@ class NewtonRun(Run):
             iteration.step = Step(**fields("step"))
             iteration.counts = Counts(**fields("counts"))
             iteration.least_objective = float(saved.arrays["least_objective"][0])
+            self._parts.curvature.effort = Effort(**fields("effort"))
             # The sums are too large to store, so they are taken again where they were.
             if "hessian" in saved.records:
                 origin = Query(**fields("hessian"))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._binding.penalties.blockwise import blockwise
 from .._binding.penalties.form import LARGE
 from .._engine.agreement import marks_agree, penalty_marks
 from .._engine.setting import Setting
@@ -16,7 +17,7 @@ _FEW_FEATURES = 24
 
 
 class Kind(enum.Enum):
-    SEPARABLE = "the root holds a separable penalty"
+    SEPARABLE = "the root holds a penalty that separates into features and disjoint groups"
     INTERIOR = "the root holds a large piecewise linear penalty, and the Hessian is diagonal"
     MULTIPLIERS = "any penalties, wherever they are"
 
@@ -36,7 +37,7 @@ def shape_of(setting: Setting) -> Shape:
     """The agents agree on it with one maximum, of a few flags and their penalties' digests."""
     smooth, penalties = setting.smooth, setting.penalties
     form, n = penalties.forms[0], smooth.n_features
-    separable = form.separable()
+    separable = blockwise(form)
     may_denoise = separable is None and n >= LARGE and len(penalties.forms) == 1
     flags = [
         not (may_denoise and smooth.has_diagonal_hessian and form.all_rows()),
@@ -49,7 +50,7 @@ def shape_of(setting: Setting) -> Shape:
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:
         is_whole = n <= (FIRST_SIZE if smooth.loss.is_quadratic else _FEW_FEATURES)
-        return Shape(Kind.SEPARABLE, True, not is_whole, separable.n_never_pinned(n), *rest)
+        return Shape(Kind.SEPARABLE, True, not is_whole, 0, *rest)
     if is_shared and not is_coupled:
         return Shape(Kind.INTERIOR, True, False, 0, *rest)
     has_working_set = n > 2 * FIRST_SIZE and not changes_signs

@@ -50,7 +50,7 @@ def _growth(n_in_use: int) -> int:
     """By half at most, so that the Hessians of all the sets cost little more than
     the last one's.
     """
-    return max(min(max(n_in_use // 2, FIRST_SIZE), MOST_VARIABLES - n_in_use), 1)
+    return max(n_in_use // 2, FIRST_SIZE)
 
 
 def _highest(scores: Array, count: int) -> Array:
@@ -82,23 +82,59 @@ class SeparableSet(WorkingSet):
             scores=np.empty(len(ridge)),
         )
 
-    def choose(self, x: Array, gradient: Array, totals: Totals, held: Array) -> Choice:
+    def _priced(self, x: Array, slopes: Array, noise: float) -> tuple[Array, Array]:
+        """The variables that are listed, and their scores, as `Pricing` defines them."""
         op = self._record
-        op.x = x
-        op.gradient = self._columns.centred(gradient)
-        op.noise = SLOPE_NOISE * self._columns.slope_size(totals)
+        op.x, op.gradient, op.noise = x, slopes, noise
         count = price(op)
-        listed, scores = op.listed[:count], op.scores[:count]
+        return op.listed[:count], op.scores[:count]
+
+    def choose(self, x: Array, gradient: Array, totals: Totals, held: Array) -> Choice:
+        noise = SLOPE_NOISE * self._columns.slope_size(totals)
+        listed, scores = self._priced(x, self._columns.centred(gradient), noise)
         n_in_use = int(np.count_nonzero(np.isinf(scores)))
         size = n_in_use + _growth(n_in_use)
         is_held = np.zeros(len(x), bool)
         is_held[held] = True
         is_enough = len(held) and is_held[listed[scores > 0]].all()
-        if is_enough and len(held) <= self._most_spare * min(count, size) + FIRST_SIZE:
+        if is_enough and len(held) <= self._most_spare * min(len(listed), size) + FIRST_SIZE:
             return Choice(held, True)
         is_chosen = _highest(scores, size)
-        variables = np.union1d(listed[is_chosen], self._columns.coordinates.intercepts)
-        return Choice(variables, not (scores[~is_chosen] > 0).any())
+        is_inside = np.zeros(len(x), bool)
+        is_inside[listed[is_chosen]] = is_inside[self._columns.coordinates.intercepts] = True
+        return Choice(np.flatnonzero(is_inside), not (scores[~is_chosen] > 0).any())
+
+
+class GroupSet(SeparableSet):
+    """The same with disjoint groups, whose members come and go together."""
+
+    def __init__(
+        self, solver: SeparableSolver, columns: Columns, ridge: Array, is_quadratic: bool
+    ) -> None:
+        super().__init__(solver, columns, ridge, is_quadratic)
+        assert solver.owners is not None
+        self._is_loose = solver.owners < 0
+        self._members = np.flatnonzero(~self._is_loose)
+        self._owners = solver.owners[self._members]
+        self._weights = solver.weights
+        self._scales = self._lengths(columns.scale)
+
+    def _lengths(self, v: Array) -> Array:
+        """For each member, its group's."""
+        return np.sqrt(np.bincount(self._owners, v[self._members] ** 2))[self._owners]
+
+    def _priced(self, x: Array, slopes: Array, noise: float) -> tuple[Array, Array]:
+        listed, scores = super()._priced(x, slopes, noise)
+        is_loose = self._is_loose[listed]
+        weights = self._weights[self._owners]
+        pressures = self._lengths(np.maximum(np.abs(slopes) - self._record.l1, 0)) - weights
+        pressures -= noise * self._scales
+        pressures[self._lengths(np.sign(x)) > 0] = np.inf
+        is_near = pressures > -self._record.margin * weights
+        return (
+            np.append(listed[is_loose], self._members[is_near]),
+            np.append(scores[is_loose], (pressures / self._scales)[is_near]),
+        )
 
 
 class GrowingSet(WorkingSet):
@@ -125,7 +161,8 @@ class GrowingSet(WorkingSet):
         listed = np.flatnonzero(excess > noise[features])
         # The share of its push that is left over is the same for all the members of a group.
         scores = np.abs(push[listed]) / np.maximum(capacity[listed], _TIE * np.abs(push[listed]))
-        is_chosen = _highest(scores, _growth(int(np.count_nonzero(x))))
+        n_in_use = int(np.count_nonzero(x))
+        is_chosen = _highest(scores, max(min(_growth(n_in_use), MOST_VARIABLES - n_in_use), 1))
         is_inside[listed[is_chosen]] = True
         variables = np.flatnonzero(is_inside)
         return Choice(held if len(variables) == len(held) else variables, not len(listed))

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._base.checks import Array
-from .._binding.sums.base import Totals
+from .._binding.sums.base import Totals, Workload
 from .coordinates import Coordinates
 from .vectors import length, ratio
 
@@ -30,6 +30,7 @@ class Columns:
     n_agents: int
     usual_curvature: float
     """The largest curvature that the loss can have, summed over the agents, or 0 if it has none."""
+    workload: Workload
 
     def on(self, variables: Array) -> "Columns":
         """For vectors that hold only these variables, which are in order and have
@@ -42,6 +43,7 @@ class Columns:
             self.linear_terms[variables],
             self.n_agents,
             self.usual_curvature,
+            self.workload,
         )
 
     @functools.cached_property

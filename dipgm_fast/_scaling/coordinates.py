@@ -1,6 +1,7 @@
 """The working coordinates, in which columns and targets that are far off centre are shifted."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +29,10 @@ class Coordinates:
         intercepts = np.arange(block - 1, smooth.n * smooth.has_intercept, block)
         classes = np.arange(smooth.n) // block if smooth.n_classes > 1 else None
         return cls(np.zeros(smooth.n), 0.0, intercepts, classes)
+
+    @functools.cached_property
+    def n_classes(self) -> int:
+        return 1 if self.classes is None else int(self.classes.max(initial=0)) + 1
 
     def on(self, variables: Array) -> "Coordinates":
         """For vectors that hold only these variables, which are in order and have

@@ -4,12 +4,13 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
 from .._binding.multinomial import MultinomialTerms
 from .._binding.passes import Passes
 from .._binding.smooth import SmoothTerms
-from .._binding.sums.base import LossSums
+from .._binding.sums.base import LossSums, Workload
 from .._binding.sums.classes import ClassSums
 from .._binding.sums.quadratics import QuadraticSums
 from .._binding.sums.rows import RowSums
@@ -40,6 +41,7 @@ class Moments(NamedTuple):
     target_first: float
     target_second: float
     linear_terms: Array | None
+    workload: Workload
 
 
 class Surveyed(NamedTuple):
@@ -88,6 +90,7 @@ class Survey:
             float(weighted.sum()),
             inner(weighted, smooth.target),
             self.sums.linear_terms(),
+            _workload(smooth),
         )
 
     def _shift(self, request: Shift) -> Moments:
@@ -124,10 +127,10 @@ class Survey:
                 break
             shift = Shift(shift.columns + is_off * mean, shift.target + moves_target * target_mean)
             moments = self._communicator.ask(shift)
-        self.columns = self._columns(mean, square, moments.linear_terms)
+        self.columns = self._columns(mean, square, moments)
         return Surveyed(True)
 
-    def _columns(self, mean: Array, square: Array, linear_terms: Array | None) -> Columns:
+    def _columns(self, mean: Array, square: Array, moments: Moments) -> Columns:
         smooth = self._smooth
         n_agents = self._communicator.graph.n_agents
         scale = np.sqrt(np.maximum(square - mean * mean, 0))
@@ -139,10 +142,20 @@ class Survey:
             self.coordinates,
             np.tile(mean, smooth.n_classes),
             np.tile(scale, smooth.n_classes),
-            np.zeros(smooth.n) if linear_terms is None else linear_terms,
+            np.zeros(smooth.n) if moments.linear_terms is None else moments.linear_terms,
             n_agents,
             n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
+            moments.workload,
         )
+
+
+def _workload(smooth: SmoothTerms) -> Workload:
+    if not smooth.loss.has_rows:
+        return Workload()
+    plans = smooth.rows.plans
+    heights = LANES * plans["n_panels"]
+    counts = heights, heights * plans["n_dense"], LANES * plans["n_slots"], plans["n_columns"]
+    return Workload._make(float(count.sum()) for count in counts)
 
 
 def _is_off_centre(mean: Array | float, square: Array | float) -> Array:

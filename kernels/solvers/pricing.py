@@ -9,7 +9,8 @@ from ..compiler.records import Integers, Record, Vector
 class Pricing(Record):
     """A feature is listed if it is in use, or if its slope is within `margin` of releasing it.
 
-    It is in use if it is off its kinks and bounds. `gradient` is without the ridge.
+    It is in use if it is off its kinks and bounds, and not at rest at 0. `gradient` is without the
+    ridge.
     """
 
     x: Vector
@@ -41,7 +42,8 @@ def price(op: Pricing) -> int:
         up = -slope - (-l1 if x < 0 else l1) if x < op.upper[j] else -math.inf
         down = slope - (-l1 if x > 0 else l1) if x > op.lower[j] else -math.inf
         pressure = max(up, down) - op.noise * op.scale[j]
-        is_in_use = x != 0 and x != op.lower[j] and x != op.upper[j]
+        is_off_kink = x != 0 or (l1 == 0 and pressure > 0)
+        is_in_use = is_off_kink and x != op.lower[j] and x != op.upper[j]
         if is_in_use or pressure > -op.margin * l1:
             op.listed[count] = j
             op.scores[count] = math.inf if is_in_use else pressure / op.scale[j]

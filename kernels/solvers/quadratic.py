@@ -11,7 +11,10 @@ from ..compiler.records import Integers, Matrix, Record, Vector
 
 # The rounding in a Hessian, which a long step multiplies.
 HESSIAN_NOISE = 1e-11
-_ROUGH_SWEEPS, _MOST_SWEEPS = 10, 100
+# Sweeps of coordinate descent for a rough solution, and before each factorisation.
+ROUGH_SWEEPS, MOST_SWEEPS = 10, 100
+# The larger the factor, the more it pays to be sure of the face, by sweeps that do not change it.
+VARIABLES_PER_CALM_SWEEP = 32
 
 
 @kernel
@@ -183,7 +186,7 @@ def minimise_separable(q: Separable, limit: int) -> bool:
         q.y[j] = clip(q.start[j], q.lower[j], q.upper[j])
     is_at_minimum, releases, q.steps = False, True, 0
     rounding = _refresh_slope(q)
-    for _ in range(_ROUGH_SWEEPS if limit == 0 else 0):
+    for _ in range(ROUGH_SWEEPS if limit == 0 else 0):
         _sweep(q, rounding, True)
     while q.steps < limit:
         rounding, is_optimal = _refresh_slope(q), is_at_minimum
@@ -192,11 +195,10 @@ def minimise_separable(q: Separable, limit: int) -> bool:
         if is_optimal:
             return True
         changes, calm = 0, 0
-        for _ in range(_MOST_SWEEPS if releases else 2):
+        for _ in range(MOST_SWEEPS if releases else 2):
             new = _sweep(q, rounding, releases)
             changes, calm = changes + new, 0 if new else calm + 1
-            # The larger the factor, the more it pays to be sure of the face.
-            if calm > min(changes, q.y.size // 32):
+            if calm > min(changes, q.y.size // VARIABLES_PER_CALM_SWEEP):
                 break
         if is_at_minimum and not changes:
             return True

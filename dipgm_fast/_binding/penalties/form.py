@@ -36,11 +36,6 @@ class Separable(NamedTuple):
     lower: Any = -math.inf
     upper: Any = math.inf
 
-    def n_never_pinned(self, n: int) -> int:
-        """The features with no kink and no bound."""
-        is_free = np.equal(self.l1, 0) & np.isinf(self.lower) & np.isinf(self.upper)
-        return int(np.count_nonzero(is_free)) * n // is_free.size
-
     def plus(self, other: "Separable", factor: float) -> "Separable":
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
         return Separable(self.l1 + factor * other.l1, self.l2 + factor * other.l2, lower, upper)

@@ -76,14 +76,14 @@ class _Grouped(Form):
         self.groups, self.weights = groups, weights
 
     @functools.cached_property
-    def _members(self) -> tuple[Array, Array]:
+    def memberships(self) -> tuple[Array, Array]:
         """All groups' features in a row, and the group of each."""
         return np.concatenate(self.groups), np.repeat(
             np.arange(len(self.groups)), list(map(len, self.groups))
         )
 
     def restricted(self, features: Array) -> Form:
-        place, (members, owners) = np.full(self.n, -1), self._members
+        place, (members, owners) = np.full(self.n, -1), self.memberships
         place[features] = np.arange(len(features))
         is_kept = place[members] >= 0
         kept, starts = np.unique(owners[is_kept], return_index=True)
@@ -103,7 +103,7 @@ class GroupForm(_Grouped):
 
     @functools.cached_property
     def _layers(self) -> list[tuple[Form, float]]:
-        if np.bincount(self._members[0], minlength=1).max() <= 1:
+        if np.bincount(self.memberships[0], minlength=1).max() <= 1:
             return [(self, 1.0)]
         layers: list[tuple[set[int], list[int]]] = []
         for g in self._smallest_first():

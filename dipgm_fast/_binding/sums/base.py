@@ -37,6 +37,16 @@ class Moments(NamedTuple):
     seconds: Array
 
 
+class Workload(NamedTuple):
+    """What a pass over the stored rows goes through."""
+
+    n_rows: float = 0
+    n_dense_entries: float = 0
+    n_sparse_entries: float = 0
+    n_shard_columns: float = 0
+    """The columns that each shard uses, added up."""
+
+
 class Trend(NamedTuple):
     """What the loss does far out along a direction."""
 
@@ -73,7 +83,11 @@ class LossSums(abc.ABC):
 
     @abc.abstractmethod
     def moments(self) -> Moments:
-        """With the rows' curvatures as weights, so that `seconds` is the Hessian's diagonal."""
+        """With the rows' curvatures as weights, so that `seconds` is the Hessian's diagonal.
+
+        Classes all get their mean, so that scaling by it keeps apart the flat direction in which
+        they move together.
+        """
 
     @abc.abstractmethod
     def product(self, v: Array) -> Array:

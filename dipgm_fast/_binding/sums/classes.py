@@ -75,12 +75,10 @@ class ClassSums(LossSums):
     def moments(self) -> Moments:
         chances = self._sweep.chances
         self._sweep.held[:] = chances
-        # Summing the other classes keeps the digits of a chance near 1.
-        before = np.cumsum(chances, axis=0)[:-1]
-        after = np.cumsum(chances[::-1], axis=0)[-2::-1]
-        others = np.pad(before, ((1, 0), (0, 0))) + np.pad(after, ((0, 1), (0, 0)))
-        by_class = map(self._passes.moments, self._smooth.weight * chances * others)
-        return Moments(*map(np.concatenate, zip(*by_class, strict=True)))
+        n_classes = len(chances)
+        curvature = np.einsum("kr,kr->r", chances, 1 - chances) / n_classes
+        firsts, seconds = self._passes.moments(self._smooth.weight * curvature)
+        return Moments(np.tile(firsts, n_classes), np.tile(seconds, n_classes))
 
     def product(self, v: Array) -> Array:
         return self._run(self._product, v)

@@ -40,6 +40,10 @@ class Solution(NamedTuple):
     """How far y may be from the minimum, where that is not small beside the move."""
     force_noise: float = 0.0
     """The rounding in the penalties' subgradients, where they are larger than the slope."""
+    residual: float = 0.0
+    """The force that is left over, which `error_bound` accounts for."""
+    image: Array | None = None
+    """The model's matrix times the move, if the solver has it."""
 
 
 class Merit(NamedTuple):

@@ -1,17 +1,23 @@
-"""All agents hold the same l1 weights and bounds, so that the root can solve the subproblem alone.
+"""All agents hold the same l1 weights, bounds or disjoint groups, so the root can solve alone.
 
-Coordinate descent guesses which variables are free, and Cholesky's factor of theirs finds the rest.
+With a dense model, coordinate descent guesses which variables are free, and Cholesky's factor of
+theirs finds the rest. Without one, conjugate gradients do.
 """
 
+import math
+
 import numpy as np
-from dipgm_kernels.solvers import quadratic
+from dipgm_kernels.prox.groups import Groups
+from dipgm_kernels.solvers import faces, grouped, quadratic
 
 from ..._base.checks import Array
+from ..._binding.penalties.blockwise import blockwise
 from ..._binding.penalties.form import Form, Separable
 from ..._binding.penalties.pieces import Block, Pieces
 from ..._certificate.claims import Claims
 from ..._scaling.vectors import inner
-from ..model import DenseModel
+from ..model import DenseModel, Model
+from . import conjugate
 from .base import Merit, Solution, Solver, Subproblem, new_factor
 
 # Each step frees or pins a variable at least, and cycles only through rounding.
@@ -21,52 +27,110 @@ _LEAST_STEPS, _STEPS_PER_VARIABLE = 100, 2
 class SeparableSolver(Solver):
     """Its arrays cover all n variables, and are summed over the agents."""
 
+    most_variables = math.inf
+
     def __init__(self, form: Form, n_agents: int, n: int) -> None:
-        own = form.separable()
+        own = blockwise(form)
         assert own is not None
         self._block = Block(0, n_agents, form)
         self.l1, self.ridge, self.lower, self.upper = (np.full(n, none) for none in Separable())
-        totals = Separable().plus(own, n_agents)
+        totals = Separable().plus(own.separable, n_agents)
         for whole, part in zip((self.l1, self.ridge, self.lower, self.upper), totals, strict=True):
             whole[: form.n] = part
+        self.owners: Array | None = None
+        """Each variable's group, or −1."""
+        self.weights = np.zeros(0)
+        if own.owners is not None and own.weights is not None:
+            self.owners = np.pad(own.owners, (0, n - form.n), constant_values=-1)
+            self.weights = n_agents * own.weights
         self._factorised: tuple[DenseModel, float] | None = None
 
-    def _prepare(self, model: DenseModel, variables: Array) -> None:
-        gradient, start, noise, y, slope, direction, move = np.zeros((7, len(variables)))
-        self._record = quadratic.Separable(
-            matrix=model.matrix,
-            gradient=gradient,
-            start=start,
+    def solve(self, problem: Subproblem) -> Solution:
+        if not isinstance(problem.model, DenseModel):
+            self._factorised = None
+            return conjugate.minimise(problem, self._penalty(problem.model, problem.variables))
+        limit = 0 if problem.is_rough else _LEAST_STEPS + _STEPS_PER_VARIABLE * len(problem.start)
+        if self.owners is None:
+            record = self._by_coordinates(problem, problem.model)
+            is_solved = quadratic.minimise_separable(record, limit)
+        else:
+            record = self._by_groups(problem, problem.model, self.owners)
+            is_solved = grouped.minimise_grouped(record, limit)
+        return Solution(record.y.copy(), is_solved or problem.is_rough, record.steps)
+
+    def _penalty(self, model: Model, variables: Array) -> faces.Penalty:
+        owners = np.zeros(0, np.intp) if self.owners is None else self.owners[variables]
+        members = np.flatnonzero(owners >= 0)
+        members = members[np.argsort(owners[members], kind="stable")]
+        numbers, sizes = np.unique(owners[members], return_counts=True)
+        groups = Groups(
+            starts=np.append(0, sizes.cumsum()),
+            members=members.astype(np.uint32),
+            weights=self.weights[numbers],
+        )
+        return faces.Penalty(
             l1=self.l1[variables] * model.unit,
             lower=self.lower[variables] / model.unit,
             upper=self.upper[variables] / model.unit,
-            noise=noise,
-            factor=new_factor(len(variables)),
-            y=y,
-            slope=slope,
-            direction=direction,
-            move=move,
+            unit=model.unit,
+            groups=groups,
+            scratch=np.empty((2, sizes.max(initial=0))),
         )
 
-    def solve(self, problem: Subproblem) -> Solution:
-        model = problem.model
-        assert isinstance(model, DenseModel)
+    def _by_groups(self, problem: Subproblem, model: DenseModel, owners: Array) -> grouped.Grouped:
+        order = len(problem.start)
+        y, majorant, slope, residual, freedom, direction, trial = np.zeros((7, order))
+        return grouped.Grouped(
+            matrix=model.matrix,
+            gradient=problem.slope,
+            start=problem.start,
+            noise=problem.slope_noise,
+            penalty=self._penalty(model, problem.variables),
+            loose=np.flatnonzero(owners[problem.variables] < 0),
+            y=y,
+            factor=new_factor(order),
+            curved=np.empty((order, order)),
+            majorant=majorant,
+            slope=slope,
+            residual=residual,
+            freedom=freedom,
+            direction=direction,
+            trial=trial,
+        )
+
+    def _by_coordinates(self, problem: Subproblem, model: DenseModel) -> quadratic.Separable:
+        """The record keeps its factor for as long as the model's matrix is the same."""
+        variables = problem.variables
         if self._factorised is None or self._factorised[0] is not model:
-            self._prepare(model, problem.variables)
+            gradient, start, noise, y, slope, direction, move = np.zeros((7, len(variables)))
+            self._record = quadratic.Separable(
+                matrix=model.matrix,
+                gradient=gradient,
+                start=start,
+                l1=self.l1[variables] * model.unit,
+                lower=self.lower[variables] / model.unit,
+                upper=self.upper[variables] / model.unit,
+                noise=noise,
+                factor=new_factor(len(variables)),
+                y=y,
+                slope=slope,
+                direction=direction,
+                move=move,
+            )
         elif self._factorised[1] != model.regularization:
             self._record.factor.size = 0
         self._factorised = model, model.regularization
-        record = self._record
-        record.start[:] = problem.start
-        record.gradient[:] = problem.slope
-        record.noise[:] = problem.slope_noise
-        limit = 0 if problem.is_rough else _LEAST_STEPS + _STEPS_PER_VARIABLE * len(record.y)
-        is_solved = quadratic.minimise_separable(record, limit)
-        return Solution(record.y.copy(), is_solved or problem.is_rough, record.steps)
+        self._record.start[:] = problem.start
+        self._record.gradient[:] = problem.slope
+        self._record.noise[:] = problem.slope_noise
+        return self._record
 
     def merit(self, x: Array) -> Merit:
         """The iterates always keep the bounds."""
         value = inner(self.l1, np.abs(x))
+        if self.owners is not None:
+            squares = np.bincount(self.owners + 1, x * x, len(self.weights) + 1)[1:]
+            value += inner(self.weights, np.sqrt(squares))
         return Merit(value, value)
 
     def claims(self) -> Claims:

@@ -1,0 +1,174 @@
+"""A penalty of l1 weights, bounds and disjoint groups, as Newton's subproblem sees it.
+
+A variable is *pinned* at a bound or a kink, and else *free*. The points with the same pinned
+variables and signs form a *face*, on which the penalty is smooth.
+"""
+
+import math
+
+from ..algebra.vectors import clip, copy, square
+from ..compiler.jit import helper, kernel
+from ..compiler.records import Matrix, Record, Vector
+from ..prox.groups import Groups, members_of, secular_root
+
+
+class Penalty(Record):
+    """Σ_j l1_j |y_j| + Σ_g weight_g ‖(unit·y)_g‖ over [lower, upper]. Groups have no bounds."""
+
+    l1: Vector
+    lower: Vector
+    upper: Vector
+    unit: Vector
+    groups: Groups
+    scratch: Matrix
+    """Two rows, as long as the largest group."""
+
+
+@helper
+def group_length(p: Penalty, g: int, y: Vector) -> float:
+    squares = 0.0
+    for j in members_of(p.groups, g):
+        squares += square(p.unit[j] * y[j])
+    return math.sqrt(squares)
+
+
+@helper
+def shrunk(p: Penalty, j: int, point: float, metric: float) -> float:
+    """One variable's prox, without its group."""
+    reach = p.l1[j] / metric
+    return clip(point - clip(point, -reach, reach), p.lower[j], p.upper[j])
+
+
+@helper
+def shrink_group(p: Penalty, g: int, metric: Vector, y: Vector) -> None:
+    """Completes the prox of variables that are `shrunk`. The root is the group's new length."""
+    members = members_of(p.groups, g)
+    numerators = p.scratch[0, : members.size]
+    offsets = p.scratch[1, : members.size]
+    for k, j in enumerate(members):
+        numerators[k] = p.unit[j] * y[j]
+        offsets[k] = p.groups.weights[g] * square(p.unit[j]) / metric[j]
+    root = secular_root(numerators, offsets, 1.0)
+    for k, j in enumerate(members):
+        y[j] = y[j] * root / (root + offsets[k]) if root else 0.0
+
+
+@kernel
+def prox(p: Penalty, metric: Vector, y: Vector) -> None:
+    """Replace y by the minimum of ½ Σ_j metric_j (z_j − y_j)² plus the penalty at z."""
+    for j in range(y.size):
+        y[j] = shrunk(p, j, y[j], metric[j])
+    for g in range(p.groups.weights.size):
+        shrink_group(p, g, metric, y)
+
+
+@helper
+def rise_of(p: Penalty, y: Vector, new: Vector) -> float:
+    """The penalty at `new` less that at y, without the cancellation of the two values."""
+    rise = 0.0
+    for j in range(y.size):
+        rise += p.l1[j] * (abs(new[j]) - abs(y[j]))
+    for g in range(p.groups.weights.size):
+        difference = 0.0
+        for j in members_of(p.groups, g):
+            difference += square(p.unit[j]) * (new[j] - y[j]) * (new[j] + y[j])
+        if difference:
+            both = group_length(p, g, y) + group_length(p, g, new)
+            rise += p.groups.weights[g] * difference / both
+    return rise
+
+
+@helper
+def residual_into(p: Penalty, y: Vector, slope: Vector, out: Vector) -> None:
+    """The slope plus the subgradient that cancels most of it. It is 0 only at the minimum."""
+    copy(out, slope)
+    for g in range(p.groups.weights.size):
+        length = group_length(p, g, y)
+        if length:
+            for j in members_of(p.groups, g):
+                out[j] += p.groups.weights[g] * square(p.unit[j]) * y[j] / length
+    for j in range(y.size):
+        rightwards = out[j] + (p.l1[j] if y[j] >= 0 else -p.l1[j])
+        leftwards = out[j] + (p.l1[j] if y[j] > 0 else -p.l1[j])
+        up = min(rightwards, 0.0) if y[j] < p.upper[j] else 0.0
+        down = max(leftwards, 0.0) if y[j] > p.lower[j] else 0.0
+        out[j] = up + down
+    for g in range(p.groups.weights.size):
+        if group_length(p, g, y) == 0:
+            squares = 0.0
+            for j in members_of(p.groups, g):
+                squares += square(out[j] / p.unit[j])
+            left = max(1 - p.groups.weights[g] / math.sqrt(squares), 0.0)
+            for j in members_of(p.groups, g):
+                out[j] *= left
+
+
+@helper
+def freedom_into(p: Penalty, y: Vector, out: Vector) -> None:
+    """1 for each free variable, and else 0."""
+    for j in range(y.size):
+        out[j] = (p.lower[j] < y[j] < p.upper[j]) & ((y[j] != 0) | (p.l1[j] == 0))
+    for g in range(p.groups.weights.size):
+        if group_length(p, g, y) == 0:
+            for j in members_of(p.groups, g):
+                out[j] = 0.0
+
+
+@helper
+def stop_at_edges(p: Penalty, y: Vector, new: Vector) -> bool:
+    """Pin what has left y's face: signs and groups that turned round. Returns whether any had."""
+    has_left = False
+    for j in range(y.size):
+        has_turned = (new[j] * y[j] < 0) & (p.l1[j] > 0)
+        kept = clip(0.0 if has_turned else new[j], p.lower[j], p.upper[j])
+        has_left |= kept != new[j]
+        new[j] = kept
+    for g in range(p.groups.weights.size):
+        along = 0.0
+        for j in members_of(p.groups, g):
+            along += square(p.unit[j]) * y[j] * new[j]
+        if along < 0:
+            has_left = True
+            for j in members_of(p.groups, g):
+                new[j] = 0.0
+    return has_left
+
+
+@kernel
+def rise(p: Penalty, y: Vector, new: Vector) -> float:
+    return rise_of(p, y, new)
+
+
+@kernel
+def find_residual(p: Penalty, y: Vector, slope: Vector, out: Vector) -> None:
+    residual_into(p, y, slope, out)
+
+
+@kernel
+def find_freedom(p: Penalty, y: Vector, out: Vector) -> None:
+    freedom_into(p, y, out)
+
+
+@kernel
+def keep_to_face(p: Penalty, y: Vector, new: Vector) -> bool:
+    return stop_at_edges(p, y, new)
+
+
+@kernel
+def add_curvature(p: Penalty, y: Vector, v: Vector, image: Vector, diagonal: Vector) -> None:
+    """Add the groups' Hessian on y's face, times v, to `image`, and its diagonal to `diagonal`.
+
+    In x = unit·y, a group's is (weight/‖x‖)(I − xxᵀ/‖x‖²).
+    """
+    for g in range(p.groups.weights.size):
+        length = group_length(p, g, y)
+        if length == 0:
+            continue
+        stiffness = p.groups.weights[g] / length
+        along = 0.0
+        for j in members_of(p.groups, g):
+            along += square(p.unit[j] / length) * y[j] * v[j]
+        for j in members_of(p.groups, g):
+            own = stiffness * square(p.unit[j])
+            image[j] += own * (v[j] - along * y[j])
+            diagonal[j] += own * max(1 - square(p.unit[j] * y[j] / length), 0.0)
