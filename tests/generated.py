@@ -128,14 +128,16 @@ def penalty_of(kind, n, seed, weight):
     return make_penalties(n, seed, weight / (n if "oscar" in kind else 1), only=kind)[kind]
 
 
-def generate(seed):
-    """Consecutive seeds run through all pairs of a loss and a penalty."""
+def generate(seed, shared_kinds=None):
+    """Consecutive seeds run through all pairs of a loss and a penalty, or of these shared ones."""
     rng = np.random.default_rng(seed)
     loss = LOSSES[seed % len(LOSSES)]
     kinds = [KINDS[seed // len(LOSSES) % len(KINDS)]]
     n_agents = int(rng.integers(1, 7))
     holding = rng.choice(["shared", "own weights", "own kinds", "sum"], p=[0.4, 0.2, 0.25, 0.15])
     kinds += list(rng.choice(KINDS, {"own kinds": n_agents - 1, "sum": 1}.get(holding, 0)))
+    if shared_kinds:
+        holding, kinds = "shared", [shared_kinds[seed // len(LOSSES) % len(shared_kinds)]]
     n_classes = int(rng.integers(3, 5)) if loss == "multinomial" else 1
     n = int(rng.integers(6, 45))
     if rng.random() < 0.15:
@@ -372,9 +374,9 @@ def has_no_optimum(case):
     return problem.solve(cp.SCIPY) > 0.5
 
 
-def judge(seed, method="auto", patience=30, **options):
+def judge(seed, method="auto", patience=30, shared_kinds=None, **options):
     """The verdict, which is "right" if all is well; a line about it; and three times in seconds."""
-    case = generate(seed)
+    case = generate(seed, shared_kinds)
     network = dg.Network.ring(len(case.shards))
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         began = time.perf_counter()

@@ -4,6 +4,7 @@ threads.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
@@ -52,6 +53,13 @@ def _added(parts: passes.Parts, pulls: Array, shape: tuple[int, int]) -> Array:
     return out
 
 
+class _HessianPlan(NamedTuple):
+    key: tuple[bytes, int]
+    places: Array
+    op: Hessian
+    task: Task
+
+
 class Passes:
     def __init__(self, rows: Rows, n: int, n_threads: int) -> None:
         self.rows, self.n, self._n_threads, plans = rows, n, n_threads, rows.plans
@@ -65,9 +73,12 @@ class Passes:
         self._costs, self._widest = (costs / n_parts)[agent] + 2 * widths + 20, int(widths.max())
         out_at = np.concatenate(([0], widths.cumsum()))
         self.parts = passes.Parts(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
-        self._task = Task(self._costs, passes.scratch_size(self._widest), n_threads)
-        self._hessian: tuple[Array, Array, Hessian, Task] | None = None
+        self._hessian: _HessianPlan | None = None
         self.n_rows, self.cost = LANES * len(rows.slot_start), float(self._costs.sum())
+
+    @functools.cached_property
+    def _task(self) -> Task:
+        return Task(self._costs, passes.scratch_size(self._widest), self._n_threads)
 
     def new_pulls(self) -> Array:
         """Room for each part's sum in each column that its shard uses."""
@@ -80,27 +91,37 @@ class Passes:
         """Holds on to the columns' numbers, and not to the rows."""
         rows = self.rows.with_fields(dense=NONE, values=NONE, indices=self.rows.indices[:0].copy())
         return functools.partial(
-            _added, self.parts.with_fields(rows=rows), pulls.copy(), (len(rows.plans), self.n)
+            _added, self.parts.with_fields(rows=rows), pulls, (len(rows.plans), self.n)
         )
+
+    def gradients_by_agent(self, pulls: Array) -> Callable[[], Array]:
+        """From a copy of a sweep's `pulls`."""
+        return self.by_agent(pulls)
 
     def new_sweep(
         self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
+    ) -> passes.Sweep:
+        pulls = np.zeros(self.parts.out_at[-1])
+        return self._new_sweep(function, data, weight, keeps_curvature, pulls)
+
+    def _new_sweep(
+        self, function: kernel, data: Record, weight: Array, keeps_curvature: bool, pulls: Array
     ) -> passes.Sweep:
         curvature, held = np.zeros((2, self.n_rows if keeps_curvature else 0))
         return passes.Sweep(
             parts=self.parts,
             expansion=Expansion.bind(function, data),
-            x=np.zeros(self.n),
+            x=np.zeros(self.n + 1),
             weight=weight,
             curvature=curvature,
             held=held,
-            pulls=self.new_pulls(),
+            pulls=pulls,
             facts=np.zeros((len(self._costs), passes.N_FACTS)),
         )
 
     def sweep(self, op: passes.Sweep, x: Array) -> tuple[Array, Array]:
         """The gradient, and the facts that `kernels/smooth/passes.py` names."""
-        op.x[:] = x
+        op.x[:-1] = x
         self._task.run(passes.sweep_step, op)
         return self.total(op.pulls), op.facts.sum(axis=0)
 
@@ -119,12 +140,16 @@ class Passes:
         scratch_size = class_passes.scratch_size(n_classes, self._widest)
         return Task(n_classes * self._costs, scratch_size, self._n_threads)
 
-    def moments(self, weight: Array) -> tuple[Array, Array]:
-        """Each column's weighted sum, and weighted sum of squares."""
+    def moments_by_part(self, weight: Array) -> passes.Moments:
         op = passes.Moments(
             parts=self.parts, weight=weight, firsts=self.new_pulls(), seconds=self.new_pulls()
         )
-        self._task.run(passes.moments_step, op)
+        self._task.run_once(passes.moments_step, op)
+        return op
+
+    def moments(self, weight: Array) -> tuple[Array, Array]:
+        """Each column's weighted sum, and weighted sum of squares."""
+        op = self.moments_by_part(weight)
         return self.total(op.firsts), self.total(op.seconds)
 
     def margins(self, x: Array, transform: np.ufunc | None = None) -> Array:
@@ -146,7 +171,7 @@ class Passes:
         counts[1::2] = plans["n_columns"][parts.agent] - counts[::2]
         return self.total(panels.repeat(counts)) >= self.n_rows / (4 * LANES)
 
-    def _plan_hessian(self, columns: Array) -> tuple[Array, Array, Hessian, Task]:
+    def _plan_hessian(self, columns: Array, n_known: int) -> _HessianPlan:
         is_heavy = self._is_heavy[columns]
         n_heavy = int(np.count_nonzero(is_heavy))
         width = padded(n_heavy)
@@ -160,7 +185,9 @@ class Passes:
             (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES,
         )
         heights = LANES * (self.parts.bottom - self.parts.top)
-        costs = self._costs * (1 + 3 * len(columns) / self.n) + heights * (width * width / 40)
+        known = int(np.count_nonzero(is_heavy[:n_known])) // LANES * LANES
+        costs = self._costs * (1 + 3 * len(columns) / self.n)
+        costs += heights * ((width**2 - known**2) / 40)
         # Each sum must be cleared and added to the others, which has to stay a small share of the
         # work.
         cost = float(costs.sum())
@@ -174,24 +201,27 @@ class Passes:
             curvature=NONE,
             place=place,
             n_heavy=width,
+            n_known=known,
             order=order,
             first=first,
             sums=sums,
         )
         scratch_size = hessian.scratch_size(self._widest, width, order)
-        return (
-            columns,
+        return _HessianPlan(
+            (columns.tobytes(), n_known),
             places,
             op,
             Task(np.add.reduceat(costs, first[:-1]), scratch_size, self._n_threads),
         )
 
-    def hessian(self, curvature: Array, columns: Array) -> Array:
-        """Aᵀ diag(curvature) A on these columns."""
-        if self._hessian is None or self._hessian[0].tobytes() != columns.tobytes():
-            self._hessian = self._plan_hessian(columns)
+    def hessian(self, curvature: Array, columns: Array, n_known: int = 0) -> Array:
+        """Aᵀ diag(curvature) A on these columns, with 0 among the first `n_known` of them."""
+        if self._hessian is None or self._hessian.key != (columns.tobytes(), n_known):
+            self._hessian = self._plan_hessian(columns, n_known)
         _, places, op, task = self._hessian
-        op.curvature, out = curvature, np.empty((len(columns), len(columns)))
+        op.curvature = curvature
+        out = np.empty((len(columns), len(columns)))
+        out[:n_known, :n_known] = 0
         task.run(hessian.hessian_step, op)
-        hessian.join_hessian(op, places, out)
+        hessian.join_hessian(op, places, n_known, out)
         return out

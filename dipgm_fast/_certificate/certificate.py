@@ -54,7 +54,7 @@ class Certificate:
     def __init__(self, problem: BoundProblem, survey: Survey, communicator: Communicator) -> None:
         self._survey = survey
         self._communicator = communicator
-        sums = survey.sums.fresh()
+        sums = survey.spare_sums
         ridge = communicator.graph.n_agents * problem.smooth.ridge[: problem.smooth.n]
         self._conditions = Conditions(problem, survey, sums, communicator)
         self._estimate = ErrorEstimate(sums, ridge, communicator)

@@ -271,8 +271,10 @@ class Communicator:
             return self.supports.vector_numbers
         if isinstance(part, Symmetric):
             if self.supports is None or part.columns is None:
-                return n_links * len(part.matrix) * (len(part.matrix) + 1) // 2
-            return self.supports.triangle_numbers(part.columns)
+                order, n_known = len(part.matrix), part.n_known
+                return n_links * (order * (order + 1) - n_known * (n_known + 1)) // 2
+            known = self.supports.triangle_numbers(part.columns[: part.n_known])
+            return self.supports.triangle_numbers(part.columns) - known
         return n_links * (part.size if isinstance(part, np.ndarray) else 1)
 
     def _tell(self, codes: list[int], requests: Any) -> None:

@@ -33,6 +33,8 @@ class Symmetric(NamedTuple):
 
     matrix: Array
     columns: Array | None = None
+    n_known: int = 0
+    """The entries among so many first columns are not carried."""
 
 
 def request_size(request: tuple[Any, ...]) -> int:
@@ -98,7 +100,8 @@ def _carried(part: Any, is_used: Array | None) -> tuple[Array, Any]:
         if is_used is not None and part.columns is not None:
             kept = kept[is_used[part.columns]]
         rows, columns = np.tril_indices(len(kept))
-        return part.matrix, (kept[rows], kept[columns])
+        is_new = kept[rows] >= part.n_known
+        return part.matrix, (kept[rows[is_new]], kept[columns[is_new]])
     return np.asarray(part.value if isinstance(part, Largest) else part), ...
 
 

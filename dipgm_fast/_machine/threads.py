@@ -167,3 +167,8 @@ class Task:
             self._phases[function, op] = new_phase([machine.Step.bind(function, op)], self._chunks)
         with self._crew.working(parallel=True):
             self._crew.run(self._phases[function, op])
+
+    def run_once(self, function: kernel, op: Record) -> None:
+        """The same, without keeping the record for another time."""
+        self.run(function, op)
+        self._phases.pop((function, op), None)

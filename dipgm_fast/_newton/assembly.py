@@ -10,6 +10,7 @@ from .._communication.supports import Supports
 from .._engine.setting import Setting
 from .._scaling.coordinates import Coordinates
 from .._scaling.survey import Survey
+from .._scaling.vectors import length
 from .costs import Costs
 from .curvature import Curvature
 from .iteration import Parts
@@ -22,6 +23,8 @@ from .subproblems.private import Restrict
 from .subproblems.separable import SeparableSolver
 from .working_set import Everything, GroupSet, GrowingSet, SeparableSet, WorkingSet
 
+# A start within this share of the last point that a path evaluated is replaced by that point.
+_SAME_START = 1e-4
 _MULTIPLIERS = ("row_multipliers", "block_multipliers")
 
 
@@ -32,6 +35,7 @@ class Warm(NamedTuple):
     supports: Supports | None
     curvature: Curvature | None
     """At the root."""
+    loss: SummedLoss
 
 
 def survey_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Survey:
@@ -87,7 +91,7 @@ def _start_warm(solver: Solver, setting: Setting, shape: Shape) -> None:
 
 
 def starting_points(
-    setting: Setting, shape: Shape, coordinates: Coordinates
+    setting: Setting, shape: Shape, coordinates: Coordinates, earlier: Warm | None
 ) -> tuple[Array, Array]:
     """The working point that is the start by default, and the one that was asked for."""
     given = setting.start.x
@@ -95,6 +99,11 @@ def starting_points(
         given = setting.communicator.sum(given.sum(axis=0)) / setting.network.n_agents
     origin = np.zeros(setting.smooth.n)
     start = origin if given is None or not given.any() else coordinates.working(given)
+    if earlier is not None and earlier.loss.last is not None and not shape.constrains:
+        evaluated = earlier.loss.last[0].x
+        scale = earlier.survey.columns.scale
+        if length(scale * (evaluated - start)) <= _SAME_START * length(scale * start):
+            start = evaluated
     if shape.is_shared and shape.constrains:
         features = slice(setting.smooth.n_features)
         for point in (origin, start):
@@ -116,5 +125,6 @@ def parts_for(
         costs = Costs(columns, smooth.loss.is_quadratic)
     elif shape.has_working_set and isinstance(solver, MultiplierSolver):
         chosen = GrowingSet(solver, columns)
-    curvature = Curvature(loss, columns, ridge, costs, is_diagonal=shape.kind is Kind.INTERIOR)
+    is_diagonal = shape.kind is Kind.INTERIOR
+    curvature = Curvature(loss, columns, ridge, costs, is_diagonal, smooth.loss.is_quadratic)
     return Parts(smooth.loss, columns, ridge, chosen, curvature, solver)

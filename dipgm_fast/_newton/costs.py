@@ -12,7 +12,7 @@ from .._scaling.vectors import inner
 from .subproblems.base import MOST_VARIABLES
 
 # A pass over the rows: for each dense entry, sparse entry, row, and column of a shard.
-_DENSE_ENTRY, _SPARSE_ENTRY, _ROW, _SHARD_COLUMN = 0.2, 0.7, 2.0, 3.0
+_DENSE_ENTRY, _SPARSE_ENTRY, _ROW, _SHARD_COLUMN = 0.5, 2.0, 4.0, 1.0
 # A Gram matrix: for each pair of a row's dense entries, and each pair with a sparse one.
 _DENSE_PAIR, _SPARSE_PAIR = 0.025, 0.4
 # The root's work: for each entry of a vector or a matrix, and for a few factorisations of order w,

@@ -22,24 +22,30 @@ class Curvature:
         ridge: Array,
         costs: Costs | None,
         is_diagonal: bool,
+        is_constant: bool,
     ) -> None:
-        """`costs` is None if the solver needs a matrix."""
+        """`costs` is None if the solver needs a matrix. A constant Hessian is only extended."""
         self._loss = loss
         self._columns = columns
         self._costs = costs
         self._is_diagonal = is_diagonal
+        self._is_constant = is_constant
         self.ridge = ridge
         self.effort = Effort()
         self.variables = np.zeros(0, np.intp)
         self.origin: Query | None = None
         """Where the Hessian was summed."""
         self.model: Model | None = None
+        self.stages: list[Array] = []
+        """The variables of the last whole sum, and after each extension of it."""
 
     def _prefers_dense(self, variables: Array) -> bool:
         return self._costs is None or self._costs.prefers_dense(variables, self.effort)
 
     def take(self, query: Query, there: Evaluation, variables: Array) -> None:
         """Make the model at the point that the agents evaluated last."""
+        known = self.model if self._is_constant and isinstance(self.model, DenseModel) else None
+        stages, self.stages = self.stages, [variables]
         self.origin = query
         self.variables = variables
         columns = self._columns.on(variables)
@@ -48,6 +54,10 @@ class Curvature:
             self.model = DiagonalModel(columns, self._loss.moments().seconds, *rest)
         elif there.hessian is not None:
             self.model = DenseModel(columns, there.hessian.matrix, *rest)
+        elif known is not None and self._prefers_dense(variables):
+            hessian = self._loss.extended_hessian(variables, stages[-1], known.hessian)
+            self.model = DenseModel(columns, hessian, *rest)
+            self.stages = [*stages, variables]
         elif self._prefers_dense(variables):
             self.model = DenseModel(columns, self._loss.hessian(variables), *rest)
         else:
@@ -75,6 +85,7 @@ class Curvature:
             return
         self.origin = earlier.origin
         self.variables = earlier.variables
+        self.stages = [earlier.variables]
         self.model = model
         ridge = self.ridge[self.variables]
         if not np.array_equal(ridge, earlier.ridge[self.variables]):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.solvers.measures import copy_block
 
 from .._base.checks import Array
 from .._binding.sums.base import LossSums, Moments, Totals
@@ -29,6 +30,8 @@ class Hessian(NamedTuple):
     """Sum the Hessian on these variables, at the point of the last query."""
 
     variables: Array
+    n_known: int
+    """The root already has the entries among so many first variables."""
 
 
 class Diagonal(NamedTuple):
@@ -42,25 +45,48 @@ class Product(NamedTuple):
 class SummedLoss:
     """Every process evaluates its own part. The other methods are for the root, within `lead`."""
 
-    def __init__(self, sums: LossSums, communicator: Communicator) -> None:
+    def __init__(self, sums: LossSums, communicator: Communicator, has_flats: bool) -> None:
         self.sums = sums
         self.n_passes = 0
         """How many gradients and Hessian-vector products the agents have each worked out."""
+        self.last: tuple[Query, Array, Totals] | None = None
+        """The last query, with this process's gradient and totals there."""
+        self._has_flats = has_flats
         self._ask = communicator.ask
         communicator.serve(Query, self.own_part)
         communicator.serve(Hessian, self._own_hessian)
-        communicator.serve(Diagonal, lambda request: list(map(ByColumn, sums.moments())))
+        communicator.serve(Diagonal, self._own_moments)
         communicator.serve(Product, self._own_product)
 
+    def _was_last(self, query: Query) -> bool:
+        if self.last is None:
+            return False
+        last = self.last[0]
+        is_damped_alike = last.damping == query.damping or not self._has_flats
+        return is_damped_alike and last.cap_level == query.cap_level and last.x is query.x
+
     def own_part(self, query: Query, with_hessian: bool = False) -> Evaluation:
-        self.n_passes += 1
-        gradient, totals = self.sums.expand(*query)
-        hessian = self._own_hessian(Hessian(np.arange(len(gradient)))) if with_hessian else None
+        """Along a path, a solve starts where the one before ended, and so needs no pass."""
+        if self.last is None or self.n_passes or not self._was_last(query):
+            self.n_passes += 1
+            self.last = query, *self.sums.expand(*query)
+        _, gradient, totals = self.last
+        hessian = self._own_hessian(Hessian(np.arange(len(gradient)), 0)) if with_hessian else None
         return Evaluation(ByColumn(gradient), totals, hessian)
 
+    def _forget_drift(self) -> None:
+        assert self.last is not None
+        query, gradient, totals = self.last
+        self.last = query, gradient, totals._replace(n_drifted=0)
+
     def _own_hessian(self, request: Hessian) -> Symmetric:
+        self._forget_drift()
         variables = request.variables.astype(np.intp)
-        return Symmetric(self.sums.hessian(variables), variables)
+        return Symmetric(self.sums.hessian(variables, request.n_known), variables, request.n_known)
+
+    def _own_moments(self, request: Diagonal) -> list[ByColumn]:
+        self._forget_drift()
+        return list(map(ByColumn, self.sums.moments()))
 
     def _own_product(self, request: Product) -> ByColumn:
         self.n_passes += 1
@@ -70,7 +96,18 @@ class SummedLoss:
         return self._ask(query)
 
     def hessian(self, variables: Array) -> Array:
-        return self._ask(Hessian(variables)).matrix
+        return self._ask(Hessian(variables, 0)).matrix
+
+    def extended_hessian(self, variables: Array, known: Array, hessian: Array) -> Array:
+        """Given that on some known variables, the agents sum only the other rows and columns."""
+        is_known = np.isin(variables, known)
+        order = np.argsort(~is_known, kind="stable")
+        n_known = int(is_known.sum())
+        matrix = self._ask(Hessian(variables[order], n_known)).matrix
+        copy_block(hessian, known.searchsorted(variables[is_known]), matrix)
+        out = np.empty_like(matrix)
+        copy_block(matrix, np.argsort(order), out)
+        return out
 
     def moments(self) -> Moments:
         return Moments(*(part.values for part in self._ask(Diagonal())))

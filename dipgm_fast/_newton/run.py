@@ -69,9 +69,10 @@ class NewtonRun(Run):
         warm = setting.start.warm
         earlier = None if warm is None else warm.get("newton")
         self.survey: Survey = assembly.survey_for(setting, shape, earlier)
-        self._loss = SummedLoss(self.survey.sums, communicator)
+        self._loss = SummedLoss(self.survey.sums, communicator, setting.smooth.loss.has_flats)
+        self._loss.last = None if earlier is None else earlier.loss.last
         self._solver = assembly.solver_for(setting, shape)
-        origin, start = assembly.starting_points(setting, shape, self.survey.coordinates)
+        origin, start = assembly.starting_points(setting, shape, self.survey.coordinates, earlier)
         self._accepted = start
         self._sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
         first = regularization.first(setting.smooth.loss)
@@ -84,7 +85,9 @@ class NewtonRun(Run):
             self._iteration = Iteration(self._parts, self._verdict.trial, origin)
         if warm is not None:
             curvature = None if self._parts is None else self._parts.curvature
-            warm["newton"] = assembly.Warm(self.survey, communicator.supports, curvature)
+            warm["newton"] = assembly.Warm(
+                self.survey, communicator.supports, curvature, self._loss
+            )
 
     # A round
 
@@ -216,7 +219,7 @@ class NewtonRun(Run):
             parts |= {"counts": iteration.counts, "effort": curvature.effort}
             if curvature.origin is not None:
                 parts["hessian"] = curvature.origin
-            arrays["variables"] = curvature.variables
+            arrays |= {f"variables/{k}": stage for k, stage in enumerate(curvature.stages)}
             arrays["least_objective"] = np.array([iteration.least_objective])
         own_arrays, records = flattened(parts)
         arrays |= {f"solver/{name}": array for name, array in self._solver.state().items()}
@@ -243,7 +246,9 @@ class NewtonRun(Run):
             if "hessian" in saved.records:
                 origin = Query(**fields("hessian"))
                 there = self._loss.evaluate(origin)
-                self._parts.curvature.take(origin, there, saved.arrays["variables"])
+                stages = arrays_under("variables", saved.arrays)
+                for k in range(len(stages)):
+                    self._parts.curvature.take(origin, there, stages[str(k)])
             iteration.here = self._loss.evaluate(iteration.accepted)
             return Done()
 

@@ -1,14 +1,15 @@
 """Finds the columns' means and spreads over all agents, and shifts those far off centre."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
+from .._binding.merged import passes_over
 from .._binding.multinomial import MultinomialTerms
-from .._binding.passes import Passes
 from .._binding.smooth import SmoothTerms
 from .._binding.sums.base import LossSums, Workload
 from .._binding.sums.classes import ClassSums
@@ -73,10 +74,15 @@ class Survey:
         if not communicator.lead(lambda: self._find_columns(moments), Surveyed).is_finite:
             raise ValueError("the data are too large to square; rescale them")
 
+    @functools.cached_property
+    def spare_sums(self) -> LossSums:
+        """The same sums for the certificate, which share no state with a solver's."""
+        return self.sums.fresh()
+
     def _sums_of(self, smooth: SmoothTerms) -> LossSums:
         if not smooth.loss.has_rows:
             return QuadraticSums(smooth)
-        passes = Passes(smooth.rows, smooth.n // smooth.n_classes, self._n_threads)
+        passes = passes_over(smooth.rows, smooth.n // smooth.n_classes, self._n_threads)
         if isinstance(smooth, MultinomialTerms):
             return ClassSums(smooth, passes)
         return RowSums(smooth, passes)

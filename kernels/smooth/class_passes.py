@@ -1,22 +1,28 @@
 """The multinomial loss's gradient and Hessian-vector product, at one point for all agents.
 
 A tile of rows is multiplied by each class's coefficients while it is in the cache. In the scratch,
-class k's margins start at k·TILE_ROWS.
+class k's margins start at k·TILE_ROWS. A column's coefficients, and its sums, have the classes
+side by side, one to a SIMD lane.
 """
 
 import math
+from typing import Any
+
+import numba
 
 from ..algebra.exponential import exp
 from ..algebra.vectors import fill, square
 from ..compiler.jit import helper, kernel, reduction, view
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.shuffles import total
-from ..compiler.simd import LANES, load
+from ..compiler.shuffles import transposed
+from ..compiler.simd import LANES, add_to, at, fma, load, put, splat, store
 from ..runtime.machine import Workspace
+from .layout import Rows, slot_value
 from .passes import CURVATURE, DRIFTED, MAGNITUDE, MARGINS, MOST_DRIFT, SLOPES, VALUE, Parts
-from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
+from .tiles import TILE_ROWS
 
-# Besides the classes' margins, a tile needs so many numbers for each row.
+# Besides the classes' margins, a tile needs so many numbers for each row. They are also room for
+# the lanes past the last class.
 _N_SPARE = 3
 
 
@@ -36,7 +42,8 @@ class ClassSweep(Record):
 
 
 def scratch_size(n_classes: int, n_columns: int) -> int:
-    return (n_classes + _N_SPARE) * TILE_ROWS + n_classes * (LANES + 1) * (n_columns + 1)
+    per_column = 2 * (n_classes + LANES)
+    return (n_classes + _N_SPARE) * TILE_ROWS + per_column * (n_columns + 1)
 
 
 @view
@@ -128,37 +135,105 @@ def _apply_curvature(op: ClassSweep, z: Vector, first: int, height: int) -> None
             margins[r] = weight[r] * chances[r] * (margins[r] - mean[r])
 
 
+@helper
+def _entry(rows: Rows, plan: Any, slot: int) -> Any:
+    return splat(slot_value(rows, plan, slot))
+
+
+@helper
+def _slots(rows: Rows, plan: Any, panel: int) -> tuple[int, int]:
+    start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
+    return start, start + LANES * numba.int64(at(rows.slot_count, plan.panel_at + panel))
+
+
+@helper
+def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector) -> None:
+    """For the four rows of a panel and four classes at a time."""
+    indices, dense = rows.indices[plan.index_at :], rows.dense
+    width = x.size // (plan.n_columns + 1)
+    for r in range(0, height, LANES):
+        start, stop = _slots(rows, plan, top + r // LANES)
+        for k in range(0, width, LANES):
+            a = b = c = d = splat(0.0)
+            p = plan.dense_at + LANES * top * plan.n_dense + r
+            for column in range(plan.n_dense):
+                own = load(x, width * column + k)
+                a = fma(splat(at(dense, p)), own, a)
+                b = fma(splat(at(dense, p + 1)), own, b)
+                c = fma(splat(at(dense, p + 2)), own, c)
+                d = fma(splat(at(dense, p + 3)), own, d)
+                p += height
+            for p in range(start, stop, LANES):
+                a = fma(_entry(rows, plan, p), load(x, width * at(indices, p) + k), a)
+                b = fma(_entry(rows, plan, p + 1), load(x, width * at(indices, p + 1) + k), b)
+                c = fma(_entry(rows, plan, p + 2), load(x, width * at(indices, p + 2) + k), c)
+                d = fma(_entry(rows, plan, p + 3), load(x, width * at(indices, p + 3) + k), d)
+            a, b, c, d = transposed(a, b, c, d)
+            store(z, k * TILE_ROWS + r, a)
+            store(z, (k + 1) * TILE_ROWS + r, b)
+            store(z, (k + 2) * TILE_ROWS + r, c)
+            store(z, (k + 3) * TILE_ROWS + r, d)
+
+
+@helper
+def _add_transpose(rows: Rows, plan: Any, top: int, height: int, z: Vector, out: Vector) -> None:
+    """The lanes past the last class get sums that mean nothing."""
+    indices, dense = rows.indices[plan.index_at :], rows.dense
+    width = out.size // (plan.n_columns + 1)
+    for r in range(0, height, LANES):
+        start, stop = _slots(rows, plan, top + r // LANES)
+        for k in range(0, width, LANES):
+            a, b, c, d = transposed(
+                load(z, k * TILE_ROWS + r),
+                load(z, (k + 1) * TILE_ROWS + r),
+                load(z, (k + 2) * TILE_ROWS + r),
+                load(z, (k + 3) * TILE_ROWS + r),
+            )
+            p = plan.dense_at + LANES * top * plan.n_dense + r
+            for column in range(plan.n_dense):
+                own = fma(splat(at(dense, p)), a, load(out, width * column + k))
+                own = fma(splat(at(dense, p + 1)), b, own)
+                own = fma(splat(at(dense, p + 2)), c, own)
+                store(out, width * column + k, fma(splat(at(dense, p + 3)), d, own))
+                p += height
+            for p in range(start, stop, LANES):
+                add_to(out, width * at(indices, p) + k, _entry(rows, plan, p) * a)
+                add_to(out, width * at(indices, p + 1) + k, _entry(rows, plan, p + 1) * b)
+                add_to(out, width * at(indices, p + 2) + k, _entry(rows, plan, p + 2) * c)
+                add_to(out, width * at(indices, p + 3) + k, _entry(rows, plan, p + 3) * d)
+
+
 @kernel
 def class_sweep_step(op: ClassSweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts = op.parts
     rows = parts.rows
     n_classes = op.x.shape[0]
+    width = (n_classes + LANES - 1) // LANES * LANES
     z = work.scratch
-    lanes = z[(n_classes + _N_SPARE) * TILE_ROWS :]
+    spare = z[(n_classes + _N_SPARE) * TILE_ROWS :]
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         facts = op.facts[part]
-        room = plan.n_columns + 1
-        points = lanes[n_classes * LANES * room :]
-        fill(lanes[: n_classes * LANES * room], 0.0)
+        size = width * (plan.n_columns + 1)
+        x, pulls = spare[:size], spare[size : 2 * size]
+        fill(spare[: 2 * size], 0.0)
         fill(facts, 0.0)
         for k in range(n_classes):
-            gather_point(rows, plan, op.x[k], points[k * room :])
+            for column in range(plan.n_columns):
+                put(x, width * column + k, op.x[k, at(rows.columns, plan.column_at + column)])
         for top in range(parts.top[part], parts.bottom[part], plan.tile):
             height = LANES * min(plan.tile, parts.bottom[part] - top)
             row = LANES * (plan.panel_at + top)
-            for k in range(n_classes):
-                tile_margins(rows, plan, top, points[k * room :], _line(z, k, height))
+            _margins(rows, plan, top, height, x, z)
             if op.is_product:
                 _apply_curvature(op, z, row, height)
             else:
                 _find_chances(op, z, row, height, facts)
                 for k in range(n_classes):
                     _to_slopes(op, k, _line(z, k, height), _line(z, n_classes, height), row, facts)
-            for k in range(n_classes):
-                tile_transpose(rows, plan, top, _line(z, k, height), lanes[k * LANES * room :])
+            _add_transpose(rows, plan, top, height, z, pulls)
         facts[MAGNITUDE] = facts[VALUE]
         for k in range(n_classes):
-            pulls = op.pulls[k, parts.out_at[part] :]
+            out = op.pulls[k, parts.out_at[part] :]
             for column in range(plan.n_columns):
-                pulls[column] = total(load(lanes, LANES * (k * room + column)))
+                out[column] = at(pulls, width * column + k)

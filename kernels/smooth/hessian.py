@@ -24,6 +24,7 @@ from .tiles import TILE_ROWS
 _RUN_ROWS, _BATCH_ROWS = 64, 48
 # So few entries in a row are not worth sifting.
 _FEW_SLOTS = 2
+_SQUARE = 32
 
 
 class Hessian(Record):
@@ -34,6 +35,8 @@ class Hessian(Record):
     place: Integers
     n_heavy: int
     """A multiple of LANES."""
+    n_known: int
+    """The products among so many heavy places are not wanted. A multiple of LANES."""
     order: int
     """Includes LANES spare places at the end, for padding."""
     first: Integers
@@ -51,9 +54,10 @@ def scratch_size(n_columns: int, n_heavy: int, order: int) -> int:
 
 
 @helper
-def _add_packed(packed: Vector, n_rows: int, width: int, out: Vector, order: int) -> None:
+def _add_packed(op: Hessian, packed: Vector, n_rows: int, out: Vector) -> None:
     """The lower triangle of PᵀP."""
-    for i in range(0, width, LANES):
+    width, order = op.n_heavy, op.order
+    for i in range(op.n_known, width, LANES):
         for j in range(0, i, BLOCK):
             add_block(packed, 0, n_rows, width, i, j, out, i * order + j, order, 1.0)
         if i % BLOCK == 0:
@@ -264,22 +268,28 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
                         count = _split_panel(op, plan, panel, r, place, room, n_light)
                     _add_light(room, r, count, width, out, order)
                 if n_packed >= _BATCH_ROWS:
-                    _add_packed(room.packed, n_packed, width, out, order)
+                    _add_packed(op, room.packed, n_packed, out)
                     n_packed = 0
                 row += height
-        _add_packed(room.packed, n_packed, width, out, order)
+        _add_packed(op, room.packed, n_packed, out)
 
 
 @kernel
-def join_hessian(op: Hessian, places: Integers, out: Matrix) -> None:
-    """Add the sums in order, and give the whole matrix for the columns that have these places."""
+def join_hessian(op: Hessian, places: Integers, n_known: int, out: Matrix) -> None:
+    """Add the sums in order, and give the matrix for the columns that have these places.
+
+    The entries among the first `n_known` of them are left as they are.
+    """
     joined, order = op.sums[0], op.order
     for k in range(1, op.sums.shape[0]):
         other = op.sums[k]
         for p in range(joined.size):
             joined[p] += other[p]
-    for a in range(places.size):
-        for b in range(a + 1):
-            i, j = max(places[a], places[b]), min(places[a], places[b])
-            mirrored = at(joined, j * order + i) if op.n_heavy <= j < i else 0.0
-            out[a, b] = out[b, a] = at(joined, i * order + j) + mirrored
+    # By squares that stay in the cache, as half of the reads and writes go down columns.
+    for top in range(n_known, places.size, _SQUARE):
+        for left in range(0, min(top + _SQUARE, places.size), _SQUARE):
+            for a in range(top, min(top + _SQUARE, places.size)):
+                for b in range(left, min(left + _SQUARE, a + 1)):
+                    i, j = max(places[a], places[b]), min(places[a], places[b])
+                    mirrored = at(joined, j * order + i) if op.n_heavy <= j < i else 0.0
+                    out[a, b] = out[b, a] = at(joined, i * order + j) + mirrored

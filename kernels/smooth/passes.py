@@ -1,5 +1,7 @@
 """Passes over all rows at one point that the agents share."""
 
+from typing import Any
+
 import numba
 
 from ..algebra.vectors import copy, fill
@@ -88,34 +90,34 @@ def _keep_curvatures(curvatures: Vector, held: Vector, out: Vector) -> int:
     return drifted
 
 
+@helper
+def expand_tile(op: Sweep, z: Vector, row: int, scratch: Vector, facts: Vector) -> None:
+    """Replace the margins of the rows from `row` on by their weighted slopes, and add the facts."""
+    values = scratch[TILE_ROWS : TILE_ROWS + z.size]
+    curvatures = scratch[2 * TILE_ROWS : 2 * TILE_ROWS + z.size]
+    margins = scratch[3 * TILE_ROWS : 3 * TILE_ROWS + z.size]
+    copy(margins, z)
+    invoke(op.expansion, z, values, curvatures, row, op.damping)
+    _weigh(op.weight[row:], margins, z, values, curvatures, facts)
+    if op.curvature.size:
+        facts[DRIFTED] += _keep_curvatures(curvatures, op.held[row:], op.curvature[row:])
+
+
 @kernel
 def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts, rows, scratch = op.parts, op.parts.rows, work.scratch
-    values = scratch[TILE_ROWS:]
-    curvatures = scratch[2 * TILE_ROWS :]
-    margins = scratch[3 * TILE_ROWS :]
     lanes = scratch[4 * TILE_ROWS :]
     for part in range(first, last):
-        plan, facts, top = rows.plans[parts.agent[part]], op.facts[part], parts.top[part]
+        plan = rows.plans[parts.agent[part]]
         local = lanes[LANES * (plan.n_columns + 1) :]
         gather_point(rows, plan, op.x, local)
         fill(lanes[: LANES * (plan.n_columns + 1)], 0.0)
-        fill(facts, 0.0)
-        while top < parts.bottom[part]:
-            z, row = (
-                scratch[: LANES * min(plan.tile, parts.bottom[part] - top)],
-                LANES * (plan.panel_at + top),
-            )
+        fill(op.facts[part], 0.0)
+        for top in range(parts.top[part], parts.bottom[part], plan.tile):
+            z = scratch[: LANES * min(plan.tile, parts.bottom[part] - top)]
             tile_margins(rows, plan, top, local, z)
-            copy(margins[: z.size], z)
-            invoke(op.expansion, z, values[: z.size], curvatures[: z.size], row, op.damping)
-            _weigh(op.weight[row:], margins, z, values, curvatures, facts)
-            if op.curvature.size:
-                facts[DRIFTED] += _keep_curvatures(
-                    curvatures[: z.size], op.held[row:], op.curvature[row:]
-                )
+            expand_tile(op, z, LANES * (plan.panel_at + top), scratch, op.facts[part])
             tile_transpose(rows, plan, top, z, lanes)
-            top += plan.tile
         pulls = op.pulls[parts.out_at[part] :]
         for column in range(plan.n_columns):
             pulls[column] = total(load(lanes, LANES * column))
@@ -130,34 +132,46 @@ class Moments(Record):
     seconds: Vector
 
 
+@helper
+def add_dense_moments(
+    rows: Rows, plan: Any, top: int, bottom: int, weight: Vector, both: Vector
+) -> None:
+    """Over those panels. `both` has each column's two moments side by side."""
+    for panel in range(top, bottom, plan.tile):
+        row = LANES * (plan.panel_at + panel)
+        offset, height = dense_offset(plan, LANES * panel)
+        for column in range(plan.n_dense):
+            firsts = seconds = splat(0.0)
+            for r in range(0, height, LANES):
+                entry = load(rows.dense, offset + column * height + r)
+                firsts = fma(load(weight, row + r), entry, firsts)
+                seconds = fma(load(weight, row + r) * entry, entry, seconds)
+            add_at(both, 2 * column, total(firsts))
+            add_at(both, 2 * column + 1, total(seconds))
+
+
+@helper
+def add_sparse_moments(
+    rows: Rows, plan: Any, top: int, bottom: int, weight: Vector, both: Vector
+) -> None:
+    for panel in range(plan.panel_at + top, plan.panel_at + bottom):
+        start = LANES * numba.int64(at(rows.slot_start, panel))
+        for slot in range(start, start + LANES * at(rows.slot_count, panel)):
+            place = 2 * at(rows.indices, plan.index_at + slot)
+            value = slot_value(rows, plan, slot)
+            weighted = at(weight, LANES * panel + (slot & 3)) * value
+            add_at(both, place, weighted)
+            add_at(both, place + 1, weighted * value)
+
+
 @kernel
 def moments_step(op: Moments, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    parts, rows, weight = op.parts, op.parts.rows, op.weight
-    dense, indices = rows.dense, rows.indices
+    parts, rows, both = op.parts, op.parts.rows, work.scratch
     for part in range(first, last):
-        plan, both = rows.plans[parts.agent[part]], work.scratch
+        plan = rows.plans[parts.agent[part]]
         fill(both[: 2 * plan.n_columns + 2], 0.0)
-        top = parts.top[part]
-        while top < parts.bottom[part]:
-            row, (offset, height) = LANES * (plan.panel_at + top), dense_offset(plan, LANES * top)
-            for column in range(plan.n_dense):
-                a = b = splat(0.0)
-                for r in range(0, height, LANES):
-                    entry = load(dense, offset + column * height + r)
-                    a, b = (
-                        fma(load(weight, row + r), entry, a),
-                        fma(load(weight, row + r) * entry, entry, b),
-                    )
-                add_at(both, 2 * column, total(a))
-                add_at(both, 2 * column + 1, total(b))
-            top += plan.tile
-        for panel in range(plan.panel_at + parts.top[part], plan.panel_at + parts.bottom[part]):
-            start = LANES * numba.int64(at(rows.slot_start, panel))
-            for slot in range(start, start + LANES * at(rows.slot_count, panel)):
-                place, value = 2 * at(indices, plan.index_at + slot), slot_value(rows, plan, slot)
-                weighted = at(weight, LANES * panel + (slot & 3)) * value
-                add_at(both, place, weighted)
-                add_at(both, place + 1, weighted * value)
+        add_dense_moments(rows, plan, parts.top[part], parts.bottom[part], op.weight, both)
+        add_sparse_moments(rows, plan, parts.top[part], parts.bottom[part], op.weight, both)
         firsts, seconds = op.firsts[parts.out_at[part] :], op.seconds[parts.out_at[part] :]
         for column in range(plan.n_columns):
             firsts[column], seconds[column] = at(both, 2 * column), at(both, 2 * column + 1)

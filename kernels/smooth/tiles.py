@@ -35,7 +35,7 @@ def gather_point(rows: Rows, plan: Any, x: Vector, local: Vector) -> None:
 
 
 @helper
-def _sparse_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
+def sparse_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
     indices, values, height = rows.indices, rows.values, z.size
     counts, first_panel = rows.slot_count, plan.panel_at + top
     p = plan.index_at + LANES * numba.int64(at(rows.slot_start, first_panel))
@@ -158,35 +158,40 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: 
 
 
 @helper
-def _add_sparse_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: Vector) -> None:
+def add_sparse_transpose(
+    rows: Rows, plan: Any, top: int, slopes: Vector, out: Vector, has_lanes: bool
+) -> None:
+    """`out` has a sum for each column, or one for each column and lane."""
     indices, values, height = rows.indices, rows.values, slopes.size
     counts, first_panel = rows.slot_count, plan.panel_at + top
     p = plan.index_at + LANES * numba.int64(at(rows.slot_start, first_panel))
     to_value, binary = plan.value_at - plan.index_at, plan.binary
+    width, lane = (LANES, 1) if has_lanes else (1, 0)
     for panel in range(height >> 2):
         r = LANES * panel
         a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
         stop = p + LANES * numba.int64(at(counts, first_panel + panel))
         if binary:
             while p < stop:
-                add_at(lanes, LANES * at(indices, p), a)
-                add_at(lanes, LANES * at(indices, p + 1) + 1, b)
-                add_at(lanes, LANES * at(indices, p + 2) + 2, c)
-                add_at(lanes, LANES * at(indices, p + 3) + 3, d)
+                add_at(out, width * at(indices, p), a)
+                add_at(out, width * at(indices, p + 1) + lane, b)
+                add_at(out, width * at(indices, p + 2) + 2 * lane, c)
+                add_at(out, width * at(indices, p + 3) + 3 * lane, d)
                 p += LANES
         else:
             while p < stop:
-                add_at(lanes, LANES * at(indices, p), a * at(values, to_value + p))
-                add_at(lanes, LANES * at(indices, p + 1) + 1, b * at(values, to_value + p + 1))
-                add_at(lanes, LANES * at(indices, p + 2) + 2, c * at(values, to_value + p + 2))
-                add_at(lanes, LANES * at(indices, p + 3) + 3, d * at(values, to_value + p + 3))
+                q = to_value + p
+                add_at(out, width * at(indices, p), a * at(values, q))
+                add_at(out, width * at(indices, p + 1) + lane, b * at(values, q + 1))
+                add_at(out, width * at(indices, p + 2) + 2 * lane, c * at(values, q + 2))
+                add_at(out, width * at(indices, p + 3) + 3 * lane, d * at(values, q + 3))
                 p += LANES
 
 
 @helper
 def tile_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
     """Margins of the z.size rows from panel `top` on, given x in the shard's own columns."""
-    _sparse_margins(rows, plan, top, x, z)
+    sparse_margins(rows, plan, top, x, z)
     add_dense_margins(rows, plan, top, x, z)
 
 
@@ -196,4 +201,4 @@ def tile_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: Vecto
     wait in turn.
     """
     add_dense_transpose(rows, plan, top, slopes, lanes)
-    _add_sparse_transpose(rows, plan, top, slopes, lanes)
+    add_sparse_transpose(rows, plan, top, slopes, lanes, True)

@@ -2,7 +2,7 @@
 
 from ..algebra.vectors import dot
 from ..compiler.jit import kernel
-from ..compiler.records import Matrix, Readable, Vector
+from ..compiler.records import Integers, Matrix, Readable, Vector
 
 
 @kernel
@@ -14,3 +14,12 @@ def inner_product(a: Readable, b: Readable) -> float:
 def multiply(matrix: Matrix, v: Readable, out: Vector) -> None:
     for row in range(out.size):
         out[row] = dot(matrix[row], v)
+
+
+@kernel
+def copy_block(matrix: Matrix, places: Integers, out: Matrix) -> None:
+    """The first rows and columns of `out` become those of the matrix at these places."""
+    for row in range(places.size):
+        source, target = matrix[places[row]], out[row]
+        for column in range(places.size):
+            target[column] = source[places[column]]

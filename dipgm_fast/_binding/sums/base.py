@@ -78,8 +78,11 @@ class LossSums(abc.ABC):
         """The gradient and the totals. `kernels/smooth/expansions.py` explains the last two."""
 
     @abc.abstractmethod
-    def hessian(self, columns: Array) -> Array:
-        """The Hessian on these columns. From now on, drift is measured from here."""
+    def hessian(self, columns: Array, n_known: int = 0) -> Array:
+        """The Hessian on these columns. From now on, drift is measured from here.
+
+        The entries among the first `n_known` columns are not wanted, and may be left at 0.
+        """
 
     @abc.abstractmethod
     def moments(self) -> Moments:

@@ -33,7 +33,7 @@ class ClassSums(LossSums):
             facts=np.zeros((len(passes.parts.agent), N_FACTS)),
         )
         self._product = self._sweep.with_fields(pulls=self._sweep.pulls.copy(), is_product=True)
-        self._kept_pulls = self._sweep.pulls.copy()
+        self._kept_pulls = np.zeros(self._sweep.pulls.shape)
         self._task = passes.task_for_classes(smooth.n_classes)
 
     def fresh(self) -> LossSums:
@@ -54,7 +54,7 @@ class ClassSums(LossSums):
         gradient = self._run(self._sweep, x)
         return gradient, Totals._make([*self._sweep.facts.sum(axis=0).tolist(), 0])
 
-    def hessian(self, columns: Array) -> Array:
+    def hessian(self, columns: Array, n_known: int = 0) -> Array:
         """It is Σ p_k p_m (e_k − e_m)(e_k − e_m)ᵀ over pairs of classes, which has
         no cancellation.
         """
@@ -103,7 +103,7 @@ class ClassSums(LossSums):
         return np.concatenate([self._passes.moments(own)[0] for own in slopes])
 
     def keep_gradients(self) -> None:
-        self._kept_pulls[:] = self._sweep.pulls
+        self._kept_pulls = self._sweep.pulls.copy()
 
     def agent_gradients(self) -> tuple[Deferred, Array]:
         by_class = [self._passes.by_agent(pulls) for pulls in self._kept_pulls]

@@ -58,7 +58,7 @@ class QuadraticSums(LossSums):
     def _bend_terms(self, v: Array) -> float:
         return float(np.einsum("i,ij,j", np.abs(v), np.abs(self._matrix), np.abs(v)))
 
-    def hessian(self, columns: Array) -> Array:
+    def hessian(self, columns: Array, n_known: int = 0) -> Array:
         return self._matrix[np.ix_(columns, columns)]
 
     def product(self, v: Array) -> Array:

@@ -23,7 +23,8 @@ class RowSums(LossSums):
         self._sweep = passes.new_sweep(
             *smooth.expansion(self._caps), smooth.weight, keeps_curvature
         )
-        self._kept_pulls = np.zeros_like(self._sweep.pulls)
+        self._gradient = np.zeros(passes.n)
+        self._kept: tuple[Array, Array] | None = None
 
     def fresh(self) -> LossSums:
         return RowSums(self._smooth, self._passes)
@@ -34,20 +35,20 @@ class RowSums(LossSums):
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
         self._sweep.damping = damping
         np.multiply(self._first_caps, cap_level, out=self._caps)
-        gradient, facts = self._passes.sweep(self._sweep, x)
+        self._gradient, facts = self._passes.sweep(self._sweep, x)
         n_capped = 0
         if self._caps.size:
             at_cap = _AT_CAP * self._caps * self._smooth.weight
             n_capped = int(np.count_nonzero(self._sweep.curvature > at_cap))
-        return gradient, Totals._make([*facts.tolist(), n_capped])
+        return self._gradient, Totals._make([*facts.tolist(), n_capped])
 
     @property
     def _curvature(self) -> Array:
         return self._smooth.weight if self._smooth.loss.is_quadratic else self._sweep.curvature
 
-    def hessian(self, columns: Array) -> Array:
+    def hessian(self, columns: Array, n_known: int = 0) -> Array:
         self._sweep.held[:] = self._sweep.curvature
-        return self._passes.hessian(self._curvature, columns)
+        return self._passes.hessian(self._curvature, columns, n_known)
 
     def moments(self) -> Moments:
         self._sweep.held[:] = self._sweep.curvature
@@ -70,7 +71,8 @@ class RowSums(LossSums):
         return self._passes.product(self._blocking, v)
 
     def keep_gradients(self) -> None:
-        self._kept_pulls[:] = self._sweep.pulls
+        self._kept = self._sweep.pulls.copy(), self._gradient
 
     def agent_gradients(self) -> tuple[Deferred, Array]:
-        return self._passes.by_agent(self._kept_pulls), self._passes.total(self._kept_pulls)
+        pulls, total = self._kept or (np.zeros_like(self._sweep.pulls), np.zeros(self._passes.n))
+        return self._passes.gradients_by_agent(pulls), total

@@ -1,0 +1,78 @@
+"""Passes over short, wide shards, which form no sum for each agent until one is asked for."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from dipgm_kernels.compiler.jit import kernel
+from dipgm_kernels.compiler.records import Record
+from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.smooth import merged, passes
+from dipgm_kernels.smooth.layout import Rows
+
+from .._base.checks import Array
+from .._machine.chunks import split_evenly
+from .._machine.threads import Task
+from .passes import NONE, Passes
+
+# With fewer entries than this in a shard's column, the column's own sum is a large part of a pass.
+# The rows then also take no more than so many times the memory of those sums.
+_SHORT_COLUMN = 16
+# Clearing and adding a sum costs about a nanosecond for each column. The sums are so few that each
+# stands for this many times that work, and at most so many.
+_WORK_PER_COLUMN, _MOST_SUMS = 8, 32
+
+
+def passes_over(rows: Rows, n: int, n_threads: int) -> Passes:
+    plans = rows.plans
+    n_entries = LANES * (plans["n_panels"] * plans["n_dense"] + plans["n_slots"]).sum()
+    is_short = n_entries < _SHORT_COLUMN * plans["n_columns"].sum()
+    return (MergedPasses if is_short and len(plans) > 1 else Passes)(rows, n, n_threads)
+
+
+class MergedPasses(Passes):
+    """A sweep's `pulls` are the rows' slopes."""
+
+    def __init__(self, rows: Rows, n: int, n_threads: int) -> None:
+        super().__init__(rows, n, n_threads)
+        indices = np.empty_like(rows.indices)
+        ends_run = np.empty(len(self._costs), np.int64)
+        merged.renumber(self.parts, n, indices, ends_run)
+        room = int(min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS))
+        first = split_evenly(self._costs, 1 << max(room.bit_length() - 1, 0))
+        self._merging = merged.Merging(
+            rows=rows.with_fields(indices=indices), first=first, ends_run=ends_run
+        )
+        costs = np.add.reduceat(self._costs, first[:-1])
+        scratch_size = passes.scratch_size(int(rows.plans["n_dense"].max()))
+        self._merged_task = Task(costs, scratch_size, n_threads)
+        self._sums = np.empty((len(costs), n + 1))
+        self._sweeps: dict[passes.Sweep, merged.MergedSweep] = {}
+
+    def new_sweep(
+        self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
+    ) -> passes.Sweep:
+        op = self._new_sweep(function, data, weight, keeps_curvature, np.zeros(self.n_rows))
+        self._sweeps[op] = merged.MergedSweep(sweep=op, merging=self._merging, sums=self._sums)
+        return op
+
+    def sweep(self, op: passes.Sweep, x: Array) -> tuple[Array, Array]:
+        op.x[:-1] = x
+        self._merged_task.run(merged.sweep_step, self._sweeps[op])
+        return self._sums[:, :-1].sum(axis=0), op.facts.sum(axis=0)
+
+    def moments(self, weight: Array) -> tuple[Array, Array]:
+        own = passes.Moments(parts=self.parts, weight=weight, firsts=NONE, seconds=NONE)
+        sums = np.empty((len(self._sums), 2 * (self.n + 1)))
+        op = merged.MergedMoments(moments=own, merging=self._merging, sums=sums)
+        self._merged_task.run_once(merged.moments_step, op)
+        both = sums.sum(axis=0)
+        return both[:-2:2].copy(), both[1:-2:2].copy()
+
+    def gradients_by_agent(self, pulls: Array) -> Callable[[], Array]:
+        return functools.partial(_gradients_by_agent, self.rows, self.n, pulls)
+
+
+def _gradients_by_agent(rows: Rows, n: int, slopes: Array) -> Array:
+    own = Passes(rows, n, 1)
+    return own.by_agent(own.moments_by_part(slopes).firsts)()

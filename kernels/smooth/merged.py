@@ -1,0 +1,126 @@
+"""Passes over many short, wide shards, whose sums go straight into a few vectors of n.
+
+A shard with few rows has about as many columns as entries, so a sum of its own would cost as much
+as its rows do. Here the sparse entries carry the network's column numbers, and consecutive shards
+with the same dense columns share their sums.
+"""
+
+from typing import Any
+
+import numba
+
+from ..algebra.vectors import fill
+from ..compiler.jit import helper, kernel
+from ..compiler.records import Indices, Integers, Matrix, Record, Vector
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, add_at, at, load, put, splat, store
+from ..runtime.machine import Workspace
+from .layout import Rows
+from .passes import Moments, Parts, Sweep, add_dense_moments, add_sparse_moments, expand_tile
+from .tiles import (
+    TILE_ROWS,
+    add_dense_margins,
+    add_dense_transpose,
+    add_sparse_transpose,
+    sparse_margins,
+)
+
+
+class Merging(Record):
+    """Sum k takes parts first[k]:first[k + 1]. It has a spare last column, for the padding."""
+
+    rows: Rows
+    """With the network's column numbers as `indices`."""
+    first: Integers
+    ends_run: Integers
+    """For each part, whether the next has other dense columns."""
+
+
+class MergedSweep(Record):
+    """The sweep's `x` has a spare last entry of 0, and its `pulls` receive the rows' slopes."""
+
+    sweep: Sweep
+    merging: Merging
+    sums: Matrix
+
+
+class MergedMoments(Record):
+    """A row of `sums` has each column's two moments side by side."""
+
+    moments: Moments
+    merging: Merging
+    sums: Matrix
+
+
+@kernel
+def renumber(parts: Parts, n: int, indices: Indices, ends_run: Integers) -> None:
+    rows = parts.rows
+    for part in range(parts.agent.size):
+        plan = rows.plans[parts.agent[part]]
+        columns = rows.columns[plan.column_at :]
+        for panel in range(plan.panel_at + parts.top[part], plan.panel_at + parts.bottom[part]):
+            start = plan.index_at + LANES * numba.int64(rows.slot_start[panel])
+            for slot in range(start, start + LANES * rows.slot_count[panel]):
+                column = at(rows.indices, slot)
+                put(indices, slot, at(columns, column) if column < plan.n_columns else n)
+        following = rows.plans[parts.agent[min(part + 1, parts.agent.size - 1)]]
+        differs = following.n_dense != plan.n_dense
+        for column in range(0 if differs else plan.n_dense):
+            differs |= at(columns, column) != at(rows.columns, following.column_at + column)
+        ends_run[part] = differs
+
+
+@helper
+def _begin_run(rows: Rows, plan: Any, x: Vector, local: Vector, lanes: Vector) -> None:
+    for column in range(plan.n_dense):
+        put(local, column, at(x, at(rows.columns, plan.column_at + column)))
+        store(lanes, LANES * column, splat(0.0))
+
+
+@kernel
+def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    sweep, merging, scratch = op.sweep, op.merging, work.scratch
+    parts, rows = sweep.parts, merging.rows
+    lanes = scratch[4 * TILE_ROWS :]
+    for k in range(first, last):
+        out = op.sums[k]
+        fill(out, 0.0)
+        begins_run = True
+        for part in range(merging.first[k], merging.first[k + 1]):
+            plan = rows.plans[parts.agent[part]]
+            local = lanes[LANES * plan.n_dense :]
+            if begins_run:
+                _begin_run(rows, plan, sweep.x, local, lanes)
+            fill(sweep.facts[part], 0.0)
+            for top in range(parts.top[part], parts.bottom[part], plan.tile):
+                z = scratch[: LANES * min(plan.tile, parts.bottom[part] - top)]
+                row = LANES * (plan.panel_at + top)
+                sparse_margins(rows, plan, top, sweep.x, z)
+                add_dense_margins(rows, plan, top, local, z)
+                expand_tile(sweep, z, row, scratch, sweep.facts[part])
+                for r in range(z.size):
+                    put(sweep.pulls, row + r, z[r])
+                add_dense_transpose(rows, plan, top, z, lanes)
+                add_sparse_transpose(rows, plan, top, z, out, False)
+            begins_run = merging.ends_run[part] or part + 1 == merging.first[k + 1]
+            for column in range(plan.n_dense if begins_run else 0):
+                pull = total(load(lanes, LANES * column))
+                add_at(out, at(rows.columns, plan.column_at + column), pull)
+
+
+@kernel
+def moments_step(op: MergedMoments, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    merging, parts, weight = op.merging, op.moments.parts, op.moments.weight
+    rows, both = merging.rows, work.scratch
+    for k in range(first, last):
+        out = op.sums[k]
+        fill(out, 0.0)
+        for part in range(merging.first[k], merging.first[k + 1]):
+            plan, top, bottom = rows.plans[parts.agent[part]], parts.top[part], parts.bottom[part]
+            fill(both[: 2 * plan.n_dense], 0.0)
+            add_dense_moments(rows, plan, top, bottom, weight, both)
+            add_sparse_moments(rows, plan, top, bottom, weight, out)
+            for column in range(plan.n_dense):
+                place = 2 * at(rows.columns, plan.column_at + column)
+                add_at(out, place, at(both, 2 * column))
+                add_at(out, place + 1, at(both, 2 * column + 1))
