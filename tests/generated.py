@@ -4,6 +4,7 @@
 """
 
 import collections
+import contextlib
 import dataclasses
 import sys
 import time
@@ -316,9 +317,11 @@ def clarabel(case):
             total += count * value
             constraints += more
     problem = cp.Problem(cp.Minimize(total), constraints)
-    try:
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
-    except cp.SolverError:
+    for tol in (1e-10, 1e-8, 1e-7):
+        with contextlib.suppress(cp.SolverError):
+            problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+            break
+    else:
         return None, time.perf_counter() - began, np.nan
     seconds = time.perf_counter() - began, problem.solver_stats.solve_time
     if U.value is None:

@@ -180,6 +180,10 @@ def traffic():
     dense = make_shards("logistic", [30] * SIZE, 7)
     wide = make_shards("logistic", [20] * SIZE, 399, density=0.02)
     mixed = [make_penalties(7)[kind] for kind in ("oscar", "box", "overlapping-groups")]
+    wider = make_shards("logistic", [20] * SIZE, 4000, density=0.02)
+    rng = np.random.default_rng(0)
+    growing = [(X := rng.normal(size=(120, 300)), X @ np.sin(np.arange(300))) for _ in range(SIZE)]
+    groups = [dg.GroupLasso(np.arange(300).reshape(-1, 3), 0.3)] * SIZE
     lasso = [dg.L1(0.02)] * SIZE
     cases = [
         ("newton", path, dense, lasso),
@@ -187,6 +191,8 @@ def traffic():
         ("newton", path, dense, mixed),
         ("newton", path, wide, lasso),
         ("newton", path, wide, [dg.L1(0.01 * (k + 1)) for k in range(SIZE)]),
+        ("newton", path, wider, [None] * SIZE),
+        ("newton", path, growing, groups),
         ("auto", ring, dense, mixed),
         ("auto", path, dense, [dg.Box(1, 2), None, dg.Box(-2, -1)]),
         ("accelerated", path, dense, mixed),
@@ -196,9 +202,10 @@ def traffic():
     warnings.simplefilter("ignore", dg.ConvergenceWarning)
     for method, network, shards, penalties in cases:
         tap = Wiretap()
-        own = dg.Problem([shards[RANK]], dg.Logistic(), penalties[RANK], 0.01, intercept=True)
+        loss = dg.LeastSquares() if shards is growing else dg.Logistic()
+        own = dg.Problem([shards[RANK]], loss, penalties[RANK], 0.01, intercept=True)
         shared = mpi.solve(own, network, method, comm=tap.comm)
-        whole = dg.Problem(shards, dg.Logistic(), penalties, 0.01, intercept=True)
+        whole = dg.Problem(shards, loss, penalties, 0.01, intercept=True)
         alone = dg.solve(whole, network, method)
         assert shared.status == alone.status
         assert shared.status.startswith(("converged", "infeasible"))

@@ -25,6 +25,8 @@ _REQUEST = 200_000.0
 _USUAL_PRODUCTS = 20
 # A quadratic loss's Hessian serves about so many rounds of products.
 _ROUNDS_PER_HESSIAN = 4
+# While the working set grows, a round takes this share of the products.
+_ROUGH_SHARE = 0.4
 # A round takes no more products than this, so that it can be interrupted and saved.
 _MOST_PRODUCTS = 1000
 
@@ -51,10 +53,11 @@ class Costs:
         self._pass += _ROW * work.n_rows + _SHARD_COLUMN * work.n_shard_columns
         self._mass = inner(columns.scale, columns.scale)
 
-    def prefers_dense(self, variables: Array, effort: Effort) -> bool:
+    def prefers_dense(self, variables: Array, effort: Effort, is_complete: bool) -> bool:
         if len(variables) > MOST_VARIABLES:
             return False
-        return self._dense_in_products(variables) <= self._rounds_per_hessian * effort.expected
+        n_rounds = self._rounds_per_hessian if is_complete else _ROUGH_SHARE
+        return self._dense_in_products(variables) <= n_rounds * effort.expected
 
     def allowed_products(self, variables: Array) -> int:
         """A round that has cost as much as a dense one stops, and the next one is dense."""

@@ -10,6 +10,11 @@ from .costs import Costs, Effort
 from .implicit import ImplicitModel
 from .loss import Evaluation, Query, SummedLoss
 from .model import DenseModel, DiagonalModel, Model, usual_diagonal
+from .working_set import Choice
+
+# Products are always exact, so an implicit model is remade only to keep its scales near the truth:
+# when this share of the rows has drifted.
+_DRIFT_IF_IMPLICIT = 0.25
 
 
 class Curvature:
@@ -39,38 +44,45 @@ class Curvature:
         self.stages: list[Array] = []
         """The variables of the last whole sum, and after each extension of it."""
 
-    def _prefers_dense(self, variables: Array) -> bool:
-        return self._costs is None or self._costs.prefers_dense(variables, self.effort)
-
-    def take(self, query: Query, there: Evaluation, variables: Array) -> None:
+    def take(self, query: Query, there: Evaluation, variables: Array, is_implicit: bool) -> None:
         """Make the model at the point that the agents evaluated last."""
         known = self.model if self._is_constant and isinstance(self.model, DenseModel) else None
         stages, self.stages = self.stages, [variables]
+        is_same_set = variables is self.variables
+        columns = self.model.columns if self.model and is_same_set else self._columns.on(variables)
         self.origin = query
         self.variables = variables
-        columns = self._columns.on(variables)
         rest = self.ridge[variables], usual_diagonal(columns, there.totals)
-        if self._is_diagonal:
-            self.model = DiagonalModel(columns, self._loss.moments().seconds, *rest)
-        elif there.hessian is not None:
-            self.model = DenseModel(columns, there.hessian.matrix, *rest)
-        elif known is not None and self._prefers_dense(variables):
-            hessian = self._loss.extended_hessian(variables, stages[-1], known.hessian)
-            self.model = DenseModel(columns, hessian, *rest)
-            self.stages = [*stages, variables]
-        elif self._prefers_dense(variables):
-            self.model = DenseModel(columns, self._loss.hessian(variables), *rest)
-        else:
+        if is_implicit:
             assert self._costs is not None
             self.effort.allowed = self._costs.allowed_products(variables)
             self.model = ImplicitModel(columns, self._loss, variables, self.effort, *rest)
+        elif self._is_diagonal:
+            self.model = DiagonalModel(columns, self._loss.moments().seconds, *rest)
+        elif there.hessian is not None:
+            self.model = DenseModel(columns, there.hessian.matrix, *rest)
+        elif known is not None:
+            hessian = self._loss.extended_hessian(variables, stages[-1], known.hessian)
+            self.model = DenseModel(columns, hessian, *rest)
+            self.stages = [*stages, variables]
+        else:
+            self.model = DenseModel(columns, self._loss.hessian(variables), *rest)
 
-    def model_at(self, query: Query, here: Evaluation, variables: Array) -> Model:
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.model, ImplicitModel)
+
+    def model_at(self, query: Query, here: Evaluation, choice: Choice) -> Model:
         self.effort.begin_round()
-        is_stale = here.totals.n_drifted > 0 and self.origin is not query
-        is_too_slow = isinstance(self.model, ImplicitModel) and self._prefers_dense(variables)
+        variables = choice.variables
+        prefers_dense = self._costs is None or self._costs.prefers_dense(
+            variables, self.effort, choice.is_complete
+        )
+        bearable = _DRIFT_IF_IMPLICIT * self._columns.workload.n_rows if self.is_implicit else 0
+        is_stale = here.totals.n_drifted > bearable and self.origin is not query
+        is_too_slow = self.is_implicit and prefers_dense
         if self.model is None or variables is not self.variables or is_stale or is_too_slow:
-            self.take(query, here, variables)
+            self.take(query, here, variables, is_implicit=not prefers_dense)
         assert self.model is not None
         self.model.regularize(query.damping)
         return self.model

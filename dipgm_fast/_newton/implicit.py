@@ -1,6 +1,7 @@
 """A model whose Hessian is never formed. Each product with it is a pass over the rows."""
 
 import numpy as np
+from dipgm_kernels.solvers import conjugate
 
 from .._base.checks import Array
 from .._scaling.columns import Columns
@@ -10,6 +11,8 @@ from .model import Model, intercepts_of, weighted_means
 
 # Centring leaves the diagonal of a nearly constant column no more digits than this.
 _LEAST_SHARE = 1e-8
+# Entries within this factor of the level gain less from a scale of their own than it costs.
+_ALIKE = 4.0
 
 
 class ImplicitModel(Model):
@@ -27,10 +30,17 @@ class ImplicitModel(Model):
         firsts, seconds = loss.moments()
         self._step = np.zeros(len(firsts))
         firsts, seconds = firsts[variables], seconds[variables]
-        means = weighted_means(firsts, seconds, intercepts_of(columns))
+        intercepts = intercepts_of(columns)
+        means = weighted_means(firsts, seconds, intercepts)
         super().__init__(columns, seconds + ridge, means, usual)
         self._loss = loss
-        self._variables = variables
+        self._units = conjugate.Units(
+            variables=variables,
+            intercepts=variables[intercepts],
+            means=means,
+            unit=self.unit,
+            added=np.empty(len(variables)),
+        )
         self.effort = effort
         self.ridge = ridge * self.unit**2
         """In the model's units."""
@@ -39,14 +49,15 @@ class ImplicitModel(Model):
 
     def regularize(self, regularization: float) -> None:
         super().regularize(regularization)
-        self._added = self.ridge + regularization * self.metric
+        self._units.added[:] = self.ridge + regularization * self.metric
         self.preconditioner = self._diagonal + regularization * self.metric
 
     def times(self, move: Array) -> Array:
         self.effort.spent += 1
-        self._step[self._variables] = self.step(move)
-        image = self._loss.product(self._step)[self._variables]
-        return self.slope(image) + self._added * move
+        conjugate.to_columns(self._units, move, self._step)
+        image = np.empty(len(move))
+        conjugate.from_columns(self._units, self._loss.product(self._step), move, image)
+        return image
 
 
 def _levelled(diagonal: Array, has_ridge: Array, columns: Columns) -> Array:
@@ -60,4 +71,4 @@ def _levelled(diagonal: Array, has_ridge: Array, columns: Columns) -> Array:
     if not 0 < rank < len(own):
         return diagonal
     level = np.partition(own, -rank)[-rank]
-    return np.where(has_ridge, np.maximum(diagonal, level), diagonal)
+    return np.where(has_ridge, np.maximum(diagonal / _ALIKE, level), diagonal)

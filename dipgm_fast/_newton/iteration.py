@@ -99,7 +99,8 @@ class Iteration:
         self.n_inner = 0
         self.expects_drift = False
         if trial.loss.hessian is not None and np.isfinite(trial.loss.hessian.matrix).all():
-            self._parts.curvature.take(self.trial, trial.loss, np.arange(len(self.trial.x)))
+            everything = np.arange(len(self.trial.x))
+            self._parts.curvature.take(self.trial, trial.loss, everything, is_implicit=False)
         rise = self._rise(trial)
         if not rise <= -_SUFFICIENT_FALL * self.step.fraction * self.step.curvature:
             self._shorten(rise)
@@ -113,7 +114,7 @@ class Iteration:
             self.status = Status.TOO_WIDE
             self.step = Step(self.accepted.x)
             return True
-        model = self._parts.curvature.model_at(self.accepted, self.here, choice.variables)
+        model = self._parts.curvature.model_at(self.accepted, self.here, choice)
         problem = self._subproblem(model, choice)
         solution = self._parts.solver.solve(problem)
         self._propose(problem, solution, choice.is_complete)

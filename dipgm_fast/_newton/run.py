@@ -220,6 +220,7 @@ class NewtonRun(Run):
             if curvature.origin is not None:
                 parts["hessian"] = curvature.origin
             arrays |= {f"variables/{k}": stage for k, stage in enumerate(curvature.stages)}
+            arrays["is_implicit"] = np.array([curvature.is_implicit])
             arrays["least_objective"] = np.array([iteration.least_objective])
         own_arrays, records = flattened(parts)
         arrays |= {f"solver/{name}": array for name, array in self._solver.state().items()}
@@ -247,8 +248,9 @@ class NewtonRun(Run):
                 origin = Query(**fields("hessian"))
                 there = self._loss.evaluate(origin)
                 stages = arrays_under("variables", saved.arrays)
+                is_implicit = bool(saved.arrays["is_implicit"][0])
                 for k in range(len(stages)):
-                    self._parts.curvature.take(origin, there, stages[str(k)])
+                    self._parts.curvature.take(origin, there, stages[str(k)], is_implicit)
             iteration.here = self._loss.evaluate(iteration.accepted)
             return Done()
 

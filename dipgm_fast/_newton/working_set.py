@@ -47,9 +47,7 @@ class Everything(WorkingSet):
 
 
 def _growth(n_in_use: int) -> int:
-    """By half at most, so that the Hessians of all the sets cost little more than
-    the last one's.
-    """
+    """By half at most, so that the Hessians of all the sets cost little more than the last."""
     return max(n_in_use // 2, FIRST_SIZE)
 
 

@@ -49,7 +49,7 @@ class Columns:
     @functools.cached_property
     def size(self) -> Array:
         """The root mean square about 0, which sets the rounding of sums over a column."""
-        return np.hypot(self.scale, self.mean)
+        return np.sqrt(self.scale**2 + self.mean**2)
 
     def slope_size(self, totals: Totals) -> float:
         """A bound on the sum of the rows' weighted slopes' sizes."""

@@ -26,7 +26,7 @@ from .quadratic import HESSIAN_NOISE, MOST_SWEEPS, ROUGH_SWEEPS, VARIABLES_PER_C
 # Newton's steps converge quadratically, so after one of this share of the move little is left.
 _SHORT_STEP = 1e-3
 # A step that does not lower the model is cut by this factor, at most so many times.
-_CUT, _MOST_CUTS = 0.3, 20
+_CUT, _MOST_CUTS = 0.3, 30
 
 
 class Grouped(Record):
@@ -87,8 +87,9 @@ def _is_optimal(q: Grouped, rounding: float) -> bool:
 
 
 @helper
-def _aim(q: Grouped, j: int) -> None:
-    q.trial[j] = shrunk(q.penalty, j, q.y[j] - q.slope[j] / q.majorant[j], q.majorant[j])
+def _aim(q: Grouped, j: int, releases: bool) -> None:
+    aim = shrunk(q.penalty, j, q.y[j] - q.slope[j] / q.majorant[j], q.majorant[j])
+    q.trial[j] = aim if releases or q.y[j] else 0.0
 
 
 @helper
@@ -102,17 +103,17 @@ def _take(q: Grouped, j: int) -> bool:
 
 
 @helper
-def _sweep(q: Grouped) -> int:
+def _sweep(q: Grouped, releases: bool) -> int:
     """A proximal gradient step in each block in turn. Returns how many zeros changed."""
     changes = 0
     for g in range(q.penalty.groups.weights.size):
         for member in members_of(q.penalty.groups, g):
-            _aim(q, int(member))
+            _aim(q, int(member), releases)
         shrink_group(q.penalty, g, q.majorant, q.trial)
         for member in members_of(q.penalty.groups, g):
             changes += _take(q, int(member))
     for j in q.loose:
-        _aim(q, j)
+        _aim(q, j, releases)
         changes += _take(q, j) and q.penalty.l1[j] > 0
     return changes
 
@@ -153,8 +154,18 @@ def _gain(q: Grouped) -> float:
 
 
 @helper
-def _newton_step(q: Grouped, rounding: float) -> bool:
-    """Towards the minimum on the present face. Returns whether that is so near as to be reached."""
+def _first_edge(q: Grouped, members: Integers, direction: Vector) -> float:
+    """The length at which the first variable with an l1 weight reaches 0."""
+    first = math.inf
+    for k, j in enumerate(members):
+        if q.penalty.l1[j] > 0 and direction[k] * q.y[j] < 0:
+            first = min(first, -q.y[j] / direction[k])
+    return first * (1 + 4 * EPSILON)
+
+
+@helper
+def _newton_step(q: Grouped, rounding: float) -> tuple[bool, bool]:
+    """Returns whether the face's minimum is as good as reached, and whether an edge was met."""
     _factorise_face(q)
     residual_into(q.penalty, q.y, q.slope, q.residual)
     members = q.factor.members[: q.factor.size]
@@ -164,17 +175,19 @@ def _newton_step(q: Grouped, rounding: float) -> bool:
     solve_in_place(q.factor, direction, rounding)
     short = _SHORT_STEP * math.sqrt(squared_distance(q.y, q.start))
     is_short = math.sqrt(dot(direction, direction)) <= short + EPSILON * math.sqrt(dot(q.y, q.y))
+    edge = _first_edge(q, members, direction)
     length = 1.0
     for _ in range(_MOST_CUTS):
         copy(q.trial, q.y)
         for k in range(members.size):
             q.trial[members[k]] += length * direction[k]
-        stop_at_edges(q.penalty, q.y, q.trial)
+        is_at_edge = stop_at_edges(q.penalty, q.y, q.trial)
         if _gain(q) > 0:
             copy(q.y, q.trial)
-            break
-        length *= _CUT
-    return is_short
+            return is_short, is_at_edge
+        # Going past the first edge pins many variables at once, but need not lead downhill.
+        length = max(_CUT * length, edge) if length > edge else _CUT * length
+    return is_short, False
 
 
 @kernel
@@ -184,22 +197,23 @@ def minimise_grouped(q: Grouped, limit: int) -> bool:
     _find_majorant(q)
     _refresh_slope(q)
     for _ in range(ROUGH_SWEEPS if limit == 0 else 0):
-        _sweep(q)
-    is_at_minimum = False
+        _sweep(q, True)
+    is_at_minimum = is_at_edge = False
     q.steps = 0
     while q.steps < limit:
         rounding = _refresh_slope(q)
         if _is_optimal(q, rounding):
             return True
         changes = calm = 0
-        for _ in range(MOST_SWEEPS):
-            new = _sweep(q)
+        # A variable that has just been stopped at an edge would be released again, and zigzag.
+        for _ in range(1 if is_at_edge else MOST_SWEEPS):
+            new = _sweep(q, not is_at_edge)
             changes += new
             calm = 0 if new else calm + 1
             if calm > min(changes, q.y.size // VARIABLES_PER_CALM_SWEEP):
                 break
-        if is_at_minimum and not changes:
+        if is_at_minimum and not (changes or is_at_edge):
             return True
-        is_at_minimum = _newton_step(q, rounding)
+        is_at_minimum, is_at_edge = _newton_step(q, rounding)
         q.steps += 1
     return False

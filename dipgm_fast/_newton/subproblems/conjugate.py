@@ -11,7 +11,7 @@ With a smooth objective that is one run of conjugate gradients, as in truncated 
 import math
 
 import numpy as np
-from dipgm_kernels.solvers import faces
+from dipgm_kernels.solvers import conjugate, faces
 
 from ..._base.checks import Array
 from ..._scaling.vectors import inner, length, ratio
@@ -20,6 +20,8 @@ from .base import Solution, Subproblem
 
 # The residual must fall to the root of its own relative size, but to between these shares.
 _LOOSEST, _TIGHTEST = 0.1, 0.01
+# A search that has run out of products still counts if the residual has fallen to this share.
+_ENOUGH = 0.5
 # A face is left once its own residual is this share of what it cannot mend.
 _PROPORTION = 0.3
 # A step that does not lower the model is cut by this factor, at most so many times.
@@ -48,6 +50,11 @@ class _Search:
     def may_multiply(self) -> bool:
         return self._model.effort.spent < self._model.effort.allowed
 
+    @property
+    def is_at_rest(self) -> bool:
+        """Whether the residual is all rounding."""
+        return length(self.residual) <= length(self._problem.slope_noise)
+
     def size(self, force: Array) -> float:
         return math.sqrt(inner(force, force / self._metric))
 
@@ -60,6 +67,7 @@ class _Search:
         self.y = y
         self.image = image
         self.residual = self._residual_at(y, image)
+        self.residual_size = self.size(self.residual)
         self.freedom = np.empty(len(y))
         faces.find_freedom(self._penalty, y, self.freedom)
 
@@ -111,6 +119,9 @@ class _Search:
         inverse = self.freedom / (self._metric + stiffness)
         residual = -self.residual
         direction = inverse * residual
+        iterates = conjugate.Iterates(
+            inverse=inverse, direction=direction, residual=residual, move=move, image=image
+        )
         squares = inner(residual, direction)
         while squares > 0 and self.may_multiply:
             bent = self._model.times(direction)
@@ -121,16 +132,9 @@ class _Search:
             curvature = inner(direction, curved)
             if not curvature > 0:
                 break
-            step = squares / curvature
-            move += step * direction
-            image += step * bent
-            residual -= step * curved
-            preconditioned = inverse * residual
-            last_squares, squares = squares, inner(residual, preconditioned)
+            squares = conjugate.advance(iterates, squares / curvature, squares, bent, curved)
             if math.sqrt(squares) <= max(target, _PROPORTION * self._unmended(move, image)):
                 break
-            direction *= squares / last_squares
-            direction += preconditioned
         return move, image
 
     def _unmended(self, move: Array, image: Array) -> float:
@@ -146,7 +150,7 @@ class _Search:
     def error_bound(self) -> Array | None:
         """The residual over the least curvature, or None if it is all rounding."""
         model = self._model
-        if length(self.residual) <= length(self._problem.slope_noise):
+        if self.is_at_rest:
             return None
         least = np.where(model.ridge > 0, model.ridge, _LEAST_CURVATURE * model.metric)
         # Centring sets the intercepts apart from the rest.
@@ -159,12 +163,12 @@ def minimise(problem: Subproblem, penalty: faces.Penalty) -> Solution:
     model = problem.model
     assert isinstance(model, ImplicitModel)
     search = _Search(problem, penalty)
-    first = search.size(search.residual)
+    first = search.residual_size
     relative = ratio(first, search.size(model.preconditioner * problem.start))
     share = _LOOSEST if problem.is_rough else min(max(math.sqrt(relative), _TIGHTEST), _LOOSEST)
-    target = max(share * first, 0.5 * search.size(problem.slope_noise))
+    target = share * first
     is_stuck_on_face = False
-    while search.size(search.residual) > target and search.may_multiply:
+    while search.residual_size > target and search.may_multiply and not search.is_at_rest:
         is_held_back = search.size((1 - search.freedom) * search.residual) > _PROPORTION * target
         has_moved = (is_held_back or is_stuck_on_face) and search.proximal_step()
         was_stuck = is_stuck_on_face
@@ -173,7 +177,7 @@ def minimise(problem: Subproblem, penalty: faces.Penalty) -> Solution:
             break
     return Solution(
         search.y,
-        is_solved=math.isfinite(first),
+        is_solved=search.is_at_rest or search.residual_size <= _ENOUGH * first,
         n_inner=model.effort.spent,
         error_bound=search.error_bound(),
         residual=length(search.residual),

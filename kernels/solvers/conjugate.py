@@ -1,0 +1,80 @@
+"""The root's work on vectors in each step of conjugate gradients, without temporary arrays."""
+
+from ..compiler.jit import kernel, reduction
+from ..compiler.records import Integers, Readable, Record, Vector
+from ..compiler.simd import at, put
+
+
+class Units(Record):
+    """Between a model's variables and the columns. `standardise` does the same to a matrix."""
+
+    variables: Integers
+    intercepts: Integers
+    """The column of each variable's intercept, or its own if it has none."""
+    means: Vector
+    unit: Vector
+    added: Vector
+    """What the model adds to the Hessian's diagonal."""
+
+
+@kernel
+def to_columns(op: Units, move: Readable, out: Vector) -> None:
+    """Columns that are no variables are left as they are."""
+    variables, intercepts, means, unit = op.variables, op.intercepts, op.means, op.unit
+    level = 0.0
+    for j in range(move.size):
+        step = at(unit, j) * move[j]
+        level += at(means, j) * step
+        # An intercept comes after its own variables.
+        if at(intercepts, j) == at(variables, j):
+            step -= level
+            level = 0.0
+        put(out, at(variables, j), step)
+
+
+@kernel
+def from_columns(op: Units, product: Readable, move: Readable, out: Vector) -> None:
+    """The model's matrix times the move, from the Hessian times its `to_columns`."""
+    variables, intercepts, means, unit = op.variables, op.intercepts, op.means, op.unit
+    added = op.added
+    for j in range(move.size):
+        centred = at(product, at(variables, j)) - means[j] * at(product, at(intercepts, j))
+        out[j] = unit[j] * centred + added[j] * move[j]
+
+
+class Iterates(Record):
+    inverse: Vector
+    """Of the preconditioner."""
+    direction: Vector
+    residual: Vector
+    move: Vector
+    image: Vector
+    """The model's matrix times the move."""
+
+
+@reduction
+def _squares(residual: Vector, inverse: Vector) -> float:
+    squares = 0.0
+    for j in range(residual.size):
+        squares += inverse[j] * residual[j] * residual[j]
+    return squares
+
+
+@kernel
+def advance(op: Iterates, step: float, squares: float, bent: Vector, curved: Vector) -> float:
+    """Take the step, turn the direction, and return the residual's new squared size.
+
+    `bent` is the model's matrix times the direction, and `curved` has the penalty's curvature too.
+    """
+    direction, residual, move, image = op.direction, op.residual, op.move, op.image
+    for j in range(move.size):
+        move[j] += step * direction[j]
+    for j in range(move.size):
+        image[j] += step * bent[j]
+    for j in range(move.size):
+        residual[j] -= step * curved[j]
+    inverse = op.inverse
+    new_squares = _squares(residual, inverse)
+    for j in range(move.size):
+        direction[j] = inverse[j] * residual[j] + new_squares / squares * direction[j]
+    return new_squares
