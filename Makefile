@@ -23,7 +23,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# adelie pins NumPy 1, but runs on 2.
 bench: $(VENV)/.dev $(VENV)/.bench
+	$(BIN)/python -m pip install -q --no-deps adelie
 	$(BIN)/python -m bench.roofline
 	$(BIN)/python -m pytest -q bench --benchmark-columns min,median,rounds
 

@@ -97,11 +97,6 @@ class Fit:
 
         return self._along(celer.Lasso(tol=tol, warm_start=True, max_epochs=1000))
 
-    def sklearn(self, tol: float) -> Points:
-        from sklearn.linear_model import Lasso
-
-        return self._along(Lasso(precompute=True, tol=tol, max_iter=100_000))
-
     def _objectives(self, points: Points) -> Any:
         X, y = self._pooled
         z = np.array([X @ coef + level for coef, level in points])

@@ -64,7 +64,7 @@ def test_a_large_libsvm_file(guard, tmp_path):
     seconds, memory = against(
         ("import sklearn.datasets as d", "d.load_svmlight_file(path)"), tmp_path / "small.svm", 120
     )
-    guard("LIBSVM, × scikit-learn", lambda: 1 / seconds, at_least=3)
+    guard("LIBSVM, × scikit-learn", lambda: 1 / seconds, usual=8)
     guard("LIBSVM, peak memory ÷ scikit-learn", lambda: memory, at_most=1.5)
 
 

@@ -8,47 +8,54 @@ import scipy.sparse as sp
 
 import dipgm_fast as dg
 
-from .fits import SUITES, Fit, peers_of
+from . import counts
+from .fits import SUITES, peers_of
+from .models import MODELS, Model
+from .peers import speedup
 from .timing import time_alone
 
+USUAL = dict.fromkeys(MODELS, 0)
 
-@pytest.mark.parametrize(
-    ("suite", "mean", "worst"), [("tall", 3, 1), ("wide", 1, 0.4), ("path", 2, 0.5)]
-)
-def test_time_to_a_fitted_model(guard, report, suite, mean, worst):
+
+@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.5), ("wide", 1.5), ("path", 4.0)])
+def test_time_to_a_fitted_model(guard, report, suite, usual):
     def measure():
         ratios = [fit.speedup(*peers_of(fit)) for fit in SUITES[suite]]
-        report(f"{suite}, × the best peer: {np.round(ratios, 1).tolist()}")
-        return statistics.geometric_mean(ratios) * (min(ratios) >= worst)
+        report(f"{suite}, × glum, skglm or celer: {np.round(ratios, 1).tolist()}")
+        return statistics.geometric_mean(ratios)
 
-    guard(f"{suite} fits, × the best peer", measure, at_least=mean)
+    guard(f"{suite} fits, × glum, skglm or celer", measure, usual=usual)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_model_against_its_fastest_peer(guard, report, name):
+    def measure():
+        ratio, peer = speedup(MODELS[name])
+        report(f"{name}: the fastest peer is {peer}")
+        return ratio
+
+    guard(f"{name}, × the fastest peer", measure, usual=USUAL[name])
 
 
 @pytest.mark.short
 @pytest.mark.parametrize(
-    ("suite", "exchanges", "rounds"), [("tall", 100, 20), ("wide", 50, 20), ("path", 50, 10)]
+    ("model", "usual"),
+    [
+        (Model("a9a", "logistic", ("newton_cholesky",), ridge=1), 1.0),
+        (Model("claims", "poisson", ("sklearn_poisson",), ridge=100), 1.0),
+    ],
+    ids=["with a matrix", "without"],
 )
-def test_traffic_and_rounds(report, suite, exchanges, rounds):
-    """Counts do not vary from run to run."""
-    paths = [fit.ours() for fit in SUITES[suite]]
-    traffic = statistics.geometric_mean(
-        np.mean([result.n_exchanges for result in path]) for path in paths
-    )
-    report(f"{suite} fits, whole exchanges for each: {traffic:.1f}")
-    assert all(result.converged and result.route == "newton" for path in paths for result in path)
-    assert (
-        traffic <= exchanges
-        and max(np.mean([result.n_iter for result in path]) for path in paths) <= rounds
-    )
+def test_a_newton_fit_against_scikit_learn(guard, model, usual):
+    guard(f"ridge on {model.data}, × scikit-learn", lambda: speedup(model)[0], usual=usual)
 
 
-@pytest.mark.parametrize(("data", "least"), [("covtype", 0.9), ("ijcnn1", 0.45)])
-def test_dense_least_squares_against_a_precomputed_gram(guard, data, least):
-    guard(
-        f"{data}, × scikit-learn's Lasso",
-        lambda: Fit(data, "squares", (0.01,)).speedup("sklearn"),
-        at_least=least,
-    )
+@pytest.mark.short
+def test_rounds_and_traffic_stay_within_a_fifth():
+    found, recorded = counts.measure(), counts.recorded()
+    assert found.keys() == recorded.keys()
+    for name, own in found.items():
+        assert own == pytest.approx(recorded[name], rel=0.2), (name, counts.FIELDS)
 
 
 @pytest.mark.parametrize("weight", [0.05, 50.0])

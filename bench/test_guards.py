@@ -1,6 +1,4 @@
-"""Ratios taken in one run. Each limit is well short of the usual figure, so that only a regression
-trips it.
-"""
+"""Ratios taken in one run. Each guard fails if our side becomes twice as slow as it usually is."""
 
 import functools
 import statistics
@@ -25,14 +23,21 @@ short = pytest.mark.short
 two_cores = pytest.mark.skipif(usable_threads(None) < 2, reason="needs two cores")
 
 
+def with_usual(*figures, penalty="l1"):
+    """The paper's cases, each with its usual figure."""
+    cases = paper_cases(penalty)
+    pairs = list(zip(cases, figures, strict=True))
+    return pytest.mark.parametrize(("case", "usual"), pairs, ids=map(str, cases))
+
+
 def ratio(slow, fast, repeats=5):
     above, below = best_times(slow, fast, repeats=repeats)
     return above / below
 
 
 @short
-@pytest.mark.parametrize("case", paper_cases(), ids=str)
-def test_a_round_against_numpy(guard, case):
+@with_usual(3.3, 5.9, 2.8, 4.1, 2.7, 6.2)
+def test_a_round_against_numpy(guard, case, usual):
     baseline = NumPyDipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, baseline.run(20)[0], rtol=0, atol=1e-10)
     rounds = 500 if case.loss == "squares" else 100
@@ -40,29 +45,28 @@ def test_a_round_against_numpy(guard, case):
     guard(
         f"round, × NumPy, {case}",
         lambda: ratio(*runs),
-        at_least=1.5 if case.loss == "squares" else 2.8,
+        usual=usual,
     )
 
 
-@pytest.mark.parametrize("case", paper_cases(), ids=str)
-def test_a_round_against_tvopt(guard, case):
+@with_usual(34, 21, 97, 20, 215, 22)
+def test_a_round_against_tvopt(guard, case, usual):
     peer = tvopt_nids(case)
     guard(
         f"round, × tvopt, {case}",
         lambda: 10 * ratio(lambda: peer(50), lambda: case.rounds(500), 3),
-        at_least=12,
+        usual=usual,
     )
 
 
-@pytest.mark.parametrize("case", paper_cases(), ids=str)
-def test_a_round_against_jax(guard, case):
+@with_usual(2.8, 44, 2.0, 24, 1.3, 6.5)
+def test_a_round_against_jax(guard, case, usual):
     peer = jax_dipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, peer(20), rtol=0, atol=1e-10)
-    least = 0.9 if case.loss == "squares" else 2.5
     guard(
         f"round, × JAX, {case}",
         lambda: ratio(lambda: peer(500), lambda: case.rounds(500), 3),
-        at_least=least,
+        usual=usual,
     )
 
 
@@ -70,37 +74,37 @@ def test_a_round_against_jax(guard, case):
 @pytest.mark.parametrize(
     ("name", "percent"),
     [
-        ("gradient-a9a-squares", 45),
-        ("gradient-covtype-squares", 45),
-        ("gradient-ijcnn1-squares", 27),
-        ("gradient-a9a-logistic", 12),
-        ("gradient-covtype-logistic", 18),
-        ("gradient-ijcnn1-logistic", 24),
-        ("hessian", 11),
-        ("mixing", 45),
-        ("update", 40),
-        ("prox-l1", 28),
-        ("prox-cv-loop", 28),
+        ("gradient-a9a-squares", 91),
+        ("gradient-covtype-squares", 91),
+        ("gradient-ijcnn1-squares", 53),
+        ("gradient-a9a-logistic", 26),
+        ("gradient-covtype-logistic", 38),
+        ("gradient-ijcnn1-logistic", 44),
+        ("hessian", 19),
+        ("mixing", 80),
+        ("update", 74),
+        ("prox-l1", 48),
+        ("prox-cv-loop", 51),
     ],
 )
 def test_a_kernel_against_the_machine(guard, name, percent):
     guard(
         f"% of the machine's limit, {name}",
         lambda: roofline.measure(name)["% of limit"],
-        at_least=percent,
+        usual=percent,
     )
 
 
-@pytest.mark.parametrize("case", paper_cases("general"), ids=str)
-def test_the_inexact_prox_against_numpy(guard, case):
+@with_usual((14, 29), (12, 58), (26, 57), (18, 380), (49, 96), (23, 522), penalty="general")
+def test_the_inexact_prox_against_numpy(guard, case, usual):
     baseline = NumPyDipgm(case)
-    for method, least in (("dipgm", 6), ("auto", 20)):
+    for method, own in zip(("dipgm", "auto"), usual, strict=True):
         ours = functools.partial(case.to_tolerance, method)
         assert ours().converged
         guard(
             f"to 1e-5, {method} × NumPy, {case}",
             lambda ours=ours: ratio(baseline.run, ours, 1),
-            at_least=least,
+            usual=own,
         )
 
 

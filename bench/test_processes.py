@@ -34,7 +34,7 @@ def test_the_start_of_a_process(guard, tmp_path):
         return own / rival
 
     guard("new process ÷ skglm's, empty cache", lambda: against_skglm(cold), at_most=1)
-    guard("new process ÷ skglm's, warm cache", lambda: against_skglm(warm), at_most=1 / 3)
+    guard("new process ÷ skglm's, warm cache", lambda: against_skglm(warm), at_most=0.15)
 
 
 def on_ranks(n_ranks, name):

@@ -7,8 +7,8 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import merged, passes
 from dipgm_kernels.smooth.layout import Rows
+from dipgm_kernels.smooth.summed import merged, passes
 
 from .._base.checks import Array
 from .._machine.chunks import split_evenly

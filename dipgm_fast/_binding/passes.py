@@ -10,11 +10,12 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import class_passes, expansions, gradients, hessian, passes
+from dipgm_kernels.smooth import expansions, gradients
 from dipgm_kernels.smooth.expansions import Expansion
-from dipgm_kernels.smooth.hessian import Hessian
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.losses import Targets
+from dipgm_kernels.smooth.summed import class_passes, hessian, passes
+from dipgm_kernels.smooth.summed.hessian import Hessian
 
 from .._base.checks import Array
 from .._machine.aligned import aligned_empty
@@ -120,7 +121,7 @@ class Passes:
         )
 
     def sweep(self, op: passes.Sweep, x: Array) -> tuple[Array, Array]:
-        """The gradient, and the facts that `kernels/smooth/passes.py` names."""
+        """The gradient, and the facts that `kernels/smooth/summed/passes.py` names."""
         op.x[:-1] = x
         self._task.run(passes.sweep_step, op)
         return self.total(op.pulls), op.facts.sum(axis=0)

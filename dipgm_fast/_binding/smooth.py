@@ -8,8 +8,9 @@ import scipy.sparse as sp
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import curvature, expansions, gradients, layout, passes
+from dipgm_kernels.smooth import curvature, expansions, gradients, layout
 from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offset
+from dipgm_kernels.smooth.summed import passes
 
 from .._base.checks import Array
 from .._machine.aligned import aligned_zeros

@@ -74,9 +74,17 @@ def largest_errors(
 
 def _prox_moves(form: Form, x: Array, subgradient: Array, steps: Array, lengths: Array) -> Array:
     if (own := form.separable()) is not None:
-        v = x + steps * subgradient
-        shrunk = np.copysign(np.maximum(np.abs(v) - steps * own.l1, 0), v) / (1 + steps * own.l2)
-        return np.abs(np.clip(shrunk, own.lower, own.upper) - x)
+        # In place, as these vectors set the peak of a wide problem's memory.
+        v = steps * subgradient
+        v += x
+        point = np.abs(v)
+        point -= steps * own.l1
+        np.copysign(point.clip(min=0, out=point), v, out=point)
+        if np.any(own.l2):
+            point /= 1 + steps * own.l2
+        point.clip(own.lower, own.upper, out=point)
+        point -= x
+        return np.abs(point, out=point)
     moves = np.full(len(x), math.inf)
     ranges = np.floor(np.log(steps / steps.min()) / math.log(_STEP_RANGE))
     for level in np.unique(ranges[np.isfinite(ranges)]):

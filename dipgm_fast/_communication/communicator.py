@@ -210,6 +210,12 @@ class Communicator:
         """Answer requests of this kind with the sum over this process's agents, or with None."""
         self._handlers[kind] = handler
 
+    def stop_serving(self) -> None:
+        """The handlers' owners refer back to this, and would else wait for the
+        garbage collector.
+        """
+        self._handlers.clear()
+
     def learn_supports(self, rows: Rows, n: int) -> None:
         """Let each agent tell its parent which columns are used below it."""
         self.supports = Supports(rows, n, self._tree, self.processes)

@@ -85,6 +85,7 @@ class SeparableSet(WorkingSet):
         op = self._record
         op.x, op.gradient, op.noise = x, slopes, noise
         count = price(op)
+        op.gradient = op.ridge  # Lets go of the slopes.
         return op.listed[:count], op.scores[:count]
 
     def choose(self, x: Array, gradient: Array, totals: Totals, held: Array) -> Choice:

@@ -148,7 +148,9 @@ class Survey:
             self.coordinates,
             np.tile(mean, smooth.n_classes),
             np.tile(scale, smooth.n_classes),
-            np.zeros(smooth.n) if moments.linear_terms is None else moments.linear_terms,
+            np.broadcast_to(0.0, smooth.n)
+            if moments.linear_terms is None
+            else moments.linear_terms,
             n_agents,
             n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
             moments.workload,

@@ -107,4 +107,6 @@ def solve_among(processes: Processes, problem: Parts, network: Network, call: Ca
     )
     method.check(setting)
     driver = Driver(method, setting, controls)
-    return conclude(driver, driver.drive(), time.perf_counter() - began)
+    result = conclude(driver, driver.drive(), time.perf_counter() - began)
+    setting.communicator.stop_serving()
+    return result

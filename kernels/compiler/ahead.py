@@ -20,8 +20,8 @@ _PACKAGE, _NO_HELPER = __name__.partition(".")[0], "DIPGM_NO_HELPER"
 # About half of what a first solve compiles, and what it needs last.
 USUAL = (
     "solvers.quadratic:minimise_separable",
-    "smooth.hessian:hessian_step",
-    "smooth.hessian:join_hessian",
+    "smooth.summed.hessian:hessian_step",
+    "smooth.summed.hessian:join_hessian",
 )
 # Loads the package from where it is now, even in a checkout, where its folder has another name.
 _PROGRAM = """

@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
-from dipgm_kernels.smooth import class_passes
-from dipgm_kernels.smooth.passes import N_FACTS
+from dipgm_kernels.smooth.summed import class_passes
+from dipgm_kernels.smooth.summed.passes import N_FACTS
 
 from ..._base.checks import Array
 from ..._base.deferred import Deferred

@@ -20,7 +20,10 @@ from .base import Solution, Subproblem
 
 # The residual must fall to the root of its own relative size, but to between these shares.
 _LOOSEST, _TIGHTEST = 0.1, 0.01
-# A search that has run out of products still counts if the residual has fallen to this share.
+# The gradient's rounding brings back a relative residual of nearly this size in every round. So
+# from there on one round must resolve the whole step, which takes a fall to the second share.
+_NEAR_ROUNDING, _LAST_SHARE = 1e-12, 1e-6
+# A fall of the residual to this share is progress, for a step and for a search that is cut short.
 _ENOUGH = 0.5
 # A face is left once its own residual is this share of what it cannot mend.
 _PROPORTION = 0.3
@@ -159,22 +162,31 @@ class _Search:
         return self.residual / least
 
 
+def _forcing(problem: Subproblem, relative_residual: float) -> float:
+    """The share to which the residual must fall."""
+    if problem.is_rough:
+        return _LOOSEST
+    if relative_residual < _NEAR_ROUNDING:
+        return _LAST_SHARE
+    return min(max(math.sqrt(relative_residual), _TIGHTEST), _LOOSEST)
+
+
 def minimise(problem: Subproblem, penalty: faces.Penalty) -> Solution:
     model = problem.model
     assert isinstance(model, ImplicitModel)
     search = _Search(problem, penalty)
     first = search.residual_size
-    relative = ratio(first, search.size(model.preconditioner * problem.start))
-    share = _LOOSEST if problem.is_rough else min(max(math.sqrt(relative), _TIGHTEST), _LOOSEST)
-    target = share * first
-    is_stuck_on_face = False
+    start_size = search.size(model.preconditioner * problem.start)
+    target = first * _forcing(problem, ratio(first, start_size))
+    is_slow = False
     while search.residual_size > target and search.may_multiply and not search.is_at_rest:
         is_held_back = search.size((1 - search.freedom) * search.residual) > _PROPORTION * target
-        has_moved = (is_held_back or is_stuck_on_face) and search.proximal_step()
-        was_stuck = is_stuck_on_face
-        is_stuck_on_face = not search.face_step((1 - _PROPORTION) * target)
-        if was_stuck and is_stuck_on_face and not has_moved:
+        has_moved = (is_held_back or is_slow) and search.proximal_step()
+        before = search.residual_size
+        has_moved |= search.face_step((1 - _PROPORTION) * target)
+        if is_slow and not has_moved:
             break
+        is_slow = not search.residual_size <= _ENOUGH * before
     return Solution(
         search.y,
         is_solved=search.is_at_rest or search.residual_size <= _ENOUGH * first,

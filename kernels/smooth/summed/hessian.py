@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numba
 
-from ..algebra.blocks import BLOCK, add_block, add_corner
-from ..algebra.vectors import fill
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.shuffles import transposed
-from ..compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
-from ..runtime.machine import Workspace
-from .layout import dense_offset
+from ...algebra.blocks import BLOCK, add_block, add_corner
+from ...algebra.vectors import fill
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Integers, Matrix, Record, Vector
+from ...compiler.shuffles import transposed
+from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
+from ...runtime.machine import Workspace
+from ..layout import dense_offset
+from ..tiles import TILE_ROWS
 from .passes import Parts
-from .tiles import TILE_ROWS
 
 # Rows are packed a run at a time, and multiplied once there is a batch.
 _RUN_ROWS, _BATCH_ROWS = 64, 48

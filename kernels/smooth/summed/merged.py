@@ -9,21 +9,21 @@ from typing import Any
 
 import numba
 
-from ..algebra.vectors import fill
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Indices, Integers, Matrix, Record, Vector
-from ..compiler.shuffles import total
-from ..compiler.simd import LANES, add_at, at, load, put, splat, store
-from ..runtime.machine import Workspace
-from .layout import Rows
-from .passes import Moments, Parts, Sweep, add_dense_moments, add_sparse_moments, expand_tile
-from .tiles import (
+from ...algebra.vectors import fill
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Indices, Integers, Matrix, Record, Vector
+from ...compiler.shuffles import total
+from ...compiler.simd import LANES, add_at, at, load, put, splat, store
+from ...runtime.machine import Workspace
+from ..layout import Rows
+from ..tiles import (
     TILE_ROWS,
     add_dense_margins,
     add_dense_transpose,
     add_sparse_transpose,
     sparse_margins,
 )
+from .passes import Moments, Parts, Sweep, add_dense_moments, add_sparse_moments, expand_tile
 
 
 class Merging(Record):

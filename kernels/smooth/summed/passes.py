@@ -4,15 +4,15 @@ from typing import Any
 
 import numba
 
-from ..algebra.vectors import copy, fill
-from ..compiler.jit import helper, invoke, kernel, reduction
-from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.shuffles import total
-from ..compiler.simd import LANES, add_at, at, fma, load, splat, store
-from ..runtime.machine import Workspace
-from .expansions import Expansion
-from .layout import Rows, dense_offset, slot_value
-from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
+from ...algebra.vectors import copy, fill
+from ...compiler.jit import helper, invoke, kernel, reduction
+from ...compiler.records import Integers, Matrix, Record, Vector
+from ...compiler.shuffles import total
+from ...compiler.simd import LANES, add_at, at, fma, load, splat, store
+from ...runtime.machine import Workspace
+from ..expansions import Expansion
+from ..layout import Rows, dense_offset, slot_value
+from ..tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
 
 # A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Last
 # is the number of rows whose curvature has drifted.

@@ -10,16 +10,16 @@ from typing import Any
 
 import numba
 
-from ..algebra.exponential import exp
-from ..algebra.vectors import fill, square
-from ..compiler.jit import helper, kernel, reduction, view
-from ..compiler.records import Matrix, Record, Vector
-from ..compiler.shuffles import transposed
-from ..compiler.simd import LANES, add_to, at, fma, load, put, splat, store
-from ..runtime.machine import Workspace
-from .layout import Rows, slot_value
+from ...algebra.exponential import exp
+from ...algebra.vectors import fill, square
+from ...compiler.jit import helper, kernel, reduction, view
+from ...compiler.records import Matrix, Record, Vector
+from ...compiler.shuffles import transposed
+from ...compiler.simd import LANES, add_to, at, fma, load, put, splat, store
+from ...runtime.machine import Workspace
+from ..layout import Rows, slot_value
+from ..tiles import TILE_ROWS
 from .passes import CURVATURE, DRIFTED, MAGNITUDE, MARGINS, MOST_DRIFT, SLOPES, VALUE, Parts
-from .tiles import TILE_ROWS
 
 # Besides the classes' margins, a tile needs so many numbers for each row. They are also room for
 # the lanes past the last class.

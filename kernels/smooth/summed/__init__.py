@@ -1,0 +1,1 @@
+"""Passes over all agents' rows at one point, whose results are summed."""
