@@ -7,6 +7,7 @@ import pytest
 import dipgm_fast as dg
 
 from .baselines import tvopt_nids
+from .conftest import LEAST_SHARE
 from .timing import best_times
 from .workloads import paper_cases
 
@@ -20,6 +21,12 @@ FAULTS = {
     "4 bits": dg.Conditions(compression=dg.Quantize(4)),
     "top quarter": dg.Conditions(compression=dg.TopK(0.25)),
     "all": dg.Conditions(0.4, 0.35, 4, 0.35, dg.Quantize(4)),
+}
+
+
+USUAL = {
+    "dipgm": (1.0, 1.3, 1.3, 1.8, 2.0, 1.5, 1.8, 1.5),
+    "tripd": (0.8, 1.1, 1.0, 1.5, 1.3, 1.5, 2.6, 1.1),
 }
 
 
@@ -44,11 +51,8 @@ def test_a_faulty_round_against_a_clean_one(guard, report, fault, method):
         report(f"{method}, {fault}: {[round(value, 1) for value in ratios]}")
         return statistics.geometric_mean(ratios)
 
-    guard(
-        f"{method} with {fault} ÷ clean",
-        measure,
-        at_most=2.8 if (method, fault) == ("tripd", "top quarter") else 2,
-    )
+    usual = USUAL[method][list(FAULTS).index(fault)]
+    guard(f"{method} with {fault} ÷ clean", measure, at_most=usual / LEAST_SHARE)
 
 
 def test_a_lossy_round_against_tvopts(guard, report):

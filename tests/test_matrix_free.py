@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
 import dipgm_fast as dg
 from dipgm_fast._binding.merged import MergedPasses
@@ -190,3 +190,16 @@ def test_merged_passes_equal_those_by_agent(seed):
         np.testing.assert_allclose(passes.product(smooth.weight, v), hessian @ v, atol=1e-11)
         np.testing.assert_allclose(firsts, sum(X.mean(axis=0) for X, _ in shards), atol=1e-12)
         np.testing.assert_allclose(seconds, hessian.diagonal(), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_path_with_updated_factors_equals_the_exact_one(seed):
+    rng, m, n = np.random.default_rng(seed), 150, 120
+    X = rng.normal(size=(m, n)) + rng.normal(size=(m, 1))
+    y = X @ rng.normal(size=n) + rng.normal(size=m)
+    weights, _, exact = lars_path(X, y, method="lasso")
+    penalties = [dg.L1(weight) for weight in (weights[1:-1] + weights[2:]) / 2]
+    problem = dg.Problem(dg.partition(X, y, 3), dg.LeastSquares())
+    path = dg.solve_path(problem, dg.Network.ring(3), penalties)
+    assert {result.n_iter for result in path} == {2}
+    np.testing.assert_allclose(path.coefs, (exact[:, 1:-1] + exact[:, 2:]).T / 2, atol=1e-8)

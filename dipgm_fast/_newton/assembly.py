@@ -36,6 +36,7 @@ class Warm(NamedTuple):
     curvature: Curvature | None
     """At the root."""
     loss: SummedLoss
+    solver: Solver
 
 
 def survey_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Survey:
@@ -48,10 +49,14 @@ def survey_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Survey:
     return Survey(setting.smooth, communicator, setting.n_threads)
 
 
-def solver_for(setting: Setting, shape: Shape) -> Solver:
+def solver_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Solver:
     penalties, n_agents = setting.penalties, setting.network.n_agents
     if shape.kind is Kind.SEPARABLE:
-        return SeparableSolver(penalties.forms[0], n_agents, setting.smooth.n)
+        separable = SeparableSolver(penalties.forms[0], n_agents, setting.smooth.n)
+        if earlier is not None and isinstance(earlier.solver, SeparableSolver):
+            separable.last = earlier.solver.last
+            separable.is_on_path = True
+        return separable
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, setting.smooth.loss.is_quadratic)
     if shape.is_shared:

@@ -18,7 +18,7 @@ from dipgm_kernels.algebra.vectors import EPSILON
 from .._base.checks import Array
 from .._binding.losses import RowLoss
 from .._scaling.columns import Columns
-from .._scaling.vectors import inner, length
+from .._scaling.vectors import inner, length, weighted_squares
 from . import regularization
 from .curvature import Curvature
 from .loss import Evaluation, Query
@@ -79,6 +79,9 @@ class Iteration:
 
     here: Evaluation
     """The loss at the accepted point."""
+    _smooth_value: float
+    """The same with the ridge."""
+    _value_noise: float
 
     def __init__(self, parts: Parts, start: Query, origin: Array) -> None:
         """`origin` is where to start instead if the objective overflows at `start`."""
@@ -105,8 +108,7 @@ class Iteration:
         if not rise <= -_SUFFICIENT_FALL * self.step.fraction * self.step.curvature:
             self._shorten(rise)
             return False
-        self.accepted = self.trial
-        self.here = trial.loss
+        self.accept(self.trial, trial.loss)
         choice = self._parts.working_set.choose(
             self.accepted.x, self.here.gradient.values, self.here.totals, self._variables
         )
@@ -133,24 +135,25 @@ class Iteration:
             return math.inf
         if self.step.fraction == 0:
             return 0.0
-        before = self._objective(self.accepted.x, self.here, trial.merit_at_x)
-        after = self._objective(self.trial.x, trial.loss, trial.merit)
+        before = self._smooth_value + trial.merit_at_x.value
+        after = there.value + self._ridge_value(self.trial.x) + trial.merit.value
         if not there.n_capped:
             self.least_objective = min(self.least_objective, after)
-        return after - before - self._value_noise() - _VALUE_NOISE * trial.merit_at_x.magnitude
+        return after - before - self._value_noise - _VALUE_NOISE * trial.merit_at_x.magnitude
 
-    def _objective(self, x: Array, loss: Evaluation, merit: Merit) -> float:
-        return loss.totals.value + 0.5 * inner(self._parts.ridge * x, x) + merit.value
+    def _ridge_value(self, x: Array) -> float:
+        return 0.5 * weighted_squares(self._parts.ridge, x)
 
-    def _value_noise(self) -> float:
-        """The loss's rounding: that of its terms, and what the rounding of the
-        margins does to it.
-        """
-        totals, columns = self.here.totals, self._parts.columns
-        x = self.accepted.x
-        reach = length(columns.size * x)
+    def accept(self, query: Query, here: Evaluation) -> None:
+        """The value's rounding is that of its terms, and what that of the margins does to it."""
+        self.accepted = query
+        self.here = here
+        totals, columns = here.totals, self._parts.columns
+        ridge = self._ridge_value(query.x)
+        reach = length(columns.size * query.x)
         of_margins = reach * (columns.slope_size(totals) + EPSILON * totals.curvature * reach)
-        return _VALUE_NOISE * (totals.magnitude + inner(self._parts.ridge * x, x) + of_margins)
+        self._smooth_value = totals.value + ridge
+        self._value_noise = _VALUE_NOISE * (totals.magnitude + 2 * ridge + of_margins)
 
     def _shorten(self, rise: float) -> None:
         step, x = self.step, self.accepted.x
@@ -195,7 +198,7 @@ class Iteration:
             start,
             model.slope(gradient),
             slope_noise,
-            self._value_noise(),
+            self._value_noise,
             is_rough,
         )
 

@@ -58,7 +58,7 @@ class Verdict(NamedTuple):
 
 
 class NewtonRun(Run):
-    """Along a path, it takes over the survey, the working set and the Hessian of the run before."""
+    """Along a path, it takes over the survey, the working set, the Hessian and its factor."""
 
     route = "newton"
 
@@ -71,7 +71,7 @@ class NewtonRun(Run):
         self.survey: Survey = assembly.survey_for(setting, shape, earlier)
         self._loss = SummedLoss(self.survey.sums, communicator, setting.smooth.loss.has_flats)
         self._loss.last = None if earlier is None else earlier.loss.last
-        self._solver = assembly.solver_for(setting, shape)
+        self._solver = assembly.solver_for(setting, shape, earlier)
         origin, start = assembly.starting_points(setting, shape, self.survey.coordinates, earlier)
         self._accepted = start
         self._sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
@@ -86,7 +86,7 @@ class NewtonRun(Run):
         if warm is not None:
             curvature = None if self._parts is None else self._parts.curvature
             warm["newton"] = assembly.Warm(
-                self.survey, communicator.supports, curvature, self._loss
+                self.survey, communicator.supports, curvature, self._loss, self._solver
             )
 
     # A round
@@ -238,7 +238,7 @@ class NewtonRun(Run):
             assert self._parts is not None
             iteration = self._iteration
             iteration.trial = self._verdict.trial
-            iteration.accepted = Query(**fields("accepted"))
+            accepted = Query(**fields("accepted"))
             iteration.step = Step(**fields("step"))
             iteration.counts = Counts(**fields("counts"))
             iteration.least_objective = float(saved.arrays["least_objective"][0])
@@ -251,7 +251,7 @@ class NewtonRun(Run):
                 is_implicit = bool(saved.arrays["is_implicit"][0])
                 for k in range(len(stages)):
                     self._parts.curvature.take(origin, there, stages[str(k)], is_implicit)
-            iteration.here = self._loss.evaluate(iteration.accepted)
+            iteration.accept(accepted, self._loss.evaluate(accepted))
             return Done()
 
         self._verdict = Verdict(**fields("verdict"))

@@ -55,7 +55,9 @@ class Coordinates:
         if not len(self.intercepts):
             return gradient
         slopes = gradient[self.intercepts]
-        return gradient - means * (slopes if self.classes is None else slopes[self.classes])
+        centred = means * -(slopes[0] if self.classes is None else slopes[self.classes])
+        centred += gradient
+        return centred
 
     def uncentred(self, step: Array, means: Array) -> Array:
         """The transpose of `centred`, which takes a step for centred columns to the

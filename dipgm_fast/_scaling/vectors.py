@@ -13,6 +13,11 @@ def inner(a: Array, b: Array) -> float:
     return measures.inner_product(np.ascontiguousarray(a), np.ascontiguousarray(b))
 
 
+def weighted_squares(weights: Array, v: Array) -> float:
+    assert len(weights) == len(v)
+    return measures.weighted_squares(weights, np.ascontiguousarray(v))
+
+
 def length(v: Array) -> float:
     return math.sqrt(inner(v, v))
 

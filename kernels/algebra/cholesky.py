@@ -13,6 +13,8 @@ from .vectors import add_scaled, dot, fill
 # With a diagonal near 1, no curvature is taken to be less than this.
 LEAST_PIVOT = 1e-14
 _PANEL, _NEAR_LARGEST = 32, 0.1
+# A smaller pivot may be that of a dependent member, which only a factorisation with pivoting tells.
+_SAFE_PIVOT = 1e-6
 
 
 class Factor(Record):
@@ -148,6 +150,48 @@ def solve_in_place(factor: Factor, b: Vector, noise: float) -> None:
     for k in range(factor.rank, factor.size):
         b[k] = b[k] / max(abs(factor.pivots[k]), LEAST_PIVOT) if abs(b[k]) > noise else 0.0
     _substitute_back(factor, b)
+
+
+@helper
+def append_member(factor: Factor, matrix: Matrix, member: int, room: Vector) -> bool:
+    """Extend a factor of full rank. False, and no change, if that would need pivoting."""
+    size, columns = factor.size, factor.columns
+    row = room[:size]
+    for k in range(size):
+        row[k] = matrix[member, factor.members[k]]
+    for k in range(size):
+        row[k] /= columns[k, k]
+        add_scaled(row[k + 1 :], -row[k], columns[k, k + 1 :])
+    pivot = matrix[member, member] - dot(row, row)
+    if not pivot > _SAFE_PIVOT:
+        return False
+    for k in range(size):
+        columns[k, size] = row[k]
+    columns[size, size] = math.sqrt(pivot)
+    factor.members[size] = member
+    factor.size = factor.rank = size + 1
+    return True
+
+
+@helper
+def remove_member(factor: Factor, place: int, room: Vector) -> None:
+    """From a factor of full rank. Givens's rotations fold its column into the later ones."""
+    size, columns = factor.size - 1, factor.columns
+    for j in range(place, size):
+        room[j] = columns[place, j + 1]
+        factor.members[j] = factor.members[j + 1]
+    for k in range(place):
+        row = columns[k]
+        for j in range(place, size):
+            row[j] = row[j + 1]
+    for k in range(place, size):
+        old, new, spare = columns[k + 1, k + 1 : size + 1], columns[k, k:size], room[k:size]
+        diagonal = math.sqrt(old[0] * old[0] + spare[0] * spare[0])
+        cosine, sine = old[0] / diagonal, spare[0] / diagonal
+        for j in range(new.size):
+            new[j] = cosine * old[j] + sine * spare[j]
+            spare[j] = cosine * spare[j] - sine * old[j]
+    factor.size = factor.rank = size
 
 
 @kernel

@@ -1,8 +1,9 @@
 """The root's work on vectors in each step of conjugate gradients, without temporary arrays."""
 
-from ..compiler.jit import kernel, reduction
+from ..compiler.jit import kernel
 from ..compiler.records import Integers, Readable, Record, Vector
 from ..compiler.simd import at, put
+from .measures import sum_of_squares
 
 
 class Units(Record):
@@ -52,14 +53,6 @@ class Iterates(Record):
     """The model's matrix times the move."""
 
 
-@reduction
-def _squares(residual: Vector, inverse: Vector) -> float:
-    squares = 0.0
-    for j in range(residual.size):
-        squares += inverse[j] * residual[j] * residual[j]
-    return squares
-
-
 @kernel
 def advance(op: Iterates, step: float, squares: float, bent: Vector, curved: Vector) -> float:
     """Take the step, turn the direction, and return the residual's new squared size.
@@ -74,7 +67,7 @@ def advance(op: Iterates, step: float, squares: float, bent: Vector, curved: Vec
     for j in range(move.size):
         residual[j] -= step * curved[j]
     inverse = op.inverse
-    new_squares = _squares(residual, inverse)
+    new_squares = sum_of_squares(inverse, residual)
     for j in range(move.size):
         direction[j] = inverse[j] * residual[j] + new_squares / squares * direction[j]
     return new_squares

@@ -1,13 +1,26 @@
 """Products of dense vectors and matrices. BLAS would do too, but its sums depend on its threads."""
 
 from ..algebra.vectors import dot
-from ..compiler.jit import kernel
+from ..compiler.jit import kernel, reduction
 from ..compiler.records import Integers, Matrix, Readable, Vector
 
 
 @kernel
 def inner_product(a: Readable, b: Readable) -> float:
     return dot(a, b)
+
+
+@reduction
+def sum_of_squares(weights: Readable, v: Readable) -> float:
+    total = 0.0
+    for j in range(v.size):
+        total += weights[j] * v[j] * v[j]
+    return total
+
+
+@kernel
+def weighted_squares(weights: Readable, v: Readable) -> float:
+    return sum_of_squares(weights, v)
 
 
 @kernel

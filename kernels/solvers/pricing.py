@@ -4,6 +4,7 @@ import math
 
 from ..compiler.jit import kernel
 from ..compiler.records import Integers, Record, Vector
+from ..compiler.simd import at
 
 
 class Pricing(Record):
@@ -35,15 +36,19 @@ class Pricing(Record):
 def price(op: Pricing) -> int:
     """Returns how many were listed."""
     count = 0
-    for j in range(op.l1.size):
-        x = op.x[j]
-        l1 = op.l1[j]
-        slope = op.gradient[j] + op.ridge[j] * x
-        up = -slope - (-l1 if x < 0 else l1) if x < op.upper[j] else -math.inf
-        down = slope - (-l1 if x > 0 else l1) if x > op.lower[j] else -math.inf
+    xs, l1s, gradient, lower, upper = op.x, op.l1, op.gradient, op.lower, op.upper
+    reach = 1 - op.margin
+    for j in range(l1s.size):
+        x = at(xs, j)
+        l1 = at(l1s, j)
+        if x == 0 and abs(at(gradient, j)) <= reach * l1:
+            continue
+        slope = gradient[j] + op.ridge[j] * x
+        up = -slope - (-l1 if x < 0 else l1) if x < upper[j] else -math.inf
+        down = slope - (-l1 if x > 0 else l1) if x > lower[j] else -math.inf
         pressure = max(up, down) - op.noise * op.scale[j]
         is_off_kink = x != 0 or (l1 == 0 and pressure > 0)
-        is_in_use = is_off_kink and x != op.lower[j] and x != op.upper[j]
+        is_in_use = is_off_kink and x != lower[j] and x != upper[j]
         if is_in_use or pressure > -op.margin * l1:
             op.listed[count] = j
             op.scores[count] = math.inf if is_in_use else pressure / op.scale[j]

@@ -4,7 +4,14 @@ penalty.
 
 import math
 
-from ..algebra.cholesky import LEAST_PIVOT, Factor, factorise_into, solve_in_place
+from ..algebra.cholesky import (
+    LEAST_PIVOT,
+    Factor,
+    append_member,
+    factorise_into,
+    remove_member,
+    solve_in_place,
+)
 from ..algebra.vectors import add_scaled, clip, copy, dot
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
@@ -15,6 +22,8 @@ HESSIAN_NOISE = 1e-11
 ROUGH_SWEEPS, MOST_SWEEPS = 10, 100
 # The larger the factor, the more it pays to be sure of the face, by sweeps that do not change it.
 VARIABLES_PER_CALM_SWEEP = 32
+# A new factor costs as much as an update for one in so many of its members.
+_MEMBERS_PER_UPDATE = 16
 
 
 @kernel
@@ -37,7 +46,7 @@ class Separable(Record):
     """min gradient·d + ½ dᵀ·matrix·d + Σ l1_j |y_j| over y = start + d in [lower, upper].
 
     A variable is *pinned* at a bound or a kink, and else *free*. Slopes within `noise` count as 0.
-    The factor is kept from call to call, for as long as the same variables are free.
+    The factor is kept from call to call, and updated while few variables are freed or pinned.
     """
 
     matrix: Matrix
@@ -53,6 +62,8 @@ class Separable(Record):
     direction: Vector
     move: Vector
     steps: int = 0
+    has_updates: bool = False
+    """Whether the factor's last bits depend on those that went before it."""
 
 
 @helper
@@ -115,15 +126,36 @@ def _face_slope(q: Separable, j: int) -> float:
 
 
 @helper
-def _factor_free_variables(q: Separable) -> None:
-    """Unless the factor is theirs already."""
-    factor, count, is_same = q.factor, 0, True
-    for k in range(factor.size):
-        is_same &= _is_free(q, factor.members[k], q.y[factor.members[k]])
+def _update_factor(q: Separable) -> bool:
+    """Make the factor that of the free variables, if it is so nearly that this pays."""
+    factor, is_missing = q.factor, q.move
+    n_changes = 0
     for j in range(q.y.size):
-        count += _is_free(q, j, q.y[j])
-    if is_same and count == factor.size:
+        is_missing[j] = _is_free(q, j, q.y[j])
+        n_changes += _is_free(q, j, q.y[j])
+    for j in factor.members[: factor.size]:
+        n_changes += -1 if is_missing[j] else 1
+        is_missing[j] = False
+    if n_changes == 0:
+        return True
+    if factor.rank < factor.size or n_changes * _MEMBERS_PER_UPDATE > factor.size:
+        return False
+    q.has_updates = True
+    for k in range(factor.size - 1, -1, -1):
+        if not _is_free(q, factor.members[k], q.y[factor.members[k]]):
+            remove_member(factor, k, q.direction)
+    for j in range(q.y.size):
+        if is_missing[j] and not append_member(factor, q.matrix, j, q.direction):
+            return False
+    return True
+
+
+@helper
+def _factor_free_variables(q: Separable) -> None:
+    if _update_factor(q):
         return
+    factor = q.factor
+    q.has_updates = False
     factor.size = 0
     for j in range(q.y.size):
         if _is_free(q, j, q.y[j]):

@@ -14,7 +14,7 @@ import numpy as np
 from dipgm_kernels.solvers import conjugate, faces
 
 from ..._base.checks import Array
-from ..._scaling.vectors import inner, length, ratio
+from ..._scaling.vectors import inner, length, ratio, weighted_squares
 from ..implicit import ImplicitModel
 from .base import Solution, Subproblem
 
@@ -43,6 +43,7 @@ class _Search:
         self._model = problem.model
         self._penalty = penalty
         self._metric = problem.model.preconditioner
+        self._inverse_metric = 1 / self._metric
         has_bounds = np.isfinite(penalty.lower).any() or np.isfinite(penalty.upper).any()
         self._is_smooth = not (penalty.l1.any() or has_bounds or len(penalty.groups.weights))
         self._stiffness = 1.0
@@ -59,7 +60,7 @@ class _Search:
         return length(self.residual) <= length(self._problem.slope_noise)
 
     def size(self, force: Array) -> float:
-        return math.sqrt(inner(force, force / self._metric))
+        return math.sqrt(weighted_squares(self._inverse_metric, force))
 
     def _residual_at(self, y: Array, image: Array) -> Array:
         residual = np.empty(len(y))

@@ -5,6 +5,7 @@ theirs finds the rest. Without one, conjugate gradients do.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.prox.groups import Groups
@@ -22,6 +23,12 @@ from .base import Merit, Solution, Solver, Subproblem, new_factor
 
 # Each step frees or pins a variable at least, and cycles only through rounding.
 _LEAST_STEPS, _STEPS_PER_VARIABLE = 100, 2
+
+
+class _Solved(NamedTuple):
+    model: DenseModel
+    regularization: float
+    record: quadratic.Separable
 
 
 class SeparableSolver(Solver):
@@ -43,20 +50,21 @@ class SeparableSolver(Solver):
         if own.owners is not None and own.weights is not None:
             self.owners = np.pad(own.owners, (0, n - form.n), constant_values=-1)
             self.weights = n_agents * own.weights
-        self._factorised: tuple[DenseModel, float] | None = None
+        self.last: _Solved | None = None
+        self.is_on_path = False
 
     def solve(self, problem: Subproblem) -> Solution:
         if not isinstance(problem.model, DenseModel):
-            self._factorised = None
+            self.last = None
             return conjugate.minimise(problem, self._penalty(problem.model, problem.variables))
         limit = 0 if problem.is_rough else _LEAST_STEPS + _STEPS_PER_VARIABLE * len(problem.start)
         if self.owners is None:
             record = self._by_coordinates(problem, problem.model)
             is_solved = quadratic.minimise_separable(record, limit)
-        else:
-            record = self._by_groups(problem, problem.model, self.owners)
-            is_solved = grouped.minimise_grouped(record, limit)
-        return Solution(record.y.copy(), is_solved or problem.is_rough, record.steps)
+            return Solution(record.y, is_solved or problem.is_rough, record.steps)
+        blocks = self._by_groups(problem, problem.model, self.owners)
+        is_solved = grouped.minimise_grouped(blocks, limit)
+        return Solution(blocks.y, is_solved or problem.is_rough, blocks.steps)
 
     def _penalty(self, model: Model, variables: Array) -> faces.Penalty:
         owners = np.zeros(0, np.intp) if self.owners is None else self.owners[variables]
@@ -99,31 +107,33 @@ class SeparableSolver(Solver):
         )
 
     def _by_coordinates(self, problem: Subproblem, model: DenseModel) -> quadratic.Separable:
-        """The record keeps its factor for as long as the model's matrix is the same."""
-        variables = problem.variables
-        if self._factorised is None or self._factorised[0] is not model:
-            gradient, start, noise, y, slope, direction, move = np.zeros((7, len(variables)))
-            self._record = quadratic.Separable(
-                matrix=model.matrix,
-                gradient=gradient,
-                start=start,
-                l1=self.l1[variables] * model.unit,
-                lower=self.lower[variables] / model.unit,
-                upper=self.upper[variables] / model.unit,
-                noise=noise,
-                factor=new_factor(len(variables)),
-                y=y,
-                slope=slope,
-                direction=direction,
-                move=move,
-            )
-        elif self._factorised[1] != model.regularization:
-            self._record.factor.size = 0
-        self._factorised = model, model.regularization
-        self._record.start[:] = problem.start
-        self._record.gradient[:] = problem.slope
-        self._record.noise[:] = problem.slope_noise
-        return self._record
+        """It takes over the last factor if the model's matrix is the same."""
+        variables, last = problem.variables, self.last
+        is_same_model = last is not None and last.model is model
+        factor = last.record.factor if last and is_same_model else new_factor(len(variables))
+        y, slope, direction, move = np.zeros((4, len(variables)))
+        record = quadratic.Separable(
+            matrix=model.matrix,
+            gradient=problem.slope,
+            start=problem.start,
+            l1=self.l1[variables] * model.unit,
+            lower=self.lower[variables] / model.unit,
+            upper=self.upper[variables] / model.unit,
+            noise=problem.slope_noise,
+            factor=factor,
+            y=y,
+            slope=slope,
+            direction=direction,
+            move=move,
+        )
+        if last is not None and is_same_model:
+            record.has_updates = last.record.has_updates
+            # A run that resumes has no factor, and must still get the same bits.
+            may_differ = last.record.has_updates and not self.is_on_path
+            if may_differ or last.regularization != model.regularization:
+                factor.size = 0
+        self.last = _Solved(model, model.regularization, record)
+        return record
 
     def merit(self, x: Array) -> Merit:
         """The iterates always keep the bounds."""
