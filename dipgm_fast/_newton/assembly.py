@@ -127,7 +127,7 @@ def parts_for(
     if shape.has_working_set and isinstance(solver, SeparableSolver):
         kind = SeparableSet if solver.owners is None else GroupSet
         chosen = kind(solver, columns, ridge, smooth.loss.is_quadratic)
-        costs = Costs(columns, smooth.loss.is_quadratic)
+        costs = Costs(columns, smooth.loss.is_quadratic, solver.owners is not None)
     elif shape.has_working_set and isinstance(solver, MultiplierSolver):
         chosen = GrowingSet(solver, columns)
     is_diagonal = shape.kind is Kind.INTERIOR

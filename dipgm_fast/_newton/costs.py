@@ -27,6 +27,8 @@ _USUAL_PRODUCTS = 20
 _ROUNDS_PER_HESSIAN = 4
 # While the working set grows, a round takes this share of the products.
 _ROUGH_SHARE = 0.4
+# The faces of groups are curved, so conjugate gradients must start anew this many times as often.
+_GROUP_FACTOR = 2
 # A round takes no more products than this, so that it can be interrupted and saved.
 _MOST_PRODUCTS = 1000
 
@@ -45,9 +47,10 @@ class Effort:
 
 
 class Costs:
-    def __init__(self, columns: Columns, is_quadratic: bool) -> None:
+    def __init__(self, columns: Columns, is_quadratic: bool, has_groups: bool) -> None:
         self._columns = columns
         self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if is_quadratic else 1
+        self._product_factor = _GROUP_FACTOR if has_groups else 1
         work = columns.workload
         self._pass = _DENSE_ENTRY * work.n_dense_entries + _SPARSE_ENTRY * work.n_sparse_entries
         self._pass += _ROW * work.n_rows + _SHARD_COLUMN * work.n_shard_columns
@@ -57,7 +60,9 @@ class Costs:
         if len(variables) > MOST_VARIABLES:
             return False
         n_rounds = self._rounds_per_hessian if is_complete else _ROUGH_SHARE
-        return self._dense_in_products(variables) <= n_rounds * effort.expected
+        return (
+            self._dense_in_products(variables) <= self._product_factor * n_rounds * effort.expected
+        )
 
     def allowed_products(self, variables: Array) -> int:
         """A round that has cost as much as a dense one stops, and the next one is dense."""
