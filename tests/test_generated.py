@@ -14,7 +14,7 @@ RING = dg.Network.ring(4)
 SEEDS = range(0, 600, 5)
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, 1065, 1461, 3234])
 def test_the_default_finishes_and_is_right(seed):
     verdict, line, _ = generated.judge(seed, patience=120)
     assert verdict == "right", line

@@ -132,7 +132,7 @@ class Conditions:
             residual += self._balance
 
         excused = self._excused_margin(true_x, totals)
-        forces = self._force_scales(totals, excused, ridge_force, penalties.forces.terms)
+        forces = self._force_scales(x, totals, excused, ridge_force, penalties.forces.terms)
         size = columns.coefficient_length(x) + _FLOOR * columns.residual_size(totals) + _TINY
         lengths = size / columns.scale
         request = Verify(lengths[features], forces[features])
@@ -168,7 +168,7 @@ class Conditions:
         return min(4 * EPSILON * shifts, _MOST_EXCUSED * margins)
 
     def _force_scales(
-        self, totals: Totals, excused: float, ridge_force: Array, penalty_terms: Array
+        self, x: Array, totals: Totals, excused: float, ridge_force: Array, penalty_terms: Array
     ) -> Array:
         """For each variable, the size of the terms whose sum must vanish."""
         columns = self._survey.columns
@@ -176,5 +176,8 @@ class Conditions:
         terms[: self._n_features] += penalty_terms
         # The force that the margins would exert if all of them were wrong.
         full_force = math.sqrt(totals.curvature * (totals.squared_margins + totals.magnitude))
+        if self._problem.smooth.loss.has_flats:
+            # All rows may lie on a flat part, but at its edge.
+            full_force = max(full_force, columns.usual_curvature * columns.coefficient_length(x))
         floor = _FLOOR * (full_force + length(terms / columns.scale) / math.sqrt(len(terms)))
         return terms + columns.scale * (floor + totals.curvature * excused / _FLOOR + _TINY)
