@@ -14,7 +14,31 @@ from .models import MODELS, Model
 from .peers import speedup
 from .timing import time_alone
 
-USUAL = dict.fromkeys(MODELS, 0)
+USUAL = {
+    "lasso, covtype": 1.5,
+    "lasso, ijcnn1": 0.71,
+    "lasso, sensors": 2.6,
+    "l1 logistic, sensors": 12,
+    "ridge logistic, sensors": 1.5,
+    "groups, sensors": 5.1,
+    "lasso, genes": 2.3,
+    "lasso path, genes": 0.36,
+    "ridge, genes": 0.72,
+    "groups, genes": 0.3,
+    "group logistic, genes": 1.9,
+    "OSCAR, genes": 0.82,
+    "weak lasso, documents": 0.59,
+    "elastic net, documents": 1.8,
+    "l1 logistic, documents": 0.79,
+    "ridge, documents": 0.44,
+    "ridge logistic, documents": 1,
+    "ridge hinge, documents": 0.29,
+    "l1 logistic, a9a": 5.1,
+    "ridge logistic, rcv1": 0.76,
+    "ridge Poisson, claims": 20,
+    "ridge multinomial, pictures": 1.1,
+    "l1 multinomial, pictures": 0.95,
+}
 
 
 @pytest.mark.parametrize(("suite", "usual"), [("tall", 3.5), ("wide", 1.5), ("path", 4.0)])
@@ -41,8 +65,8 @@ def test_each_model_against_its_fastest_peer(guard, report, name):
 @pytest.mark.parametrize(
     ("model", "usual"),
     [
-        (Model("a9a", "logistic", ("newton_cholesky",), ridge=1), 1.0),
-        (Model("claims", "poisson", ("sklearn_poisson",), ridge=100), 1.0),
+        (Model("a9a", "logistic", ("newton_cholesky",), ridge=1), 5.0),
+        (Model("claims", "poisson", ("sklearn_poisson",), ridge=100), 13.0),
     ],
     ids=["with a matrix", "without"],
 )
