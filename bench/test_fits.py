@@ -111,5 +111,5 @@ def test_denoising_against_clarabel(guard, kind, weight):
     guard(
         f"{kind} at {weight:g}, × Clarabel",
         lambda: time_alone(theirs, 2) / time_alone(ours, 2),
-        at_least=1,
+        usual=2,
     )

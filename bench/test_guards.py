@@ -126,6 +126,27 @@ def test_the_rounds_that_acceleration_saves(report, penalty, mean, worst):
     assert statistics.geometric_mean(savings) >= mean and min(savings) >= worst
 
 
+@short
+@pytest.mark.parametrize(
+    ("penalty", "usual"), [("l1", [2.5, 2.0, 2.4]), ("general", [1.8, 1.1, 0.72])]
+)
+def test_hops_against_dipgm_on_an_easy_problem(report, penalty, usual):
+    """Logistic loss on 20 independent columns, to 1e-5. Counts do not vary from run to run."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 200, 20))
+    y = np.sign(X @ rng.normal(size=20) + rng.logistic(size=(50, 200)))
+    own = [dg.GeneralizedLasso(D, 1e-3) for D in rng.normal(size=(50, 10, 20))]
+    problem = dg.Problem((X, y), dg.Logistic(), dg.L1(1e-3) if penalty == "l1" else own, 0.01)
+    stop = {"x_ref": dg.reference_solution(problem), "tol": 1e-5}
+    ratios = [
+        dg.solve(problem, network, "dipgm", **stop).n_hops
+        / dg.solve(problem, network, **stop).n_hops
+        for network in (dg.Network.random(50, 0.1), dg.Network.grid(10, 5), dg.Network.ring(50))
+    ]
+    report(f"hops of dipgm ÷ auto's, {penalty}, random, grid and ring: {np.round(ratios, 2)}")
+    assert ratios == pytest.approx(usual, rel=0.2)
+
+
 def machine_speedup():
     """What two threads gain on pure arithmetic just now: less than 2 when the cores are shared."""
     with ThreadPoolExecutor(2) as pool:

@@ -21,7 +21,7 @@ from .faces import (
     shrunk,
     stop_at_edges,
 )
-from .quadratic import HESSIAN_NOISE, MOST_SWEEPS, ROUGH_SWEEPS, VARIABLES_PER_CALM_SWEEP
+from .quadratic import MOST_SWEEPS, ROUGH_SWEEPS, VARIABLES_PER_CALM_SWEEP, refresh_slope
 
 # Newton's steps converge quadratically, so after one of this share of the move little is left.
 _SHORT_STEP = 1e-3
@@ -63,18 +63,6 @@ def _find_majorant(q: Grouped) -> None:
             q.majorant[i] = 0.0
             for k in members:
                 q.majorant[i] += abs(q.matrix[i, k])
-
-
-@helper
-def _refresh_slope(q: Grouped) -> float:
-    """Returns the rounding that the move so far has put in it."""
-    longest = 0.0
-    copy(q.slope, q.gradient)
-    for j in range(q.y.size):
-        if q.y[j] != q.start[j]:
-            add_scaled(q.slope, q.y[j] - q.start[j], q.matrix[j])
-            longest = max(longest, abs(q.y[j] - q.start[j]))
-    return HESSIAN_NOISE * longest
 
 
 @helper
@@ -195,13 +183,13 @@ def minimise_grouped(q: Grouped, limit: int) -> bool:
     """False if `limit` Newton's steps did not do. With a limit of 0, it only makes some sweeps."""
     copy(q.y, q.start)
     _find_majorant(q)
-    _refresh_slope(q)
+    refresh_slope(q)
     for _ in range(ROUGH_SWEEPS if limit == 0 else 0):
         _sweep(q, True)
     is_at_minimum = is_at_edge = False
     q.steps = 0
     while q.steps < limit:
-        rounding = _refresh_slope(q)
+        rounding = refresh_slope(q)
         if _is_optimal(q, rounding):
             return True
         changes = calm = 0

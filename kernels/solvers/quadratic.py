@@ -3,6 +3,7 @@ penalty.
 """
 
 import math
+from typing import Any
 
 from ..algebra.cholesky import (
     LEAST_PIVOT,
@@ -17,7 +18,7 @@ from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 
 # The rounding in a Hessian, which a long step multiplies.
-HESSIAN_NOISE = 1e-11
+_HESSIAN_NOISE = 1e-11
 # Sweeps of coordinate descent for a rough solution, and before each factorisation.
 ROUGH_SWEEPS, MOST_SWEEPS = 10, 100
 # The larger the factor, the more it pays to be sure of the face, by sweeps that do not change it.
@@ -82,15 +83,15 @@ def _descent(q: Separable, j: int) -> float:
 
 
 @helper
-def _refresh_slope(q: Separable) -> float:
-    """Returns the rounding that the step so far has put in it."""
+def refresh_slope(q: Any) -> float:
+    """Of a `Separable` or a `Grouped`. Returns the rounding that the move so far has put in it."""
     longest = 0.0
     copy(q.slope, q.gradient)
     for j in range(q.y.size):
         if q.y[j] != q.start[j]:
             add_scaled(q.slope, q.y[j] - q.start[j], q.matrix[j])
             longest = max(longest, abs(q.y[j] - q.start[j]))
-    return HESSIAN_NOISE * longest
+    return _HESSIAN_NOISE * longest
 
 
 @helper
@@ -217,11 +218,11 @@ def minimise_separable(q: Separable, limit: int) -> bool:
     for j in range(q.y.size):
         q.y[j] = clip(q.start[j], q.lower[j], q.upper[j])
     is_at_minimum, releases, q.steps = False, True, 0
-    rounding = _refresh_slope(q)
+    rounding = refresh_slope(q)
     for _ in range(ROUGH_SWEEPS if limit == 0 else 0):
         _sweep(q, rounding, True)
     while q.steps < limit:
-        rounding, is_optimal = _refresh_slope(q), is_at_minimum
+        rounding, is_optimal = refresh_slope(q), is_at_minimum
         for j in range(q.y.size):
             is_optimal &= _is_free(q, j, q.y[j]) or abs(_descent(q, j)) <= rounding + q.noise[j]
         if is_optimal:
