@@ -41,7 +41,7 @@ USUAL = {
 }
 
 
-@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.5), ("wide", 1.5), ("path", 4.0)])
+@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.4), ("wide", 1.2), ("path", 4.7)])
 def test_time_to_a_fitted_model(guard, report, suite, usual):
     def measure():
         ratios = [fit.speedup(*peers_of(fit)) for fit in SUITES[suite]]

@@ -59,7 +59,7 @@ def test_a_round_against_tvopt(guard, case, usual):
     )
 
 
-@with_usual(2.8, 44, 2.0, 24, 1.3, 6.5)
+@with_usual(2.7, 21, 1.6, 12, 0.93, 4.0)
 def test_a_round_against_jax(guard, case, usual):
     peer = jax_dipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, peer(20), rtol=0, atol=1e-10)
@@ -95,7 +95,7 @@ def test_a_kernel_against_the_machine(guard, name, percent):
     )
 
 
-@with_usual((14, 29), (12, 58), (26, 57), (18, 380), (49, 96), (23, 522), penalty="general")
+@with_usual((14, 18), (12, 29), (26, 33), (18, 230), (49, 80), (23, 430), penalty="general")
 def test_the_inexact_prox_against_numpy(guard, case, usual):
     baseline = NumPyDipgm(case)
     for method, own in zip(("dipgm", "auto"), usual, strict=True):
