@@ -177,14 +177,11 @@ class Passes:
         n_heavy = int(np.count_nonzero(is_heavy))
         width = padded(n_heavy)
         places, place = np.empty(len(columns), np.int64), np.full(self.n, -1)
-        places[is_heavy], places[~is_heavy] = (
-            np.arange(n_heavy),
-            width + np.arange(len(columns) - n_heavy),
-        )
-        place[columns], order = (
-            places,
-            (width + len(columns) - n_heavy + 2 * LANES - 1) // LANES * LANES,
-        )
+        n_light = len(columns) - n_heavy
+        places[is_heavy] = np.arange(n_heavy)
+        places[~is_heavy] = width + np.arange(n_light)
+        place[columns] = places
+        order = width + padded(n_light) + LANES
         heights = LANES * (self.parts.bottom - self.parts.top)
         known = int(np.count_nonzero(is_heavy[:n_known])) // LANES * LANES
         costs = self._costs * (1 + 3 * len(columns) / self.n)

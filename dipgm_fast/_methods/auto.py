@@ -26,10 +26,8 @@ def newton(setting: Setting) -> Run:
 def _suits_newton(setting: Setting, shape: Shape) -> bool:
     if shape.kind is not Kind.MULTIPLIERS:
         return True
-    width, n_holders = (
-        shape.least_width or FIRST_SIZE,
-        1 if shape.is_shared else setting.network.n_agents,
-    )
+    width = shape.least_width or FIRST_SIZE
+    n_holders = 1 if shape.is_shared else setting.network.n_agents
     return width <= _MOST_COUPLED_FEATURES and n_holders * width * width <= _MOST_ENVELOPE_ENTRIES
 
 

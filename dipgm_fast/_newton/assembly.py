@@ -79,9 +79,8 @@ def warm_start_of(solver: Solver, shape: Shape) -> tuple[Array, float]:
     if shape.kind is not Kind.MULTIPLIERS or shape.has_working_set:
         return np.zeros(0), 0.0
     state = solver.state()
-    return np.concatenate([[], *(state[name] for name in _MULTIPLIERS if name in state)]), _mark(
-        shape
-    )
+    multipliers = [state[name] for name in _MULTIPLIERS if name in state]
+    return np.concatenate([[], *multipliers]), _mark(shape)
 
 
 def _start_warm(solver: Solver, setting: Setting, shape: Shape) -> None:
@@ -105,7 +104,7 @@ def starting_points(
     origin = np.zeros(setting.smooth.n)
     start = origin if given is None or not given.any() else coordinates.working(given)
     if earlier is not None and earlier.loss.last is not None and not shape.constrains:
-        evaluated = earlier.loss.last[0].x
+        evaluated = earlier.loss.last.query.x
         scale = earlier.survey.columns.scale
         if length(scale * (evaluated - start)) <= _SAME_START * length(scale * start):
             start = evaluated

@@ -60,12 +60,11 @@ class Costs:
         if len(variables) > MOST_VARIABLES:
             return False
         n_rounds = self._rounds_per_hessian if is_complete else _ROUGH_SHARE
-        return (
-            self._dense_in_products(variables) <= self._product_factor * n_rounds * effort.expected
-        )
+        n_products = self._product_factor * n_rounds * effort.expected
+        return self._dense_in_products(variables) <= n_products
 
     def allowed_products(self, variables: Array) -> int:
-        """A round that has cost as much as a dense one stops, and the next one is dense."""
+        """A round stops once it has cost as much as a dense one, and so raises the expectation."""
         if len(variables) > MOST_VARIABLES:
             return _MOST_PRODUCTS
         return min(int(self._dense_in_products(variables)) + 1, _MOST_PRODUCTS)

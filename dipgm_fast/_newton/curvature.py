@@ -47,26 +47,28 @@ class Curvature:
     def take(self, query: Query, there: Evaluation, variables: Array, is_implicit: bool) -> None:
         """Make the model at the point that the agents evaluated last."""
         known = self.model if self._is_constant and isinstance(self.model, DenseModel) else None
-        stages, self.stages = self.stages, [variables]
+        stages = self.stages
+        self.stages = [variables]
         is_same_set = variables is self.variables
         columns = self.model.columns if self.model and is_same_set else self._columns.on(variables)
         self.origin = query
         self.variables = variables
-        rest = self.ridge[variables], usual_diagonal(columns, there.totals)
+        ridge = self.ridge[variables]
+        usual = usual_diagonal(columns, there.totals)
         if is_implicit:
             assert self._costs is not None
             self.effort.allowed = self._costs.allowed_products(variables)
-            self.model = ImplicitModel(columns, self._loss, variables, self.effort, *rest)
+            self.model = ImplicitModel(columns, self._loss, variables, self.effort, ridge, usual)
         elif self._is_diagonal:
-            self.model = DiagonalModel(columns, self._loss.moments().seconds, *rest)
+            self.model = DiagonalModel(columns, self._loss.moments().seconds, ridge, usual)
         elif there.hessian is not None:
-            self.model = DenseModel(columns, there.hessian.matrix, *rest)
+            self.model = DenseModel(columns, there.hessian.matrix, ridge, usual)
         elif known is not None:
             hessian = self._loss.extended_hessian(variables, stages[-1], known.hessian)
-            self.model = DenseModel(columns, hessian, *rest)
+            self.model = DenseModel(columns, hessian, ridge, usual)
             self.stages = [*stages, variables]
         else:
-            self.model = DenseModel(columns, self._loss.hessian(variables), *rest)
+            self.model = DenseModel(columns, self._loss.hessian(variables), ridge, usual)
 
     @property
     def is_implicit(self) -> bool:

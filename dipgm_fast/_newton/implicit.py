@@ -64,7 +64,9 @@ def _levelled(diagonal: Array, has_ridge: Array, columns: Columns) -> Array:
     """The diagonal, with all but the largest entries raised to one level.
 
     m rows give curvature to m directions at most. All others have just the ridge, and so form one
-    eigenvalue, which scaling the weak columns each by its own size would spread out.
+    eigenvalue, which scaling the weak columns each by its own size would spread out. The level is
+    the (m/2)-th largest entry, so that the columns with scales of their own are well within the
+    rank.
     """
     rank = int(columns.workload.n_rows) * columns.coordinates.n_classes // 2
     own = diagonal[has_ridge]

@@ -42,6 +42,14 @@ class Product(NamedTuple):
     v: Array
 
 
+class Expanded(NamedTuple):
+    """This process's own gradient and totals at a query."""
+
+    query: Query
+    gradient: Array
+    totals: Totals
+
+
 class SummedLoss:
     """Every process evaluates its own part. The other methods are for the root, within `lead`."""
 
@@ -49,8 +57,7 @@ class SummedLoss:
         self.sums = sums
         self.n_passes = 0
         """How many gradients and Hessian-vector products the agents have each worked out."""
-        self.last: tuple[Query, Array, Totals] | None = None
-        """The last query, with this process's gradient and totals there."""
+        self.last: Expanded | None = None
         self._has_flats = has_flats
         self._ask = communicator.ask
         communicator.serve(Query, self.own_part)
@@ -58,26 +65,26 @@ class SummedLoss:
         communicator.serve(Diagonal, self._own_moments)
         communicator.serve(Product, self._own_product)
 
-    def _was_last(self, query: Query) -> bool:
-        if self.last is None:
+    def _is_inherited(self, query: Query) -> bool:
+        """Along a path, a solve starts where the one before ended, and so needs no first pass."""
+        if self.last is None or self.n_passes:
             return False
-        last = self.last[0]
+        last = self.last.query
         is_damped_alike = last.damping == query.damping or not self._has_flats
         return is_damped_alike and last.cap_level == query.cap_level and last.x is query.x
 
     def own_part(self, query: Query, with_hessian: bool = False) -> Evaluation:
-        """Along a path, a solve starts where the one before ended, and so needs no pass."""
-        if self.last is None or self.n_passes or not self._was_last(query):
+        if self.last is None or not self._is_inherited(query):
             self.n_passes += 1
-            self.last = query, *self.sums.expand(*query)
+            self.last = Expanded(query, *self.sums.expand(*query))
         _, gradient, totals = self.last
         hessian = self._own_hessian(Hessian(np.arange(len(gradient)), 0)) if with_hessian else None
         return Evaluation(ByColumn(gradient), totals, hessian)
 
     def _forget_drift(self) -> None:
+        """Drift is measured from the last Hessian, which is about to be summed at this point."""
         assert self.last is not None
-        query, gradient, totals = self.last
-        self.last = query, gradient, totals._replace(n_drifted=0)
+        self.last = self.last._replace(totals=self.last.totals._replace(n_drifted=0))
 
     def _own_hessian(self, request: Hessian) -> Symmetric:
         self._forget_drift()

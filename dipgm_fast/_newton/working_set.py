@@ -83,9 +83,12 @@ class SeparableSet(WorkingSet):
     def _priced(self, x: Array, slopes: Array, noise: float) -> tuple[Array, Array]:
         """The variables that are listed, and their scores, as `Pricing` defines them."""
         op = self._record
-        op.x, op.gradient, op.noise = x, slopes, noise
+        op.x = x
+        op.gradient = slopes
+        op.noise = noise
         count = price(op)
-        op.gradient = op.ridge  # Lets go of the slopes.
+        # The record would else keep one more vector of n alive.
+        op.gradient = op.ridge
         return op.listed[:count], op.scores[:count]
 
     def choose(self, x: Array, gradient: Array, totals: Totals, held: Array) -> Choice:
@@ -137,7 +140,7 @@ class GroupSet(SeparableSet):
 
 
 class GrowingSet(WorkingSet):
-    """For any penalties that keep signs, such as groups, or weights that differ between agents.
+    """For any penalties that keep signs, such as OSCAR, or weights that differ between agents.
 
     It never shrinks. A feature at 0 that left would lose its multipliers, and be asked back in.
     """

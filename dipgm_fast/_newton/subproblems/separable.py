@@ -5,7 +5,7 @@ theirs finds the rest. Without one, conjugate gradients do.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipgm_kernels.prox.groups import Groups
@@ -66,6 +66,14 @@ class SeparableSolver(Solver):
         is_solved = grouped.minimise_grouped(blocks, limit)
         return Solution(blocks.y, is_solved or problem.is_rough, blocks.steps)
 
+    def _in_units(self, model: Model, variables: Array) -> dict[str, Any]:
+        """The l1 weights and the bounds of the model's variables, as fields of a record."""
+        return {
+            "l1": self.l1[variables] * model.unit,
+            "lower": self.lower[variables] / model.unit,
+            "upper": self.upper[variables] / model.unit,
+        }
+
     def _penalty(self, model: Model, variables: Array) -> faces.Penalty:
         owners = np.zeros(0, np.intp) if self.owners is None else self.owners[variables]
         members = np.flatnonzero(owners >= 0)
@@ -77,9 +85,7 @@ class SeparableSolver(Solver):
             weights=self.weights[numbers],
         )
         return faces.Penalty(
-            l1=self.l1[variables] * model.unit,
-            lower=self.lower[variables] / model.unit,
-            upper=self.upper[variables] / model.unit,
+            **self._in_units(model, variables),
             unit=model.unit,
             groups=groups,
             scratch=np.empty((2, sizes.max(initial=0))),
@@ -116,9 +122,7 @@ class SeparableSolver(Solver):
             matrix=model.matrix,
             gradient=problem.slope,
             start=problem.start,
-            l1=self.l1[variables] * model.unit,
-            lower=self.lower[variables] / model.unit,
-            upper=self.upper[variables] / model.unit,
+            **self._in_units(model, variables),
             noise=problem.slope_noise,
             factor=factor,
             y=y,
