@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.solvers import linear
 
 import dipgm_fast as dg
 from dipgm_fast._binding import grams
@@ -16,6 +15,8 @@ from dipgm_fast._binding.passes import Passes
 from dipgm_fast._communication.communicator import Communicator
 from dipgm_fast._communication.processes import Processes
 from dipgm_fast._engine.compiled.assembly import Assembly
+from dipgm_fast._engine.compiled.operators import add_combination
+from dipgm_fast._engine.compiled.round import Round
 from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.inner import as_inner
 from dipgm_fast._engine.setting import Setting, Start, new_monitor
@@ -29,111 +30,89 @@ _FLOPS_PER_SLOPE = 42
 CALLS = 100
 
 
+class Bench:
+    """An assembly on one thread, with a matrix of random points and one for the output."""
+
+    def __init__(self, problem: dg.Problem, network: dg.Network, inner: Any = None) -> None:
+        processes = Processes()
+        processes.place(network, problem.n_agents)
+        self.setting = Setting(
+            problem=parts_of(problem),
+            network=network,
+            communicator=Communicator(graph_of(network), dg.Conditions(), processes),
+            monitor=new_monitor(0.0),
+            n_threads=1,
+            inner=as_inner(inner),
+            caps=np.zeros(0),
+            start=Start(),
+        )
+        self.assembly = Assembly(self.setting)
+        self.width = self.assembly.buffers.width
+        points = np.random.default_rng(0).normal(size=(N_AGENTS, self.setting.smooth.n))
+        self.x = self.assembly.buffers.matrix(start=0.1 * points)
+        self.out = self.assembly.buffers.matrix()
+
+
 @dataclasses.dataclass
 class HotKernel:
-    assembly: Assembly
+    bench: Bench
     n_bytes: float = 0.0
     flops: float = 0.0
 
     def __post_init__(self) -> None:
-        self.run = CompiledRun(self.assembly, self.assembly.buffers.matrix(), None)
+        setting = self.bench.setting
+        self.run = CompiledRun(setting, Round(self.bench.assembly, setting, self.bench.x, None))
         self()
 
     def __call__(self) -> None:
-        """CALLS passes over all agents."""
+        """Make CALLS passes over all agents."""
         self.run.setting.monitor.logged = 0
         self.run.advance(CALLS, parallel=False)
 
 
-def _prepare(
-    problem: dg.Problem, network: dg.Network, inner: Any = None
-) -> tuple[Assembly, Any, Any]:
-    processes = Processes()
-    processes.place(network, problem.n_agents)
-    assembly = Assembly(
-        Setting(
-            parts_of(problem),
-            network,
-            Communicator(graph_of(network), dg.Conditions(), processes),
-            new_monitor(0.0),
-            1,
-            as_inner(inner),
-            np.zeros(0),
-            Start(),
-        )
-    )
-    return (
-        assembly,
-        assembly.buffers.matrix(
-            start=0.1 * np.random.default_rng(0).normal(size=(N_AGENTS, assembly.setting.smooth.n))
-        ),
-        assembly.buffers.matrix(),
-    )
-
-
 def gradient(data: str, loss: str) -> HotKernel:
-    assembly, x, out = _prepare(*Case(data, loss).built)
-    assembly.operators.add_gradient(x, out)
-    rows = assembly.setting.smooth.rows
-    if assembly.setting.smooth.has_gram.all():
-        return HotKernel(
-            assembly,
-            8 * N_AGENTS * grams.packed_size(assembly.buffers.width) + 3 * x.nbytes,
-            2 * x.size * assembly.buffers.width,
-        )
-    stored = (
-        rows.dense.nbytes
-        + rows.indices.nbytes
-        + rows.values.nbytes
-        + 2 * assembly.setting.smooth.target.nbytes
-    )
+    bench = Bench(*Case(data, loss).built)
+    bench.assembly.gradients.add(bench.x, bench.out)
+    smooth = bench.setting.smooth
+    if smooth.has_gram.all():
+        stored = 8 * N_AGENTS * grams.packed_size(bench.width)
+        return HotKernel(bench, stored + 3 * bench.x.nbytes, 2 * bench.x.size * bench.width)
+    rows = smooth.rows
+    stored = rows.dense.nbytes + rows.indices.nbytes + rows.values.nbytes + 2 * smooth.target.nbytes
     products = 4 * rows.dense.size + 2 * rows.indices.size + 2 * rows.values.size
-    return HotKernel(
-        assembly,
-        stored + 2 * x.nbytes,
-        products + _FLOPS_PER_SLOPE * assembly.setting.smooth.target.size,
-    )
+    flops = products + _FLOPS_PER_SLOPE * smooth.target.size
+    return HotKernel(bench, stored + 2 * bench.x.nbytes, flops)
 
 
 def mixing() -> HotKernel:
     problem, network = Case("a9a", "squares").built
-    assembly, x, out = _prepare(problem, network)
-    assembly.exchanges.add(x, out)
-    return HotKernel(
-        assembly,
-        8 * assembly.buffers.width * (2 * network.n_edges + 2 * N_AGENTS),
-        6 * network.n_edges * assembly.buffers.width,
-    )
+    bench = Bench(problem, network)
+    bench.assembly.exchanges.add(bench.x, bench.out)
+    n_rows = 2 * network.n_edges + 2 * N_AGENTS
+    return HotKernel(bench, 8 * bench.width * n_rows, 6 * network.n_edges * bench.width)
 
 
 def update() -> HotKernel:
-    assembly, x, out = _prepare(*Case("a9a", "squares").built)
-    terms = {"a": x, "b": assembly.buffers.matrix(), "c": assembly.buffers.matrix(), "d": x}
-    op = linear.Combination(
-        out=out, **terms, factors=np.ones((1, 4)), unit=np.zeros(0), is_iterate=False
-    )
-    assembly.schedule.add(linear.combine_step, op)
-    return HotKernel(assembly, 4 * x.nbytes, 7 * x.size)
+    bench = Bench(*Case("a9a", "squares").built)
+    buffers = bench.assembly.buffers
+    terms = [bench.x, buffers.matrix(), buffers.matrix(), bench.x]
+    add_combination(bench.assembly.schedule, bench.out, terms).factors[:] = 1.0
+    return HotKernel(bench, 4 * bench.x.nbytes, 7 * bench.x.size)
 
 
 def prox(penalty: Any, inner: Any = None, flops_per_entry: int = 0) -> HotKernel:
-    """Inexact ones start cold, since the same argument again would leave a warm one
-    nothing to do.
-    """
+    """Inexact ones start cold, as the same argument again would leave a warm one nothing to do."""
     case = Case("a9a", "squares", "general")
     problem, network = case.built
-    assembly, v, out = _prepare(
-        problem if penalty is None else problem.with_penalty(penalty), network, inner
-    )
-    assembly.operators.add_prox(assembly.operators.prox_op(v, np.full(N_AGENTS, case.tau), out, v))
-    kernel = HotKernel(assembly, 2 * v.nbytes * bool(flops_per_entry), flops_per_entry * v.size)
+    bench = Bench(problem if penalty is None else problem.with_penalty(penalty), network, inner)
+    proxes = bench.assembly.proxes
+    v = bench.x
+    proxes.add(proxes.op(v, np.full(N_AGENTS, case.tau), bench.out, v))
+    kernel = HotKernel(bench, 2 * v.nbytes * bool(flops_per_entry), flops_per_entry * v.size)
     if inner is not None and inner.solver == "cv":
         kernel.n_bytes = case.D.nbytes + 4 * v.nbytes
-        kernel.flops = (
-            assembly.setting.monitor.n_inner
-            / CALLS
-            * (4 * case.D[0].size + 9 * assembly.buffers.width)
-        )
+        n_iterations = bench.setting.monitor.n_inner / CALLS
+        kernel.flops = n_iterations * (4 * case.D[0].size + 9 * bench.width)
     return kernel
 
 

@@ -7,7 +7,8 @@ import time
 import llvmlite.binding as llvm
 import numba
 import pytest
-from dipgm_kernels.compiler import ahead
+from dipgm_kernels.compiler import ahead, pipeline
+from dipgm_kernels.compiler.disk import cache
 from dipgm_kernels.compiler.jit import UnusableCompiler
 from dipgm_kernels.runtime import selftest
 
@@ -57,13 +58,28 @@ def test_without_the_compiler_the_error_says_why():
 def test_a_newer_numba_must_pass_the_self_test(monkeypatch):
     monkeypatch.setattr(compatibility, "NEWEST_TESTED", (0, numba.version_info.minor - 1))
     compatibility.require_working_numba.__wrapped__()
-    monkeypatch.setattr(selftest, "passes", lambda: False)
+    monkeypatch.setattr(selftest, "faults", lambda: ["a fault"])
     with pytest.raises(UnusableCompiler, match="fails dipgm-fast's self-test"):
         compatibility.require_working_numba.__wrapped__()
 
 
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [
+        (pipeline._KernelLibrary, "_optimize_final_module"),  # noqa: SLF001
+        (pipeline._UnfinishedLibrary, "_optimize_final_module"),  # noqa: SLF001
+        (pipeline.HelperCompiler, "compile_extra"),
+        (cache._VersionedCache, "load_overload"),  # noqa: SLF001
+    ],
+)
+def test_the_self_test_notices_an_override_that_stops_applying(monkeypatch, owner, name):
+    assert selftest.faults() == []
+    monkeypatch.delattr(owner, name)
+    assert f"{owner.__name__}.{name} is never called" in selftest.faults()
+
+
 def test_different_processors_share_a_cache_folder_and_no_file(tmp_path):
-    code = python("from dipgm_kernels.runtime import selftest; print(selftest.passes())")
+    code = python("from dipgm_kernels.runtime import selftest; print(not selftest.faults())")
     code[2] = "import dipgm_fast; " + code[2]
     for processor in (
         {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": ""}

@@ -1,13 +1,16 @@
 """The known ways in which a numba library fails inside someone else's process."""
 
+import importlib
 import json
 import os
 import shutil
 import signal
 import time
+import zipfile
 
 import pytest
-from dipgm_kernels.compiler import sources
+from dipgm_kernels import prox
+from dipgm_kernels.compiler.disk import sources
 
 import dipgm_fast as dg
 
@@ -154,19 +157,44 @@ def test_a_stale_or_damaged_cache_is_never_used(installed):
         "if True:\n    from ..prox.extra import *",
     ],
 )
-def test_the_cache_follows_imports_however_they_are_spelled(installed, monkeypatch, statement):
+def test_the_cache_follows_imports_however_they_are_spelled(tmp_path, monkeypatch, statement):
     def digest():
+        importlib.invalidate_caches()
         for cached in (sources.read_module, sources.source_digest):
             cached.cache_clear()
         return sources.source_digest("dipgm_kernels.prox.user")
 
-    monkeypatch.setattr(sources, "_FOLDER", installed / "dipgm_kernels")
-    user, extra = (installed / "dipgm_kernels" / "prox" / name for name in ("user.py", "extra.py"))
-    user.write_text(statement)
-    extra.write_text("from . import user\nA = 1")
+    monkeypatch.setattr(prox, "__path__", [*prox.__path__, str(tmp_path)])
+    (tmp_path / "user.py").write_text(statement)
+    (tmp_path / "extra.py").write_text("from . import user\nA = 1")
     before = digest()
-    extra.write_text("from . import user\nA = 2")
+    (tmp_path / "extra.py").write_text("from . import user\nA = 2")
     assert digest() != before
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_an_upgrade_that_is_shipped_as_a_zip_file_runs_its_own_code(installed, is_frozen):
+    """A frozen application has bytecode alone, and numba keeps its kernels in the user's cache."""
+
+    def clipped():
+        with zipfile.PyZipFile(installed / "job.zip", "w") as job:
+            for package in (installed / "dipgm_fast", installed / "dipgm_kernels"):
+                if is_frozen:
+                    job.writepy(package)
+                for file in [] if is_frozen else package.rglob("*.py"):
+                    job.write(file, file.relative_to(installed))
+        code = f"import sys; sys.frozen = {is_frozen}; {CLIPPED}"
+        places = {"XDG_CACHE_HOME": str(installed / "cache"), "NUMBA_CACHE_DIR": ""}
+        return run(python(code), elsewhere, PYTHONPATH=job.filename, **places).stdout
+
+    elsewhere = installed / "elsewhere"
+    elsewhere.mkdir()
+    assert clipped() == "1.0\n"
+    assert list(installed.rglob("*box_prox*.nbc"))
+    callee = installed / "dipgm_kernels" / "algebra" / "vectors.py"
+    callee.write_text(callee.read_text().replace("return upper if", "return 2 * upper if"))
+    shutil.rmtree(callee.with_name("__pycache__"), ignore_errors=True)
+    assert clipped() == "2.0\n"
 
 
 def test_ctrl_c_is_answered_and_the_work_is_written(tmp_path, libsvm_file):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dipgm_kernels.smooth.binary import counts, nibbles, patterns
+from dipgm_kernels.smooth.binary import nibbles, patterns
 from scipy.optimize import lsq_linear
 from scipy.special import expit
 
@@ -70,7 +70,7 @@ def check_gradients(rng, matrices, loss, weighted=False, intercept=False, sparse
 @pytest.mark.parametrize("has_look_up", [False, True])
 @pytest.mark.parametrize("seed", range(30))
 def test_gradients_of_one_hot_data(seed, has_look_up, monkeypatch):
-    monkeypatch.setattr("dipgm_fast._binding.shortcuts.has_look_up", lambda: has_look_up)
+    monkeypatch.setattr("dipgm_fast._binding.gradients.binary.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(seed)
     sizes, n_real = (
         rng.integers(1, rng.choice([4, 12, 40]), rng.integers(1, 30)),
@@ -90,12 +90,11 @@ def test_gradients_of_one_hot_data(seed, has_look_up, monkeypatch):
         ([4, 20], dg.Logistic(), True, patterns.add_gradient),
         ([6] * 14, dg.Logistic(), False, patterns.add_gradient),
         ([6] * 14, dg.Logistic(), True, nibbles.add_gradient),
-        ([6] * 14, dg.LeastSquares(), True, counts.add_gradient),
     ],
 )
 @pytest.mark.parametrize("heights", [(801, 950, 1024), (40_003, 700)], ids=["even", "one-large"])
 def test_each_shortcut_is_taken(sizes, loss, has_look_up, way, heights, monkeypatch):
-    monkeypatch.setattr("dipgm_fast._binding.shortcuts.has_look_up", lambda: has_look_up)
+    monkeypatch.setattr("dipgm_fast._binding.gradients.binary.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(0)
     matrices = [one_hot(rng, n_rows, sizes) for n_rows in heights]
     assert ways_of(check_gradients(rng, matrices, loss, intercept=True)) == {way}
@@ -106,7 +105,7 @@ def test_each_shortcut_is_taken(sizes, loss, has_look_up, way, heights, monkeypa
     ("n", "share"), [(30, 0.45), (300, 0.04), (1024, 0.02), (1024, 0.3), (1025, 0.1)]
 )
 def test_gradients_of_unrelated_flags(n, share, has_look_up, monkeypatch):
-    monkeypatch.setattr("dipgm_fast._binding.shortcuts.has_look_up", lambda: has_look_up)
+    monkeypatch.setattr("dipgm_fast._binding.gradients.binary.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(n)
     check_gradients(
         rng, [1.0 * (rng.random((n_rows, n)) < share) for n_rows in (128, 2500)], dg.Logistic()

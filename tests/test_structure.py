@@ -75,7 +75,7 @@ def test_agents_talk_through_the_communicator_alone():
         assert file.name == "pacing.py" or not re.search(between_processes, text), file
         # Only an exchange may give a step the rows of neighbours.
         for call in (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Call)):
-            if ast.unparse(call.func).endswith("schedule.add"):
+            if ast.unparse(call.func).endswith(("schedule.add", "schedule.add_in_strips")):
                 assert len(call.args) <= 3 and not call.keywords, file
 
 
@@ -96,7 +96,7 @@ def test_the_certificate_imports_no_solver():
 
 def test_only_the_compiler_uses_numbas_internals():
     for file in SOURCES:
-        if file.parent.name != "compiler":
+        if "compiler" not in file.parts:
             assert not re.search(
                 r"llvmlite|numba\.core|extending|intrinsic", file.read_text(encoding="utf-8")
             ), file

@@ -17,7 +17,7 @@ def real(name: str, value: Any, *, positive: bool = False) -> float:
     """A finite number that is not negative."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         raise TypeError(f"{name} must be a number, not {type(value).__name__}")
     number = float(value)
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
@@ -28,7 +28,7 @@ def real(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def integer(name: str, value: Any, minimum: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {value}")

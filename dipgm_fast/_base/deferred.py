@@ -1,6 +1,4 @@
-"""Arrays with a row for each agent, which on wide data are too large to make unless
-someone asks.
-"""
+"""Parts of a result that take too much memory or time to make unless someone asks for them."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -43,13 +41,15 @@ class _OnDemand:
         vars(instance)[self._name] = value
 
 
-def rows_on_demand(kind: Kind) -> Kind:
-    """Lets a dataclass's `x_agents` and `dual` be given as functions, which are called when they
-    are first read.
-    """
-    for name in ("x_agents", "dual"):
-        setattr(kind, name, _OnDemand(name))
-    return kind
+def on_demand(*names: str) -> Callable[[Kind], Kind]:
+    """Let these fields of a dataclass be given as functions, which are called when first read."""
+
+    def decorate(kind: Kind) -> Kind:
+        for name in names:
+            setattr(kind, name, _OnDemand(name))
+        return kind
+
+    return decorate
 
 
 def all_made(instance: Any) -> dict[str, Any]:

@@ -12,11 +12,7 @@ from dipgm_kernels.compiler.simd import LANES
 from .._base import checks
 from .._base.checks import Array
 from .._base.limits import require_memory
-from .._machine.aligned import aligned_zeros
-
-
-def padded(n: int) -> int:
-    return -(-n // LANES) * LANES
+from .._machine.aligned import aligned_zeros, padded
 
 
 def packed_size(width: int) -> int:

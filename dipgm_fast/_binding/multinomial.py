@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 from .._base.checks import Array
 from .._base.limits import require_features
-from .._machine.aligned import aligned_zeros
-from . import grams, labels
+from .._machine.aligned import aligned_zeros, padded
+from . import labels
 from .losses import RowLoss
 from .penalties.assignment import Assignment
 from .penalties.classes import per_class
@@ -46,7 +46,7 @@ class MultinomialTerms(SmoothTerms):
         self.classes, self.n_classes = classes, len(classes)
         self.n = self.n_features = self.n_classes * self.block
         require_features(self.n, f"{self.n_classes:,} classes")
-        self.width, self.costs = grams.padded(self.n), self.n_classes * self._costs_of_one
+        self.width, self.costs = padded(self.n), self.n_classes * self._costs_of_one
         self.ridge = aligned_zeros(self.width)
         self.blocks(self.ridge)[:, : self.n_inputs] = self.l2
         self.scratch_size = softmax.scratch_size(
@@ -78,7 +78,7 @@ class MultinomialTerms(SmoothTerms):
 
     def one_class(self, metric: Array) -> tuple[SmoothTerms, Array]:
         single = object.__new__(SmoothTerms)
-        width = grams.padded(self.block)
+        width = padded(self.block)
         vars(single).update(
             vars(copy.copy(self)), n=self.block, n_features=self.n_inputs, width=width
         )

@@ -18,10 +18,9 @@ from dipgm_kernels.smooth.summed import class_passes, hessian, passes
 from dipgm_kernels.smooth.summed.hessian import Hessian
 
 from .._base.checks import Array
-from .._machine.aligned import aligned_empty
+from .._machine.aligned import aligned_empty, padded
 from .._machine.chunks import split_evenly
 from .._machine.threads import Task
-from .grams import padded
 
 NONE = np.zeros(0)
 # A shard is cut so that no part is more than this share of the work, unless it would be too small

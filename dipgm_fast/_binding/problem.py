@@ -1,5 +1,6 @@
 """A whole problem as the solvers take it."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,15 +18,17 @@ _CONSTRAINT_SLACK = 1e-5
 class BoundProblem(NamedTuple):
     smooth: SmoothTerms
     penalties: Assignment
+    kept_rounds: dict[Any, Any]
+    """The compiled rounds of earlier solves, by method."""
 
     def objective(self, x: Array, slack: float | None = None) -> float:
         """A constraint counts as met within a distance of `slack`."""
         with np.errstate(over="ignore", invalid="ignore"):
-            slack = _CONSTRAINT_SLACK * float(np.linalg.norm(x)) if slack is None else slack
-            value = self.smooth.value(x) + self.penalties.value(
-                x[: self.smooth.n_features].copy(), slack
-            )
-        return np.inf if np.isnan(value) else value
+            if slack is None:
+                slack = _CONSTRAINT_SLACK * math.sqrt(x @ x)
+            coefficients = x[: self.smooth.n_features].copy()
+            value = self.smooth.value(x) + self.penalties.value(coefficients, slack)
+        return math.inf if math.isnan(value) else value
 
     def point(self, name: str, x: Any) -> Array:
         """A user's x, validated."""

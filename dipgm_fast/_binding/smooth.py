@@ -13,16 +13,26 @@ from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offs
 from dipgm_kernels.smooth.summed import passes
 
 from .._base.checks import Array
-from .._machine.aligned import aligned_zeros
+from .._machine.aligned import aligned_zeros, padded
 from .._machine.threads import Task
 from . import grams, labels, shards
 from .given import as_pairs
+from .gradients.binary import most_scratch
+from .gradients.ways import Ways
 from .losses import RowLoss
 from .passes import row_costs
 from .penalties.assignment import Assignment
-from .shortcuts import Shortcuts, most_scratch
 
 NO_CAPS = np.zeros(0)
+# The time that a dense and a sparse entry take in a gradient, over that of one of a Gram matrix.
+_DENSE_ENTRY_COST = 0.7
+_SPARSE_ENTRY_COST = 1.2
+
+
+def suits_gram(plans: Array, width: int) -> Array:
+    """Which shards' least-squares gradients are faster from a Gram matrix than from their rows."""
+    dense = _DENSE_ENTRY_COST * plans["n_rows"] * plans["n_dense"]
+    return grams.packed_size(width) <= dense + _SPARSE_ENTRY_COST * LANES * plans["n_slots"]
 
 
 class SmoothTerms:
@@ -61,6 +71,9 @@ class SmoothTerms:
         self.n_agents = len(pairs)
         self.classes: Array | None = None
         self._derived: dict[Any, Any] = {}
+        self._of_rows: dict[Any, Any] = {}
+        self.curvature_mark = object()
+        """Shared by terms that have the same rows and weights, and so the same curvature."""
         self.given_quadratics: tuple[Array, Array] | None = None
         if self.loss.has_rows:
             stored = shards.store(
@@ -80,7 +93,7 @@ class SmoothTerms:
             self.n_features,
             intercept,
         )
-        self.width = grams.padded(self.n)
+        self.width = padded(self.n)
         self.ridge = aligned_zeros(self.width)
         self.ridge[: self.n_features] = self.l2
         self._choose_grams()
@@ -177,11 +190,11 @@ class SmoothTerms:
         faster too.
         """
         plans, size = self.rows.plans, grams.packed_size(self.width)
-        entries = 0.7 * plans["n_rows"] * plans["n_dense"] + 1.2 * LANES * plans["n_slots"]
-        chosen = (size <= entries) & self.loss.is_quadratic | (not self.loss.has_rows)
+        chosen = suits_gram(plans, self.width) & self.loss.is_quadratic | (not self.loss.has_rows)
         if n_grams := np.count_nonzero(chosen):
             plans["gram_at"][chosen] = size * np.arange(n_grams)
         self.has_gram = chosen
+        self.n_rows = int(plans["n_rows"].sum())
         self.row_costs = row_costs(plans)
         self.costs = np.where(chosen, 0.15 * size, self.row_costs + 2 * plans["n_columns"]) + 20
         self.scratch_size = gradients.scratch_size(int(plans["n_columns"].max()))
@@ -222,7 +235,9 @@ class SmoothTerms:
         """
         other = copy.copy(self)
         if shift.any():
-            other.rows = self.rows.with_fields(dense=self.rows.dense.copy())
+            vars(other).update(
+                rows=self.rows.with_fields(dense=self.rows.dense.copy()), _of_rows={}
+            )
             if passes.shift_dense_columns(other.rows, shift) < self.n_agents * np.count_nonzero(
                 shift
             ):
@@ -233,6 +248,29 @@ class SmoothTerms:
                 other.restore(contents, self.loss)
         other.target = other.target - target_shift
         return other
+
+    def on_entries(self, entries: Array) -> Self:
+        """Return the same terms for only these entries of x, which include all that are used."""
+        place = np.zeros(self.n, np.uint32)
+        place[entries] = np.arange(len(entries))
+
+        def renumbered() -> tuple[layout.Rows, dict[Any, Any]]:
+            return self.rows.with_fields(columns=place[self.rows.columns]), {}
+
+        other = copy.copy(self)
+        rows, of_rows = self.of_rows("on used entries", renumbered)
+        vars(other).update(rows=rows, _of_rows=of_rows)
+        other.n = len(entries)
+        other.n_features = other.n_inputs = other.n - self.has_intercept
+        other.width = padded(other.n)
+        other.ridge = aligned_zeros(other.width)
+        other.ridge[: other.n] = self.ridge[entries]
+        return other
+
+    @property
+    def can_cut_shards(self) -> bool:
+        """Whether threads can share the gradient of one agent."""
+        return self.has_own_columns and not self.has_gram.any()
 
     def with_weights(self, weight: Array) -> Self:
         """The same rows with these weights, which are taken as they are."""
@@ -265,7 +303,7 @@ class SmoothTerms:
     def __copy__(self) -> Self:
         """Shares the rows, but not what was derived from the targets and weights."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), _derived={})
+        vars(other).update(vars(self), _derived={}, curvature_mark=object())
         return other
 
     def first_caps(self) -> Array:
@@ -299,20 +337,24 @@ class SmoothTerms:
         Task(costs, curvature.scratch_size(order), n_threads).run(curvature.pack_gram_step, op)
         return packed, linear
 
+    def _row_function(self, function: kernel, caps: Array) -> RowFunction:
+        """Bind the loss's slopes or values to the targets, and to any offsets."""
+        plain = RowFunction.bind(function, self._targets(caps))
+        if self.offset is None:
+            return plain
+        return RowFunction.bind(after_offset, Offset(offset=self.offset, function=plain))
+
     def gradient(self, caps: Array, n_threads: int) -> tuple[kernel, type[Record], Record]:
         """The step, the type of its operands, and the `smooth` among them."""
         packed, linear = self.quadratics(n_threads)
-        slopes = RowFunction.bind(self.loss.slopes, self._targets(caps))
-        if self.offset is not None:
-            slopes = RowFunction.bind(after_offset, Offset(offset=self.offset, function=slopes))
-        shortcuts = self.derived(
-            "shortcuts", lambda: Shortcuts(self.rows, self.weight, packed, linear, n_threads)
-        )
+        slopes = self._row_function(self.loss.slopes, caps)
+        ways = self.of_rows("ways", lambda: Ways(self.rows, self.width, n_threads))
         record = gradients.Smooth(
             rows=self.rows,
             slopes=slopes,
-            ways=[way(slopes) for way in shortcuts.ways],
-            way=shortcuts.way,
+            ways=ways.bound_to(slopes),
+            way=ways.way,
+            row_major=ways.row_major_bound_to(slopes),
             grams=packed,
             reach=self._reach(),
             linear=linear,
@@ -343,7 +385,7 @@ class SmoothTerms:
         point = np.zeros(self.width)
         point[: self.n] = x
         ridge = 0.5 * self.n_agents * float((self.ridge * point * point).sum())
-        if self.given_quadratics or (self.has_gram.all() and "quadratics" in self._derived):
+        if self.given_quadratics or ("quadratics" in self._derived and self.has_gram.all()):
             if "constant" not in self._derived:
                 self._derived["constant"] = 0.5 * float((self.weight * self.target**2).sum())
             constant = self._derived["constant"]
@@ -358,10 +400,12 @@ class SmoothTerms:
         return self._loss_on_rows(point) + ridge
 
     def _loss_on_rows(self, x: Array) -> float:
-        values = self.margins(np.array(x, ndmin=2))
-        self.loss.values(self._targets(NO_CAPS), values, 0)
-        values[self.weight == 0] = 0
-        return float((self.weight * values).sum())
+        total = self.derived("loss total", self._loss_total)
+        return gradients.total_loss(total, np.array(x), np.empty(self.scratch_size))
+
+    def _loss_total(self) -> gradients.LossTotal:
+        values = self._row_function(self.loss.values, NO_CAPS)
+        return gradients.LossTotal(rows=self.rows, values=values, weight=self.weight)
 
     def mean_loss(self, x: Array) -> float:
         """Weighted, and without the ridge."""
@@ -389,3 +433,9 @@ class SmoothTerms:
         if key not in self._derived:
             self._derived[key] = compute()
         return self._derived[key]
+
+    def of_rows(self, key: Any, compute: Any) -> Any:
+        """The same for what rests on the rows alone, which terms with other targets share."""
+        if key not in self._of_rows:
+            self._of_rows[key] = compute()
+        return self._of_rows[key]

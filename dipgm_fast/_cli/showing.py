@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from dipgm_kernels.compiler import ahead
-from dipgm_kernels.compiler.cache import cache_folder
+from dipgm_kernels.compiler.disk.cache import cache_folder
 from dipgm_kernels.compiler.jit import UnusableCompiler
 from dipgm_kernels.compiler.pool import start_pool
 

@@ -4,10 +4,9 @@ Within a process the agents' parts are added in place, and booked as the tree's 
 processes they are sent, along a tree of the processes.
 """
 
-import contextlib
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -29,6 +28,7 @@ from .tree import Tree, central_tree, tree_of
 Values = TypeVar("Values", float, Array)
 # The code that ends a job. Requests are numbered from 1.
 _OUTCOME = 0
+_THERE_AND_BACK = (Direction.UP, Direction.DOWN)
 # Sums of this many bits each stay exact in a double for up to 2**27 agents, and three hold a
 # double.
 _LIMB_BITS, _N_LIMBS = 26, 3
@@ -36,6 +36,20 @@ _LIMB_BITS, _N_LIMBS = 26, 3
 
 class Done(NamedTuple):
     """The outcome of a job that has nothing to tell."""
+
+
+class _Booking:
+    """Puts a purpose in force. A small solve does so ten times, which a generator would slow."""
+
+    def __init__(self, purposes: list[Purpose], purpose: Purpose) -> None:
+        self._purposes = purposes
+        self._purpose = purpose
+
+    def __enter__(self) -> None:
+        self._purposes.append(self._purpose)
+
+    def __exit__(self, *error: object) -> None:
+        self._purposes.pop()
 
 
 class Communicator:
@@ -58,7 +72,8 @@ class Communicator:
 
     def _begin(self) -> None:
         self.ledger = Ledger()
-        self._purpose = Purpose.SET_UP
+        self._purposes = [Purpose.SET_UP]
+        """Those of the blocks that have been entered. The last is in force."""
         self._handlers: dict[type[Any], Callable[[Any], Any]] = {}
         # The stopping test runs alongside the method, which never waits for it.
         steering = self._new_passes()
@@ -82,24 +97,20 @@ class Communicator:
 
     # The ledger
 
-    @contextlib.contextmanager
-    def purpose(self, purpose: Purpose) -> Iterator[None]:
-        """Book what is sent within the block under this purpose."""
-        previous, self._purpose = self._purpose, purpose
-        try:
-            yield
-        finally:
-            self._purpose = previous
+    def purpose(self, purpose: Purpose) -> "_Booking":
+        """Book what is sent within a `with` block under this purpose."""
+        return _Booking(self._purposes, purpose)
 
     def wait_until(self, purpose: Purpose, time: int) -> None:
         """Let the next pass for this purpose begin no sooner than this round."""
         self._passes[purpose].wait_until(time)
 
     def _book(self, direction: Direction, numbers: int, is_request: bool) -> None:
-        cost = self._passes[self._purpose].cost(direction, numbers)
+        purpose = self._purposes[-1]
+        cost = self._passes[purpose].cost(direction, numbers)
         cost.request_numbers = cost.numbers if is_request else 0
         if cost.hops < NEVER // 2:
-            self.ledger.accounts[self._purpose].add(cost)
+            self.ledger.accounts[purpose].add(cost)
 
     def cost_of_sum(self, size: int) -> Account:
         """The cost of a sum of so many numbers over perfect links."""
@@ -135,13 +146,13 @@ class Communicator:
 
     def state(self) -> dict[str, Any]:
         """The ledger and the conversations under way, as plain numbers for a checkpoint."""
-        passes = {purpose.value: own.state() for purpose, own in self._passes.items()}
+        passes = {str(purpose): own.state() for purpose, own in self._passes.items()}
         return {"ledger": self.ledger.state(), "passes": passes}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.ledger.restore(state["ledger"])
         for name, own in state["passes"].items():
-            self._passes[Purpose(name)].restore(own)
+            self._passes[name].restore(own)
 
     # Sums that all agents learn
 
@@ -155,10 +166,10 @@ class Communicator:
 
     def _reduce(self, values: Any, operation: np.ufunc) -> Any:
         processes = self.processes
-        size = int(np.size(values))
-        if self._purpose is not Purpose.OBSERVING:
+        size = values.size if isinstance(values, np.ndarray) else 1
+        if self._purposes[-1] is not Purpose.OBSERVING:
             self.ledger.n_global_sums += size
-        for direction in (Direction.UP, Direction.DOWN):
+        for direction in _THERE_AND_BACK:
             self._book(direction, size * (self.graph.n_agents - 1), is_request=False)
         if processes.size == 1:
             return values

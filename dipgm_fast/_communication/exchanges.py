@@ -2,6 +2,7 @@
 
 import functools
 
+import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.network import graph
 from dipgm_kernels.network import links as faulty_links
@@ -10,7 +11,7 @@ from dipgm_kernels.network.graph import Graph
 from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
-from .._binding.graph import graph_record
+from .._binding.graph import BoundGraph, graph_record
 from .._machine.schedule import Schedule
 from .communicator import Communicator
 from .ledger import Account, Purpose
@@ -21,25 +22,62 @@ N_COST_SLOTS = N_COSTS
 """The slots in a round's sums with which faulty exchanges count for themselves."""
 
 
+# From this share of all pairs on, a dense product with its zeros beats following the edges.
+_DENSE_SHARE = 0.4
+# With fewer agents than this, all their vectors are at hand either way.
+_LEAST_DENSE_AGENTS = 16
+# Measured nanoseconds for one entry of one edge.
+_EDGE_COST = 0.15
+
+
+def _mixes_densely(network: BoundGraph) -> bool:
+    n_agents = network.n_agents
+    return n_agents >= _LEAST_DENSE_AGENTS and network.links.nnz >= _DENSE_SHARE * n_agents**2
+
+
+def mixing_costs(network: BoundGraph) -> Array:
+    """Estimate each agent's nanoseconds for one entry of an exchange."""
+    if _mixes_densely(network):
+        return np.full(network.n_agents, _EDGE_COST * _DENSE_SHARE * network.n_agents)
+    return _EDGE_COST * network.degrees
+
+
+def mixing_block(network: BoundGraph) -> int:
+    """Return how many agents are mixed at once, and so should not be parted among threads."""
+    return graph.BLOCK if _mixes_densely(network) else 1
+
+
+def add_along_edges(
+    schedule: Schedule, weights: Graph, x: Array, out: Array, takes_signs: bool
+) -> None:
+    exchange = graph.Exchange(graph=weights, x=x, out=out)
+    if takes_signs:
+        schedule.add(graph.sign_step, exchange, [out], x)
+    else:
+        schedule.add_in_strips(graph.laplacian, exchange, [out], x)
+
+
 class Exchanges:
     """Adds exchanges over perfect links to a schedule, and books them when they have run."""
 
     def __init__(self, communicator: Communicator, schedule: Schedule, n: int) -> None:
-        self._communicator = communicator
+        self.communicator = communicator
         self._schedule = schedule
         self._n = n
+        self.works_in_strips = not _mixes_densely(communicator.graph)
+        """Whether the result of mixing can be local to a strip."""
 
     def _graph(self, links: sp.csr_array | None = None) -> Graph:
         """The network's own weights, or others, for this process's agents."""
         if links is None:
             return self._own_graph
-        return graph_record(self._communicator.processes.own_links(links))
+        return graph_record(self.communicator.processes.own_links(links))
 
     @functools.cached_property
     def _own_graph(self) -> Graph:
-        network = self._communicator.graph
+        network = self.communicator.graph
         return (
-            network.record if self._communicator.processes.size == 1 else self._graph(network.links)
+            network.record if self.communicator.processes.size == 1 else self._graph(network.links)
         )
 
     def add(
@@ -55,14 +93,24 @@ class Exchanges:
 
         Weights may reach over some hops.
         """
-        step = graph.sign_step if takes_signs else graph.laplacian_step
-        self._schedule.add(step, graph.Exchange(graph=self._graph(links), x=x, out=out), [out], x)
+        if self.works_in_strips or takes_signs:
+            add_along_edges(self._schedule, self._graph(links), x, out, takes_signs)
+        else:
+            self._schedule.add(graph.dense_laplacian_step, self._dense(links, x, out), [out], x)
         self._schedule.count("exchanges", hops - 1)
+
+    def _dense(self, links: sp.csr_array | None, x: Array, out: Array) -> graph.DenseExchange:
+        processes = self.communicator.processes
+        own = processes.own_links(self.communicator.graph.links if links is None else links)
+        # Terms are added in the order of the agents' numbers, wherever those are placed.
+        sources = np.argsort(processes.agents)
+        weights = np.ascontiguousarray(own.toarray()[:, sources])
+        return graph.DenseExchange(weights=weights, sources=sources, x=x, out=out)
 
     def add_for_stopping(self, x: Array, out: Array) -> None:
         """The same with the network's weights, for a stopping test within one process."""
         exchange = graph.Exchange(graph=self._graph(), x=x, out=out)
-        self._schedule.add(graph.laplacian_step, exchange, [out])
+        self._schedule.add_in_strips(graph.laplacian, exchange, [out])
         self._schedule.count("stopping exchanges")
 
     def add_relaxation(
@@ -75,23 +123,23 @@ class Exchanges:
 
     def sum_of_round(self, totals: Array) -> list[Lead]:
         """The compiled calls that add the other processes' sums to a round's."""
-        return self._communicator.processes.all_reduce(totals)
+        return self.communicator.processes.all_reduce(totals)
 
     def costs(
         self, counts: dict[str, int], n_sums: int = 0, sums_steer: bool = False
     ) -> dict[Purpose, Account]:
         """What some steps cost, which end with a sum that the stopping test or the method reads."""
-        exchange = self._communicator.cost_of_exchange(self._n)
+        exchange = self.communicator.cost_of_exchange(self._n)
         costs = {Purpose.METHOD: Account(), Purpose.STOPPING: Account()}
         costs[Purpose.METHOD].add(exchange, counts["exchanges"])
         costs[Purpose.STOPPING].add(exchange, counts["stopping exchanges"])
         if n_sums:
             purpose = Purpose.METHOD if sums_steer else Purpose.STOPPING
-            costs[purpose].add(self._communicator.cost_of_sum(n_sums))
+            costs[purpose].add(self.communicator.cost_of_sum(n_sums))
         return costs
 
     def book(self, costs: dict[Purpose, Account], times: int = 1, n_sums: int = 0) -> None:
-        ledger = self._communicator.ledger
+        ledger = self.communicator.ledger
         ledger.n_global_sums += times * n_sums
         for purpose, cost in costs.items():
             ledger.accounts[purpose].add(cost, times)

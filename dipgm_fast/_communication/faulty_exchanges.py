@@ -1,13 +1,14 @@
 """A round's exchanges as steps that suffer the conditions, and that count what they send."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from dipgm_kernels.network import faults, graph, links
+from dipgm_kernels.network import faults, links
 from dipgm_kernels.runtime.machine import Step
-from dipgm_kernels.runtime.rounds import Control, Monitor
+from dipgm_kernels.runtime.rounds import Control
 from scipy.special import ndtri
 
 from .._base.checks import Array
@@ -16,8 +17,10 @@ from .._binding.graph import graph_record
 from .._machine.aligned import aligned_zeros
 from .._machine.buffers import Buffers
 from .._machine.schedule import Schedule
-from .._model.conditions import faults_in
+from .._machine.watchers import Watchers
+from .._model.conditions import Conditions, faults_in
 from .communicator import Communicator
+from .exchanges import add_along_edges
 from .faults import HEADER_BITS, compressor, faults_record
 from .ledger import Account, Purpose
 
@@ -35,19 +38,26 @@ class Spent(NamedTuple):
     n_awake: Array
 
 
+def broadcasts(conditions: Conditions) -> bool:
+    """Whether a message is compressed once for all neighbours."""
+    return faults_in(conditions) - {"noise"} == {"compression"}
+
+
 class FaultyExchanges:
+    """Adds exchanges to a schedule, with the state that their messages need."""
+
     def __init__(
-        self, communicator: Communicator, buffers: Buffers, schedule: Schedule, monitor: Monitor
+        self, communicator: Communicator, buffers: Buffers, schedule: Schedule, watchers: Watchers
     ) -> None:
-        self._communicator = communicator
+        self.communicator = communicator
         self._buffers = buffers
         self._schedule = schedule
-        self._monitor = monitor
+        self._watchers = watchers
         self._conditions = communicator.conditions
         self._kinds = faults_in(self._conditions)
         self._n_streams = 0
         self.faults = faults_record(self._conditions, communicator.graph)
-        self._log = faults.CostLog(costs=np.zeros(len(monitor.log) * faults.N_COSTS))
+        self._log = faults.CostLog(costs=np.zeros(len(watchers.monitor.log) * faults.N_COSTS))
         self.control = Control.bind(faults.log_costs, self._log)
         self.has_woken = np.zeros(buffers.n_agents, np.int64)
         self.is_random = bool(self._kinds)
@@ -56,10 +66,10 @@ class FaultyExchanges:
             schedule.wrap = self._while_awake
 
     def _while_awake(self, step: Step) -> Step:
-        op = faults.Sleepers(
+        op = self._watchers.make(
+            faults.Sleepers,
             faults=self.faults,
-            monitor=self._monitor,
-            first_agent=self._communicator.processes.block.start,
+            first_agent=self.communicator.processes.block.start,
             step=step,
         )
         return Step.bind(faults.awake_step, op)
@@ -74,15 +84,10 @@ class FaultyExchanges:
         """Enter the last call's rounds in the ledger."""
         spent = Spent(*self._log.costs.reshape(-1, faults.N_COSTS)[:count].T)
         numbers, bits, exchanges = (int(column.sum()) for column in spent[:3])
-        serial_bits = bits / max(self._communicator.graph.n_arcs, 1)
+        serial_bits = bits / max(self.communicator.graph.n_arcs, 1)
         traffic = Account(numbers, bits, exchanges, serial_bits, exchanges)
-        self._communicator.ledger.accounts[Purpose.METHOD].add(traffic)
+        self.communicator.ledger.accounts[Purpose.METHOD].add(traffic)
         return spent
-
-    @property
-    def broadcasts(self) -> bool:
-        """Whether a message is compressed once for all neighbours."""
-        return self._kinds - {"noise"} == {"compression"}
 
     @functools.cached_property
     def _table(self) -> Array:
@@ -104,7 +109,7 @@ class FaultyExchanges:
         is_number: bool = False,
         extra: int = 0,
     ) -> links.Links:
-        processes, network = self._communicator.processes, self._communicator.graph
+        processes, network = self.communicator.processes, self.communicator.graph
         n = self._buffers.n
         kind = None if is_number else self._conditions.compression
         numbers, bits = (1, 64) if is_number else kind.message_size(n) if kind else (n, 64 * n)
@@ -113,9 +118,9 @@ class FaultyExchanges:
         )
         self.is_random |= chance < 1
         self._n_streams += 1
-        return links.Links(
+        return self._watchers.make(
+            links.Links,
             faults=self.faults,
-            monitor=self._monitor,
             graph=graph_record(processes.own_links(network.links if weights is None else weights)),
             agents=processes.agents,
             stream=self._n_streams,
@@ -191,9 +196,9 @@ class FaultyExchanges:
     ) -> None:
         """out_i = Σ_j w_ij (x_i − x_j), or the sum of the signs, over the neighbours just heard."""
         own, schedule = self._links(weights, chance, is_number=is_number), self._schedule
-        compresses = "compression" in self._kinds and not self.broadcasts
+        compresses = "compression" in self._kinds and not broadcasts(self._conditions)
         if compresses or (self._kinds & {"delay", "noise"} and not is_number):
-            follows_own = compresses and not self._communicator.graph.is_directed
+            follows_own = compresses and not self.communicator.graph.is_directed
             parts = self._channels(own, compresses, memory)
             op = links.Mixing(
                 **parts,
@@ -206,18 +211,21 @@ class FaultyExchanges:
             return
         live = own.graph.with_fields(weights=np.zeros(len(own.graph.weights)))
         schedule.add(links.gate_step, links.Gate(links=own, live=live.weights), is_for_all=True)
-        step = graph.sign_step if takes_signs else graph.laplacian_step
-        schedule.add(step, graph.Exchange(graph=live, x=x, out=out), [out], x)
+        add_along_edges(schedule, live, x, out, takes_signs)
 
     def trade(
         self,
         x: Array,
         out: Array,
-        weights: sp.csr_array,
         rule: tuple[float, float, float],
         shakes_hands: bool,
-    ) -> None:
-        own, (of_sent, of_heard, uptake) = self._links(weights, 1.0, extra=shakes_hands), rule
+    ) -> Callable[[Array], None]:
+        """Add the exchange of `Ops.trade`. Returns what takes the weights of all the arcs."""
+        arcs = self.communicator.graph.arcs
+        own = self._links(arcs.copy(), 1.0, extra=shakes_hands)
+        block = self.communicator.processes.block
+        own_arcs = slice(arcs.indptr[block.start], arcs.indptr[block.stop])
+        of_sent, of_heard, uptake = rule
         op = links.Trade(
             **self._channels(own, "compression" in self._kinds, 1.0, uptake),
             of_sent=of_sent,
@@ -231,6 +239,7 @@ class FaultyExchanges:
             out=out,
         )
         self._schedule.add(links.trade_step, op, [out], x, is_for_all=True)
+        return lambda weights: np.copyto(own.graph.weights, weights[own_arcs])
 
     def collect(self, x: Array, out: Array, weights: sp.csr_array, is_number: bool) -> None:
         """The sum of the newest that have come from each neighbour. All of a round's share one

@@ -7,7 +7,7 @@ from typing import Any, Self
 BITS_PER_NUMBER = 64
 
 
-class Purpose(enum.Enum):
+class Purpose(enum.StrEnum):
     """Why a message was sent."""
 
     METHOD = "method"
@@ -18,6 +18,9 @@ class Purpose(enum.Enum):
     """Deciding whether to stop, and putting the answer together."""
     OBSERVING = "observing"
     """What only the user asked to see, such as a history. The agents would not send it."""
+
+
+_PURPOSES = tuple(Purpose)
 
 
 @dataclasses.dataclass
@@ -51,7 +54,7 @@ class Ledger:
     """Every process keeps the same one, for the whole network."""
 
     def __init__(self) -> None:
-        self.accounts = {purpose: Account() for purpose in Purpose}
+        self.accounts = {purpose: Account() for purpose in _PURPOSES}
         self.n_global_sums = 0
         """How many numbers were summed or compared over the whole network."""
         self._given_hops: int | None = None
@@ -75,11 +78,11 @@ class Ledger:
 
     def state(self) -> dict[str, Any]:
         """The ledger as plain numbers, for a checkpoint."""
-        accounts = {purpose.value: vars(account) for purpose, account in self.accounts.items()}
+        accounts = {str(purpose): dict(vars(account)) for purpose, account in self.accounts.items()}
         return {"accounts": accounts, "sums": self.n_global_sums, "given_hops": self._given_hops}
 
     def restore(self, state: dict[str, Any]) -> None:
         for name, fields in state["accounts"].items():
-            self.accounts[Purpose(name)] = Account(**fields)
+            vars(self.accounts[name]).update(fields)
         self.n_global_sums = state["sums"]
         self._given_hops = state["given_hops"]

@@ -44,7 +44,8 @@ class PerfectPasses:
     """The passes of one conversation, in which each message takes one hop."""
 
     def __init__(self, tree: Tree) -> None:
-        self._depths = {Direction.UP: tree.up.depth, Direction.DOWN: tree.down.depth}
+        self._depths = (0, tree.up.depth, tree.down.depth)
+        """By direction."""
         self._n_links = len(tree.down.order) - 1
         self.latest = _Latest()
 
@@ -60,7 +61,7 @@ class PerfectPasses:
         """Let the next pass begin no sooner than this round."""
 
     def state(self) -> dict[str, Any]:
-        return vars(self.latest)
+        return dict(vars(self.latest))
 
     def restore(self, state: dict[str, Any]) -> None:
         self.latest = _Latest(**state)

@@ -28,6 +28,8 @@ class Processes:
     the processes of a job in step. It is no talk between agents, and is in no ledger.
     """
 
+    is_local = True
+    """Whether this process holds all agents and depends on no job."""
     rank = 0
     size = 1
     n_halo = 0

@@ -38,6 +38,8 @@ class _Route(NamedTuple):
 
 
 class Ranks(Processes):
+    is_local = False
+
     def __init__(self, comm: Any) -> None:
         self._comm = comm
         self.rank = comm.rank

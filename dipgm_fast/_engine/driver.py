@@ -123,7 +123,7 @@ class Driver:
         while monitor.round < controls.max_iter:
             if route != self.run.route:
                 route = self.run.route
-                pacer = Pacer(self.run.pace, controls.forced_threads)
+                pacer = self.run.pace.pacer(controls.forced_threads)
             is_due = self._checkpoint is not None and self._checkpoint.is_due()
             negated_count, any_due, n_interrupts = self._processes.largest(
                 -pacer.count, is_due, len(interrupts)

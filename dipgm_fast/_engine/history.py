@@ -1,5 +1,7 @@
 """The record of a run, round by round."""
 
+from typing import NamedTuple
+
 import numpy as np
 from dipgm_kernels.runtime.rounds import LOG_COLUMNS
 
@@ -8,30 +10,58 @@ from .run import Costs, Run
 
 _COLUMNS = (*LOG_COLUMNS, *Costs._fields, "seconds")
 _SAMPLED = ("objective", "consensus_error")
+_NO_ROWS = np.zeros((0, len(_COLUMNS)))
+# Calls of a round each, as for a callback, take far more memory than their rows do.
+_MOST_CALLS = 256
+
+
+class _Call(NamedTuple):
+    """The rounds of one compiled call, which share its time evenly."""
+
+    log: Array
+    costs: Array
+    """What each round added, or one row for all."""
+    totals: Costs
+    seconds: float
+    total_seconds: float
+
+    def rows(self) -> Array:
+        count = len(self.log)
+        n_logged = len(LOG_COLUMNS)
+        block = np.empty((count, len(_COLUMNS)))
+        block[:, :n_logged] = self.log
+        block[:, n_logged:] = (*self.totals, self.total_seconds)
+        if count > 1:
+            costs = np.broadcast_to(self.costs, (count, len(self.totals)))
+            block[-2::-1, n_logged:-1] -= np.cumsum(costs[:0:-1], axis=0)
+            block[:, -1] -= np.arange(count - 1, -1, -1) * (self.seconds / count)
+        return block
 
 
 class History:
-    """The cheap measures come from the kernel's log. `every` > 0 adds the costly ones, and keeps
-    those rounds.
+    """The cheap measures come from the kernel's log, and are laid out only when they are read.
+
+    `every` > 0 adds the costly ones, and keeps only the rounds that have them.
     """
 
     def __init__(self, every: int) -> None:
         self.every = every
         self.seconds = 0.0
-        self._blocks = [np.zeros((0, len(_COLUMNS)))]
+        self._blocks: list[Array] = []
+        self._calls: list[_Call] = []
         self._samples: list[list[float]] = []
 
     def record(self, run: Run, seconds: float) -> None:
-        """Take the rounds of one compiled call, which share its time evenly."""
-        monitor, count = run.setting.monitor, run.setting.monitor.logged
+        """Take the rounds of one compiled call."""
+        monitor = run.setting.monitor
+        count = monitor.logged
         self.seconds += seconds
-        block = np.empty((count, len(_COLUMNS)))
-        block[:, :3], block[:, 3:] = monitor.log[:count], (*run.totals(), self.seconds)
-        if count > 1:
-            block[-2::-1, 3:-1] -= np.cumsum(run.costs(count)[:0:-1], axis=0)
-            block[:, -1] -= np.arange(count - 1, -1, -1) * (seconds / count)
-        self._blocks.append(block)
+        log = monitor.log[:count].copy()
+        self._calls.append(_Call(log, run.costs(count), run.totals(), seconds, self.seconds))
         monitor.logged = 0
+        if len(self._calls) >= _MOST_CALLS:
+            self._blocks.append(np.concatenate([call.rows() for call in self._calls]))
+            self._calls = []
 
     def sample(self, run: Run) -> None:
         """The objective at the agents' mean, leaving out constraints, and their relative distance
@@ -53,7 +83,7 @@ class History:
 
     def tables(self) -> dict[str, Array]:
         return {
-            "log": np.concatenate(self._blocks),
+            "log": np.concatenate([_NO_ROWS, *self._blocks, *map(_Call.rows, self._calls)]),
             "samples": np.array(self._samples).reshape(-1, 3),
         }
 
@@ -62,11 +92,9 @@ class History:
         n_known = log.shape[1] - len(LOG_COLUMNS) - 1
         shares = np.arange(1, len(log) + 1)[:, None] / max(len(log), 1)
         log = np.column_stack((log[:, :-1], np.floor(shares * run.totals()[n_known:]), log[:, -1]))
-        self._blocks, self._samples, self.seconds = (
-            [log],
-            samples.tolist(),
-            float(log[:, -1].max(initial=0)),
-        )
+        self._blocks = [log]
+        self._samples = samples.tolist()
+        self.seconds = float(log[:, -1].max(initial=0))
 
     def columns(self, has_reference: bool) -> dict[str, Array]:
         log, samples = self.tables().values()

@@ -1,5 +1,8 @@
 """From the end of a run to its Result."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
 from .._base.checks import Array
@@ -12,8 +15,6 @@ from .driver import Driver
 from .endings import WHY_NO_OPTIMUM, Ending
 from .run import Run
 
-# Entries past this size would overflow when they are squared.
-_LARGEST_ENTRY = 1e150
 # Below this residual the agents agree so well that one agent's exact zero speaks for all.
 _CLOSE = 1e-6
 
@@ -70,8 +71,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
     setting = run.setting
     monitor, smooth, communicator = setting.monitor, setting.smooth, setting.communicator
     if ending is Ending.DIVERGED and isinstance(run, CompiledRun):
-        for matrix in (run.x, run.proxes, run.dual):
-            matrix[~(np.abs(matrix) < _LARGEST_ENTRY)] = 0
+        run.clear_overflow()
     with communicator.purpose(Purpose.STOPPING):
         x, objective, optimality = _answer(ending, driver)
         x_agents, dual = run.snapshot()
@@ -82,6 +82,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         message = f"{method} did not converge: after {monitor.round} rounds, {status}"
         warn(message + _advice(ending, run), ConvergenceWarning)
 
+    history: Any = functools.partial(driver.history.columns, setting.x_ref is not None)
     inner_state, mark = run.inner_state()
     ledger = communicator.ledger
     of_iterates = ledger.of_iterates()
@@ -94,7 +95,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         optimality=optimality,
         n_iter=monitor.round,
         n_inner=monitor.n_inner,
-        history=driver.history.columns(setting.x_ref is not None),
+        history=history,
         method=method,
         route=run.route or method,
         exact=driver.solver.exact,
@@ -103,7 +104,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         numbers_sent=of_iterates.numbers,
         **run.totals()._asdict(),
         traffic={
-            purpose.value: Traffic(account.numbers, account.bits, account.hops)
+            str(purpose): Traffic(account.numbers, account.bits, account.hops)
             for purpose, account in ledger.accounts.items()
             if purpose is not Purpose.OBSERVING
         },

@@ -2,11 +2,10 @@
 iterates.
 """
 
+import dataclasses
 import math
 import time
 from collections.abc import Generator
-
-from .run import Pace
 
 # Control returns about this often, for Ctrl-C and progress.
 _CALL_SECONDS = 0.05
@@ -16,6 +15,25 @@ _MAY_PAY, _OFTEN_PAYS, _PAYS = 2_000, 6_000, 25_000
 _TRIALS_PER_SPELL = 48
 _TRIAL_SECONDS, _LONGEST_SPELL_SECONDS = 7e-4, 2.0
 _WINDOW_SECONDS, _FAIR_SHARE = 0.012, 0.75
+
+
+@dataclasses.dataclass
+class Pace:
+    """What is known of the time that a method's rounds take."""
+
+    cost: float
+    """Estimated nanoseconds per round on one core."""
+    n_phases: int
+    n_threads: int
+    varies: bool
+    """Whether a round may take far longer than that."""
+    _pacers: dict[bool, "Pacer"] = dataclasses.field(default_factory=dict)
+
+    def pacer(self, forces_threads: bool) -> "Pacer":
+        """Return the one pacer, so that a round that is kept also keeps what has been timed."""
+        if forces_threads not in self._pacers:
+            self._pacers[forces_threads] = Pacer(self, forces_threads)
+        return self._pacers[forces_threads]
 
 
 class _Crowding:

@@ -13,10 +13,12 @@ from typing import Any
 from dipgm_kernels.runtime.rounds import Monitor
 
 from .._base.checks import Array
-from .._base.deferred import all_made, rows_on_demand
+from .._base.deferred import all_made, on_demand
+
+_STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
-@rows_on_demand
+@on_demand("x_agents", "dual")
 @dataclasses.dataclass(frozen=True)
 class Progress:
     """What a callback is given. Returning True from the callback ends the run.
@@ -84,25 +86,25 @@ def deferred_interrupt(also_termination: bool) -> Iterator[list[int]]:
     block is left.
     """
     caught: list[int] = []
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-    taken = [
-        number for number, handler in handlers.items() if handler is signal.default_int_handler
-    ]
-    fatal = [signal.SIGTERM] * (also_termination and handlers[signal.SIGTERM] == signal.SIG_DFL)
-    if threading.current_thread() is not threading.main_thread():
-        taken = fatal = []
+    handlers: dict[int, Any] = {}
+    if threading.current_thread() is threading.main_thread():
+        for number in _STOPPING_SIGNALS if also_termination else _STOPPING_SIGNALS[:1]:
+            handler = signal.getsignal(number)
+            is_fatal = number == signal.SIGTERM and handler == signal.SIG_DFL
+            if is_fatal or handler is signal.default_int_handler:
+                handlers[number] = handler
 
     def note(number: int, frame: Any) -> None:
         if len(caught) >= 2 and number == signal.SIGINT:
             raise KeyboardInterrupt
         caught.append(number)
 
-    for number in taken + fatal:
+    for number in handlers:
         signal.signal(number, note)
     try:
         yield caught
     finally:
-        for number in taken + fatal:
-            signal.signal(number, handlers[number])
-        if fatal and signal.SIGTERM in caught:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if signal.SIGTERM in caught and handlers[signal.SIGTERM] == signal.SIG_DFL:
             signal.raise_signal(signal.SIGTERM)

@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,8 @@ from .._certificate.claims import Claims
 from .._certificate.error import Agreement
 from .._scaling.survey import Survey
 from .endings import Ending
+from .pacing import Pace
 from .setting import Setting
-
-
-class Pace(NamedTuple):
-    cost: float
-    """Estimated nanoseconds per round on one core."""
-    n_phases: int
-    n_threads: int
-    varies: bool
-    """Whether a round may take far longer than that."""
 
 
 class Saved(NamedTuple):
@@ -62,7 +55,9 @@ class Run(abc.ABC):
     hand_over_round = 0
     """The round after which "auto" turns to Newton's method, or 0."""
     survey: Survey | None = None
-    """Of the columns, if the run has needed one."""
+    """That of the columns, if the run has needed one."""
+    release: Callable[[], None] | None = None
+    """Called once the result has been made, to hand the run's buffers on to a later solve."""
 
     def __init__(self, setting: Setting, pace: Pace) -> None:
         self.setting = setting
@@ -77,8 +72,11 @@ class Run(abc.ABC):
         return Costs(n_exchanges, traffic.bits, setting.work.rows, traffic.hops)
 
     def costs(self, count: int) -> Array:
-        """What each round of the last call added to the totals. The first round's is not used."""
-        return np.zeros((count, len(Costs._fields)))
+        """Return what each round of the last call added to the totals, or one row for all.
+
+        The first round's is not used.
+        """
+        return np.zeros(len(Costs._fields))
 
     @property
     @abc.abstractmethod

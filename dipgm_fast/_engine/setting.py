@@ -92,7 +92,7 @@ class Setting:
     @functools.cached_property
     def n_rows(self) -> int:
         """Over all agents."""
-        return self.processes.total(int(self.smooth.rows.plans["n_rows"].sum()))
+        return self.processes.total(self.smooth.n_rows)
 
     @property
     def smooth(self) -> SmoothTerms:

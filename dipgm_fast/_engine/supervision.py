@@ -83,7 +83,7 @@ class Supervisor:
         if isinstance(run, CompiledRun):
             due += [watch.next_round] * (self._may_clash or self._may_escape)
             due += [watch.caps_round] * self._has_caps
-            due += [watch.window_round] * run.is_random
+            due += [watch.window_round] * run.round.is_random
             due += [run.hand_over_round] * (run.hand_over_round > self._monitor.round)
         return max(min(due, default=2**62) - self._monitor.round, 1)
 
@@ -153,7 +153,7 @@ class Supervisor:
     ) -> tuple[Run, Ending | None]:
         """The run that goes on, which is a new one if the caps were raised, or how it ends."""
         monitor, watch = self._monitor, self.watch
-        if run.is_random and monitor.round >= watch.window_round:
+        if run.round.is_random and monitor.round >= watch.window_round:
             has_rested = self._has_rested(run)
             if has_rested and monitor.may_stop and not monitor.reference_size:
                 ending = Ending.CONVERGED
@@ -169,19 +169,22 @@ class Supervisor:
 
     def _has_rested(self, run: CompiledRun) -> bool:
         """Whether x has moved less than the tolerance over a window in which all have woken."""
-        assert run.faulty is not None
-        monitor, has_woken = self._monitor, run.faulty.has_woken
+        assembly = run.round.assembly
+        assert assembly.faulty is not None and run.round.earlier is not None
+        monitor = self._monitor
+        has_woken = assembly.faulty.has_woken
+        earlier = assembly.buffers.own(run.round.earlier)
         self.watch.window_round = monitor.round + max(_LEAST_WINDOW, monitor.round // 8)
         with np.errstate(over="ignore"):
             own = [
-                np.square(run.x - run.earlier).sum(),
+                np.square(run.x - earlier).sum(),
                 np.square(run.x).sum(),
                 (has_woken == 0).sum(),
             ]
         change, size, n_asleep = self._setting.communicator.sum(np.array(own))
         if n_asleep or not self._can_judge:
             return False
-        run.earlier[:] = run.x
+        earlier[:] = run.x
         has_woken[:] = 0
         rounding = 1e-13 * math.sqrt(size) + 1e-15 * monitor.first_change
         return math.sqrt(change) <= max(monitor.tol * math.sqrt(size), rounding)

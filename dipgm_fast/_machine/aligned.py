@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 from dipgm_kernels.compiler.record_fields import address
+from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
 
 _CACHE_LINE = 64
+
+
+def padded(n: int) -> int:
+    """Round a length up to whole quads."""
+    return -(-n // LANES) * LANES
 
 
 def _aligned(raw: Array, shape: tuple[int, ...]) -> Array:

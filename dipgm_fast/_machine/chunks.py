@@ -11,6 +11,9 @@ from .._base.checks import Array
 # mathematics.
 _CHUNK_COST = 2_500
 _MAX_CHUNKS = 256
+# Threads take runs of chunks, which keeps neighbours together, unless one would get this much more
+# than its share.
+_MOST_IMBALANCE = 1.05
 
 
 def whole(n_items: int) -> machine.Chunks:
@@ -20,20 +23,21 @@ def whole(n_items: int) -> machine.Chunks:
     )
 
 
-def cut(costs: Array, n_threads: int) -> machine.Chunks:
-    """Chunks of about equal cost, whatever the thread count, and then each thread's
-    share of them.
+def cut(costs: Array, n_threads: int, block: int = 1) -> machine.Chunks:
+    """Make chunks of about equal cost, whatever the thread count, and share them among threads.
+
+    Each chunk begins at a multiple of `block`.
     """
     cumulative = np.concatenate(([0.0], costs.cumsum()))
     n_chunks = min(_MAX_CHUNKS, 1 << max(int(cumulative[-1] // _CHUNK_COST).bit_length() - 1, 0))
-    bounds = _distinct(_split(cumulative, n_chunks))
+    bounds = _split(cumulative, n_chunks)
+    bounds[:-1] -= bounds[:-1] % block
+    bounds = _distinct(bounds)
     cumulative = cumulative[bounds]
-    order, shares = np.arange(len(bounds) - 1), _split(cumulative, n_threads)
-    if (
-        n_threads > 1
-        and (cumulative[shares[1:]] - cumulative[shares[:-1]]).max()
-        > 1.05 * cumulative[-1] / n_threads
-    ):
+    order = np.arange(len(bounds) - 1)
+    shares = _split(cumulative, n_threads)
+    largest_share = (cumulative[shares[1:]] - cumulative[shares[:-1]]).max()
+    if largest_share > _MOST_IMBALANCE * cumulative[-1] / n_threads:
         order, shares = _largest_first(np.diff(cumulative), n_threads)
     return machine.Chunks(bounds=bounds, order=order, shares=shares)
 

@@ -20,10 +20,10 @@ def require_working_numba() -> None:
     try:
         from dipgm_kernels.runtime import selftest
 
-        has_passed = selftest.passes()
+        faults = selftest.faults()
     except UnusableCompiler:
         raise
     except Exception as error:  # Changed internals can fail in any way.
         raise UnusableCompiler(f"{advice} ({type(error).__name__})") from error
-    if not has_passed:
-        raise UnusableCompiler(advice)
+    if faults:
+        raise UnusableCompiler(f"{advice} ({'; '.join(faults)})")

@@ -1,10 +1,11 @@
-"""Groups compiled steps into phases."""
+"""Groups compiled steps into phases, and fuses those that can share a strip."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
+from dipgm_kernels.runtime import strips
 from dipgm_kernels.runtime.machine import Chunks, Lead, Phase, Step
 
 from .._base.checks import Array
@@ -19,15 +20,17 @@ class Stretch(NamedTuple):
 
 
 class Schedule:
-    """Steps are added in order, and a barrier is put wherever one agent could race with a
-    neighbour.
-    """
+    """Takes steps in order, and puts a barrier wherever an agent could race with a neighbour."""
 
-    def __init__(self, chunks: Chunks, fetch_halo: Callable[[Iterable[Array]], list[Lead]]) -> None:
+    def __init__(
+        self, chunks: Chunks, width: int, fetch_halo: Callable[[Iterable[Array]], list[Lead]]
+    ) -> None:
         self._chunks = chunks
+        self._width = width
         self._fetch_halo = fetch_halo
         self._counts = {"exchanges": 0, "stopping exchanges": 0, "gradients": 0}
         self._phases: list[Phase] = []
+        self._fused: list[strips.StripStep] = []
         self.wrap: Callable[[Step], Step] | None = None
         """What keeps sleeping agents from taking a step."""
         self._open_phase()
@@ -37,11 +40,30 @@ class Schedule:
         self._written: set[int] = set()
         self._shared: dict[int, Array] = {}
 
+    def _append(self, step: Step, is_for_all: bool = False) -> None:
+        self._steps.append(step if self.wrap is None or is_for_all else self.wrap(step))
+
+    def _end_fusion(self) -> None:
+        if self._fused:
+            fused = strips.Fused(steps=self._fused, width=self._width)
+            self._append(Step.bind(strips.fused_step, fused))
+            self._fused = []
+
     def barrier(self, chunks: Chunks | None = None) -> None:
+        """End the phase, which then runs over these chunks, or else over those of the agents."""
+        self._end_fusion()
         if self._steps:
             exchanges = self._fetch_halo(self._shared.values())
             self._phases.append(new_phase(self._steps, chunks or self._chunks, exchanges))
         self._open_phase()
+
+    def _note_access(self, writes: Sequence[Array], shares: Array | None) -> None:
+        if id(shares) in self._written or any(id(matrix) in self._shared for matrix in writes):
+            self.barrier()
+        self._written.update(map(id, writes))
+        if shares is not None:
+            self._shared[id(shares)] = shares
+            self.count("exchanges")
 
     def add(
         self,
@@ -52,14 +74,20 @@ class Schedule:
         is_for_all: bool = False,
     ) -> None:
         """Add a step that writes those matrices, and reads the neighbours' rows of `shares`."""
-        if id(shares) in self._written or any(id(matrix) in self._shared for matrix in writes):
-            self.barrier()
-        step = Step.bind(function, op)
-        self._steps.append(step if self.wrap is None or is_for_all else self.wrap(step))
-        self._written.update(map(id, writes))
-        if shares is not None:
-            self._shared[id(shares)] = shares
-            self.count("exchanges")
+        self._note_access(writes, shares)
+        self._end_fusion()
+        self._append(Step.bind(function, op), is_for_all)
+
+    def add_in_strips(
+        self,
+        function: kernel,
+        op: Record,
+        writes: Sequence[Array] = (),
+        shares: Array | None = None,
+    ) -> None:
+        """Add a `StripStep` likewise. It is fused with any that come just before and after it."""
+        self._note_access(writes, shares)
+        self._fused.append(strips.StripStep.bind(function, op))
 
     def count(self, name: str, amount: int = 1) -> None:
         """Note exchanges or gradients that the steps being added stand for."""
@@ -70,11 +98,9 @@ class Schedule:
         return self._counts["gradients"]
 
     def take(self) -> Stretch:
-        """The steps added since the last call."""
+        """Return the steps added since the last call."""
         self.barrier()
-        taken, self._phases, self._counts = (
-            Stretch(self._phases, self._counts),
-            [],
-            dict.fromkeys(self._counts, 0),
-        )
+        taken = Stretch(self._phases, self._counts)
+        self._phases = []
+        self._counts = dict.fromkeys(self._counts, 0)
         return taken

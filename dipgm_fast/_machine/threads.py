@@ -83,7 +83,7 @@ def _workspace(scratch_size: int, metric: Array) -> machine.Workspace:
     return machine.Workspace(scratch=aligned_zeros(scratch_size), metric=metric, uniform=is_uniform)
 
 
-class Crew:
+class Workers:
     """The threads of one job, with their workspaces."""
 
     def __init__(
@@ -150,23 +150,23 @@ class Task:
         n_threads = (
             min(n_threads, len(costs)) if n_threads > 1 and costs.sum() > _WORTH_THREADS else 1
         )
-        self._n_items, self._crew = len(costs), None
+        self._n_items, self._workers = len(costs), None
         self._phases: dict[tuple[kernel, Record], machine.Phase] = {}
         if n_threads > 1:
             self._chunks = cut(costs, n_threads)
-            self._crew = Crew(n_threads, scratch_size, metric, len(self._chunks.order))
+            self._workers = Workers(n_threads, scratch_size, metric, len(self._chunks.order))
         else:
             self._workspace = _workspace(scratch_size, metric)
 
     def run(self, function: kernel, op: Record) -> None:
         """The step's results must not depend on how the items are chunked."""
-        if self._crew is None:
+        if self._workers is None:
             function(op, 0, self._n_items, np.zeros(N_SUMS), self._workspace)
             return
         if (function, op) not in self._phases:
             self._phases[function, op] = new_phase([machine.Step.bind(function, op)], self._chunks)
-        with self._crew.working(parallel=True):
-            self._crew.run(self._phases[function, op])
+        with self._workers.working(parallel=True):
+            self._workers.run(self._phases[function, op])
 
     def run_once(self, function: kernel, op: Record) -> None:
         """The same, without keeping the record for another time."""

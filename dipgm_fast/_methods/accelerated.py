@@ -14,7 +14,8 @@ from .._base.checks import Array
 from .._base.limits import require_vectors
 from .._communication.gossip import Gossip
 from .._engine.compiled.assembly import Assembly
-from .._engine.compiled.run import CompiledRun
+from .._engine.compiled.round import Round
+from .._engine.compiled.run import CompiledRun, expect_contraction
 from .._engine.run import Run
 from .._engine.setting import Setting
 from .._machine.aligned import aligned_zeros
@@ -72,9 +73,10 @@ class _Accelerated:
         pair_bytes = 16 * network.n_agents * len(metric)
         depth = max(_LEAST_REMEMBERED, min(_MOST_REMEMBERED, _MEMORY_BYTES // (2 * pair_bytes)))
         self._assembly = assembly = Assembly(setting, metric, accelerated.PRODUCTS + depth)
+        self._setting = setting
         buffers = assembly.buffers
         require_vectors(4 * depth + 17, buffers.n_agents, buffers.width)
-        assembly.expect_contraction(1 / worst, _MOST_CONTRACTION)
+        expect_contraction(setting, 1 / worst, metric, _MOST_CONTRACTION)
 
         z, z_dual = buffers.matrix("x", setting.start.x), buffers.matrix("dual", setting.start.dual)
         x, y, v, trial = (
@@ -96,7 +98,7 @@ class _Accelerated:
             weights=np.zeros(depth),
         )
         self.op = op = accelerated.Accelerated(
-            prox=assembly.operators.prox_op(v, 1 / lipschitz, trial, x),
+            prox=assembly.proxes.op(v, 1 / lipschitz, trial, x),
             memory=memory,
             x=x,
             dual=buffers.matrix("working_dual"),
@@ -118,23 +120,25 @@ class _Accelerated:
 
     def run(self) -> Run:
         assembly, op, plan = self._assembly, self.op, self.plan
-        schedule, operators, state = assembly.schedule, assembly.operators, assembly.buffers.state
+        schedule = assembly.schedule
         schedule.add(accelerated.start_step, op, [op.y])
-        operators.add_gradient(op.y, op.prox.v)
+        assembly.gradients.add(op.y, op.prox.v)
         schedule.add(accelerated.descent_step, op, [op.prox.v])
-        operators.add_prox(op.prox)
+        assembly.proxes.add(op.prox)
         self.gossip.add(op.prox.out)
         schedule.add(accelerated.update_step, op)
         assembly.controls.append(Control.bind(strategy.decide, plan))
-        state |= {"method": op, "strategy": plan, "memory": op.memory, "prox": op.prox}
-        state |= {
-            name: getattr(op.memory, name) for name in ("gram", "against_residual", "weights")
-        }
-        state |= {
-            name: getattr(op, name)
-            for name in ("last_pair", "anchor_pair", "residual_changes", "output_changes")
-        }
-        run = CompiledRun(assembly, op.z, op.z_dual, prepare=self._serve_request, sums_steer=True)
+        keep = assembly.buffers.keep
+        keep("method", op)
+        keep("strategy", plan)
+        keep("memory", op.memory)
+        keep("prox", op.prox)
+        for name in ("gram", "against_residual", "weights"):
+            keep(name, getattr(op.memory, name))
+        for name in ("last_pair", "anchor_pair", "residual_changes", "output_changes"):
+            keep(name, getattr(op, name))
+        round = Round(assembly, self._setting, op.z, op.z_dual, sums_steer=True)
+        run = CompiledRun(self._setting, round, prepare=self._serve_request)
         run.route = "accelerated"
         return run
 
@@ -148,7 +152,7 @@ class _Accelerated:
         elif request == strategy.END_FALLBACK:
             # The accelerated sequence goes on where it was, unless Algorithm 1 has left it far
             # behind.
-            if plan.left_at <= 1e3 * self._assembly.setting.monitor.change:
+            if plan.left_at <= 1e3 * self._setting.monitor.change:
                 self._swap_with_anchor()
             else:
                 self.op.keeps_anchor = True
@@ -165,7 +169,7 @@ class _Accelerated:
         dual, (leftover, mixing) = self.op.z_dual, self._drift_gossip
         leftover[:] = dual
         for _ in range(min(200, math.ceil(math.log(1e-16) / math.log(self.gossip.leftover)))):
-            self._assembly.execute(mixing)
+            self._assembly.execute(mixing, self._setting)
             leftover -= self.gossip.scale * self.gossip.result
         dual -= leftover
 

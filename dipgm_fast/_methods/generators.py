@@ -5,22 +5,25 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from dipgm_kernels.solvers import linear
 
 from .._base import checks
 from .._base.checks import Array
 from .._engine.compiled.assembly import Assembly
-from .._engine.compiled.run import CompiledRun
+from .._engine.compiled.operators import add_combination
+from .._engine.compiled.round import Round
+from .._engine.compiled.run import CompiledRun, expect_contraction
 from .._engine.run import Run
 from .._engine.setting import Setting
 from .._machine.schedule import Stretch
-from .._tracing.recording import Recording
-from .._tracing.symbols import Symbol, Value
 
 UserMethod = Callable[..., Any]
 FORMS = (
     "a method of your own must be a function of `ops` under @dipgm_fast.method, "
     "or a generator of (agents, x) that yields x after each round"
 )
+# A generator shows no step, so it is taken to be this share of 1/L_F.
+_ASSUMED_STEP = 0.1
 
 
 class Agents:
@@ -37,26 +40,29 @@ class Agents:
         ...         yield (x := agents.mix(x - 0.01 * agents.gradient(x)))
     """
 
-    def __init__(self, assembly: Assembly, x: Array) -> None:
-        buffers, schedule, operators = assembly.buffers, assembly.schedule, assembly.operators
-        self._assembly, self.network = assembly, assembly.setting.network
-        self.lipschitz = assembly.setting.lipschitz()[:, None]
-        self._given, self._out, self._steps = (
-            buffers.matrix(),
-            buffers.matrix(),
-            np.ones(buffers.n_agents),
-        )
-        operators.add_gradient(self._given, self._out)
+    def __init__(self, assembly: Assembly, setting: Setting, x: Array) -> None:
+        buffers = assembly.buffers
+        schedule = assembly.schedule
+        self.network = setting.network
+        self.lipschitz = setting.lipschitz()[:, None]
+        self._assembly = assembly
+        self._setting = setting
+        self._given = buffers.matrix()
+        self._out = buffers.matrix()
+        self._steps = np.ones(buffers.n_agents)
+        assembly.gradients.add(self._given, self._out)
         self._gradient = schedule.take()
         assembly.exchanges.add(self._given, self._out)
         self._laplacian = schedule.take()
-        self._prox_op = operators.prox_op(buffers.matrix(), self._steps, buffers.matrix(), x)
-        operators.add_prox(self._prox_op)
-        self._prox, operators.last_prox = schedule.take(), None
+        self._prox_op = assembly.proxes.op(buffers.matrix(), self._steps, buffers.matrix(), x)
+        assembly.proxes.add(self._prox_op)
+        self._prox = schedule.take()
+        # It gives the answer only once the method has called it.
+        assembly.proxes.last = None
 
     def _apply(self, stretch: Stretch, name: str, value: Any, given: Array, out: Array) -> Array:
         _fill(self._assembly.buffers.own(given), name, value)
-        self._assembly.execute(stretch)
+        self._assembly.execute(stretch, self._setting)
         return self._assembly.buffers.own(out).copy()
 
     def gradient(self, x: Array) -> Array:
@@ -71,7 +77,7 @@ class Agents:
         )
         if self._steps.min() <= 0:
             raise ValueError("step must be positive")
-        self._assembly.operators.last_prox = self._prox_op
+        self._assembly.proxes.last = self._prox_op
         return self._apply(
             self._prox, "the argument of prox", v, self._prox_op.v, self._prox_op.out
         )
@@ -104,24 +110,29 @@ def _start(method: UserMethod, setting: Setting, agents: Agents, x: Array) -> It
     return iterates
 
 
+def _add_measured_sum(assembly: Assembly, out: Array, terms: list[Array], is_x: bool) -> None:
+    op = add_combination(assembly.schedule, out, terms)
+    op.factors[0, : len(terms)] = op.factors[0, linear.UNIT] = 1.0
+    op.is_measured = True
+    op.is_iterate = is_x
+
+
 def build(method: UserMethod, setting: Setting) -> Run:
     assembly = Assembly(setting)
-    recording, buffers = Recording(assembly), assembly.buffers
-    x = recording.state("x", 1.0, setting.start.x)
-    iterates = _start(method, setting, Agents(assembly, x.matrix), buffers.own(x.matrix).copy())
-    assembly.expect_contraction(0.1 / setting.largest(setting.levelled(setting.lipschitz())))
+    buffers = assembly.buffers
+    x = buffers.matrix("x", setting.start.x)
+    iterates = _start(method, setting, Agents(assembly, setting, x), buffers.own(x).copy())
+    worst = setting.largest(setting.levelled(setting.lipschitz()))
+    expect_contraction(setting, _ASSUMED_STEP / worst)
 
     # The method's other state is hidden, so the stopping test asks that x rests and that neighbours
     # agree.
-    yielded, agreed, pull = (
-        recording.state("yielded", None),
-        recording.state("agreed", 1.0),
-        buffers.matrix(),
-    )
-    assembly.exchanges.add_for_stopping(yielded.matrix, pull)
-    x[:] = yielded
-    agreed += Symbol(recording, {Value(pull, reusable=False): 1.0})
-    recording.emit(measured=True)
+    yielded = buffers.matrix()
+    summed_disagreement = buffers.matrix()
+    assembly.exchanges.add_for_stopping(yielded, buffers.local)
+    _add_measured_sum(assembly, x, [yielded], is_x=True)
+    terms = [summed_disagreement, buffers.local]
+    _add_measured_sum(assembly, summed_disagreement, terms, is_x=False)
 
     def next_round() -> None:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -130,8 +141,8 @@ def build(method: UserMethod, setting: Setting) -> Run:
             raise ValueError(
                 "a method of your own must yield x after each round, for as long as it is asked"
             )
-        _fill(buffers.own(yielded.matrix), "the x that the method yields", new)
+        _fill(buffers.own(yielded), "the x that the method yields", new)
 
-    run = CompiledRun(assembly, x.matrix, None, prepare=next_round, singly=True)
+    run = CompiledRun(setting, Round(assembly, setting, x, None), prepare=next_round, singly=True)
     run.is_proven = False
     return run

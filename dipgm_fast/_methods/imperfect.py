@@ -13,8 +13,8 @@ from .._engine.run import Run
 from .._engine.setting import Setting
 from .._newton.run import NewtonRun
 from .._newton.shape import Shape, shape_of
+from .._tracing.building import build_run
 from .._tracing.ops import Ops
-from .._tracing.trace import Trace
 from . import directed, edges
 
 _SUMS_BEFORE_NEWTON, _LEAST_ROUNDS, _SAMPLED_SUMS = 400, 2000, 8
@@ -36,6 +36,17 @@ def _hand_over_round(setting: Setting) -> int:
     return max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
 
 
+def _tripd_with_own_steps(ops: Ops) -> None:
+    """With κ_i = L_i/(2 d_i) the bound on the step is 1/L_i, and this takes two thirds of it."""
+    own = np.where(ops.lipschitz > 0, ops.lipschitz, 1.0)
+    edges.tripd_rounds(ops, 1 / (1.5 * own), own / (2 * np.maximum(ops.degrees, 1)))
+
+
+def _push_sonata(ops: Ops) -> None:
+    """This route sends more before its trace than the named method, so it keeps its own round."""
+    directed.push_sonata(ops)
+
+
 def first_order(setting: Setting, may_hand_over: bool) -> Run:
     route = "push-sonata" if setting.graph.is_directed else "tripd"
     if setting.graph.is_directed and not penalties_are_equal(setting):
@@ -43,12 +54,8 @@ def first_order(setting: Setting, may_hand_over: bool) -> Run:
             "on a directed network, unequal penalties need Newton's method, which cannot take this"
             " problem"
         )
-    ops = Ops(trace := Trace("auto", setting.with_dual(), is_checked=False))
-    if setting.graph.is_directed:
-        directed.push_sonata(ops)
-    else:
-        own = np.where(ops.lipschitz > 0, ops.lipschitz, 1.0)
-        edges.tripd_rounds(ops, 1 / (1.5 * own), own / (2 * np.maximum(ops.degrees, 1)))
-    run = trace.finish()
-    run.route, run.hand_over_round = route, _hand_over_round(setting) if may_hand_over else 0
+    function = _push_sonata if setting.graph.is_directed else _tripd_with_own_steps
+    run = build_run("auto", function, setting.with_dual(), is_own=False)
+    run.route = route
+    run.hand_over_round = _hand_over_round(setting) if may_hand_over else 0
     return run

@@ -11,9 +11,8 @@ from .._engine.agreement import penalties_are_equal
 from .._engine.run import Run
 from .._engine.setting import Setting
 from .._model.conditions import FAULTS
+from .._tracing.building import build_run
 from .._tracing.declaring import declaration_of
-from .._tracing.ops import Ops
-from .._tracing.trace import Trace
 from . import (
     accelerated,
     admm,
@@ -128,9 +127,7 @@ class TracedMethod(Method):
             )
 
     def build(self, setting: Setting, route: str = "") -> Run:
-        trace = Trace(self.name, setting.with_dual(), is_checked=self.is_own)
-        self.function(Ops(trace), **setting.options)
-        run = trace.finish()
+        run = build_run(self.name, self.function, setting.with_dual(), self.is_own)
         if (
             (beyond := setting.disturbances - self.tolerates)
             and setting.processes.rank == 0

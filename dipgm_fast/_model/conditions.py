@@ -161,8 +161,11 @@ FAULTS = ("activation", "loss", "delay", "edge_failure", "compression", "noise",
 
 
 def faults_in(conditions: Conditions) -> set[str]:
+    """Return the names of the faults that are switched on."""
     found = {name for name in FAULTS[1:] if getattr(conditions, name)}
-    return found | {"activation"} if np.min(conditions.activation) < 1 else found
+    rates = conditions.activation
+    least_rate = min(rates) if isinstance(rates, tuple) else rates
+    return found | {"activation"} if least_rate < 1 else found
 
 
 def rates_of(conditions: Conditions, n_agents: int) -> Array:

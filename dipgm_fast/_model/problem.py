@@ -37,9 +37,8 @@ class Parts(NamedTuple):
 
 
 def _assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> Parts:
-    return Parts(
-        loss, holdings, BoundProblem(smooth, smooth.with_penalties(holdings.bind(smooth.n_inputs)))
-    )
+    penalties = smooth.with_penalties(holdings.bind(smooth.n_inputs))
+    return Parts(loss, holdings, BoundProblem(smooth, penalties, {}))
 
 
 def _by_name(shards: Any, names: Any) -> tuple[list[Any], list[str] | None]:
@@ -163,13 +162,13 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Rows as SciPy matrices, so that a pickle outlives the kernels' layout."""
-        loss, (penalties, which), (smooth, _) = self._parts
+        loss, (penalties, which), _ = self._parts
         return {
             "version": PICKLE_VERSION,
             "loss": loss,
             "penalties": penalties,
             "which": which,
-        } | smooth.contents()
+        } | self._smooth.contents()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "version" in state else upgraded_problem(state)

@@ -15,7 +15,8 @@ from .._base.deferred import Deferred, EqualRows, made
 from .._certificate.claims import Claims
 from .._communication.communicator import Done
 from .._engine.endings import Ending
-from .._engine.run import Answer, Pace, Run, Saved
+from .._engine.pacing import Pace
+from .._engine.run import Answer, Run, Saved
 from .._engine.setting import Setting
 from .._scaling.survey import Survey
 from .._scaling.vectors import length

@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 
 from .._base import checks
 from .._base.checks import Array
-from .._base.deferred import all_made, rows_on_demand
+from .._base.deferred import all_made, on_demand
 from .._data import archive
 from .._data.archive import FilePath
 from .._data.categories import features_in
@@ -19,7 +19,7 @@ FORMAT_VERSION = 3
 _HISTORY = "history/"
 
 
-@rows_on_demand
+@on_demand("x_agents", "dual", "history")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of a solve. Pass it as `x0` to start another from its whole state.

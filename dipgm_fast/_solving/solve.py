@@ -109,4 +109,6 @@ def solve_among(processes: Processes, problem: Parts, network: Network, call: Ca
     driver = Driver(method, setting, controls)
     result = conclude(driver, driver.drive(), time.perf_counter() - began)
     setting.communicator.stop_serving()
+    if driver.run.release is not None:
+        driver.run.release()
     return result

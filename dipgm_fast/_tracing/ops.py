@@ -1,19 +1,14 @@
 """What a method's equations are written with."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.prox.proximal import Proximal
-from dipgm_kernels.runtime.machine import Step
-from dipgm_kernels.runtime.rounds import Control
 from dipgm_kernels.smooth.curvature import SLACK
-from dipgm_kernels.solvers import linear, local
 
 from .._base import checks
 from .._base.checks import Array
-from .._base.warnings import StepSizeWarning, warn
 from .._binding.lipschitz import batch_constants
 from .._model.network import Network
 from .symbols import Factor, State, Symbol, as_symbol
@@ -59,10 +54,8 @@ class Ops(Talk):
             )
         self.l2: float = setting.smooth.l2
         self.degrees: Array = setting.graph.degrees[setting.processes.block].astype(np.float64)
-        self.starts_at_zero, self.starts_with_dual = (
-            setting.start.x is None,
-            setting.start.dual is not None,
-        )
+        self.starts_at_zero = setting.start.x is None
+        self.starts_with_dual = setting.start.dual is not None
 
     @functools.cached_property
     def levelled(self) -> Array:
@@ -84,16 +77,14 @@ class Ops(Talk):
             raise ValueError(
                 f"a state needs a name other than {', '.join(_RESERVED)}, not {name!r}"
             )
-        return self._trace.state(
-            name, unit, np.array(checks.finite("start", start, (0,))) if start else None
-        )
+        first = float(checks.finite("start", start, (0,))) if start else 0.0
+        return self._trace.state(name, unit, first)
 
     def dual(self, unit: Any) -> State:
         """The state λ, which sums to 0 and tends to ∇f_i + a subgradient of g_i. Warm starts carry
         it over.
         """
-        self._trace.dual = self._trace.state("dual", unit, self._setting.start.dual)
-        return self._trace.dual
+        return self._trace.state("dual", unit)
 
     def rounds(self) -> Iterator[Any]:
         """The body of `for _ in ops.rounds():` is the round. What comes before it is done once."""
@@ -103,15 +94,7 @@ class Ops(Talk):
         """∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate: a plain minibatch's,
         or SAGA's.
         """
-        operators, faulty = self._assembly.operators, self._assembly.faulty
-
-        def emit(out: Array, at: Array) -> None:
-            if faulty is None or self._setting.batch_size is None:
-                operators.add_gradient(at, out)
-            else:
-                operators.add_batch_gradient(at, out, faulty.faults.seed, saga)
-
-        return self._recording.apply("gradient", emit, [v])[0]
+        return self._recording.apply("gradient", [v], (), bool(saga))
 
     def computed(self, v: Symbol) -> Symbol:
         """The same vector, worked out once, however often it is used afterwards."""
@@ -119,83 +102,39 @@ class Ops(Talk):
 
     def product(self, a: Symbol, b: Symbol) -> Symbol:
         """a·b, entry by entry."""
-        return self._paired("product", a, b)
+        return self._recording.apply("product", [a, b])
 
     def ratio(self, a: Symbol, b: Symbol) -> Symbol:
         """a/b, entry by entry."""
-        return self._paired("ratio", a, b)
-
-    def _paired(self, kind: str, a: Symbol, b: Symbol) -> Symbol:
-        def emit(out: Array, first: Array, second: Array) -> None:
-            op = linear.Pairing(
-                out=out, a=first, b=second, n=self._assembly.buffers.n, divides=kind == "ratio"
-            )
-            self._assembly.schedule.add(linear.pairing_step, op, [out])
-
-        return self._recording.apply(kind, emit, [a, b])[0]
+        return self._recording.apply("ratio", [a, b])
 
     def prox(self, v: Symbol, step: Any) -> Symbol:
         """argmin step_i·g_i(u) + ‖u − v_i‖²/2."""
-        operators, steps = self._assembly.operators, self._steps(step)
-
-        def emit(out: Array, point: Array) -> None:
-            operators.add_prox(operators.prox_op(point, steps, out, self.x.matrix))
-
-        return self._penalised(
-            "prox", emit, [self._recording.apart(as_symbol("the argument of prox", v))], [steps]
-        )
+        steps = self._steps(step)
+        point = self._recording.apart(as_symbol("the argument of prox", v))
+        return self._penalised("prox", [point], [steps])
 
     def diminishing_step(self, direction: Symbol, step: Any, power: float) -> Symbol:
         """prox(x − t·direction) with the steps t = step / k^power in round k."""
-        assembly, steps, power = self._assembly, self._steps(step), checks.real("power", power)
-
-        def emit(out: Array, slope: Array, x: Array) -> None:
-            prox = assembly.operators.prox_op(assembly.buffers.matrix(), steps, out, x)
-            assembly.buffers.keep("decay", prox)
-            decay = linear.Decay(prox=prox, direction=slope, power=power)
-            assembly.schedule.add(linear.decay_step, decay, [prox.v])
-            assembly.operators.add_prox(prox)
-            assembly.controls.append(Control.bind(linear.decay_control, decay))
-
-        return self._penalised("diminishing_step", emit, [direction, self.x], [steps, power])
+        steps = self._steps(step)
+        power = checks.real("power", power)
+        return self._penalised("diminishing_step", [direction, self.x], [steps, power], power)
 
     def local_minimum(self, v: Symbol, step: Any) -> Symbol:
         """argmin f_i(u) + g_i(u) + ‖u − v_i‖² / (2 step_i), by an inner loop."""
-        assembly, steps = self._assembly, self._steps(step)
+        steps = self._steps(step)
         if self._setting.batch_size is not None:
             raise ValueError(
                 f"{self._trace.name} solves local problems on all rows, so it takes no batch_size"
             )
         self._trace.expect_step(self.smallest(steps))
-
-        def emit(out: Array, centre: Array) -> None:
-            point, slope = assembly.buffers.matrix(), assembly.buffers.matrix()
-            op = local.LocalProblem(
-                penalties=assembly.operators.penalties,
-                gradient=Step.bind(
-                    assembly.operators.gradient_step, assembly.operators.gradient_op(point, slope)
-                ),
-                lipschitz=self.lipschitz,
-                steps=steps,
-                v=centre,
-                start=self.x.matrix,
-                point=point,
-                slope=slope,
-                out=out,
-            )
-            assembly.schedule.add(local.local_minimum_step, op, [out])
-            inner_steps, none = 1 / (self.lipschitz + 1 / steps), point[:0]
-            assembly.operators.inner_prox = Proximal(
-                penalties=op.penalties, steps=inner_steps, v=slope, x=none, previous=none, out=out
-            )
-
-        return self._penalised("local_minimum", emit, [v], [steps])
+        return self._penalised("local_minimum", [v], [steps])
 
     def evaluate(self, v: Symbol) -> Array:
         """Before the rounds, the numbers of a symbol, one row per agent. Only states outlast this
         call.
         """
-        return self._trace.evaluate(as_symbol("the argument of evaluate", v))
+        return self._trace.evaluate(v, self.lipschitz)
 
     def largest(self, values: Any) -> float:
         """The maximum of the agents' numbers over the whole network."""
@@ -231,9 +170,9 @@ class Ops(Talk):
             raise ValueError(
                 f"{self._trace.name} takes one tau for all agents; dipgm and nids take one each"
             )
-        return (
-            self.largest(tau) if common else float(tau[0]) if tau.min() == tau.max() else tau.copy()
-        )
+        if common:
+            return self.largest(tau)
+        return float(tau[0]) if tau.min() == tau.max() else tau.copy()
 
     def beta(self, default: float) -> float:
         """The caller's `beta` or the default."""
@@ -245,8 +184,7 @@ class Ops(Talk):
 
     def warn(self, reason: str) -> None:
         """Give a StepSizeWarning."""
-        if self._setting.processes.rank == 0 and self._setting.monitor.round == 0:
-            warn(f"{self._trace.name}: {reason}, so the run may diverge", StepSizeWarning)
+        self._trace.warnings.append(f"{self._trace.name}: {reason}, so the run may diverge")
 
     def _number(self, value: Any) -> Factor:
         return self._recording.factor("a step", value)
@@ -258,10 +196,7 @@ class Ops(Talk):
         return steps
 
     def _penalised(
-        self, kind: str, emit: Callable[..., None], arguments: list[Any], numbers: list[Factor]
+        self, kind: str, arguments: list[Any], numbers: list[Factor], constants: Any = None
     ) -> Symbol:
-        result, out, inputs = self._recording.apply(kind, emit, arguments, numbers)
-        # The answer and its subgradient are read from them.
-        out.reusable = inputs[0].reusable = False
         self._trace.has_prox = True
-        return result
+        return self._recording.apply(kind, arguments, numbers, constants)

@@ -1,6 +1,5 @@
 """The symbols on which a method's function runs: each stands for one vector per agent."""
 
-import dataclasses
 import operator
 from typing import Any, NoReturn, Protocol, Self
 
@@ -12,12 +11,8 @@ Factor = float | Array
 """One number, or one per agent."""
 
 
-@dataclasses.dataclass(eq=False)
-class Value:
-    """What one operation gives, or what a state holds when a pass begins."""
-
-    matrix: Any = None
-    reusable: bool = True
+Value = int
+"""The number of what one operation gives, or of what a state holds when a pass begins."""
 
 
 class Recorder(Protocol):
@@ -49,7 +44,9 @@ class Symbol:
     """A linear combination of values."""
 
     def __init__(self, recorder: Recorder, terms: dict[Value, Factor]) -> None:
-        self._recorder, self._terms, self._pass = recorder, terms, recorder.current_pass
+        self._recorder = recorder
+        self._terms = terms
+        self._pass = recorder.current_pass
 
     def terms_for(self, recorder: Recorder) -> dict[Value, Factor]:
         if recorder is not self._recorder or recorder.current_pass != self._pass:
@@ -61,18 +58,15 @@ class Symbol:
 
     def __add__(self, other: "Symbol") -> "Symbol":
         terms = dict(self.terms_for(self._recorder))
-        for value, factor in (
-            as_symbol("what is added to a vector", other).terms_for(self._recorder).items()
-        ):
+        added = as_symbol("what is added to a vector", other)
+        for value, factor in added.terms_for(self._recorder).items():
             terms[value] = terms.get(value, 0.0) + factor
         return Symbol(self._recorder, terms)
 
     def __mul__(self, factor: Any) -> "Symbol":
         factor = self._recorder.factor("a vector's factor", factor)
-        return Symbol(
-            self._recorder,
-            {value: factor * own for value, own in self.terms_for(self._recorder).items()},
-        )
+        terms = self.terms_for(self._recorder)
+        return Symbol(self._recorder, {value: factor * own for value, own in terms.items()})
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -133,10 +127,14 @@ class State(Symbol):
     Assign to it with `[:] =`, `+=`, `-=`, `*=` or `/=`.
     """
 
-    def __init__(self, recorder: Recorder, name: str, matrix: Array, unit: Factor | None) -> None:
+    def __init__(
+        self, recorder: Recorder, name: str, first: Value, unit: Factor | None, start: float
+    ) -> None:
         super().__init__(recorder, {})
-        self.name, self.matrix, self.unit = name, matrix, unit
-        self.first = self.latest = Value(matrix, reusable=False)
+        self.name = name
+        self.unit = unit
+        self.start = start
+        self.first = self.latest = first
 
     def terms_for(self, recorder: Recorder) -> dict[Value, Factor]:
         return {self.latest: 1.0} if recorder is self._recorder else super().terms_for(recorder)

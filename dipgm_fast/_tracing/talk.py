@@ -6,19 +6,23 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import checks
-from .._base.checks import Array
+from .._communication.faulty_exchanges import broadcasts
 from .symbols import Symbol, as_symbol
 from .trace import Trace
-from .weights import reach, read_weights
+from .weights import Links, Message, reach, read_weights
 
 # The faults under which some of an agent's neighbours miss its message.
 _GAPS = {"activation", "loss", "delay", "edge_failure", "graphs"}
+_PLAIN = Message()
 
 
 class Talk:
+    """The operations that cross edges."""
+
     def __init__(self, trace: Trace) -> None:
-        self._trace, self._recording, self._assembly = trace, trace.recording, trace.assembly
-        self._setting = trace.assembly.setting
+        self._trace = trace
+        self._recording = trace.recording
+        self._setting = trace.setting
 
     def laplacian(
         self, v: Symbol, weights: Any = None, *, memory: float = 0.5, chance: float = 1.0
@@ -32,30 +36,26 @@ class Talk:
         that is skipped gives 0.
         """
         self._require_edges("laplacian")
-        own_links, links, hops = self._setting.graph.links, None, 1
+        graph = self._setting.graph
+        links = None
+        hops = 1
         if isinstance(weights, str):
             checks.choice("weights", weights, ["unit"])
-            links = self._setting.graph.arcs
+            links = Links(graph.arcs)
         elif weights is not None:
-            links = read_weights(weights, own_links.shape[0])
-            if links.nnz == 0:
+            links = Links(read_weights(weights, graph.n_agents))
+            if links.matrix.nnz == 0:
                 return 0.0 * as_symbol("the argument of laplacian", v)
-            if (hops := reach(links, own_links)) > 1 and (
-                self._setting.processes.size > 1 or self._setting.is_disturbed
-            ):
-                raise ValueError(
-                    "weights between agents that are not neighbours do not run over MPI or under"
-                    " conditions"
-                )
-        memory, chance = checks.share("memory", memory), checks.share("chance", chance)
-        return self._exchange(
-            "laplacian",
-            self._decoded(v, memory, chance),
-            links,
-            hops,
-            memory,
-            chance,
+            hops = reach(links.matrix, graph.links)
+        if hops > 1 and (self._setting.processes.size > 1 or self._setting.is_disturbed):
+            raise ValueError(
+                "weights between agents that are not neighbours do not run over MPI or under"
+                " conditions"
+            )
+        message = Message(
+            links, hops, checks.share("memory", memory), checks.share("chance", chance)
         )
+        return self._exchange("laplacian", self._decoded(v, message), message)
 
     def mix(self, v: Symbol) -> Symbol:
         """Wv: one exchange."""
@@ -64,13 +64,13 @@ class Talk:
     def signs(self, v: Symbol) -> Symbol:
         """Σ_j sign(v_i − v_j) over the neighbours: one exchange."""
         self._require_edges("signs")
-        return self._exchange("signs", self._decoded(v), None)
+        return self._exchange("signs", self._decoded(v), _PLAIN)
 
     def pull(self, v: Symbol) -> Symbol:
         """Rv, each agent's plain mean of its own vector and those that it hears: one exchange."""
         weights = self._setting.graph.row_stochastic
         links = sp.csr_array(weights - sp.diags_array(weights.diagonal()))
-        return v - self._exchange("pull", self._decoded(v), links)
+        return v - self._exchange("pull", self._decoded(v), Message(Links(links)))
 
     def push(self, v: Symbol, name: str, *, is_number: bool = False) -> Symbol:
         """Cv, when each agent splits its vector evenly among itself and those that hear it: one
@@ -80,13 +80,14 @@ class Talk:
         in place of v, so that a later message makes up for a lost one. If `is_number`, all entries
         of v are equal, and one is sent.
         """
-        self._trace.faulty_exchanges("push")
-        setting, arcs = self._setting, self._setting.graph.arcs
+        self._trace.count_each_message("push")
+        arcs = self._setting.graph.arcs
         shares = 1 / (1 + arcs.sum(axis=1))
-        if setting.disturbances & _GAPS:
+        if self._setting.disturbances & _GAPS:
             return self._push_totals(shares * v, name, is_number)
-        links, sent = sp.csr_array(arcs.T * shares), v if is_number else self._decoded(v)
-        passed = self._exchange("push", sent, links, is_number=is_number)
+        links = sp.csr_array(arcs.T * shares)
+        sent = v if is_number else self._decoded(v)
+        passed = self._exchange("push", sent, Message(Links(links), is_number=is_number))
         return v + (shares + links.sum(axis=1) - 1) * sent - passed
 
     def trade(
@@ -101,26 +102,17 @@ class Talk:
         of its ends', which travel with the messages.
         """
         self._require_edges("trade")
-        faulty, setting, factor = (
-            self._trace.faulty_exchanges("trade"),
-            self._setting,
-            self._recording.factor("weight", weight),
-        )
-        links, rule = (
-            setting.graph.arcs.copy(),
-            (float(sent), float(heard), checks.share("uptake", uptake)),
-        )
-        each = (
-            np.full(links.shape[0], factor)
-            if isinstance(factor, float)
-            else setting.communicator.of_neighbours(factor)
-        )
-        links.data = np.minimum(np.repeat(each, np.diff(links.indptr)), each[links.indices])
-
-        def emit(out: Array, source: Array) -> None:
-            faulty.trade(source, out, links, rule, shakes_hands=not isinstance(factor, float))
-
-        return self._sent("trade", emit, v, [links.data, *rule])
+        self._trace.count_each_message("trade")
+        factor = self._recording.factor("weight", weight)
+        rule = (float(sent), float(heard), checks.share("uptake", uptake))
+        arcs = self._setting.graph.arcs
+        if isinstance(factor, float):
+            on_arcs = np.full(arcs.nnz, factor)
+        else:
+            known = self._setting.communicator.of_neighbours(factor)
+            on_arcs = np.minimum(np.repeat(known, np.diff(arcs.indptr)), known[arcs.indices])
+        shakes_hands = not isinstance(factor, float)
+        return self._recording.apply("trade", [v], [on_arcs, *rule], (rule, shakes_hands))
 
     def _require_edges(self, name: str) -> None:
         if self._setting.graph.is_directed:
@@ -130,60 +122,29 @@ class Talk:
             )
 
     def _push_totals(self, share: Symbol, name: str, is_number: bool) -> Symbol:
-        faulty, setting = self._trace.faulty_exchanges("push"), self._setting
-        links, known = (
-            sp.csr_array(setting.graph.arcs.T),
-            {state.name: state for state in self._recording.states},
-        )
-        names = f"{name} pushed", f"{name} received"
+        recording = self._recording
+        known = {state.name: state for state in recording.states}
         total, received = (
-            known[one] if one in known else self._recording.state(one, None) for one in names
+            known[one] if one in known else recording.state(one, None)
+            for one in (f"{name} pushed", f"{name} received")
         )
         total += share
-        news = self._sent(
-            "push", lambda out, source: faulty.collect(source, out, links, is_number), total, []
-        )
-        result = Symbol(self._recording, {self._recording.value_of(share + news - received): 1.0})
-        received[:] = news
+        links = Links(sp.csr_array(self._setting.graph.arcs.T))
+        message = Message(links, is_number=is_number, sends_totals=True)
+        arrived = recording.apply("push", [total], (), message)
+        result = Symbol(recording, {recording.value_of(share + arrived - received): 1.0})
+        received[:] = arrived
         return result
 
-    def _decoded(self, v: Symbol, memory: float = 0.5, chance: float = 1.0) -> Symbol:
-        """v as all neighbours decode it, if they do so alike."""
-        faulty = self._assembly.faulty
-        if faulty is None or not faulty.broadcasts:
+    def _decoded(self, v: Symbol, message: Message = _PLAIN) -> Symbol:
+        """Return v as all neighbours decode it, if they do so alike."""
+        if not (self._trace.is_in_round and broadcasts(self._setting.conditions)):
             return v
-        return self._recording.apply(
-            "encode", lambda out, x: faulty.encode(x, out, memory, chance), [v], [memory]
-        )[0]
+        return self._recording.apply("encode", [v], [message.memory], message)
 
-    def _exchange(
-        self,
-        kind: str,
-        v: Symbol,
-        links: Any,
-        hops: int = 1,
-        memory: float = 0.5,
-        chance: float = 1.0,
-        is_number: bool = False,
-    ) -> Symbol:
-        assembly = self._assembly
-        if chance < 1:
-            self._trace.faulty_exchanges("skip an exchange")
-
-        def emit(out: Array, source: Array) -> None:
-            if assembly.faulty is not None:
-                assembly.faulty.exchange(
-                    kind == "signs", source, out, links, memory, chance, is_number
-                )
-                return
-            assembly.exchanges.add(source, out, links, takes_signs=kind == "signs", hops=hops)
-
-        return self._sent(
-            kind, emit, v, ([] if links is None else [links.data]) + [chance] * (chance < 1)
-        )
-
-    def _sent(self, kind: str, emit: Any, v: Symbol, numbers: list[Any]) -> Symbol:
-        result, _, (sent,) = self._recording.apply(kind, emit, [v], numbers)
-        # Reusing a buffer that neighbours read would cost a barrier.
-        sent.reusable = False
-        return result
+    def _exchange(self, kind: str, v: Symbol, message: Message) -> Symbol:
+        numbers = [] if message.links is None else [message.links.matrix.data]
+        if message.chance < 1:
+            self._trace.count_each_message("skip an exchange")
+            numbers.append(message.chance)
+        return self._recording.apply(kind, [v], numbers, message)

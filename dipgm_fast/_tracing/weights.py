@@ -1,11 +1,39 @@
 """Weights on the edges other than those of W."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._base import checks
+
+
+class Links:
+    """A sparse matrix of weights that can be compared with another."""
+
+    def __init__(self, matrix: sp.csr_array) -> None:
+        self.matrix = matrix
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Links):
+            return False
+        parts = ("indptr", "indices", "data")
+        return self.matrix is other.matrix or all(
+            np.array_equal(getattr(self.matrix, part), getattr(other.matrix, part))
+            for part in parts
+        )
+
+
+class Message(NamedTuple):
+    """How a vector is sent in an exchange."""
+
+    links: Links | None = None
+    """The weights, unless they are the network's own."""
+    hops: int = 1
+    memory: float = 0.5
+    chance: float = 1.0
+    is_number: bool = False
+    sends_totals: bool = False
 
 
 def read_weights(weights: Any, n_agents: int, name: str = "weights") -> sp.csr_array:

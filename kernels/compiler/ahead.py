@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numba
 
-from .cache import cache_folder
+from .disk.cache import cache_folder
 
 _PACKAGE, _NO_HELPER = __name__.partition(".")[0], "DIPGM_NO_HELPER"
 # About half of what a first solve compiles, and what it needs last.

@@ -16,7 +16,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import NumbaError
 
 from . import ahead
-from .cache import cache_for
+from .disk.cache import cache_for
 from .pipeline import HelperCompiler, KernelCompiler
 from .pool import start_pool
 from .record_types import WORD, load_field

@@ -11,22 +11,25 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core import codegen, compiler
 
+from .overrides import override
+
 
 class _UnfinishedLibrary(codegen.JITCodeLibrary):
+    @override
     def _optimize_final_module(self) -> None:
         pass
 
+    @override
     def _finalize_final_module(self) -> None:
         self._finalized = True
 
 
 class HelperCompiler(compiler.Compiler):
+    @override
     def compile_extra(self, function: Any) -> Any:
-        state, context = self.state, self.state.targetctx
-        state.library, state.flags.no_compile = (
-            _UnfinishedLibrary(context.codegen(), function.__qualname__),
-            True,
-        )
+        context = self.state.targetctx
+        self.state.library = _UnfinishedLibrary(context.codegen(), function.__qualname__)
+        self.state.flags.no_compile = True
         # Callers find a function by its entry point, which need only be a built-in of its own.
         result = super().compile_extra(function)._replace(entry_point=object().__sizeof__)
         context.insert_user_function(result.entry_point, result.fndesc, [result.library])
@@ -34,6 +37,7 @@ class HelperCompiler(compiler.Compiler):
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
+    @override
     def _optimize_final_module(self) -> None:
         options = llvm.create_pipeline_tuning_options(speed_level=3)
         options.loop_vectorization, options.slp_vectorization = True, False
@@ -43,6 +47,7 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 
 
 class KernelCompiler(compiler.Compiler):
+    @override
     def compile_extra(self, function: Any) -> Any:
         self.state.library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()

@@ -11,31 +11,6 @@ from .record_types import WORD
 
 
 @extending.intrinsic
-def load_block(typing_context: Any, array: Any, block: Any) -> Any:
-    """That run of 16 numbers, as two octets. An array of integers holds only their upper halves,
-    two to a word.
-    """
-    pair, words = types.UniTuple(OCTET, 2), ir.VectorType(WORD, WIDE)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def octet(offset: Any) -> Any:
-            return loading(OCTET, array)[1](context, builder, signature, (values[0], offset))
-
-        if array.dtype == types.float64:
-            start = builder.mul(values[1], WORD(2 * WIDE))
-            return context.make_tuple(
-                builder, pair, [octet(start), octet(builder.add(start, WORD(WIDE)))]
-            )
-        both = builder.bitcast(octet(builder.mul(values[1], WORD(WIDE))), words)
-        halves = builder.and_(both, words([-1 << 32] * WIDE)), builder.shl(both, words([32] * WIDE))
-        return context.make_tuple(
-            builder, pair, [builder.bitcast(bits, OCTET.llvm) for bits in halves]
-        )
-
-    return pair(array, types.int64), generate
-
-
-@extending.intrinsic
 def fold(typing_context: Any, octet: Any) -> Any:
     """The sum of its two halves."""
 
@@ -59,6 +34,17 @@ def join(typing_context: Any, low: Any, high: Any) -> Any:
     return OCTET(QUAD, QUAD), lambda context, builder, signature, values: shuffled(
         builder, values[0], values[1], range(WIDE)
     )
+
+
+@extending.intrinsic
+def is_zero(typing_context: Any, quad: Any) -> Any:
+    """Whether every lane is 0. A NaN is not."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        differs = builder.fcmp_unordered("!=", values[0], QUAD.llvm([0.0] * LANES))
+        return cgutils.is_null(builder, builder.bitcast(differs, ir.IntType(LANES)))
+
+    return types.boolean(QUAD), generate
 
 
 def has_look_up() -> bool:

@@ -61,6 +61,18 @@ def as_integers(typing_context: Any, vector: Any) -> Any:
 
 
 @extending.intrinsic
+def tail(typing_context: Any, array: Any, offset: Any) -> Any:
+    """array.ravel()[offset:] of a contiguous array, with no test of the offset."""
+    kind = array.dtype[::1]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = builder.sub(context.make_array(array)(context, builder, values[0]).nitems, values[1])
+        return array_at(context, builder, kind, element(context, builder, array, *values), [size])
+
+    return kind(array, types.int64), generate
+
+
+@extending.intrinsic
 def load(typing_context: Any, array: Any, offset: Any) -> Any:
     """array.flat[offset : offset + 4]."""
     return loading(QUAD, array)
@@ -136,6 +148,13 @@ def splat(typing_context: Any, value: Any) -> Any:
 @extending.intrinsic
 def splat_wide(typing_context: Any, value: Any) -> Any:
     return _splatting(OCTET)
+
+
+@extending.intrinsic
+def splat_like(typing_context: Any, value: Any, like: Any) -> Any:
+    """The same number in as many lanes as `like` has."""
+    generate = _splatting(like)[1]
+    return like(types.float64, like), lambda *given: generate(*given[:3], given[3][:1])
 
 
 @extending.intrinsic

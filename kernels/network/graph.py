@@ -1,12 +1,34 @@
-"""Operations along the edges of the network."""
+"""Operations along the edges of the network.
+
+Mixing computes the Laplacian (Lx)_i = Σ_j w_ij (x_i − x_j). Taking differences makes it exactly 0
+at consensus, so a dual that adds it up does not drift.
+"""
 
 import math
+from typing import Any
 
 from ..algebra.vectors import dot
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
-from ..compiler.simd import LANES, WIDE, at, fma, load, load_wide, splat, splat_wide, store
+from ..compiler.simd import (
+    LANES,
+    WIDE,
+    at,
+    fma,
+    load,
+    load_like,
+    load_wide,
+    splat,
+    splat_like,
+    splat_wide,
+    store,
+    tail,
+)
 from ..runtime.machine import Workspace
+from ..runtime.strips import operand, origin_of
+
+BLOCK = 4
+"""The agents that a dense product mixes at once."""
 
 
 class Graph(Record):
@@ -18,54 +40,114 @@ class Graph(Record):
 
 
 @helper
-def _laplacian_row(graph: Graph, x: Matrix, agent: int, out: Vector) -> None:
-    """out = Σ_j w_ij (x_i − x_j). Differences make it exactly 0 at consensus, so the dual does not
-    drift.
-    """
-    neighbours, weights, width = graph.neighbours, graph.weights, x.shape[1]
-    start, stop = at(graph.indptr, agent), at(graph.indptr, agent + 1)
-    own, j = agent * width, 0
-    while j + 3 * WIDE <= width:
+def _laplacian_row(graph: Graph, x: Matrix, agent: int, left: int, right: int, out: Vector) -> None:
+    """Put columns left:right of the agent's Laplacian at the start of `out`."""
+    neighbours = graph.neighbours
+    weights = graph.weights
+    width = x.shape[1]
+    edges = range(at(graph.indptr, agent), at(graph.indptr, agent + 1))
+    own = agent * width
+    j = left
+    # Each pass over the edges costs as much as a few additions, so it takes all the lanes it can.
+    while j + 3 * WIDE <= right:
         x0, x1, x2 = load_wide(x, own + j), load_wide(x, own + j + 8), load_wide(x, own + j + 16)
         s0 = s1 = s2 = splat_wide(0.0)
-        for edge in range(start, stop):
-            weight, other = splat_wide(at(weights, edge)), at(neighbours, edge) * width + j
+        for edge in edges:
+            weight = splat_wide(at(weights, edge))
+            other = at(neighbours, edge) * width + j
             s0 = fma(weight, x0 - load_wide(x, other), s0)
             s1 = fma(weight, x1 - load_wide(x, other + 8), s1)
             s2 = fma(weight, x2 - load_wide(x, other + 16), s2)
-        store(out, j, s0)
-        store(out, j + 8, s1)
-        store(out, j + 16, s2)
+        store(out, j - left, s0)
+        store(out, j - left + 8, s1)
+        store(out, j - left + 16, s2)
         j += 3 * WIDE
-    while j + WIDE <= width:
-        x0, s0 = load_wide(x, own + j), splat_wide(0.0)
-        for edge in range(start, stop):
-            s0 = fma(
-                splat_wide(at(weights, edge)),
-                x0 - load_wide(x, at(neighbours, edge) * width + j),
-                s0,
-            )
-        store(out, j, s0)
-        j += WIDE
-    if j < width:
-        last, pull = load(x, own + j), splat(0.0)
-        for edge in range(start, stop):
-            pull = fma(
-                splat(at(weights, edge)), last - load(x, at(neighbours, edge) * width + j), pull
-            )
-        store(out, j, pull)
+    while j + WIDE <= right:
+        # With less than 12 left, the quad repeats the end of the octet.
+        k = min(j + WIDE, right - LANES)
+        x0, rest = load_wide(x, own + j), load(x, own + k)
+        s0, pull = splat_wide(0.0), splat(0.0)
+        for edge in edges:
+            other = at(neighbours, edge) * width
+            s0 = fma(splat_wide(at(weights, edge)), x0 - load_wide(x, other + j), s0)
+            pull = fma(splat(at(weights, edge)), rest - load(x, other + k), pull)
+        store(out, j - left, s0)
+        store(out, k - left, pull)
+        j = k + LANES
+    if j < right:
+        rest = load(x, own + j)
+        pull = splat(0.0)
+        for edge in edges:
+            other = at(neighbours, edge) * width
+            pull = fma(splat(at(weights, edge)), rest - load(x, other + j), pull)
+        store(out, j - left, pull)
 
 
 class Exchange(Record):
+    """For `laplacian`, an empty `out` is the strip's local result."""
+
     graph: Graph
     x: Matrix
     out: Matrix
 
 
 @kernel
-def laplacian_step(op: Exchange, first: int, last: int, sums: Vector, work: Workspace) -> None:
+def laplacian(
+    op: Exchange, first: int, last: int, left: int, right: int, sums: Vector, work: Workspace
+) -> None:
+    width = op.x.shape[1]
+    origin = origin_of(first, left, width)
+    out = operand(op.out, origin, work)
     for agent in range(first, last):
-        _laplacian_row(op.graph, op.x, agent, op.out[agent])
+        _laplacian_row(op.graph, op.x, agent, left, right, tail(out, agent * width + left - origin))
+
+
+class DenseExchange(Record):
+    """`weights[i, k]` is that of agent i for row `sources[k]` of x, or 0 if they have no edge."""
+
+    weights: Matrix
+    sources: Integers
+    x: Matrix
+    out: Matrix
+
+
+@helper
+def _mix_block(op: DenseExchange, agents: Any, j: int, zero: Any) -> None:
+    """Mix as many columns as `zero` has lanes, reading each source once for all four agents."""
+    x = op.x
+    weights = op.weights
+    sources = op.sources
+    width = x.shape[1]
+    a, b, c, d = agents
+    xa, xb = load_like(x, a * width + j, zero), load_like(x, b * width + j, zero)
+    xc, xd = load_like(x, c * width + j, zero), load_like(x, d * width + j, zero)
+    sa = sb = sc = sd = zero
+    for k in range(sources.size):
+        other = load_like(x, at(sources, k) * width + j, zero)
+        sa = fma(splat_like(at(weights, a * sources.size + k), zero), xa - other, sa)
+        sb = fma(splat_like(at(weights, b * sources.size + k), zero), xb - other, sb)
+        sc = fma(splat_like(at(weights, c * sources.size + k), zero), xc - other, sc)
+        sd = fma(splat_like(at(weights, d * sources.size + k), zero), xd - other, sd)
+    store(op.out, a * width + j, sa)
+    store(op.out, b * width + j, sb)
+    store(op.out, c * width + j, sc)
+    store(op.out, d * width + j, sd)
+
+
+@kernel
+def dense_laplacian_step(
+    op: DenseExchange, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
+    """The same as `laplacian`, for a graph in which most pairs have an edge."""
+    width = op.x.shape[1]
+    for j in range(0, width, WIDE):
+        for a in range(first, last, BLOCK):
+            # The last agent stands in for those that a block lacks.
+            agents = (a, min(a + 1, last - 1), min(a + 2, last - 1), min(a + 3, last - 1))
+            if j + WIDE <= width:
+                _mix_block(op, agents, j, splat_wide(0.0))
+            else:
+                _mix_block(op, agents, j, splat(0.0))
 
 
 class Relaxation(Record):
@@ -84,32 +166,22 @@ class Relaxation(Record):
 
 @kernel
 def relaxation_step(op: Relaxation, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    x, out, source, previous, laplacian = (
-        op.exchange.x,
-        op.exchange.out,
-        op.source,
-        op.previous,
-        work.scratch,
-    )
-    a, b, c, d = (
-        splat(op.of_source),
-        splat(op.of_current),
-        splat(op.of_laplacian),
-        splat(op.of_previous),
-    )
+    x = op.exchange.x
+    out = op.exchange.out
+    source = op.source
+    previous = op.previous
+    of_source, of_current = splat(op.of_source), splat(op.of_current)
+    of_laplacian, of_previous = splat(op.of_laplacian), splat(op.of_previous)
+    width = x.shape[1]
+    mixed = work.scratch
     for agent in range(first, last):
-        _laplacian_row(op.exchange.graph, x, agent, laplacian)
-        for j in range(0, x.shape[1], LANES):
-            p = agent * x.shape[1] + j
-            store(
-                out,
-                p,
-                fma(
-                    d,
-                    load(previous, p),
-                    fma(c, load(laplacian, j), fma(b, load(x, p), a * load(source, p))),
-                ),
-            )
+        _laplacian_row(op.exchange.graph, x, agent, 0, width, mixed)
+        for j in range(0, width, LANES):
+            p = agent * width + j
+            value = of_source * load(source, p)
+            value = fma(of_current, load(x, p), value)
+            value = fma(of_laplacian, load(mixed, j), value)
+            store(out, p, fma(of_previous, load(previous, p), value))
 
 
 @kernel

@@ -5,6 +5,7 @@ import math
 from ..algebra.vectors import EPSILON, copy, dot, fill, square
 from ..compiler.jit import helper, kernel, view
 from ..compiler.records import Indices, Integers, Record, Vector
+from ..compiler.simd import LANES, at, fma, load, pack, put, splat, store
 from ..runtime.machine import Workspace
 from .envelopes import Curvature, add_outer, add_to_diagonal
 
@@ -38,6 +39,8 @@ class Groups(Record):
     starts: Integers
     members: Indices
     weights: Vector
+    owners: Indices
+    """Each feature's group, or the number of groups if it has none. Empty if groups overlap."""
 
 
 @view
@@ -53,11 +56,47 @@ def group_norm(members: Indices, x: Vector) -> float:
     return math.sqrt(squares)
 
 
+@helper
+def _shrink_groups(term: Groups, v: Vector, step: float, out: Vector, kept: Vector) -> None:
+    """out = max(1 − step·weight/‖v_g‖, 0)·v for each of some disjoint groups g.
+
+    The roots and quotients have a loop of their own, which vectorises.
+    """
+    starts = term.starts
+    members = term.members
+    weights = term.weights
+    owners = term.owners
+    k = 0
+    for g in range(weights.size):
+        squares = 0.0
+        end = at(starts, g + 1)
+        while k < end:
+            squares += square(at(v, at(members, k)))
+            k += 1
+        put(kept, g, squares)
+    for g in range(weights.size):
+        norm = math.sqrt(kept[g])
+        threshold = step * weights[g]
+        kept[g] = 0.0 if norm <= threshold else 1.0 - threshold / norm
+    kept[weights.size] = 1.0
+    # Adding 0 turns −0 into 0.
+    in_quads = v.size & -LANES
+    for j in range(0, in_quads, LANES):
+        a, b = at(kept, at(owners, j)), at(kept, at(owners, j + 1))
+        c, d = at(kept, at(owners, j + 2)), at(kept, at(owners, j + 3))
+        store(out, j, fma(pack(a, b, c, d), load(v, j), splat(0.0)))
+    for j in range(in_quads, v.size):
+        put(out, j, at(kept, at(owners, j)) * at(v, j) + 0.0)
+
+
 @kernel
 def disjoint_prox(
     term: Groups, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
     """For a uniform metric the groups may also be nested, if the smaller come first."""
+    if work.uniform and term.owners.size:
+        _shrink_groups(term, v, step, out, work.scratch)
+        return 0.0
     copy(out, v)
     for g in range(term.weights.size):
         members, threshold = members_of(term, g), step * term.weights[g]

@@ -58,21 +58,29 @@ def _shrink(v: Matrix, out: Matrix, p: int, threshold: Any, zero: Any) -> None:
 
 
 @kernel
-def threshold_step(op: Thresholding, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """`l1_prox` on whole rows, without a call for each."""
-    prox, weights, width = op.prox, op.weights, op.weights.shape[1]
-    v, out, steps, which, stretch = prox.v, prox.out, prox.steps, prox.penalties.which, prox.stretch
+def threshold(
+    op: Thresholding, first: int, last: int, left: int, right: int, sums: Vector, work: Workspace
+) -> None:
+    """Apply `l1_prox` to a strip, without a call for each agent."""
+    prox = op.prox
+    v = prox.v
+    out = prox.out
+    weights = op.weights
+    width = weights.shape[1]
     note_stretch(prox, first)
     for agent in range(first, last):
-        step, own, row = (
-            splat_wide(stretch * at(steps, agent)),
-            at(which, agent) * width,
-            agent * width,
-        )
-        for j in range(row & LANES, width - LANES, WIDE):
+        step = splat_wide(prox.stretch * at(prox.steps, agent))
+        own = at(prox.penalties.which, agent) * width
+        row = agent * width
+        # Octets lie within cache lines, which can leave a quad at either end.
+        j = left
+        if (row + j) & LANES:
+            _shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
+            j += LANES
+        while j + WIDE <= right:
             _shrink(v, out, row + j, step * load_wide(weights, own + j), splat_wide(0.0))
-        if width & LANES:
-            j = 0 if row & LANES else width - LANES
+            j += WIDE
+        if j < right:
             _shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
 
 

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..compiler import overrides
 from ..compiler.atomics import add, read, replace
+from ..compiler.disk.cache import cache_folder
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Record, Vector
 from ..compiler.shuffles import fold, join, total
@@ -50,12 +52,33 @@ def _read_all(trial: Trial) -> float:
     return result + replace(trial.counters, 1, 0, read(trial.counters, 0))
 
 
-def passes() -> bool:
-    data, counters = Scaled(values=np.arange(5.0), factor=2.0), np.zeros(2, np.int64)
+def _computes_rightly() -> bool:
+    data = Scaled(values=np.arange(5.0), factor=2.0)
+    counters = np.zeros(2, np.int64)
     result = _read_all(Trial(readings=[Reading.bind(_scale, data)] * 2, counters=counters))
-    return (result, data.calls, counters.tolist(), data.values.tolist()) == (
-        65,
-        2,
-        [2, 2],
-        [0, 5, 9, 13, 17],
-    )
+    found = (result, data.calls, counters.tolist(), data.values.tolist())
+    return found == (65, 2, [2, 2], [0, 5, 9, 13, 17])
+
+
+def _doubled(value: float) -> float:
+    return 2.0 * value
+
+
+def _compile_afresh() -> None:
+    """Look one kernel up in the cache, and compile another that is in no cache, with a helper."""
+    kernel(_doubled).compiled()
+    doubled = helper(_doubled)
+
+    def quadrupled(value: float) -> float:
+        return doubled(doubled(value))
+
+    kernel(quadrupled, cache=False).compiled()
+
+
+def faults() -> list[str]:
+    """Return what does not work with the installed numba, which is nothing if all is well."""
+    skipped = overrides.skipped_by(_compile_afresh)
+    if cache_folder() is None:
+        skipped = [name for name in skipped if "Cache" not in name]
+    found = [f"{name} is never called" for name in skipped]
+    return found if _computes_rightly() else [*found, "a trial kernel gives a wrong result"]

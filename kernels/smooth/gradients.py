@@ -1,16 +1,34 @@
-"""Gradients and margins of the agents' smooth terms, from rows or from a packed Gram matrix."""
+"""Gradients and margins of the agents' smooth terms, from rows or from a packed Gram matrix.
 
-from ..compiler.jit import Callback, invoke, kernel
+From rows, ∇f_i(x) = Aᵀs + ridge·x, where s holds the loss's weighted slopes at the margins Ax.
+"""
+
+from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
 from ..compiler.shuffles import fold, total
-from ..compiler.simd import LANES, add_at, as_integers, at, fma, load, load_wide, splat, store
+from ..compiler.simd import LANES, at, fma, load, load_wide, splat, store
 from ..runtime.machine import Workspace
 from .layout import Rows
 from .losses import RowFunction
 from .packed import find_reach, gram_product
-from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
+from .tiles import (
+    TILE_ROWS,
+    clear_sums,
+    gather_point,
+    scatter_sums,
+    tile_margins,
+    tile_transpose,
+)
 
-BY_GRAM = -1
+# The two ways that are no `RowsGradient`: from a Gram matrix, and from a row-major copy.
+BY_GRAM, BY_ROW_MAJOR = -1, -2
+
+
+class AgentsGradients(Callback):
+    """Adds the gradients of agents first:last."""
+
+    @staticmethod
+    def takes(first: int, last: int, x: Matrix, out: Matrix, scratch: Vector) -> None: ...
 
 
 class RowsGradient(Callback):
@@ -36,7 +54,9 @@ class Smooth(Record):
     slopes: RowFunction
     ways: list[RowsGradient]
     way: Integers
-    """Which of them serves each agent, or BY_GRAM."""
+    """Which of them serves each agent, or BY_GRAM or BY_ROW_MAJOR."""
+    row_major: list[AgentsGradients]
+    """Empty if no agent takes that way."""
     grams: Vector
     reach: Indices
     """For each agent in turn, an entry for every row of blocks."""
@@ -53,21 +73,20 @@ def scratch_size(n_columns: int) -> int:
 def add_rows_gradient(
     op: RowLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
 ) -> None:
-    """A tile at a time, so that each tile is read from memory once."""
-    rows, plan = op.rows, op.rows.plans[agent]
-    n_columns = plan.n_columns
-    lanes, local = work[TILE_ROWS:], work[TILE_ROWS + LANES * (n_columns + 1) :]
+    """Work a tile at a time, so that each tile is read from memory once."""
+    rows = op.rows
+    plan = rows.plans[agent]
+    column_sums = work[TILE_ROWS:]
+    local = column_sums[LANES * (plan.n_columns + 1) :]
     gather_point(rows, plan, x, local)
-    for column in range(n_columns + 1):
-        store(lanes, LANES * column, splat(0.0))
+    clear_sums(plan, column_sums)
     while top < bottom:
         z = work[: LANES * min(plan.tile, bottom - top)]
         tile_margins(rows, plan, top, local, z)
         invoke(op.slopes, z, LANES * (plan.panel_at + top))
-        tile_transpose(rows, plan, top, z, lanes)
+        tile_transpose(rows, plan, top, z, column_sums)
         top += plan.tile
-    for column in range(n_columns):
-        add_at(out, at(rows.columns, plan.column_at + column), total(load(lanes, LANES * column)))
+    scatter_sums(rows, plan, column_sums, plan.n_dense, out)
 
 
 class Gradient(Record):
@@ -76,22 +95,51 @@ class Gradient(Record):
     out: Matrix
 
 
+@helper
+def _set_to_ridge(op: Gradient, first: int, last: int) -> None:
+    ridge = op.smooth.ridge
+    x = op.x
+    out = op.out
+    for agent in range(first, last):
+        row = agent * ridge.size
+        for j in range(0, ridge.size, LANES):
+            store(out, row + j, load(ridge, j) * load(x, row + j))
+
+
+@helper
+def _gram_gradient(op: Gradient, agent: int, product: Vector) -> None:
+    smooth = op.smooth
+    x = op.x[agent]
+    out = op.out[agent]
+    row = agent * x.size
+    first_block = smooth.rows.plans[agent].gram_at >> 4
+    gram_product(smooth.grams, first_block, smooth.reach[row >> 2 :], x, product)
+    ridge = smooth.ridge
+    linear = smooth.linear
+    for j in range(0, x.size, LANES):
+        rest = fma(load(ridge, j), load(x, j), load(linear, row + j))
+        store(out, j, load(product, 2 * j) + load(product, 2 * j + LANES) + rest)
+
+
 @kernel
 def gradient_step(op: Gradient, first: int, last: int, sums: Vector, work: Workspace) -> None:
     smooth = op.smooth
-    ridge, linear, product, width = smooth.ridge, smooth.linear, work.scratch, op.x.shape[1]
-    plans, grams, reach, way = smooth.rows.plans, smooth.grams, smooth.reach, smooth.way
-    for agent in range(first, last):
-        plan, x, out = plans[agent], op.x[agent], op.out[agent]
-        if at(way, agent) == BY_GRAM:
-            gram_product(grams, plan.gram_at >> 4, reach[agent * width >> 2 :], x, product)
-            for j in range(0, width, LANES):
-                rest = fma(load(ridge, j), load(x, j), load(linear, agent * width + j))
-                store(out, j, load(product, 2 * j) + load(product, 2 * j + LANES) + rest)
+    agent = first
+    while agent < last:
+        way = at(smooth.way, agent)
+        end = agent + 1
+        if way == BY_GRAM:
+            _gram_gradient(op, agent, work.scratch)
+        elif way == BY_ROW_MAJOR:
+            while end < last and at(smooth.way, end) == BY_ROW_MAJOR:
+                end += 1
+            _set_to_ridge(op, agent, end)
+            invoke(smooth.row_major[0], agent, end, op.x, op.out, work.scratch)
         else:
-            for j in range(0, width, LANES):
-                store(out, j, load(ridge, j) * load(x, j))
-            invoke(smooth.ways[at(way, agent)], agent, 0, plan.n_panels, x, out, work.scratch)
+            n_panels = smooth.rows.plans[agent].n_panels
+            _set_to_ridge(op, agent, end)
+            invoke(smooth.ways[way], agent, 0, n_panels, op.x[agent], op.out[agent], work.scratch)
+        agent = end
 
 
 class SplitGradient(Record):
@@ -116,15 +164,10 @@ def part_gradient_step(
         agent, out = op.agent[part], op.partial[part]
         for j in range(0, out.size, LANES):
             store(out, j, splat(0.0))
-        invoke(
-            smooth.ways[smooth.way[agent]],
-            agent,
-            op.top[part],
-            op.bottom[part],
-            op.whole.x[agent],
-            out,
-            work.scratch,
-        )
+        # A row-major copy cannot be cut, so its parts take the general way, which is the last.
+        way = smooth.way[agent] if smooth.way[agent] >= 0 else len(smooth.ways) - 1
+        x = op.whole.x[agent]
+        invoke(smooth.ways[way], agent, op.top[part], op.bottom[part], x, out, work.scratch)
 
 
 @kernel
@@ -158,15 +201,46 @@ def margins(rows: Rows, points: Matrix, out: Vector, scratch: Vector) -> None:
             )
 
 
+class LossTotal(Record):
+    """`values` gives the rows' losses, with any offset."""
+
+    rows: Rows
+    values: RowFunction
+    weight: Vector
+
+
+@kernel
+def total_loss(op: LossTotal, x: Vector, scratch: Vector) -> float:
+    """The weighted sum over all rows at one point. A row of weight 0 counts for nothing."""
+    rows = op.rows
+    local = scratch[TILE_ROWS:]
+    result = 0.0
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        gather_point(rows, plan, x, local)
+        of_agent = 0.0
+        for top in range(0, plan.n_panels, plan.tile):
+            z = scratch[: LANES * min(plan.tile, plan.n_panels - top)]
+            first_row = LANES * (plan.panel_at + top)
+            tile_margins(rows, plan, top, local, z)
+            invoke(op.values, z, first_row)
+            of_tile = 0.0
+            for r in range(z.size):
+                weight = at(op.weight, first_row + r)
+                of_tile += weight * z[r] if weight else 0.0
+            of_agent += of_tile
+        result += of_agent
+    return result
+
+
 @kernel
 def find_reaches(rows: Rows, grams: Vector, reach: Indices) -> None:
     count = reach.size // rows.plans.size
     for agent in range(rows.plans.size):
         if rows.plans[agent].gram_at >= 0:
             find_reach(
-                as_integers(grams),
+                grams,
                 rows.plans[agent].gram_at >> 4,
-                16,
                 reach[agent * count :][:count],
             )
 

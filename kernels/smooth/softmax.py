@@ -6,11 +6,10 @@ from ..algebra.exponential import exp
 from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
-from ..compiler.shuffles import total
-from ..compiler.simd import LANES, add_at, at, load
+from ..compiler.simd import LANES, add_at, at
 from ..runtime.machine import Workspace
 from .layout import Rows
-from .tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
+from .tiles import TILE_ROWS, column_sum, gather_point, tile_margins, tile_transpose
 
 
 class Softmax(Record):
@@ -96,4 +95,4 @@ def softmax_gradient_step(
             out[(k + 1) * block - 1] += smooth.anchor[agent] * level
             for column in range(plan.n_columns):
                 place = k * block + at(rows.columns, plan.column_at + column)
-                add_at(out, place, total(load(lanes, LANES * (k * room + column))))
+                add_at(out, place, column_sum(lanes[k * LANES * room :], column, plan.n_dense))

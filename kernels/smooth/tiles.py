@@ -1,4 +1,10 @@
-"""The two products of one tile of stored rows: with a point, and with the rows' slopes."""
+"""The two products of one tile of stored rows: z = Ax with a point, and Aᵀs with the rows' slopes.
+
+Both work in the shard's own numbering of its columns, which has the dense ones first. The second
+adds to a vector of *column sums*. There, dense column c has entry c. Sparse column c has the four
+entries from 4c on, one for each row of a panel, so that rows which share a column do not wait for
+one another.
+"""
 
 from typing import Any
 
@@ -6,7 +12,7 @@ import numba
 
 from ..compiler.jit import helper
 from ..compiler.records import Vector
-from ..compiler.shuffles import fold
+from ..compiler.shuffles import fold, half, is_zero, total, totals
 from ..compiler.simd import (
     LANES,
     WIDE,
@@ -15,9 +21,11 @@ from ..compiler.simd import (
     at,
     fma,
     load,
+    load_like,
     load_wide,
     pack,
     prefetch,
+    put,
     splat,
     splat_wide,
     store,
@@ -29,149 +37,192 @@ TILE_ROWS = LANES * MAX_TILE
 
 @helper
 def gather_point(rows: Rows, plan: Any, x: Vector, local: Vector) -> None:
+    """Copy the shard's entries of x, and a 0 for the spare column that padding points at."""
+    columns = rows.columns
     for column in range(plan.n_columns):
-        local[column] = x[at(rows.columns, plan.column_at + column)]
+        put(local, column, at(x, at(columns, plan.column_at + column)))
     local[plan.n_columns] = 0.0
 
 
 @helper
+def clear_sums(plan: Any, sums: Vector) -> None:
+    for column in range(0, plan.n_dense, LANES):
+        store(sums, column, splat(0.0))
+    for column in range(plan.n_dense, plan.n_columns + 1):
+        store(sums, LANES * column, splat(0.0))
+
+
+@helper
+def column_sum(sums: Vector, column: int, n_dense: int) -> float:
+    return at(sums, column) if column < n_dense else total(load(sums, LANES * column))
+
+
+@helper
+def scatter_sums(rows: Rows, plan: Any, sums: Vector, n_dense: int, out: Vector) -> None:
+    """Add the column sums to their entries of `out`. The first `n_dense` have one entry each."""
+    columns = rows.columns
+    for column in range(plan.n_columns):
+        add_at(out, at(columns, plan.column_at + column), column_sum(sums, column, n_dense))
+
+
+@helper
 def sparse_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
-    indices, values, height = rows.indices, rows.values, z.size
-    counts, first_panel = rows.slot_count, plan.panel_at + top
+    """Set z to the sparse columns' part of the margins, with a panel's rows in unrolled lanes."""
+    indices = rows.indices
+    values = rows.values
+    first_panel = plan.panel_at + top
     p = plan.index_at + LANES * numba.int64(at(rows.slot_start, first_panel))
-    to_value, binary = plan.value_at - plan.index_at, plan.binary
-    for panel in range(height >> 2):
+    to_value = plan.value_at - plan.index_at
+    is_binary = plan.binary
+    counts = rows.slot_count
+    for panel in range(z.size >> 2):
         a = b = c = d = 0.0
         stop = p + LANES * numba.int64(at(counts, first_panel + panel))
-        if binary:
+        if is_binary:
             while p < stop:
-                a += x[at(indices, p)]
-                b += x[at(indices, p + 1)]
-                c += x[at(indices, p + 2)]
-                d += x[at(indices, p + 3)]
+                a += at(x, at(indices, p))
+                b += at(x, at(indices, p + 1))
+                c += at(x, at(indices, p + 2))
+                d += at(x, at(indices, p + 3))
                 p += LANES
         else:
             while p < stop:
-                a += x[at(indices, p)] * at(values, to_value + p)
-                b += x[at(indices, p + 1)] * at(values, to_value + p + 1)
-                c += x[at(indices, p + 2)] * at(values, to_value + p + 2)
-                d += x[at(indices, p + 3)] * at(values, to_value + p + 3)
+                a += at(x, at(indices, p)) * at(values, to_value + p)
+                b += at(x, at(indices, p + 1)) * at(values, to_value + p + 1)
+                c += at(x, at(indices, p + 2)) * at(values, to_value + p + 2)
+                d += at(x, at(indices, p + 3)) * at(values, to_value + p + 3)
                 p += LANES
         store(z, LANES * panel, pack(a, b, c, d))
 
 
 @helper
-def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
-    dense, n_dense, height = rows.dense, plan.n_dense, z.size
-    p, grouped, even = plan.dense_at + LANES * top * n_dense, n_dense & ~3, height & -WIDE
-    for column in range(0, grouped, 4):
-        a, b, c, d = at(x, column), at(x, column + 1), at(x, column + 2), at(x, column + 3)
-        p0, p1, p2, p3, p = p, p + height, p + 2 * height, p + 3 * height, p + 4 * height
-        if (a == 0) & (b == 0) & (c == 0) & (d == 0):
-            continue
-        for r in range(0, even, WIDE):
-            wide = fma(load_wide(dense, p0 + r), splat_wide(a), load_wide(z, r))
-            wide = fma(
-                load_wide(dense, p2 + r),
-                splat_wide(c),
-                fma(load_wide(dense, p1 + r), splat_wide(b), wide),
-            )
-            store(z, r, fma(load_wide(dense, p3 + r), splat_wide(d), wide))
-        if even < height:
-            last = fma(
-                load(dense, p1 + even),
-                splat(b),
-                fma(load(dense, p0 + even), splat(a), load(z, even)),
-            )
-            store(
-                z,
-                even,
-                fma(load(dense, p3 + even), splat(d), fma(load(dense, p2 + even), splat(c), last)),
-            )
-    for column in range(grouped, n_dense, 2):
-        # A last column on its own is paired with itself, times 0.
-        has_next = column + 1 < n_dense
-        a, b = at(x, column), at(x, column + 1) if has_next else 0.0
-        p0, p1, p = p, p + has_next * height, p + 2 * height
-        for r in range(0, even, WIDE):
-            wide = fma(load_wide(dense, p0 + r), splat_wide(a), load_wide(z, r))
-            store(z, r, fma(load_wide(dense, p1 + r), splat_wide(b), wide))
-        if even < height:
-            store(
-                z,
-                even,
-                fma(
-                    load(dense, p1 + even),
-                    splat(b),
-                    fma(load(dense, p0 + even), splat(a), load(z, even)),
-                ),
-            )
+def _two_columns(dense: Vector, p: int, stride: int, a: Any, b: Any) -> Any:
+    """a times the rows of the column at p, plus b times those of the column `stride` further on."""
+    return fma(load_like(dense, p + stride, b), b, load_like(dense, p, a) * a)
 
 
 @helper
-def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: Vector) -> None:
-    """This pass finds its tile in the cache, so the bus is free to fetch the next."""
-    dense, n_dense, height = rows.dense, plan.n_dense, slopes.size
-    p, grouped, even = plan.dense_at + LANES * top * n_dense, n_dense & ~3, height & -WIDE
-    ahead, last = n_dense * height, load(slopes, height - LANES)
-    for column in range(0, grouped, 4):
-        p0, p1, p2, p3, p = p, p + height, p + 2 * height, p + 3 * height, p + 4 * height
-        w0 = w1 = w2 = w3 = splat_wide(0.0)
-        for r in range(0, even, WIDE):
-            for line in range(0, 4 * WIDE, WIDE):
-                prefetch(dense, p0 + ahead + 4 * r + line)
-            slope = load_wide(slopes, r)
-            w0, w1 = (
-                fma(load_wide(dense, p0 + r), slope, w0),
-                fma(load_wide(dense, p1 + r), slope, w1),
+def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
+    """Add the dense columns' part, four columns at a time, and skip those whose x is 0.
+
+    The four products are added to one another first. In a short tile the next four would otherwise
+    wait for a chain of four multiplications through z.
+    """
+    dense = rows.dense
+    n_dense = plan.n_dense
+    height = z.size
+    in_octets = height & -WIDE
+    in_fours = n_dense & -4
+    start = plan.dense_at + LANES * top * n_dense
+    for column in range(0, in_fours, 4):
+        if is_zero(load(x, column)):
+            continue
+        a, b = splat_wide(at(x, column)), splat_wide(at(x, column + 1))
+        c, d = splat_wide(at(x, column + 2)), splat_wide(at(x, column + 3))
+        p = start + column * height
+        q = p + 2 * height
+        for r in range(0, in_octets, WIDE):
+            first = _two_columns(dense, p + r, height, a, b)
+            add_to(z, r, first + _two_columns(dense, q + r, height, c, d))
+        if in_octets < height:
+            last = _two_columns(dense, p + in_octets, height, half(a), half(b))
+            add_to(
+                z, in_octets, last + _two_columns(dense, q + in_octets, height, half(c), half(d))
             )
-            w2, w3 = (
-                fma(load_wide(dense, p2 + r), slope, w2),
-                fma(load_wide(dense, p3 + r), slope, w3),
-            )
-        g0, g1, g2, g3 = fold(w0), fold(w1), fold(w2), fold(w3)
-        if even < height:
-            g0, g1 = fma(load(dense, p0 + even), last, g0), fma(load(dense, p1 + even), last, g1)
-            g2, g3 = fma(load(dense, p2 + even), last, g2), fma(load(dense, p3 + even), last, g3)
-        add_to(lanes, LANES * column, g0)
-        add_to(lanes, LANES * column + 4, g1)
-        add_to(lanes, LANES * column + 8, g2)
-        add_to(lanes, LANES * column + 12, g3)
-    for column in range(grouped, n_dense, 2):
+    for column in range(in_fours, n_dense, 2):
+        # A last column on its own is paired with itself, times 0.
         has_next = column + 1 < n_dense
-        p0, p1, p = p, p + has_next * height, p + 2 * height
-        w0 = w1 = splat_wide(0.0)
-        for r in range(0, even, WIDE):
-            prefetch(dense, p0 + ahead + r)
-            prefetch(dense, p1 + ahead + r)
+        stride = has_next * height
+        a = splat_wide(at(x, column))
+        b = splat_wide(at(x, column + 1) if has_next else 0.0)
+        p = start + column * height
+        for r in range(0, in_octets, WIDE):
+            add_to(z, r, _two_columns(dense, p + r, stride, a, b))
+        if in_octets < height:
+            add_to(z, in_octets, _two_columns(dense, p + in_octets, stride, half(a), half(b)))
+
+
+@helper
+def prefetch_four_lines(entries: Any, start: int) -> None:
+    prefetch(entries, start)
+    prefetch(entries, start + WIDE)
+    prefetch(entries, start + 2 * WIDE)
+    prefetch(entries, start + 3 * WIDE)
+
+
+@helper
+def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: Vector) -> None:
+    """Add each dense column's product with the slopes, four columns at a time.
+
+    This pass finds its tile in the cache, so the bus is free to fetch the next.
+    """
+    dense = rows.dense
+    n_dense = plan.n_dense
+    height = slopes.size
+    in_octets = height & -WIDE
+    in_fours = n_dense & -4
+    start = plan.dense_at + LANES * top * n_dense
+    to_next_tile = n_dense * height
+    last = load(slopes, height - LANES)
+    for column in range(0, in_fours, 4):
+        p0 = start + column * height
+        p1, p2, p3 = p0 + height, p0 + 2 * height, p0 + 3 * height
+        w0 = w1 = w2 = w3 = splat_wide(0.0)
+        for r in range(0, in_octets, WIDE):
+            prefetch_four_lines(dense, p0 + to_next_tile + 4 * r)
             slope = load_wide(slopes, r)
-            w0, w1 = (
-                fma(load_wide(dense, p0 + r), slope, w0),
-                fma(load_wide(dense, p1 + r), slope, w1),
-            )
+            w0 = fma(load_wide(dense, p0 + r), slope, w0)
+            w1 = fma(load_wide(dense, p1 + r), slope, w1)
+            w2 = fma(load_wide(dense, p2 + r), slope, w2)
+            w3 = fma(load_wide(dense, p3 + r), slope, w3)
+        g0, g1, g2, g3 = fold(w0), fold(w1), fold(w2), fold(w3)
+        if in_octets < height:
+            prefetch(dense, p0 + to_next_tile + 4 * in_octets)
+            prefetch(dense, p0 + to_next_tile + 4 * in_octets + WIDE)
+            g0 = fma(load(dense, p0 + in_octets), last, g0)
+            g1 = fma(load(dense, p1 + in_octets), last, g1)
+            g2 = fma(load(dense, p2 + in_octets), last, g2)
+            g3 = fma(load(dense, p3 + in_octets), last, g3)
+        add_to(sums, column, totals(g0, g1, g2, g3))
+    for column in range(in_fours, n_dense, 2):
+        has_next = column + 1 < n_dense
+        p0 = start + column * height
+        p1 = p0 + has_next * height
+        w0 = w1 = splat_wide(0.0)
+        for r in range(0, in_octets, WIDE):
+            prefetch(dense, p0 + to_next_tile + r)
+            prefetch(dense, p1 + to_next_tile + r)
+            slope = load_wide(slopes, r)
+            w0 = fma(load_wide(dense, p0 + r), slope, w0)
+            w1 = fma(load_wide(dense, p1 + r), slope, w1)
         g0, g1 = fold(w0), fold(w1)
-        if even < height:
-            g0, g1 = fma(load(dense, p0 + even), last, g0), fma(load(dense, p1 + even), last, g1)
-        add_to(lanes, LANES * column, g0)
+        if in_octets < height:
+            g0 = fma(load(dense, p0 + in_octets), last, g0)
+            g1 = fma(load(dense, p1 + in_octets), last, g1)
+        add_at(sums, column, total(g0))
         if has_next:
-            add_to(lanes, LANES * column + 4, g1)
+            add_at(sums, column + 1, total(g1))
 
 
 @helper
 def add_sparse_transpose(
     rows: Rows, plan: Any, top: int, slopes: Vector, out: Vector, has_lanes: bool
 ) -> None:
-    """`out` has a sum for each column, or one for each column and lane."""
-    indices, values, height = rows.indices, rows.values, slopes.size
-    counts, first_panel = rows.slot_count, plan.panel_at + top
+    """Add the sparse entries' products to one sum for each column, or for each column and lane."""
+    indices = rows.indices
+    values = rows.values
+    first_panel = plan.panel_at + top
     p = plan.index_at + LANES * numba.int64(at(rows.slot_start, first_panel))
-    to_value, binary = plan.value_at - plan.index_at, plan.binary
-    width, lane = (LANES, 1) if has_lanes else (1, 0)
-    for panel in range(height >> 2):
+    to_value = plan.value_at - plan.index_at
+    is_binary = plan.binary
+    counts = rows.slot_count
+    width = LANES if has_lanes else 1
+    lane = 1 if has_lanes else 0
+    for panel in range(slopes.size >> 2):
         r = LANES * panel
         a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
         stop = p + LANES * numba.int64(at(counts, first_panel + panel))
-        if binary:
+        if is_binary:
             while p < stop:
                 add_at(out, width * at(indices, p), a)
                 add_at(out, width * at(indices, p + 1) + lane, b)
@@ -190,15 +241,13 @@ def add_sparse_transpose(
 
 @helper
 def tile_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> None:
-    """Margins of the z.size rows from panel `top` on, given x in the shard's own columns."""
+    """Set z to the margins of the z.size rows from panel `top` on."""
     sparse_margins(rows, plan, top, x, z)
     add_dense_margins(rows, plan, top, x, z)
 
 
 @helper
-def tile_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, lanes: Vector) -> None:
-    """lanes += Aᵀ slopes. Each lane has its own sum per column, so rows that share a column do not
-    wait in turn.
-    """
-    add_dense_transpose(rows, plan, top, slopes, lanes)
-    add_sparse_transpose(rows, plan, top, slopes, lanes, True)
+def tile_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: Vector) -> None:
+    """Add Aᵀ slopes to the column sums, for the rows from panel `top` on."""
+    add_dense_transpose(rows, plan, top, slopes, sums)
+    add_sparse_transpose(rows, plan, top, slopes, sums, True)

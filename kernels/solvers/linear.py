@@ -1,6 +1,4 @@
-"""Linear combinations of the agents' vectors: every update of a named method that is not a
-gradient, prox or mix.
-"""
+"""Linear combinations of the agents' vectors: every update that is no gradient, prox or mix."""
 
 from typing import Any
 
@@ -11,16 +9,17 @@ from ..compiler.simd import LANES, WIDE, at, fma, load, load_like, splat, splat_
 from ..prox.proximal import Proximal
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CHANGE, RUNNING, SCALE, SIZE, Monitor
+from ..runtime.strips import operand, origin_of
 
 MAX_TERMS = 4
+# A row of factors has one for each term, and then the unit.
+UNIT = MAX_TERMS
 
 
 class Combination(Record):
-    """out = factors[i] · (a, b, c, d), with one row of factors per agent or one for all. `out` may
-    be among them.
+    """out = factors[i] · (a, b, c, d), with one row of factors for each agent or one for all.
 
-    With a `unit`, out is part of the method's state, and its change and size count in the stopping
-    test.
+    `out` may be among the terms, and an empty term is the strip's local result.
     """
 
     out: Matrix
@@ -28,65 +27,90 @@ class Combination(Record):
     b: Matrix
     c: Matrix
     d: Matrix
-    n_terms: int = MAX_TERMS
+    n_terms: int
     """The factors past these are 0."""
     factors: Matrix
-    unit: Vector
-    is_iterate: bool
+    is_measured: bool = False
+    """Whether out is a state whose change and size, times the unit, count in the stopping test."""
+    is_iterate: bool = False
 
 
 @helper
-def _combined(terms: Any, n_terms: int, p: int, fa: Any, fb: Any, fc: Any, fd: Any) -> Any:
+def _combined(terms: Any, n_terms: int, p: int, factors: Any) -> Any:
+    fa, fb, fc, fd = factors
     value = fma(fb, load_like(terms[1], p, fa), fa * load_like(terms[0], p, fa))
     if n_terms > 2:
         value = fma(fc, load_like(terms[2], p, fa), value)
-    return fma(fd, load_like(terms[3], p, fa), value) if n_terms > 3 else value
+    if n_terms > 3:
+        value = fma(fd, load_like(terms[3], p, fa), value)
+    return value
 
 
 @helper
-def _replace(out: Matrix, p: int, value: Any, change: Any, size: Any) -> Any:
+def _replace(out: Vector, p: int, value: Any, change: Any, size: Any) -> Any:
+    """Store the value, and add its squared change and its square to the two sums."""
     difference = value - load_like(out, p, value)
     store(out, p, value)
     return fma(difference, difference, change), fma(value, value, size)
 
 
+@helper
+def _combine_run(op: Combination, out: Vector, terms: Any, row: int, start: int, stop: int) -> Any:
+    """Combine entries start:stop with one row of factors. Returns the squared change and size."""
+    n_terms = op.n_terms
+    own = row * (UNIT + 1)
+    fa, fb = splat_wide(at(op.factors, own)), splat_wide(at(op.factors, own + 1))
+    fc, fd = splat_wide(at(op.factors, own + 2)), splat_wide(at(op.factors, own + 3))
+    # Octets lie within cache lines, which can leave a quad at either end.
+    octets_start = start + (start & LANES)
+    octets_stop = stop & -WIDE
+    change = size = splat_wide(0.0)
+    if op.is_measured:
+        for p in range(octets_start, octets_stop, WIDE):
+            value = _combined(terms, n_terms, p, (fa, fb, fc, fd))
+            change, size = _replace(out, p, value, change, size)
+    else:
+        for p in range(octets_start, octets_stop, WIDE):
+            store(out, p, _combined(terms, n_terms, p, (fa, fb, fc, fd)))
+    changes = fold(change)
+    sizes = fold(size)
+    p = start if start < octets_start else octets_stop
+    while p < stop:
+        rest = _combined(terms, n_terms, p, (half(fa), half(fb), half(fc), half(fd)))
+        changes, sizes = _replace(out, p, rest, changes, sizes)
+        p = max(p + LANES, octets_stop)
+    return changes, sizes
+
+
 @kernel
-def combine_step(op: Combination, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    out, terms, n_terms, factors, width = (
-        op.out,
-        (op.a, op.b, op.c, op.d),
-        op.n_terms,
-        op.factors,
-        op.out.shape[1],
-    )
-    shared, agent = factors.shape[0] == 1, first
+def combine(
+    op: Combination, first: int, last: int, left: int, right: int, sums: Vector, work: Workspace
+) -> None:
+    width = op.out.shape[1]
+    origin = origin_of(first, left, width)
+    out = operand(op.out, origin, work)
+    a, b = operand(op.a, origin, work), operand(op.b, origin, work)
+    c, d = operand(op.c, origin, work), operand(op.d, origin, work)
+    # Shared factors let the whole strip be one run.
+    is_shared = op.factors.shape[0] == 1
+    rows_per_run = last - first if is_shared else 1
+    change = scale = size = splat(0.0)
+    agent = first
     while agent < last:
-        # Shared factors let the whole chunk be one run.
-        row, start, agent = 0 if shared else agent, agent * width, last if shared else agent + 1
-        fa, fb = splat_wide(at(factors, 4 * row)), splat_wide(at(factors, 4 * row + 1))
-        fc, fd = splat_wide(at(factors, 4 * row + 2)), splat_wide(at(factors, 4 * row + 3))
-        head, stop = start + (start & LANES), agent * width & -WIDE
-        change = size = splat_wide(0.0)
-        if op.unit.size:
-            for p in range(head, stop, WIDE):
-                change, size = _replace(
-                    out, p, _combined(terms, n_terms, p, fa, fb, fc, fd), change, size
-                )
-        else:
-            for p in range(head, stop, WIDE):
-                store(out, p, _combined(terms, n_terms, p, fa, fb, fc, fd))
-        # Octets lie within cache lines, which can leave a quad at either end.
-        changes, sizes, p = fold(change), fold(size), start if start < head else stop
-        while p < agent * width:
-            value = _combined(terms, n_terms, p, half(fa), half(fb), half(fc), half(fd))
-            changes, sizes = _replace(out, p, value, changes, sizes)
-            p = max(p + LANES, stop)
-        if op.unit.size:
-            weight = at(op.unit, row) * at(op.unit, row)
-            sums[CHANGE] += weight * total(changes)
-            sums[SCALE] += weight * total(sizes)
-            if op.is_iterate:
-                sums[SIZE] += total(sizes)
+        row = 0 if is_shared else agent
+        start = agent * width + left - origin
+        agent += rows_per_run
+        stop = (agent - 1) * width + right - origin
+        changes, sizes = _combine_run(op, out, (a, b, c, d), row, start, stop)
+        unit = splat(at(op.factors, row * (UNIT + 1) + UNIT))
+        change = fma(unit * unit, changes, change)
+        scale = fma(unit * unit, sizes, scale)
+        size += sizes
+    if op.is_measured:
+        sums[CHANGE] += total(change)
+        sums[SCALE] += total(scale)
+        if op.is_iterate:
+            sums[SIZE] += total(size)
 
 
 class Decay(Record):

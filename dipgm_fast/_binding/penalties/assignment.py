@@ -1,5 +1,6 @@
 """Which agent holds which penalty."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -28,11 +29,15 @@ class Assignment:
             if not form.term().state_size
         )
 
-    @property
+    @functools.cached_property
+    def has_inner_solver(self) -> bool:
+        return any(form.term().state_size for form in self.forms)
+
+    @functools.cached_property
     def constrains(self) -> bool:
         return any(form.constrains for form in self.forms)
 
-    @property
+    @functools.cached_property
     def keep_signs(self) -> bool:
         return all(part.keeps_signs for form in self.forms for part, _ in form.parts())
 

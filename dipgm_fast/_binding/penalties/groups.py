@@ -16,23 +16,25 @@ from .sums import sum_term
 from .terms import ASCENT_SPREAD, Mode, Smoothing, Term
 
 
-def _record(groups: Sequence[Array], weights: Any) -> kernels.Groups:
+def _record(groups: Sequence[Array], weights: Any, n: int) -> kernels.Groups:
     kept = [g for g, group in enumerate(groups) if weights[g] > 0 and len(group)]
+    sizes = np.array([len(groups[g]) for g in kept], np.int64)
+    members = np.concatenate([np.zeros(0), *(groups[g] for g in kept)]).astype(np.uint32)
+    owners = np.full(n, len(kept), np.uint32)
+    owners[members] = np.arange(len(kept)).repeat(sizes)
+    are_disjoint = np.count_nonzero(owners < len(kept)) == len(members)
     return kernels.Groups(
-        starts=np.cumsum([0, *(len(groups[g]) for g in kept)]),
-        members=np.concatenate([np.zeros(0), *(groups[g] for g in kept)]).astype(np.uint32),
+        starts=np.append(0, sizes.cumsum()),
+        members=members,
         weights=np.asarray(weights, dtype=np.float64)[kept],
+        owners=owners if are_disjoint else owners[:0],
     )
 
 
-def _disjoint_term(groups: Sequence[Array], weights: Any) -> Term:
-    longest = max(map(len, groups))
-    return Term(
-        _record(groups, weights),
-        kernels.disjoint_prox,
-        kernels.groups_value,
-        scratch_size=2 * longest,
-    )
+def _disjoint_term(groups: Sequence[Array], weights: Any, n: int) -> Term:
+    scratch_size = max(2 * max(map(len, groups)), len(groups) + 1)
+    record = _record(groups, weights, n)
+    return Term(record, kernels.disjoint_prox, kernels.groups_value, scratch_size=scratch_size)
 
 
 def _are_nested(smallest_first: Sequence[Array], n: int) -> bool:
@@ -121,12 +123,12 @@ class GroupForm(_Grouped):
     def build(self, mode: Mode) -> Term:
         layers = self.parts()
         if len(layers) == 1:
-            return _disjoint_term(self.groups, self.weights)
+            return _disjoint_term(self.groups, self.weights, self.n)
         order = self._smallest_first()
         groups = [self.groups[g] for g in order]
         if mode.uniform and _are_nested(groups, self.n):
             return dataclasses.replace(
-                _disjoint_term(groups, self.weights[order]), most_spread=ASCENT_SPREAD
+                _disjoint_term(groups, self.weights[order], self.n), most_spread=ASCENT_SPREAD
             )
         return sum_term(layers, self.n, mode)
 
@@ -143,7 +145,7 @@ class LatentForm(_Grouped):
         outside[np.concatenate(self.groups)] = 0
         for g in np.flatnonzero(self.weights == 0).tolist():
             outside[self.groups[g]] = 1
-        groups = _record([group[outside[group] == 0] for group in self.groups], self.weights)
+        groups = _record([group[outside[group] == 0] for group in self.groups], self.weights, n)
         record, n_groups = latent.LatentGroups(groups=groups, outside=outside), len(groups.weights)
         return Term(
             record,

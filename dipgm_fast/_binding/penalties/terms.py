@@ -18,8 +18,7 @@ from dipgm_kernels.prox.proximal import Prox, Value
 from dipgm_kernels.runtime.machine import Workspace
 
 from ..._base.checks import Array
-from ..._machine.aligned import aligned_zeros
-from ..grams import padded
+from ..._machine.aligned import aligned_zeros, padded
 
 # A Cholesky factor beyond this many entries is not attempted.
 _MAX_ENVELOPE = 4_000_000
@@ -27,6 +26,11 @@ _MOST_DENSE_ENTRIES, _NOT_DENSE = 2**20, np.zeros((0, 0))
 # Steps further apart move the bad conditioning into an inner solver that has no Newton step to deal
 # with it.
 ASCENT_SPREAD = 1e3
+
+
+@functools.lru_cache(maxsize=4)
+def _unit_metric(n: int) -> Array:
+    return np.ones(n)
 
 
 class Mode(NamedTuple):
@@ -67,7 +71,7 @@ class Term:
         return Value.bind(self.value_kernel, self.record)
 
     def workspace(self, n: int, **options: Any) -> Workspace:
-        return Workspace(scratch=np.empty(self.scratch_size), metric=np.ones(n), **options)
+        return Workspace(scratch=np.empty(self.scratch_size), metric=_unit_metric(n), **options)
 
 
 class Smoothing(NamedTuple):

@@ -1,7 +1,7 @@
 """The parts from which a compiled round is put together."""
 
 import numpy as np
-from dipgm_kernels.runtime import rounds
+from dipgm_kernels.runtime import rounds, strips
 
 from ..._base.checks import Array
 from ..._binding.penalties.terms import Mode
@@ -9,18 +9,28 @@ from ..._communication.exchanges import N_SCRATCH, Exchanges
 from ..._communication.faulty_exchanges import FaultyExchanges
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule, Stretch
-from ..._machine.threads import Crew
+from ..._machine.threads import Workers
+from ..._machine.watchers import Watchers
 from ..setting import Setting
-from .operators import Operators
+from .narrowing import narrowed_penalties, narrowed_smooth
+from .operators import Gradients
+from .proxes import Proxes
 from .workload import plan_work
 
-# Without known strong convexity, the slowest error is assumed to shrink by this share per round.
-LEAST_CONTRACTION = 1e-7
+# Steps that run once are shared among threads from this many nanoseconds on.
+_WORTH_THREADS = 50_000
 
 
 class Assembly:
-    """The parts from which a method builds its round. `metric` is each feature's step, relative to
-    the longest.
+    """The parts from which a method builds its round.
+
+    It holds on to no setting, so that it can be kept for another solve: see `rebind`.
+
+    Args:
+        metric: Each feature's step, relative to the longest.
+        n_sums: How many network-wide sums a round makes.
+        n_cost_slots: How many more slots faulty exchanges may use to count for themselves.
+        entries: The entries of x that can move, if the others are left out.
     """
 
     def __init__(
@@ -29,49 +39,63 @@ class Assembly:
         metric: Array | None = None,
         n_sums: int = rounds.N_SUMS,
         n_cost_slots: int = 0,
+        entries: Array | None = None,
     ) -> None:
-        smooth, n_sums, self.n_cost_slots = setting.smooth, n_sums + n_cost_slots, n_cost_slots
-        self.setting, self.metric = setting, np.ones(smooth.width) if metric is None else metric
+        smooth = narrowed_smooth(setting.smooth, entries)
+        penalties = narrowed_penalties(setting.penalties, entries)
+        self.entries = entries
+        self.metric = np.ones(smooth.width) if metric is None else metric
+        self.n_sums = n_sums
+        self.totals = setting.monitor.totals = np.zeros(n_sums + n_cost_slots)
+
         mode = Mode(bool((self.metric == 1).all()), setting.inner.solver == "cv")
-        terms = [form.term(mode) for form in setting.penalties.forms]
-        self.workload = workload = plan_work(
-            setting, np.array([term.cost for term in terms])[setting.penalties.which]
+        terms = [form.term(mode) for form in penalties.forms]
+        prox_costs = np.array([term.cost for term in terms])[penalties.which]
+        self.workload = workload = plan_work(setting, smooth, prox_costs)
+        own_scratch = max(smooth.scratch_size, *(term.scratch_size for term in terms))
+        scratch_size = max(own_scratch + N_SCRATCH * smooth.width, strips.SCRATCH_SIZE)
+        self.workers = Workers(
+            workload.n_threads, scratch_size, self.metric, workload.most_chunks, len(self.totals)
         )
-        scratch_size = (
-            max(smooth.scratch_size, *(term.scratch_size for term in terms))
-            + N_SCRATCH * smooth.width
+
+        processes = setting.processes
+        self.watchers = Watchers(setting.monitor)
+        self.buffers = Buffers(smooth.n_agents, processes.n_halo, setting.smooth.n, entries)
+        self.schedule = Schedule(workload.chunks, smooth.width, processes.fetch_halo)
+        self.exchanges = Exchanges(setting.communicator, self.schedule, setting.smooth.n)
+        self.gradients = Gradients(smooth, setting.caps, workload, self.buffers, self.schedule)
+        self.proxes = Proxes(
+            penalties, terms, setting.inner, self.metric, self.buffers, self.schedule, self.watchers
         )
-        self.crew = Crew(
-            workload.n_threads, scratch_size, self.metric, workload.most_chunks, n_sums
-        )
-        self.buffers = Buffers(smooth.n_agents, setting.processes.n_halo, smooth.n, smooth.width)
-        self.schedule = Schedule(workload.chunks, setting.processes.fetch_halo)
-        self.exchanges = Exchanges(setting.communicator, self.schedule, smooth.n)
-        self.operators = Operators(
-            setting, terms, self.metric, workload, self.buffers, self.schedule
-        )
+        self.proxes.begin(setting.start)
         self.controls: list[rounds.Control] = []
         self.faulty: FaultyExchanges | None = None
         """Set if the round's exchanges count for themselves."""
-        setting.monitor.totals = np.zeros(n_sums)
 
-    def faulty_exchanges(self) -> FaultyExchanges:
-        if self.faulty is None:
-            self.faulty = FaultyExchanges(
-                self.setting.communicator, self.buffers, self.schedule, self.setting.monitor
-            )
-            self.controls.append(self.faulty.control)
-        return self.faulty
+    def rebind(self, setting: Setting) -> None:
+        """Make the steps, with all their vectors at 0, serve another solve on the same rows."""
+        setting.monitor.totals = self.totals
+        self.watchers.rebind(setting.monitor)
+        self.buffers.clear()
+        self.workers.team.sums.fill(0.0)
+        self.exchanges.communicator = setting.communicator
+        if self.faulty is not None:
+            self.faulty.communicator = setting.communicator
+        self.gradients.rebind(narrowed_smooth(setting.smooth, self.entries), setting.caps)
+        self.proxes.begin(setting.start)
 
-    def execute(self, stretch: Stretch) -> None:
-        """Run steps that are no part of the round."""
-        for phase in stretch.phases:
-            with self.crew.working(self.workload.cost > 50_000):
-                self.crew.run(phase)
+    def use_faulty_exchanges(self) -> None:
+        """From here on, exchanges suffer the conditions and count what they send."""
+        communicator = self.exchanges.communicator
+        self.faulty = FaultyExchanges(communicator, self.buffers, self.schedule, self.watchers)
+        self.controls.append(self.faulty.control)
+
+    def execute(self, stretch: Stretch, setting: Setting) -> None:
+        """Run steps that are no part of the round, and book them."""
+        if not stretch.phases:
+            return
+        with self.workers.working(self.workload.cost > _WORTH_THREADS):
+            for phase in stretch.phases:
+                self.workers.run(phase)
         self.exchanges.book(self.exchanges.costs(stretch.counts))
-        self.setting.add_gradients(stretch.counts["gradients"])
-
-    def expect_contraction(self, step: float, limit: float = 1.0) -> None:
-        """Tell the stopping test the least rate that a step of this length gets from the ridge."""
-        convexity = float((self.setting.smooth.ridge * self.metric)[: self.buffers.n].min())
-        self.setting.monitor.contraction = max(min(step * convexity, limit), LEAST_CONTRACTION)
+        setting.add_gradients(stretch.counts["gradients"])

@@ -1,161 +1,114 @@
-"""The problem's gradient, prox and graph, as steps of a schedule."""
+"""The agents' own work as steps of a schedule: gradients, and linear combinations."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.prox import proximal, separable
+from dipgm_kernels.runtime.machine import Step
 from dipgm_kernels.smooth import batches, gradients
+from dipgm_kernels.solvers import linear
 
 from ..._base.checks import Array
 from ..._binding.passes import cut_shards
-from ..._binding.penalties.terms import Term
+from ..._binding.smooth import SmoothTerms
 from ..._machine.aligned import aligned_zeros
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule
-from ..inner import is_warm, scales_by_move, tolerances
-from ..setting import Setting
+from ..._machine.watchers import Watchers
 from .workload import Workload
 
 
-class Operators:
+def add_combination(
+    schedule: Schedule, out: Array, terms: Sequence[Array], n_rows: int = 1
+) -> linear.Combination:
+    """Add out = Σ factors·terms, whose `n_rows` rows of factors the caller then fills in."""
+    a, b, c, d = (*terms, *[terms[0]] * (linear.MAX_TERMS - len(terms)))
+    factors = np.zeros((n_rows, linear.UNIT + 1))
+    op = linear.Combination(out=out, a=a, b=b, c=c, d=d, n_terms=len(terms), factors=factors)
+    schedule.add_in_strips(linear.combine, op, [out])
+    return op
+
+
+class Gradients:
+    """Adds steps that find the agents' gradients."""
+
     def __init__(
         self,
-        setting: Setting,
-        terms: Sequence[Term],
-        metric: Array,
+        smooth: SmoothTerms,
+        caps: Array,
         workload: Workload,
         buffers: Buffers,
         schedule: Schedule,
     ) -> None:
-        self._setting, self._terms, self._workload = setting, terms, workload
-        self._buffers, self._schedule, self._metric = buffers, schedule, metric
-        self.is_inexact = any(term.state_size for term in terms)
-        self.last_prox: proximal.Proximal | None = None
-        """Its output has the penalty's exact zeros, and its argument is kept too, as the two give a
-        subgradient.
-        """
-        self.inner_prox: proximal.Proximal | None = None
-        """The same for the last prox within a local problem."""
+        self._smooth = smooth
+        self._caps = caps
+        self._workload = workload
+        self._buffers = buffers
+        self._schedule = schedule
+        self._ops: list[Any] = []
 
     @functools.cached_property
-    def _gradient(self) -> tuple[kernel, type[Record], Record]:
-        return self._setting.smooth.gradient(self._setting.caps, self._setting.n_threads)
+    def _kernel(self) -> tuple[kernel, type[Record], Record]:
+        return self._smooth.gradient(self._caps, self._workload.n_threads)
 
-    @property
-    def gradient_step(self) -> kernel:
-        return self._gradient[0]
-
-    def gradient_op(self, x: Array, out: Array) -> Any:
-        self._schedule.count("gradients")
-        return self._gradient[1](smooth=self._gradient[2], x=x, out=out)
-
-    def add_batch_gradient(self, x: Array, out: Array, seed: int, is_saga: bool) -> None:
-        setting = self._setting
-        slopes = np.zeros(len(setting.smooth.target) * is_saga)
-        self._buffers.keep("saga_slopes", slopes)
-        op = batches.Batches(
-            whole=self.gradient_op(x, out),
-            monitor=setting.monitor,
-            seed=seed + self._schedule.n_gradients,
-            first_agent=setting.processes.block.start,
-            size=setting.batch_size or 1,
-            slopes=slopes,
-            known=self._buffers.matrix("saga_gradient") if is_saga else np.zeros((0, 0)),
-        )
-        self._schedule.add(batches.batch_gradient_step, op, [out])
-
-    def add_gradient(self, x: Array, out: Array) -> None:
-        op, schedule, n_parts = self.gradient_op(x, out), self._schedule, self._workload.n_parts
-        if n_parts is None:
-            schedule.add(self.gradient_step, op, [out])
+    def rebind(self, smooth: SmoothTerms, caps: Array) -> None:
+        """Let the steps use other targets, weights or caps for the same rows."""
+        if smooth is self._smooth and caps is self._caps:
             return
-        first, (agent, top, bottom) = (
-            np.append(0, np.cumsum(n_parts)),
-            cut_shards(self._setting.smooth.rows.plans, n_parts),
-        )
-        partial = aligned_zeros(len(agent), self._buffers.width)
+        self._smooth = smooth
+        self._caps = caps
+        vars(self).pop("_kernel", None)
+        for op in self._ops:
+            op.smooth = self._kernel[2]
+
+    def _op(self, x: Array, out: Array) -> Any:
+        self._schedule.count("gradients")
+        _, kind, smooth = self._kernel
+        self._ops.append(kind(smooth=smooth, x=x, out=out))
+        return self._ops[-1]
+
+    def as_step(self, x: Array, out: Array) -> Step:
+        """Return a gradient that another step calls for itself. One call is counted."""
+        return Step.bind(self._kernel[0], self._op(x, out))
+
+    def add(self, x: Array, out: Array) -> None:
+        schedule = self._schedule
+        op = self._op(x, out)
+        n_parts = self._workload.n_parts
+        if n_parts is None:
+            schedule.add(self._kernel[0], op, [out])
+            return
+        agent, top, bottom = cut_shards(self._smooth.rows.plans, n_parts)
         split = gradients.SplitGradient(
-            whole=op, first=first, agent=agent, top=top, bottom=bottom, partial=partial
+            whole=op,
+            first=np.append(0, np.cumsum(n_parts)),
+            agent=agent,
+            top=top,
+            bottom=bottom,
+            partial=aligned_zeros(len(agent), self._buffers.width),
         )
         schedule.barrier()
         schedule.add(gradients.part_gradient_step, split)
         schedule.barrier(self._workload.part_chunks)
         schedule.add(gradients.join_gradient_step, split, [out])
 
-    @functools.cached_property
-    def penalties(self) -> proximal.Penalties:
-        setting = self._setting
-        inner, which, start = setting.inner, setting.penalties.which, setting.start
-        state_at = np.append(
-            0, np.cumsum(np.array([term.state_size for term in self._terms])[which])
+    def add_from_batches(
+        self, x: Array, out: Array, is_saga: bool, watchers: Watchers, **sampling: int
+    ) -> None:
+        """Add an estimate from a few rows. `sampling` has the seed, size and first agent."""
+        slopes = np.zeros(len(self._smooth.target) * is_saga)
+        self._buffers.keep("saga_slopes", slopes)
+        whole = self._op(x, out)
+        # Each gradient of a round draws its own rows.
+        sampling["seed"] += self._schedule.n_gradients
+        op = watchers.make(
+            batches.Batches,
+            whole=whole,
+            slopes=slopes,
+            known=self._buffers.matrix("saga_gradient") if is_saga else np.zeros((0, 0)),
+            **sampling,
         )
-        states, given = np.zeros(state_at[-1]), start.inner_state
-        if (
-            given is not None
-            and given.shape == states.shape
-            and start.hints.get("terms") == self.terms_mark
-        ):
-            states[:] = given
-        self._buffers.keep("inner", states)
-        schedule = proximal.Schedule(
-            monitor=setting.monitor,
-            factors=tolerances(inner, 0, 0),
-            by_move=scales_by_move(inner),
-            floor=1e-14 if inner.solver == "cv" else 0.0,
-            warm=is_warm(inner),
-            limit=inner.max_iter,
-        )
-        return proximal.Penalties(
-            proxes=[term.prox for term in self._terms],
-            which=which,
-            states=states,
-            state_at=state_at,
-            n_features=setting.smooth.n_features,
-            schedule=schedule,
-        )
-
-    @functools.cached_property
-    def terms_mark(self) -> float:
-        """Tells whether another run's inner state means the same to these penalties' solvers."""
-        return float(sum((k + 1) * term.mark for k, term in enumerate(self._terms)) % 2**52)
-
-    def prox_op(self, v: Array, steps: Array, out: Array, x: Array) -> proximal.Proximal:
-        previous = (
-            self._buffers.matrix("previous")
-            if self.is_inexact
-            else np.zeros((0, self._buffers.width))
-        )
-        return proximal.Proximal(
-            penalties=self.penalties, steps=steps, v=v, x=x, previous=previous, out=out
-        )
-
-    def add_prox(self, op: proximal.Proximal) -> None:
-        self.last_prox, step = (
-            op,
-            proximal.inexact_prox_step if self.is_inexact else proximal.exact_prox_step,
-        )
-        if self._l1_weights is None:
-            self._schedule.add(step, op, [op.out])
-        else:
-            self._schedule.add(
-                separable.threshold_step,
-                separable.Thresholding(prox=op, weights=self._l1_weights),
-                [op.out],
-            )
-
-    @functools.cached_property
-    def _l1_weights(self) -> Array | None:
-        """If all the penalties are l1 norms."""
-        if any(term.prox_kernel is not separable.l1_prox for term in self._terms):
-            return None
-        weights, n = (
-            aligned_zeros(len(self._terms), self._buffers.width),
-            self._setting.smooth.n_features,
-        )
-        weights[:, :n] = [cast(separable.Shrinkage, term.record).l1 for term in self._terms]
-        weights *= self._metric
-        return weights
+        self._schedule.add(batches.batch_gradient_step, op, [out])

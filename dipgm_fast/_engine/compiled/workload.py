@@ -1,4 +1,4 @@
-"""How a round's work is shared among threads."""
+"""How a round's work is shared among threads. Costs are estimated nanoseconds on one core."""
 
 from typing import NamedTuple
 
@@ -6,50 +6,54 @@ import numpy as np
 from dipgm_kernels.runtime.machine import Chunks
 
 from ..._base.checks import Array
+from ..._binding.smooth import SmoothTerms
+from ..._communication.exchanges import mixing_block, mixing_costs
 from ..._machine.chunks import cut
 from ..setting import Setting
 
 # A shard is cut into parts when it is this large a share of the work, and each part is still worth
 # a thread.
-_LARGE_SHARE, _PART_COST = 1 / 16, 15_000
+_LARGE_SHARE = 1 / 16
+_LEAST_PART_COST = 15_000
+# Measured costs of an agent's calls, and for each entry of its updates and of one more combination.
+_AGENT_COST = 30
+_UPDATE_COST = 1.0
+_COMBINATION_COST = 0.2
 
 
 class Workload(NamedTuple):
-    """Costs are estimated nanoseconds on one core."""
-
     cost: float
+    """That of a round with one exchange."""
     exchange_cost: float
-    """Of each exchange after the first."""
+    """That of each further exchange."""
     n_threads: int
     chunks: Chunks
     n_parts: Array | None = None
-    """Into how many each shard is cut for its gradient, if any is."""
+    """Into how many parts each shard is cut for its gradient, if any is."""
     part_chunks: Chunks | None = None
 
     @property
     def most_chunks(self) -> int:
-        return max(
-            len(chunks.order) for chunks in (self.chunks, self.part_chunks) if chunks is not None
-        )
+        n_of_parts = 0 if self.part_chunks is None else len(self.part_chunks.order)
+        return max(len(self.chunks.order), n_of_parts)
 
 
-def plan_work(setting: Setting, prox_costs: Array) -> Workload:
-    smooth, degrees = setting.smooth, setting.graph.degrees[setting.processes.block]
-    costs = smooth.width * (1 + 0.15 * degrees) + prox_costs + 30
-    cost, exchange_cost = (
-        float(costs.sum() + smooth.costs.sum()),
-        smooth.width * float((0.2 + 0.15 * degrees).sum()),
-    )
-    largest_part = max(_PART_COST, cost * _LARGE_SHARE / 2)
-    if (
-        smooth.costs.max() <= 2 * largest_part
-        or smooth.has_gram.any()
-        or not smooth.has_own_columns
-        or setting.is_disturbed
-    ):
+def plan_work(setting: Setting, smooth: SmoothTerms, prox_costs: Array) -> Workload:
+    """Plan a round on these smooth terms, which may be narrower than the setting's."""
+    mixing = smooth.width * mixing_costs(setting.graph)[setting.processes.block]
+    vector_costs = _UPDATE_COST * smooth.width + mixing + prox_costs + _AGENT_COST
+    cost = float(vector_costs.sum() + smooth.costs.sum())
+    exchange_cost = float(mixing.sum()) + _COMBINATION_COST * smooth.width * smooth.n_agents
+    block = mixing_block(setting.graph)
+
+    part_cost = max(_LEAST_PART_COST, cost * _LARGE_SHARE / 2)
+    can_cut = smooth.can_cut_shards and not setting.is_disturbed
+    if smooth.costs.max() <= 2 * part_cost or not can_cut:
         n_threads = min(setting.n_threads, smooth.n_agents)
-        return Workload(cost, exchange_cost, n_threads, cut(costs + smooth.costs, n_threads))
-    n_parts = np.ceil(smooth.costs / largest_part).astype(np.int64)
+        chunks = cut(vector_costs + smooth.costs, n_threads, block)
+        return Workload(cost, exchange_cost, n_threads, chunks)
+    n_parts = np.ceil(smooth.costs / part_cost).astype(np.int64)
     n_threads = min(setting.n_threads, int(n_parts.sum()))
     part_chunks = cut(np.repeat(smooth.costs / n_parts, n_parts), n_threads)
-    return Workload(cost, exchange_cost, n_threads, cut(costs, n_threads), n_parts, part_chunks)
+    chunks = cut(vector_costs, n_threads, block)
+    return Workload(cost, exchange_cost, n_threads, chunks, n_parts, part_chunks)

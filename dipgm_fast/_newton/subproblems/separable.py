@@ -80,6 +80,7 @@ class SeparableSolver(Solver):
         members = members[np.argsort(owners[members], kind="stable")]
         numbers, sizes = np.unique(owners[members], return_counts=True)
         groups = Groups(
+            owners=np.zeros(0, np.uint32),
             starts=np.append(0, sizes.cumsum()),
             members=members.astype(np.uint32),
             weights=self.weights[numbers],

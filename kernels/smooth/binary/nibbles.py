@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ...compiler.bits import count_bits
 from ...compiler.jit import helper, invoke, kernel
 from ...compiler.records import Indices, Integers, Record, Shorts, Vector
-from ...compiler.shuffles import join, look_up, total
+from ...compiler.shuffles import join, look_up
 from ...compiler.simd import (
     LANES,
     WIDE,
@@ -24,7 +24,6 @@ from ...compiler.simd import (
     as_integers,
     at,
     fma,
-    load,
     pack,
     put,
     splat,
@@ -34,7 +33,7 @@ from ...compiler.simd import (
 from ...runtime.machine import Workspace
 from ..layout import Rows
 from ..losses import RowFunction
-from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point
+from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point, scatter_sums
 from .marks import list_rows, mark_rows
 
 RUN = 16
@@ -233,5 +232,4 @@ def add_gradient(
         top += plan.tile
     for k in range(n_held):
         add_at(lanes, LANES * at(held, k), pulls[k])
-    for column in range(plan.n_columns):
-        add_at(out, at(rows.columns, plan.column_at + column), total(load(lanes, LANES * column)))
+    scatter_sums(rows, plan, lanes, 0 if sheet.covers_dense else plan.n_dense, out)

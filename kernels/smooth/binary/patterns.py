@@ -17,12 +17,11 @@ from numpy.typing import NDArray
 
 from ...compiler.jit import helper, invoke, kernel
 from ...compiler.records import Integers, Record, Shorts, Vector
-from ...compiler.shuffles import total
 from ...compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Rows
 from ..losses import RowFunction
-from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point
+from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point, scatter_sums
 from .marks import list_rows, mark_rows
 
 BOOK = np.dtype(
@@ -236,5 +235,4 @@ def add_gradient(
         _add_slopes(lanes, codes[LANES * top :], n_groups, n_rows, z)
         top += plan.tile
     _share_out(lanes, start, steps, n_patterns)
-    for column in range(n_columns):
-        add_at(out, at(rows.columns, plan.column_at + column), total(load(lanes, LANES * column)))
+    scatter_sums(rows, plan, lanes, 0 if book.covers_dense else plan.n_dense, out)

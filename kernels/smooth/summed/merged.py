@@ -12,8 +12,7 @@ import numba
 from ...algebra.vectors import fill
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Indices, Integers, Matrix, Record, Vector
-from ...compiler.shuffles import total
-from ...compiler.simd import LANES, add_at, at, load, put, splat, store
+from ...compiler.simd import LANES, add_at, at, put
 from ...runtime.machine import Workspace
 from ..layout import Rows
 from ..tiles import (
@@ -74,7 +73,7 @@ def renumber(parts: Parts, n: int, indices: Indices, ends_run: Integers) -> None
 def _begin_run(rows: Rows, plan: Any, x: Vector, local: Vector, lanes: Vector) -> None:
     for column in range(plan.n_dense):
         put(local, column, at(x, at(rows.columns, plan.column_at + column)))
-        store(lanes, LANES * column, splat(0.0))
+        put(lanes, column, 0.0)
 
 
 @kernel
@@ -104,8 +103,7 @@ def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Works
                 add_sparse_transpose(rows, plan, top, z, out, False)
             begins_run = merging.ends_run[part] or part + 1 == merging.first[k + 1]
             for column in range(plan.n_dense if begins_run else 0):
-                pull = total(load(lanes, LANES * column))
-                add_at(out, at(rows.columns, plan.column_at + column), pull)
+                add_at(out, at(rows.columns, plan.column_at + column), at(lanes, column))
 
 
 @kernel

@@ -12,7 +12,7 @@ from ...compiler.simd import LANES, add_at, at, fma, load, splat, store
 from ...runtime.machine import Workspace
 from ..expansions import Expansion
 from ..layout import Rows, dense_offset, slot_value
-from ..tiles import TILE_ROWS, gather_point, tile_margins, tile_transpose
+from ..tiles import TILE_ROWS, clear_sums, column_sum, gather_point, tile_margins, tile_transpose
 
 # A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Last
 # is the number of rows whose curvature has drifted.
@@ -111,7 +111,7 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
         plan = rows.plans[parts.agent[part]]
         local = lanes[LANES * (plan.n_columns + 1) :]
         gather_point(rows, plan, op.x, local)
-        fill(lanes[: LANES * (plan.n_columns + 1)], 0.0)
+        clear_sums(plan, lanes)
         fill(op.facts[part], 0.0)
         for top in range(parts.top[part], parts.bottom[part], plan.tile):
             z = scratch[: LANES * min(plan.tile, parts.bottom[part] - top)]
@@ -120,7 +120,7 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
             tile_transpose(rows, plan, top, z, lanes)
         pulls = op.pulls[parts.out_at[part] :]
         for column in range(plan.n_columns):
-            pulls[column] = total(load(lanes, LANES * column))
+            pulls[column] = column_sum(lanes, column, plan.n_dense)
 
 
 class Moments(Record):

@@ -1,0 +1,1 @@
+"""The ways to the agents' own gradients, which first-order methods take in every round."""

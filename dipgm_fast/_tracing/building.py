@@ -1,0 +1,159 @@
+"""Builds the run of a traced method, from the round of an earlier solve where one will do.
+
+Tuning, seeds and warm restarts are thousands of short solves, and to assemble a round takes as long
+as hundreds of small ones. So a problem keeps the rounds of its last solves. If a method's equations
+come out the same but for their numbers, only those are written anew. If a built-in method is given
+the same arguments again, it is not even traced.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from .._base.checks import Array
+from .._base.warnings import StepSizeWarning, warn
+from .._engine.compiled.narrowing import live_entries
+from .._engine.compiled.round import Round
+from .._engine.compiled.run import CompiledRun, expect_contraction
+from .._engine.setting import Setting
+from .ops import Ops
+from .trace import Equations, Trace, starts_in
+from .translation import Translation, write_numbers
+
+# A problem keeps at most so many rounds, which is enough for a comparison of many methods.
+_MOST_KEPT = 16
+# Larger rounds take so long that their assembly does not matter, and would only hold on to memory.
+_MOST_KEPT_BYTES = 2**22
+
+
+class _Compiled:
+    """A method's set-up and round as steps, and what they were made for."""
+
+    def __init__(self, setting: Setting, equations: Equations, translation: Translation) -> None:
+        assembly = translation.assembly
+        translation.lipschitz[:] = equations.lipschitz
+        translation.add_states(starts_in(setting, equations.starts))
+        _, self._set_up_writers = translation.add(equations.set_up)
+        self._set_up = assembly.schedule.take()
+        if equations.counts_each_message:
+            assembly.use_faulty_exchanges()
+        _, self._round_writers = translation.add(equations.round)
+        homes = translation.homes
+        self._translation = translation
+        self._round = Round(assembly, setting, homes["x"], homes.get("dual"))
+        self._outline = equations.outline()
+        self.is_worth_keeping = assembly.buffers.n_bytes <= _MOST_KEPT_BYTES
+        self._rows = setting.smooth.rows
+        self._choices = _choices(setting)
+        self.equations = equations
+        self.arguments: tuple[Any, ...] | None = None
+        """Those for which the equations were traced, if they depend on nothing else."""
+        self.traffic: dict[str, Any] = {}
+        """The communicator's state after that trace."""
+
+    def suits(self, setting: Setting) -> bool:
+        return setting.smooth.rows is self._rows and _choices(setting) == self._choices
+
+    def can_run(self, equations: Equations, entries: Array | None) -> bool:
+        if entries is not self._round.assembly.entries:
+            return False
+        return equations is self.equations or equations.outline() == self._outline
+
+    def rebind(self, setting: Setting, equations: Equations) -> None:
+        translation = self._translation
+        translation.assembly.rebind(setting)
+        for name, start in starts_in(setting, equations.starts).items():
+            if start is not None:
+                translation.assembly.buffers.write(translation.homes[name], start)
+        if equations is not self.equations:
+            translation.lipschitz[:] = equations.lipschitz
+            write_numbers(equations.set_up, self._set_up_writers)
+            write_numbers(equations.round, self._round_writers)
+            self.equations = equations
+
+    def start(self, setting: Setting) -> CompiledRun:
+        """Run the set-up, and return the run that is ready for its first round."""
+        equations = self.equations
+        self._round.assembly.execute(self._set_up, setting)
+        expect_contraction(setting, equations.shortest_step)
+        run = CompiledRun(setting, self._round)
+        run.tau = None if equations.tau is None else equations.tau.copy()
+        run.beta = equations.beta
+        run.equations = equations.digest
+        return run
+
+
+def _choices(setting: Setting) -> tuple[Any, ...]:
+    """Return what an assembly rests on, besides the problem and the method's equations."""
+    has_reference = setting.x_ref is not None
+    faults = (setting.conditions, setting.batch_size)
+    return setting.graph, setting.n_threads, setting.inner, faults, has_reference
+
+
+def _arguments(setting: Setting) -> tuple[Any, ...] | None:
+    """Return all else that a built-in method's equations rest on, if it is easy to compare."""
+    options = setting.options
+    are_plain = all(type(value) in (int, float, str) for value in options.values())
+    if setting.caps.size or not are_plain:
+        return None
+    steps = (None if setting.tau is None else setting.tau.tobytes(), setting.beta)
+    start = (setting.start.x is None, setting.start.dual is None)
+    return steps, start, repr(options), setting.smooth.curvature_mark
+
+
+def _entries(setting: Setting, equations: Equations) -> Array | None:
+    if equations.counts_each_message or any(equations.starts.values()):
+        return None
+    return live_entries(setting)
+
+
+def _keep(kept: dict[Any, Any], key: Any, compiled: _Compiled) -> None:
+    """Each step is atomic, as other threads may be solving the same problem."""
+    kept[key] = compiled
+    for oldest in list(kept)[:-_MOST_KEPT]:
+        kept.pop(oldest, None)
+
+
+def build_run(
+    name: str, function: Callable[..., Any], setting: Setting, is_own: bool
+) -> CompiledRun:
+    """Return the run of a function of `ops`. A user's own is always traced, and checked."""
+    kept = setting.problem.bound.kept_rounds
+    # A round is taken out while it is in use, so that no other solve can share its vectors.
+    compiled: _Compiled | None = kept.pop(function, None) if setting.processes.is_local else None
+    if compiled is not None and not compiled.suits(setting):
+        compiled = None
+
+    arguments = None if is_own else _arguments(setting)
+    translation = None
+    if compiled is not None and arguments is not None and arguments == compiled.arguments:
+        equations = compiled.equations
+        traffic = compiled.traffic
+        setting.communicator.restore(traffic)
+    else:
+        trace = Trace(name, setting, is_checked=is_own)
+        ops = Ops(trace)
+        lipschitz = ops.lipschitz
+        function(ops, **setting.options)
+        equations = trace.equations(lipschitz)
+        traffic = setting.communicator.state()
+        translation = trace.translation
+    if setting.processes.rank == 0 and setting.monitor.round == 0:
+        for message in equations.warnings:
+            warn(message, StepSizeWarning)
+
+    entries = _entries(setting, equations)
+    if translation is not None:
+        compiled = _Compiled(setting, equations, translation)
+    elif compiled is not None and compiled.can_run(equations, entries):
+        compiled.rebind(setting, equations)
+    else:
+        compiled = _Compiled(setting, equations, Translation(setting, entries))
+    compiled.arguments = arguments
+    compiled.traffic = traffic
+
+    run = compiled.start(setting)
+    run.is_proven = not (is_own or setting.is_disturbed)
+    if translation is None and setting.processes.is_local and compiled.is_worth_keeping:
+        run.release = functools.partial(_keep, kept, function, compiled)
+    return run

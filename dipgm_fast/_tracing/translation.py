@@ -1,0 +1,192 @@
+"""Turns recorded operations into the steps of an assembly.
+
+There is one method for each kind of operation. It is given the operation, its output's matrix and
+its inputs'. If the steps read the operation's numbers, it returns a function that writes them, so
+that the same steps can serve a later solve with other numbers.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dipgm_kernels.prox.proximal import Proximal
+from dipgm_kernels.runtime.rounds import Control
+from dipgm_kernels.solvers import linear, local
+
+from .._base.checks import Array
+from .._communication.exchanges import N_COST_SLOTS
+from .._communication.faulty_exchanges import FaultyExchanges
+from .._engine.compiled.assembly import Assembly
+from .._engine.compiled.operators import add_combination
+from .._engine.setting import Setting
+from .placement import place_values
+from .recording import Operation, Pass
+from .symbols import Value
+
+Writer = Callable[[Operation], None]
+
+
+def _write_factors(factors: Array, operation: Operation) -> None:
+    for k, number in enumerate(operation.numbers):
+        factors[:, k] = number
+    if operation.unit is not None:
+        factors[:, linear.UNIT] = operation.unit
+
+
+def _write_steps(steps: Array, operation: Operation) -> None:
+    steps[:] = operation.numbers[0]
+
+
+class Translation:
+    def __init__(self, setting: Setting, entries: Array | None = None) -> None:
+        self.assembly = Assembly(setting, n_cost_slots=N_COST_SLOTS, entries=entries)
+        self.homes: dict[str, Array] = {}
+        """The matrix of each state."""
+        self.lipschitz = np.zeros(setting.smooth.n_agents)
+        """The constants for local problems, which must be set before any numbers are written."""
+        self._batch_size = setting.batch_size
+        self._first_agent = setting.processes.block.start
+
+    def add_states(self, starts: dict[str, Any]) -> None:
+        """Give a matrix to each of these states that has none yet."""
+        for name, start in starts.items():
+            if name not in self.homes:
+                self.homes[name] = self.assembly.buffers.matrix(name, start)
+
+    def add(self, recorded: Pass) -> tuple[dict[Value, Array], list[Writer | None]]:
+        """Add a pass to the schedule. Returns its values' matrices, and its operations' writers."""
+        assembly = self.assembly
+        has_faults = assembly.faulty is not None
+        fuses_mixing = not has_faults and assembly.exchanges.works_in_strips
+        matrices = place_values(recorded, self.homes, assembly.buffers, fuses_mixing, has_faults)
+        writers = []
+        for operation in recorded.operations:
+            inputs = (matrices[value] for value in operation.inputs)
+            translate = getattr(self, f"_{operation.kind}")
+            writers.append(translate(operation, matrices[operation.out], *inputs))
+        write_numbers(recorded, writers)
+        return matrices, writers
+
+    @property
+    def _faulty(self) -> FaultyExchanges:
+        assert self.assembly.faulty is not None
+        return self.assembly.faulty
+
+    def _new_steps(self) -> Array:
+        return np.ones(self.assembly.buffers.n_agents)
+
+    # The agents' own work
+
+    def _sum(self, operation: Operation, out: Array, *terms: Array) -> Writer:
+        n_rows = 1 if operation.is_shared else self.assembly.buffers.n_agents
+        op = add_combination(self.assembly.schedule, out, terms, n_rows)
+        op.is_measured = operation.unit is not None
+        op.is_iterate = operation.home == "x"
+        return functools.partial(_write_factors, op.factors)
+
+    def _evaluate(self, operation: Operation, out: Array, v: Array) -> None:
+        add_combination(self.assembly.schedule, out, [v]).factors[0, 0] = 1.0
+
+    def _gradient(self, operation: Operation, out: Array, x: Array) -> None:
+        assembly = self.assembly
+        if assembly.faulty is None or self._batch_size is None:
+            assembly.gradients.add(x, out)
+            return
+        assembly.gradients.add_from_batches(
+            x,
+            out,
+            is_saga=operation.constants,
+            watchers=assembly.watchers,
+            seed=assembly.faulty.faults.seed,
+            size=self._batch_size,
+            first_agent=self._first_agent,
+        )
+
+    def _product(self, operation: Operation, out: Array, a: Array, b: Array) -> None:
+        divides = operation.kind == "ratio"
+        op = linear.Pairing(out=out, a=a, b=b, n=self.assembly.buffers.n, divides=divides)
+        self.assembly.schedule.add(linear.pairing_step, op, [out])
+
+    _ratio = _product
+
+    def _prox(self, operation: Operation, out: Array, v: Array) -> Writer:
+        proxes = self.assembly.proxes
+        op = proxes.op(v, self._new_steps(), out, self.homes["x"])
+        proxes.add(op)
+        return functools.partial(_write_steps, op.steps)
+
+    def _diminishing_step(
+        self, operation: Operation, out: Array, direction: Array, x: Array
+    ) -> Writer:
+        assembly = self.assembly
+        prox = assembly.proxes.op(assembly.buffers.matrix(), self._new_steps(), out, x)
+        assembly.buffers.keep("decay", prox)
+        decay = linear.Decay(prox=prox, direction=direction, power=operation.constants)
+        assembly.schedule.add(linear.decay_step, decay, [prox.v])
+        assembly.proxes.add(prox)
+        assembly.controls.append(Control.bind(linear.decay_control, decay))
+        return functools.partial(_write_steps, prox.steps)
+
+    def _local_minimum(self, operation: Operation, out: Array, centre: Array) -> Writer:
+        assembly = self.assembly
+        point = assembly.buffers.matrix()
+        slope = assembly.buffers.matrix()
+        op = local.LocalProblem(
+            penalties=assembly.proxes.penalties,
+            gradient=assembly.gradients.as_step(point, slope),
+            lipschitz=self.lipschitz,
+            steps=self._new_steps(),
+            v=centre,
+            start=self.homes["x"],
+            point=point,
+            slope=slope,
+            out=out,
+        )
+        assembly.schedule.add(local.local_minimum_step, op, [out])
+        unused = assembly.buffers.local
+        inner_steps = self._new_steps()
+        assembly.proxes.last_inner = Proximal(
+            penalties=op.penalties, steps=inner_steps, v=slope, x=unused, previous=unused, out=out
+        )
+
+        def write(operation: Operation) -> None:
+            _write_steps(op.steps, operation)
+            inner_steps[:] = 1 / (op.lipschitz + 1 / op.steps)
+
+        return write
+
+    # Messages
+
+    def _laplacian(self, operation: Operation, out: Array, x: Array) -> None:
+        takes_signs = operation.kind == "signs"
+        links, hops, memory, chance, is_number, _ = operation.constants
+        weights = None if links is None else links.matrix
+        if self.assembly.faulty is None:
+            self.assembly.exchanges.add(x, out, weights, takes_signs=takes_signs, hops=hops)
+        else:
+            self._faulty.exchange(takes_signs, x, out, weights, memory, chance, is_number)
+
+    _signs = _pull = _laplacian
+
+    def _push(self, operation: Operation, out: Array, x: Array) -> None:
+        if operation.constants.sends_totals:
+            message = operation.constants
+            self._faulty.collect(x, out, message.links.matrix, message.is_number)
+        else:
+            self._laplacian(operation, out, x)
+
+    def _encode(self, operation: Operation, out: Array, x: Array) -> None:
+        self._faulty.encode(x, out, operation.constants.memory, operation.constants.chance)
+
+    def _trade(self, operation: Operation, out: Array, x: Array) -> Writer:
+        rule, shakes_hands = operation.constants
+        write_weights = self._faulty.trade(x, out, rule, shakes_hands)
+        return lambda operation: write_weights(np.asarray(operation.numbers[0]))
+
+
+def write_numbers(recorded: Pass, writers: list[Writer | None]) -> None:
+    """Put the numbers of a pass into the steps of one that has the same outline."""
+    for operation, write in zip(recorded.operations, writers, strict=True):
+        if write is not None:
+            write(operation)

@@ -1,0 +1,22 @@
+"""What it takes to make one answer out of the agents' points."""
+
+import math
+
+from ..compiler.jit import kernel
+from ..compiler.records import Matrix
+
+
+@kernel
+def summarise_columns(points: Matrix, n_agents: int, out: Matrix) -> None:
+    """Set the four rows of `out` to each column's sum, count of zeros, maximum and −minimum."""
+    sums, zeros, most, negated_least = out[0], out[1], out[2], out[3]
+    for j in range(sums.size):
+        sums[j] = zeros[j] = 0.0
+        most[j] = negated_least[j] = -math.inf
+    for agent in range(n_agents):
+        point = points[agent]
+        for j in range(sums.size):
+            sums[j] += point[j]
+            zeros[j] += point[j] == 0.0
+            most[j] = max(most[j], point[j])
+            negated_least[j] = max(negated_least[j], -point[j])
