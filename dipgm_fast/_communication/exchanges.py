@@ -12,6 +12,7 @@ from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
 from .._binding.graph import BoundGraph, graph_record
+from .._machine.aligned import aligned_zeros
 from .._machine.schedule import Schedule
 from .communicator import Communicator
 from .ledger import Account, Purpose
@@ -30,21 +31,33 @@ _LEAST_DENSE_AGENTS = 16
 _EDGE_COST = 0.15
 
 
-def _mixes_densely(network: BoundGraph) -> bool:
-    n_agents = network.n_agents
-    return n_agents >= _LEAST_DENSE_AGENTS and network.links.nnz >= _DENSE_SHARE * n_agents**2
+def _is_dense(links: sp.csr_array) -> bool:
+    n_agents = links.shape[0]
+    return n_agents >= _LEAST_DENSE_AGENTS and links.nnz >= _DENSE_SHARE * n_agents**2
+
+
+def _is_even(links: sp.csr_array) -> bool:
+    """Whether these dense links join all pairs with one weight."""
+    n_agents = links.shape[0]
+    return links.nnz == n_agents * (n_agents - 1) and links.data.min() == links.data.max()
+
+
+def _takes_dense_product(links: sp.csr_array) -> bool:
+    return _is_dense(links) and not _is_even(links)
 
 
 def mixing_costs(network: BoundGraph) -> Array:
     """Estimate each agent's nanoseconds for one entry of an exchange."""
-    if _mixes_densely(network):
-        return np.full(network.n_agents, _EDGE_COST * _DENSE_SHARE * network.n_agents)
-    return _EDGE_COST * network.degrees
+    if not _is_dense(network.links):
+        return _EDGE_COST * network.degrees
+    # The single sum costs about as much as two edges.
+    n_edges = 2 if _is_even(network.links) else _DENSE_SHARE * network.n_agents
+    return np.full(network.n_agents, _EDGE_COST * n_edges)
 
 
 def mixing_block(network: BoundGraph) -> int:
     """Return how many agents are mixed at once, and so should not be parted among threads."""
-    return graph.BLOCK if _mixes_densely(network) else 1
+    return graph.BLOCK if _takes_dense_product(network.links) else 1
 
 
 def add_along_edges(
@@ -64,7 +77,7 @@ class Exchanges:
         self.communicator = communicator
         self._schedule = schedule
         self._n = n
-        self.works_in_strips = not _mixes_densely(communicator.graph)
+        self.works_in_strips = not _takes_dense_product(communicator.graph.links)
         """Whether the result of mixing can be local to a strip."""
 
     def _graph(self, links: sp.csr_array | None = None) -> Graph:
@@ -93,19 +106,31 @@ class Exchanges:
 
         Weights may reach over some hops.
         """
-        if self.works_in_strips or takes_signs:
+        weights = self.communicator.graph.links if links is None else links
+        if not takes_signs and _is_dense(weights) and _is_even(weights):
+            self._add_even(weights.data[0], x, out)
+        elif takes_signs or self.works_in_strips:
             add_along_edges(self._schedule, self._graph(links), x, out, takes_signs)
         else:
-            self._schedule.add(graph.dense_laplacian_step, self._dense(links, x, out), [out], x)
+            self._add_dense(weights, x, out)
         self._schedule.count("exchanges", hops - 1)
 
-    def _dense(self, links: sp.csr_array | None, x: Array, out: Array) -> graph.DenseExchange:
-        processes = self.communicator.processes
-        own = processes.own_links(self.communicator.graph.links if links is None else links)
-        # Terms are added in the order of the agents' numbers, wherever those are placed.
-        sources = np.argsort(processes.agents)
-        weights = np.ascontiguousarray(own.toarray()[:, sources])
-        return graph.DenseExchange(weights=weights, sources=sources, x=x, out=out)
+    @property
+    def _sources(self) -> Array:
+        """The rows of x in the order of the agents' numbers, so that placement changes no sum."""
+        return np.argsort(self.communicator.processes.agents)
+
+    def _add_even(self, weight: float, x: Array, out: Array) -> None:
+        total = aligned_zeros(x.shape[1])
+        op = graph.EvenExchange(weight=weight, sources=self._sources, total=total, x=x, out=out)
+        self._schedule.add_in_strips(graph.even_laplacian, op, [out], x)
+        self._schedule.precede_phase(graph.sum_differences, op)
+
+    def _add_dense(self, links: sp.csr_array, x: Array, out: Array) -> None:
+        own = self.communicator.processes.own_links(links).toarray()
+        weights = np.ascontiguousarray(own[:, self._sources])
+        op = graph.DenseExchange(weights=weights, sources=self._sources, x=x, out=out)
+        self._schedule.add(graph.dense_laplacian_step, op, [out], x)
 
     def add_for_stopping(self, x: Array, out: Array) -> None:
         """The same with the network's weights, for a stopping test within one process."""

@@ -37,6 +37,7 @@ class Schedule:
 
     def _open_phase(self) -> None:
         self._steps: list[Step] = []
+        self._leads: list[Lead] = []
         self._written: set[int] = set()
         self._shared: dict[int, Array] = {}
 
@@ -53,7 +54,7 @@ class Schedule:
         """End the phase, which then runs over these chunks, or else over those of the agents."""
         self._end_fusion()
         if self._steps:
-            exchanges = self._fetch_halo(self._shared.values())
+            exchanges = self._fetch_halo(self._shared.values()) + self._leads
             self._phases.append(new_phase(self._steps, chunks or self._chunks, exchanges))
         self._open_phase()
 
@@ -88,6 +89,10 @@ class Schedule:
         """Add a `StripStep` likewise. It is fused with any that come just before and after it."""
         self._note_access(writes, shares)
         self._fused.append(strips.StripStep.bind(function, op))
+
+    def precede_phase(self, function: kernel, op: Record) -> None:
+        """Let one thread call this before the open phase, once the neighbours' rows are there."""
+        self._leads.append(Lead.bind(function, op))
 
     def count(self, name: str, amount: int = 1) -> None:
         """Note exchanges or gradients that the steps being added stand for."""

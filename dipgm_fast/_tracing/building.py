@@ -22,8 +22,8 @@ from .translation import Translation, write_numbers
 
 # A problem keeps at most so many rounds, which is enough for a comparison of many methods.
 _MOST_KEPT = 16
-# Larger rounds take so long that their assembly does not matter, and would only hold on to memory.
-_MOST_KEPT_BYTES = 2**22
+# Together they hold at most this much. Larger rounds take so long that assembly does not matter.
+_MOST_KEPT_BYTES = 2**25
 
 
 class _Compiled:
@@ -42,7 +42,7 @@ class _Compiled:
         self._translation = translation
         self._round = Round(assembly, setting, homes["x"], homes.get("dual"))
         self._outline = equations.outline()
-        self.is_worth_keeping = assembly.buffers.n_bytes <= _MOST_KEPT_BYTES
+        self.n_bytes = assembly.buffers.n_bytes
         self._rows = setting.smooth.rows
         self._choices = _choices(setting)
         self.equations = equations
@@ -110,8 +110,11 @@ def _entries(setting: Setting, equations: Equations) -> Array | None:
 def _keep(kept: dict[Any, Any], key: Any, compiled: _Compiled) -> None:
     """Each step is atomic, as other threads may be solving the same problem."""
     kept[key] = compiled
-    for oldest in list(kept)[:-_MOST_KEPT]:
-        kept.pop(oldest, None)
+    n_bytes = 0
+    for count, (other_key, other) in enumerate(reversed(list(kept.items()))):
+        n_bytes += other.n_bytes
+        if count >= _MOST_KEPT or n_bytes > _MOST_KEPT_BYTES:
+            kept.pop(other_key, None)
 
 
 def build_run(
@@ -154,6 +157,6 @@ def build_run(
 
     run = compiled.start(setting)
     run.is_proven = not (is_own or setting.is_disturbed)
-    if translation is None and setting.processes.is_local and compiled.is_worth_keeping:
+    if translation is None and setting.processes.is_local and compiled.n_bytes <= _MOST_KEPT_BYTES:
         run.release = functools.partial(_keep, kept, function, compiled)
     return run

@@ -7,12 +7,13 @@ at consensus, so a dual that adds it up does not drift.
 import math
 from typing import Any
 
-from ..algebra.vectors import dot
+from ..algebra.vectors import dot, fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
 from ..compiler.simd import (
     LANES,
     WIDE,
+    add_to,
     at,
     fma,
     load,
@@ -148,6 +149,50 @@ def dense_laplacian_step(
                 _mix_block(op, agents, j, splat_wide(0.0))
             else:
                 _mix_block(op, agents, j, splat(0.0))
+
+
+class EvenExchange(Record):
+    """On a complete graph whose edges all have one weight w, mixing takes a single sum.
+
+    With d_i = x_i − x_0 for the first source, (Lx)_i = w·(N·d_i − Σ_j d_j). That too is exactly 0
+    at consensus. `total` holds the sum, and an empty `out` is the strip's local result.
+    """
+
+    weight: float
+    sources: Integers
+    total: Vector
+    x: Matrix
+    out: Matrix
+
+
+@kernel
+def sum_differences(op: EvenExchange, count: int) -> int:
+    total = op.total
+    base = op.x[op.sources[0]]
+    fill(total, 0.0)
+    for source in op.sources:
+        row = op.x[source]
+        for j in range(0, total.size, LANES):
+            add_to(total, j, load(row, j) - load(base, j))
+    return 0
+
+
+@kernel
+def even_laplacian(
+    op: EvenExchange, first: int, last: int, left: int, right: int, sums: Vector, work: Workspace
+) -> None:
+    x = op.x
+    total = op.total
+    width = x.shape[1]
+    origin = origin_of(first, left, width)
+    out = operand(op.out, origin, work)
+    base = op.sources[0] * width
+    weight = splat(op.weight)
+    n_agents = splat(1.0 * op.sources.size)
+    for row in range(first * width, last * width, width):
+        for j in range(left, right, LANES):
+            difference = load(x, row + j) - load(x, base + j)
+            store(out, row + j - origin, weight * (n_agents * difference - load(total, j)))
 
 
 class Relaxation(Record):
