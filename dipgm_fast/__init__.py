@@ -11,14 +11,16 @@ from ._comparison.compare import compare
 from ._comparison.reference import reference_solution
 from ._comparison.report import Comparison, load_comparison
 from ._comparison.sweeps import Sweep, sweep
-from ._data.graphs import load_network
+from ._data.graphs.loading import load_network
 from ._data.loading import load_data, load_shards
 from ._data.partition import partition
 from ._engine.inner import Inner
 from ._engine.reporting import Progress
+from ._inference.infer import infer
 from ._methods.generators import Agents
 from ._model.conditions import Conditions, Quantize, RandomK, TopK
 from ._model.losses import (
+    Cox,
     CustomLoss,
     Gamma,
     Huber,
@@ -45,6 +47,8 @@ from ._model.penalties.linear import (
 from ._model.penalties.ordered import OSCAR, FusedLasso, LInf
 from ._model.penalties.separable import L1, Box, ElasticNet
 from ._model.problem import Problem
+from ._results.inference import Inference
+from ._results.outcome import Outcome
 from ._results.paths import CrossValidation, Path
 from ._results.result import Result, load_result
 from ._results.traffic import Traffic
@@ -64,6 +68,7 @@ __all__ = [
     "Comparison",
     "Conditions",
     "ConvergenceWarning",
+    "Cox",
     "CrossValidation",
     "CustomLoss",
     "CustomPenalty",
@@ -73,6 +78,7 @@ __all__ = [
     "GeneralizedLasso",
     "GroupLasso",
     "Huber",
+    "Inference",
     "Inner",
     "L2Norm",
     "LInf",
@@ -85,6 +91,7 @@ __all__ = [
     "NegativeLog",
     "Network",
     "Ops",
+    "Outcome",
     "Path",
     "Penalty",
     "Poisson",
@@ -105,6 +112,7 @@ __all__ = [
     "cross_validate",
     "difference_matrix",
     "incidence_matrix",
+    "infer",
     "load_comparison",
     "load_data",
     "load_network",

@@ -13,22 +13,24 @@ except (ImportError, RuntimeError) as error:
     ) from error
 
 from ._base import checks
-from ._binding.labels import sorted_classes
+from ._binding.intake.labels import sorted_classes
 from ._communication import job
 from ._communication.ranks import Ranks
 from ._engine import fingerprint
 from ._engine.inner import as_inner, describe_inner
+from ._inference.infer import Question, infer_among
 from ._methods import registry
 from ._methods.generators import UserMethod
 from ._model.conditions import Conditions
 from ._model.described import stable_key
 from ._model.network import Network
 from ._model.problem import Parts, Problem, parts_of
+from ._results.inference import Inference
 from ._results.result import Result
 from ._solving.call import Call, check_pair
 from ._solving.solve import solve_among
 
-__all__ = ["block", "solve"]
+__all__ = ["block", "infer", "solve"]
 
 
 # A longer value in an error would be a digest, which tells the reader nothing.
@@ -66,6 +68,36 @@ def solve(
         if ranks.combine(call.callback is not None, max):
             call = dataclasses.replace(call, callback=call.callback or (lambda progress: None))
         return solve_among(ranks, _as_block(ranks, parts_of(problem), network), network, call)
+
+
+def infer(
+    problem: Problem,
+    network: Network,
+    result: Result,
+    covariance: str = "model",
+    *,
+    refit: bool = False,
+    use_t: bool | None = None,
+    comm: Any = None,
+) -> Inference:
+    """Find standard errors. Call it on every rank, all of which get them.
+
+    Args:
+        problem, network, result: Those of this rank's `solve`.
+        covariance, refit, use_t: As for `dipgm_fast.infer`.
+        comm: The communicator, by default the world's.
+    """
+    question = Question(covariance, refit, use_t)
+
+    def shared_facts() -> dict[str, Any]:
+        checks.instance("result", result, Result)
+        facts = {"result": fingerprint.digest(result.x)} | vars(question)
+        return _shared_facts(problem, network, Call()) | facts
+
+    with job.joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
+        _require_agreement(ranks, ranks.together(shared_facts))
+        block = _as_block(ranks, parts_of(problem), network)
+        return infer_among(ranks, block, network, result, question)
 
 
 def _shared_facts(problem: Problem, network: Network, call: Call) -> dict[str, Any]:

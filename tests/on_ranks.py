@@ -22,6 +22,7 @@ from dipgm_fast._methods.registry import METHODS
 from docs.examples.own_method import relaxed_dipgm
 
 from .samples import LOSSES, distinct_lassos, make_penalties, make_shards, relative_error
+from .studies import Study
 
 RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
 OWN = slice(*{1: (0, 7), 2: (0, 2, 7), 3: (0, 1, 5, 7)}[SIZE][RANK : RANK + 2])
@@ -358,6 +359,24 @@ def killed_or_resumed(path, method):
     )
     assert seen[0].n_iter >= last // 2 - 1
     np.testing.assert_array_equal(resumed.x_agents, unbroken.x_agents)
+
+
+def standard_errors():
+    for loss, intercept in ((dg.Logistic, True), (dg.Poisson, "agent"), (dg.Cox, False)):
+        shards = Study(loss, 3).shards
+        whole, part = (
+            dg.Problem(shards[own], loss(), intercept=intercept, agent_weights="rows")
+            for own in (slice(7), OWN)
+        )
+        alone = dg.solve(whole, NETWORK, tol=1e-10)
+        shared = mpi.solve(part, NETWORK, tol=1e-10)
+        if intercept == "agent":
+            np.testing.assert_allclose(shared.intercepts, alone.intercepts[OWN], rtol=1e-6)
+        for covariance in ("model", "robust", "clustered"):
+            expected = dg.infer(whole, NETWORK, alone, covariance)
+            found = mpi.infer(part, NETWORK, shared, covariance)
+            np.testing.assert_allclose(found.standard_errors, expected.standard_errors, rtol=1e-6)
+            assert found.n_hops == expected.n_hops
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ from dipgm_fast._certificate import infeasibility
 from dipgm_fast._certificate.certificate import Certificate, allowance
 from dipgm_fast._communication.processes import Processes
 from dipgm_fast._engine.driver import Driver
-from dipgm_fast._engine.endings import Ending
 from dipgm_fast._model.problem import parts_of
 from dipgm_fast._newton.run import NewtonRun
+from dipgm_fast._results.outcome import Outcome
 from dipgm_fast._scaling.survey import Survey
 from dipgm_fast._solving.call import Call, read_call
 
@@ -149,7 +149,7 @@ def test_a_solver_that_claims_too_soon_is_sent_on(monkeypatch):
     problem = dg.Problem(make_shards("logistic"), dg.Logistic(), dg.L1(0.01))
     expected = dg.solve(problem, RING).x
     answer = NewtonRun.answer
-    monkeypatch.setattr(NewtonRun, "_ending", lambda *_: Ending.CONVERGED)
+    monkeypatch.setattr(NewtonRun, "_ending", lambda *_: Outcome.CONVERGED)
     monkeypatch.setattr(NewtonRun, "answer", lambda run: answer(run)._replace(error=0.0))
     np.testing.assert_allclose(dg.solve(problem, RING).x, expected, atol=1e-4)
 

@@ -186,5 +186,5 @@ def test_the_main_job(dipgm, data):
         status == 0
         and "50 agents, 122 edges" in output
         and "converged" in output
-        and "100%|" in errors
+        and "100%|" not in errors
     )

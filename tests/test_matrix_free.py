@@ -184,8 +184,7 @@ def test_merged_passes_equal_those_by_agent(seed):
     smooth = parts_of(dg.Problem(shards, dg.LeastSquares())).bound.smooth
     hessian = sum(X.T @ X / len(X) for X, _ in shards)
     v = rng.normal(size=n)
-    for kind in (Passes, MergedPasses):
-        passes = kind(smooth.rows, n, 2)
+    for passes in (Passes(smooth.rows, n, 2), MergedPasses(smooth.rows, n, 2, smooth.storage)):
         firsts, seconds = passes.moments(smooth.weight)
         np.testing.assert_allclose(passes.product(smooth.weight, v), hessian @ v, atol=1e-11)
         np.testing.assert_allclose(firsts, sum(X.mean(axis=0) for X, _ in shards), atol=1e-12)

@@ -239,3 +239,23 @@ def test_large_gram_matrices_of_zeros_and_ones(odd_entry):
         plain.dipgm(plain.Plain(shards, "least-squares", 0.02, 0.3, NETWORK), 0.01, 50),
         1e-13,
     )
+
+
+@pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "edges",
+    [
+        [(a, b) for a in range(8) for b in range(8, 16)],
+        [(0, b) for b in range(1, 16)],
+        [(a, a + 1) for a in range(15)],
+        [(a, (a + 1) % 16) for a in range(16)],
+    ],
+    ids=["bipartite", "star", "path", "even-ring"],
+)
+@pytest.mark.parametrize("name", METHODS)
+def test_default_steps_are_safe_where_w_has_negative_eigenvalues(name, edges):
+    problem = dg.Problem(make_shards(sizes=(20,) * 16, n=4), dg.LeastSquares(), l2=0.05)
+    network = dg.Network.from_edges(edges)
+    result = dg.solve(problem, network, name, tol=1e-8, max_iter=6000)
+    error = relative_error(result.x_agents, dg.solve(problem, network, tol=1e-11).x)
+    assert error < (1e-5 if result.converged else 0.3)

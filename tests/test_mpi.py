@@ -45,6 +45,10 @@ def test_ranks_may_end_apart():
     assert on_ranks(3, "ending_apart").stdout.count("done") == 3
 
 
+def test_standard_errors_equal_those_of_one_process():
+    assert on_ranks(3, "standard_errors").stdout.count("done") == 3
+
+
 def test_penalties_stay_with_their_agents():
     assert on_ranks(3, "private_penalties").stdout.count("done") == 3
 

@@ -37,11 +37,22 @@ def others():
     return pickle.loads((STORED / "others-a77f50c.pickle").read_bytes())
 
 
+# `directed` was False unless given, so a file's declared direction was lost. It is now None unless
+# given, which reads every other file as before. True and False mean what they did.
+def with_the_released_default_of_directed(parameters):
+    return [
+        [*one[:2], "False"] if one == ["directed", "KEYWORD_ONLY", "None"] else one
+        for one in parameters
+    ]
+
+
 def test_every_name_keeps_its_parameters_their_order_and_their_defaults(released):
     for name, old in released["python"].items():
         new = NOW["python"][name]
         if old is None:
             continue
+        if name == "dipgm_fast.load_network":
+            new = with_the_released_default_of_directed(new)
         # A parameter may gain a default.
         required = {one[0] for one in old if one[2] is None}
         new = [[one[0], one[1], None if one[0] in required else one[2]] for one in new]

@@ -14,7 +14,18 @@ from .processes import ROOT
 LAYERS = [
     *("_version", "_checkout", "_base", "_machine", "_binding", "_model", "_data", "_results"),
     *("_communication", "_scaling", "_certificate", "_engine", "_tracing", "_newton", "_methods"),
-    *("_solving", "_comparison", "estimators", "mpi", "_cli", "_moved", "__init__", "__main__"),
+    *(
+        "_solving",
+        "_inference",
+        "_comparison",
+        "_estimating",
+        "estimators",
+        "mpi",
+        "_cli",
+        "_moved",
+        "__init__",
+        "__main__",
+    ),
 ]
 KERNEL_LAYERS = [
     "cache_anchor",

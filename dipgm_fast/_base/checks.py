@@ -51,6 +51,21 @@ def instance(name: str, value: Any, kind: type) -> None:
         raise TypeError(f"{name} must be a {kind.__name__} instance, not {given}")
 
 
+def is_missing(value: Any) -> bool:
+    """Whether it is None, NaN, infinite, or pandas' NA or NaT."""
+    if isinstance(value, float | np.floating):
+        return not math.isfinite(value)
+    return value is None or type(value).__name__ in ("NAType", "NaTType")
+
+
+def without_na(array: Array) -> Array:
+    """Replace pandas' missing values by None, which NumPy turns into NaN."""
+    if array.dtype.kind != "O":
+        return array
+    is_na = [type(value).__name__ in ("NAType", "NaTType") for value in array.flat]
+    return np.where(np.reshape(is_na, array.shape), np.array(None), array) if any(is_na) else array
+
+
 def floats(name: str, value: Any) -> Array:
     """A float64 array, which may be the caller's own."""
     if type(value) is np.ndarray and value.dtype == np.float64:
@@ -61,7 +76,7 @@ def floats(name: str, value: Any) -> Array:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError(f"its type is {array.dtype}")
-        return array.astype(np.float64, copy=False)
+        return without_na(array).astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(f"{name} must be an array of real numbers: {error}") from None

@@ -26,11 +26,11 @@ def memory_limit() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def require_memory(n_bytes: float, what: str) -> None:
+def require_memory(n_bytes: float, what: str, hint: str = "") -> None:
     if n_bytes > memory_limit():
         raise ValueError(
             f"{what} needs {n_bytes / 2**30:,.1f} GiB of memory, and the limit here is"
-            f" {memory_limit() / 2**30:.1f} GiB"
+            f" {memory_limit() / 2**30:.1f} GiB{hint}"
         )
 
 

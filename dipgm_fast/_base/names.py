@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array
+from .checks import Array, without_na
+from .warnings import warn
 
 
 def plain(name: str) -> str:
@@ -68,7 +69,7 @@ def numbers_in(frame: Any, places: Sequence[int], owner: str) -> Array:
         try:
             if (column := column_of(frame, place)).dtype.kind not in "biufO":
                 raise TypeError(f"its type is {column.dtype}")
-            out[:, k] = column
+            out[:, k] = without_na(column)
         except (TypeError, ValueError) as error:
             label = (labels_of(frame) or [])[place]
             raise ValueError(
@@ -77,30 +78,47 @@ def numbers_in(frame: Any, places: Sequence[int], owner: str) -> Array:
     return out
 
 
+def named_index(frame: Any) -> list[str]:
+    """Return the names of a pandas index, which `to_numpy` and the columns leave out."""
+    names = (
+        getattr(getattr(frame, "index", None), "names", None) if hasattr(frame, "iloc") else None
+    )
+    return [str(name) for name in names or () if name is not None]
+
+
+def warn_of_named_index(frame: Any, owner: str) -> None:
+    for name in named_index(frame):
+        message = f"{owner} has the index {name!r}, which is no feature; reset_index() makes it one"
+        warn(message, UserWarning)
+
+
 def in_one_order(
-    matrices: list[Any], wanted: list[str] | None
+    matrices: list[Any], wanted: list[str] | None, first_agent: int, first_labels: list[Any]
 ) -> tuple[list[Any], list[str] | None]:
-    """The agents' X, with data frames as arrays in the wanted order, or else the first frame's; and
-    the names.
+    """Turn data frames into arrays, with the wanted columns or else those of the first frame.
+
+    Returns the matrices, and those names. `first_labels` is filled with the first frame's labels,
+    by which frames whose labels are mere numbers are put in order.
     """
-    frames = {
-        agent: labels for agent, X in enumerate(matrices) if (labels := labels_of(X)) is not None
-    }
-    named = [agent for agent in frames if names_of(matrices[agent])]
-    wanted = wanted or (names_of(matrices[named[0]]) if named else None)
-    numbered, matrices = next(iter(frames.values()), []), list(matrices)
-    for agent, labels in frames.items():
-        owner, places = f"agent {agent}'s X", list(range(len(labels)))
-        if wanted and agent in named:
-            places = places_of(wanted, list(map(str, labels)), owner)
-            if extra := set(range(len(labels))).difference(places):
+    matrices = list(matrices)
+    for k, X in enumerate(matrices):
+        if (labels := labels_of(X)) is None:
+            continue
+        owner = f"agent {first_agent + k}'s X"
+        if not first_labels:
+            first_labels += labels
+            warn_of_named_index(X, owner)
+        places = list(range(len(labels)))
+        if (names := names_of(X)) is not None:
+            wanted = wanted or names
+            places = places_of(wanted, names, owner)
+            for extra in sorted(set(range(len(names))).difference(places)):
                 raise ValueError(
-                    f"{owner} has the column {labels[min(extra)]!r}, which is not among the"
-                    " features"
+                    f"{owner} has the column {labels[extra]!r}, which is not among the features"
                 )
-        elif labels != numbered and sorted(map(str, labels)) == sorted(map(str, numbered)):
-            places = places_of(list(map(str, numbered)), list(map(str, labels)), owner)
-        matrices[agent] = numbers_in(matrices[agent], places, owner)
+        elif sorted(map(str, labels)) == sorted(map(str, first_labels)):
+            places = places_of(list(map(str, first_labels)), list(map(str, labels)), owner)
+        matrices[k] = numbers_in(X, places, owner)
     return matrices, wanted
 
 

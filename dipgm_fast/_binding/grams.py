@@ -3,16 +3,31 @@ such.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.smooth import curvature
 
 from .._base import checks
 from .._base.checks import Array
 from .._base.limits import require_memory
 from .._machine.aligned import aligned_zeros, padded
+from .._machine.storage import Storage
+from .._machine.threads import Task
+from .passes import row_costs
+from .shards import StoredShards
+
+# A Gram matrix takes about as long as so many gradients.
+_GRAM_PASSES = 10
+
+
+class Quadratics(NamedTuple):
+    """The packed matrices of the agents that have one, in turn, and all agents' linear terms."""
+
+    packed: Array
+    linear: Array
 
 
 def packed_size(width: int) -> int:
@@ -42,7 +57,30 @@ def diagonal_positions(width: int) -> Array:
     return 8 * block * (block + 1) + 16 * block + 5 * lane
 
 
-def store_quadratics(pairs: list[Sequence[Any]]) -> tuple[int, Array, Array]:
+def quadratics_of(
+    stored: StoredShards, width: int, storage: Storage, n_threads: int, known: Array | None
+) -> Quadratics:
+    """Sum the least-squares terms of the agents planned to have them. The matrices may be known."""
+    plans = stored.rows.plans
+    has_gram = plans["gram_at"] >= 0
+    if not has_gram.any():
+        return Quadratics(np.zeros(0), np.zeros((0, width)))
+    packed = storage.zeros(int(has_gram.sum()) * packed_size(width)) if known is None else known
+    op = curvature.Grams(
+        rows=stored.rows,
+        weight=stored.weight,
+        target=stored.target,
+        grams=packed,
+        linear=aligned_zeros(len(plans), width),
+        has_grams=known is not None,
+    )
+    costs = (_GRAM_PASSES if known is None else 1) * row_costs(plans) * has_gram + 1
+    scratch_size = curvature.scratch_size(int(plans["n_columns"][has_gram].max()))
+    Task(costs, scratch_size, n_threads).run(curvature.pack_gram_step, op)
+    return Quadratics(packed, op.linear)
+
+
+def store_quadratics(pairs: Sequence[Sequence[Any]]) -> tuple[int, Quadratics]:
     """The number of features, the packed H_i one after another, and the q_i as rows."""
     n = checks.finite("agent 0's q", pairs[0][1], (1, 2)).size
     if n == 0:
@@ -69,4 +107,4 @@ def store_quadratics(pairs: list[Sequence[Any]]) -> tuple[int, Array, Array]:
         if np.linalg.eigvalsh(H)[0] < -rounding:
             raise ValueError(f"{name} is not positive semidefinite, so the problem is not convex")
         grams[agent], linear[agent, :n] = pack((H + H.T) / 2, width), q.ravel()
-    return n, grams.reshape(-1), linear
+    return n, Quadratics(grams.reshape(-1), linear)

@@ -9,7 +9,7 @@ from .._base.checks import Array
 from .._machine.threads import Task
 from . import grams, shards
 from .passes import Passes
-from .smooth import SmoothTerms
+from .smooth import NO_CAPS, SmoothTerms, cached
 
 # Up to these orders a Gram matrix is worth forming: in a kernel, and for LAPACK when the shard is
 # sparse.
@@ -21,9 +21,26 @@ def lipschitz_constants(smooth: SmoothTerms, caps: Array, metric: Array, n_threa
     """Each agent's constant in the variables x_j / √metric_j."""
     if caps.size:
         return _compute(smooth, caps, metric, n_threads)
-    return smooth.derived(
-        ("lipschitz", metric.tobytes()), lambda: _compute(smooth, caps, metric, n_threads)
-    )
+    key = ("lipschitz", metric.tobytes())
+    return cached(smooth.of_curvature, key, lambda: _compute(smooth, caps, metric, n_threads))
+
+
+def carry_over_constants(
+    old: SmoothTerms, shard: SmoothTerms, new: SmoothTerms, agent: int, factor: float
+) -> None:
+    """Give terms in which one agent has a new shard the others' constants, if those are known.
+
+    The other agents' weights have been multiplied by `factor`.
+    """
+    metric = np.ones(old.width)
+    key = ("lipschitz", metric.tobytes())
+    if key in old.of_curvature:
+        constants = old.of_curvature[key].copy()
+        if factor != 1:
+            constants = _ROUNDING * (factor * (constants - old.l2) + old.l2)
+        constants[agent] = lipschitz_constants(shard, NO_CAPS, metric, 1)[0]
+        constants.flags.writeable = False
+        new.of_curvature[key] = constants
 
 
 def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
@@ -111,8 +128,9 @@ def _large_bound(
 def batch_constants(smooth: SmoothTerms, caps: Array, whole: Array, size: int) -> Array:
     """Constants whose reciprocals are safe steps for minibatch gradients, SAGA's included."""
     (weight, factor), plans = smooth.curvature_weights(caps), smooth.rows.plans
-    squares = Passes(smooth.rows, smooth.n, 1).margins(np.ones(smooth.n), np.square)
-    steepest = (
-        factor * plans["n_rows"] * np.maximum.reduceat(weight * squares, LANES * plans["panel_at"])
+    squares = Passes(smooth.rows, smooth.n, 1, smooth.storage).term_sizes(
+        np.ones(smooth.n), squares=True
     )
+    squares *= weight
+    steepest = factor * plans["n_rows"] * np.maximum.reduceat(squares, LANES * plans["panel_at"])
     return np.where(size < plans["n_rows"], 1.5 * whole + 3 * steepest / size, whole)

@@ -43,6 +43,8 @@ class RowLoss:
     classifies: bool = False
     has_classes: bool = False
     """Whether it takes one margin for each class, and so has kernels of its own."""
+    has_times: bool = False
+    """Whether y is a time and an event. The loss then couples rows, and has kernels of its own."""
     least_target: float = -math.inf
     is_quadratic: bool = False
     has_rows: bool = True
@@ -122,6 +124,9 @@ GAMMA = RowLoss(
     least_target=1e-300,
 )
 MULTINOMIAL = dataclasses.replace(LOGISTIC, name="multinomial", curvature=0.5, has_classes=True)
+# Its Hessian is at most that of a Poisson loss whose means are the rows' expected events, so it has
+# the same caps. They only set the steps, as the gradient is bounded anyway.
+COX = dataclasses.replace(POISSON, name="cox", has_times=True, escape=np.sign)
 _HUBER = RowLoss(
     "huber",
     kernels.huber_slopes,

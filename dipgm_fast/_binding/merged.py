@@ -12,6 +12,7 @@ from dipgm_kernels.smooth.summed import merged, passes
 
 from .._base.checks import Array
 from .._machine.chunks import split_evenly
+from .._machine.storage import Storage
 from .._machine.threads import Task
 from .passes import NONE, Passes
 
@@ -23,19 +24,19 @@ _SHORT_COLUMN = 16
 _WORK_PER_COLUMN, _MOST_SUMS = 8, 32
 
 
-def passes_over(rows: Rows, n: int, n_threads: int) -> Passes:
+def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage) -> Passes:
     plans = rows.plans
     n_entries = LANES * (plans["n_panels"] * plans["n_dense"] + plans["n_slots"]).sum()
     is_short = n_entries < _SHORT_COLUMN * plans["n_columns"].sum()
-    return (MergedPasses if is_short and len(plans) > 1 else Passes)(rows, n, n_threads)
+    return (MergedPasses if is_short and len(plans) > 1 else Passes)(rows, n, n_threads, storage)
 
 
 class MergedPasses(Passes):
     """A sweep's `pulls` are the rows' slopes."""
 
-    def __init__(self, rows: Rows, n: int, n_threads: int) -> None:
-        super().__init__(rows, n, n_threads)
-        indices = np.empty_like(rows.indices)
+    def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage) -> None:
+        super().__init__(rows, n, n_threads, storage)
+        indices = storage.zeros(len(rows.indices), dtype=np.uint32)
         ends_run = np.empty(len(self._costs), np.int64)
         merged.renumber(self.parts, n, indices, ends_run)
         room = int(min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS))
@@ -52,7 +53,9 @@ class MergedPasses(Passes):
     def new_sweep(
         self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
     ) -> passes.Sweep:
-        op = self._new_sweep(function, data, weight, keeps_curvature, np.zeros(self.n_rows))
+        op = self._new_sweep(
+            function, data, weight, keeps_curvature, self.storage.zeros(self.n_rows)
+        )
         self._sweeps[op] = merged.MergedSweep(sweep=op, merging=self._merging, sums=self._sums)
         return op
 

@@ -10,7 +10,7 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import expansions, gradients
+from dipgm_kernels.smooth import expansions, layout
 from dipgm_kernels.smooth.expansions import Expansion
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.losses import Targets
@@ -20,6 +20,7 @@ from dipgm_kernels.smooth.summed.hessian import Hessian
 from .._base.checks import Array
 from .._machine.aligned import aligned_empty, padded
 from .._machine.chunks import split_evenly
+from .._machine.storage import MEMORY, Storage
 from .._machine.threads import Task
 
 NONE = np.zeros(0)
@@ -61,8 +62,14 @@ class _HessianPlan(NamedTuple):
 
 
 class Passes:
-    def __init__(self, rows: Rows, n: int, n_threads: int) -> None:
-        self.rows, self.n, self._n_threads, plans = rows, n, n_threads, rows.plans
+    """Passes over the rows, in parts that threads share. x has n entries."""
+
+    def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage = MEMORY) -> None:
+        self.rows = rows
+        self.n = n
+        self.n_threads = n_threads
+        self.storage = storage
+        plans = rows.plans
         costs = row_costs(plans)
         n_parts = np.ceil(
             costs
@@ -78,11 +85,11 @@ class Passes:
 
     @functools.cached_property
     def _task(self) -> Task:
-        return Task(self._costs, passes.scratch_size(self._widest), self._n_threads)
+        return Task(self._costs, passes.scratch_size(self._widest), self.n_threads)
 
     def new_pulls(self) -> Array:
         """Room for each part's sum in each column that its shard uses."""
-        return np.empty(self.parts.out_at[-1])
+        return self.storage.zeros(int(self.parts.out_at[-1]))
 
     def total(self, pulls: Array) -> Array:
         return _added(self.parts, pulls, (1, self.n))[0]
@@ -101,13 +108,12 @@ class Passes:
     def new_sweep(
         self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
     ) -> passes.Sweep:
-        pulls = np.zeros(self.parts.out_at[-1])
-        return self._new_sweep(function, data, weight, keeps_curvature, pulls)
+        return self._new_sweep(function, data, weight, keeps_curvature, self.new_pulls())
 
     def _new_sweep(
         self, function: kernel, data: Record, weight: Array, keeps_curvature: bool, pulls: Array
     ) -> passes.Sweep:
-        curvature, held = np.zeros((2, self.n_rows if keeps_curvature else 0))
+        curvature, held = self.storage.zeros(2, self.n_rows if keeps_curvature else 0)
         return passes.Sweep(
             parts=self.parts,
             expansion=Expansion.bind(function, data),
@@ -127,7 +133,9 @@ class Passes:
 
     @functools.cached_property
     def _product(self) -> passes.Sweep:
-        targets = Targets(target=np.zeros(self.n_rows), weight=NONE, cap=NONE, parameter=0.0)
+        targets = Targets(
+            target=self.storage.zeros(self.n_rows), weight=NONE, cap=NONE, parameter=0.0
+        )
         return self.new_sweep(expansions.squares, targets, NONE, keeps_curvature=False)
 
     def product(self, weight: Array, v: Array) -> Array:
@@ -138,7 +146,7 @@ class Passes:
     def task_for_classes(self, n_classes: int) -> Task:
         """The threads and the scratch for passes with a margin for each class."""
         scratch_size = class_passes.scratch_size(n_classes, self._widest)
-        return Task(n_classes * self._costs, scratch_size, self._n_threads)
+        return Task(n_classes * self._costs, scratch_size, self.n_threads)
 
     def moments_by_part(self, weight: Array) -> passes.Moments:
         op = passes.Moments(
@@ -152,14 +160,26 @@ class Passes:
         op = self.moments_by_part(weight)
         return self.total(op.firsts), self.total(op.seconds)
 
-    def margins(self, x: Array, transform: np.ufunc | None = None) -> Array:
-        """Ax, with `transform` first applied to the entries of A."""
-        rows, out = self.rows, np.empty(self.n_rows)
-        if transform is not None:
-            rows = rows.with_fields(dense=transform(rows.dense), values=transform(rows.values))
-        gradients.margins(
-            rows, np.array(x, ndmin=2), out, np.empty(gradients.scratch_size(self._widest))
-        )
+    def write_margins(self, x: Array, out: Array) -> None:
+        op = passes.RowProducts(parts=self.parts, x=np.array(x), by_row=out, pulls=NONE)
+        self._task.run_once(passes.margins_step, op)
+
+    def margins(self, x: Array) -> Array:
+        """Return Ax."""
+        out = self.storage.zeros(self.n_rows)
+        self.write_margins(x, out)
+        return out
+
+    def transposed(self, slopes: Array) -> Array:
+        """Return each part's pulls, which add up to Aᵀ·slopes."""
+        op = passes.RowProducts(parts=self.parts, x=NONE, by_row=slopes, pulls=self.new_pulls())
+        self._task.run_once(passes.transposed_step, op)
+        return op.pulls
+
+    def term_sizes(self, x: Array, squares: bool = False) -> Array:
+        """Return for each row the sum of the sizes of its margin's terms, or of their squares."""
+        out = self.storage.zeros(self.n_rows)
+        layout.add_term_sizes(self.rows, np.array(x), squares, out)
         return out
 
     @functools.cached_property
@@ -208,7 +228,7 @@ class Passes:
             (columns.tobytes(), n_known),
             places,
             op,
-            Task(np.add.reduceat(costs, first[:-1]), scratch_size, self._n_threads),
+            Task(np.add.reduceat(costs, first[:-1]), scratch_size, self.n_threads),
         )
 
     def hessian(self, curvature: Array, columns: Array, n_known: int = 0) -> Array:

@@ -7,10 +7,11 @@ from typing import Any
 
 from .._base import checks
 from .._communication.processes import Processes
-from .._comparison import sweeps, tables
+from .._comparison import sweeps
 from .._comparison.compare import compare
 from .._comparison.report import Comparison
 from .._methods.registry import METHODS
+from .._results import formats
 from . import console, faults
 from .inputs import Inputs, parse_inner
 from .outputs import check_outputs
@@ -42,7 +43,7 @@ def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Compari
 def _check_endings(options: argparse.Namespace, may_be_whole: bool) -> None:
     for out in options.out:
         if not (may_be_whole and Path(out).suffix.lower() == ".npz"):
-            tables.format_of(out)
+            formats.format_of(out)
     check_outputs(options, options.out)
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._comparison.formats import finite_or_none, printable
 from .._model.network import Network
 from .._model.problem import Problem, parts_of
+from .._results.formats import finite_or_none, printable
 from .._results.result import Result
 from .outputs import coefficient_rows
 
@@ -49,9 +49,14 @@ def print_fields(fields: dict[str, Any]) -> None:
     print("\n".join(f"{name:<{width}}{printable(str(value))}" for name, value in fields.items()))
 
 
-def print_json(result: Result, more: dict[str, float]) -> None:
+def print_json(result: Result, more: dict[str, Any]) -> None:
     point = {"x": result.x.tolist(), "intercept": np.asarray(result.intercept).tolist()}
     point |= {} if result.classes is None else {"classes": result.classes.tolist()}
+    point |= (
+        {}
+        if result.intercepts is None
+        else {"intercepts": list(map(finite_or_none, result.intercepts.tolist()))}
+    )
     traffic = {name: amount._asdict() for name, amount in (result.traffic or {}).items()}
     figures = {name: finite_or_none(value) for name, value in (result.optimality or {}).items()}
     point |= {"traffic": traffic, "optimality": figures}

@@ -2,56 +2,68 @@
 
 import argparse
 import csv
+import functools
+import itertools
 import os
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._base import checks
+from .._base.checks import Array
 from .._base.names import places_of, plain
 from .._communication.processes import Processes
-from .._data import arrays, loading
+from .._data import alignment, arrays, files
 from .._data.dataset import Dataset, Reading
-from .._data.graphs import load_network
+from .._data.loading import Files, survival_target
 from .._data.partition import partition
 from .._engine.inner import SCHEDULES, Inner, as_inner
-from .._model.losses import Quadratic
+from .._model.losses import Quadratic, row_loss_of
 from .._model.network import Network
 from .._model.problem import Problem
 from . import console, terms
 
 _DEFAULT_AGENTS = 10
+_FILE_OPTIONS = (
+    "target",
+    "encoding",
+    "delimiter",
+    "decimal",
+    "header",
+    "missing",
+    "offset",
+    "sheet",
+)
 
 
 def reading(options: argparse.Namespace, **more: Any) -> Reading:
-    given = {
-        name: getattr(options, name)
-        for name in (
-            "target",
-            "encoding",
-            "delimiter",
-            "decimal",
-            "header",
-            "missing",
-            "offset",
-            "sheet",
-        )
-    }
+    given = {name: getattr(options, name) for name in _FILE_OPTIONS}
     return Reading(**given | more)
 
 
 def _listed(given: list[str]) -> list[str]:
-    """Names from a repeated option, or separated by commas. Quotes keep a comma within a name."""
+    """Return names from a repeated option, or separated by commas.
+
+    Quotes keep a comma in a name.
+    """
     return [name for text in given for name in next(csv.reader([text]))]
+
+
+def _references(given: list[str] | None) -> Any:
+    """--reference alone holds every category's first level, and COLUMN alone that one's."""
+    if given is None or not any(given):
+        return given is not None
+    pairs = (text.partition("=") for text in _listed(list(filter(None, given))))
+    return {column: level if has_level else None for column, has_level, level in pairs}
 
 
 def parse_inner(spec: str | None) -> Inner:
     if spec is None or spec == "cv":
         return as_inner(spec)
-    schedule, solver = spec.removeprefix("cv:"), "cv" if spec.startswith("cv:") else "auto"
+    schedule = spec.removeprefix("cv:")
+    solver = "cv" if spec.startswith("cv:") else "auto"
     try:
         return Inner(schedule if schedule in (*SCHEDULES, "auto") else float(schedule), solver)
     except ValueError:
@@ -60,28 +72,33 @@ def parse_inner(spec: str | None) -> Inner:
         ) from None
 
 
+def agent_label(value: Any) -> str:
+    """Return the name of an agent, given its value in the column --by."""
+    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+
+
 class Inputs:
-    """One file is read at once. Of files that each belong to an agent, only those asked for are
-    read.
-    """
+    """One file is read at once. Of files that each belong to an agent, only those asked for are."""
 
     def __init__(self, options: argparse.Namespace) -> None:
-        self._options, self._loss = options, terms.parse_loss(options.loss)
-        self._files = loading.agent_files(
-            options.data[0] if len(options.data) == 1 else options.data
-        )
+        self._options = options
+        implies_cox = options.time and options.loss == "least-squares"
+        self._loss = terms.parse_loss("cox" if implies_cox else options.loss)
+        if row_loss_of(self._loss).has_times != (options.time is not None):
+            raise ValueError("--loss cox goes together with --time COLUMN and --event COLUMN")
+        self._files = files.agent_files(options.data[0] if len(options.data) == 1 else options.data)
         self.source: dict[str, Any] = {}
+        """What it takes to read another file as these were read."""
         self._whole: Dataset | None = None
-        self._shards: list[Any] | None = None
-        self._names: list[str] | None = None
+        self._quadratics: list[Any] | None = None
         wanted = None if options.agents is None else checks.integer("--agents", options.agents, 1)
         if isinstance(self._loss, Quadratic):
-            self._shards = [pair for file in self._files for pair in _quadratics(file)]
-            self.n_agents = len(self._shards)
+            self._quadratics = [pair for file in self._files for pair in _quadratics(file)]
+            self.n_agents = len(self._quadratics)
         elif len(options.data) > 1 or os.path.isdir(options.data[0]):
             self.n_agents = len(self._files)
         else:
-            (self._whole,) = self._read(self._files, Processes())
+            (self._whole,) = self._read(self._files, Processes(), None)
             self.n_agents = wanted or self._natural_count(self._whole)
         if wanted not in (None, self.n_agents):
             raise ValueError(
@@ -90,36 +107,49 @@ class Inputs:
 
     def _natural_count(self, data: Dataset) -> int:
         if self._options.network not in terms.TOPOLOGIES and os.path.isfile(self._options.network):
-            return load_network(self._options.network, header=self._options.network_header).n_agents
-        return (
-            len(self._split(data, None, 0))
-            if self._options.by
-            else min(_DEFAULT_AGENTS, data.X.shape[0])
-        )
+            return terms.network_from_file(self._options, None).n_agents
+        if self._options.by:
+            return len(self._split_rows(data, None, 0))
+        return min(_DEFAULT_AGENTS, data.X.shape[0])
 
-    def _read(self, files: Sequence[Any], processes: Processes) -> list[Dataset]:
+    def _reading(self) -> Reading:
         options = self._options
-        chosen = {name: _listed(getattr(options, name)) for name in ("drop", "categorical")}
-        wanted = reading(
-            options, owner=options.by, columns=_listed(options.columns) or None, **chosen
+        return reading(
+            options,
+            target=survival_target(options.target, options.time, options.event),
+            time=options.time,
+            owner=options.by,
+            columns=_listed(options.columns) or None,
+            drop=_listed(options.drop),
+            categorical=_listed(options.categorical),
+            has_labels=row_loss_of(self._loss).classifies,
         )
-        datasets = processes.together(lambda: [loading.read_file(file, wanted) for file in files])
-        own = processes.together(lambda: loading.summarise(files, datasets))
-        # Each rank's columns are checked against the first's, so that merging cannot fail.
-        first = processes.combine(own, lambda earlier, later: earlier)
-        checked = processes.together(lambda: loading.merged([first, own]))
-        summary = processes.combine(checked, lambda *pair: loading.merged(pair))
-        source = processes.together(
-            lambda: loading.align(files, datasets, options.n_features, options.zero_based, summary)
-        )
-        spellings = {key: text for data in datasets for key, text in data.spellings.items()}
-        self.source = source | {"offset": options.offset, "spellings": spellings}
-        self._names = datasets[0].names
-        for file, data in zip(files, datasets, strict=True):
-            console.say_dropped(file, data.n_dropped)
-        return datasets
 
-    def _split(self, data: Dataset, n_agents: int | None, seed: int, X: Any = None) -> list[Any]:
+    def _read(self, paths: Sequence[Any], processes: Processes, scratch: Any) -> Iterator[Dataset]:
+        """Read the files, and return an iterator that gives each the columns of all in turn."""
+        options = self._options
+        own = processes.together(lambda: Files(paths, self._reading(), scratch))
+        # Each rank's columns are checked against the first's, so that merging cannot fail.
+        first = processes.combine(own.summary, lambda earlier, later: earlier)
+        checked = processes.together(lambda: alignment.merged(first, own.summary))
+        summary = processes.combine(
+            checked, functools.partial(alignment.merged, checks_labels=False)
+        )
+        processes.together(lambda: alignment.merged(summary, own.summary))
+        reference = _references(options.reference)
+        columns = processes.together(
+            lambda: alignment.Alignment(
+                summary, options.n_features, options.zero_based, None, reference
+            )
+        )
+        if processes.rank == 0:
+            columns.warn_of_doubts()
+        self.source = columns.source | {"offset": options.offset, "spellings": own.spellings}
+        for path, count in zip(paths, own.n_dropped, strict=True):
+            console.say_dropped(path, count)
+        return (own.aligned(place, columns) for place in range(len(paths)))
+
+    def _split_rows(self, data: Dataset, n_agents: int | None, seed: int) -> list[Array]:
         options = self._options
         by: Any = data.owners
         if options.by is not None and by is None:
@@ -128,93 +158,82 @@ class Inputs:
                     f"--by {options.by}: this file's columns have numbers, counted from 0, not"
                     " names"
                 )
-            by = int(options.by)
-        if X is not None and isinstance(by, int):
-            by = data.X[:, [by]].toarray().ravel() if sp.issparse(data.X) else data.X[:, by]
-        return partition(
-            data.X if X is None else X,
-            data.y,
-            n_agents,
-            seed,
-            scheme=options.partition,
-            alpha=options.alpha,
-            by=by,
-        )
+            if int(options.by) >= data.X.shape[1]:
+                raise ValueError(
+                    f"--by {options.by} is out of range for {data.X.shape[1]} features"
+                )
+            by = data.X[:, [int(options.by)]]
+            by = (by.toarray() if sp.issparse(by) else by).ravel()
+        numbers = np.arange(data.X.shape[0])[:, None]
+        scheme = {"scheme": options.partition, "alpha": options.alpha, "by": by}
+        return [rows[:, 0] for rows, _ in partition(numbers, data.y, n_agents, seed, **scheme)]
 
     def network(self, seed: int) -> Network:
-        options = self._options
-        spec, header = options.network, options.network_header
-        network = terms.parse_network(
-            spec,
-            self.n_agents,
-            options.connectivity,
-            seed,
-            options.weights,
-            header,
-            options.directed,
-        )
-        nodes, agents = [plain(str(name)) for name in network.names or ()], self._agent_names()
+        """Return the network, with its nodes in the agents' order if they are named after them."""
+        network = terms.parse_network(self._options, self.n_agents, seed)
+        nodes = [plain(str(name)) for name in network.names or ()]
+        agents = list(map(plain, self.agent_names()))
         if nodes != agents and sorted(nodes) == sorted(agents) and len(set(nodes)) == len(nodes):
             return network.reordered(np.array(places_of(agents, nodes, "the network")))
         return network
 
-    def _agent_names(self) -> list[str]:
-        """What a network's nodes may be called after: the files, or the values in
-        the column --by.
-        """
+    def agent_names(self) -> list[str]:
+        """Return the files' names, or the values in the column --by, if there is one for each."""
         if self._whole is None:
-            return [plain(Path(file).name.partition(".")[0]) for file in self._files]
-        return (
-            []
-            if self._whole.owners is None
-            else [plain(str(name)) for name in np.unique(self._whole.owners).tolist()]
-        )
+            names = list(map(files.agent_name, self._files))
+        elif self._whole.owners is None:
+            names = []
+        else:
+            names = list(map(agent_label, np.unique(self._whole.owners).tolist()))
+        return names if len(names) == self.n_agents else []
+
+    def _datasets(
+        self, seed: int, agents: Sequence[int], processes: Processes
+    ) -> Iterable[Dataset]:
+        if self._quadratics is not None:
+            return [Dataset(*self._quadratics[agent]) for agent in agents]
+        if (whole := self._whole) is None:
+            paths = [self._files[agent] for agent in agents]
+            return self._read(paths, processes, self._options.scratch)
+        parts = self._split_rows(whole, self.n_agents, seed)
+        return (whole.on_rows(parts[agent]) for agent in agents)
 
     def problem(self, seed: int, agents: Sequence[int], processes: Processes) -> Problem:
-        if self._whole is None and self._shards is None:
-            datasets = self._read([self._files[agent] for agent in agents], processes)
-            shards, offset = (
-                [(data.X, data.y) for data in datasets],
-                [data.offset for data in datasets],
-            )
-        else:
-            every = (
-                self._shards
-                if self._whole is None
-                else self._split(self._whole, self.n_agents, seed)
-            )
-            shards = [(every or [])[agent] for agent in agents]
-            offset = []
-            if self._whole is not None and self._whole.offset is not None:
-                alike = self._split(self._whole, self.n_agents, seed, self._whole.offset[:, None])
-                offset = [alike[agent][0] for agent in agents]
         options = self._options
+        datasets = iter(self._datasets(seed, agents, processes))
+        offsets: list[Any] = []
+
+        def shards(first: Dataset) -> Iterator[tuple[Any, Any]]:
+            for data in itertools.chain([first], datasets):
+                offsets.append(data.offset)
+                yield data.X, data.y
 
         def build() -> Problem:
-            penalties = terms.parse_penalties(
-                options.penalty, shards[0][0].shape[1], agents, self.n_agents
-            )
+            first = next(datasets)
+            n_features = first.X.shape[1]
             return Problem(
-                shards,
+                shards(first),
                 self._loss,
-                penalties,
+                terms.parse_penalties(options.penalty, n_features, agents, self.n_agents),
                 options.l2,
-                intercept=options.intercept,
+                intercept="agent" if options.site_intercepts else options.intercept,
                 agent_weights=options.agent_weights,
-                offset=None if options.offset is None else offset,
-                feature_names=(
-                    self._names
-                    if self._names and len(self._names) == shards[0][0].shape[1]
-                    else None
-                ),
+                # Each offset is asked for just after its shard.
+                offset=None if options.offset is None else (offsets.pop() for _ in agents),
+                feature_names=first.names if len(first.names or ()) == n_features else None,
+                scratch=options.scratch,
+                min_rows=options.min_rows,
             )
 
-        return processes.together(build)
+        problem = processes.together(build)
+        self.source |= {"agents": self.agent_names(), "by": options.by}
+        return problem
 
 
 def _quadratics(path: Any) -> list[Any]:
     found = arrays.read(path)
-    H, q = arrays.pick(path, found, "matrix", ("H",)), arrays.pick(path, found, "vector", ("q",))
+    H = arrays.pick(path, found, "matrix", ("H",))
+    q = arrays.pick(path, found, "vector", ("q",))
     if H.ndim == 3 and q.shape[:1] == H.shape[:1]:
         return list(zip(H, q, strict=True))
     if H.ndim != 2:

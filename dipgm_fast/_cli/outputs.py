@@ -9,11 +9,15 @@ from pathlib import Path
 from typing import Any
 
 from .._base import checks
-from .._comparison.formats import as_text
-from .._data import archive, loading
+from .._base.warnings import diverted
+from .._data import archive, files
 from .._results import plots
+from .._results.formats import as_text
 from .._results.result import FORMAT_VERSION, Result, stored_form
 from . import terms
+
+TABLE_ENDINGS = (".csv", ".md", ".tex", ".txt")
+"""With --summary, a file of these kinds gets the table."""
 
 
 def _are_same(first: Any, second: Any) -> bool:
@@ -37,9 +41,10 @@ def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
         "--plot": options.plot,
         "--checkpoint": getattr(options, "checkpoint", None),
     }
-    inputs = [
-        file for path in options.data for file in loading.agent_files(path)
-    ] + terms.penalty_files(options.penalty)
+    with diverted():
+        agents = [agent for path in options.data for agent in files.agent_files(path)]
+    inputs = [part for agent in agents for part in files.parts_of_agent(agent)]
+    inputs += terms.penalty_files(options.penalty)
     inputs += [options.network] * (options.network not in terms.TOPOLOGIES)
     inputs += getattr(options, "graphs", None) or []
     named = [(option, path) for option, path in others.items() if path]

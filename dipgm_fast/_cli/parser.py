@@ -4,14 +4,15 @@ import argparse
 from typing import Any, NoReturn
 
 from .._comparison.compare import DEFAULT_METHODS
-from .._comparison.formats import FORMATS
 from .._comparison.report import PANELS
 from .._comparison.sweeps import COSTS, QUANTITIES
 from .._data.partition import SCHEMES
 from .._engine.inner import SCHEDULES
+from .._inference.infer import COVARIANCES
 from .._methods.registry import METHODS
 from .._model.losses import LOSSES
 from .._model.network import WEIGHT_RULES
+from .._results.formats import FORMATS
 from .._results.plots import WIDTHS
 from .._version import __version__
 from . import faults
@@ -70,11 +71,23 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAMES",
         help="a 0/1 feature per level",
     )
+    group.add_argument(
+        "--reference",
+        action="append",
+        nargs="?",
+        const="",
+        metavar="COLUMN=LEVEL",
+        help="a level that gets no feature; alone, the first of each category",
+    )
+    group.add_argument("--time", metavar="COLUMN", help="for Cox regression, the time of each row")
+    group.add_argument(
+        "--event", metavar="COLUMN", help="with --time, 1 for an event and 0 if censored"
+    )
     group = parser.add_argument_group("the problem")
     group.add_argument(
         "--loss",
         default="least-squares",
-        help=f"{', '.join(LOSSES)}; huber:DELTA (default: %(default)s)",
+        help=f"{', '.join(LOSSES)}; huber:DELTA (default: least-squares, or cox with --time)",
     )
     spellings = ", ".join(f"{name}:{usage}" for name, (usage, _) in PENALTIES.items())
     group.add_argument(
@@ -82,6 +95,23 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--l2", type=float, default=0.0, help="the ridge weight")
     group.add_argument("--intercept", action="store_true", help="add an unpenalized intercept")
+    group.add_argument(
+        "--site-intercepts",
+        "--agent-intercepts",
+        action="store_true",
+        help="give each agent an intercept of its own",
+    )
+    group.add_argument(
+        "--min-rows",
+        type=int,
+        metavar="N",
+        help="refuse an agent or a level with fewer rows; a courtesy, not privacy",
+    )
+    group.add_argument(
+        "--scratch",
+        metavar="FOLDER",
+        help="read one file at a time, and keep the rows in files here",
+    )
     group.add_argument(
         "--agent-weights",
         choices=("equal", "rows"),
@@ -106,8 +136,16 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--network-header", action=argparse.BooleanOptionalAction, help="whether line 1 is no edge"
     )
-    group.add_argument(
+    direction = group.add_mutually_exclusive_group()
+    direction.add_argument(
         "--directed", action="store_true", help="the file's edges, or the ring's, go one way"
+    )
+    direction.add_argument(
+        "--undirected", action="store_true", help="edges go both ways, whatever the file declares"
+    )
+    group.add_argument("--network-format", choices=("edges", "matrix"))
+    group.add_argument(
+        "--network-third-column", choices=("weight", "time"), help="a weight of 0 is no link"
     )
     group.add_argument(
         "--connectivity", type=float, metavar="RATIO", help="of a random network (default: 0.1)"
@@ -194,6 +232,20 @@ def build_parser() -> argparse.ArgumentParser:
         "--reorder", action="store_true", help="with --mpi, put neighbours on the same rank"
     )
 
+    group = solve.add_argument_group("standard errors")
+    group.add_argument(
+        "--summary",
+        action="store_true",
+        help="print their table, which --out writes as .csv, .md or .tex, and --plot draws",
+    )
+    group.add_argument("--covariance", choices=COVARIANCES, help="default: model")
+    group.add_argument(
+        "--level", type=float, default=0.95, help="of the intervals (default: %(default)s)"
+    )
+    group.add_argument(
+        "--refit", action="store_true", help="after a penalty, fit the chosen features without it"
+    )
+
     path = command(
         "path", "solve from the strongest useful weight of the penalty down, and cross-validate"
     )
@@ -233,6 +285,10 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument(
         "--probability", action="store_true", help="of the larger label, or of each class"
     )
+    predict.add_argument(
+        "--site", metavar="NAME", help="whose intercept applies (default: the file's name)"
+    )
+    predict.add_argument("--by", metavar="COLUMN", help="the column that names each row's site")
     predict.add_argument("--json", action="store_true", help="print JSON")
     predict.add_argument("--out", metavar="FILE", help="write the predictions here")
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._communication.processes import Processes
-from .._comparison.formats import finite_or_none, render
+from .._results.formats import finite_or_none, render
 from .._solving.validation import cross_validate, whole_path
 from .inputs import Inputs, parse_inner
 from .outputs import check_outputs, save_result
@@ -69,4 +69,5 @@ def run_path(options: argparse.Namespace) -> int:
         )
     if options.plot:
         (path if found is None else found).plot(options.plot)
-    return 0 if all(fit.converged for fit in path) else 1
+    has_all_scores = found is None or np.isfinite(found.scores).all()
+    return 0 if has_all_scores and all(fit.converged for fit in path) else 1

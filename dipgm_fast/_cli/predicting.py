@@ -8,21 +8,24 @@ from typing import Any
 import numpy as np
 
 from .._base.checks import Array
-from .._comparison.formats import finite_or_none, printable
-from .._data import archive, libsvm, loading
+from .._base.names import plain
+from .._data import archive, files, libsvm
+from .._data.alignment import Alignment, summary_of
+from .._data.dataset import Dataset
+from .._results.formats import finite_or_none, printable
 from .._results.result import Result, carried_by, load_result
 from . import console
-from .inputs import reading
+from .inputs import agent_label, reading
 from .outputs import as_csv, refuse_overwriting
+
+# Larger whole numbers are printed with an exponent, as not all their digits are known.
+_LARGEST_WHOLE = 1e16
 
 
 def _score(result: Result, predicted: Array, y: Array) -> dict[str, float]:
     if result.classes is None:
-        return (
-            {}
-            if y.dtype.kind == "U"
-            else {"mean_squared_error": float(np.mean((predicted - y) ** 2))}
-        )
+        is_amount = y.dtype.kind != "U" and result.loss != "cox"
+        return {"mean_squared_error": float(np.mean((predicted - y) ** 2))} if is_amount else {}
     labels = np.unique(y)
     if set(labels.tolist()) <= set(result.classes.tolist()):
         return {"accuracy": float(np.mean(predicted == y))}
@@ -35,70 +38,86 @@ def _score(result: Result, predicted: Array, y: Array) -> dict[str, float]:
 
 
 def _cell(value: Any) -> Any:
-    return (
-        int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 1e16
-        else value
+    is_whole = isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_WHOLE
+    return int(value) if is_whole else value
+
+
+def _read_alike(options: argparse.Namespace, result: Result) -> Dataset:
+    """Read the file as the training file was read."""
+    source = carried_by(result).source
+    levels = source.get("levels") or {}
+
+    def option(name: str) -> Any:
+        return source.get(name) if getattr(options, name) is None else getattr(options, name)
+
+    wanted = reading(
+        options,
+        features=source.get("features") if source else result.feature_names,
+        n_features=result.n_features,
+        categorical=list(levels),
+        target=option("target"),
+        offset=option("offset"),
+        owner=option("by") if result.intercepts is not None and options.site is None else None,
     )
+    data = files.read_file(options.data, wanted)
+    console.say_dropped(options.data, data.n_dropped)
+    zero_based = option("zero_based")
+    has_index_zero = data.libsvm_lines is not None and libsvm.index_range(data)[0] == 0
+    if has_index_zero and options.zero_based is None:
+        zero_based = None
+    summary = summary_of(options.data, data)
+    columns = Alignment(summary, result.n_features, zero_based, levels, source.get("references"))
+    data = columns.apply(options.data, data)
+    if data.labels is not None and result.classes is not None and result.classes.dtype.kind == "U":
+        data.y = data.labels.texts()
+    return data
+
+
+def _agents(options: argparse.Namespace, result: Result, data: Dataset) -> Any:
+    """Return the number of the rows' site or of each row's, with −1 for one that is unknown."""
+    if result.intercepts is None:
+        return None
+    names = carried_by(result).source.get("agents") or map(str, range(len(result.intercepts)))
+    places = {plain(name): place for place, name in enumerate(names)}
+    if data.owners is not None:
+        return [places.get(plain(agent_label(owner)), -1) for owner in data.owners.tolist()]
+    return places.get(plain(options.site or files.agent_name(options.data)), -1)
+
+
+def _as_text(
+    options: argparse.Namespace, result: Result, values: list[Any], score: dict[str, float]
+) -> str:
+    if options.json:
+        figures = {name: finite_or_none(value) for name, value in score.items()}
+        return json.dumps({"predictions": list(map(finite_or_none, values))} | figures) + "\n"
+    rows = [[value] for value in values]
+    if options.probability and result.classes is not None and result.coef.ndim == 2:
+        rows = [result.classes.tolist(), *values]
+    return as_csv(map(_cell, row) for row in rows)
 
 
 def run_predict(options: argparse.Namespace) -> int:
-    refuse_overwriting(
-        [("--out", options.out)] if options.out else [], [options.result, options.data]
-    )
+    outputs = [("--out", options.out)] if options.out else []
+    refuse_overwriting(outputs, [options.result, *files.parts_of_agent(options.data)])
     result = load_result(options.result)
-    source = carried_by(result).source
-    levels, known = source.get("levels") or {}, source.get("features")
-    wanted = {
-        name: source.get(name) if getattr(options, name) is None else getattr(options, name)
-        for name in ("target", "offset")
-    }
-    features = known if source else result.feature_names
-    data = loading.read_file(
-        options.data,
-        reading(
-            options,
-            features=features,
-            n_features=result.n_features,
-            categorical=list(levels),
-            **wanted,
-        ),
-    )
-    console.say_dropped(options.data, data.n_dropped)
-    zero_based = source.get("zero_based") if options.zero_based is None else options.zero_based
-    if (
-        data.libsvm_lines is not None
-        and options.zero_based is None
-        and libsvm.index_range(data)[0] == 0
-    ):
-        zero_based = None
-    loading.align([options.data], [data], result.n_features, zero_based, levels=levels)
+    data = _read_alike(options, result)
     offset = 0.0 if data.offset is None else data.offset
-    predicted = result.predict(data.X, offset)
+    agents = _agents(options, result, data)
+    predicted = result.predict(data.X, offset, agents=agents)
     score = {} if data.y is None else _score(result, predicted, data.y)
-    values = (result.predict_proba(data.X, offset) if options.probability else predicted).tolist()
-    if result.classes is not None and not options.probability:
-        values = [source.get("spellings", {}).get(str(value), value) for value in values]
-    if options.json:
-        listed = {"predictions": list(map(finite_or_none, values))}
-        text = (
-            json.dumps(listed | {name: finite_or_none(value) for name, value in score.items()})
-            + "\n"
-        )
+    if options.probability:
+        values = result.predict_proba(data.X, offset, agents=agents).tolist()
     else:
-        has_columns = options.probability and result.classes is not None and result.coef.ndim == 2
-        titles = [result.classes.tolist()] if has_columns and result.classes is not None else []
-        text = as_csv(
-            map(_cell, row)
-            for row in titles + (values if has_columns else [[value] for value in values])
-        )
+        spellings = {} if result.classes is None else carried_by(result).source.get("spellings", {})
+        values = [spellings.get(str(value), value) for value in predicted.tolist()]
+    text = _as_text(options, result, values, score)
     if options.out:
         with archive.replacing(options.out) as file:
             file.write(text.encode())
+    elif sys.stdout.isatty():
+        sys.stdout.write("\n".join(map(printable, text.split("\n"))))
     else:
-        sys.stdout.write(
-            "\n".join(map(printable, text.split("\n"))) if sys.stdout.isatty() else text
-        )
+        sys.stdout.write(text)
     for name, value in score.items():
         console.say(f"{name.replace('_', ' ')} {value:.6g} on {len(values):,} rows")
     return 0

@@ -1,5 +1,6 @@
 """Losses, penalties and networks from their spelling on the command line."""
 
+import argparse
 import functools
 import glob
 import math
@@ -13,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import checks
-from .._data.graphs import load_network
+from .._data.graphs.loading import load_network
 from .._data.structure import read_groups, read_matrix, read_pairs
 from .._model.losses import LOSSES, Huber, Loss
 from .._model.network import Network
@@ -157,28 +158,35 @@ def parse_penalties(
     return list(map(total, agents))
 
 
-def parse_network(
-    spec: str,
-    n_agents: int,
-    connectivity: float | None,
-    seed: int,
-    weights: str,
-    header: bool | None = None,
-    directed: bool = False,
-) -> Network:
+def network_from_file(options: argparse.Namespace, n_agents: int | None) -> Network:
+    return load_network(
+        options.network,
+        n_agents,
+        weights=options.weights,
+        header=options.network_header,
+        directed=options.directed if options.directed or options.undirected else None,
+        format=options.network_format,
+        third_column=options.network_third_column,
+    )
+
+
+def parse_network(options: argparse.Namespace, n_agents: int, seed: int) -> Network:
+    spec = options.network
+    weights = options.weights
+    directed = options.directed
     if spec not in TOPOLOGIES:
         if not Path(spec).is_file():
             raise ValueError(
                 f"--network {spec} is neither an edge list file nor one of {', '.join(TOPOLOGIES)}"
             )
-        return load_network(spec, n_agents, weights=weights, header=header, directed=directed)
+        return network_from_file(options, n_agents)
     if directed and spec != "ring":
         raise ValueError(f"--directed takes a graph's file or a ring, not --network {spec}")
     if directed and n_agents > 1:
         return Network.from_edges([(k, (k + 1) % n_agents) for k in range(n_agents)], directed=True)
     if spec == "random":
         # The paper's ratio, until it would give an agent more than about twenty neighbours.
-        ratio = min(0.1, 20 / n_agents) if connectivity is None else connectivity
+        ratio = min(0.1, 20 / n_agents) if options.connectivity is None else options.connectivity
         return Network.random(n_agents, ratio, seed, weights=weights)
     if spec == "geometric":
         return Network.geometric(n_agents, seed=seed, weights=weights)

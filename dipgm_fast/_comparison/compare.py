@@ -16,10 +16,10 @@ from .._methods import registry
 from .._model.conditions import Conditions
 from .._model.network import Network
 from .._model.problem import Problem, parts_of
+from .._results.formats import printable
 from .._results.result import Result
 from .._solving.call import Call, check_pair, read_call
 from .._solving.solve import solve
-from .formats import printable
 from .reference import verified_optimum
 from .report import Comparison, History
 from .tuning import search_steps

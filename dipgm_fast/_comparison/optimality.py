@@ -122,7 +122,7 @@ def optimality(pooled: Problem, x: Array) -> dict[str, float]:
             weight * part for part in _DERIVATIVES[smooth.loss.name](pooled.loss, z, y)
         )
         mass = bends.sum() or 1.0
-        centre = bends @ X / mass * pooled.intercept
+        centre = bends @ X / mass * smooth.has_intercept
         root = (
             X * np.sqrt(bends)[:, None]
             if sp.issparse(X)
@@ -131,7 +131,7 @@ def optimality(pooled: Problem, x: Array) -> dict[str, float]:
         gradient = slopes @ X - slopes.sum() * centre if sp.issparse(X) else slopes @ (X - centre)
         diagonal, level_move = (
             (root * root).sum(axis=0),
-            pooled.intercept * slopes.sum() / np.sqrt(mass),
+            smooth.has_intercept * slopes.sum() / np.sqrt(mass),
         )
         residual = np.sqrt(np.square(slopes[weight > 0] / np.sqrt(weight[weight > 0])).sum() / mass)
         level = np.sqrt(bends @ (abs(X) @ np.abs(coef) + np.abs(z)) ** 2)

@@ -13,9 +13,9 @@ from .._base.checks import Array
 from .._data import archive
 from .._data.archive import FilePath
 from .._model.network import Network
-from .._results import plots
+from .._results import formats, plots
 from .._results.result import Result, restored, stored_form
-from . import formats, tables
+from . import tables
 from .titles import title_of
 
 FORMAT_VERSION = 2
@@ -86,7 +86,7 @@ class Comparison:
         .tex, the table.
         """
         if Path(path).suffix.lower() != ".npz":
-            return tables.write(path, self.table(tables.format_of(path)))
+            return formats.write(path, self.table(formats.format_of(path)))
         W, results = sp.coo_array(self.network.mixing_matrix), []
         arrays = {
             "x_ref": self.x_ref,

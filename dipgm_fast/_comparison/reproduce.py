@@ -19,9 +19,8 @@ from .._model.penalties.groups import L2Norm
 from .._model.penalties.linear import GeneralizedLasso
 from .._model.penalties.separable import L1
 from .._model.problem import Problem
-from .._results import plots
+from .._results import formats, plots
 from .._results.result import Result
-from . import formats
 from .compare import solve_quietly
 from .reference import reference_solution
 

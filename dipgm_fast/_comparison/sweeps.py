@@ -14,8 +14,8 @@ from .._data.partition import split_rows
 from .._model.conditions import Conditions, Quantize, RandomK, TopK
 from .._model.network import Network
 from .._model.problem import Problem, parts_of
-from .._results import plots
-from . import formats, tables
+from .._results import formats, plots
+from . import tables
 from .compare import DEFAULT_METHODS, compare
 from .report import Comparison
 from .titles import title_of
@@ -73,7 +73,7 @@ class Sweep:
 
     def save(self, path: FilePath) -> None:
         """The table, as .txt, .csv, .json, .md or .tex."""
-        tables.write(path, self.table(tables.format_of(path)))
+        formats.write(path, self.table(formats.format_of(path)))
 
     def plot(
         self,
@@ -133,6 +133,10 @@ def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int
     smooth, (penalties, which) = parts_of(problem).bound.smooth, parts_of(problem).holdings
     if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows to deal out again")
+    if smooth.has_strata:
+        raise ValueError(
+            "each agent is a stratum of this problem, so its rows cannot be dealt again"
+        )
     matrices, targets, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
     X, y, offsets = sp.vstack(matrices, format="csr"), np.concatenate(targets), smooth.offsets()
     weight = np.concatenate([own if smooth.by_rows else own * len(own) for own in weights])

@@ -2,14 +2,11 @@
 
 import statistics
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from .._base import checks
-from .._data import archive
-from .._data.archive import FilePath
-from . import formats
-from .formats import Spread
+from .._results import formats
+from .._results.formats import Spread
 from .titles import title_of
 
 Row = dict[str, Any]
@@ -122,14 +119,3 @@ def table(rows: Sequence[Row], style: str, keys: Sequence[str] = ("method",)) ->
         if max(map(len, formats.render(kept, "text").splitlines())) <= _WIDTH:
             break
     return formats.render(kept, style)
-
-
-def format_of(path: FilePath) -> str:
-    return formats.SUFFIXES[
-        checks.choice("table file ending", Path(path).suffix.lower(), formats.SUFFIXES)
-    ]
-
-
-def write(path: FilePath, text: str) -> None:
-    with archive.replacing(path) as file:
-        file.write(text.encode() + (b"" if text.endswith("\n") else b"\n"))

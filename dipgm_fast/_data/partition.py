@@ -7,7 +7,16 @@ import scipy.sparse as sp
 
 from .._base import checks
 from .._base.checks import Array
-from .._base.names import column_of, labels_of, named_shards, names_of, numbers_in, places_of
+from .._base.names import (
+    column_of,
+    labels_of,
+    named_index,
+    named_shards,
+    names_of,
+    numbers_in,
+    places_of,
+    warn_of_named_index,
+)
 
 SCHEMES = ("iid", "sorted", "dirichlet", "uneven")
 _MOST_CLASSES = 100
@@ -44,8 +53,8 @@ def rows_by_owner(owners: Array, n_agents: int | None) -> list[Array]:
     """Rows of equal value stay together. With fewer agents than values, each takes a run of about
     equal size.
     """
-    if owners.dtype.kind == "f" and np.isnan(owners).any():
-        raise ValueError("the column that names each row's agent contains NaN")
+    if owners.dtype.kind in "fO" and any(map(checks.is_missing, set(owners.tolist()))):
+        raise ValueError("the column that names each row's agent contains NaN or a missing value")
     values, owner, counts = np.unique(owners, return_inverse=True, return_counts=True)
     n_agents = n_agents or len(values)
     if n_agents > len(values):
@@ -110,15 +119,16 @@ def partition(
         np.asarray(y),
     )
     X = X if sp.issparse(X) or isinstance(X, np.ma.MaskedArray) else np.asarray(X)
-    if X.ndim != 2 or y.shape not in ((X.shape[0],), (X.shape[0], 1)):
+    # Survival data have two targets, of which the event is the last.
+    if X.ndim != 2 or y.shape not in [(X.shape[0], *more) for more in ((), (1,), (2,))]:
         raise ValueError(
             f"X of shape {X.shape} and y of shape {y.shape} must be a matrix and one target per row"
         )
-    y = y.reshape(-1)
+    y = y.reshape(-1) if y.size == len(y) else y
     if by is None:
         if n_agents is None:
             raise TypeError("partition needs n_agents, or a column to split by")
-        parts = split_rows(y, n_agents, scheme, alpha, seed)
+        parts = split_rows(y if y.ndim == 1 else y[:, -1], n_agents, scheme, alpha, seed)
     else:
         parts = rows_by_owner(
             _owners(X, by), None if n_agents is None else checks.integer("n_agents", n_agents, 1)
@@ -130,8 +140,12 @@ def _from_frame(
     frame: Any, labels: list[Any], names: list[str] | None, by: Any
 ) -> tuple[Array, Any, list[str] | None]:
     """A column that `by` names is no feature."""
+    if isinstance(by, str) and by in named_index(frame) and by not in labels:
+        by = np.asarray(frame.index.get_level_values(by))
+    else:
+        warn_of_named_index(frame, "X")
     if not isinstance(by, str):
-        return np.asarray(frame), by, names
+        return checks.without_na(np.asarray(frame)), by, names
     (place,) = places_of([by], list(map(str, labels)), "X")
     others = [k for k in range(len(labels)) if k != place]
     return numbers_in(frame, others, "X"), column_of(frame, place), [str(labels[k]) for k in others]

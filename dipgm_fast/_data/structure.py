@@ -8,7 +8,7 @@ import numpy as np
 from . import arrays
 from .archive import FilePath
 from .dataset import Reading
-from .loading import binary_table, require_file
+from .files import binary_table, require_file
 from .tables import selection
 from .tables.delimited import Delimited
 from .tables.numerals import is_number

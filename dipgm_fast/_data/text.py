@@ -61,7 +61,8 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 def _unpacked(path: FilePath) -> Iterator[bytes]:
     most, size = memory_limit() // 4, 0
     too_large = ValueError(
-        f"{path} is too large: the limit is a quarter of memory, {most / 2**30:.1f} GiB"
+        f"{path} is too large: the limit is a quarter of memory, {most / 2**30:.1f} GiB;"
+        " split it into a file for each agent, and set scratch (--scratch)"
     )
     with open(path, "rb") as file:
         start = file.peek(6)

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._communication.ledger import Purpose
 from .._data.archive import FilePath
+from .._results.outcome import Outcome
 from .checkpoint import Checkpoint
 from .compiled.run import CompiledRun
-from .endings import Ending
 from .history import History
 from .pacing import Pacer
 from .reporting import Progress, ProgressBar, deferred_interrupt
@@ -20,7 +20,7 @@ from .run import Run
 from .setting import LOG_ROUNDS, Setting, Start
 from .supervision import Supervisor
 
-_STALLS = (Ending.STALLED, Ending.TOO_WIDE)
+_STALLS = (Outcome.STALLED, Outcome.TOO_WIDE)
 
 
 class Solver(Protocol):
@@ -82,27 +82,27 @@ class Driver:
             with self._communicator.purpose(Purpose.OBSERVING):
                 self._checkpoint.restore(self.run, self.history, self.supervisor.watch)
 
-    def drive(self) -> Ending:
+    def drive(self) -> Outcome:
         if self._is_empty:
-            return Ending.INFEASIBLE
+            return Outcome.INFEASIBLE
         controls = self._controls
         has_bar = controls.progress and self._processes.rank == 0
         bar = ProgressBar(self.solver.name, controls.max_iter) if has_bar else None
-        ending = Ending.INTERRUPTED
+        ending = Outcome.INTERRUPTED
         try:
             with deferred_interrupt(also_termination=self._checkpoint is not None) as interrupts:
                 ending = self._loop(interrupts, bar)
                 is_unsampled = controls.history and self._monitor.round % controls.history
-                if is_unsampled and ending is not Ending.DIVERGED:
+                if is_unsampled and ending is not Outcome.DIVERGED:
                     self._sample()
-                if ending in (Ending.OUT_OF_ROUNDS, Ending.INTERRUPTED, Ending.STOPPED):
+                if ending in (Outcome.OUT_OF_ROUNDS, Outcome.INTERRUPTED, Outcome.STOPPED):
                     self._save()
         finally:
             if bar is not None:
-                bar.close(ending in (Ending.CONVERGED, Ending.OUT_OF_ROUNDS))
+                bar.close(ending in (Outcome.CONVERGED, Outcome.OUT_OF_ROUNDS))
         with self._communicator.purpose(Purpose.STOPPING):
-            if ending is Ending.OUT_OF_ROUNDS and self.supervisor.agents_clash(self.run):
-                return Ending.INFEASIBLE
+            if ending is Outcome.OUT_OF_ROUNDS and self.supervisor.agents_clash(self.run):
+                return Outcome.INFEASIBLE
         return ending
 
     def _save(self) -> None:
@@ -117,7 +117,7 @@ class Driver:
         with self._communicator.purpose(Purpose.SET_UP):
             self.run = self.solver.build(dataclasses.replace(self.run.setting, start=start), route)
 
-    def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Ending:
+    def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Outcome:
         monitor, controls = self._monitor, self._controls
         route = None
         while monitor.round < controls.max_iter:
@@ -129,11 +129,11 @@ class Driver:
                 -pacer.count, is_due, len(interrupts)
             )
             if n_interrupts:
-                return Ending.INTERRUPTED
+                return Outcome.INTERRUPTED
             if any_due:
                 self._save()
             ending = self._advance(min(-int(negated_count), self._rounds_to_next_stop()), pacer)
-            if ending is Ending.DIVERGED:
+            if ending is Outcome.DIVERGED:
                 if self.run.hand_over_round < monitor.round:
                     return ending
                 self._turn_to("newton", Start())
@@ -142,9 +142,9 @@ class Driver:
                 bar.show(monitor, self._error)
             if (ending := self._after_call(ending)) is not None:
                 return ending
-        return Ending.OUT_OF_ROUNDS
+        return Outcome.OUT_OF_ROUNDS
 
-    def _advance(self, count: int, pacer: Pacer) -> Ending | None:
+    def _advance(self, count: int, pacer: Pacer) -> Outcome | None:
         monitor = self._monitor
         began = time.perf_counter()
         with self._communicator.purpose(Purpose.METHOD):
@@ -162,7 +162,7 @@ class Driver:
         stops += [period - done % period for period in periods if period]
         return min(*stops, self.supervisor.rounds_to_next_test(self.run))
 
-    def _after_call(self, ending: Ending | None) -> Ending | None:
+    def _after_call(self, ending: Outcome | None) -> Outcome | None:
         monitor, controls = self._monitor, self._controls
         if controls.history and monitor.round % controls.history == 0:
             self._sample()
@@ -177,27 +177,30 @@ class Driver:
                 ending = self._review_newton(self.run, ending)
         return (ending if monitor.tol else None) or asked
 
-    def _review_first_order(self, run: CompiledRun, ending: Ending | None) -> Ending | None:
+    def _review_first_order(self, run: CompiledRun, ending: Outcome | None) -> Outcome | None:
         monitor = self._monitor
         self.run, ending = self.supervisor.review(
             run, ending, lambda setting: self.solver.build(setting, run.route)
         )
-        if run.hand_over_round >= monitor.round and ending in (Ending.OFF_TARGET, Ending.ROUNDING):
+        if run.hand_over_round >= monitor.round and ending in (
+            Outcome.OFF_TARGET,
+            Outcome.ROUNDING,
+        ):
             ending = None
         if run.hand_over_round == monitor.round and not (ending and monitor.tol):
             self._turn_to("newton", Start(run.x.copy()))
         return ending
 
-    def _review_newton(self, run: Run, ending: Ending | None) -> Ending | None:
+    def _review_newton(self, run: Run, ending: Outcome | None) -> Outcome | None:
         ending = self.supervisor.review_claim(run, ending)
         if ending in _STALLS and (route := self.solver.fallback(run.setting)):
             # Where it stalled may be far astray, unless it only ran out of room.
-            start = Start(run.x[0].copy()) if ending is Ending.TOO_WIDE else run.setting.start
+            start = Start(run.x[0].copy()) if ending is Outcome.TOO_WIDE else run.setting.start
             self._turn_to(route, start)
             return None
         return ending
 
-    def _call_back(self) -> Ending | None:
+    def _call_back(self) -> Outcome | None:
         run, monitor, callback = self.run, self._monitor, self._controls.callback
         assert callback is not None
         with self._communicator.purpose(Purpose.OBSERVING):
@@ -206,12 +209,12 @@ class Driver:
             monitor.round, x_agents, dual, monitor.residual, self._error, monitor.n_inner
         )
 
-        def ask() -> Ending | None:
+        def ask() -> Outcome | None:
             try:
                 answer = callback(progress)
             except KeyboardInterrupt:
-                return Ending.INTERRUPTED
-            return Ending.STOPPED if isinstance(answer, bool | np.bool_) and answer else None
+                return Outcome.INTERRUPTED
+            return Outcome.STOPPED if isinstance(answer, bool | np.bool_) and answer else None
 
         own = self._processes.together(ask)
         return self._processes.combine(own, lambda earlier, later: earlier or later)

@@ -57,12 +57,9 @@ def _shard_digest(smooth: SmoothTerms, agent: int) -> str:
     A.eliminate_zeros()
     entries = _scramble(_scramble(A.data.view(np.uint64)) + A.indices.astype(np.uint64))
     rows = np.diff(np.append(np.uint64(0), np.cumsum(entries))[A.indptr])
-    for column in (
-        smooth.target,
-        smooth.weight,
-        *([] if smooth.offset is None else [smooth.offset]),
-    ):
-        rows = _scramble(rows + column[start : start + len(rows)].view(np.uint64))
+    for column in (smooth.target, smooth.weight, smooth.offset, smooth.times):
+        if column is not None:
+            rows = _scramble(rows + column[start : start + len(rows)].view(np.uint64))
     # A sum ignores the order of the rows.
     return str(rows.sum())
 
@@ -71,4 +68,5 @@ def problem_digest(problem: Parts) -> str:
     smooth, (penalties, which) = problem.bound.smooth, problem.holdings
     terms = [repr(stable_key(term)) for term in (problem.loss, *penalties)]
     data = [_shard_digest(smooth, agent) for agent in range(smooth.n_agents)]
-    return digest([smooth.n_features, smooth.n > smooth.n_features, smooth.l2, terms, which, data])
+    intercept = "agent" if smooth.model.intercept == "agent" else smooth.n > smooth.n_features
+    return digest([smooth.n_features, intercept, smooth.l2, terms, which, data])

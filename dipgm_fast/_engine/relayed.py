@@ -10,11 +10,11 @@ from dipgm_kernels.compiler.records import Record
 from .._base.checks import Array
 from .._base.deferred import made
 from .._communication.ledger import Account, Ledger, Purpose
-from .endings import Ending
+from .._results.outcome import Outcome
 from .run import Answer, Costs, Run, Saved
 from .setting import Setting, Work, new_monitor
 
-_ENDINGS = [None, *Ending]
+_ENDINGS = [None, *Outcome]
 
 
 class Step(Record):
@@ -126,7 +126,7 @@ class RelayedRun(Run):
         ones = np.ones(count)
         self._costs = np.column_stack((ones, spent[:, 1], spent[:, 2] * setting.n_rows, ones))
 
-    def advance(self, count: int, parallel: bool) -> Ending | None:
+    def advance(self, count: int, parallel: bool) -> Outcome | None:
         monitor, step = self.setting.monitor, self._step
         if monitor.round >= step.end:
             self._begin_step()

@@ -88,6 +88,7 @@ def deferred_interrupt(also_termination: bool) -> Iterator[list[int]]:
     caught: list[int] = []
     handlers: dict[int, Any] = {}
     if threading.current_thread() is threading.main_thread():
+        number: int
         for number in _STOPPING_SIGNALS if also_termination else _STOPPING_SIGNALS[:1]:
             handler = signal.getsignal(number)
             is_fatal = number == signal.SIGTERM and handler == signal.SIG_DFL

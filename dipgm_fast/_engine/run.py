@@ -10,8 +10,8 @@ import numpy as np
 from .._base.checks import Array
 from .._certificate.claims import Claims
 from .._certificate.error import Agreement
+from .._results.outcome import Outcome
 from .._scaling.survey import Survey
-from .endings import Ending
 from .pacing import Pace
 from .setting import Setting
 
@@ -125,7 +125,7 @@ class Run(abc.ABC):
         """A copy of the inner solvers' warm start, and a mark of what it means."""
 
     @abc.abstractmethod
-    def advance(self, count: int, parallel: bool) -> Ending | None:
+    def advance(self, count: int, parallel: bool) -> Outcome | None:
         """Run at least one round and at most `count`. An ending is a claim, still to be checked."""
 
     def hints(self, mark: float) -> dict[str, float]:

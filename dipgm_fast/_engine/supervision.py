@@ -12,9 +12,9 @@ from .._base.checks import Array
 from .._certificate import infeasibility
 from .._certificate.certificate import Certificate, Optimality, allowance
 from .._communication.ledger import Purpose
+from .._results.outcome import Outcome
 from .._scaling.survey import Survey, has_unused_columns
 from .compiled.run import CompiledRun
-from .endings import Ending
 from .run import Run
 from .setting import Setting
 
@@ -32,6 +32,11 @@ _KEPT_IN_A_CLASH, _KEPT_IN_AN_ESCAPE = 0.5, 0.01
 # The search for a clash may take as many sums as the run has had rounds, and at least the first
 # figure. When Newton's method has stalled there is little else to hope for, and it gets the second.
 _CLASH_STEPS, _CLASH_STEPS_IF_STALLED = 500, 5000
+# Caps are raised for all rows that are this near to theirs, to so many times what is needed. As an
+# iterate may be far astray, they rise by no more than the last factor at once.
+_NEAR_CAP = 0.7
+_CAP_ROOM = 2
+_MOST_CAP_RAISE = 8
 
 
 class Watch(Record):
@@ -124,40 +129,40 @@ class Supervisor:
 
     # Runs that judge their own steps
 
-    def review_claim(self, run: Run, ending: Ending | None) -> Ending | None:
+    def review_claim(self, run: Run, ending: Outcome | None) -> Outcome | None:
         """How a run ends that estimates its own error, given how it would itself."""
         if ending is None or not self._can_judge:
-            return None if ending is Ending.NO_OPTIMUM else ending
-        if ending is Ending.CONVERGED:
+            return None if ending is Outcome.NO_OPTIMUM else ending
+        if ending is Outcome.CONVERGED:
             if self._monitor.reference_size:
                 return ending
             if self.watch.has_drifted and self._has_no_optimum(run):
-                return Ending.NO_OPTIMUM
+                return Outcome.NO_OPTIMUM
             if self._worst_figure(run) <= allowance(self._monitor.tol):
                 return ending
             if not run.has_ended:
                 return None
-            ending = Ending.ROUNDING
-        if ending in (Ending.NO_OPTIMUM, Ending.ROUNDING, Ending.STALLED):
+            ending = Outcome.ROUNDING
+        if ending in (Outcome.NO_OPTIMUM, Outcome.ROUNDING, Outcome.STALLED):
             self.watch.has_drifted = True
-            if ending is not Ending.NO_OPTIMUM and self.agents_clash(run, _CLASH_STEPS_IF_STALLED):
-                return Ending.INFEASIBLE
+            if ending is not Outcome.NO_OPTIMUM and self.agents_clash(run, _CLASH_STEPS_IF_STALLED):
+                return Outcome.INFEASIBLE
             if self._has_no_optimum(run):
-                return Ending.INFEASIBLE if self.agents_clash(run) else Ending.NO_OPTIMUM
-        return None if ending is Ending.NO_OPTIMUM else ending
+                return Outcome.INFEASIBLE if self.agents_clash(run) else Outcome.NO_OPTIMUM
+        return None if ending is Outcome.NO_OPTIMUM else ending
 
     # First-order runs
 
     def review(
-        self, run: CompiledRun, ending: Ending | None, build: Callable[[Setting], Run]
-    ) -> tuple[Run, Ending | None]:
+        self, run: CompiledRun, ending: Outcome | None, build: Callable[[Setting], Run]
+    ) -> tuple[Run, Outcome | None]:
         """The run that goes on, which is a new one if the caps were raised, or how it ends."""
         monitor, watch = self._monitor, self.watch
         if run.round.is_random and monitor.round >= watch.window_round:
             has_rested = self._has_rested(run)
             if has_rested and monitor.may_stop and not monitor.reference_size:
-                ending = Ending.CONVERGED
-        if ending is Ending.CONVERGED and not monitor.reference_size:
+                ending = Outcome.CONVERGED
+        if ending is Outcome.CONVERGED and not monitor.reference_size:
             ending = self._judge_rest(run)
         if ending is None and monitor.round >= watch.next_round:
             ending = self._explain_slowness(run)
@@ -189,33 +194,33 @@ class Supervisor:
         rounding = 1e-13 * math.sqrt(size) + 1e-15 * monitor.first_change
         return math.sqrt(change) <= max(monitor.tol * math.sqrt(size), rounding)
 
-    def _judge_rest(self, run: CompiledRun) -> Ending | None:
+    def _judge_rest(self, run: CompiledRun) -> Outcome | None:
         """The method's own test sees the change of x, which can be tiny far from the optimum."""
         monitor, watch = self._monitor, self.watch
         if self._has_caps and _raised_caps(run) is not None:
             monitor.may_stop = False
             return None
         if not self._exact:
-            return Ending.SETTLED
+            return Outcome.SETTLED
         if self._has_no_optimum(run):
-            return Ending.NO_OPTIMUM
+            return Outcome.NO_OPTIMUM
         worst = self._worst_figure(run)
         if worst <= allowance(monitor.tol):
-            return Ending.CONVERGED
+            return Outcome.CONVERGED
         if worst < 0.5 * watch.audit_error or not watch.audit_round:
             watch.audit_error = worst
             watch.audit_round = monitor.round
         elif monitor.round >= 2 * watch.audit_round + _PATIENCE:
             if worst <= _LAST_RESORT:
-                return Ending.CONVERGED
+                return Outcome.CONVERGED
             if self.agents_clash(run):
-                return Ending.INFEASIBLE
-            return Ending.ROUNDING if run.is_proven else Ending.OFF_TARGET
+                return Outcome.INFEASIBLE
+            return Outcome.ROUNDING if run.is_proven else Outcome.OFF_TARGET
         next_test = monitor.round + monitor.round // 4 + 10
         monitor.earliest_stop = max(monitor.earliest_stop, next_test)
         return None
 
-    def _explain_slowness(self, run: CompiledRun) -> Ending | None:
+    def _explain_slowness(self, run: CompiledRun) -> Outcome | None:
         monitor, watch = self._monitor, self.watch
         if not (self._may_clash or self._may_escape):
             return None
@@ -223,9 +228,9 @@ class Supervisor:
         watch.next_round = 2 * monitor.round
         watch.change = monitor.change
         if kept > _KEPT_IN_A_CLASH and self.agents_clash(run):
-            return Ending.INFEASIBLE
+            return Outcome.INFEASIBLE
         if kept > _KEPT_IN_AN_ESCAPE and self._has_no_optimum(run):
-            return Ending.NO_OPTIMUM
+            return Outcome.NO_OPTIMUM
         return None
 
     def _due_caps(self, run: Run) -> Array | None:
@@ -251,10 +256,19 @@ class Supervisor:
 
 def _raised_caps(run: Run) -> Array | None:
     """New caps if, at any agent, some row's curvature is past its cap."""
-    smooth, caps = run.setting.smooth, run.setting.caps
-    assert smooth.loss.caps is not None
-    margins = smooth.margins(np.ascontiguousarray(run.x))
-    needed = smooth.loss.caps.curvature_at(margins, smooth.target) * (smooth.weight > 0)
-    if not run.setting.largest(needed > caps):
+    smooth = run.setting.smooth
+    caps = run.setting.caps
+    needed = smooth.row_curvatures(np.ascontiguousarray(run.x))
+    is_past = smooth.storage.computed(_is_past, needed, caps, smooth.weight, dtype=bool)
+    if not run.setting.largest(is_past):
         return None
-    return np.where(needed > 0.7 * caps, np.minimum(2 * needed, 8 * caps), caps)
+    return smooth.storage.computed(_raised, needed, caps, smooth.weight)
+
+
+def _is_past(needed: Array, caps: Array, weight: Array) -> Array:
+    return (needed > caps) & (weight > 0)
+
+
+def _raised(needed: Array, caps: Array, weight: Array) -> Array:
+    is_near = (needed > _NEAR_CAP * caps) & (weight > 0)
+    return np.where(is_near, np.minimum(_CAP_ROOM * needed, _MOST_CAP_RAISE * caps), caps)

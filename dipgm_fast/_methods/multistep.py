@@ -4,35 +4,77 @@ agent.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
 
 from .._base import checks
+from .._base.checks import Array
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Symbol
 from .steps import worst
 
+# FastMix is tried at so many eigenvalues between the least of W and 0.
+_N_TRIED_EIGENVALUES = 64
+# On a well-connected graph every factor is tiny, and one of this size does no harm.
+_HARMLESS_FACTOR = 0.1
+
+
+class _FastMix(NamedTuple):
+    """So many exchanges with momentum, by the matrix I − scale·L."""
+
+    n_exchanges: int
+    momentum: float
+    scale: float
+
+    def factors(self, eigenvalues: Array) -> Array:
+        """Return what it multiplies the eigenvectors of L by."""
+        now = before = np.ones(len(eigenvalues))
+        for _ in range(self.n_exchanges):
+            mixed = (1 - self.scale * eigenvalues) * now
+            before, now = now, (1 + self.momentum) * mixed - self.momentum * before
+        return now
+
+
+def _tuned_mix(gap: float, mixes: float | None, per_root: float, scale: float) -> _FastMix:
+    count = math.ceil(per_root / math.sqrt(gap)) if mixes is None else int(mixes)
+    root = math.sqrt(gap * (2 - gap))
+    return _FastMix(count, (1 - root) / (1 + root), scale)
+
+
+def _choose_mix(ops: Ops, mixes: float | None, per_root: float) -> _FastMix:
+    """FastMix is made for a W without negative eigenvalues, and can magnify those that there are.
+
+    If it shrinks one of them less than the slowest positive one, the lazier I − L/λ_max(L) is used.
+    """
+    if mixes is not None and not (checks.real("mixes", mixes) >= 1 and mixes % 1 == 0):
+        raise ValueError(f"mixes must be a whole number from 1, not {mixes}")
+    gap = ops.network.spectral_gap if ops.network.n_agents > 1 else 1.0
+    plain = _tuned_mix(gap, mixes, per_root, 1.0)
+    largest = ops.largest_eigenvalue
+    if largest <= 1:
+        return plain
+    slowest, *negative = plain.factors(
+        np.append(gap, np.linspace(1, largest, _N_TRIED_EIGENVALUES))
+    )
+    if np.abs(negative).max() <= max(slowest, _HARMLESS_FACTOR):
+        return plain
+    return _tuned_mix(min(ops.smallest_eigenvalue / largest, 1.0), mixes, per_root, 1 / largest)
+
 
 def _fast_mix(
     ops: Ops, mixes: float | None, per_root: float, chance: float = 1.0
 ) -> Callable[[Symbol], Symbol]:
-    """FastMix(v) − v. By default it takes `per_root` exchanges for each 1/√gap."""
-    gap = ops.network.spectral_gap if ops.network.n_agents > 1 else 1.0
-    if mixes is not None and not (checks.real("mixes", mixes) >= 1 and mixes % 1 == 0):
-        raise ValueError(f"mixes must be a whole number from 1, not {mixes}")
-    count, root = (
-        math.ceil(per_root / math.sqrt(gap)) if mixes is None else int(mixes),
-        math.sqrt(gap * (2 - gap)),
-    )
-    momentum = (1 - root) / (1 + root)
+    """Return v ↦ FastMix(v) − v. By default it takes `per_root` exchanges for each 1/√gap."""
+    count, momentum, scale = _choose_mix(ops, mixes, per_root)
 
     def move(v: Symbol) -> Symbol:
         v = ops.computed(v)
         now = before = 0.0 * v
         for _ in range(count):
-            step = (1 + momentum) * (
-                now - ops.laplacian(v + now, chance=chance)
-            ) - momentum * before
-            before, now = now, ops.computed(step)
+            mixed = now - scale * ops.laplacian(v + now, chance=chance)
+            before, now = now, ops.computed((1 + momentum) * mixed - momentum * before)
         return now
 
     return move

@@ -115,6 +115,21 @@ class Multinomial(Loss):
         return bound.MULTINOMIAL
 
 
+class Cox(Loss):
+    """The negative logarithm of Cox's partial likelihood, with Efron's ties, over the rows' number.
+
+    y has two columns: the time, and 1 for an event or 0 for a censored row. Each agent is a stratum
+    with its own baseline hazard, so no time leaves it, and there is no intercept.
+
+    Examples:
+        >>> survival = np.column_stack((np.exp(y), np.arange(len(y)) % 3 > 0))
+        >>> dg.Problem(dg.partition(X, survival, 4), dg.Cox(), dg.L1(0.01))
+    """
+
+    def _row_loss(self) -> RowLoss:
+        return bound.COX
+
+
 class NegativeLog(Loss):
     """bz − log z, for z > 0 and b ≥ 0.
 
@@ -185,5 +200,6 @@ LOSSES: dict[str, type[Loss]] = {
         Quadratic,
         Gamma,
         Multinomial,
+        Cox,
     )
 }

@@ -1,5 +1,6 @@
 """The optimization problem: each agent's data and penalty."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -7,19 +8,19 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Array
-from .._base.names import in_one_order
-from .._binding.given import as_pairs
+from .._binding.intake.batches import Source
 from .._binding.lipschitz import lipschitz_constants
-from .._binding.multinomial import smooth_type
 from .._binding.problem import BoundProblem
-from .._binding.smooth import NO_CAPS, SmoothTerms
+from .._binding.smooth import NO_CAPS, Model, SmoothTerms
+from .._binding.terms import making, replacing
+from .._machine.storage import storage_in
 from .._machine.threads import usable_threads
 from .losses import Loss, row_loss_of
 from .old_pickles import upgraded_problem
 from .penalties.base import Penalty
 from .penalties.holdings import Holdings, read_holdings
 
-PICKLE_VERSION = 2
+PICKLE_VERSION = 3
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
 
@@ -32,27 +33,21 @@ class Parts(NamedTuple):
 
     def with_smooth(self, smooth: SmoothTerms) -> "Parts":
         if smooth.n != self.bound.smooth.n:
-            return _assemble(self.loss, smooth, self.holdings)
+            return assemble(self.loss, smooth, self.holdings)
         return self._replace(bound=self.bound._replace(smooth=smooth))
 
 
-def _assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> Parts:
+def assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> Parts:
     penalties = smooth.with_penalties(holdings.bind(smooth.n_inputs))
     return Parts(loss, holdings, BoundProblem(smooth, penalties, {}))
 
 
-def _by_name(shards: Any, names: Any) -> tuple[list[Any], list[str] | None]:
-    names, pairs = (
-        getattr(shards, "feature_names", None) if names is None else names,
-        as_pairs(shards),
-    )
-    if isinstance(names, str):
-        raise TypeError("feature_names must be a list of names, not one string")
-    matrices, names = [X for X, _ in pairs], None if names is None else list(map(str, names))
-    if set(map(type, matrices)) == {np.ndarray}:
-        return pairs, names
-    matrices, names = in_one_order(matrices, names)
-    return [(X, y) for X, (_, y) in zip(matrices, pairs, strict=True)], names
+def read_intercept(name: str, intercept: Any) -> bool | str:
+    if isinstance(intercept, bool | np.bool_):
+        return bool(intercept)
+    if not (isinstance(intercept, str) and intercept == "agent"):
+        raise TypeError(f"{name} must be True or False, or 'agent', not {intercept!r}")
+    return intercept
 
 
 class Problem:
@@ -60,18 +55,23 @@ class Problem:
 
     Args:
         shards: One (X_i, y_i) per agent, dense or sparse, of any sizes; or one (X, y) stacked by
-            agent.
-        loss: Such as `Logistic()`.
+            agent. It may be any iterable, such as a generator, and is then read a shard at a time.
+        loss: The loss, such as `Logistic()`.
         penalty: None, one for all agents, or a list with a penalty or None for each.
         l2: The ridge weight.
-        intercept: Add an unpenalized intercept, as the last entry of x.
+        intercept: True adds an unpenalized intercept, as the last entry of x. "agent" gives each
+            agent its own, which is no part of x and is never sent.
         sample_weight: One array per agent. Its mean over rows becomes a weighted mean.
         agent_weights: "equal", or "rows" to weight each agent's loss by its share of the rows (or
             of the sample weight), which makes the optimum that of the pooled data.
-        offset: One array per agent, added to its rows' margins: for Poisson rates, the logarithm of
-            the exposure.
+        offset: One array per agent, added to its rows' margins. For Poisson rates it is the
+            logarithm of the exposure.
         feature_names: By default those of the shards. Data frames are matched by name, not by
             position.
+        scratch: A folder in which the rows are kept, in files that no other user can read and that
+            vanish with the problem. The data may then be larger than memory.
+        min_rows: Refuse an agent that has fewer rows than this, in all or at either level of a 0/1
+            column. It is a courtesy against disclosure, and not privacy.
 
     Examples:
         >>> dg.Problem(shards, dg.Huber(), [dg.L1(0.1), dg.Box(0, 1), None, None], intercept=True)
@@ -84,27 +84,28 @@ class Problem:
         penalty: Penalty | Sequence[Penalty | None] | None = None,
         l2: float = 0.0,
         *,
-        intercept: bool = False,
+        intercept: bool | str = False,
         sample_weight: Any = None,
         agent_weights: str = "equal",
         offset: Any = None,
         feature_names: Sequence[str] | None = None,
+        scratch: str | os.PathLike[str] | None = None,
+        min_rows: int | None = None,
     ) -> None:
         checks.instance("loss", loss, Loss)
-        if not isinstance(intercept, bool | np.bool_):
-            raise TypeError(f"intercept must be True or False, not {intercept!r}")
-        by_rows = checks.choice("agent_weights", agent_weights, ("equal", "rows")) == "rows"
-        pairs, names = _by_name(shards, feature_names)
-        row_loss, l2 = row_loss_of(loss), checks.real("l2", l2)
-        smooth = smooth_type(row_loss)(pairs, row_loss, l2, bool(intercept), sample_weight, by_rows)
-        if names is not None and len(names) != smooth.n_inputs:
-            raise ValueError(f"feature_names has {len(names)} names for {smooth.n_inputs} features")
-        smooth.names = names
-        if offset is not None:
-            smooth.add_offsets(pairs, offset)
-        self._parts = _assemble(
-            loss, smooth, read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
+        folder = getattr(shards, "scratch", None) if scratch is None else scratch
+        model = Model(
+            loss=row_loss_of(loss),
+            l2=checks.real("l2", l2),
+            intercept=read_intercept("intercept", intercept),
+            by_rows=checks.choice("agent_weights", agent_weights, ("equal", "rows")) == "rows",
+            storage=storage_in(folder),
+            min_rows=0 if min_rows is None else checks.integer("min_rows", min_rows, 1),
         )
+        source = Source(shards, sample_weight, offset, feature_names, sparingly=folder is not None)
+        smooth = making.make_terms(model, source)
+        holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
+        self._parts = assemble(loss, smooth, holdings)
 
     @property
     def _smooth(self) -> SmoothTerms:
@@ -112,71 +113,116 @@ class Problem:
 
     @property
     def n_agents(self) -> int:
+        """The number of shards."""
         return self._smooth.n_agents
 
     @property
     def n_features(self) -> int:
-        """The columns of X. With an intercept, x has one entry more."""
+        """The columns of X. With a common intercept, x has one entry more."""
         return self._smooth.n_inputs
 
     @property
     def feature_names(self) -> list[str] | None:
+        """The columns' names, if the data had any."""
         return None if self._smooth.names is None else list(self._smooth.names)
 
     @property
     def loss(self) -> Loss:
+        """The loss, as it was given."""
         return self._parts.loss
 
     @property
     def l2(self) -> float:
+        """The ridge weight."""
         return self._smooth.l2
 
     @property
-    def intercept(self) -> bool:
-        return self._smooth.has_intercept
+    def intercept(self) -> bool | str:
+        """False, True or "agent"."""
+        return self._smooth.model.intercept
 
     @property
     def lipschitz(self) -> Array:
-        """An upper bound on each agent's constant L_i, l2 included. Infinite if the loss has no
-        bound.
-        """
-        if self._smooth.loss.caps is not None:
+        """An upper bound on each agent's constant L_i, with l2. It is ∞ if the loss has none."""
+        smooth = self._smooth
+        if smooth.loss.caps is not None:
             return np.full(self.n_agents, np.inf)
-        return lipschitz_constants(
-            self._smooth, NO_CAPS, np.ones(self._smooth.width), usable_threads(None)
-        )
+        return lipschitz_constants(smooth, NO_CAPS, np.ones(smooth.width), usable_threads(None))
 
     def objective(self, x: Any) -> float:
-        """The sum over the agents at one point. A constraint counts as met within 1e-5·‖x‖."""
+        """Return the sum over the agents at one point. A constraint is met within 1e-5·‖x‖.
+
+        Args:
+            x: The point. Each agent's own intercept, if it has one, is the best for that.
+        """
         return self._parts.bound.objective(self._parts.bound.point("x", x))
 
     def with_penalty(self, penalty: Penalty | Sequence[Penalty | None] | None) -> Self:
-        """The same data and loss with other penalties. The two problems share their data and what
-        is derived.
+        """Return a problem with other penalties, which shares these data and all derived from them.
+
+        Args:
+            penalty: As for `Problem`.
         """
         holdings = read_holdings(penalty, self.n_agents, self.n_features)
-        return with_parts(self, _assemble(self.loss, self._smooth, holdings))
+        return with_parts(self, assemble(self.loss, self._smooth, holdings))
+
+    def with_targets(self, targets: Any) -> Self:
+        """Return a problem with other targets, which shares these rows, steps and compiled rounds.
+
+        Args:
+            targets: One y per agent, in the order of its rows. Labels must be the problem's own.
+        """
+        smooth = replacing.with_targets(self._smooth, targets)
+        return with_parts(self, self._parts.with_smooth(smooth))
+
+    def with_shard(
+        self, agent: int, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
+    ) -> Self:
+        """Return a problem in which one agent has other rows. The others' are not examined again.
+
+        Args:
+            agent: The agent's number.
+            X: Its new rows, of which there may be any number.
+            y: Their targets. Labels must be the problem's own.
+            sample_weight: Their weights, which are 1 by default.
+            offset: Their offsets, if the problem has any.
+        """
+        if checks.integer("agent", agent, 0) >= self.n_agents:
+            raise ValueError(f"there is no agent {agent} among {self.n_agents}")
+        smooth = replacing.with_shard(self._smooth, int(agent), (X, y), sample_weight, offset)
+        bound = self._parts.bound._replace(smooth=smooth, kept_rounds={})
+        return with_parts(self, self._parts._replace(bound=bound))
 
     def __copy__(self) -> Self:
         return with_parts(self, self._parts)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Rows as SciPy matrices, so that a pickle outlives the kernels' layout."""
-        loss, (penalties, which), _ = self._parts
-        return {
+        """The rows go as SciPy matrices, so that a pickle outlives the kernels' layout."""
+        penalties, which = self._parts.holdings
+        state = {
             "version": PICKLE_VERSION,
-            "loss": loss,
+            "loss": self.loss,
             "penalties": penalties,
             "which": which,
-        } | self._smooth.contents()
+        }
+        return state | making.contents_of(self._smooth)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = state if "version" in state else upgraded_problem(state)
         if state["version"] > PICKLE_VERSION:
             raise ValueError("this Problem was pickled by a newer dipgm-fast; upgrade to open it")
-        smooth = object.__new__(smooth_type(row_loss_of(state["loss"])))
-        smooth.restore(state, row_loss_of(state["loss"]))
-        self._parts = _assemble(state["loss"], smooth, Holdings(state["penalties"], state["which"]))
+        # On another machine the folder may be missing, and the rows then go into memory.
+        folder = state.get("scratch")
+        model = Model(
+            loss=row_loss_of(state["loss"]),
+            l2=state["l2"],
+            intercept=state["intercept"],
+            by_rows=state["by_rows"],
+            storage=storage_in(folder if folder and os.access(folder, os.W_OK) else None),
+            min_rows=state.get("min_rows", 0),
+        )
+        smooth = making.restored_terms(model, state)
+        self._parts = assemble(state["loss"], smooth, Holdings(state["penalties"], state["which"]))
 
     def __repr__(self) -> str:
         return (

@@ -85,6 +85,8 @@ class Costs:
         n_sparse = min(width, share * work.n_sparse_entries / work.n_rows)
         per_row = _DENSE_PAIR * n_dense**2 + _SPARSE_PAIR * n_sparse * (n_sparse + n_dense)
         gram = self._pass + work.n_rows * per_row + _REQUEST
+        if work.n_groups is not None:
+            gram += self._pass + work.n_groups * _DENSE_PAIR * width**2
         n_grams = max(n_classes * (n_classes - 1) // 2, 1)
         dense = n_grams * gram + _MATRIX_ENTRY * order**2 + _FACTORISATIONS * order**3
         return dense / product

@@ -14,10 +14,10 @@ from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows, made
 from .._certificate.claims import Claims
 from .._communication.communicator import Done
-from .._engine.endings import Ending
 from .._engine.pacing import Pace
 from .._engine.run import Answer, Run, Saved
 from .._engine.setting import Setting
+from .._results.outcome import Outcome
 from .._scaling.survey import Survey
 from .._scaling.vectors import length
 from . import assembly, regularization
@@ -31,10 +31,10 @@ from .subproblems.base import Merit
 # When only rounding is left, an error this small still counts as within any tolerance.
 _ROUNDING_TOL = 1e-7
 _ENDINGS = {
-    Status.DRIFTING: Ending.NO_OPTIMUM,
-    Status.AT_REST: Ending.ROUNDING,
-    Status.STALLED: Ending.STALLED,
-    Status.TOO_WIDE: Ending.TOO_WIDE,
+    Status.DRIFTING: Outcome.NO_OPTIMUM,
+    Status.AT_REST: Outcome.ROUNDING,
+    Status.STALLED: Outcome.STALLED,
+    Status.TOO_WIDE: Outcome.TOO_WIDE,
 }
 _NO_MERIT = Merit(0.0, 0.0)
 
@@ -122,7 +122,7 @@ class NewtonRun(Run):
             self._accepted = tried
             self._loss.sums.keep_gradients()
 
-    def advance(self, count: int, parallel: bool) -> Ending | None:
+    def advance(self, count: int, parallel: bool) -> Outcome | None:
         setting, monitor = self.setting, self.setting.monitor
         n_inner = 0
         if not self.has_ended:
@@ -142,15 +142,15 @@ class NewtonRun(Run):
         monitor.logged += 1
         return self._ending(distance)
 
-    def _ending(self, distance: float) -> Ending | None:
+    def _ending(self, distance: float) -> Outcome | None:
         tol = self.setting.monitor.tol
         status = Status(self._verdict.status)
         is_optimal = self._verdict.error <= max(tol, _ROUNDING_TOL * (status == Status.AT_REST))
         if self.setting.x_ref is None:
-            return Ending.CONVERGED if is_optimal else _ENDINGS.get(status)
+            return Outcome.CONVERGED if is_optimal else _ENDINGS.get(status)
         if distance <= tol:
-            return Ending.CONVERGED
-        return Ending.ELSEWHERE if is_optimal and self.has_ended else _ENDINGS.get(status)
+            return Outcome.CONVERGED
+        return Outcome.ELSEWHERE if is_optimal and self.has_ended else _ENDINGS.get(status)
 
     # What it has found
 

@@ -111,6 +111,8 @@ class CrossValidation(_Totals):
     @property
     def best(self) -> int:
         """The place in the path with the least mean score."""
+        if not np.isfinite(self.mean_scores).any():
+            raise ValueError("no penalty has a score in every fold, so none can be chosen")
         return int(self.mean_scores.argmin())
 
     @property

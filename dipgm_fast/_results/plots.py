@@ -35,6 +35,11 @@ AXIS_LABELS = {
 }
 # Inches, as in IEEE's two-column layout.
 WIDTHS = {"column": 3.5, "page": 7.16}
+_FOREST_INCHES = 5.0
+_FOREST_ROW_INCHES = 0.24
+_FOREST_MARGIN_INCHES = 0.8
+# Up to this ratio between its ends, an axis of ratios also has labels between the powers of ten.
+_WIDEST_DETAILED_RANGE = 300
 _BAND_POINTS = 400
 _MOST_DRAWN_AGENTS = 500
 
@@ -245,4 +250,28 @@ def plot_path(
         if best is not None:
             axes.axvline(across[best], color="0.4", linestyle=":", linewidth=1)
         axes.spines[["top", "right"]].set_visible(False)
+    return finish(figure, [], path)
+
+
+def plot_forest(
+    names: list[str], points: Array, label: str, are_ratios: bool, path: FilePath | None
+) -> Any:
+    """Draw a line for each name. A row of `points` has its estimate, and its interval's ends."""
+    figure, (axes,) = new_figure(1, 1, _FOREST_INCHES)
+    figure.set_figheight(_FOREST_MARGIN_INCHES + _FOREST_ROW_INCHES * len(names))
+    places = np.arange(len(names))
+    axes.axvline(1.0 if are_ratios else 0.0, color="0.5", linewidth=0.8, linestyle="--")
+    axes.hlines(places, points[:, 1], points[:, 2], color=_COLOURS[0], linewidth=1.4)
+    axes.plot(points[:, 0], places, "s", color=_COLOURS[0], markersize=4)
+    axes.set_yticks(places, names, parse_math=False)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    if are_ratios:
+        axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        is_narrow = high < _WIDEST_DETAILED_RANGE * low
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(
+            lambda x, _: f"{x:g}" if is_narrow and (high < 3 * low or f"{x:e}"[0] in "25") else ""
+        )
+    tidy(axes, label, "")
     return finish(figure, [], path)

@@ -10,12 +10,14 @@ from scipy.special import expit, softmax
 from .._base import checks
 from .._base.checks import Array
 from .._base.deferred import all_made, on_demand
+from .._base.warnings import warn
 from .._data import archive
 from .._data.archive import FilePath
 from .._data.categories import features_in
+from .outcome import Outcome, outcome_of
 from .traffic import Traffic
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HISTORY = "history/"
 
 
@@ -81,6 +83,8 @@ class Result:
     classes: Array | None
     feature_names: list[str] | None = None
     """The columns' names, if the data had any."""
+    intercepts: Array | None = None
+    """With `intercept="agent"`, each agent's own. It is NaN for one whose rows have no weight."""
     _inner_state: Array
     _hints: dict[str, float]
     _timing: list[float] = dataclasses.field(default_factory=list)
@@ -95,7 +99,15 @@ class Result:
     @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C ended the run."""
-        return self.status.startswith("interrupted")
+        return self.outcome is Outcome.INTERRUPTED
+
+    @property
+    def outcome(self) -> Outcome:
+        """How the run ended, for programs.
+
+        `status` says the same in a sentence, with any advice.
+        """
+        return outcome_of(self.status)
 
     @property
     def _blocks(self) -> Array:
@@ -112,41 +124,65 @@ class Result:
 
     @property
     def intercept(self) -> Any:
-        """A number, 0 if there is none. For the multinomial loss, one for each class."""
+        """A number, 0 if there is none. For the multinomial loss, one for each class.
+
+        If each agent has its own, it is the mean of those that are finite.
+        """
+        if self.intercepts is not None:
+            return usual_intercept(self)
         intercepts = self._blocks[..., self.n_features :].sum(axis=-1)
         return intercepts if intercepts.ndim else float(intercepts)
 
-    def decision_function(self, X: Any, offset: Any = 0.0) -> Array:
-        """The margin of each row, plus any offset. A data frame's columns are matched by name."""
-        X = features_in(X, self.feature_names, self._source.get("levels") or {})
+    def _intercepts_for(self, agents: Any, n_rows: int) -> Any:
+        if self.intercepts is None:
+            return self.intercept
+        places = checks.floats("agents", np.nan if agents is None else agents)
+        places = np.nan_to_num(checks.spread("agents", places, n_rows, "rows"), nan=-1.0)
+        if (places % 1).any():
+            raise ValueError("agents must hold the agents' numbers, which are whole")
+        return intercepts_of_rows(self.intercepts, self.intercept, places.astype(np.intp))
+
+    def decision_function(self, X: Any, offset: Any = 0.0, *, agents: Any = None) -> Array:
+        """Return the margin of each row.
+
+        Args:
+            X: The rows. A data frame's columns are matched by name.
+            offset: What is added to the margins: one number, or one for each row.
+            agents: If each agent has its own intercept, the number of the rows' agent, or of each
+                row's. Rows of an unknown agent, such as −1 or None, get the mean of the agents'
+                intercepts, with a warning.
+        """
+        X = features_in(X, self.feature_names, self._source)
         rows = checks.sparse_matrix("X", X) if sp.issparse(X) else checks.finite("X", X, (2,))
-        if rows.shape[1] != self.n_features:
-            raise ValueError(
-                f"X has {rows.shape[1]} features, but the result has {self.n_features}"
-            )
-        offset = checks.spread(
-            "offset", checks.finite("offset", offset, (0, 1)), rows.shape[0], "rows"
-        )
-        return ((rows @ self.coef.T + self.intercept).T + offset).T
+        n_rows, n_columns = rows.shape
+        if n_columns != self.n_features:
+            raise ValueError(f"X has {n_columns} features, but the result has {self.n_features}")
+        offset = checks.spread("offset", checks.finite("offset", offset, (0, 1)), n_rows, "rows")
+        margins = rows @ self.coef.T + self._intercepts_for(agents, n_rows)
+        return (margins.T + offset).T
 
-    def predict(self, X: Any, offset: Any = 0.0) -> Array:
-        """The label of each row for a classification loss, and else the mean of its target."""
-        z = self.decision_function(X, offset)
-        if self.classes is not None:
-            return self.classes[
-                z.argmax(axis=1) if z.ndim == 2 else (z > 0) * (len(self.classes) - 1)
-            ]
-        return mean_target(self.loss, z)
+    def predict(self, X: Any, offset: Any = 0.0, *, agents: Any = None) -> Array:
+        """Return each row's label, or the mean of its target, or for Cox's loss its hazard ratio.
 
-    def predict_proba(self, X: Any, offset: Any = 0.0) -> Array:
-        """Each row's probability of the larger label or, for the multinomial loss,
-        of each class.
+        Args:
+            X, offset, agents: As for `decision_function`.
+        """
+        z = self.decision_function(X, offset, agents=agents)
+        if self.classes is None:
+            return mean_target(self.loss, z)
+        return self.classes[z.argmax(axis=1) if z.ndim == 2 else (z > 0) * (len(self.classes) - 1)]
+
+    def predict_proba(self, X: Any, offset: Any = 0.0, *, agents: Any = None) -> Array:
+        """Return each row's probability of the larger label or, among many classes, of each.
+
+        Args:
+            X, offset, agents: As for `decision_function`.
         """
         if self.loss not in ("logistic", "multinomial"):
             raise ValueError(
                 f"probabilities need the logistic loss or the multinomial one, not {self.loss}"
             )
-        z = self.decision_function(X, offset)
+        z = self.decision_function(X, offset, agents=agents)
         return softmax(z, axis=1) if z.ndim == 2 else expit(z)
 
     def simulated_seconds(self, latency: float, bandwidth: float) -> float:
@@ -198,6 +234,7 @@ def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
         "n_hops": None,
         "traffic": None,
         "optimality": None,
+        "intercepts": None,
     }
     if fields.get("traffic") is not None:
         amounts = {name: Traffic(*amount) for name, amount in fields["traffic"].items()}
@@ -213,14 +250,36 @@ class Carried(NamedTuple):
     source: dict[str, Any]
 
 
+def usual_intercept(result: Result) -> float:
+    """Return the mean of the agents' finite intercepts, which serves for an unknown agent."""
+    assert result.intercepts is not None
+    finite = result.intercepts[np.isfinite(result.intercepts)]
+    return float(finite.mean()) if len(finite) else 0.0
+
+
+def intercepts_of_rows(intercepts: Array, usual: float, places: Array) -> Array:
+    """Look up each row's intercept. A row whose place is not among them gets the usual one."""
+    is_known = (places >= 0) & (places < len(intercepts))
+    own = np.where(is_known, intercepts[np.where(is_known, places, 0)], np.nan)
+    if n_unknown := np.count_nonzero(np.isnan(own)):
+        warn(
+            f"{n_unknown:,} rows are of no agent that was fitted, so they get the mean of the"
+            " agents' intercepts; name each row's agent with `agents`",
+            UserWarning,
+        )
+    return np.where(np.isnan(own), usual, own)
+
+
 def carried_by(result: Result) -> Carried:
     return result._carried  # noqa: SLF001
 
 
 def mean_target(loss: str, z: Array) -> Array:
-    """The mean of a regression's target, given the margin."""
+    """Return the mean of a regression's target at a margin, or for Cox's loss the hazard ratio."""
     with np.errstate(over="ignore", divide="ignore"):
-        return np.exp(z) if loss in ("poisson", "gamma") else 1 / z if loss == "negative-log" else z
+        if loss in ("poisson", "gamma", "cox"):
+            return np.exp(z)
+        return 1 / z if loss == "negative-log" else z
 
 
 def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -10,16 +10,19 @@ from dipgm_kernels.compiler.simd import LANES
 from .._base.checks import Array
 from .._binding.merged import passes_over
 from .._binding.multinomial import MultinomialTerms
+from .._binding.passes import Passes
 from .._binding.smooth import SmoothTerms
+from .._binding.strata import StratumTerms
 from .._binding.sums.base import LossSums, Workload
 from .._binding.sums.classes import ClassSums
 from .._binding.sums.quadratics import QuadraticSums
 from .._binding.sums.rows import RowSums
+from .._binding.sums.strata import StratumSums
 from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn
 from .columns import Columns
 from .coordinates import Coordinates
-from .vectors import inner
+from .vectors import inner, weighted_squares
 
 # Past this ratio of squared mean to variance, centring after the sums would cost too many digits.
 _OFF_CENTRE = 1e3
@@ -82,19 +85,23 @@ class Survey:
     def _sums_of(self, smooth: SmoothTerms) -> LossSums:
         if not smooth.loss.has_rows:
             return QuadraticSums(smooth)
-        passes = passes_over(smooth.rows, smooth.n // smooth.n_classes, self._n_threads)
+        n_columns = smooth.n // smooth.n_classes
+        if isinstance(smooth, StratumTerms):
+            return StratumSums(
+                smooth, Passes(smooth.rows, n_columns, self._n_threads, smooth.storage)
+            )
+        passes = passes_over(smooth.rows, n_columns, self._n_threads, smooth.storage)
         if isinstance(smooth, MultinomialTerms):
             return ClassSums(smooth, passes)
         return RowSums(smooth, passes)
 
     def _moments(self, smooth: SmoothTerms) -> Moments:
         firsts, seconds = self.sums.sample_moments()
-        weighted = smooth.weight * smooth.target
         return Moments(
             ByColumn(firsts),
             ByColumn(seconds),
-            float(weighted.sum()),
-            inner(weighted, smooth.target),
+            inner(smooth.weight, smooth.target),
+            weighted_squares(smooth.weight, smooth.target),
             self.sums.linear_terms(),
             _workload(smooth),
         )
@@ -163,7 +170,8 @@ def _workload(smooth: SmoothTerms) -> Workload:
     plans = smooth.rows.plans
     heights = LANES * plans["n_panels"]
     counts = heights, heights * plans["n_dense"], LANES * plans["n_slots"], plans["n_columns"]
-    return Workload._make(float(count.sum()) for count in counts)
+    n_groups = float(smooth.n_groups) if isinstance(smooth, StratumTerms) else None
+    return Workload._make([*(float(count.sum()) for count in counts), n_groups])
 
 
 def _is_off_centre(mean: Array | float, square: Array | float) -> Array:

@@ -15,7 +15,6 @@ from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
 from .._engine.driver import Controls
-from .._engine.endings import Ending
 from .._engine.inner import Inner, as_inner
 from .._engine.reporting import Progress
 from .._engine.setting import PERFECT, Setting, Start, new_monitor
@@ -26,6 +25,7 @@ from .._model.conditions import Conditions, rates_of
 from .._model.losses import Gamma, Poisson
 from .._model.network import Network, graph_of
 from .._model.problem import Parts, Problem
+from .._results.outcome import Outcome
 from .._results.result import Result, carried_by
 
 DEFAULT_MAX_ITER = 500_000
@@ -102,7 +102,8 @@ def _read_setting(call: Call, problem: Parts, network: Network, processes: Proce
         if x_ref is None
         else math.sqrt(network.n_agents) * (math.sqrt(np.square(x_ref).sum()) or 1.0)
     )
-    caps = problem.bound.smooth.first_caps()
+    smooth = problem.bound.smooth
+    caps = smooth.first_caps()
     if tau is not None and isinstance(problem.loss, Poisson | Gamma):
         # The user's step asks for the published recursion, on the loss as it is.
         caps = np.full_like(caps, 1e100)
@@ -110,10 +111,12 @@ def _read_setting(call: Call, problem: Parts, network: Network, processes: Proce
     checks.instance("conditions", conditions, Conditions)
     if conditions is not PERFECT:
         rates_of(conditions, network.n_agents)
-    if call.batch_size is not None and not (
-        problem.bound.smooth.loss.has_rows and problem.bound.smooth.has_own_columns
-    ):
-        raise ValueError(f"the {problem.bound.smooth.loss.name} loss takes no batch_size")
+    if call.batch_size is not None and not (smooth.loss.has_rows and smooth.has_own_columns):
+        raise ValueError(f"the {smooth.loss.name} loss takes no batch_size")
+    if call.batch_size is not None and smooth.has_strata:
+        raise ValueError(
+            "Cox's loss and agents' own intercepts need all rows, and take no batch_size"
+        )
     return Setting(
         conditions=conditions,
         batch_size=None
@@ -177,7 +180,7 @@ def _read_start(call: Call, problem: BoundProblem, network: Network, processes: 
         return Start(
             None if x0 is None else _read_points(x0, problem, network, processes), warm=call.warm
         )
-    if x0.status.startswith(Ending.DIVERGED.value):
+    if x0.outcome is Outcome.DIVERGED:
         raise ValueError("x0 is the result of a run that diverged")
     if (
         x0.feature_names

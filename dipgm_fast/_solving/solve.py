@@ -7,9 +7,9 @@ from typing import Any
 from .._base.checks import Array
 from .._communication.processes import Processes
 from .._data.archive import FilePath
+from .._engine.conclusion import conclude
 from .._engine.driver import Driver
 from .._engine.inner import Inner
-from .._engine.outcome import conclude
 from .._engine.reporting import Progress
 from .._methods.generators import UserMethod
 from .._model.conditions import Conditions

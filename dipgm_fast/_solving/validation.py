@@ -1,81 +1,179 @@
 """Cross-validation in which each agent holds out its own rows, and only scores are summed."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base import checks
 from .._base.checks import Array
+from .._base.warnings import ConvergenceWarning, diverted, warn
+from .._binding.smooth import SmoothTerms
+from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._engine.setting import PERFECT
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, parts_of, with_parts
+from .._results.outcome import Outcome
 from .._results.paths import CrossValidation, Path
+from .._results.result import Result, usual_intercept
 from .._results.traffic import Traffic, total_of
 from .call import check_pair
 from .path import solve_path
 
-Split = tuple[Problem, Problem]
-"""The rows to fit, and those to score on."""
+
+class Split(NamedTuple):
+    """How often each stored row is among those to fit, and among those to score on."""
+
+    fitted: Array
+    scored: Array
 
 
-def own_folds(problem: Problem, folds: int, seed: Any) -> Iterator[Split]:
-    """Each agent deals its rows out in a random order, class by class. The splits share the stored
-    rows.
+def deal_folds(kinds: Sequence[Array], n_folds: int, seed: Any) -> Iterator[Array]:
+    """Yield the folds of each agent's rows, given the kind of each row, such as its class.
+
+    The rows of the whole network are dealt out in turn: kind by kind, within that agent by agent,
+    and there at random. So every fold gets its share of each kind, of all rows and of each agent's.
+    An agent needs to know only how many rows of each kind come before its own.
     """
-    parts, folds = parts_of(problem), checks.integer("folds", folds, 2)
-    smooth, used = parts.bound.smooth, np.flatnonzero(parts.bound.smooth.weight)
-    if len(used) < folds:
-        raise ValueError(f"{folds} folds need at least as many rows, not n_samples={len(used)}")
-    owner, shuffle = (
-        smooth.per_row(np.arange(smooth.n_agents))[used],
-        checks.random_generator(seed).random(len(used)),
-    )
-    fold = np.full(len(smooth.weight), -1)
-    fold[used[np.lexsort((shuffle, smooth.target[used] * smooth.loss.classifies, owner))]] = (
-        np.arange(len(used)) % folds
-    )
-
-    def part(is_in: Array) -> Problem:
-        weight = smooth.weight * is_in
-        totals = smooth.per_agent(weight)
-        weight /= (
-            totals.mean() if smooth.by_rows else smooth.per_row(np.where(totals > 0, totals, 1.0))
+    rng = checks.random_generator(seed)
+    known = np.unique(np.concatenate([np.unique(own) for own in kinds]))
+    totals = sum(np.bincount(known.searchsorted(own), minlength=len(known)) for own in kinds)
+    if np.sum(totals) < n_folds:
+        raise ValueError(
+            f"{n_folds} folds need at least as many rows, not n_samples={np.sum(totals)}"
         )
-        return with_parts(problem, parts.with_smooth(smooth.with_weights(weight)))
+    next_turn = np.cumsum(totals) - totals
+    for own in kinds:
+        places = known.searchsorted(own)
+        counts = np.bincount(places, minlength=len(known))
+        order = np.lexsort((rng.random(len(own)), places))
+        turns = np.arange(len(own)) + np.repeat(next_turn - (np.cumsum(counts) - counts), counts)
+        folds = np.empty(len(own), np.int32)
+        folds[order] = turns % n_folds
+        next_turn = next_turn + counts
+        yield folds
 
-    return ((part(fold != k), part(fold == k)) for k in range(folds))
+
+def kinds_of_rows(smooth: SmoothTerms, target: Array) -> Array:
+    """Return what the folds must balance: the classes, or which rows are events or counts of 0."""
+    if smooth.loss.classifies:
+        return target
+    return np.zeros(len(target), np.int8) if smooth.loss.escape is None else target != 0
+
+
+def own_splits(smooth: SmoothTerms, n_folds: int, seed: Any) -> Iterator[Split]:
+    """Deal the stored rows out. Those of weight 0 are in no fold."""
+    own_rows = list(map(smooth.own_rows, range(smooth.n_agents)))
+    are_used = [smooth.weight[own] > 0 for own in own_rows]
+    kinds = [
+        kinds_of_rows(smooth, smooth.target[own][is_used]).astype(np.int16)
+        for own, is_used in zip(own_rows, are_used, strict=True)
+    ]
+    fold = smooth.storage.zeros(len(smooth.weight), dtype=np.int32)
+    dealt = deal_folds(kinds, checks.integer("folds", n_folds, 2), seed)
+    for own, is_used, folds in zip(own_rows, are_used, dealt, strict=True):
+        fold[own][is_used] = folds
+    return (Split(fold != k, fold == k) for k in range(n_folds))
+
+
+def _with_counts(smooth: SmoothTerms, counts: Array) -> SmoothTerms:
+    return smooth.with_weights(smooth.storage.computed(np.multiply, smooth.weight, counts))
+
+
+def _on_rows(smooth: SmoothTerms, counts: Array) -> SmoothTerms:
+    """Return the terms on some rows, with weights that are normalised as a problem's are."""
+    part = _with_counts(smooth, counts)
+    totals = part.per_agent(part.weight)
+    if not totals.any():
+        raise ValueError("a fold has no rows of positive weight, either to fit or to score on")
+    part.weight /= totals.mean() if smooth.by_rows else part.per_row(np.where(totals, totals, 1.0))
+    return part
+
+
+def held_out_loss(smooth: SmoothTerms, split: Split) -> Callable[[Result], float]:
+    """Return the function that gives a fit's mean loss on the split's rows to score."""
+    if smooth.loss.has_times:
+        # Risk sets within a small fold say little. So, as Verweij and van Houwelingen do, the
+        # score is what those rows add to the loss of the rows that were fitted.
+        fitted = _with_counts(smooth, split.fitted)
+        both = _with_counts(smooth, split.fitted + split.scored)
+        added = float(both.weight.sum() - fitted.weight.sum())
+        return lambda fit: (both.loss_on_rows(fit.x) - fitted.loss_on_rows(fit.x)) / added
+    scored = _on_rows(smooth, split.scored)
+    total = float(scored.weight.sum())
+
+    def mean_loss(fit: Result) -> float:
+        if fit.intercepts is None or not isinstance(scored, StratumTerms):
+            return scored.loss_on_rows(fit.x) / total
+        intercepts = np.where(np.isnan(fit.intercepts), usual_intercept(fit), fit.intercepts)
+        return scored.loss_with(fit.x, intercepts) / total
+
+    return mean_loss
 
 
 def whole_path(*arguments: Any, **options: Any) -> Path:
+    """Solve along a path, and pass a Ctrl-C on."""
     path = solve_path(*arguments, **options)
     if path and path[-1].interrupted:
         raise KeyboardInterrupt
     return path
 
 
-def held_out_scores(
-    splits: Iterable[Split], network: Network, penalties: Sequence[Any], **options: Any
-) -> tuple[Array, Traffic]:
-    """A row of scores for each split, and the traffic of the fits and of summing the scores."""
-    scores = []
-    amounts = []
-    for fitted, scored in splits:
-        smooth = parts_of(scored).bound.smooth
-        with np.errstate(all="ignore"):
-            path = whole_path(fitted, network, penalties, **options)
-            losses = [smooth.mean_loss(fit.x) if fit.converged else np.inf for fit in path]
-        # The agents sum their weighted losses, and their weights.
-        communicator = Communicator(
-            graph_of(network), options.get("conditions") or PERFECT, Processes()
-        )
-        communicator.sum(np.append(losses, 1.0))
-        sent = communicator.ledger.of_iterates()
-        amounts += [path.traffic or Traffic(), Traffic(sent.numbers, sent.bits, sent.hops)]
-        scores.append(losses)
-    return np.nan_to_num(np.array(scores), nan=np.inf, posinf=np.inf), total_of(amounts)
+def fit_fold(
+    problem: Problem, split: Split, network: Network, penalties: Sequence[Any], **options: Any
+) -> Path:
+    """Solve along a path on the split's rows to fit. The caller is to explain any failure."""
+    parts = parts_of(problem)
+    fitted = with_parts(problem, parts.with_smooth(_on_rows(parts.bound.smooth, split.fitted)))
+    with diverted(), np.errstate(all="ignore"):
+        return whole_path(fitted, network, penalties, **options)
+
+
+def lacking_class(smooth: SmoothTerms, split: Split) -> str:
+    """Say which class, if any, the split's rows to fit lack."""
+    if smooth.classes is None:
+        return ""
+    present = np.unique(smooth.target[(split.fitted > 0) & (smooth.weight > 0)])
+    places = present if smooth.loss.has_classes else (present > 0) * (len(smooth.classes) - 1)
+    for label in np.delete(smooth.classes, places.astype(np.intp)).tolist():
+        return f"its rows to fit lack the class {label!r}, which has too few rows to hold any out"
+    return ""
+
+
+class Failure(NamedTuple):
+    """A fit in a fold that has no score."""
+
+    fold: int
+    place: int
+    cause: str
+    may_be_better: bool
+    """False if the penalty is truly unfit, as when it leaves the problem without an optimum."""
+
+    def __str__(self) -> str:
+        return f"fold {self.fold + 1} has no score for penalty {self.place + 1}: {self.cause}"
+
+
+def failure_of(fold: int, place: int, fit: Result, lacking: str) -> Failure:
+    if fit.converged:
+        return Failure(fold, place, "its loss on the held-out rows is infinite", False)
+    is_unfit = fit.outcome in (Outcome.NO_OPTIMUM, Outcome.INFEASIBLE)
+    return Failure(fold, place, lacking if lacking and is_unfit else fit.status, not is_unfit)
+
+
+def require_sound_choice(mean_losses: Array, failures: Iterable[Failure]) -> None:
+    """Refuse to choose if the best penalty may be one that has no score, and else warn of any."""
+    if not (failures := list(failures)):
+        return
+    n_scored = np.count_nonzero(np.isfinite(mean_losses))
+    best = int(mean_losses.argmin())
+    beside_best = [one for one in failures if one.may_be_better and abs(one.place - best) == 1]
+    if n_scored < 2 or beside_best:
+        raise ValueError(f"cross-validation cannot choose, as {(beside_best or failures)[0]}")
+    n_left_out = len(mean_losses) - n_scored
+    message = f"cross-validation leaves out {n_left_out} penalties, as {failures[0]}"
+    warn(message, ConvergenceWarning)
 
 
 def cross_validate(
@@ -87,16 +185,51 @@ def cross_validate(
     seed: Any = 0,
     **options: Any,
 ) -> CrossValidation:
-    """Choose a penalty by its loss on held-out rows. The other arguments are those of `solve_path`.
+    """Choose a penalty by its loss on held-out rows.
+
+    Classes, events and counts of 0 are spread evenly over the folds. If failed fits leave the best
+    penalty in doubt, a ValueError names their cause.
+
+    Args:
+        problem: The problem, whose own penalty is scaled unless there are `penalties`.
+        network: The network.
+        penalties: The candidates, as for `solve_path`.
+        folds: Into how many parts each agent deals its rows.
+        seed: Fixes that deal.
+        options: Those of `solve_path`.
 
     Examples:
         >>> dg.cross_validate(problem, network, n_weights=5, folds=3)
     """
     check_pair(problem, network)
-    if not parts_of(problem).bound.smooth.loss.has_rows:
+    smooth = parts_of(problem).bound.smooth
+    if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows to hold out")
-    splits = own_folds(problem, folds, seed)
+    splits = own_splits(smooth, folds, seed)
     if not (path := whole_path(problem, network, penalties, **options)):
         raise ValueError("penalties is empty")
-    scores, of_folds = held_out_scores(splits, network, path.penalties, **options)
-    return CrossValidation(path, scores, total_of([path.traffic or Traffic(), of_folds]))
+    communicator = Communicator(
+        graph_of(network), options.get("conditions") or PERFECT, Processes()
+    )
+    # To balance the folds, the agents sum their counts of each kind of row.
+    communicator.sum(np.zeros(max(smooth.n_classes, 2)))
+    amounts = [path.traffic or Traffic()]
+    scores = np.full((folds, len(path)), np.inf)
+    failures = []
+    for fold, split in enumerate(splits):
+        fits = fit_fold(problem, split, network, path.penalties, **options)
+        amounts.append(fits.traffic or Traffic())
+        score = held_out_loss(smooth, split)
+        for place, fit in enumerate(fits):
+            with np.errstate(all="ignore"):
+                loss = score(fit) if fit.converged else np.inf
+            if np.isfinite(loss):
+                scores[fold, place] = loss
+            else:
+                failures.append(failure_of(fold, place, fit, lacking_class(smooth, split)))
+        # The agents sum their weighted losses, and their weights.
+        communicator.sum(np.zeros(len(fits) + 1))
+    require_sound_choice(scores.mean(axis=0), failures)
+    sums = communicator.ledger.of_iterates()
+    traffic = total_of([*amounts, Traffic(sums.numbers, sums.bits, sums.hops)])
+    return CrossValidation(path, scores, traffic)

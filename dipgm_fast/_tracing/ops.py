@@ -148,6 +148,11 @@ class Ops(Talk):
         """An upper bound on that of I − W."""
         return self._setting.graph.spectrum.ceiling if self.network.n_agents > 1 else 0.0
 
+    @property
+    def smallest_eigenvalue(self) -> float:
+        """An estimate of the least of I − W that is not 0."""
+        return self._setting.graph.spectrum.lowest if self.network.n_agents > 1 else 1.0
+
     def tau(self, default: Any, limit: Any = None, rule: str = "", *, common: bool = False) -> Any:
         """The caller's `tau` or the default: a number, or one per agent unless `common`.
 

@@ -97,6 +97,8 @@ class Grams(Record):
     target: Vector
     grams: Vector
     linear: Matrix
+    has_grams: bool
+    """Whether they are filled in already, so that only the linear terms are wanted."""
 
 
 @helper
@@ -135,6 +137,8 @@ def pack_gram_step(op: Grams, first: int, last: int, sums: Vector, work: Workspa
         order, columns = plan.n_columns + 1, op.rows.columns[plan.column_at :]
         local, packed = work.scratch[512:], op.grams[plan.gram_at :]
         _subtract_correlation(op, plan, op.linear[agent], local)
+        if op.has_grams:
+            continue
         _local_gram(op.rows, plan, op.weight, local, work.scratch)
         for a in range(plan.n_columns):
             for b in range(a + 1):

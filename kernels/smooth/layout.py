@@ -74,6 +74,78 @@ def export_shard(rows: Rows, agent: int, indptr: Integers, indices: Indices, dat
 
 
 @kernel
+def repeat_by_agent(rows: Rows, values: Vector, out: Vector) -> None:
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        fill(out[LANES * plan.panel_at :][: LANES * plan.n_panels], values[agent])
+
+
+@kernel
+def divide_by_agent(rows: Rows, divisors: Vector, out: Vector) -> None:
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        own = out[LANES * plan.panel_at :]
+        for row in range(plan.n_rows):
+            own[row] /= divisors[agent]
+
+
+@helper
+def _weighted_mean(rows: Rows, plan: Any, column: int, weight: Vector, anchor: int) -> float:
+    """The differences from one row are summed, so that a constant's mean is exactly that."""
+    offset, stride = dense_offset(plan, anchor)
+    level = at(rows.dense, offset + column * stride)
+    excess = mass = 0.0
+    for top in range(0, plan.n_rows, LANES * plan.tile):
+        offset, stride = dense_offset(plan, top)
+        for r in range(min(stride, plan.n_rows - top)):
+            excess += at(weight, top + r) * (at(rows.dense, offset + column * stride + r) - level)
+            mass += at(weight, top + r)
+    return level + excess / mass if mass else level
+
+
+@kernel
+def centre_dense_columns(rows: Rows, weight: Vector, means: Vector) -> None:
+    """Take each agent's own weighted means off its dense columns, and list them in turn."""
+    count = 0
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        own_weight = weight[LANES * plan.panel_at :]
+        anchor = 0
+        while anchor + 1 < plan.n_rows and own_weight[anchor] == 0:
+            anchor += 1
+        for column in range(plan.n_dense):
+            mean = means[count] = _weighted_mean(rows, plan, column, own_weight, anchor)
+            count += 1
+            for top in range(0, plan.n_rows, LANES * plan.tile):
+                offset, stride = dense_offset(plan, top)
+                for r in range(min(stride, plan.n_rows - top)):
+                    add_at(rows.dense, offset + column * stride + r, -mean)
+
+
+@kernel
+def add_term_sizes(rows: Rows, x: Vector, squares: bool, out: Vector) -> None:
+    """Add Σ_j |a_j·x_j| for each stored row a, or the sum of the squares of those terms."""
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        columns = rows.columns[plan.column_at :]
+        own = out[LANES * plan.panel_at :]
+        for top in range(0, plan.n_rows, LANES * plan.tile):
+            offset, height = dense_offset(plan, top)
+            for column in range(plan.n_dense):
+                factor = x[columns[column]]
+                for r in range(height):
+                    term = factor * at(rows.dense, offset + column * height + r)
+                    add_at(own, top + r, term * term if squares else abs(term))
+        for panel in range(plan.n_panels):
+            start = LANES * numba.int64(rows.slot_start[plan.panel_at + panel])
+            for slot in range(start, start + LANES * rows.slot_count[plan.panel_at + panel]):
+                place = at(rows.indices, plan.index_at + slot)
+                if place < plan.n_columns:
+                    term = x[columns[place]] * slot_value(rows, plan, slot)
+                    add_at(own, LANES * panel + (slot & 3), term * term if squares else abs(term))
+
+
+@kernel
 def add_column_squares(rows: Rows, weight: Vector, out: Vector, scratch: Vector) -> None:
     """Add each column's weighted sum of squares over all agents."""
     for agent in range(rows.plans.size):

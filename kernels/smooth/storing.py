@@ -6,7 +6,7 @@ import numba
 
 from ..compiler.bits import count_bits, lowest_bit
 from ..compiler.jit import helper, kernel
-from ..compiler.records import Indices, Integers, Record, Vector
+from ..compiler.records import Indices, Int32s, Integers, Record, Vector
 from ..compiler.simd import LANES, as_integers, at, pack, put, splat, store
 from ..runtime.machine import Workspace
 from .intake import Shard
@@ -22,6 +22,7 @@ class Storing(Record):
     rows: Rows
     target: Vector
     weight: Vector
+    source: Int32s
 
 
 def scratch_size(n_rows: Any, n_features: int, is_dense: Any) -> Any:
@@ -204,6 +205,7 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
             _store_dense_panel(shard.data, n, own, columns[:n_given], dense[offset:], stride)
         for lane in range(own.size):
             row, slot = own[lane], LANES * first_slot + lane
+            put(op.source, stored + lane, row)
             put(op.target, stored + lane, at(shard.target, row))
             put(op.weight, stored + lane, at(shard.weight, row) if shard.weight.size else 1.0)
             if is_sparse:

@@ -12,7 +12,7 @@ from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.losses import RowFunction
 
 from ..._base.checks import Array
-from ..._machine.aligned import aligned_zeros
+from ..._machine.storage import Storage
 from ..._machine.threads import Task
 from ..passes import row_costs
 
@@ -78,7 +78,7 @@ def _beats_rows(plans: Array, costs: Array, covers_dense: Array) -> Array:
     return costs < _MOST_SHARE_OF_PLAIN_COST * plain
 
 
-def as_nibbles(rows: Rows, is_wanted: Array, n_threads: int) -> Found | None:
+def as_nibbles(rows: Rows, is_wanted: Array, storage: Storage, n_threads: int) -> Found | None:
     """Pack the frequent columns as bits, if the processor can look them up."""
     plans = rows.plans
     has_many_ones = plans["n_slots"] >= _LEAST_ONES_FOR_BITS * plans["n_panels"]
@@ -94,10 +94,12 @@ def as_nibbles(rows: Rows, is_wanted: Array, n_threads: int) -> Found | None:
     op = nibbles.Nibbles(
         rows=rows,
         sheets=sheets,
-        words=aligned_zeros(n_words).view(np.int64),
-        held=np.empty(_place(sheets, "held_at", most_held), np.uint16),
-        rare=np.empty(n_rare, np.uint16),
-        starts=np.empty(_place(sheets, "start_at", (plans["n_panels"] + 1) * is_tried), np.uint32),
+        words=storage.zeros(n_words, dtype=np.int64),
+        held=storage.zeros(_place(sheets, "held_at", most_held), dtype=np.uint16),
+        rare=storage.zeros(n_rare, dtype=np.uint16),
+        starts=storage.zeros(
+            _place(sheets, "start_at", (plans["n_panels"] + 1) * is_tried), dtype=np.uint32
+        ),
     )
     scratch_size = int(nibbles.planning_size(n_rows, plans["n_columns"])[is_tried].max())
     task = Task(3 * row_costs(plans) * is_tried + 1, scratch_size, n_threads)
@@ -111,7 +113,7 @@ def as_nibbles(rows: Rows, is_wanted: Array, n_threads: int) -> Found | None:
     return Found(bind, is_tried & _beats_rows(plans, costs, sheets["covers_dense"]))
 
 
-def as_patterns(rows: Rows, is_wanted: Array, n_threads: int) -> Found | None:
+def as_patterns(rows: Rows, is_wanted: Array, storage: Storage, n_threads: int) -> Found | None:
     """List the patterns that the rows have in each group of columns."""
     plans = rows.plans
     is_tried = is_wanted & _suits(plans)
@@ -125,8 +127,10 @@ def as_patterns(rows: Rows, is_wanted: Array, n_threads: int) -> Found | None:
     op = patterns.Patterns(
         rows=rows,
         books=books,
-        codes=np.empty(_place(books, "code_at", n_rows * books["most_groups"]), np.uint16),
-        steps=np.empty(_place(books, "step_at", 2 * books["most_patterns"]), np.uint16),
+        codes=storage.zeros(
+            _place(books, "code_at", n_rows * books["most_groups"]), dtype=np.uint16
+        ),
+        steps=storage.zeros(_place(books, "step_at", 2 * books["most_patterns"]), dtype=np.uint16),
     )
     scratch_sizes = patterns.planning_size(n_rows, plans["n_columns"], books["most_patterns"])
     task = Task(4 * row_costs(plans) * is_tried + 1, int(scratch_sizes[is_tried].max()), n_threads)

@@ -15,16 +15,26 @@ from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.losses import RowFunction
 
 from ..._base.checks import Array
-from ..._machine.aligned import aligned_zeros
+from ..._machine.storage import Storage
 from ..._machine.threads import Task
+from ..grams import packed_size
 from ..passes import row_costs
 from . import binary
 
 # A shard with more rows for each column gains little from a row-major copy, and takes more memory.
 _MOST_ROWS_PER_COLUMN = 4
+# The time that a dense and a sparse entry take in a gradient, over that of one of a Gram matrix.
+_DENSE_ENTRY_COST = 0.7
+_SPARSE_ENTRY_COST = 1.2
 
 Binder = Callable[[RowFunction], RowsGradient]
 """Binds a way to a loss's slopes."""
+
+
+def suits_gram(plans: Array, width: int) -> Array:
+    """Which shards' least-squares gradients are faster from a Gram matrix than from their rows."""
+    dense = _DENSE_ENTRY_COST * plans["n_rows"] * plans["n_dense"]
+    return packed_size(width) <= dense + _SPARSE_ENTRY_COST * LANES * plans["n_slots"]
 
 
 def suits_row_major(plans: Array, width: int) -> Array:
@@ -32,13 +42,15 @@ def suits_row_major(plans: Array, width: int) -> Array:
     return (2 * plans["n_dense"] > width) & (plans["n_rows"] <= _MOST_ROWS_PER_COLUMN * width)
 
 
-def _copy_by_row(rows: Rows, is_copied: Array, width: int, n_threads: int) -> row_major.RowMajor:
+def _copy_by_row(
+    rows: Rows, is_copied: Array, width: int, storage: Storage, n_threads: int
+) -> row_major.RowMajor:
     plans = rows.plans
     owners = np.arange(len(plans)).repeat(plans["n_panels"])
     rows_before = LANES * (np.arange(len(owners)) - plans["panel_at"][owners])
     heights = np.minimum(plans["n_rows"][owners] - rows_before, LANES) * is_copied[owners]
     row_at = np.append(0, heights.cumsum())
-    entries = aligned_zeros(int(row_at[-1]), width)
+    entries = storage.zeros(int(row_at[-1]), width)
     copy = row_major.RowMajor(rows=rows, owners=owners, row_at=row_at, entries=entries)
     Task(5 * row_costs(plans) * is_copied + 1, 0, n_threads).run(row_major.copy_step, copy)
     return copy
@@ -52,17 +64,19 @@ def _bind_plain(rows: Rows, slopes: RowFunction) -> RowsGradient:
 class Ways:
     """Agent i takes way `way[i]`. Only ways in use are listed, as each has a kernel to compile."""
 
-    def __init__(self, rows: Rows, width: int, n_threads: int) -> None:
+    def __init__(self, rows: Rows, width: int, storage: Storage, n_threads: int) -> None:
         self.way = np.full(len(rows.plans), gradients.BY_GRAM)
         self._binders: list[Binder] = []
         self._is_left = rows.plans["gram_at"] < 0
         for form in (binary.as_nibbles, binary.as_patterns):
-            if (found := form(rows, self._is_left, n_threads)) is not None:
+            if (found := form(rows, self._is_left, storage, n_threads)) is not None:
                 self._adopt(*found)
         is_copied = self._is_left & suits_row_major(rows.plans, width)
         # The plain way is the last, and also serves a copied shard that is cut among threads.
         self._adopt(functools.partial(_bind_plain, rows), self._is_left)
-        self._copy = _copy_by_row(rows, is_copied, width, n_threads) if is_copied.any() else None
+        self._copy = (
+            _copy_by_row(rows, is_copied, width, storage, n_threads) if is_copied.any() else None
+        )
         self.way[is_copied] = gradients.BY_ROW_MAJOR
 
     def _adopt(self, binder: Binder, users: Array) -> None:

@@ -45,6 +45,8 @@ class Workload(NamedTuple):
     n_sparse_entries: float = 0
     n_shard_columns: float = 0
     """The columns that each shard uses, added up."""
+    n_groups: float | None = None
+    """For strata, how many dense outer products their Hessian takes besides the rows'."""
 
 
 class Trend(NamedTuple):

@@ -13,6 +13,10 @@ from ..passes import Passes
 from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
 
 
+def _product(a: Array, b: Array, c: Array) -> Array:
+    return a * b * c
+
+
 class ClassSums(LossSums):
     """With the chances p of a row's classes, its Hessian in the margins is diag(p) − ppᵀ."""
 
@@ -20,21 +24,25 @@ class ClassSums(LossSums):
         self._smooth = smooth
         self._passes = passes
         shape = smooth.n_classes, passes.n_rows
-        self._own = smooth.target.astype(np.intp), np.arange(passes.n_rows)
         self._blocking = np.zeros((0, 0), bool)
         self._sweep = class_passes.ClassSweep(
             parts=passes.parts,
             target=smooth.target,
             weight=smooth.weight,
             x=np.zeros((smooth.n_classes, smooth.block)),
-            chances=np.zeros(shape),
-            held=np.zeros(shape),
+            chances=smooth.storage.zeros(*shape),
+            held=smooth.storage.zeros(*shape),
             pulls=np.zeros((smooth.n_classes, len(passes.new_pulls()))),
             facts=np.zeros((len(passes.parts.agent), N_FACTS)),
         )
         self._product = self._sweep.with_fields(pulls=self._sweep.pulls.copy(), is_product=True)
         self._kept_pulls = np.zeros(self._sweep.pulls.shape)
         self._task = passes.task_for_classes(smooth.n_classes)
+
+    @property
+    def _own(self) -> tuple[Array, Array]:
+        """The index of each row's own class in an array over classes and rows."""
+        return self._smooth.target.astype(np.intp), np.arange(self._passes.n_rows)
 
     def fresh(self) -> LossSums:
         return ClassSums(self._smooth, self._passes)
@@ -66,7 +74,12 @@ class ClassSums(LossSums):
         for k, m in itertools.combinations(range(self._smooth.n_classes), 2):
             pair = np.flatnonzero((owners == k) | (owners == m))
             if len(pair):
-                gram = self._passes.hessian(self._smooth.weight * chances[k] * chances[m], used)
+                gram = self._passes.hessian(
+                    self._smooth.storage.computed(
+                        _product, self._smooth.weight, chances[k], chances[m]
+                    ),
+                    used,
+                )
                 signs = np.where(owners[pair] == k, 1.0, -1.0)
                 block = gram[np.ix_(places[pair], places[pair])]
                 out[np.ix_(pair, pair)] += block * np.outer(signs, signs)
@@ -89,8 +102,7 @@ class ClassSums(LossSums):
         return (z[self._own] - z) * (self._smooth.weight > 0)
 
     def trend(self, direction: Array, afresh: bool) -> Trend:
-        blocks = self._smooth.blocks(np.abs(direction))
-        terms = np.array([self._passes.margins(own, np.abs) for own in blocks])
+        terms = np.array([self._passes.term_sizes(own) for own in self._smooth.blocks(direction)])
         terms += terms[self._own]
         leads = self._leads(direction)
         rises = leads < -TIE * terms

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..._base.checks import Array
 from ..._base.deferred import Deferred
+from ..._machine.storage import blocks
 from ..passes import NONE, Passes
 from ..smooth import SmoothTerms
 from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
@@ -12,12 +13,20 @@ from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
 _AT_CAP = 0.999
 
 
+def count_capped(curvature: Array, caps: Array, weight: Array) -> int:
+    """Count the rows whose weighted curvature is at its cap, if there are caps."""
+    return sum(
+        int(np.count_nonzero(curvature[block] > _AT_CAP * caps[block] * weight[block]))
+        for block in blocks(len(caps))
+    )
+
+
 class RowSums(LossSums):
     def __init__(self, smooth: SmoothTerms, passes: Passes) -> None:
         self._smooth = smooth
         self._passes = passes
         self._first_caps = smooth.first_caps() if smooth.loss.has_domain else NONE
-        self._caps = self._first_caps.copy()
+        self._caps = smooth.storage.copy(self._first_caps)
         self._blocking = NONE
         keeps_curvature = not smooth.loss.is_quadratic
         self._sweep = passes.new_sweep(
@@ -36,10 +45,7 @@ class RowSums(LossSums):
         self._sweep.damping = damping
         np.multiply(self._first_caps, cap_level, out=self._caps)
         self._gradient, facts = self._passes.sweep(self._sweep, x)
-        n_capped = 0
-        if self._caps.size:
-            at_cap = _AT_CAP * self._caps * self._smooth.weight
-            n_capped = int(np.count_nonzero(self._sweep.curvature > at_cap))
+        n_capped = count_capped(self._sweep.curvature, self._caps, self._smooth.weight)
         return self._gradient, Totals._make([*facts.tolist(), n_capped])
 
     @property
@@ -60,18 +66,25 @@ class RowSums(LossSums):
     def trend(self, direction: Array, afresh: bool) -> Trend:
         smooth = self._smooth
         z = self._passes.margins(direction)
-        terms = self._passes.margins(np.abs(direction), np.abs)
-        way = np.zeros_like(z) if smooth.loss.escape is None else smooth.loss.escape(smooth.target)
-        gain = np.where(way, way * z, -np.abs(z)) * (smooth.weight > 0)
-        rises = gain < -TIE * terms
-        self._blocking = smooth.weight * (rises if afresh else rises | (self._blocking > 0))
-        return Trend(float(rises.sum()), float((gain > CLEAR * terms).sum()))
+        terms = self._passes.term_sizes(direction)
+        if afresh:
+            self._blocking = smooth.storage.zeros(len(z))
+        n_rising = n_falling = 0
+        for block in blocks(len(z)):
+            weight = smooth.weight[block]
+            way = 0.0 if smooth.loss.escape is None else smooth.loss.escape(smooth.target[block])
+            gain = np.where(way, way * z[block], -np.abs(z[block])) * (weight > 0)
+            rises = gain < -TIE * terms[block]
+            self._blocking[block][rises] = weight[rises]
+            n_rising += int(rises.sum())
+            n_falling += int((gain > CLEAR * terms[block]).sum())
+        return Trend(float(n_rising), float(n_falling))
 
     def blocking_product(self, v: Array) -> Array:
         return self._passes.product(self._blocking, v)
 
     def keep_gradients(self) -> None:
-        self._kept = self._sweep.pulls.copy(), self._gradient
+        self._kept = self._smooth.storage.copy(self._sweep.pulls), self._gradient
 
     def agent_gradients(self) -> tuple[Deferred, Array]:
         pulls, total = self._kept or (np.zeros_like(self._sweep.pulls), np.zeros(self._passes.n))

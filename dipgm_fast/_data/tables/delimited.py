@@ -8,6 +8,7 @@ a fault.
 import collections
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -15,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from ..archive import FilePath
-from ..dataset import Coded, Reading
+from ..dataset import Coded, Reading, coded
 from ..text import MAX_LINE_BYTES, Block, Text
 from . import dialect, numerals
-from .table import Rows, Table
+from .table import NO_VALUE, Rows, Table
 
 _WORTH_ARROW_BYTES = 2**17
 _BLOCKS_AHEAD = 2
@@ -28,10 +29,13 @@ _ARROW_MISSING = sorted(
 )
 
 
-def coded(cells: list[str]) -> Coded:
-    places: dict[str, int] = {}
-    codes = np.array([places.setdefault(cell, len(places)) for cell in cells], np.int32)
-    return Coded(list(places), codes)
+def _reads_otherwise_in_arrow(data: bytes, delimiter: str) -> bool:
+    """Whether a block has what only the `csv` module passes over: comments, and some spaces."""
+    if b"#" in data and re.search(rb'(?m)^[ \t"]*#', data):
+        return True
+    if delimiter == " ":
+        return data.startswith(b" ") or any(gap in data for gap in (b"  ", b"\n ", b" \n"))
+    return b'"' in data and b' "' in data
 
 
 class Delimited(Table):
@@ -64,11 +68,13 @@ class Delimited(Table):
         place = column + self._dialect.has_row_names
         return [cells[place] for _, cells in self._dialect.sample if place < len(cells)]
 
-    def holds_plain_numbers(self, column: int) -> bool:
-        cells = self._sampled(column)
-        return any(map(numerals.is_number, cells)) and not any(map(numerals.is_special, cells))
+    def holds_amounts(self, column: int) -> bool:
+        numbers = list(filter(numerals.is_number, self._sampled(column)))
+        return not (all(map(numerals.is_whole, numbers)) or any(map(numerals.is_code, numbers)))
 
     def number(self, line: int, column: int, cell: str) -> float:
+        if cell == NO_VALUE:
+            raise self.fault(line, f"{self.title(column)} holds {NO_VALUE}")
         if self._is_matrix and numerals.is_infinite(cell):
             return -math.inf if cell[0] == "-" else math.inf
         try:
@@ -135,10 +141,8 @@ class Delimited(Table):
         self, data: bytes, numeric: list[int], textual: list[int], mark: str | None
     ) -> Any:
         """None if Arrow is absent, or cannot read the block."""
-        if (
-            len(data) < _WORTH_ARROW_BYTES
-            or data.startswith(b"#")
-            or (b"#" in data and b"\n#" in data)
+        if len(data) < _WORTH_ARROW_BYTES or _reads_otherwise_in_arrow(
+            data, self._dialect.delimiter
         ):
             return None
         if mark is None and self._dialect.delimiter == ";" and b"." in data:
@@ -177,6 +181,11 @@ class Delimited(Table):
         except (pa.ArrowException, ValueError):
             return None
 
+    def _is_empty(self, data: bytes, column: int) -> bool:
+        """Whether the column's cells in a block are all empty, and not such as NA."""
+        table = self._arrow_table(data, [], [column], self._mark)
+        return table is not None and not any(map(str.strip, _levels(table.column(0))))
+
     def _by_arrow(
         self, block: Block, table: Any, numeric: list[int], textual: list[int]
     ) -> Rows | None:
@@ -194,7 +203,12 @@ class Delimited(Table):
         )
         if is_gap.size and (np.isinf(numbers).any() or is_gap.all(axis=0).any()):
             return None
+        if not numeric and any("" in map(str.strip, _levels(own)) for own in table.columns):
+            # A row without anything in it is no row.
+            return None
         for k in np.flatnonzero(is_gap.any(axis=1)).tolist():
+            if is_gap[k].all() and not self._is_empty(data, numeric[k]):
+                self.filled.add(numeric[k])
             if numeric[k] not in self.gaps:
                 row = int(is_gap[k].argmax())
                 self._by_cell(
@@ -259,6 +273,15 @@ class Delimited(Table):
                     yield self._by_arrow(ready, table, numeric, textual) or self._by_cell(
                         ready, numeric, textual
                     )
+
+
+def _levels(column: Any) -> list[str]:
+    return [
+        cell
+        for chunk in column.chunks
+        for cell in getattr(chunk, "dictionary", chunk).to_pylist()
+        if cell is not None
+    ]
 
 
 def _as_array(column: Any, dtype: Any, missing: float) -> Any:

@@ -12,7 +12,7 @@ from ..._base.names import plain
 from ..archive import FilePath
 from ..dataset import Reading
 from . import numerals
-from .table import USUAL_TARGETS
+from .table import USUAL_TARGETS, EmptyTable
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS, _SAMPLE_CELLS, _SAMPLE_CHARACTERS = 200, 300, 300_000
@@ -152,7 +152,7 @@ class _HeaderSearch:
     def dialect(self, delimiter: str) -> Dialect:
         sample, first = self._sample, self._first_data()
         if first >= len(sample):
-            raise ValueError(f"{self._path} is empty or has no rows of numbers")
+            raise EmptyTable(f"{self._path} is empty or has no rows of numbers")
         counts = collections.Counter(len(cells) for _, cells in sample[first:])
         width = max(counts, key=lambda width: (counts[width], width))
         # A title can look like a short row, such as "Survey, 2024". A true one has the header below
@@ -168,7 +168,7 @@ class _HeaderSearch:
             )
         first += (self._reading.header is True and first == 0) or self._is_numbered(first, width)
         if first >= len(sample):
-            raise ValueError(f"{self._path} is empty or has no rows of numbers")
+            raise EmptyTable(f"{self._path} is empty or has no rows of numbers")
         above = [(line, cells[cells[0] == "#" :]) for line, cells in sample[:first]]
         above = [row for row in above if len(row[1]) > 1 or (width == 1 and row[1])]
         full = [row for row in above if len(row[1]) >= width]
@@ -216,5 +216,5 @@ def sniff(path: FilePath, head: str, reading: Reading, is_matrix: bool) -> Diale
         )
     delimiter = delimiter or max(_DELIMITERS, key=lambda one: _plausibility(path, head, one))
     if not (sample := _sample(path, head, delimiter)):
-        raise ValueError(f"{path} is empty or has no rows of numbers")
+        raise EmptyTable(f"{path} is empty or has no rows of numbers")
     return _HeaderSearch(path, sample, reading, is_matrix).dialect(delimiter)

@@ -73,8 +73,22 @@ def parse(cell: str, mark: str | None, is_stated: bool) -> float:
     return value
 
 
-def is_special(cell: str) -> bool:
-    """Whether it reads as a number that would be written in quite another way, as
-    True and 007 do.
-    """
-    return cell.lower() in _TRUTH or bool(re.fullmatch(r"0[0-9]+", cell))
+def is_truth(cell: str) -> bool:
+    return cell.lower() in _TRUTH
+
+
+def is_code(cell: str) -> bool:
+    """Whether it is digits that a double would not give back: with a leading 0, or too many."""
+    if not (cell.isascii() and cell.isdigit()):
+        return False
+    return (cell[0] == "0" and len(cell) > 1) or len(cell) >= _LONGEST or int(cell) > 2**53
+
+
+def is_whole(cell: str) -> bool:
+    return is_truth(cell) or cell.lstrip("+-").isdigit()
+
+
+def differ_in_last_zeros(cells: Iterable[str]) -> bool:
+    """Whether two decimals are the same number, as the diagnoses 250.0 and 250.00 are."""
+    decimals = {cell for cell in cells if "." in cell}
+    return len({cell.rstrip("0") for cell in decimals}) < len(decimals)

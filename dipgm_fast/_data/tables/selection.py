@@ -1,304 +1,245 @@
 """From a table to a data set: which columns play which part, and what becomes of missing cells."""
 
-import math
-import unicodedata
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._base.checks import Array
 from ..._base.names import plain
-from ..dataset import Coded, Dataset, Reading
+from ..._base.warnings import warn
+from ..dataset import Dataset, Reading
 from ..growing import Growing
 from . import numerals
-from .table import Table
+from .table import EmptyTable, Table
+from .texts import TextColumn
 
 _DROP_HINT = "; to leave such rows out, set missing to 'drop' (--missing drop)"
-_MOST_SPELLINGS = 1000
+# Rows are moved this many numbers at a time, so that no second copy of the table is made.
+_MOVED_AT_ONCE = 2**18
 
 
 class _Roles(NamedTuple):
+    """The columns that play each part."""
+
     features: list[int]
     categorical: list[int]
-    target: int | None
-    owner: int | None
-    offset: int | None
+    target: int | None = None
+    owner: int | None = None
+    offset: int | None = None
+    time: int | None = None
+    unnamed: tuple[int, ...] = ()
+    """Those without a name that nobody has chosen or dropped, which must then hold no data."""
+    has_text_target: bool = False
+
+
+def _optional(table: Table, role: str, wanted: str | int | None) -> int | None:
+    return None if wanted is None else table.column(role, wanted)
+
+
+def _roles_for_model(table: Table, reading: Reading, features: list[int]) -> _Roles:
+    """Return the roles in a file to predict on, which may lack the target."""
+    names = list(map(plain, table.names or ()))
+    has_target = isinstance(reading.target, str) and plain(reading.target) in names
+    return _Roles(
+        features=features,
+        categorical=table.columns("categorical feature", reading.categorical),
+        target=table.column("target", str(reading.target)) if has_target else None,
+        owner=_optional(table, "agent of each row", reading.owner),
+        offset=_optional(table, "offset", reading.offset),
+    )
 
 
 def _roles(table: Table, reading: Reading) -> _Roles:
-    offset = None if reading.offset is None else table.column("offset", reading.offset)
-    categorical = table.columns("categorical feature", reading.categorical)
     if reading.features and table.names:
-        has_target = isinstance(reading.target, str) and plain(reading.target) in map(
-            plain, table.names
-        )
-        target = table.column("target", str(reading.target)) if has_target else None
-        return _Roles(
-            [table.column("feature", name) for name in reading.features],
-            categorical,
-            target,
-            None,
-            offset,
-        )
+        features = [table.column("feature", name) for name in reading.features]
+        return _roles_for_model(table, reading, features)
     if table.width == reading.n_features and not reading.needs_table:
-        return _Roles(list(range(table.width)), [], None, None, None)
+        return _Roles(list(range(table.width)), [])
     target = (
         table.usual_target() if reading.target is None else table.column("target", reading.target)
     )
-    owner = None if reading.owner is None else table.column("agent of each row", reading.owner)
+    owner = _optional(table, "agent of each row", reading.owner)
+    offset = _optional(table, "offset", reading.offset)
+    time = _optional(table, "time", reading.time)
+    categorical = table.columns("categorical feature", reading.categorical)
     dropped = table.columns("list to drop", reading.drop)
-    if target in (*dropped, *categorical, offset):
+    if target in (*dropped, offset, time):
         raise ValueError(
-            f"{table.path}: the target, {table.title(target)}, cannot also be dropped, categorical"
-            " or the offset"
+            f"{table.path}: the target, {table.title(target)}, cannot also be dropped, the offset"
+            " or the time"
         )
-    chosen = (
-        range(table.width) if reading.columns is None else table.columns("feature", reading.columns)
-    )
-    left_out = {
-        target,
-        owner,
-        offset,
-        *dropped,
-        *categorical,
-        *(table.unnamed() if reading.columns is None else ()),
-    }
+    taken = {target, owner, offset, time, *dropped, *categorical}
+    unnamed: list[int] = []
+    if reading.columns is None:
+        unnamed = [column for column in table.unnamed() if column not in taken]
+        chosen = [k for k in range(table.width) if k not in (*unnamed, *table.index_columns)]
+        for column in sorted(set(table.index_columns) - taken):
+            message = f"{table.title(column)} is the table's index, so it is no feature"
+            warn(f"{table.path}: {message}; name it in columns, or in drop", UserWarning)
+    else:
+        chosen = table.columns("feature", reading.columns)
     return _Roles(
-        [k for k in chosen if k not in left_out],
-        [k for k in categorical if k not in dropped],
-        target,
-        owner,
-        offset,
+        features=[column for column in chosen if column not in taken],
+        categorical=[column for column in categorical if column not in (*dropped, target)],
+        target=target,
+        owner=owner,
+        offset=offset,
+        time=time,
+        unnamed=tuple(unnamed),
+        has_text_target=target in categorical,
     )
 
 
-class _TextColumn:
-    def __init__(self, table: Table, column: int) -> None:
-        self._table, self._column, self._places = table, column, dict[str, int]()
-        self._codes = Growing(f"reading {table.path}", np.int32)
-        self.first_lines: list[int] = []
+class _Cells:
+    """All the rows of some columns of numbers, and of some of text, which are given with roles."""
 
-    def extend(self, cells: Coded, lines: Array) -> None:
-        levels = [unicodedata.normalize("NFC", level) for level in cells.levels]
-        first_lines = np.zeros(len(levels), np.int64)
-        first_lines[cells.codes[::-1]] = lines[::-1]
-        for level, line in zip(levels, first_lines.tolist(), strict=True):
-            if self._places.setdefault(level, len(self._places)) == len(self.first_lines):
-                self.first_lines.append(line)
-        self._codes.extend(
-            np.array([self._places[level] for level in levels], np.int32)[cells.codes]
-        )
+    def __init__(self, table: Table, numeric: list[int], textual: dict[int, str]) -> None:
+        numbers = Growing(f"reading {table.path}", float, len(numeric))
+        self.texts = {column: TextColumn(table, column, role) for column, role in textual.items()}
+        for rows in table.read(numeric, list(textual)):
+            numbers.extend(rows.numbers)
+            for text, cells in zip(self.texts.values(), rows.texts, strict=True):
+                text.extend(cells, rows.lines)
+        if not len(numbers.array):
+            raise EmptyTable(f"{table.path} is empty or has no rows of numbers")
+        self.numbers = numbers.array
+        self.places = {column: place for place, column in enumerate(numeric)}
+        self._table = table
 
-    @property
-    def cells(self) -> Coded:
-        return Coded(list(self._places), self._codes.array)
+    def numbers_in(self, column: int) -> Array:
+        return self.numbers[:, self.places[column]]
 
-    def values(self, role: str) -> tuple[Array, Array]:
-        """For each distinct cell: whether it is missing, and its number or, if it is a category,
-        its text.
-        """
-        table, levels = self._table, list(self._places)
-        is_numeric = [numerals.is_number(level) for level in levels]
-        # As a category, "None" or "-" is most often a level like any other.
-        is_gap = [
-            numerals.is_missing(level) and (role == "label" or level.lower() not in ("none", "-"))
-            for level in levels
-        ]
-        cells = list(zip(levels, self.first_lines, is_gap, strict=True))
-        if any(is_numeric) and (
-            role == "label" or all(a or b for a, b in zip(is_numeric, is_gap, strict=True))
-        ):
-            return np.array(is_gap), np.array(
-                [
-                    math.nan if gap else table.number(line, self._column, cell)
-                    for cell, line, gap in cells
-                ]
-            )
-        spellings: dict[str, str] = {}
-        for cell, line, gap in cells:
-            if table.is_encoding_guessed and not cell.isascii():
-                raise table.fault(line, f"the {role} {cell!r} is not UTF-8; set encoding")
-            if not gap and spellings.setdefault(plain(cell), cell) != cell:
-                raise table.fault(
-                    line, f"the {role} {cell!r} is also spelled {spellings[plain(cell)]!r}"
-                )
-        return np.array(is_gap, bool), np.array(levels)
+    def require_no_data(self, column: int) -> None:
+        """A column without a name may only be empty, or be the first and name the rows."""
+        levels, codes = self.texts[column].cells
+        are_names = all(level.isdigit() or not numerals.is_number(level) for level in levels)
+        if any(levels) and not (column == 0 and len(levels) == len(codes) and are_names):
+            line = self.texts[column].first_lines[0] - 1
+            raise self._table.fault(line, f"column {column} has no name; name it, or drop it")
 
+    def is_blank(self, column: int) -> bool:
+        has_only_empty_gaps = column in self._table.gaps and column not in self._table.filled
+        return has_only_empty_gaps and bool(np.isnan(self.numbers_in(column)).all())
 
-def _read(
-    table: Table, numeric: list[int], textual: list[int]
-) -> tuple[Array, Array, dict[int, _TextColumn]]:
-    numbers, lines = (
-        Growing(f"reading {table.path}", float, len(numeric)),
-        Growing(f"reading {table.path}", np.int64),
-    )
-    texts = {column: _TextColumn(table, column) for column in textual}
-    for rows in table.read(numeric, textual):
-        numbers.extend(rows.numbers)
-        lines.extend(rows.lines)
-        for column, cells in zip(textual, rows.texts, strict=True):
-            texts[column].extend(cells, rows.lines)
-    if not len(lines.array):
-        raise ValueError(f"{table.path} is empty or has no rows of numbers")
-    return numbers.array, lines.array, texts
-
-
-def _check_unnamed(table: Table, texts: dict[int, _TextColumn], columns: list[int]) -> None:
-    for column in columns:
-        levels, codes = texts[column].cells
-        names_rows = (
-            column == 0
-            and len(levels) == len(codes)
-            and all(level.isdigit() or not numerals.is_number(level) for level in levels)
-        )
-        if any(levels) and not names_rows:
-            raise table.fault(
-                texts[column].first_lines[0] - 1,
-                f"column {column} has no name; name it, or drop it",
-            )
-
-
-def _number_text(value: float) -> str:
-    return repr(value).removesuffix(".0")
+    def compacted(self, is_kept: Array, columns: list[int]) -> Array:
+        """Move those rows and columns to the front of the numbers' own memory, and return them."""
+        places = [self.places[column] for column in columns]
+        flat = self.numbers.reshape(-1)
+        stride = _MOVED_AT_ONCE // max(len(self.places), 1) + 1
+        filled = 0
+        for top in range(0, len(self.numbers), stride):
+            rows = self.numbers[top : top + stride].compress(is_kept[top : top + stride], axis=0)
+            block = rows.take(places, axis=1)
+            flat[filled : filled + block.size] = block.ravel()
+            filled += block.size
+        return flat[:filled].reshape(int(is_kept.sum()), len(columns))
 
 
 def matrix(table: Table) -> Array:
+    """Read a table that is all numbers, but for any names of its rows and columns."""
     unnamed = table.unnamed()
-    numbers, _, texts = _read(
-        table, [column for column in range(table.width) if column not in unnamed], unnamed
-    )
-    _check_unnamed(table, texts, unnamed)
+    numeric = [column for column in range(table.width) if column not in unnamed]
+    cells = _Cells(table, numeric, dict.fromkeys(unnamed, "level"))
+    for column in unnamed:
+        cells.require_no_data(column)
     if table.gaps:
         raise table.fault(*min(table.gaps.values()))
-    return numbers
+    return cells.numbers
+
+
+def _read(table: Table, reading: Reading, roles: _Roles) -> _Cells:
+    textual = dict.fromkeys(roles.categorical, "level")
+    numeric = [*roles.features, *(k for k in (roles.offset, roles.time) if k is not None)]
+    if roles.owner is not None:
+        textual[roles.owner] = "agent"
+    if roles.target is not None:
+        # Text costs far more than numbers, as each distinct cell is kept.
+        is_text = roles.has_text_target or reading.has_labels or roles.target == roles.owner
+        if is_text or not table.holds_amounts(roles.target):
+            textual[roles.target] = "label"
+        else:
+            numeric.append(roles.target)
+    textual = {column: role for column, role in textual.items() if column not in numeric}
+    cells = _Cells(table, list(dict.fromkeys(numeric)), textual | dict.fromkeys(roles.unnamed, ""))
+    for column in roles.unnamed:
+        cells.require_no_data(column)
+        del cells.texts[column]
+    return cells
+
+
+def _whole_rows(table: Table, cells: _Cells, blank: list[int], missing: str) -> Array:
+    """Return which rows have no missing cell, outside the blank columns."""
+    is_kept = np.ones(len(cells.numbers), bool)
+    gaps = []
+    for column, gap in table.gaps.items():
+        if column not in blank:
+            is_kept &= ~np.isnan(cells.numbers_in(column))
+            gaps.append(gap)
+    for text in cells.texts.values():
+        is_kept &= ~text.are_gaps()[text.cells.codes]
+        gaps += text.gaps()
+    if gaps and missing != "drop":
+        line, cause = min(gaps)
+        raise table.fault(line, cause + _DROP_HINT)
+    if not is_kept.any():
+        raise ValueError(f"{table.path}: every row has a missing cell")
+    return is_kept
+
+
+def _values(cells: _Cells, column: int, is_kept: Array, has_labels: bool = False) -> Array:
+    """Return a column as numbers, unless it holds text or codes."""
+    if column in cells.places:
+        return cells.numbers_in(column)[is_kept]
+    text = cells.texts[column]
+    if text.holds_numbers(has_labels):
+        return text.numbers()[text.cells.codes[is_kept]]
+    return text.checked_texts().on_rows(is_kept).texts()
+
+
+def _add_target(
+    data: Dataset, cells: _Cells, reading: Reading, roles: _Roles, is_kept: Array
+) -> None:
+    assert roles.target is not None
+    text = cells.texts.get(roles.target)
+    if text is not None:
+        data.labels = text.cells.on_rows(is_kept)
+    if text is not None and roles.has_text_target:
+        data.y = text.checked_texts().on_rows(is_kept).texts()
+    else:
+        data.y = _values(cells, roles.target, is_kept, reading.has_labels)
+    if data.labels is not None and data.y.dtype.kind == "f":
+        truths = filter(numerals.is_truth, data.labels.levels)
+        data.spellings = {repr(numerals.parse(cell, ".", True)): cell for cell in truths}
+    if roles.time is not None:
+        if data.y.dtype.kind != "f":
+            raise ValueError(f"the event must be 0 or 1, or true or false, not {str(data.y[0])!r}")
+        data.y = np.column_stack((cells.numbers_in(roles.time)[is_kept], data.y))
+        data.labels = None
 
 
 def dataset(table: Table, reading: Reading) -> Dataset:
-    roles, is_training = _roles(table, reading), not reading.features and reading.n_features is None
-    role_of = dict.fromkeys(roles.categorical, "level") | {
-        k: role for k, role in ((roles.owner, "agent"), (roles.target, "label")) if k is not None
-    }
-    # Text costs far more than numbers, and many distinct targets would all be kept.
-    is_plain_target = (
-        roles.target is not None
-        and roles.target != roles.owner
-        and table.holds_plain_numbers(roles.target)
-    )
-    extra = [k for k in (roles.offset, roles.target if is_plain_target else None) if k is not None]
-    role_of = {k: role for k, role in role_of.items() if k not in extra}
-    is_spare = is_training and reading.columns is None
-    unnamed = [
-        k
-        for k in table.unnamed()
-        if is_spare and k not in (*role_of, *extra, *table.columns("list to drop", reading.drop))
-    ]
-    numeric = list(dict.fromkeys(roles.features + extra))
-    numbers, lines, texts = _read(table, numeric, [*role_of, *unnamed])
-    _check_unnamed(table, texts, unnamed)
+    roles = _roles(table, reading)
+    cells = _read(table, reading, roles)
+    is_training = not reading.features and reading.n_features is None
+    may_skip = is_training and reading.columns is None
+    blank = [column for column in roles.features if may_skip and cells.is_blank(column)]
+    features = [column for column in roles.features if column not in blank]
+    is_kept = _whole_rows(table, cells, blank, reading.missing)
+    if not (features or roles.categorical):
+        raise ValueError(f"{table.path} is empty or has no feature columns")
 
-    empty = [
-        k
-        for k in roles.features
-        if is_spare
-        and k in table.gaps
-        and k not in table.filled
-        and np.isnan(numbers[:, numeric.index(k)]).all()
-    ]
-    features, gaps = (
-        [k for k in roles.features if k not in empty],
-        [gap for k, gap in table.gaps.items() if k not in empty],
-    )
-    is_kept, values = np.ones(len(lines), bool), dict[int, Array]()
-    for column in set(table.gaps).difference(empty):
-        is_kept &= ~np.isnan(numbers[:, numeric.index(column)])
-    for column, role in role_of.items():
-        is_gap, values[column] = texts[column].values(role)
-        levels, codes = texts[column].cells
-        is_kept &= ~is_gap[codes]
-        gaps += [
-            (
-                texts[column].first_lines[k],
-                f"{table.title(column)}: the {role} is missing: {levels[k]!r}",
-            )
-            for k in np.flatnonzero(is_gap)
-        ]
-    if gaps and reading.missing != "drop":
-        raise table.fault(min(gaps)[0], min(gaps)[1] + _DROP_HINT)
-    if not is_kept.any() or not (features or roles.categorical):
-        raise ValueError(
-            f"{table.path} is empty or has no feature columns"
-            if is_kept.any()
-            else f"{table.path}: every row has a missing cell"
-        )
-
-    def whole(column: int | None) -> Array | None:
-        if column is None:
-            return None
-        return (
-            numbers[is_kept, numeric.index(column)]
-            if column in numeric
-            else values[column][texts[column].cells.codes[is_kept]]
-        )
-
-    def category(column: int) -> Coded:
-        used, codes = np.unique(texts[column].cells.codes[is_kept], return_inverse=True)
-        cells, found = texts[column].cells.levels, values[column].tolist()
-        is_truth = all(cells[k].lower() in ("true", "false") for k in used)
-        return Coded(
-            [
-                (
-                    cells[k].title()
-                    if is_truth
-                    else found[k]
-                    if isinstance(found[k], str)
-                    else _number_text(found[k])
-                )
-                for k in used
-            ],
-            codes,
-        )
-
-    data = Dataset(
-        None,
-        whole(roles.target),
-        owners=whole(roles.owner),
-        offset=whole(roles.offset),
-        n_dropped=int((~is_kept).sum()),
-    )
-    data.categories = {
-        table.names[k] if table.names else str(k): category(k) for k in roles.categorical
-    }
-    data.X = _compacted(
-        numbers,
-        is_kept,
-        list(map(numeric.index, features)) if empty else list(range(len(features))),
-    )
-    data.names = [table.names[k] for k in features] if table.names else None
+    names = table.names or list(map(str, range(table.width)))
+    data = Dataset(None, None, n_dropped=int((~is_kept).sum()))
     if roles.target is not None:
-        data.target = table.names[roles.target] if table.names else roles.target
-        if (
-            roles.target in texts
-            and values[roles.target].dtype.kind == "f"
-            and len(values[roles.target]) <= _MOST_SPELLINGS
-        ):
-            pairs = zip(
-                values[roles.target].tolist(), texts[roles.target].cells.levels, strict=True
-            )
-            data.spellings = {
-                repr(value): cell for value, cell in pairs if numerals.is_special(cell)
-            }
+        _add_target(data, cells, reading, roles, is_kept)
+        data.target = names[roles.target] if table.names else roles.target
+    if roles.owner is not None:
+        data.owners = _values(cells, roles.owner, is_kept)
+    if roles.offset is not None:
+        data.offset = _values(cells, roles.offset, is_kept)
+    for column in roles.categorical:
+        data.categories[names[column]] = cells.texts[column].checked_texts().on_rows(is_kept)
+    data.X = cells.compacted(is_kept, features)
+    data.names = [names[column] for column in features] if table.names else None
+    data.blank = [names[column] for column in blank]
     return data
-
-
-def _compacted(numbers: Array, is_kept: Array, columns: list[int]) -> Array:
-    """Those rows and columns, moved to the front of the same memory."""
-    flat, filled, stride = numbers.reshape(-1), 0, 2**18 // max(numbers.shape[1], 1) + 1
-    for top in range(0, len(numbers), stride):
-        block = (
-            numbers[top : top + stride]
-            .compress(is_kept[top : top + stride], axis=0)
-            .take(columns, axis=1)
-        )
-        flat[filled : filled + block.size] = block.ravel()
-        filled += block.size
-    return flat[:filled].reshape(int(is_kept.sum()), len(columns))

@@ -11,6 +11,11 @@ from ..archive import FilePath
 from ..dataset import Coded
 
 USUAL_TARGETS = ("y", "label", "target", "class")
+NO_VALUE = "a formula without a value; open the workbook in a spreadsheet program and save it"
+
+
+class EmptyTable(ValueError):
+    """A file has no rows, which for one of several parts is no fault."""
 
 
 class Rows(NamedTuple):
@@ -27,6 +32,10 @@ class Table(abc.ABC):
     width: int
     place = "line"
     is_encoding_guessed = False
+    has_types = False
+    """Whether text is known to be text, so that only an empty cell is missing."""
+    index_columns: tuple[int, ...] = ()
+    """Those that the file declares to be a data frame's index."""
 
     def __init__(self) -> None:
         self.gaps: dict[int, tuple[int, str]] = {}
@@ -42,8 +51,8 @@ class Table(abc.ABC):
     def number(self, line: int, column: int, cell: str) -> float: ...
 
     @abc.abstractmethod
-    def holds_plain_numbers(self, column: int) -> bool:
-        """Judging by the first rows."""
+    def holds_amounts(self, column: int) -> bool:
+        """Whether its first rows have numbers that are not whole, and so are no labels or codes."""
 
     def fault(self, line: int, cause: str) -> ValueError:
         return ValueError(f"{self.path}, {self.place} {line}: {cause}")

@@ -12,7 +12,7 @@ from ..._binding.penalties.pieces import Block, Pieces
 from ..._binding.penalties.sums import SumForm
 from ..._certificate.claims import Claims
 from ..._certificate.error import Agreement
-from ..endings import Ending
+from ..._results.outcome import Outcome
 from ..run import Answer, Costs, Run, Saved
 from ..setting import Setting, Start
 from .round import Round
@@ -23,7 +23,7 @@ _NEVER = 2**60
 _LEAST_CONTRACTION = 1e-7
 # Entries past this size would overflow when they are squared.
 _LARGEST_ENTRY = 1e150
-_ENDINGS = {rounds.CONVERGED: Ending.CONVERGED, rounds.DIVERGED: Ending.DIVERGED}
+_ENDINGS = {rounds.CONVERGED: Outcome.CONVERGED, rounds.DIVERGED: Outcome.DIVERGED}
 _INNER_COLUMN = rounds.LOG_COLUMNS.index("n_inner")
 _ROWS_COLUMN = Costs._fields.index("rows_touched")
 
@@ -94,7 +94,7 @@ class CompiledRun(Run):
             self._costs[:, _ROWS_COLUMN] += inner_rows
             setting.work.rows += int(inner_rows.sum())
 
-    def advance(self, count: int, parallel: bool) -> Ending | None:
+    def advance(self, count: int, parallel: bool) -> Outcome | None:
         setting = self.setting
         first_round = setting.monitor.round
         count = 1 if self._singly else count

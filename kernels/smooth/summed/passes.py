@@ -123,6 +123,42 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
             pulls[column] = column_sum(lanes, column, plan.n_dense)
 
 
+class RowProducts(Record):
+    """For `margins_step`, by_row = Ax. For `transposed_step`, each part's pulls = Aᵀ·by_row."""
+
+    parts: Parts
+    x: Vector
+    by_row: Vector
+    pulls: Vector
+
+
+@kernel
+def margins_step(op: RowProducts, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    parts = op.parts
+    for part in range(first, last):
+        plan = parts.rows.plans[parts.agent[part]]
+        gather_point(parts.rows, plan, op.x, work.scratch)
+        for top in range(parts.top[part], parts.bottom[part], plan.tile):
+            height = LANES * min(plan.tile, parts.bottom[part] - top)
+            z = op.by_row[LANES * (plan.panel_at + top) :][:height]
+            tile_margins(parts.rows, plan, top, work.scratch, z)
+
+
+@kernel
+def transposed_step(op: RowProducts, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    parts = op.parts
+    for part in range(first, last):
+        plan = parts.rows.plans[parts.agent[part]]
+        clear_sums(plan, work.scratch)
+        for top in range(parts.top[part], parts.bottom[part], plan.tile):
+            height = LANES * min(plan.tile, parts.bottom[part] - top)
+            slopes = op.by_row[LANES * (plan.panel_at + top) :][:height]
+            tile_transpose(parts.rows, plan, top, slopes, work.scratch)
+        pulls = op.pulls[parts.out_at[part] :]
+        for column in range(plan.n_columns):
+            pulls[column] = column_sum(work.scratch, column, plan.n_dense)
+
+
 class Moments(Record):
     """Each column's weighted sum, and weighted sum of squares."""
 

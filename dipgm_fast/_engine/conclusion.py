@@ -7,23 +7,49 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
+from .._binding.strata import StratumTerms
 from .._communication.ledger import Purpose
+from .._results.outcome import Outcome
 from .._results.result import Result
 from .._results.traffic import Traffic
 from .compiled.run import CompiledRun
 from .driver import Driver
-from .endings import WHY_NO_OPTIMUM, Ending
 from .run import Run
+from .setting import Setting
 
 # Below this residual the agents agree so well that one agent's exact zero speaks for all.
 _CLOSE = 1e-6
+# What to tell the user, by loss, when the objective falls for ever.
+_WHY_NO_OPTIMUM = {
+    "logistic": "the classes can be separated, at least on some rows",
+    "multinomial": "some classes can be separated from others",
+    "poisson": "some combination of columns, such as a level of a category, has only counts of 0",
+    "negative-log": "some combination of columns has only targets of 0",
+    "cox": "some combination of columns ranks every event first among those at risk",
+}
 
 
-def _advice(ending: Ending, run: Run) -> str:
+def _unbounded_intercept(setting: Setting) -> str:
+    """Return the status if some agent's own intercept has no optimum, and else nothing."""
+    smooth = setting.smooth
+    if not isinstance(smooth, StratumTerms) or smooth.model.intercept != "agent":
+        return ""
+    numbers = setting.processes.agents[: smooth.n_agents]
+    last = setting.largest(np.where(np.isinf(smooth.limits), numbers, -1.0))
+    if last < 0:
+        return ""
+    what = "only one class" if smooth.loss.classifies else "only targets of 0"
+    return (
+        f"{Outcome.NO_OPTIMUM.value}: agent {last:.0f} has {what}, so its intercept is infinite;"
+        " the coefficients are those of the agents without that fault"
+    )
+
+
+def _advice(ending: Outcome, run: Run) -> str:
     setting = run.setting
-    if ending is Ending.DIVERGED and (setting.tau is not None or setting.beta is not None):
+    if ending is Outcome.DIVERGED and (setting.tau is not None or setting.beta is not None):
         return "; use smaller steps"
-    if ending is Ending.OUT_OF_ROUNDS:
+    if ending is Outcome.OUT_OF_ROUNDS:
         return (
             f" with a residual of {setting.monitor.residual:.1e}; raise max_iter, or continue"
             " with x0=result"
@@ -31,14 +57,14 @@ def _advice(ending: Ending, run: Run) -> str:
     return ""
 
 
-def _status(ending: Ending, driver: Driver) -> str:
+def _status(ending: Outcome, driver: Driver) -> str:
     setting = driver.run.setting
     status, monitor = ending.value, setting.monitor
-    if ending is Ending.NO_OPTIMUM:
+    if ending is Outcome.NO_OPTIMUM:
         general = "the objective falls for ever in some direction"
-        why = WHY_NO_OPTIMUM.get(setting.smooth.loss.name, general)
+        why = _WHY_NO_OPTIMUM.get(setting.smooth.loss.name, general)
         status += f": {why}, so x grows without end; add l2, a penalty or bounds"
-    if not driver.solver.exact and ending is not Ending.SETTLED:
+    if not driver.solver.exact and ending is not Outcome.SETTLED:
         status += " (an inexact method)"
     if monitor.n_capped:
         status += (
@@ -48,11 +74,11 @@ def _status(ending: Ending, driver: Driver) -> str:
     return status
 
 
-def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, float]]:
+def _answer(ending: Outcome, driver: Driver) -> tuple[Array, float, dict[str, float]]:
     """x, its objective, and the certificate's figures if it has tested that very point."""
     run, measured = driver.run, driver.supervisor.measured
     setting = run.setting
-    converged = ending is Ending.CONVERGED
+    converged = ending is Outcome.CONVERGED
     figures = {}
     if measured is not None and measured[0] == setting.monitor.round:
         _, x, optimality = measured
@@ -66,19 +92,24 @@ def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, flo
     return x, setting.communicator.sum(float(own)), figures
 
 
-def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
+def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
     run, method = driver.run, driver.solver.name
     setting = run.setting
     monitor, smooth, communicator = setting.monitor, setting.smooth, setting.communicator
-    if ending is Ending.DIVERGED and isinstance(run, CompiledRun):
+    if ending is Outcome.DIVERGED and isinstance(run, CompiledRun):
         run.clear_overflow()
     with communicator.purpose(Purpose.STOPPING):
         x, objective, optimality = _answer(ending, driver)
         x_agents, dual = run.snapshot()
+        unbounded = _unbounded_intercept(setting) if ending is Outcome.CONVERGED else ""
 
-    status = _status(ending, driver)
-    was_asked_for = ending is Ending.STOPPED or (ending is Ending.OUT_OF_ROUNDS and not monitor.tol)
-    if ending is not Ending.CONVERGED and not was_asked_for and setting.processes.rank == 0:
+    status = unbounded or _status(ending, driver)
+    if unbounded:
+        ending = Outcome.NO_OPTIMUM
+    was_asked_for = ending is Outcome.STOPPED or (
+        ending is Outcome.OUT_OF_ROUNDS and not monitor.tol
+    )
+    if ending is not Outcome.CONVERGED and not was_asked_for and setting.processes.rank == 0:
         message = f"{method} did not converge: after {monitor.round} rounds, {status}"
         warn(message + _advice(ending, run), ConvergenceWarning)
 
@@ -89,7 +120,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
     return Result(
         x=x,
         x_agents=x_agents,
-        converged=ending is Ending.CONVERGED,
+        converged=ending is Outcome.CONVERGED,
         status=status,
         objective=objective,
         optimality=optimality,
@@ -117,6 +148,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         n_features=smooth.n_inputs,
         feature_names=smooth.names,
         classes=smooth.classes,
+        intercepts=smooth.intercepts(x) if isinstance(smooth, StratumTerms) else None,
         _inner_state=inner_state,
         _timing=[of_iterates.hops, of_iterates.serial_bits],
         _hints=run.hints(mark),

@@ -1,10 +1,17 @@
-"""The ways in which a run ends. Each value is the start of a result's status."""
+"""The ways in which a run ends."""
 
 import enum
 
 
-class Ending(enum.Enum):
+class Outcome(enum.Enum):
+    """How a run ended. Each value is the start of the result's `status`.
+
+    Examples:
+        >>> dg.solve(problem, network).outcome is dg.Outcome.CONVERGED
+    """
+
     CONVERGED = "converged"
+    """The optimality conditions hold, or x is within `tol` of `x_ref`."""
     SETTLED = "inexact: this method settles near the optimum, not at it"
     OUT_OF_ROUNDS = "stopped at max_iter"
     DIVERGED = "diverged"
@@ -29,10 +36,12 @@ class Ending(enum.Enum):
     STOPPED = "stopped by the callback"
 
 
-# What to tell the user, by loss, when the objective falls for ever.
-WHY_NO_OPTIMUM = {
-    "logistic": "the classes can be separated, at least on some rows",
-    "multinomial": "some classes can be separated from others",
-    "poisson": "some combination of columns, such as a level of a category, has only counts of 0",
-    "negative-log": "some combination of columns has only targets of 0",
-}
+def outcome_of(status: str) -> Outcome:
+    """Read it from a status, which an earlier release may have worded a little differently."""
+    for outcome in Outcome:
+        if status.startswith(outcome.value):
+            return outcome
+    first_word = status.partition(":")[0]
+    if first_word == "stalled":
+        return Outcome.STALLED
+    return next((one for one in Outcome if one.value.startswith(first_word)), Outcome.STALLED)

@@ -1,0 +1,174 @@
+"""Reads the caller's shards in batches, so that a stream of them is never held whole."""
+
+import copy
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._base.names import in_one_order
+
+# Shards of a stream are gathered until they have this many entries, as each batch costs some calls.
+_BATCH_ENTRIES = 2**16
+_END: Any = object()
+
+
+class Batch(NamedTuple):
+    """Consecutive shards, from agent `first` on."""
+
+    first: int
+    matrices: list[Any]
+    targets: list[Any]
+    weights: list[Any] | None
+    offsets: list[Any] | None
+
+
+def _require_pair(agent: int, pair: Any) -> None:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(f"shards must be a list of (X, y) pairs, and agent {agent}'s is not a pair")
+
+
+def _unstacked(shards: Any) -> Iterable[Any]:
+    """Return the pairs, also of one (X, y) that is stacked by agent."""
+    is_matrix = isinstance(shards, np.ndarray | str) or sp.issparse(shards)
+    if is_matrix or not (hasattr(shards, "__iter__") or hasattr(shards, "__getitem__")):
+        raise TypeError(
+            f"shards must be a list of (X, y) pairs, one per agent, not {type(shards).__name__}"
+        )
+    if not (isinstance(shards, list | tuple) and len(shards) == 2):
+        return shards
+    X, y = shards
+    if getattr(X, "ndim", 0) != 3:
+        return shards
+    if np.ndim(y) < 2 or len(X) != len(y):
+        raise ValueError(f"stacked shards need one row of y for each of the {len(X)} agents' X")
+    return list(zip(X, y, strict=True))
+
+
+def _n_entries(X: Any) -> int:
+    return X.nnz if sp.issparse(X) else int(np.prod(getattr(X, "shape", 1)))
+
+
+def _owned(value: Any) -> Any:
+    """A stream may fill the same array again for its next shard."""
+    is_mutable = (
+        isinstance(value, np.ndarray | list) or sp.issparse(value) or hasattr(value, "iloc")
+    )
+    return copy.deepcopy(value) if is_mutable else value
+
+
+class _PerAgent:
+    """An optional argument that has one array for each agent, taken in step with the shards."""
+
+    def __init__(self, name: str, given: Any, n_agents: int | None) -> None:
+        self._name = name
+        self._n_agents = n_agents
+        is_too_short = n_agents is not None and hasattr(given, "__len__") and len(given) != n_agents
+        if given is not None and (is_too_short or not hasattr(given, "__iter__")):
+            raise self._refusal()
+        self._items = None if given is None else iter(given)
+
+    def _refusal(self) -> ValueError:
+        count = "" if self._n_agents is None else f"{self._n_agents} "
+        return ValueError(f"{self._name} must be a list of {count}arrays, one per agent")
+
+    def take(self, count: int) -> list[Any] | None:
+        if self._items is None:
+            return None
+        taken = list(itertools.islice(self._items, count))
+        if len(taken) < count:
+            raise self._refusal()
+        return taken
+
+    def require_end(self, n_agents: int) -> None:
+        self._n_agents = n_agents
+        if self._items is not None and next(self._items, _END) is not _END:
+            raise self._refusal()
+
+
+class Source:
+    """The caller's shards. A list is one batch, unless the rows are to be held `sparingly`.
+
+    Data frames become arrays, with their columns in the order of `names`, or else of the first's.
+    """
+
+    def __init__(
+        self,
+        shards: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        names: Sequence[str] | None = None,
+        sparingly: bool = False,
+    ) -> None:
+        names = getattr(shards, "feature_names", None) if names is None else names
+        if isinstance(names, str):
+            raise TypeError("feature_names must be a list of names, not one string")
+        self.names = None if names is None else list(map(str, names))
+        self.has_weights = sample_weight is not None
+        self.has_offsets = offset is not None
+        self._pairs: Any = _unstacked(shards)
+        self._is_whole = isinstance(self._pairs, list | tuple) and not sparingly
+        self._first_labels: list[Any] = []
+        n_agents = len(self._pairs) if isinstance(self._pairs, Sequence) else None
+        self._weights = _PerAgent("sample_weight", sample_weight, n_agents)
+        self._offsets = _PerAgent("offset", offset, n_agents)
+
+    def _in_order(self, batch: Batch) -> Batch:
+        if set(map(type, batch.matrices)) == {np.ndarray}:
+            return batch
+        matrices, self.names = in_one_order(
+            batch.matrices, self.names, batch.first, self._first_labels
+        )
+        return batch._replace(matrices=matrices)
+
+    def _batch(self, first: int, pairs: Sequence[Any]) -> Batch:
+        if set(map(type, pairs)) != {tuple} or set(map(len, pairs)) != {2}:
+            for agent, pair in enumerate(pairs, first):
+                _require_pair(agent, pair)
+        matrices = [X for X, _ in pairs]
+        targets = [y for _, y in pairs]
+        weights = self._weights.take(len(pairs))
+        return Batch(first, matrices, targets, weights, self._offsets.take(len(pairs)))
+
+    def _streamed(self) -> Iterator[Batch]:
+        waiting: list[Batch] = []
+        n_entries = 0
+        agent = 0
+        for pair in self._pairs:
+            one = self._batch(agent, [pair])
+            agent += 1
+            n_entries += _n_entries(one.matrices[0])
+            if n_entries < _BATCH_ENTRIES:
+                columns = (column and [_owned(column[0])] for column in one[1:])
+                waiting.append(Batch(one.first, *columns))  # type: ignore[arg-type]
+                continue
+            yield _joined([*waiting, one])
+            # The stream is not to make its next shard while this one is still held.
+            del pair, one
+            waiting = []
+            n_entries = 0
+        if waiting:
+            yield _joined(waiting)
+
+    def __iter__(self) -> Iterator[Batch]:
+        n_agents = 0
+        is_whole = self._is_whole and len(self._pairs)
+        for batch in [self._batch(0, self._pairs)] if is_whole else self._streamed():
+            n_agents += len(batch.matrices)
+            yield self._in_order(batch)
+            del batch
+        if not n_agents:
+            raise ValueError("shards is empty: a problem needs at least one agent")
+        self._weights.require_end(n_agents)
+        self._offsets.require_end(n_agents)
+
+
+def _joined(batches: list[Batch]) -> Batch:
+    def joined(field: str) -> Any:
+        if getattr(batches[0], field) is None:
+            return None
+        return [item for batch in batches for item in getattr(batch, field)]
+
+    return Batch(batches[0].first, *map(joined, Batch._fields[1:]))

@@ -1,0 +1,187 @@
+"""A batch of shards as the caller has them, validated and handed to the kernels."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from dipgm_kernels.compiler.records import RecordTable
+from dipgm_kernels.smooth import intake
+
+from ..._base import checks
+from ..._base.checks import Array
+from ..._base.limits import MAX_SHARD_ENTRIES
+from . import labels
+from .batches import Batch
+
+_NO_INDICES = np.zeros(0, np.int32)
+_NO_WEIGHTS = np.zeros(0)
+# The kernels get at most so many shards at once, and so many bytes of converted copies.
+_MOST_SHARDS = 4096
+_MOST_COPIED_BYTES = 2**24
+# So many shards, with at most so many entries on average, are quicker to join than to go through.
+_MANY_SHARDS = 256
+_SMALL_ENTRIES = 500
+
+
+def _narrow(name: str, indices: Array) -> Array:
+    if indices.dtype != np.int32 and not 0 <= np.bitwise_or.reduce(indices) <= MAX_SHARD_ENTRIES:
+        raise ValueError(f"{name} has a sparse index out of range")
+    return np.ascontiguousarray(indices, dtype=np.int32)
+
+
+def _aligned(values: Array) -> Array:
+    values = values if values.ndim == 1 and values.flags.c_contiguous else values.ravel()
+    return values if values.flags.aligned else values.copy()
+
+
+def shape_of(agent: int, X: Any) -> tuple[int, ...]:
+    name = f"agent {agent}'s X"
+    shape = X.shape if hasattr(X, "shape") else checks.floats(name, X).shape
+    if len(shape) != 2:
+        raise ValueError(f"{name} must have 2 dimensions, not shape {shape}")
+    if 0 in shape:
+        raise ValueError(f"agent {agent}'s shard is empty: X has shape {shape}")
+    if max(getattr(X, "size", 0), shape[0]) > MAX_SHARD_ENTRIES:
+        raise ValueError(
+            f"{name} has more than {MAX_SHARD_ENTRIES:,} entries or rows; use more agents"
+        )
+    return shape
+
+
+def _digits_as_numbers(values: Any) -> Any:
+    """Files give a target such as 007 as text, since it may be a label."""
+    is_text = isinstance(values, np.ndarray) and values.dtype.kind == "U"
+    return values.astype(np.float64) if is_text and np.char.isdecimal(values).all() else values
+
+
+def column_for(name: str, agent: int, values: Any, n_rows: int, numeric: bool = True) -> Array:
+    """Validate what must have one entry for each of an agent's rows."""
+    column = (
+        np.asarray(values)
+        if not numeric
+        else checks.floats(f"agent {agent}'s {name}", _digits_as_numbers(values))
+    )
+    if column.shape not in ((n_rows,), (n_rows, 1)):
+        raise ValueError(
+            f"agent {agent}'s {name} has shape {column.shape}, but its X has {n_rows} rows"
+        )
+    return column if column.ndim == 1 else column.reshape(-1)
+
+
+def require_features_of_first(agent: int, n_features: int, of_first: int) -> None:
+    if n_features != of_first:
+        raise ValueError(
+            f"agent {agent}'s X has {n_features} features, but agent 0's has {of_first}"
+        )
+
+
+class Given:
+    """Converts a few shards at a time, so that few converted copies are ever alive.
+
+    Shards are numbered within the batch. If the loss `classifies`, their targets become ±1.
+    """
+
+    def __init__(self, batch: Batch, n_features: int, classifies: bool) -> None:
+        self._batch = batch
+        self._targets = []
+        pairs = zip(batch.matrices, batch.targets, strict=True)
+        for agent, (X, y) in enumerate(pairs, batch.first):
+            n_rows, n_columns = shape_of(agent, X)
+            require_features_of_first(agent, n_columns, n_features)
+            self._targets.append(column_for("y", agent, y, n_rows, numeric=not classifies))
+        self.classes = labels.find_classes(self._targets, batch.first) if classifies else None
+        self.unsorted: set[int] = set()
+        """The shards whose sparse indices have been found out of order."""
+
+    def _entries(self, k: int) -> tuple[Array, Array, Array]:
+        name = f"agent {self._batch.first + k}'s X"
+        X = self._batch.matrices[k]
+        if isinstance(X, np.ndarray) or not sp.issparse(X):
+            return _NO_INDICES, _NO_INDICES, _aligned(np.asarray(checks.floats(name, X)))
+        if k in self.unsorted or X.format != "csr":
+            X = checks.canonical_csr(name, X)
+        if len(X.indptr) != X.shape[0] + 1 or len(X.indices) != len(X.data):
+            raise ValueError(f"{name} has a broken sparse structure")
+        data = _aligned(checks.floats(name, X.data))
+        return _narrow(name, X.indptr), _narrow(name, X.indices), data
+
+    def _shard(self, k: int) -> intake.Shard:
+        indptr, indices, data = self._entries(k)
+        y = self._targets[k]
+        target = _aligned(y) if self.classes is None else labels.signs(y, self.classes)
+        weight = _NO_WEIGHTS
+        if self._batch.weights is not None and (given := self._batch.weights[k]) is not None:
+            weight = _aligned(column_for("sample_weight", self._batch.first + k, given, len(y)))
+        return intake.Shard(indptr=indptr, indices=indices, data=data, target=target, weight=weight)
+
+    def shards_from(self, first: int) -> list[intake.Shard]:
+        shards = []
+        n_copied_bytes = 0
+        for k in range(first, min(first + _MOST_SHARDS, len(self._targets))):
+            shards.append(self._shard(k))
+            X = self._batch.matrices[k]
+            source = X if isinstance(X, np.ndarray) else getattr(X, "data", None)
+            data = shards[-1].data
+            if not (isinstance(source, np.ndarray) and np.may_share_memory(source, data)):
+                n_copied_bytes += data.nbytes
+            if n_copied_bytes > _MOST_COPIED_BYTES:
+                break
+        return shards
+
+
+class Pooled:
+    """Many small dense shards, joined into one array, so that Python does nothing for each."""
+
+    def __init__(self, heights: Array, X: Array, y: Array, weight: Array, classifies: bool) -> None:
+        self._n_features = X.shape[1]
+        self._X = X.ravel()
+        self._weight = weight
+        self._edges = np.append(0, np.cumsum(heights))
+        self.classes = labels.find_classes([y]) if classifies else None
+        self._y = y.astype(np.float64) if self.classes is None else labels.signs(y, self.classes)
+        self.unsorted: set[int] = set()
+
+    def shards_from(self, first: int) -> Any:
+        starts = self._edges[:-1]
+        ends = self._edges[1:]
+        no_indices = (_NO_INDICES, 0, 0)
+        return RecordTable(
+            intake.Shard,
+            indptr=no_indices,
+            indices=no_indices,
+            data=(self._X, self._n_features * starts, self._n_features * ends),
+            target=(self._y, starts, ends),
+            weight=(self._weight, starts, ends) if len(self._weight) else (self._weight, 0, 0),
+        )
+
+
+def pooled(batch: Batch, n_features: int, classifies: bool) -> Pooled | None:
+    """Return None for any other shards, or for faulty ones, whose agent `Given` can name."""
+    n_shards = len(batch.matrices)
+    if n_shards < _MANY_SHARDS:
+        return None
+    columns = [batch.matrices, batch.targets, *filter(None, [batch.weights])]
+    if any(set(map(type, column)) != {np.ndarray} for column in columns):
+        return None
+    with contextlib.suppress(TypeError, ValueError):
+        heights, *others = (np.fromiter(map(len, column), np.int64) for column in columns)
+        is_small = heights.min() > 0 and heights.sum() * n_features <= _SMALL_ENTRIES * n_shards
+        if not (is_small and all(np.array_equal(heights, other) for other in others)):
+            return None
+        joined = list(map(np.concatenate, columns))
+        X, y, *weights = (one.astype(np.float64, casting="safe", copy=False) for one in joined)
+        if X.shape[1:] == (n_features,) and all(one.ndim == 1 for one in (y, *weights)):
+            # Labels keep their own type.
+            y = joined[1] if classifies else y
+            weight = weights[0] if weights else _NO_WEIGHTS
+            return Pooled(heights, np.ascontiguousarray(X), y, weight, classifies)
+    return None
+
+
+def sizes_of(shards: Any) -> Array:
+    """Return three rows: each shard's entries, its rows, and whether it is dense."""
+    if isinstance(shards, RecordTable):
+        is_dense = shards.lengths("indptr") == 0
+        return np.array([shards.lengths("data"), shards.lengths("target"), is_dense])
+    return np.array([(len(one.data), len(one.target), not len(one.indptr)) for one in shards]).T

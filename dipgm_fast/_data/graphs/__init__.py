@@ -1,0 +1,1 @@
+"""Networks from edge lists, adjacency matrices and GraphML. Only which nodes are linked is read."""

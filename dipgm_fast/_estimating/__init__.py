@@ -1,0 +1,1 @@
+"""How the scikit-learn estimators pose their problems and choose their penalties."""

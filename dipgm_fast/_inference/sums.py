@@ -1,0 +1,182 @@
+"""What each agent adds to the covariance of a fit.
+
+The fit solves Σ q·f·s·a = 0 over the rows a, where s is the loss's slope, f the sample weight and q
+the factor that `agent_weights` gives the agent. Its covariance is the sandwich H⁻¹ J H⁻¹:
+
+    model       H = Σ q·f·v·aaᵀ    J = φ·Σ q²·f·v·aaᵀ, with v the information and φ the dispersion
+    robust      H = Σ q·f·c·aaᵀ    J = Σ q²·f·s²·aaᵀ, with c the loss's curvature
+    clustered   the same H         J = Σ_i g_i g_iᵀ, with g_i the agent's gradient
+
+Sample weights count repeats of a row, which is why f enters J once. An agent's own intercept is
+eliminated by centring its columns with the weights of H. Under Cox's loss, s·a is the row's score
+residual, and v·aaᵀ is the curvature of the partial likelihood.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._base.limits import require_memory
+from .._binding.smooth import NO_CAPS, SmoothTerms
+from .._binding.strata import StratumTerms
+from .._communication.messages import Symmetric
+from .families import FAMILIES
+
+# An agent's rows are held as a few dense arrays.
+_COPIES_OF_ROWS = 6
+# A cap on the curvature that no row of a fitted model comes near.
+_NO_CAP = 1e200
+
+
+class Request(NamedTuple):
+    """Sum the terms at x, for the entries of x that are `kept`, with `centre` off the columns."""
+
+    x: Array
+    kept: Array
+    centre: Array
+
+
+class Counts(NamedTuple):
+    deviance: float = 0.0
+    pearson: float = 0.0
+    """Σ f·s²/v, from which the dispersion is estimated."""
+    n_rows: float = 0.0
+    """Σ f."""
+    n_agents: float = 0.0
+    """Those that have rows of any weight."""
+
+
+class Sums(NamedTuple):
+    bread: Symmetric
+    filling: Symmetric
+    gradient: Array
+    counts: Counts
+
+
+class _Part(NamedTuple):
+    """An agent's terms, without its factor q."""
+
+    curvature: Array
+    variance: Array
+    gradient: Array
+    counts: Counts
+
+
+def _gram(A: Array, weights: Array) -> Array:
+    return A.T @ (A * weights[:, None])
+
+
+def weight_factors(smooth: SmoothTerms) -> Array:
+    """Return each agent's q: its stored weights over its sample weights."""
+    if smooth.by_rows:
+        return np.full(smooth.n_agents, 1 / smooth.mean_weight)
+    if smooth.weight_totals is None:
+        raise ValueError(
+            "this Problem was pickled without its sample weights' size; build it again"
+        )
+    return 1 / smooth.weight_totals
+
+
+def dense_rows(smooth: SmoothTerms, agent: int, kept: Array) -> Array:
+    """Return the kept columns of an agent's stored rows, with that of any common intercept."""
+    X = smooth.shard(agent)[0][:, kept[kept < smooth.n_inputs]]
+    require_memory(
+        8 * _COPIES_OF_ROWS * X.shape[0] * len(kept), f"inference on agent {agent}'s rows"
+    )
+    return np.column_stack((X.toarray(), np.ones((X.shape[0], int(smooth.has_intercept)))))
+
+
+def _row_part(
+    smooth: SmoothTerms, own: slice, A: Array, z: Array, f: Array, covariance: str
+) -> _Part:
+    """For a loss with one term for each row. z has the margins of all the agent's rows."""
+    slopes = z.copy()
+    values, curvatures = np.empty((2, len(z)))
+    caps = np.full(own.stop, _NO_CAP) if smooth.loss.has_domain else NO_CAPS
+    expansion, record = smooth.plain_expansion(caps)
+    expansion(record, slopes, values, curvatures, int(own.start), 0.0)
+    columns = (A, z, smooth.target[own], slopes, curvatures, f)
+    A, z, b, slopes, curvatures, f = (column[f > 0] for column in columns)
+
+    counts = Counts(np.nan, np.nan, f.sum(), 1.0)
+    if (family := FAMILIES.get(smooth.loss.name)) is not None:
+        information = family.information(z, b)
+        pearson = float(f @ (slopes**2 / information)) if family.has_dispersion else 0.0
+        counts = counts._replace(deviance=float(f @ family.deviance(z, b)), pearson=pearson)
+        curvatures = information if covariance == "model" else curvatures
+    if smooth.has_strata and (mass := f @ curvatures) > 0:
+        A = A - (f * curvatures) @ A / mass
+    curvature = _gram(A, f * curvatures)
+    variance = _gram(A, f * slopes**2) if covariance == "robust" else curvature
+    return _Part(curvature, variance, (f * slopes) @ A, counts)
+
+
+def _cox_part(A: Array, z: Array, y: Array, f: Array, covariance: str) -> _Part:
+    """With Efron's ties, the k-th of d events at one time sees k/d less of each of them at risk."""
+    order = np.flatnonzero(f)[np.argsort(-y[f > 0, 0], kind="stable")]
+    A, z, y, f = (column[order] for column in (A, z, y, f))
+    is_event = y[:, 1] > 0
+    relative_risk = np.exp(z - z.max())
+    risk = f * relative_risk
+    group = np.append(0, np.cumsum(np.diff(y[:, 0]) != 0))
+    starts = np.flatnonzero(np.diff(group, prepend=-1))
+    of_event = group[is_event]
+
+    def by_group(of_events: Array) -> Array:
+        total = np.zeros((len(starts), *of_events.shape[1:]))
+        np.add.at(total, of_event, of_events)
+        return total
+
+    n_tied = np.bincount(of_event, minlength=len(starts))
+    rank = np.arange(len(of_event)) - (np.cumsum(n_tied) - n_tied)[of_event]
+    fraction = (rank / n_tied[of_event])[:, None]
+    mean_weight = by_group(f[is_event])[of_event] / n_tied[of_event]
+
+    # Column 0 has the sums of the risks, and the others those of the risks times the columns.
+    weighted = risk[:, None] * np.column_stack((np.ones(len(A)), A))
+    at_risk = np.add.reduceat(weighted, starts).cumsum(axis=0)[of_event]
+    at_risk -= fraction * by_group(weighted[is_event])[of_event]
+    means = at_risk[:, 1:] / at_risk[:, :1]
+    increments = (mean_weight / at_risk[:, 0])[:, None] * np.column_stack(
+        (np.ones(len(means)), means)
+    )
+    hazards = by_group(increments)[::-1].cumsum(axis=0)[::-1][group]
+    hazards[is_event] -= by_group(fraction * increments)[of_event]
+
+    scores = relative_risk[:, None] * (A * hazards[:, :1] - hazards[:, 1:])
+    scores[is_event] -= A[is_event] - by_group(means)[of_event] / n_tied[of_event, None]
+    curvature = _gram(A, risk * hazards[:, 0]) - _gram(means, mean_weight)
+    loss = mean_weight @ np.log(at_risk[:, 0]) - f[is_event] @ (z[is_event] - z.max())
+    variance = _gram(scores, f) if covariance == "robust" else curvature
+    return _Part(curvature, variance, f @ scores, Counts(2 * loss, 0.0, f.sum(), 1.0))
+
+
+def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
+    """Add up the terms of this process's agents."""
+    kept = request.kept.astype(np.intp)
+    margins = smooth.margins(np.array(request.x, ndmin=2))
+    if isinstance(smooth, StratumTerms) and smooth.times is None:
+        margins += smooth.per_row(smooth.state_at(request.x).intercepts)
+    bread, filling = np.zeros((2, len(kept), len(kept)))
+    gradient = np.zeros(len(kept))
+    counts = np.zeros(len(Counts._fields))
+    for agent, q in enumerate(weight_factors(smooth)):
+        own = smooth.own_rows(agent)
+        f = smooth.weight[own] / q
+        if not f.any():
+            continue
+        A = dense_rows(smooth, agent, kept) - request.centre
+        if smooth.times is None:
+            part = _row_part(smooth, own, A, margins[own], f, covariance)
+        else:
+            y = np.column_stack((smooth.times[own], smooth.target[own]))
+            part = _cox_part(A, margins[own], y, f, covariance)
+        variance = (
+            np.outer(part.gradient, part.gradient) if covariance == "clustered" else part.variance
+        )
+        bread += q * part.curvature
+        filling += q * q * variance
+        gradient += q * part.gradient
+        counts += part.counts
+    return Sums(Symmetric(bread), Symmetric(filling), gradient, Counts._make(counts.tolist()))
