@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import dipgm_fast as dg
 
-from . import counts
+from . import counts, scratch, survival
 from .fits import SUITES, peers_of
 from .models import MODELS, Model
 from .peers import speedup
@@ -113,3 +113,17 @@ def test_denoising_against_clarabel(guard, kind, weight):
         lambda: time_alone(theirs, 2) / time_alone(ours, 2),
         usual=2,
     )
+
+
+@pytest.mark.parametrize("shape", survival.SHAPES)
+def test_cox_against_glmnet_and_skglm(guard, shape):
+    guard(
+        f"Cox with l1, {shape}, × the faster peer",
+        lambda: min(survival.speed_ups(shape).values()),
+        at_least=1,
+    )
+
+
+@pytest.mark.parametrize("method", ["auto", "dipgm"])
+def test_rows_in_files_against_rows_in_memory(guard, method):
+    guard(f"{method} with scratch ÷ in memory", lambda: scratch.slowdown(method), at_most=1.5)

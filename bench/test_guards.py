@@ -14,13 +14,24 @@ from dipgm_fast._machine.threads import usable_threads
 from dipgm_fast._methods.registry import METHODS
 from docs.examples.own_method import relaxed_dipgm
 
-from . import roofline
+from . import forms, restarts, roofline, shapes
 from .baselines import NumPyDipgm, jax_dipgm, tvopt_nids
 from .timing import best_times
 from .workloads import Case, paper_cases
 
 short = pytest.mark.short
 two_cores = pytest.mark.skipif(usable_threads(None) < 2, reason="needs two cores")
+
+
+USUAL_OF_SHAPES = {
+    "wide and sparse": 8,
+    "wide groups": 4.2,
+    "narrow groups": 3.5,
+    "many small agents": 4.5,
+    "four large agents": 2,
+    "complete graph": 3.5,
+    "short run": 2.8,
+}
 
 
 def with_usual(*figures, penalty="l1"):
@@ -236,6 +247,48 @@ def test_rival_methods_cost_no_more_than_dipgm(guard, data, loss):
             functools.partial(case.rounds, rounds),
         )
         guard(f"{method} ÷ dipgm per round, {case}", lambda runs=runs: ratio(*runs), at_most=1.5)
+
+
+@pytest.mark.parametrize("loss", ["squares", "logistic"])
+@pytest.mark.parametrize("data", ["a9a", "ijcnn1"])
+@pytest.mark.parametrize("method", ["datos", "opapc", "led", "k-gt"])
+def test_longer_rounds_cost_no_more_for_each_gradient_and_exchange(guard, method, data, loss):
+    case = Case(data, loss)
+    problem, network = case.built
+    problem = problem if method == "datos" else problem.with_penalty(None)
+    options = {"tol": 0, "max_iter": 500 if loss == "squares" else 100}
+    run = functools.partial(dg.solve, problem, network, method, **options)
+    counted = run()
+    n_units = max(counted.n_gradients / network.n_agents, counted.n_exchanges) / counted.n_iter
+    guard(
+        f"{method} ÷ dipgm for each gradient and exchange, {case}",
+        lambda: ratio(run, lambda: case.rounds(counted.n_iter)) / n_units,
+        at_most=1.5,
+    )
+
+
+@pytest.mark.parametrize("name", shapes.SHAPES)
+def test_a_round_on_other_shapes(guard, name):
+    guard(f"round, × NumPy, {name}", shapes.SHAPES[name]().speed_up, usual=USUAL_OF_SHAPES[name])
+
+
+@pytest.mark.parametrize("form", forms.TRIALS)
+def test_each_form_of_the_gradient_earns_its_place(guard, form):
+    guard(f"a solve without the {form} ÷ with", lambda: forms.gain(form), at_least=1.15)
+
+
+@short
+def test_starting_a_repeated_solve(guard):
+    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=170)
+
+
+@short
+def test_tracking_against_tvopt(guard):
+    guard("tracking a moving optimum, × tvopt", restarts.tracking_speed_up, at_least=10)
+
+
+def test_a_tuned_comparison_against_its_trials(guard):
+    guard("a tuned comparison ÷ its reported runs", restarts.comparison_overhead, at_most=36)
 
 
 @short

@@ -226,3 +226,113 @@ def push_pull(p, tau):
         new = R @ (x - tau * y)
         x, y = new, C @ y + p.gradient(new) - p.gradient(x)
         yield x
+
+
+def _value(p, agent, x):
+    A, b = p.shards[agent]
+    losses = np.logaddexp(0, -b * (A @ x)) if p.loss == "logistic" else (A @ x - b) ** 2 / 2
+    return losses.mean() + p.l2 * x @ x / 2
+
+
+def _hessian(p, agent, x):
+    A, b = p.shards[agent]
+    curvatures = expit(A @ x) * expit(-A @ x) if p.loss == "logistic" else np.ones(len(b))
+    return A.T * curvatures @ A / len(b) + p.l2 * np.eye(len(x))
+
+
+def datos(p, tau):
+    x = s = d = p.zeros
+    M = p.I - p.L / 3
+    while True:
+        gradient = p.gradient(x)
+        u = M @ x
+        v = M @ (gradient + s + d)
+        steps = []
+        for i in range(len(x)):
+            t = tau
+            while True:
+                move = u[i] - t * v[i] - x[i]
+                model = _value(p, i, x[i]) + gradient[i] @ move + 0.9 * move @ move / (2 * t)
+                if _value(p, i, x[i] + move) <= model + 1e-15:
+                    break
+                t /= 2
+            steps.append(t)
+        tau = min(steps)
+        new = p.prox(u - tau * v + tau * s, tau)
+        d = v + (x - u) / tau - gradient - s
+        s = s + (u - new) / tau - v
+        x = new
+        yield x
+
+
+def network_dane(p, tau, mixes):
+    x = y = p.zeros
+    s = p.gradient(y)
+    W = np.linalg.matrix_power(p.W, mixes)
+    step = 1 / (1 / tau + 10)
+    while True:
+        s = W @ s + p.gradient(W @ x) - p.gradient(y)
+        y = W @ x
+        for _ in range(200):
+            x = p.prox(x - step * (p.gradient(x) + s - p.gradient(y) + (x - y) / tau), step)
+        yield x
+
+
+def esom(p, tau, beta, terms):
+    x = dual = p.zeros
+    B = beta * (p.I - 2 * np.diag(p.W.diagonal()) + p.W)
+    shifts = 1 / tau + 2 * beta * (1 - p.W.diagonal())
+    while True:
+        r = p.gradient(x) + dual + beta * p.L @ x
+        D = [_hessian(p, i, x[i]) + shifts[i] * np.eye(x.shape[1]) for i in range(len(x))]
+        e = p.zeros
+        for _ in range(terms + 1):
+            e = np.linalg.solve(D, (B @ e - r)[..., None])[..., 0]
+        x = x + e
+        dual = dual + beta * p.L @ x
+        yield x
+
+
+def opapc(p, lipschitz, lowest, highest):
+    chi = highest / lowest
+    T = int(np.sqrt(chi))
+    c = (np.sqrt(chi) - 1) / (np.sqrt(chi) + 1)
+    a = (chi + 1) / (chi - 1)
+    values, vectors = np.linalg.eigh(p.L)
+    C = np.polynomial.Chebyshev.basis(T)
+    P = vectors * (1 - C(a * (1 - 2 * values / (lowest + highest))) / C(a)) @ vectors.T
+    mu = p.l2
+    r = min(1, (1 + c**T) / (2 * (1 - c**T) * np.sqrt(lipschitz / mu)))
+    tau = 1 / (4 * r * lipschitz)
+    beta = (1 + c ** (2 * T)) / (tau * (1 + c**T) ** 2)
+    x = y = z = p.zeros
+    while True:
+        u = r * x + (1 - r) * z
+        v = x - tau * (p.gradient(u) - mu * u)
+        y = y + beta * P @ (v - tau * y) / (1 + tau * mu)
+        new = (v - tau * y) / (1 + tau * mu)
+        z = u + 2 * r * (new - x) / (2 - r)
+        x = new
+        yield x
+
+
+def led(p, tau, k):
+    x = y = p.zeros
+    while True:
+        u = x
+        for _ in range(k):
+            u = u - tau * p.gradient(u) - y / k
+        x = p.V @ u
+        y = y + u - x
+        yield x
+
+
+def k_gt(p, tau, k, gamma):
+    x = c = p.zeros
+    while True:
+        u = x
+        for _ in range(k):
+            u = u - tau * (p.gradient(u) + c)
+        c = c - p.L @ (x - u) / (k * tau)
+        x = p.W @ (x - gamma * (x - u))
+        yield x

@@ -95,7 +95,7 @@ def test_a_list_of_ratios_gives_the_choice_of_scikit_learn():
 
 @pytest.mark.parametrize("class_weight", ["balanced", {0: 3.0, 1: 0.5}])
 def test_class_weights_are_those_of_scikit_learn(class_weight):
-    X, y = classes(4, (20, 100))
+    X, y = classes(4, (50, 250))
     theirs = linear_model.LogisticRegression(C=np.inf, class_weight=class_weight, tol=1e-10)
     ours = DecentralizedClassifier(alpha=0, class_weight=class_weight, tol=1e-9)
     np.testing.assert_allclose(ours.fit(X, y).coef_, theirs.fit(X, y).coef_, rtol=1e-4)

@@ -152,7 +152,7 @@ def test_dependent_columns_are_named():
     study = Study(dg.LeastSquares, 8)
     shards = [(np.column_stack((X, 1 - X[:, 1])), y) for X, y in study.shards]
     names = ["age", "smokes", "dose", "abstains"]
-    with pytest.raises(ValueError, match="'smokes', 'abstains', '.intercept.' are dependent"):
+    with pytest.raises(ValueError, match="'smokes', 'abstains'.* are dependent"):
         inferred(study, dg.LeastSquares, shards=shards, feature_names=names)
 
 

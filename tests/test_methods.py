@@ -166,7 +166,7 @@ def sorted_shards(n_agents):
 def test_default_steps_converge(method, loss, network):
     shards, penalty = (
         sorted_shards(network.n_agents),
-        None if method in ("dlm", "push-pull") else dg.L1(0.02),
+        None if METHODS[method].penalties == "none" else dg.L1(0.02),
     )
     result = dg.solve(dg.Problem(shards, loss, penalty, 0.1), network, method)
     assert result.converged and result.exact

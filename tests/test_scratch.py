@@ -11,6 +11,7 @@ import pyarrow.dataset
 import pytest
 
 import dipgm_fast as dg
+from dipgm_fast._base import limits
 from dipgm_fast._methods.registry import METHODS
 
 from .processes import python, run, start
@@ -53,8 +54,11 @@ def test_the_command_takes_scratch(dipgm, tmp_path):
     for k, (X, y) in enumerate(make_shards()):
         np.savetxt(tmp_path / "sites" / f"{k}.csv", np.column_stack((X, y)), delimiter=",")
     for name, more in (("held", ()), ("mapped", ("--scratch", tmp_path))):
-        assert dipgm("solve", tmp_path / "sites", "--out", tmp_path / f"{name}.npz", *more)[0] == 0
-    held, mapped = (dg.Result.load(tmp_path / f"{name}.npz").x for name in ("held", "mapped"))
+        status, _, errors = dipgm(
+            "solve", tmp_path / "sites", "--target=-1", "--out", tmp_path / f"{name}.npz", *more
+        )
+        assert status == 0, errors
+    held, mapped = (dg.load_result(tmp_path / f"{name}.npz").x for name in ("held", "mapped"))
     np.testing.assert_allclose(mapped, held)
 
 
@@ -135,6 +139,9 @@ print(max(seen) - seen[0])
     assert int(run(python(FEED + code, tmp_path)).stdout) < 0.15 * 8 * 100 * rows * columns
 
 
-def test_the_refusal_past_the_memory_limit_names_scratch(tmp_path):
-    code = "dg.Problem(shards(40, 10_000, 50), dg.Logistic())"
-    assert "scratch" in run(python(FEED + code), status=1, DIPGM_MEMORY_LIMIT="50M").stderr
+def test_the_refusal_past_the_memory_limit_names_scratch(monkeypatch, tmp_path):
+    monkeypatch.setattr(limits, "memory_limit", lambda: 2**22)
+    shards = make_shards(sizes=(5000,) * 10, n=20)
+    with pytest.raises(ValueError, match="scratch"):
+        dg.Problem(iter(shards), dg.LeastSquares())
+    assert dg.Problem(iter(shards), dg.LeastSquares(), scratch=tmp_path).n_agents == 10

@@ -135,7 +135,7 @@ def test_predictions_take_each_rows_agent(tmp_path):
     study = Study(dg.LeastSquares, 3)
     problem = dg.Problem(study.shards, dg.LeastSquares(), intercept="agent")
     dg.solve(pickle.loads(pickle.dumps(problem)), study.network).save(tmp_path / "fit.npz")
-    result = dg.Result.load(tmp_path / "fit.npz")
+    result = dg.load_result(tmp_path / "fit.npz")
     residuals = study.y - result.predict(study.X, agents=study.site)
     np.testing.assert_allclose(residuals @ study.indicators, 0, atol=1e-6)
     with pytest.warns(UserWarning, match="mean of the agents' intercepts"):

@@ -119,6 +119,10 @@ class SmoothTerms:
         return self.model.storage
 
     @property
+    def is_quadratic(self) -> bool:
+        return self.loss.is_quadratic or not self.loss.has_rows
+
+    @property
     def by_rows(self) -> bool:
         return self.model.by_rows
 

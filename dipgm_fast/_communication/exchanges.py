@@ -124,7 +124,7 @@ class Exchanges:
         total = aligned_zeros(x.shape[1])
         op = graph.EvenExchange(weight=weight, sources=self._sources, total=total, x=x, out=out)
         self._schedule.add_in_strips(graph.even_laplacian, op, [out], x)
-        self._schedule.precede_phase(graph.sum_differences, op)
+        self._schedule.precede_phase(Lead.bind(graph.sum_differences, op))
 
     def _add_dense(self, links: sp.csr_array, x: Array, out: Array) -> None:
         own = self.communicator.processes.own_links(links).toarray()
@@ -146,6 +146,13 @@ class Exchanges:
         op = graph.Relaxation(exchange=exchange, source=source, previous=previous, **factors)
         self._schedule.add(graph.relaxation_step, op, [out], x)
 
+    def add_minimum(self, own_least: Lead, least: Array) -> None:
+        """Once all steps so far are done, find this process's `least`, and then that of all."""
+        self._schedule.barrier()
+        among_ranks = self.communicator.processes.all_reduce(least, takes_least=True)
+        self._schedule.precede_phase(own_least, *among_ranks)
+        self._schedule.count("minima")
+
     def sum_of_round(self, totals: Array) -> list[Lead]:
         """The compiled calls that add the other processes' sums to a round's."""
         return self.communicator.processes.all_reduce(totals)
@@ -158,6 +165,8 @@ class Exchanges:
         costs = {Purpose.METHOD: Account(), Purpose.STOPPING: Account()}
         costs[Purpose.METHOD].add(exchange, counts["exchanges"])
         costs[Purpose.STOPPING].add(exchange, counts["stopping exchanges"])
+        if counts["minima"]:
+            costs[Purpose.METHOD].add(self.communicator.cost_of_sum(1), counts["minima"])
         if n_sums:
             purpose = Purpose.METHOD if sums_steer else Purpose.STOPPING
             costs[purpose].add(self.communicator.cost_of_sum(n_sums))

@@ -96,6 +96,8 @@ class Processes:
         """The compiled calls that fill these matrices' rows for neighbours in other processes."""
         return []
 
-    def all_reduce(self, totals: Array) -> list[Lead]:
-        """The compiled calls that sum `totals` in place over the processes."""
+    def all_reduce(self, totals: Array, takes_least: bool = False) -> list[Lead]:
+        """Return compiled calls that replace `totals` by their sum, or least, over
+        the processes.
+        """
         return []

@@ -184,9 +184,10 @@ class Ranks(Processes):
     def fetch_halo(self, matrices: Iterable[Array]) -> list[Lead]:
         return [self._channel(matrix) for matrix in matrices if self._routes]
 
-    def all_reduce(self, totals: Array) -> list[Lead]:
+    def all_reduce(self, totals: Array, takes_least: bool = False) -> list[Lead]:
         own = np.zeros_like(totals)
-        handles = MPI.DOUBLE.handle, MPI.SUM.handle, self._comm.handle
+        operation = MPI.MIN if takes_least else MPI.SUM
+        handles = MPI.DOUBLE.handle, operation.handle, self._comm.handle
         call = new_call(
             _function("MPI_Allreduce"), address(own), address(totals), len(totals), *handles
         )

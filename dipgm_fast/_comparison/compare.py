@@ -1,7 +1,6 @@
 """compare(): several methods on one problem, against its centralized optimum."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Array
-from .._base.warnings import diverted, warn
+from .._base.warnings import warn
 from .._communication.processes import Processes, require_same_agents
 from .._methods import registry
 from .._model.conditions import Conditions
@@ -19,186 +18,174 @@ from .._model.problem import Problem, parts_of
 from .._results.formats import printable
 from .._results.result import Result
 from .._solving.call import Call, check_pair, read_call
-from .._solving.solve import solve
 from .reference import verified_optimum
 from .report import Comparison, History
-from .tuning import search_steps
+from .runs import Entry, Instance, Link, thinned_history
 
 DEFAULT_METHODS = ("auto", "dipgm", "nids", "pg-extra")
-_TRACE_POINTS = 300
+# So many trials find both steps to within about a third.
+_DEFAULT_TRIALS = 12
+_COUNTS = (
+    "n_hops",
+    "n_exchanges",
+    "numbers_sent",
+    "bits_sent",
+    "rows_touched",
+    "n_gradients",
+    "n_inner",
+    "seconds",
+)
 
 
-def _entries(methods: Any) -> dict[str, tuple[Any, dict[str, Any]]]:
-    """Each label's method and options."""
-    methods = [methods] if isinstance(methods, str) or callable(methods) else methods
-    entries: dict[str, tuple[Any, dict[str, Any]]] = {}
-    for label, entry in (
-        methods.items() if isinstance(methods, Mapping) else ((None, entry) for entry in methods)
-    ):
+def _entries(methods: Any) -> list[Entry]:
+    if isinstance(methods, str) or callable(methods):
+        methods = [methods]
+    labelled = methods.items() if isinstance(methods, Mapping) else ((None, one) for one in methods)
+    entries: list[Entry] = []
+    for given_label, entry in labelled:
         method, options = entry if isinstance(entry, tuple | list) else (entry, {})
         name = registry.find(method).name
-        label = name if label is None else str(label)
-        entries[f"{label} ({len(entries) + 1})" if label in entries else label] = (
-            method,
-            dict(options),
-        )
+        label = name if given_label is None else str(given_label)
+        if any(label == earlier.label for earlier in entries):
+            label += f" ({len(entries) + 1})"
+        entries.append(Entry(label, method, dict(options)))
     if not entries:
         raise ValueError("methods is empty")
     return entries
 
 
-def _instance(problem: Any, network: Any, seed: int) -> tuple[Problem, Network]:
-    own_problem, own_network = (
-        part(seed) if callable(part) else part for part in (problem, network)
-    )
-    check_pair(own_problem, own_network)
-    require_same_agents(own_problem.n_agents, own_network)
-    if seed and own_problem is problem and own_network is network:
-        own_network = network.reordered(np.random.default_rng(seed).permutation(network.n_agents))
-    return own_problem, own_network
-
-
-def solve_quietly(*arguments: Any, **options: Any) -> Result:
-    with diverted():
-        result = solve(*arguments, **options)
-    if result.interrupted:
-        raise KeyboardInterrupt
-    return result
-
-
 def _row(label: str, seed: int, result: Result | None, status: str) -> dict[str, Any]:
-    def measure(name: str) -> Any:
-        return getattr(result, name, None)
-
+    has_rounds = result is not None and result.n_iter > 0
+    tau = getattr(result, "tau", None)
     return {
         "method": label,
         "seed": seed,
-        "converged": bool(measure("converged")),
-        "n_rounds": measure("n_iter"),
-        "n_hops": measure("n_hops"),
-        **{
-            name: measure(name)
-            for name in ("n_exchanges", "numbers_sent", "bits_sent", "rows_touched")
-        },
-        **{name: measure(name) for name in ("n_gradients", "n_inner", "seconds")},
-        "relative_error": (
-            float(result.history["relative_error"][-1]) if result and result.n_iter else None
-        ),
-        "max_tau": None if result is None or result.tau is None else float(result.tau.max()),
-        "beta": measure("beta"),
+        "converged": result is not None and result.converged,
+        "n_rounds": getattr(result, "n_iter", None),
+        **{name: getattr(result, name, None) for name in _COUNTS},
+        "relative_error": float(result.history["relative_error"][-1])
+        if result and has_rounds
+        else None,
+        "max_tau": None if tau is None else float(tau.max()),
+        "beta": getattr(result, "beta", None),
         "status": status,
     }
 
 
-def _thinned(result: Result, link: tuple[float, float] | None) -> History:
-    """Few enough rounds to keep for every seed, close together at the start for a
-    logarithmic axis.
-    """
-    spaced = [
-        spacing(1, max(result.n_iter, 1), _TRACE_POINTS) for spacing in (np.linspace, np.geomspace)
-    ]
-    kept = np.unique(np.round(spaced).astype(np.intp))[: len(result.history["round"])] - 1
-    history = {name: column[kept[kept < len(column)]] for name, column in result.history.items()}
-    if link is not None:
-        waiting, sending = (
-            result.simulated_seconds(link[0], math.inf),
-            result.simulated_seconds(0, link[1]),
-        )
-        shares = (
-            history["n_hops"] / max(result.n_hops or 0, 1),
-            history["bits_sent"] / max(result.bits_sent, 1),
-        )
-        history["simulated_seconds"] = waiting * shares[0] + sending * shares[1]
-    return history
+@dataclasses.dataclass
+class _Instances:
+    """Makes each seed's instance. The problem or the network may be a function of the seed."""
+
+    problem: Any
+    network: Any
+    x_ref: Any
+    conditions: Conditions
+    shared: dict[str, Any]
+    budget: int
+    optimum: Array | None = None
+    """That of the last instance."""
+    optimality: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The check of the first optimum, if it was found here."""
+
+    def _pair(self, seed: int) -> tuple[Problem, Network]:
+        problem = self.problem(seed) if callable(self.problem) else self.problem
+        network = self.network(seed) if callable(self.network) else self.network
+        check_pair(problem, network)
+        require_same_agents(problem.n_agents, network)
+        # Changing graphs name the network's own agents, which must then keep their places.
+        is_fixed = problem is self.problem and network is self.network
+        if seed and is_fixed and self.conditions.graphs is None:
+            network = network.reordered(np.random.default_rng(seed).permutation(network.n_agents))
+        return problem, network
+
+    def make(self, seed: int) -> Instance:
+        problem, network = self._pair(seed)
+        if self.x_ref is not None:
+            self.optimum = parts_of(problem).bound.point("x_ref", self.x_ref)
+        elif callable(self.problem) or self.optimum is None:
+            self.optimum, found = verified_optimum(problem)
+            self.optimality = self.optimality or found
+        conditions = dataclasses.replace(self.conditions, seed=self.conditions.seed + seed)
+        shared: dict[str, Any] = self.shared | {"x_ref": self.optimum, "conditions": conditions}
+        # Faults in the shared arguments are the caller's, not a method's.
+        processes = Processes()
+        processes.place(network, problem.n_agents)
+        read_call(Call(**shared), parts_of(problem), network, processes)
+        return Instance(problem, network, shared, self.budget)
 
 
-class _Study:
-    """The runs so far, and the instance that the next is on."""
+class _Findings:
+    """The runs so far."""
 
-    def __init__(
-        self, given: dict[str, Any], max_iter: int, budget: int, link: tuple[float, float] | None
-    ) -> None:
-        self._given, self._max_iter, self._budget, self._link = given, max_iter, budget, link
+    def __init__(self, link: Link | None) -> None:
         self.rows: list[dict[str, Any]] = []
+        self._link = link
         self._results: dict[str, Result] = {}
         self._histories: dict[str, list[History]] = {}
-        self._traces: dict[str, list[History]] = {}
+        self._consensus: dict[str, list[History]] = {}
         self._first: tuple[Array, Network] | None = None
-        self._optimality: dict[str, float] = {}
 
-    def pose(
-        self, problem: Any, network: Any, seed: int, x_ref: Any, conditions: Conditions | None
-    ) -> None:
-        self._seed, self._pair, given = seed, _instance(problem, network, seed), self._given
-        if x_ref is not None:
-            given["x_ref"] = parts_of(self._pair[0]).bound.point("x_ref", x_ref)
-        elif callable(problem) or self._first is None:
-            given["x_ref"], found = verified_optimum(self._pair[0])
-            self._optimality = self._optimality or found
-        self._first, conditions = (
-            self._first or (given["x_ref"], self._pair[1]),
-            conditions or Conditions(),
-        )
-        checks.instance("conditions", conditions, Conditions)
-        if conditions.graphs is not None and not callable(network):
-            # The graphs name the network's own agents.
-            self._pair = self._pair[0], network
-        given["conditions"] = dataclasses.replace(conditions, seed=conditions.seed + seed)
-        # Faults in the shared arguments are the caller's, not a method's.
-        read_call(Call(**given), parts_of(self._pair[0]), self._pair[1], _placed(*self._pair))
-
-    def run(self, label: str, method: Any, options: dict[str, Any]) -> None:
-        run = functools.partial(
-            solve_quietly,
-            *self._pair,
-            method,
-            **self._given | {"max_iter": self._max_iter} | options,
-        )
-        result: Result | None = None
+    def add(self, instance: Instance, seed: int, entry: Entry, search: Callable[[], Any]) -> None:
+        self._first = self._first or (instance.shared["x_ref"], instance.network)
+        result = None
         try:
-            # A first short run compiles, loads and sets up, none of which is to be timed.
-            run(max_iter=2, n_threads=self._given["n_threads"] or 2)
-            steps = (
-                search_steps(run, label, method, options, self._budget, self._max_iter)
-                if self._budget
-                else {}
-            )
-            result = run(**steps)
-            status, trace = (
-                result.status,
-                run(**steps, history=1 + result.n_iter // _TRACE_POINTS).history,
-            )
+            result, consensus = instance.timed_run(entry, search())
+            status = result.status
         except (ValueError, TypeError) as error:
-            result, status = None, f"refused: {error}"
-        except (
-            Exception
-        ) as error:  # A fault in a user's own method must not cost the other methods' results.
-            result, status = None, f"failed: {error!r}"
-        row = _row(label, self._seed, result, status)
+            status = f"refused: {error}"
+        except Exception as error:
+            # A fault in a user's own method must not cost the other methods' results.
+            status = f"failed: {error!r}"
+        row = _row(entry.label, seed, result, status)
         if self._link is not None:
             row["simulated_seconds"] = result and result.simulated_seconds(*self._link)
         if result is not None:
-            self._results.setdefault(label, result)
-            self._histories.setdefault(label, []).append(_thinned(result, self._link))
-            self._traces.setdefault(label, []).append(trace)
+            self._results.setdefault(entry.label, result)
+            self._histories.setdefault(entry.label, []).append(thinned_history(result, self._link))
+            self._consensus.setdefault(entry.label, []).append(consensus)
         self.rows.append(row)
 
-    def report(self, interrupted: bool) -> Comparison:
+    def report(self, optimality: dict[str, float], interrupted: bool) -> Comparison:
         assert self._first is not None
         return Comparison(
             self.rows,
             self._results,
             *self._first,
-            self._traces,
-            self._optimality,
+            self._consensus,
+            optimality,
             self._histories,
             interrupted,
         )
 
 
-def _placed(problem: Problem, network: Network) -> Processes:
-    (processes := Processes()).place(network, problem.n_agents)
-    return processes
+def _run_all(
+    instances: _Instances,
+    seeds: list[int],
+    entries: list[Entry],
+    link: Link | None,
+    progress: bool | None,
+) -> Comparison:
+    from tqdm import tqdm
+
+    findings = _Findings(link)
+    total = len(seeds) * len(entries)
+    is_hidden = None if progress is None else not progress
+    delay = 0 if progress else 1
+    with tqdm(total=total, unit="run", disable=is_hidden, leave=False, delay=delay) as bar:
+        try:
+            for seed in seeds:
+                instance = instances.make(seed)
+                for entry, search in zip(entries, instance.searches(entries), strict=True):
+                    bar.set_postfix_str(f"{printable(entry.label)}, seed {seed}", refresh=False)
+                    findings.add(instance, seed, entry, search)
+                    bar.update()
+        except KeyboardInterrupt:
+            if not findings.rows:
+                raise
+            message = f"the comparison was interrupted after {len(findings.rows)} of {total} runs"
+            warn(message, UserWarning)
+            return findings.report(instances.optimality, interrupted=True)
+    return findings.report(instances.optimality, interrupted=False)
 
 
 def compare(
@@ -228,6 +215,9 @@ def compare(
         methods: A list, or a dict by label, of methods as `solve` takes them or of (method,
             options) pairs.
         seeds: How many, or which.
+        tol: The relative distance from the optimum at which a run has converged.
+        max_iter: The most rounds of one run.
+        inner, n_threads: As in `solve`, for every method.
         tune: True, or a number of trial runs (12 for True), searches each method's steps for each
             seed.
         x_ref: The optimum, if it is known.
@@ -246,39 +236,18 @@ def compare(
     seed_list = [checks.integer("each seed", seed, 0) for seed in chosen]
     if not seed_list:
         raise ValueError("seeds is empty")
-    budget = 12 * tune if isinstance(tune, bool) else checks.integer("tune", tune, 0)
-    max_iter = checks.integer("max_iter", max_iter, 1)
-    link = (
-        None
-        if latency is None and bandwidth is None
-        else (latency or 0.0, math.inf if bandwidth is None else bandwidth)
-    )
-    given = {"tol": tol, "inner": inner, "n_threads": n_threads, "batch_size": batch_size}
-    study = _Study(given, max_iter, budget, link)
-    from tqdm import tqdm
-
-    hidden = None if progress is None else not progress
-    with tqdm(
-        total=len(seed_list) * len(entries),
-        unit="run",
-        disable=hidden,
-        leave=False,
-        delay=0 if progress else 1,
-    ) as bar:
-        try:
-            for seed in seed_list:
-                study.pose(problem, network, seed, x_ref, conditions)
-                for label, (method, options) in entries.items():
-                    bar.set_postfix_str(f"{printable(label)}, seed {seed}", refresh=False)
-                    study.run(label, method, options)
-                    bar.update()
-        except KeyboardInterrupt:
-            if not study.rows:
-                raise
-            warn(
-                f"the comparison was interrupted after {len(study.rows)} of"
-                f" {len(seed_list) * len(entries)} runs",
-                UserWarning,
-            )
-            return study.report(interrupted=True)
-    return study.report(interrupted=False)
+    budget = _DEFAULT_TRIALS * tune if isinstance(tune, bool) else checks.integer("tune", tune, 0)
+    link = None
+    if latency is not None or bandwidth is not None:
+        link = Link(latency or 0.0, math.inf if bandwidth is None else bandwidth)
+    conditions = Conditions() if conditions is None else conditions
+    checks.instance("conditions", conditions, Conditions)
+    shared = {
+        "tol": tol,
+        "max_iter": checks.integer("max_iter", max_iter, 1),
+        "inner": inner,
+        "n_threads": n_threads,
+        "batch_size": batch_size,
+    }
+    instances = _Instances(problem, network, x_ref, conditions, shared, budget)
+    return _run_all(instances, seed_list, entries, link, progress)

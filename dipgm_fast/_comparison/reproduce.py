@@ -21,8 +21,8 @@ from .._model.penalties.separable import L1
 from .._model.problem import Problem
 from .._results import formats, plots
 from .._results.result import Result
-from .compare import solve_quietly
 from .reference import reference_solution
+from .runs import solve_quietly
 
 SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/"
 _SHAPES = {"a9a": (32550, 123), "covtype": (55500, 54), "ijcnn1": (49950, 22)}

@@ -1,32 +1,10 @@
 """The methods' names as their articles print them."""
 
 _TITLES = (
-    *(
-        "NIDS",
-        "PG-EXTRA",
-        "ABC",
-        "EXTRA",
-        "DIGing",
-        "Aug-DGM",
-        "PUDA",
-        "SONATA",
-        "PG-ADMM",
-        "IC-ADMM",
-        "DLM",
-    ),
-    *(
-        "D-ADMM",
-        "PAD",
-        "DGD",
-        "Sign-DGD",
-        "TriPD",
-        "Prox-LEAD",
-        "PMGT-SAGA",
-        "DAPG",
-        "MG-Skip",
-        "Push-SONATA",
-    ),
-    "Push-Pull",
+    *("NIDS", "PG-EXTRA", "ABC", "EXTRA", "DIGing", "Aug-DGM", "PUDA", "SONATA"),
+    *("PG-ADMM", "IC-ADMM", "DLM", "D-ADMM", "PAD", "DGD", "Sign-DGD", "TriPD"),
+    *("Prox-LEAD", "PMGT-SAGA", "DAPG", "MG-Skip", "Push-SONATA", "Push-Pull"),
+    *("DATOS", "Network-DANE", "ESOM", "OPAPC", "LED", "K-GT"),
 )
 _BY_NAME = {title.lower(): title for title in _TITLES} | {
     "dipgm": "D-iPGM",

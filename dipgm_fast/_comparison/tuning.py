@@ -2,30 +2,64 @@
 
 import inspect
 import itertools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._base.checks import Array
 from .._base.warnings import warn
-from .._results.result import Result
-
-Trial = Callable[..., Result]
+from .._engine.reporting import Progress
 
 
-def _score(result: Result) -> tuple[int, float]:
-    errors = result.history["relative_error"]
-    return (
-        (0, result.n_iter)
-        if result.converged
-        else (1, float(np.nan_to_num(errors[-1:], nan=np.inf).sum()))
-    )
+class Trial(NamedTuple):
+    """All that the search needs of a run."""
+
+    converged: bool
+    errors: Array
+    """The relative error after each round."""
+    tau: Array | None
+    beta: float | None
+
+
+Point = tuple[float, float]
+"""The logarithms of the factors on tau and beta, to the base `_FACTOR`."""
+
+# Many proven ranges end at twice the default step, and this stays inside them.
+_FACTOR = 1.9
+# A trial is looked at so many times within the rounds of the best so far.
+_N_LOOKS = 3
+# A look takes as long as some dozens of small rounds, so there are none in shorter runs.
+_LEAST_ROUNDS_PER_LOOK = 50
+# A trial is given up if it has gained less than this share of the digits that the best had then.
+_LEAST_SHARE_OF_DIGITS = 0.5
+
+
+def _score(trial: Trial) -> tuple[int, float]:
+    """Less is better: the rounds of a run that converged, and else its last error."""
+    if trial.converged:
+        return 0, len(trial.errors)
+    return 1, float(np.nan_to_num(trial.errors[-1:], nan=np.inf).sum())
+
+
+def _limits(best: Trial, max_iter: int) -> dict[str, Any]:
+    """Return the arguments that end a trial once it cannot beat the best."""
+    errors = best.errors
+    n_rounds = len(errors) - 1 if best.converged else max_iter
+    between_looks = n_rounds // _N_LOOKS + 1
+    if between_looks < _LEAST_ROUNDS_PER_LOOK or len(errors) < n_rounds:
+        return {"max_iter": n_rounds}
+
+    def is_hopeless(progress: Progress) -> bool:
+        allowed = errors[progress.n_iter - 1] ** _LEAST_SHARE_OF_DIGITS
+        return bool(allowed < 1 and not progress.relative_error <= allowed)
+
+    return {"max_iter": n_rounds, "callback": is_hopeless, "callback_every": between_looks}
 
 
 def _default_steps(method: Any) -> dict[str, Any]:
-    """Those in a generator's signature."""
+    """Return the steps in a generator's signature."""
     parameters = inspect.signature(method).parameters.values() if callable(method) else ()
     return {
         one.name: one.default
@@ -34,45 +68,55 @@ def _default_steps(method: Any) -> dict[str, Any]:
     }
 
 
+def _neighbours(centre: Point, axes: list[int], stride: float) -> Iterator[Point]:
+    for axis, move in itertools.product(axes, (stride, -stride)):
+        yield centre[0] + move * (axis == 0), centre[1] + move * (axis == 1)
+
+
 def search_steps(
-    trial: Trial, label: str, method: Any, given: dict[str, Any], budget: int, max_iter: int
+    run: Callable[..., Trial],
+    label: str,
+    method: Any,
+    options: dict[str, Any],
+    budget: int,
+    max_iter: int,
 ) -> dict[str, Any]:
-    """A pattern search over factors on the method's own steps, which are the first trial."""
-    best, given = trial(max_iter=max_iter), _default_steps(method) | given
-    tau, has_beta = given.get("tau", best.tau), given.get("beta", best.beta) is not None
+    """Return the best steps of a pattern search, whose first trial is the method's own steps."""
+    best = run(max_iter=max_iter)
+    given = _default_steps(method) | options
+    tau = given.get("tau", best.tau)
+    has_beta = given.get("beta", best.beta) is not None
     axes = [axis for axis, is_free in enumerate((tau is not None, has_beta)) if is_free]
     if callable(method) and not axes:
-        advice = (
-            "take them from ops.tau and ops.beta or, for a generator, give tau or beta among its"
-            " options"
+        warn(
+            f"{label} is not tuned, as it shows no steps: take them from ops.tau and ops.beta or,"
+            " for a generator, give tau or beta among its options",
+            UserWarning,
         )
-        warn(f"{label} is not tuned, as it shows no steps: {advice}", UserWarning)
 
-    def steps_at(point: tuple[float, ...]) -> dict[str, Any]:
-        steps = {} if tau is None else {"tau": np.multiply(tau, 1.9 ** point[0])}
-        if has_beta:
-            # The default beta may depend on tau.
-            steps["beta"] = (
-                given.get("beta") or trial(**steps, max_iter=0).beta or math.nan
-            ) * 1.9 ** point[1]
+    def steps_at(point: Point) -> dict[str, Any]:
+        steps = {} if tau is None else {"tau": np.multiply(tau, _FACTOR ** point[0])}
+        if given.get("beta"):
+            steps["beta"] = given["beta"] * _FACTOR ** point[1]
+        elif has_beta:
+            # The default beta may depend on tau, so the method itself has to work it out.
+            steps["beta_factor"] = _FACTOR ** point[1]
         return steps
 
-    centre: tuple[float, ...] = (0.0, 0.0)
+    centre = (0.0, 0.0)
     chosen: dict[str, Any] = {}
-    tried, stride = {centre}, 1.0
+    tried = {centre}
+    stride = 1.0
     while axes and len(tried) < budget:
-        moves = itertools.product(axes, (stride, -stride))
-        around = (
-            tuple(value + move * (k == axis) for k, value in enumerate(centre))
-            for axis, move in moves
-        )
-        point = next((point for point in around if point not in tried), None)
+        point = next((one for one in _neighbours(centre, axes, stride) if one not in tried), None)
         if point is None:
             stride /= 2
             continue
         tried.add(point)
-        steps = steps_at(point)
-        result = trial(**steps, max_iter=best.n_iter if best.converged else max_iter)
-        if _score(result) < _score(best):
-            centre, chosen, best = point, steps, result
+        trial = run(**steps_at(point), **_limits(best, max_iter))
+        is_whole = trial.converged or len(trial.errors) >= len(best.errors)
+        if is_whole and _score(trial) < _score(best):
+            centre = point
+            chosen = steps_at(point)
+            best = trial
     return chosen

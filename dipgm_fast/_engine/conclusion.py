@@ -115,6 +115,7 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
 
     history: Any = functools.partial(driver.history.columns, setting.x_ref is not None)
     inner_state, mark = run.inner_state()
+    states, states_mark = run.states()
     ledger = communicator.ledger
     of_iterates = ledger.of_iterates()
     return Result(
@@ -151,5 +152,6 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
         intercepts=smooth.intercepts(x) if isinstance(smooth, StratumTerms) else None,
         _inner_state=inner_state,
         _timing=[of_iterates.hops, of_iterates.serial_bits],
-        _hints=run.hints(mark),
+        _hints=run.hints(mark) | ({"states": states_mark} if states else {}),
+        _states=states,
     )

@@ -2,6 +2,7 @@
 layout in memory.
 """
 
+import functools
 import hashlib
 from typing import Any
 
@@ -11,6 +12,7 @@ from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
 from .._binding import grams, shards
+from .._binding.graph import BoundGraph
 from .._binding.smooth import SmoothTerms
 from .._model.conditions import Conditions, faults_in
 from .._model.described import stable_key
@@ -29,7 +31,11 @@ def digest(value: Any) -> str:
 
 
 def network_digest(network: Network) -> str:
-    graph = graph_of(network)
+    return _graph_digest(graph_of(network))
+
+
+@functools.lru_cache(maxsize=1)
+def _graph_digest(graph: BoundGraph) -> str:
     return digest([graph.links, graph.arcs] if graph.is_directed else graph.links)
 
 
@@ -64,9 +70,18 @@ def _shard_digest(smooth: SmoothTerms, agent: int) -> str:
     return str(rows.sum())
 
 
+def _shard_digests(smooth: SmoothTerms) -> list[str]:
+    agents = range(smooth.n_agents)
+    return smooth.derived("digests", lambda: [_shard_digest(smooth, agent) for agent in agents])
+
+
+def smooth_digest(smooth: SmoothTerms) -> str:
+    return digest([smooth.loss.name, smooth.loss.parameter, smooth.l2, _shard_digests(smooth)])
+
+
 def problem_digest(problem: Parts) -> str:
     smooth, (penalties, which) = problem.bound.smooth, problem.holdings
     terms = [repr(stable_key(term)) for term in (problem.loss, *penalties)]
-    data = [_shard_digest(smooth, agent) for agent in range(smooth.n_agents)]
+    data = _shard_digests(smooth)
     intercept = "agent" if smooth.model.intercept == "agent" else smooth.n > smooth.n_features
     return digest([smooth.n_features, intercept, smooth.l2, terms, which, data])

@@ -81,6 +81,11 @@ class History:
             [run.setting.monitor.round, objective, np.sqrt(spread / size) if size else 0.0]
         )
 
+    def relative_errors(self) -> Array:
+        """Return one column alone, which is far quicker than laying out all."""
+        logs = (*self._blocks, *(call.log for call in self._calls), _NO_ROWS)
+        return np.concatenate([log[:, LOG_COLUMNS.index("relative_error")] for log in logs])
+
     def tables(self) -> dict[str, Array]:
         return {
             "log": np.concatenate([_NO_ROWS, *self._blocks, *map(_Call.rows, self._calls)]),

@@ -128,6 +128,10 @@ class Run(abc.ABC):
     def advance(self, count: int, parallel: bool) -> Outcome | None:
         """Run at least one round and at most `count`. An ending is a claim, still to be checked."""
 
+    def states(self) -> tuple[dict[str, Array], float]:
+        """Return copies of all else that a warm start carries, and a mark of what it means."""
+        return {}, 0.0
+
     def hints(self, mark: float) -> dict[str, float]:
         """What a warm start takes besides arrays."""
         return {"first_change": self.setting.monitor.first_change, "terms": mark}

@@ -21,6 +21,7 @@ from .._model.problem import Parts
 from .inner import Inner
 
 LOG_ROUNDS = 4096
+_NO_SPREADS = np.zeros((0, 2))
 PERFECT = Conditions()
 
 
@@ -36,6 +37,8 @@ class Start:
     """An earlier result's dual, which only some methods need."""
     warm: dict[str, Any] | None = None
     """Along a path, where each solve leaves what the next can use."""
+    states: Mapping[str, Array] | None = None
+    """The rest of an earlier result's state, which serves only the method that left it."""
 
 
 @dataclasses.dataclass
@@ -64,6 +67,7 @@ class Setting:
     start: Start
     tau: Array | None = None
     beta: float | None = None
+    beta_factor: float = 1.0
     x_ref: Array | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     conditions: Conditions = PERFECT
@@ -138,8 +142,12 @@ class Setting:
         return -self.largest(-values)
 
 
-def new_monitor(tol: float, reference_size: float = 0.0) -> Monitor:
-    log = np.empty((LOG_ROUNDS, len(LOG_COLUMNS)))
+def new_monitor(tol: float, reference_size: float = 0.0, spreads: Array | None = None) -> Monitor:
     return Monitor(
-        totals=np.zeros(0), log=log, tol=tol, reference_size=reference_size, contraction=1.0
+        totals=np.zeros(0),
+        log=np.empty((LOG_ROUNDS, len(LOG_COLUMNS))),
+        spreads=_NO_SPREADS if spreads is None else spreads,
+        tol=tol,
+        reference_size=reference_size,
+        contraction=1.0,
     )

@@ -103,22 +103,32 @@ class Buffers:
     def write(self, matrix: Array, values: Array | float) -> None:
         self.own(matrix)[:] = self.picked(values)
 
+    def array_names(self) -> list[str]:
+        """Return the names of the state's arrays."""
+        others = (name for name, part in self._others.items() if isinstance(part, np.ndarray))
+        return [*self._named, *others]
+
+    def array(self, name: str) -> Any:
+        """Return one of them, which may be a view."""
+        return self.read(self._named[name]) if name in self._named else self._others[name]
+
+    def set_array(self, name: str, values: Array) -> None:
+        if name in self._named:
+            self.write(self._named[name], values)
+        else:
+            self.array(name)[...] = values
+
     def saved(self) -> tuple[dict[str, Array], dict[str, dict[str, Any]]]:
         """Return the state's arrays, and its records' scalars, by name."""
-        arrays = {name: self.read(matrix) for name, matrix in self._named.items()}
-        records = {}
-        for name, part in self._others.items():
-            if isinstance(part, Record):
-                records[name] = part.scalars()
-            else:
-                arrays[name] = part
-        return arrays, records
+        arrays = {name: self.array(name) for name in self.array_names()}
+        return arrays, {name: record.scalars() for name, record in self._records.items()}
 
     def restore(self, arrays: dict[str, Array], records: dict[str, dict[str, Any]]) -> None:
-        for name, matrix in self._named.items():
-            self.write(matrix, arrays[name])
-        for name, part in self._others.items():
-            if isinstance(part, Record):
-                part.set_scalars(records[name])
-            else:
-                part[...] = arrays[name]
+        for name in self.array_names():
+            self.set_array(name, arrays[name])
+        for name, record in self._records.items():
+            record.set_scalars(records[name])
+
+    @property
+    def _records(self) -> dict[str, Record]:
+        return {name: part for name, part in self._others.items() if isinstance(part, Record)}

@@ -28,7 +28,7 @@ class Schedule:
         self._chunks = chunks
         self._width = width
         self._fetch_halo = fetch_halo
-        self._counts = {"exchanges": 0, "stopping exchanges": 0, "gradients": 0}
+        self._counts = {"exchanges": 0, "stopping exchanges": 0, "gradients": 0, "minima": 0}
         self._phases: list[Phase] = []
         self._fused: list[strips.StripStep] = []
         self.wrap: Callable[[Step], Step] | None = None
@@ -90,12 +90,12 @@ class Schedule:
         self._note_access(writes, shares)
         self._fused.append(strips.StripStep.bind(function, op))
 
-    def precede_phase(self, function: kernel, op: Record) -> None:
-        """Let one thread call this before the open phase, once the neighbours' rows are there."""
-        self._leads.append(Lead.bind(function, op))
+    def precede_phase(self, *leads: Lead) -> None:
+        """Let one thread call these before the open phase, once the neighbours' rows are there."""
+        self._leads += leads
 
     def count(self, name: str, amount: int = 1) -> None:
-        """Note exchanges or gradients that the steps being added stand for."""
+        """Note exchanges, gradients or network-wide minima that the steps being added stand for."""
         self._counts[name] += amount
 
     @property

@@ -1,6 +1,4 @@
-"""Methods that gossip several times a round, with momentum. All need the same penalty at every
-agent.
-"""
+"""Methods that gossip several times a round, with momentum. None takes unequal penalties."""
 
 import math
 from collections.abc import Callable
@@ -13,12 +11,14 @@ from .._base.checks import Array
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Symbol
-from .steps import worst
+from .steps import whole_number, worst
 
 # FastMix is tried at so many eigenvalues between the least of W and 0.
 _N_TRIED_EIGENVALUES = 64
 # On a well-connected graph every factor is tiny, and one of this size does no harm.
 _HARMLESS_FACTOR = 0.1
+# Without a ridge, the condition number is taken to be 1,000.
+_GUESSED_CONVEXITY = 1e-3
 
 
 class _FastMix(NamedTuple):
@@ -48,8 +48,7 @@ def _choose_mix(ops: Ops, mixes: float | None, per_root: float) -> _FastMix:
 
     If it shrinks one of them less than the slowest positive one, the lazier I − L/λ_max(L) is used.
     """
-    if mixes is not None and not (checks.real("mixes", mixes) >= 1 and mixes % 1 == 0):
-        raise ValueError(f"mixes must be a whole number from 1, not {mixes}")
+    mixes = None if mixes is None else whole_number("mixes", mixes)
     gap = ops.network.spectral_gap if ops.network.n_agents > 1 else 1.0
     plain = _tuned_mix(gap, mixes, per_root, 1.0)
     largest = ops.largest_eigenvalue
@@ -80,6 +79,13 @@ def _fast_mix(
     return move
 
 
+def _convexity(ops: Ops, given: float | None) -> float:
+    """Return the strong convexity μ: the given one, or l2, or else a small share of L_F."""
+    if given is None:
+        return ops.l2 or _GUESSED_CONVEXITY * worst(ops)
+    return checks.real("convexity", given, positive=True)
+
+
 @method(penalties="equal", tolerates=("batch_size",))
 def pmgt_saga(ops: Ops, mixes: int | None = None) -> None:
     """PMGT-SAGA (Ye, Xiong and Zhang). The tracker is the last estimate less the dual."""
@@ -104,12 +110,7 @@ def dapg(ops: Ops, mixes: int | None = None, convexity: float | None = None) -> 
         ops.tau(0.5 / worst(ops), 1 / worst(ops), "tau < 1/L_F", common=True),
         _fast_mix(ops, mixes, 3.0),
     )
-    convexity = (
-        (ops.l2 or 1e-3 * worst(ops))
-        if convexity is None
-        else checks.real("convexity", convexity, positive=True)
-    )
-    root = math.sqrt(min(convexity * tau, 1.0))
+    root = math.sqrt(min(_convexity(ops, convexity) * tau, 1.0))
     x, dual, ahead = ops.x, ops.dual(unit=tau), ops.state("ahead")
     ahead[:] = x
     for _ in ops.rounds():
@@ -137,3 +138,43 @@ def mg_skip(ops: Ops, chance: float = 0.2, mixes: int | None = None) -> None:
         half = 0.5 * move(z)
         x[:] = ops.prox(z + half, tau)
         dual += chance / tau * half
+
+
+def _chebyshev_gossip(ops: Ops, v: Symbol, count: int, lowest: float, highest: float) -> Symbol:
+    """Return Pv, where I − P is Chebyshev's polynomial of L for that range, scaled to 1 at 0."""
+    spread = (highest - lowest) / (highest + lowest)
+    v = ops.computed(v)
+    now = before = 0.0 * v
+    weight = 1.0
+    for k in range(count):
+        mixed = now + 2 / (highest + lowest) * ops.laplacian(v - now)
+        before, now = now, ops.computed(weight * mixed + (1 - weight) * before)
+        weight = 1 / (1 - spread**2 * (weight if k else 2.0) / 4)
+    return now
+
+
+@method(penalties="none")
+def opapc(ops: Ops, convexity: float | None = None) -> None:
+    """OPAPC (Kovalev, Salim and Richtárik), which needs the strong convexity μ. The dual is −y."""
+    mu = _convexity(ops, convexity)
+    lowest = ops.smallest_eigenvalue
+    highest = max(ops.largest_eigenvalue, lowest)
+    root = math.sqrt(highest / lowest)
+    count = math.floor(root)
+    left = ((root - 1) / (root + 1)) ** count
+    pace = min(1.0, (1 + left) / (2 * (1 - left) * math.sqrt(worst(ops) / mu)))
+    tau = ops.tau(1 / (4 * pace * worst(ops)), common=True)
+    beta = ops.beta((1 + left**2) / (tau * (1 + left) ** 2))
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    average = ops.state("average", unit=1.0)
+    average[:] = x
+    for _ in ops.rounds():
+        between = ops.computed(pace * x + (1 - pace) * average)
+        v = ops.computed(x - tau * (ops.gradient(between) - mu * between))
+        dual -= (
+            beta / (1 + tau * mu) * _chebyshev_gossip(ops, v + tau * dual, count, lowest, highest)
+        )
+        new = ops.computed((v + tau * dual) / (1 + tau * mu))
+        average[:] = between + 2 * pace / (2 - pace) * (new - x)
+        x[:] = new

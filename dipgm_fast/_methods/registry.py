@@ -15,6 +15,7 @@ from .._tracing.building import build_run
 from .._tracing.declaring import declaration_of
 from . import (
     accelerated,
+    adaptive,
     admm,
     auto,
     compressed,
@@ -23,6 +24,7 @@ from . import (
     edges,
     generators,
     imperfect,
+    local_steps,
     multistep,
     primal_dual,
     unified,
@@ -179,13 +181,10 @@ _PUBLISHED = (
     *(admm.pg_admm, admm.ic_admm, admm.dlm, admm.d_admm, admm.pad),
     *(descent.dgd, descent.sign_dgd),
     *(edges.relaxed_admm, edges.tripd, compressed.prox_lead, compressed.choco),
-    *(
-        multistep.pmgt_saga,
-        multistep.dapg,
-        multistep.mg_skip,
-        directed.push_sonata,
-        directed.push_pull,
-    ),
+    *(multistep.pmgt_saga, multistep.dapg, multistep.mg_skip, multistep.opapc),
+    *(directed.push_sonata, directed.push_pull),
+    *(adaptive.datos, adaptive.network_dane, adaptive.esom),
+    *(local_steps.led, local_steps.k_gt),
 )
 METHODS = {
     method.name: method

@@ -19,6 +19,7 @@ from .traffic import Traffic
 
 FORMAT_VERSION = 4
 _HISTORY = "history/"
+_STATES = "states/"
 
 
 @on_demand("x_agents", "dual", "history")
@@ -87,6 +88,8 @@ class Result:
     """With `intercept="agent"`, each agent's own. It is NaN for one whose rows have no weight."""
     _inner_state: Array
     _hints: dict[str, float]
+    _states: dict[str, Array] = dataclasses.field(default_factory=dict)
+    """What a named method keeps besides x and the dual, for a warm start."""
     _timing: list[float] = dataclasses.field(default_factory=list)
     """How many messages had to wait for one another, and their bits."""
     _source: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -94,7 +97,7 @@ class Result:
 
     @property
     def _carried(self) -> "Carried":
-        return Carried(self._inner_state, self._hints, self._source)
+        return Carried(self._inner_state, self._hints, self._source, self._states)
 
     @property
     def interrupted(self) -> bool:
@@ -235,6 +238,7 @@ def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:
         "traffic": None,
         "optimality": None,
         "intercepts": None,
+        "_states": {},
     }
     if fields.get("traffic") is not None:
         amounts = {name: Traffic(*amount) for name, amount in fields["traffic"].items()}
@@ -248,6 +252,7 @@ class Carried(NamedTuple):
     inner_state: Array
     hints: dict[str, float]
     source: dict[str, Any]
+    states: dict[str, Array]
 
 
 def usual_intercept(result: Result) -> float:
@@ -285,6 +290,7 @@ def mean_target(loss: str, z: Array) -> Array:
 def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
     values = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     arrays = {_HISTORY + name: column for name, column in values.pop("history").items()}
+    arrays |= {_STATES + name: state for name, state in values.pop("_states").items()}
     arrays |= {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
     return {"fields": {name: value for name, value in values.items() if name not in arrays}}, arrays
 
@@ -310,12 +316,12 @@ def load_result(path: FilePath) -> Result:
 
 
 def restored(source: str, header: dict[str, Any], arrays: dict[str, Array]) -> Result:
-    history = {
-        name.removeprefix(_HISTORY): arrays.pop(name)
-        for name in list(arrays)
-        if name.startswith(_HISTORY)
-    }
+    def taken(prefix: str) -> dict[str, Array]:
+        names = [name for name in arrays if name.startswith(prefix)]
+        return {name.removeprefix(prefix): arrays.pop(name) for name in names}
+
+    groups = {"history": taken(_HISTORY), "_states": taken(_STATES)}
     try:
-        return Result(history=history, **_upgraded(header["fields"] | arrays))
+        return Result(**_upgraded(header["fields"] | arrays | groups))
     except (KeyError, TypeError) as error:
         raise ValueError(f"{source} is a damaged result: {error}") from None

@@ -29,6 +29,7 @@ from .._results.outcome import Outcome
 from .._results.result import Result, carried_by
 
 DEFAULT_MAX_ITER = 500_000
+_INTERNAL = {"options", "warm", "beta_factor", "spreads"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -54,12 +55,16 @@ class Call:
     batch_size: int | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     warm: dict[str, Any] | None = None
-    """Not an argument: what the solves of one path hand on."""
+    """What the solves of one path hand on. This and the rest are no arguments of `solve`."""
+    beta_factor: float = 1.0
+    """A factor on the method's default beta, for tuning."""
+    spreads: Array | None = None
+    """Where the rounds note their consensus error, for a comparison. See `Monitor.spreads`."""
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
         """Those that `solve` does not name are the method's own options."""
-        names = {field.name for field in dataclasses.fields(cls)} - {"options", "warm"}
+        names = {field.name for field in dataclasses.fields(cls)} - _INTERNAL
         options = {name: value for name, value in keywords.items() if name not in names}
         return cls(**{name: keywords[name] for name in names & keywords.keys()}, options=options)
 
@@ -125,7 +130,7 @@ def _read_setting(call: Call, problem: Parts, network: Network, processes: Proce
         problem=problem,
         network=network,
         communicator=Communicator(graph_of(network), conditions, processes),
-        monitor=new_monitor(checks.real("tol", call.tol), size),
+        monitor=new_monitor(checks.real("tol", call.tol), size, call.spreads),
         n_threads=usable_threads(
             call.n_threads if processes.allows_threads else 1, processes.n_sharing_cores
         ),
@@ -134,6 +139,7 @@ def _read_setting(call: Call, problem: Parts, network: Network, processes: Proce
         start=_read_start(call, problem.bound, network, processes),
         tau=tau,
         beta=None if call.beta is None else checks.real("beta", call.beta, positive=True),
+        beta_factor=call.beta_factor,
         x_ref=x_ref,
         options=call.options,
     )
@@ -205,4 +211,11 @@ def _read_start(call: Call, problem: BoundProblem, network: Network, processes: 
         return _own_rows("x0's dual", checks.finite("x0's dual", x0.dual, (2,)), processes, network)
 
     points = _read_points(points, problem, network, processes)
-    return Start(points, None, carried.inner_state, dict(carried.hints), read_dual, call.warm)
+    return Start(
+        x=points,
+        inner_state=carried.inner_state,
+        hints=dict(carried.hints),
+        read_dual=read_dual,
+        warm=call.warm,
+        states=carried.states,
+    )

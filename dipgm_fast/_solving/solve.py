@@ -1,7 +1,8 @@
 """solve(): validates the call, and hands it to a method and the driver."""
 
+import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._base.checks import Array
@@ -98,17 +99,26 @@ def solve(
     return solve_among(Processes(), parts_of(problem), network, call)
 
 
-def solve_among(processes: Processes, problem: Parts, network: Network, call: Call) -> Result:
-    """solve() for this process's agents."""
-    began = time.perf_counter()
+@contextlib.contextmanager
+def driver_for(
+    processes: Processes, problem: Parts, network: Network, call: Call
+) -> Iterator[Driver]:
+    """Give the driver of a validated call. If all goes well, its round is kept for a later one."""
     processes.place(network, problem.bound.smooth.n_agents)
     method, setting, controls = processes.together(
         lambda: read_call(call, problem, network, processes)
     )
     method.check(setting)
     driver = Driver(method, setting, controls)
-    result = conclude(driver, driver.drive(), time.perf_counter() - began)
+    yield driver
     setting.communicator.stop_serving()
     if driver.run.release is not None:
         driver.run.release()
-    return result
+
+
+def solve_among(processes: Processes, problem: Parts, network: Network, call: Call) -> Result:
+    """solve() for this process's agents."""
+    began = time.perf_counter()
+    with driver_for(processes, problem, network, call) as driver:
+        outcome = driver.drive()
+        return conclude(driver, outcome, time.perf_counter() - began)

@@ -12,9 +12,11 @@ from typing import Any
 
 from .._base.checks import Array
 from .._base.warnings import StepSizeWarning, warn
+from .._engine.compiled.carrying import Carrier
 from .._engine.compiled.narrowing import live_entries
 from .._engine.compiled.round import Round
 from .._engine.compiled.run import CompiledRun, expect_contraction
+from .._engine.fingerprint import smooth_digest
 from .._engine.setting import Setting
 from .ops import Ops
 from .trace import Equations, Trace, starts_in
@@ -40,7 +42,13 @@ class _Compiled:
         _, self._round_writers = translation.add(equations.round)
         homes = translation.homes
         self._translation = translation
-        self._round = Round(assembly, setting, homes["x"], homes.get("dual"))
+        self._round = Round(
+            assembly,
+            setting,
+            homes["x"],
+            homes.get("dual"),
+            n_concurrent=equations.round.n_concurrent(),
+        )
         self._outline = equations.outline()
         self.n_bytes = assembly.buffers.n_bytes
         self._rows = setting.smooth.rows
@@ -71,15 +79,19 @@ class _Compiled:
             write_numbers(equations.round, self._round_writers)
             self.equations = equations
 
-    def start(self, setting: Setting) -> CompiledRun:
-        """Run the set-up, and return the run that is ready for its first round."""
+    def start(self, setting: Setting, identity: Any) -> CompiledRun:
+        """Take a warm start's states or else run the set-up, and return the run that is ready."""
         equations = self.equations
-        self._round.assembly.execute(self._set_up, setting)
+        assembly = self._round.assembly
+        carrier = Carrier(setting, assembly.buffers, identity)
+        if not carrier.take_start():
+            assembly.execute(self._set_up, setting)
         expect_contraction(setting, equations.shortest_step)
         run = CompiledRun(setting, self._round)
         run.tau = None if equations.tau is None else equations.tau.copy()
         run.beta = equations.beta
         run.equations = equations.digest
+        run.carrier = carrier
         return run
 
 
@@ -96,7 +108,11 @@ def _arguments(setting: Setting) -> tuple[Any, ...] | None:
     are_plain = all(type(value) in (int, float, str) for value in options.values())
     if setting.caps.size or not are_plain:
         return None
-    steps = (None if setting.tau is None else setting.tau.tobytes(), setting.beta)
+    steps = (
+        None if setting.tau is None else setting.tau.tobytes(),
+        setting.beta,
+        setting.beta_factor,
+    )
     start = (setting.start.x is None, setting.start.dual is None)
     return steps, start, repr(options), setting.smooth.curvature_mark
 
@@ -105,6 +121,18 @@ def _entries(setting: Setting, equations: Equations) -> Array | None:
     if equations.counts_each_message or any(equations.starts.values()):
         return None
     return live_entries(setting)
+
+
+def _identity(name: str, setting: Setting, equations: Equations, is_own: bool) -> list[Any]:
+    """Return what must be equal, besides the network, for one run to go on from another's states.
+
+    The built-in methods hold their trackers as duals, which stay valid when data or steps change.
+    A user's method may not, so it needs equal equations and, if it starts from a gradient, data.
+    """
+    if not is_own:
+        return [name, [[key, value] for key, value in sorted(setting.options.items())]]
+    starts_from_data = any(one.kind == "gradient" for one in equations.set_up.operations)
+    return [equations.digest, smooth_digest(setting.smooth) if starts_from_data else ""]
 
 
 def _keep(kept: dict[Any, Any], key: Any, compiled: _Compiled) -> None:
@@ -155,7 +183,7 @@ def build_run(
     compiled.arguments = arguments
     compiled.traffic = traffic
 
-    run = compiled.start(setting)
+    run = compiled.start(setting, _identity(name, setting, equations, is_own))
     run.is_proven = not (is_own or setting.is_disturbed)
     if translation is None and setting.processes.is_local and compiled.n_bytes <= _MOST_KEPT_BYTES:
         run.release = functools.partial(_keep, kept, function, compiled)

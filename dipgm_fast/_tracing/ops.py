@@ -33,6 +33,8 @@ class Ops(Talk):
         levelled: The L_i, raised to their mean. One agent's long step would shorten everyone's dual
             step.
         degrees: Each agent's number of neighbours.
+        own_weights: Each agent's weight w_ii for itself.
+        is_quadratic: Whether the smooth terms have constant Hessians.
         starts_at_zero: Whether no `x0` was given.
         starts_with_dual: Whether `x0` brought a dual.
 
@@ -56,6 +58,12 @@ class Ops(Talk):
         self.degrees: Array = setting.graph.degrees[setting.processes.block].astype(np.float64)
         self.starts_at_zero = setting.start.x is None
         self.starts_with_dual = setting.start.dual is not None
+        self.is_quadratic: bool = setting.smooth.is_quadratic
+        self._has_searched = False
+
+    @property
+    def own_weights(self) -> Array:
+        return 1 - self._setting.graph.links.sum(axis=1)[self._setting.processes.block]
 
     @functools.cached_property
     def levelled(self) -> Array:
@@ -109,10 +117,16 @@ class Ops(Talk):
         return self._recording.apply("ratio", [a, b])
 
     def prox(self, v: Symbol, step: Any) -> Symbol:
-        """argmin step_i·g_i(u) + ‖u − v_i‖²/2."""
-        steps = self._steps(step)
+        """Return argmin step_i·g_i(u) + ‖u − v_i‖²/2.
+
+        Args:
+            v: The point.
+            step: A number, one for each agent, or what `backtrack` has returned.
+        """
         point = self._recording.apart(as_symbol("the argument of prox", v))
-        return self._penalised("prox", [point], [steps])
+        if isinstance(step, Symbol) and self._has_searched:
+            return self._penalised("found_prox", [point, step], [])
+        return self._penalised("prox", [point], [self._steps(step)])
 
     def diminishing_step(self, direction: Symbol, step: Any, power: float) -> Symbol:
         """prox(x − t·direction) with the steps t = step / k^power in round k."""
@@ -123,12 +137,62 @@ class Ops(Talk):
     def local_minimum(self, v: Symbol, step: Any) -> Symbol:
         """argmin f_i(u) + g_i(u) + ‖u − v_i‖² / (2 step_i), by an inner loop."""
         steps = self._steps(step)
+        self._require_all_rows()
+        self._trace.expect_step(self.smallest(steps))
+        return self._penalised("local_minimum", [v], [steps])
+
+    def hessian_solve(self, x: Symbol, gradient: Symbol, v: Symbol, shift: Any) -> Symbol:
+        """Return (∇²f_i(x_i) + shift_i·I)⁻¹v_i, to about seven digits.
+
+        It takes conjugate gradients, each of whose iterations costs and counts as one gradient.
+
+        Args:
+            x: Where the Hessian is taken.
+            gradient: `ops.gradient(x)`.
+            v: The right side.
+            shift: A positive number, or one for each agent.
+        """
+        self._require_all_rows()
+        return self._recording.apply("hessian_solve", [x, gradient, v], [self._steps(shift)])
+
+    def backtrack(
+        self,
+        step: Symbol,
+        x: Symbol,
+        gradient: Symbol,
+        base: Symbol,
+        direction: Symbol,
+        share: float = 0.9,
+    ) -> Symbol:
+        """Return the longest step that all agents accept, as a vector of equal entries.
+
+        Each halves t until p = base + t·direction has f_i(p) ≤ f_i(x) + ∇f_i(x)·(p − x) +
+        share·‖p − x‖²/(2t). The least t is then agreed on along a tree, which counts as traffic.
+        Use the result in `product`, `ratio` and `prox`.
+
+        Args:
+            step: The first t, such as a state that was made with `start=` and holds the last.
+            x: The point from which f_i is modelled.
+            gradient: `ops.gradient(x)`.
+            base: Where the line begins.
+            direction: Where it heads.
+            share: A number between 0 and 1. Less asks for shorter steps.
+        """
+        if self._setting.is_disturbed:
+            raise ValueError(
+                f"{self._trace.name} lets all agents agree on a step in each round, so it cannot"
+                f" run with {', '.join(sorted(self._setting.disturbances))}"
+            )
+        share = checks.share("share", share)
+        self._trace.expect_step(share / (2 * self.largest(self.levelled)))
+        self._has_searched = True
+        return self._recording.apply("backtrack", [step, x, gradient, base, direction], (), share)
+
+    def _require_all_rows(self) -> None:
         if self._setting.batch_size is not None:
             raise ValueError(
                 f"{self._trace.name} solves local problems on all rows, so it takes no batch_size"
             )
-        self._trace.expect_step(self.smallest(steps))
-        return self._penalised("local_minimum", [v], [steps])
 
     def evaluate(self, v: Symbol) -> Array:
         """Before the rounds, the numbers of a symbol, one row per agent. Only states outlast this
@@ -182,10 +246,12 @@ class Ops(Talk):
     def beta(self, default: float) -> float:
         """The caller's `beta` or the default."""
         given = self._setting.beta
-        self._trace.beta = (
-            checks.real("the default beta", default, positive=True) if given is None else given
-        )
-        return self._trace.beta
+        if given is None:
+            given = self._setting.beta_factor * checks.real(
+                "the default beta", default, positive=True
+            )
+        self._trace.beta = given
+        return given
 
     def warn(self, reason: str) -> None:
         """Give a StepSizeWarning."""

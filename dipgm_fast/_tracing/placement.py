@@ -8,7 +8,7 @@ from .symbols import Value
 # Neighbours read what these are given, so to reuse its buffer would cost a barrier.
 _EXCHANGES = frozenset(("laplacian", "signs", "pull", "push", "trade"))
 # The answer and its subgradient are read from the first input and the output of these.
-_PENALISED = frozenset(("prox", "diminishing_step", "local_minimum"))
+_PENALISED = frozenset(("prox", "found_prox", "diminishing_step", "local_minimum"))
 # These can be fused with the sums that follow them.
 _MIXING = frozenset(("laplacian", "pull", "push"))
 

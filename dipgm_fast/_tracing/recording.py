@@ -59,6 +59,16 @@ class Pass(NamedTuple):
             *(one.outline() for one in self.operations),
         ]
 
+    def n_concurrent(self) -> int:
+        """Return how many exchanges lie off the longest chain of those that wait for each other."""
+        waits: dict[Value, int] = {}
+        n_hops = 0
+        for one in self.operations:
+            own = one.constants.hops if one.kind in ("laplacian", "signs", "pull") else 0
+            waits[one.out] = own + max((waits.get(value, 0) for value in one.inputs), default=0)
+            n_hops += own
+        return n_hops - max(waits.values(), default=0)
+
 
 def _is(factor: Factor, number: float) -> bool:
     return type(factor) is float and factor == number

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 from dipgm_kernels.prox.proximal import Proximal
+from dipgm_kernels.runtime.machine import Lead
 from dipgm_kernels.runtime.rounds import Control
-from dipgm_kernels.solvers import linear, local
+from dipgm_kernels.solvers import curvature, linear, local
 
 from .._base.checks import Array
 from .._communication.exchanges import N_COST_SLOTS
@@ -46,6 +47,8 @@ class Translation:
         self.lipschitz = np.zeros(setting.smooth.n_agents)
         """The constants for local problems, which must be set before any numbers are written."""
         self._batch_size = setting.batch_size
+        self._is_quadratic = setting.smooth.is_quadratic
+        self._most_inner = setting.inner.max_iter
         self._first_agent = setting.processes.block.start
 
     def add_states(self, starts: dict[str, Any]) -> None:
@@ -116,6 +119,13 @@ class Translation:
         proxes.add(op)
         return functools.partial(_write_steps, op.steps)
 
+    def _found_prox(self, operation: Operation, out: Array, v: Array, steps: Array) -> None:
+        """A prox whose steps are found within the round."""
+        proxes = self.assembly.proxes
+        op = proxes.op(v, self._new_steps(), out, self.homes["x"])
+        self.assembly.schedule.add(curvature.take_steps, curvature.GivenSteps(prox=op, steps=steps))
+        proxes.add(op)
+
     def _diminishing_step(
         self, operation: Operation, out: Array, direction: Array, x: Array
     ) -> Writer:
@@ -132,6 +142,8 @@ class Translation:
         assembly = self.assembly
         point = assembly.buffers.matrix()
         slope = assembly.buffers.matrix()
+        assembly.schedule.count("gradients")
+        assembly.gradients.is_probed = True
         op = local.LocalProblem(
             penalties=assembly.proxes.penalties,
             gradient=assembly.gradients.as_step(point, slope),
@@ -155,6 +167,51 @@ class Translation:
             inner_steps[:] = 1 / (op.lipschitz + 1 / op.steps)
 
         return write
+
+    def _new_probe(self) -> curvature.Probe:
+        assembly = self.assembly
+        assembly.gradients.is_probed = True
+        point = assembly.buffers.matrix()
+        slope = assembly.buffers.matrix()
+        gradient = assembly.gradients.as_step(point, slope)
+        return curvature.Probe(gradient=gradient, point=point, slope=slope)
+
+    def _hessian_solve(
+        self, operation: Operation, out: Array, x: Array, at_x: Array, v: Array
+    ) -> Writer:
+        assembly = self.assembly
+        op = curvature.HessianSystem(
+            probe=self._new_probe(),
+            x=x,
+            at_x=at_x,
+            v=v,
+            shifts=self._new_steps(),
+            out=out,
+            residual=assembly.buffers.matrix(),
+            direction=assembly.buffers.matrix(),
+            is_quadratic=self._is_quadratic,
+            limit=self._most_inner,
+        )
+        assembly.schedule.add(curvature.hessian_solve_step, op, [out])
+        return functools.partial(_write_steps, op.shifts)
+
+    def _backtrack(self, operation: Operation, out: Array, *vectors: Array) -> None:
+        assembly = self.assembly
+        op = curvature.LineSearch(
+            probe=self._new_probe(),
+            **dict(zip(("start", "x", "at_x", "base", "direction"), vectors, strict=True)),
+            move=assembly.buffers.matrix(),
+            share=operation.constants,
+            lipschitz=self.lipschitz,
+            is_quadratic=self._is_quadratic,
+            found=self._new_steps(),
+            least=np.ones(1),
+            out=out,
+            n=assembly.buffers.n,
+        )
+        assembly.schedule.add(curvature.line_search_step, op)
+        assembly.exchanges.add_minimum(Lead.bind(curvature.find_least_step, op), op.least)
+        assembly.schedule.add(curvature.spread_least_step, op, [out])
 
     # Messages
 

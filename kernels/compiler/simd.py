@@ -209,3 +209,6 @@ _define((operator.sub, operator.isub), "fsub")
 
 
 _define((operator.mul, operator.imul), "fmul")
+
+
+_define((operator.truediv, operator.itruediv), "fdiv")

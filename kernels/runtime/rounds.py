@@ -20,6 +20,9 @@ LOG_COLUMNS = ("residual", "relative_error", "n_inner")
 # stops falling.
 _ROUNDING, _STALL = 8 * EPSILON, 64.0
 _BLOW_UP = 1e30
+# The consensus error is noted so many times while the rounds grow by a factor of e.
+_SPREADS_PER_LOG = 12
+N_SPREADS = 256
 
 
 class Monitor(Record):
@@ -27,6 +30,8 @@ class Monitor(Record):
 
     totals: Vector
     log: Matrix
+    spreads: Matrix
+    """If it has rows, they get some rounds and their consensus errors. The rest stay 0."""
     tol: float
     reference_size: float
     """√N ‖x_ref‖, or 0 without a reference."""
@@ -68,6 +73,7 @@ class Program(Record):
     """These add other processes' sums to the totals."""
     controls: list[Control]
     monitor: Monitor
+    x: Matrix
 
 
 class Distance(Record):
@@ -170,6 +176,28 @@ def _collect(program: Program) -> None:
             sums[chunk, slot] = 0.0
 
 
+@helper
+def _note_spread(program: Program) -> None:
+    """Note ‖x − its mean over the agents‖/‖x‖, in rounds that lie evenly on a logarithmic axis."""
+    spreads = program.monitor.spreads
+    slot = int(_SPREADS_PER_LOG * math.log(program.monitor.round))
+    if slot >= spreads.shape[0] or spreads[slot, 0]:
+        return
+    x = program.x
+    n_agents = x.shape[0]
+    spread = size = splat(0.0)
+    for j in range(0, x.shape[1], LANES):
+        mean = splat(0.0)
+        for p in range(j, x.size, x.shape[1]):
+            mean += load(x, p)
+        mean *= splat(1.0 / n_agents)
+        for p in range(j, x.size, x.shape[1]):
+            spread = fma(load(x, p) - mean, load(x, p) - mean, spread)
+            size = fma(load(x, p), load(x, p), size)
+    spreads[slot, 0] = program.monitor.round
+    spreads[slot, 1] = math.sqrt(total(spread) / total(size)) if total(size) else 0.0
+
+
 @kernel
 def run_rounds(program: Program, count: int) -> int:
     """Up to `count` rounds, which the log must have room for."""
@@ -180,6 +208,8 @@ def run_rounds(program: Program, count: int) -> int:
         for r in range(len(program.reductions)):
             invoke(program.reductions[r], 1)
         verdict = _judge(program)
+        if program.monitor.spreads.size:
+            _note_spread(program)
         if verdict != RUNNING:
             return verdict
     return RUNNING

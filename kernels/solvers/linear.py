@@ -5,7 +5,7 @@ from typing import Any
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..compiler.shuffles import fold, half, total
-from ..compiler.simd import LANES, WIDE, at, fma, load, load_like, splat, splat_wide, store
+from ..compiler.simd import LANES, WIDE, at, fma, load, load_like, put, splat, splat_wide, store
 from ..prox.proximal import Proximal
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CHANGE, RUNNING, SCALE, SIZE, Monitor
@@ -151,6 +151,12 @@ class Pairing(Record):
 @kernel
 def pairing_step(op: Pairing, first: int, last: int, sums: Vector, work: Workspace) -> None:
     for agent in range(first, last):
-        out, a, b = op.out[agent], op.a[agent], op.b[agent]
-        for j in range(op.n):
-            out[j] = a[j] / b[j] if op.divides else a[j] * b[j]
+        row = agent * op.out.shape[1]
+        whole_quads = op.n & -LANES
+        for p in range(row, row + whole_quads, LANES):
+            a = load(op.a, p)
+            b = load(op.b, p)
+            store(op.out, p, a / b if op.divides else a * b)
+        # The padding must stay 0, and would become 0/0.
+        for p in range(row + whole_quads, row + op.n):
+            put(op.out, p, at(op.a, p) / at(op.b, p) if op.divides else at(op.a, p) * at(op.b, p))

@@ -49,6 +49,8 @@ class Gradients:
         self._buffers = buffers
         self._schedule = schedule
         self._ops: list[Any] = []
+        self.is_probed = False
+        """Whether some step takes a gradient in each of its inner iterations."""
 
     @functools.cached_property
     def _kernel(self) -> tuple[kernel, type[Record], Record]:
@@ -65,17 +67,17 @@ class Gradients:
             op.smooth = self._kernel[2]
 
     def _op(self, x: Array, out: Array) -> Any:
-        self._schedule.count("gradients")
         _, kind, smooth = self._kernel
         self._ops.append(kind(smooth=smooth, x=x, out=out))
         return self._ops[-1]
 
     def as_step(self, x: Array, out: Array) -> Step:
-        """Return a gradient that another step calls for itself. One call is counted."""
+        """Return a gradient that another step calls, and counts, for itself."""
         return Step.bind(self._kernel[0], self._op(x, out))
 
     def add(self, x: Array, out: Array) -> None:
         schedule = self._schedule
+        schedule.count("gradients")
         op = self._op(x, out)
         n_parts = self._workload.n_parts
         if n_parts is None:
@@ -101,6 +103,7 @@ class Gradients:
         """Add an estimate from a few rows. `sampling` has the seed, size and first agent."""
         slopes = np.zeros(len(self._smooth.target) * is_saga)
         self._buffers.keep("saga_slopes", slopes)
+        self._schedule.count("gradients")
         whole = self._op(x, out)
         # Each gradient of a round draws its own rows.
         sampling["seed"] += self._schedule.n_gradients

@@ -18,6 +18,7 @@ class Round:
         x: The matrix of the iterate.
         dual: The matrix of λ, if the method has one.
         sums_steer: Whether the method reads each round's sums, and not just the stopping test.
+        n_concurrent: How many exchanges travel beside others, and so add no hop.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class Round:
         x: Array,
         dual: Array | None,
         sums_steer: bool = False,
+        n_concurrent: int = 0,
     ) -> None:
         self.assembly = assembly
         self.x = x
@@ -51,6 +53,8 @@ class Round:
         self.traffic = assembly.exchanges.costs(plain, self.n_sums, sums_steer)
         """That of one round, but for what faulty exchanges count themselves."""
         sent = self.traffic[Purpose.METHOD]
+        sent.hops -= n_concurrent if faulty is None else 0
+        self.n_sums += counts["minima"]
         n_rows = self.n_gradients * setting.n_rows
         self.costs = np.array(Costs(sent.exchanges, sent.bits, n_rows, sent.hops), float)
 
@@ -62,6 +66,7 @@ class Round:
             phases=phases,
             reductions=assembly.exchanges.sum_of_round(reduced),
             controls=assembly.controls,
+            x=x,
         )
         workload = assembly.workload
         cost = workload.cost + workload.exchange_cost * max(counts["exchanges"] - 1, 0)

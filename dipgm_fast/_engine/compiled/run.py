@@ -15,6 +15,7 @@ from ..._certificate.error import Agreement
 from ..._results.outcome import Outcome
 from ..run import Answer, Costs, Run, Saved
 from ..setting import Setting, Start
+from .carrying import Carrier
 from .round import Round
 
 # A round that no run reaches.
@@ -48,6 +49,7 @@ class CompiledRun(Run):
 
     is_proven = True
     """False for a user's method, whose fixed point need not be the optimum."""
+    carrier: Carrier | None = None
 
     def __init__(
         self,
@@ -72,7 +74,7 @@ class CompiledRun(Run):
     def costs(self, count: int) -> Array:
         return self._costs
 
-    def _book(self, count: int) -> None:
+    def _book(self, count: int, n_probes: int) -> None:
         """Enter the last call's rounds in the ledger and the counts of work."""
         setting = self.setting
         round = self.round
@@ -86,17 +88,22 @@ class CompiledRun(Run):
             setting.work.rows += int(spent.rows.sum())
             columns = (spent.exchanges, spent.bits, spent.rows, spent.exchanges)
             self._costs = np.column_stack(columns)
-        if self._proxes.last_inner is not None:
-            # Each inner iteration of a local problem passes over a shard, taken to be of mean size.
-            mean_rows = setting.n_rows // setting.network.n_agents
-            inner_rows = mean_rows * setting.monitor.log[:count, _INNER_COLUMN]
-            self._costs = np.broadcast_to(self._costs, (count, len(Costs._fields))).copy()
-            self._costs[:, _ROWS_COLUMN] += inner_rows
-            setting.work.rows += int(inner_rows.sum())
+        if round.assembly.gradients.is_probed:
+            self._book_probes(count, n_probes)
+
+    def _book_probes(self, count: int, n_probes: int) -> None:
+        """Count the rows of the gradients that inner loops took, on shards of the mean size."""
+        setting = self.setting
+        n_rows = n_probes * setting.n_rows // setting.network.n_agents
+        n_inner = setting.monitor.log[:count, _INNER_COLUMN]
+        self._costs = np.broadcast_to(self._costs, (count, len(Costs._fields))).copy()
+        self._costs[:, _ROWS_COLUMN] += n_rows * n_inner // max(n_inner.sum(), 1)
+        setting.work.rows += n_rows
 
     def advance(self, count: int, parallel: bool) -> Outcome | None:
         setting = self.setting
         first_round = setting.monitor.round
+        n_probes = setting.monitor.n_gradients
         count = 1 if self._singly else count
         if setting.inner.schedule != "auto":
             setting.processes.together(lambda: self._proxes.plan_tolerances(first_round, count))
@@ -105,7 +112,7 @@ class CompiledRun(Run):
         workers = self.round.assembly.workers
         with workers.working(parallel):
             verdict = workers.lead(rounds.run_rounds, self.round.program, count)
-        self._book(setting.monitor.round - first_round)
+        self._book(setting.monitor.round - first_round, setting.monitor.n_gradients - n_probes)
         return _ENDINGS.get(verdict)
 
     @property
@@ -132,6 +139,9 @@ class CompiledRun(Run):
 
     def inner_state(self) -> tuple[Array, float]:
         return self._proxes.inner_state()
+
+    def states(self) -> tuple[dict[str, Array], float]:
+        return ({}, 0.0) if self.carrier is None else (self.carrier.states(), self.carrier.mark)
 
     def clear_overflow(self) -> None:
         """After a divergence, set to 0 what is too large to compute with."""
