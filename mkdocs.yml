@@ -1,11 +1,21 @@
 site_name: dipgm-fast
 site_dir: build/site
 use_directory_urls: false
-exclude_docs: __pycache__/
-theme: {name: readthedocs, highlightjs: false}
+exclude_docs: |
+  __pycache__/
+  hooks.py
+# With the system's fonts, and with code and formulas set at build time, the site needs no network.
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+hooks: [docs/hooks.py]
 validation: {omitted_files: warn, anchors: warn, unrecognized_links: warn}
-extra_css: [style.css]
-markdown_extensions: [pymdownx.superfences]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true, inline_syntax: []}
+  - toc: {permalink: true, toc_depth: 3}
 plugins:
   - search
   - mkdocstrings:
@@ -14,15 +24,19 @@ plugins:
           options:
             docstring_options: {warnings: false}
             docstring_section_style: list
+            heading_level: 3
             show_root_heading: true
+            show_root_full_path: false
             show_source: false
             show_bases: false
             merge_init_into_class: true
+            separate_signature: true
             inherited_members: true
-            members_order: alphabetical
+            members_order: source
 nav:
-  - index.md
-  - Learn: [first-solve.md, examples.md, terms.md, networks.md, paths.md]
-  - Use: [files.md, command-line.md, pipelines.md, distributed.md, default.md]
-  - Study: [methods.md, conditions.md, comparing.md, extending.md, reproduction.md]
-  - Look up: [reference.md, performance.md, platforms.md, architecture.md]
+  - Home: index.md
+  - Learn: [first-solve.md, examples.md, studies.md, terms.md, networks.md, paths.md]
+  - Use: [default.md, files.md, command-line.md, pipelines.md, distributed.md]
+  - Research: [which-method.md, methods.md, conditions.md, comparing.md, extending.md, reproduction.md, sources.md]
+  - Look up: [reference.md, performance.md, platforms.md]
+  - Maintain: [architecture.md, algorithms.md]

@@ -53,13 +53,12 @@ def tracking_speed_up() -> float:
         "network": networks.Network(np.sign(W) - np.eye(N_AGENTS), W),
     }
 
-    # tvopt is spared the making of its costs, which it could have made once for all samples.
-    pulls = -np.einsum("arj,tar->taj", rows, targets)[..., None] / N_ROWS
-    smooth = [costs.SeparableCost(list(map(costs.Quadratic, hessians, now))) for now in pulls]
-
     def theirs() -> Any:
         x = 0
-        for cost in smooth:
+        for y in targets:
+            # Both sides take in each sample as it comes, and keep the Hessians.
+            pulls = -(rows.mT @ y[..., None]) / N_ROWS
+            cost = costs.SeparableCost(list(map(costs.Quadratic, hessians, pulls)))
             x = distributed_solvers.nids(peer | {"f": cost}, tau, x, ROUNDS_PER_SAMPLE)
         return x
 

@@ -106,11 +106,10 @@ def test_the_command_compares_every_method(dipgm, libsvm_file, tmp_path):
     ]
     status, output, _ = dipgm("compare", libsvm_file, *options, "--methods", "all", "--json", *outs)
     failed = {row["method"] for row in json.loads(output) if not row["converged"]}
-    assert (
-        status == 0
-        and len(json.loads(output)) == 2 * len(METHODS)
-        and failed <= {"dlm", "dgd", "sign-dgd", "pad", "choco", "push-pull"}
-    )
+    unsuited = {name for name, one in METHODS.items() if one.penalties == "none" or not one.exact}
+    assert status == 0
+    assert len(json.loads(output)) == 2 * len(METHODS)
+    assert failed <= unsuited
     assert (tmp_path / "table.tex").read_text().startswith("\\begin{tabular}")
 
 

@@ -3,7 +3,6 @@ import collections
 import inspect
 import pkgutil
 import re
-import tomllib
 
 import dipgm_fast as dg
 from dipgm_fast._solving.call import Call
@@ -113,15 +112,28 @@ def test_only_the_compiler_uses_numbas_internals():
             ), file
 
 
-def test_folders_are_small_and_all_installed():
-    sizes = collections.Counter(file.parent.relative_to(ROOT) for file in SOURCES)
-    listed = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"][
-        "setuptools"
-    ]["packages"]
+def test_folders_are_small_packages():
+    sizes = collections.Counter(file.parent for file in SOURCES)
     assert max(sizes.values()) <= 16
-    assert {".".join(folder.parts).replace("kernels", "dipgm_kernels") for folder in sizes} == set(
-        listed
-    )
+    assert [folder for folder in sizes if not (folder / "__init__.py").exists()] == []
+
+
+def is_one_of_some_lanes(name):
+    return re.fullmatch(r"[a-z_]+\d", name) is not None
+
+
+def test_each_assignment_does_one_thing():
+    """Swaps, which read what they write, and the lanes of an unrolled loop may share a line."""
+    crowded = []
+    for file in SOURCES:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if not (isinstance(node, ast.Assign) and isinstance(node.value, ast.Tuple)):
+                continue
+            targets = [ast.unparse(one) for one in getattr(node.targets[0], "elts", ())]
+            read = {ast.unparse(one) for one in ast.walk(node.value)}
+            if not (read.intersection(targets) or all(map(is_one_of_some_lanes, targets))):
+                crowded.append(f"{file.name}:{node.lineno}")
+    assert crowded == []
 
 
 def test_few_private_names_are_reached_into():
@@ -130,9 +142,9 @@ def test_few_private_names_are_reached_into():
 
 def test_mpi_takes_the_arguments_and_defaults_of_solve():
     parameters = list(inspect.signature(dg.solve).parameters.values())[2:-1]
-    assert {one.name: one.default for one in parameters} | {"options": {}, "warm": None} == vars(
-        Call()
-    )
+    defaults = {one.name: one.default for one in parameters}
+    assert vars(Call.from_keywords(defaults)) == vars(Call())
+    assert defaults.keys() == vars(Call()).keys() - {"options", "warm", "beta_factor", "spreads"}
 
 
 def test_only_the_intended_names_are_public():

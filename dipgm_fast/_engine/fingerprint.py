@@ -18,6 +18,7 @@ from .._model.conditions import Conditions, faults_in
 from .._model.described import stable_key
 from .._model.network import Network, graph_of
 from .._model.problem import Parts
+from .setting import PERFECT
 
 
 def digest(value: Any) -> str:
@@ -41,11 +42,9 @@ def _graph_digest(graph: BoundGraph) -> str:
 
 def conditions_digest(conditions: Conditions, batch_size: int | None) -> str:
     """Empty for a perfect network."""
-    return (
-        ""
-        if not faults_in(conditions) and batch_size is None
-        else digest([*vars(conditions).values(), batch_size])
-    )
+    if batch_size is None and (conditions is PERFECT or not faults_in(conditions)):
+        return ""
+    return digest([*vars(conditions).values(), batch_size])
 
 
 def _scramble(words: Array) -> Array:

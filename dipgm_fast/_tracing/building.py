@@ -16,7 +16,7 @@ from .._engine.compiled.carrying import Carrier
 from .._engine.compiled.narrowing import live_entries
 from .._engine.compiled.round import Round
 from .._engine.compiled.run import CompiledRun, expect_contraction
-from .._engine.fingerprint import smooth_digest
+from .._engine.fingerprint import digest, smooth_digest
 from .._engine.setting import Setting
 from .ops import Ops
 from .trace import Equations, Trace, starts_in
@@ -130,7 +130,8 @@ def _identity(name: str, setting: Setting, equations: Equations, is_own: bool) -
     A user's method may not, so it needs equal equations and, if it starts from a gradient, data.
     """
     if not is_own:
-        return [name, [[key, value] for key, value in sorted(setting.options.items())]]
+        options = sorted(setting.options.items())
+        return [name, digest(options) if options else ""]
     starts_from_data = any(one.kind == "gradient" for one in equations.set_up.operations)
     return [equations.digest, smooth_digest(setting.smooth) if starts_from_data else ""]
 

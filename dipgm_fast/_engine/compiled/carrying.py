@@ -19,6 +19,11 @@ _LEFT_OUT = ("x", "dual", "inner", "previous", "earlier", "has_woken")
 _MARK_DIGITS = 13
 
 
+@functools.lru_cache(maxsize=16)
+def _mark_of(*facts: str) -> float:
+    return float(int(digest(facts)[:_MARK_DIGITS], 16))
+
+
 class Carrier:
     """Takes a run's states out at its end, and puts them into the next."""
 
@@ -36,14 +41,11 @@ class Carrier:
         setting = self._setting
         if not self._names:
             return 0.0
-        facts = [
-            self._identity,
-            self._names,
+        return _mark_of(
+            repr((self._identity, self._names, setting.processes.block)),
             network_digest(setting.network),
             conditions_digest(setting.conditions, setting.batch_size),
-            setting.processes.block,
-        ]
-        return float(int(digest(facts)[:_MARK_DIGITS], 16))
+        )
 
     def states(self) -> dict[str, Array]:
         return {name: self._buffers.array(name).copy() for name in self._names}
