@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-QUICK := structure problem networks solve methods files
+QUICK := project/test_structure model/test_problem model/test_networks engine/test_driver methods/test_published_rules data/test_text_and_array_formats
 
 .PHONY: demo test quick docs lint bench bench-short check-install clean
 
@@ -13,7 +13,7 @@ test: $(VENV)/.dev demo
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 quick: $(VENV)/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(QUICK:%=tests/test_%.py)
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 $(QUICK:%=tests/%.py)
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

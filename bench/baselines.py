@@ -18,19 +18,16 @@ def batched_gradient(case: Case) -> Operator:
     """Stacked Gram matrices for least squares. For logistic, the faster of stacked BLAS and a
     sparse product.
     """
-    rows, labels = (
-        np.array([X.toarray() for X, _ in case.shards]),
-        np.array([y for _, y in case.shards]),
-    )
+    rows = np.array([X.toarray() for X, _ in case.shards])
+    labels = np.array([y for _, y in case.shards])
     scaled = np.ascontiguousarray(rows.mT) / labels.shape[1]
     if case.loss == "squares":
-        hessians, pulls = (
-            scaled @ rows + case.l2 * np.eye(rows.shape[2]),
-            (scaled @ labels[:, :, None])[:, :, 0],
-        )
+        hessians = scaled @ rows + case.l2 * np.eye(rows.shape[2])
+        pulls = (scaled @ labels[:, :, None])[:, :, 0]
         return lambda x: (hessians @ x[:, :, None])[:, :, 0] - pulls
     # With the labels folded into the rows, a gradient is two products and one expit.
-    rows, scaled = -labels[:, :, None] * rows, -labels[:, None, :] * scaled
+    rows = -labels[:, :, None] * rows
+    scaled = -labels[:, None, :] * scaled
     forward = sp.block_diag([sp.csr_array(block) for block in rows], format="csr")
     backward = sp.csr_array(forward.T / labels.shape[1])
     ways: list[Operator] = [
@@ -45,14 +42,18 @@ class NumPyDipgm:
     """The paper's recipe: its steps and, for the generalized lasso, cold C-V with ε = ‖Δx‖/ln k."""
 
     def __init__(self, case: Case) -> None:
-        self._case, self._gradient = case, batched_gradient(case)
+        self._case = case
+        self._gradient = batched_gradient(case)
         W = case.built[1].mixing_matrix.toarray()
         self._half_laplacian = (np.eye(len(W)) - W) / 2
         self._dual_steps = 1.485 / np.linalg.svd(case.D, compute_uv=False)[:, :1] ** 2
 
     def _inner_loop(self, v: Any, start: Any, tolerance: Any) -> Any:
-        D, bound = self._case.D, self._case.tau * self._case.weight
-        x, w, unfinished = start.copy(), np.zeros(D.shape[:2]), np.ones((len(v), 1), bool)
+        D = self._case.D
+        bound = self._case.tau * self._case.weight
+        x = start.copy()
+        w = np.zeros(D.shape[:2])
+        unfinished = np.ones((len(v), 1), bool)
         while unfinished.any():
             move = 0.5 * (v - x - (w[:, None] @ D)[:, 0])
             w = (w + self._dual_steps * (D @ (x + 2 * move)[:, :, None])[:, :, 0]).clip(
@@ -64,7 +65,9 @@ class NumPyDipgm:
 
     def run(self, rounds: int | None = None) -> tuple[Any, int]:
         """For that many rounds, or to a relative error of 1e-5."""
-        case, tau, bound = self._case, self._case.tau, self._case.tau * self._case.weight
+        case = self._case
+        tau = self._case.tau
+        bound = self._case.tau * self._case.weight
         x, scaled_dual = np.zeros((2, *case.D.shape[::2]))
         goal = 0.0 if rounds else 1e-5 * np.linalg.norm(case.optimum) * np.sqrt(len(x))
         previous = x + np.inf
@@ -77,7 +80,8 @@ class NumPyDipgm:
                 trial = v - v.clip(-bound, bound)
             correction = self._half_laplacian @ trial
             scaled_dual -= correction
-            previous, x = x, trial - correction
+            previous = x
+            x = trial - correction
             if k == rounds or (goal and np.linalg.norm(x - case.optimum) <= goal):
                 break
         return x, k
@@ -93,7 +97,8 @@ def tvopt_nids(case: Case, loss: float = 0.0) -> Callable[[int], Any]:
 
         def __init__(self, X: Any, y: Any) -> None:
             super().__init__(sets.R(n, 1))
-            self.smooth, self._signed = 2, sp.csr_array(X.multiply(-y[:, None]))
+            self.smooth = 2
+            self._signed = sp.csr_array(X.multiply(-y[:, None]))
             self._back = sp.csr_array(self._signed.T / len(y))
 
         def gradient(self, x: Any) -> Any:
@@ -104,10 +109,8 @@ def tvopt_nids(case: Case, loss: float = 0.0) -> Callable[[int], Any]:
             (X.T @ X).toarray() / len(y) + case.l2 * np.eye(n), (X.T @ -y)[:, None] / len(y)
         )
 
-    W, smooth = (
-        case.built[1].mixing_matrix.toarray(),
-        quadratic if case.loss == "squares" else SparseLogistic,
-    )
+    W = case.built[1].mixing_matrix.toarray()
+    smooth = quadratic if case.loss == "squares" else SparseLogistic
     links = np.sign(W) - np.eye(len(W))
     problem = {
         "f": costs.SeparableCost([smooth(*shard) for shard in case.shards]),
@@ -122,12 +125,13 @@ def jax_dipgm(case: Case) -> Callable[[int], Any]:
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    arrays, tau, W = jax.numpy, case.tau, case.built[1].mixing_matrix.toarray()
-    rows, labels = (
-        np.array([X.toarray() for X, _ in case.shards]),
-        np.array([y for _, y in case.shards]),
-    )
-    half, m = (np.eye(len(W)) - W) / 2, labels.shape[1]
+    arrays = jax.numpy
+    tau = case.tau
+    W = case.built[1].mixing_matrix.toarray()
+    rows = np.array([X.toarray() for X, _ in case.shards])
+    labels = np.array([y for _, y in case.shards])
+    half = (np.eye(len(W)) - W) / 2
+    m = labels.shape[1]
     pulls = np.einsum("arj,ar->aj", rows, labels) / m
     stored = arrays.asarray(
         rows.mT @ rows / m if case.loss == "squares" else -labels[:, :, None] * rows

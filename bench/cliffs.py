@@ -45,7 +45,8 @@ class Size(NamedTuple):
 def _table(loss: str, size: Size) -> tuple[Any, Any]:
     """Each row has up to 20 entries, and the first columns are the most common."""
     rng = np.random.default_rng(0)
-    m, n = size.n_rows, size.n_features
+    m = size.n_rows
+    n = size.n_features
     per_row = min(n, 20)
     values = rng.random(m * per_row) + 0.5
     columns = (n * rng.random(m * per_row) ** 2).astype(int)

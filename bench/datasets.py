@@ -19,7 +19,9 @@ def _with_noise(rng: np.random.Generator, signal: Any, share: float) -> Any:
 
 def _documents(rng: np.random.Generator) -> Table:
     """10,000 rows of unit length, each with 80 draws from 50,000 words of Zipf's frequencies."""
-    n_rows, n_words, length = 10_000, 50_000, 80
+    n_rows = 10_000
+    n_words = 50_000
+    length = 80
     words = (10 * (1 + n_words / 10) ** rng.random(n_rows * length) - 10).astype(np.int32)
     owners = np.arange(n_rows, dtype=np.int32).repeat(length)
     X = sp.csr_matrix((np.log(2.0 + words), (owners, words)), shape=(n_rows, n_words))

@@ -74,7 +74,8 @@ class Fit:
     def glum(self, tol: float) -> Points:
         from glum import GeneralizedLinearRegressor
 
-        (X, y), family = self._pooled, "normal" if self.loss == "squares" else "binomial"
+        (X, y) = self._pooled
+        family = "normal" if self.loss == "squares" else "binomial"
         alpha = (
             {"alpha": list(self.weights), "alpha_search": True}
             if self.shares[1:]
@@ -105,10 +106,8 @@ class Fit:
 
     def speedup(self, *peers: str) -> float:
         """Over the fastest peer, each at the loosest tolerance that is accurate enough."""
-        own, runs = (
-            self._objectives([(result.coef, result.intercept) for result in self.ours()]),
-            list[Callable[[], Any]](),
-        )
+        own = self._objectives([(result.coef, result.intercept) for result in self.ours()])
+        runs = list[Callable[[], Any]]()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for peer in peers:

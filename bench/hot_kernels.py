@@ -18,10 +18,10 @@ from dipgm_fast._engine.compiled.assembly import Assembly
 from dipgm_fast._engine.compiled.operators import add_combination
 from dipgm_fast._engine.compiled.round import Round
 from dipgm_fast._engine.compiled.run import CompiledRun
+from dipgm_fast._engine.context import SolveContext, Start, new_monitor
 from dipgm_fast._engine.inner import as_inner
-from dipgm_fast._engine.setting import Setting, Start, new_monitor
 from dipgm_fast._model.network import graph_of
-from dipgm_fast._model.problem import parts_of
+from dipgm_fast._model.problem import data_of
 
 from .workloads import N_AGENTS, PAPER, Case
 
@@ -36,8 +36,8 @@ class Bench:
     def __init__(self, problem: dg.Problem, network: dg.Network, inner: Any = None) -> None:
         processes = Processes()
         processes.place(network, problem.n_agents)
-        self.setting = Setting(
-            problem=parts_of(problem),
+        self.context = SolveContext(
+            problem=data_of(problem),
             network=network,
             communicator=Communicator(graph_of(network), dg.Conditions(), processes),
             monitor=new_monitor(0.0),
@@ -46,9 +46,9 @@ class Bench:
             caps=np.zeros(0),
             start=Start(),
         )
-        self.assembly = Assembly(self.setting)
+        self.assembly = Assembly(self.context)
         self.width = self.assembly.buffers.width
-        points = np.random.default_rng(0).normal(size=(N_AGENTS, self.setting.smooth.n))
+        points = np.random.default_rng(0).normal(size=(N_AGENTS, self.context.smooth.n))
         self.x = self.assembly.buffers.matrix(start=0.1 * points)
         self.out = self.assembly.buffers.matrix()
 
@@ -60,20 +60,20 @@ class HotKernel:
     flops: float = 0.0
 
     def __post_init__(self) -> None:
-        setting = self.bench.setting
-        self.run = CompiledRun(setting, Round(self.bench.assembly, setting, self.bench.x, None))
+        context = self.bench.context
+        self.run = CompiledRun(context, Round(self.bench.assembly, context, self.bench.x, None))
         self()
 
     def __call__(self) -> None:
         """Make CALLS passes over all agents."""
-        self.run.setting.monitor.logged = 0
+        self.run.context.monitor.logged = 0
         self.run.advance(CALLS, parallel=False)
 
 
 def gradient(data: str, loss: str) -> HotKernel:
     bench = Bench(*Case(data, loss).built)
     bench.assembly.gradients.add(bench.x, bench.out)
-    smooth = bench.setting.smooth
+    smooth = bench.context.smooth
     if smooth.has_gram.all():
         stored = 8 * N_AGENTS * grams.packed_size(bench.width)
         return HotKernel(bench, stored + 3 * bench.x.nbytes, 2 * bench.x.size * bench.width)
@@ -111,7 +111,7 @@ def prox(penalty: Any, inner: Any = None, flops_per_entry: int = 0) -> HotKernel
     kernel = HotKernel(bench, 2 * v.nbytes * bool(flops_per_entry), flops_per_entry * v.size)
     if inner is not None and inner.solver == "cv":
         kernel.n_bytes = case.D.nbytes + 4 * v.nbytes
-        n_iterations = bench.setting.monitor.n_inner / CALLS
+        n_iterations = bench.context.monitor.n_inner / CALLS
         kernel.flops = n_iterations * (4 * case.D[0].size + 9 * bench.width)
     return kernel
 
@@ -121,11 +121,9 @@ class HotHessian:
 
     def __init__(self) -> None:
         case = Case("ijcnn1", "logistic")
-        self._smooth = smooth = parts_of(case.built[0]).bound.smooth
-        self._passes, lengths = (
-            Passes(smooth.rows, smooth.n, 1),
-            np.concatenate([np.diff(X.indptr) for X, _ in case.shards]),
-        )
+        self._smooth = smooth = data_of(case.built[0]).bound.smooth
+        self._passes = Passes(smooth.rows, smooth.n, 1)
+        lengths = np.concatenate([np.diff(X.indptr) for X, _ in case.shards])
         self.n_bytes = smooth.rows.dense.nbytes + smooth.rows.indices.nbytes + smooth.weight.nbytes
         self.flops = float((lengths * (lengths + 2)).sum())
 

@@ -35,7 +35,9 @@ def speedup() -> float:
     """All ranks against rank 0 alone, in turns. The others sleep meanwhile, since waiting in MPI
     would spin.
     """
-    alone, shared, times = _solver(MPI.COMM_SELF), _solver(WORLD), []
+    alone = _solver(MPI.COMM_SELF)
+    shared = _solver(WORLD)
+    times = []
     for _ in range(20):
         seconds = alone().seconds if WORLD.rank == 0 else 0.0
         arrived = WORLD.Ibarrier()
@@ -57,7 +59,8 @@ def exchange() -> dict[str, float]:
     """Rows of 56 numbers between the two rails of a ladder, and the all-reduce that
     ends a round.
     """
-    figures, totals = {}, np.zeros(8)
+    figures = {}
+    totals = np.zeros(8)
 
     def microseconds(leads: list[Any]) -> float:
         function, record = leads[0].source

@@ -24,14 +24,14 @@ def _read(values: Any, passes: int) -> float:
     a = b = c = d = e = f = g = h = splat(0.0)
     for _ in range(passes):
         for p in range(0, values.size - 31, 32):
-            a, b, c, d = (
-                a + load(values, p),
-                b + load(values, p + 4),
-                c + load(values, p + 8),
-                d + load(values, p + 12),
-            )
-            e, f = e + load(values, p + 16), f + load(values, p + 20)
-            g, h = g + load(values, p + 24), h + load(values, p + 28)
+            a = a + load(values, p)
+            b = b + load(values, p + 4)
+            c = c + load(values, p + 8)
+            d = d + load(values, p + 12)
+            e = e + load(values, p + 16)
+            f = f + load(values, p + 20)
+            g = g + load(values, p + 24)
+            h = h + load(values, p + 28)
     return total(a + b + c + d + e + f + g + h)
 
 
@@ -39,11 +39,27 @@ def _read(values: Any, passes: int) -> float:
 def multiply_and_add(turns: int, x: float = 0.5) -> float:
     """Ten independent chains, which is 80 flops a turn."""
     k = splat(x)
-    a, b, c, d, e = splat(1.0), splat(2.0), splat(3.0), splat(4.0), splat(5.0)
-    f, g, h, i, j = splat(6.0), splat(7.0), splat(8.0), splat(9.0), splat(10.0)
+    a = splat(1.0)
+    b = splat(2.0)
+    c = splat(3.0)
+    d = splat(4.0)
+    e = splat(5.0)
+    f = splat(6.0)
+    g = splat(7.0)
+    h = splat(8.0)
+    i = splat(9.0)
+    j = splat(10.0)
     for _ in range(turns):
-        a, b, c, d, e = fma(a, k, k), fma(b, k, k), fma(c, k, k), fma(d, k, k), fma(e, k, k)
-        f, g, h, i, j = fma(f, k, k), fma(g, k, k), fma(h, k, k), fma(i, k, k), fma(j, k, k)
+        a = fma(a, k, k)
+        b = fma(b, k, k)
+        c = fma(c, k, k)
+        d = fma(d, k, k)
+        e = fma(e, k, k)
+        f = fma(f, k, k)
+        g = fma(g, k, k)
+        h = fma(h, k, k)
+        i = fma(i, k, k)
+        j = fma(j, k, k)
     return total(a + b + c + d + e + f + g + h + i + j)
 
 
@@ -56,10 +72,8 @@ def measure(name: str) -> dict[str, Any] | None:
         return None
     values = aligned_zeros(int(kernel.n_bytes) // 8)
     values += 1
-    reading, computing = (
-        functools.partial(_read, values, CALLS),
-        functools.partial(multiply_and_add, _FMA_TURNS, 0.5),
-    )
+    reading = functools.partial(_read, values, CALLS)
+    computing = functools.partial(multiply_and_add, _FMA_TURNS, 0.5)
     own, read, computed = best_times(kernel, reading, computing, repeats=15)
     flop_rate = 80 * _FMA_TURNS / computed
     limits = {"bandwidth": read / CALLS, "FMA": kernel.flops / flop_rate}

@@ -14,13 +14,14 @@ def test_kernel(benchmark, name):
     benchmark.group = f"{CALLS} passes of a kernel, one thread"
     kernel = KERNELS[name]()
     benchmark(kernel)
-    assert kernel.run.setting.monitor.round > CALLS
+    assert kernel.run.context.monitor.round > CALLS
 
 
 @pytest.mark.parametrize("case", paper_cases(), ids=str)
 def test_numpy_gradient(benchmark, case):
     benchmark.group = f"{CALLS} passes of NumPy's gradient"
-    gradient, x = batched_gradient(case), 0.1 * case.D[:, 0]
+    gradient = batched_gradient(case)
+    x = 0.1 * case.D[:, 0]
     assert benchmark(lambda: [gradient(x) for _ in range(CALLS)])[0].shape == x.shape
 
 

@@ -76,7 +76,8 @@ def test_a_newton_fit_against_scikit_learn(guard, model, usual):
 
 @pytest.mark.short
 def test_rounds_and_traffic_stay_within_a_fifth():
-    found, recorded = counts.measure(), counts.recorded()
+    found = counts.measure()
+    recorded = counts.recorded()
     assert found.keys() == recorded.keys()
     for name, own in found.items():
         assert own == pytest.approx(recorded[name], rel=0.2), (name, counts.FIELDS)
@@ -95,7 +96,8 @@ def test_denoising_against_clarabel(guard, kind, weight):
         else dg.incidence_matrix(graph.edges, n)
     )
     signal = np.sin(np.linspace(0, 9, n)) + 0.2 * np.random.default_rng(0).normal(size=n)
-    shards, x = dg.partition(sp.eye_array(n, format="csr"), signal, 4), cp.Variable(n)
+    shards = dg.partition(sp.eye_array(n, format="csr"), signal, 4)
+    x = cp.Variable(n)
 
     def ours():
         problem = dg.Problem(

@@ -237,7 +237,8 @@ def test_beside_a_busy_process(guard, case, method):
 @pytest.mark.parametrize("loss", ["squares", "logistic"])
 @pytest.mark.parametrize("data", ["a9a", "ijcnn1"])
 def test_rival_methods_cost_no_more_than_dipgm(guard, data, loss):
-    case, rounds = Case(data, loss), 2000 if loss == "squares" else 200
+    case = Case(data, loss)
+    rounds = 2000 if loss == "squares" else 200
     published = list(METHODS)
     for method in sorted(
         {*published[4 : published.index("relaxed-admm")], "prox-lead", "choco"} - {"dlm", "d-admm"}

@@ -99,12 +99,11 @@ LARGE = {
 def test_large_problems(report, name):
     shards, l2 = LARGE[name]()
     began = time.perf_counter()
-    problem, network = (
-        dg.Problem(shards, dg.Logistic(), dg.L1(1e-3), l2),
-        sparse_network(len(shards), 6),
-    )
+    problem = dg.Problem(shards, dg.Logistic(), dg.L1(1e-3), l2)
+    network = sparse_network(len(shards), 6)
     dg.solve(problem, network, tol=0, max_iter=0)
-    set_up, result = time.perf_counter() - began, dg.solve(problem, network)
+    set_up = time.perf_counter() - began
+    result = dg.solve(problem, network)
     plain = dg.solve(problem, network, "dipgm", tol=0, max_iter=50).history["seconds"]
     report(
         f"{name}: set-up {set_up:.2f} s; auto {result.n_iter} rounds in {result.seconds:.2f} s; "
@@ -114,7 +113,8 @@ def test_large_problems(report, name):
 
 
 def test_a_tiny_problem(report):
-    shards, network = dg.partition(*load("heart_scale"), 5), dg.Network.ring(5)
+    shards = dg.partition(*load("heart_scale"), 5)
+    network = dg.Network.ring(5)
     results = []
     (seconds,) = best_times(
         lambda: results.append(dg.solve(dg.Problem(shards, dg.Logistic(), dg.L1(0.01)), network)),

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 
 import dipgm_fast as dg
 
-N_AGENTS, WEIGHT = 50, 0.01
+N_AGENTS = 50
+WEIGHT = 0.01
 # Rows, dense columns, other columns, entries of those in a row, and whether they are all 1.
 SHAPES = {
     "a9a": (32550, 0, 123, 14, True),
@@ -44,7 +45,8 @@ def generate(rows: int, n_dense: int, n_sparse: int, per_row: int, binary: bool)
     """Sparse columns come in blocks like one-hot categories, some levels being far more common than
     others.
     """
-    rng, blocks = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    blocks = []
     if n_dense:
         blocks.append(sp.csr_matrix(rng.uniform(-0.2, 0.8, (rows, n_dense))))
     if n_sparse:

@@ -24,10 +24,10 @@ from ._methods.generators import UserMethod
 from ._model.conditions import Conditions
 from ._model.described import stable_key
 from ._model.network import Network
-from ._model.problem import Parts, Problem, parts_of
+from ._model.problem import Problem, ProblemData, data_of
 from ._results.inference import Inference
 from ._results.result import Result
-from ._solving.call import Call, check_pair
+from ._solving.arguments import SolveArguments, check_pair
 from ._solving.solve import solve_among
 
 __all__ = ["block", "infer", "solve"]
@@ -63,11 +63,15 @@ def solve(
     `.x_agents`. An error on one rank ends them all.
     """
     with job.joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
-        call = Call.from_keywords(options | {"method": method})
-        _require_agreement(ranks, ranks.together(lambda: _shared_facts(problem, network, call)))
-        if ranks.combine(call.callback is not None, max):
-            call = dataclasses.replace(call, callback=call.callback or (lambda progress: None))
-        return solve_among(ranks, _as_block(ranks, parts_of(problem), network), network, call)
+        arguments = SolveArguments.from_keywords(options | {"method": method})
+        _require_agreement(
+            ranks, ranks.together(lambda: _shared_facts(problem, network, arguments))
+        )
+        if ranks.combine(arguments.callback is not None, max):
+            arguments = dataclasses.replace(
+                arguments, callback=arguments.callback or (lambda progress: None)
+            )
+        return solve_among(ranks, _as_block(ranks, data_of(problem), network), network, arguments)
 
 
 def infer(
@@ -92,17 +96,17 @@ def infer(
     def shared_facts() -> dict[str, Any]:
         checks.instance("result", result, Result)
         facts = {"result": fingerprint.digest(result.x)} | vars(question)
-        return _shared_facts(problem, network, Call()) | facts
+        return _shared_facts(problem, network, SolveArguments()) | facts
 
     with job.joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
         _require_agreement(ranks, ranks.together(shared_facts))
-        block = _as_block(ranks, parts_of(problem), network)
+        block = _as_block(ranks, data_of(problem), network)
         return infer_among(ranks, block, network, result, question)
 
 
-def _shared_facts(problem: Problem, network: Network, call: Call) -> dict[str, Any]:
+def _shared_facts(problem: Problem, network: Network, arguments: SolveArguments) -> dict[str, Any]:
     check_pair(problem, network)
-    bound = parts_of(problem).bound
+    bound = data_of(problem).bound
     return {
         "network": fingerprint.network_digest(network),
         "number of features": problem.n_features,
@@ -111,23 +115,23 @@ def _shared_facts(problem: Problem, network: Network, call: Call) -> dict[str, A
         "l2": problem.l2,
         "intercept": problem.intercept,
         "agent_weights": bound.smooth.by_rows,
-        "method": registry.find(call.method).name,
-        "tau": call.tau if np.asarray(call.tau).ndim == 0 else "one per agent",
+        "method": registry.find(arguments.method).name,
+        "tau": arguments.tau if np.asarray(arguments.tau).ndim == 0 else "one per agent",
         "x_ref": None
-        if call.x_ref is None
-        else fingerprint.digest(bound.point("x_ref", call.x_ref)),
-        "kind of x0": (call.x0 is None, isinstance(call.x0, Result)),
-        "inner": describe_inner(as_inner(call.inner)),
-        "use of a checkpoint": call.checkpoint is not None,
-        "method's options": fingerprint.digest(sorted(call.options.items())),
+        if arguments.x_ref is None
+        else fingerprint.digest(bound.point("x_ref", arguments.x_ref)),
+        "kind of x0": (arguments.x0 is None, isinstance(arguments.x0, Result)),
+        "inner": describe_inner(as_inner(arguments.inner)),
+        "use of a checkpoint": arguments.checkpoint is not None,
+        "method's options": fingerprint.digest(sorted(arguments.options.items())),
         "conditions or batch_size": fingerprint.conditions_digest(
-            call.conditions or Conditions(), call.batch_size
+            arguments.conditions or Conditions(), arguments.batch_size
         ),
-        "beta": call.beta,
-        "tol": call.tol,
-        "max_iter": call.max_iter,
-        "history": call.history,
-        "callback_every": call.callback_every,
+        "beta": arguments.beta,
+        "tol": arguments.tol,
+        "max_iter": arguments.max_iter,
+        "history": arguments.history,
+        "callback_every": arguments.callback_every,
     }
 
 
@@ -141,11 +145,13 @@ def _require_agreement(ranks: Ranks, facts: dict[str, Any]) -> None:
         raise ValueError(f"ranks 0 and {rank} disagree on the {name}{shown}")
 
 
-def _as_block(ranks: Ranks, problem: Parts, network: Network) -> Parts:
+def _as_block(ranks: Ranks, problem: ProblemData, network: Network) -> ProblemData:
     """The problem with the labels and the row weights of the whole, which one rank cannot know
     alone.
     """
-    smooth, classes, mean_weight = problem.bound.smooth, None, 1.0
+    smooth = problem.bound.smooth
+    classes = None
+    mean_weight = 1.0
     if smooth.classes is not None:
         classes = sorted_classes(
             ranks.combine(set(smooth.classes.tolist()), set.union),

@@ -62,7 +62,8 @@ def penalty_terms(penalty, x, bound=1e4):
         case dg.GeneralizedLasso():
             return l1(penalty.weight, penalty.D @ x), []
         case dg.Box():
-            lower, upper = np.broadcast_to(penalty.lower, n), np.broadcast_to(penalty.upper, n)
+            lower = np.broadcast_to(penalty.lower, n)
+            upper = np.broadcast_to(penalty.upper, n)
             sides = (1, np.maximum(lower, -bound)), (-1, np.minimum(upper, bound))
             return 0, [sign * (x - side) >= 0 for sign, side in sides if np.isfinite(side).all()]
         case dg.Ball():
@@ -113,9 +114,11 @@ def optimum(shards, loss, penalty=None, l2=0.0, intercept=False):
         (X.toarray() if sp.issparse(X) else np.asarray(X, float), np.asarray(y)) for X, y in shards
     ]
     scale = 1 / np.maximum(np.sqrt(np.mean(np.vstack([X for X, _ in dense]) ** 2, axis=0)), 1e-6)
-    x, offset = cp.multiply(scale, cp.Variable(len(scale))), cp.Variable() if intercept else 0.0
+    x = cp.multiply(scale, cp.Variable(len(scale)))
+    offset = cp.Variable() if intercept else 0.0
     larger = max(y.max() for _, y in dense)
-    objective, constraints = len(dense) * l2 / 2 * cp.sum_squares(x), []
+    objective = len(dense) * l2 / 2 * cp.sum_squares(x)
+    constraints = []
     for X, y in dense:
         b = (
             np.where(y == larger, 1.0, -1.0)
@@ -126,6 +129,7 @@ def optimum(shards, loss, penalty=None, l2=0.0, intercept=False):
     own, copies = (penalty, 1) if isinstance(penalty, list) else ([penalty], len(dense))
     for one in own:
         value, more = penalty_terms(one, x)
-        objective, constraints = objective + copies * value, constraints + more
+        objective = objective + copies * value
+        constraints = constraints + more
     value = minimise(objective / len(dense), constraints) * len(dense)
     return (np.append(x.value, offset.value) if intercept else x.value), value

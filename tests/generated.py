@@ -138,7 +138,8 @@ def generate(seed, shared_kinds=None):
     holding = rng.choice(["shared", "own weights", "own kinds", "sum"], p=[0.4, 0.2, 0.25, 0.15])
     kinds += list(rng.choice(KINDS, {"own kinds": n_agents - 1, "sum": 1}.get(holding, 0)))
     if shared_kinds:
-        holding, kinds = "shared", [shared_kinds[seed // len(LOSSES) % len(shared_kinds)]]
+        holding = "shared"
+        kinds = [shared_kinds[seed // len(LOSSES) % len(shared_kinds)]]
     n_classes = int(rng.integers(3, 5)) if loss == "multinomial" else 1
     n = int(rng.integers(6, 45))
     if rng.random() < 0.15:
@@ -285,11 +286,13 @@ def clarabel(case):
     """Its W and b, or None, and the seconds that it took through CVXPY and on its own."""
     began = time.perf_counter()
     n = case.shards[0][0].shape[1]
-    U, c = cp.Variable((case.n_classes, n)), cp.Variable((1, case.n_classes))
+    U = cp.Variable((case.n_classes, n))
+    c = cp.Variable((1, case.n_classes))
     constraints = [] if case.intercept else [c == 0]
     if case.loss == "quadratic":
         H, q = (sum(parts) for parts in zip(*case.shards, strict=True))
-        mean, spread = np.zeros(n), np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1))
+        mean = np.zeros(n)
+        spread = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1))
         total = (
             cp.quad_form(U[0], cp.psd_wrap(H / np.outer(spread, spread))) / 2 + q / spread @ U[0]
         )
@@ -360,7 +363,8 @@ def has_no_optimum(case):
         return False
     X, y, _, _ = case.pooled()
     spread = np.sqrt(np.mean(X**2, axis=0)) + (np.abs(X).sum(axis=0) == 0)
-    U, c = cp.Variable((case.n_classes, X.shape[1])), cp.Variable((1, case.n_classes))
+    U = cp.Variable((case.n_classes, X.shape[1]))
+    c = cp.Variable((1, case.n_classes))
     Z = X / spread @ U.T + np.ones((len(y), 1)) @ c * case.intercept
     constraints = [U == 0] if case.l2 else []
     for penalty in case.holdings:

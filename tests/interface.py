@@ -35,7 +35,8 @@ def members(kind):
 def python_names():
     for module in (dg, estimators, mpi):
         for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            value = getattr(module, name)
+            path = f"{module.__name__}.{name}"
             # Users are handed these, and never build them.
             is_built = callable(value) and name not in (
                 "Agents",

@@ -24,7 +24,8 @@ from docs.examples.own_method import relaxed_dipgm
 from .samples import LOSSES, distinct_lassos, make_penalties, make_shards, relative_error
 from .studies import Study
 
-RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+RANK = MPI.COMM_WORLD.rank
+SIZE = MPI.COMM_WORLD.size
 OWN = slice(*{1: (0, 7), 2: (0, 2, 7), 3: (0, 1, 5, 7)}[SIZE][RANK : RANK + 2])
 NETWORK = dg.Network.random(7, 0.4, 1)
 SIZES = (30, 9, 52, 17, 30, 25, 41)
@@ -55,7 +56,8 @@ def equal_iterates():
         )
     kinds = list(make_penalties().values())
     for k, loss in enumerate(LOSSES):
-        shards, penalties = make_shards(loss, SIZES), (2 * kinds)[5 * k : 5 * k + 7]
+        shards = make_shards(loss, SIZES)
+        penalties = (2 * kinds)[5 * k : 5 * k + 7]
         for method in ("dipgm", "nids", "pg-extra"):
             assert_same(*both(shards, LOSSES[loss], penalties, method, tol=0, max_iter=15))
         for method in ("newton", "accelerated"):
@@ -63,10 +65,8 @@ def equal_iterates():
             assert shared.converged and relative_error(shared.x, alone.x) < 1e-5
             assert relative_error(shared.dual, alone.dual[OWN]) < 1e-3
     X, y = make_shards("logistic", [100])[0]
-    by_label, pooled = (
-        dg.partition(X, y + 2, 7, scheme="sorted"),
-        {"agent_weights": "rows", "intercept": True},
-    )
+    by_label = dg.partition(X, y + 2, 7, scheme="sorted")
+    pooled = {"agent_weights": "rows", "intercept": True}
     assert_same(
         *both(
             by_label,
@@ -83,10 +83,8 @@ def equal_iterates():
 
 def imperfect_network():
     warnings.simplefilter("ignore", dg.StepSizeWarning)
-    shards, conditions = (
-        make_shards("logistic", SIZES),
-        dg.Conditions(0.7, 0.2, 2, 0.1, dg.TopK(0.5), seed=4),
-    )
+    shards = make_shards("logistic", SIZES)
+    conditions = dg.Conditions(0.7, 0.2, 2, 0.1, dg.TopK(0.5), seed=4)
     for method in ("auto", "newton", "dipgm", "relaxed-admm", "mg-skip", "push-sonata"):
         for given in (
             conditions,
@@ -112,8 +110,12 @@ class Wiretap:
     """Records all that this rank hands to MPI or gets from it, in Python or in compiled code."""
 
     def __init__(self):
-        self.sent, self.summed, self.heard, self.housekeeping = [], [], [], []
-        self._persistent, self._kept = {}, []
+        self.sent = []
+        self.summed = []
+        self.heard = []
+        self.housekeeping = []
+        self._persistent = {}
+        self._kept = []
         tap = self
 
         class Tapped(MPI.Intracomm):
@@ -227,7 +229,8 @@ def arcs_of(network):
 
 def private_penalties():
     """Neither a bound that is not reached nor a weight ever arrives at another rank."""
-    bound, weight = 7.11, 0.0789
+    bound = 7.11
+    weight = 0.0789
     penalty = dg.Box(-bound, bound) + dg.L1(weight) if RANK == SIZE - 1 else dg.L1(0.01)
     problem = dg.Problem([make_shards("logistic", [30] * SIZE)[RANK]], dg.Logistic(), penalty, 0.01)
     secrets = [
@@ -264,7 +267,8 @@ def in_pieces():
 
 
 def faults():
-    shards, last = make_shards(sizes=SIZES)[OWN], RANK == SIZE - 1
+    shards = make_shards(sizes=SIZES)[OWN]
+    last = RANK == SIZE - 1
     call = {"problem": dg.Problem(shards, dg.LeastSquares()), "network": NETWORK, "method": "dipgm"}
     for change, message in [
         ({"network": dg.Network.ring(7)}, "disagree on the network"),
@@ -345,7 +349,8 @@ def killed_or_resumed(path, method):
         make_shards("logistic", SIZES)[OWN], dg.Logistic(), distinct_lassos(7)[OWN]
     )
     last = 6 if method == "newton" else 60
-    unbroken, seen = mpi.solve(problem, NETWORK, method, tol=0, max_iter=last), []
+    unbroken = mpi.solve(problem, NETWORK, method, tol=0, max_iter=last)
+    seen = []
     callback = seen.append if os.path.exists(f"{path}.rank0a") else die
     resumed = mpi.solve(
         problem,

@@ -12,10 +12,13 @@ class Plain:
     """Logistic or least-squares agents with one l1 weight each."""
 
     def __init__(self, shards, loss, weights, l2, network):
-        self.shards, self.loss, self.l2 = shards, loss, l2
+        self.shards = shards
+        self.loss = loss
+        self.l2 = l2
         self.W = network.mixing_matrix.toarray()
         self.I = np.eye(len(self.W))
-        self.L, self.V = self.I - self.W, (self.I + self.W) / 2
+        self.L = self.I - self.W
+        self.V = (self.I + self.W) / 2
         self.adjacency = 1.0 * (self.W * (1 - self.I) > 0)
         self.degree = self.adjacency.sum(axis=1, keepdims=True)
         self.K = self.degree * self.I - self.adjacency
@@ -43,14 +46,16 @@ def dipgm(p, tau, beta):
     x = dual = p.zeros
     while True:
         trial = p.prox(x - tau * (p.gradient(x) - dual), tau)
-        dual, x = dual - beta * p.L @ trial, trial - tau * beta * (p.L @ trial)
+        dual = dual - beta * p.L @ trial
+        x = trial - tau * beta * (p.L @ trial)
         yield x
 
 
 def pg_extra(p, tau, beta):
     x = dual = p.zeros
     while True:
-        x, old = p.prox(x - tau * (p.gradient(x) - dual), tau), x
+        old = x
+        x = p.prox(x - tau * (p.gradient(x) - dual), tau)
         dual = dual - beta * p.L @ (2 * x - old)
         yield x
 
@@ -58,7 +63,8 @@ def pg_extra(p, tau, beta):
 def nids(p, tau, beta):
     x = dual = p.zeros
     while True:
-        x, old = p.prox(x - tau * (p.gradient(x) - dual), tau), x
+        old = x
+        x = p.prox(x - tau * (p.gradient(x) - dual), tau)
         dual = dual - beta * p.L @ (2 * x - old - tau * (p.gradient(x) - p.gradient(old)))
         yield x
 
@@ -67,7 +73,8 @@ def abc(p, tau, A, B, C):
     x = dual = p.zeros
     while True:
         s = A @ x - tau * B @ p.gradient(x) - dual
-        dual, x = dual + C @ s, p.prox(s, tau)
+        dual = dual + C @ s
+        x = p.prox(s, tau)
         yield x
 
 
@@ -75,14 +82,17 @@ def puda(p, tau, A, B_squared, C):
     x = dual = p.zeros
     while True:
         z = (p.I - C) @ x - tau * p.gradient(x) - dual
-        dual, x = dual + B_squared @ z, p.prox(A @ z, tau)
+        dual = dual + B_squared @ z
+        x = p.prox(A @ z, tau)
         yield x
 
 
 def sonata(p, tau, alpha=1):
-    x, v = p.zeros, p.gradient(p.zeros)
+    x = p.zeros
+    v = p.gradient(p.zeros)
     while True:
-        x, old = p.W @ (x + alpha * (p.prox(x - tau * v, tau) - x)), x
+        old = x
+        x = p.W @ (x + alpha * (p.prox(x - tau * v, tau) - x))
         v = p.W @ (v + p.gradient(x) - p.gradient(old))
         yield x
 
@@ -97,7 +107,9 @@ def pg_admm(p, tau, beta):
 
 
 def ic_admm(p, tau, c):
-    x, dual, gamma = p.zeros, p.zeros, 1 / tau + 2 * c * p.degree
+    x = p.zeros
+    dual = p.zeros
+    gamma = 1 / tau + 2 * c * p.degree
     while True:
         dual = dual + c * p.K @ x
         x = p.prox(
@@ -108,7 +120,9 @@ def ic_admm(p, tau, c):
 
 
 def d_admm(p, c):
-    x, dual, step = p.zeros, p.zeros, 1 / (4 + 2 * c * p.degree)
+    x = p.zeros
+    dual = p.zeros
+    step = 1 / (4 + 2 * c * p.degree)
     while True:
         middles = (p.degree * x + p.adjacency @ x) / 2
         for _ in range(300):
@@ -143,22 +157,26 @@ def sign_dgd(p, tau, rho, power):
 
 def tripd(p, tau, kappa):
     """With a dual at each end of each edge, as the article has it."""
-    x, edges = p.zeros, [tuple(pair) for pair in np.argwhere(p.K < 0)]
+    x = p.zeros
+    edges = [tuple(pair) for pair in np.argwhere(p.K < 0)]
     u = dict.fromkeys(edges, 0 * x[0])
     while True:
         mean = {(i, j): (u[i, j] - u[j, i] + kappa * (x[i] - x[j])) / 2 for i, j in edges}
         pull = np.array([sum(mean[edge] for edge in edges if edge[0] == i) for i in range(len(x))])
         new = p.prox(x - tau * (p.gradient(x) + pull), tau)
-        x, u = new, {(i, j): mean[i, j] + kappa * (new[i] - x[i]) for i, j in edges}
+        u = {(i, j): mean[i, j] + kappa * (new[i] - x[i]) for i, j in edges}
+        x = new
         yield x
 
 
 def prox_lead(p, tau, gamma):
-    x, d = p.zeros, p.zeros
+    x = p.zeros
+    d = p.zeros
     while True:
         z = x - tau * (p.gradient(x) + d)
         e = z - p.W @ z
-        x, d = p.prox(z - gamma * e / 2, tau), d + gamma * e / (2 * tau)
+        x = p.prox(z - gamma * e / 2, tau)
+        d = d + gamma * e / (2 * tau)
         yield x
 
 
@@ -171,7 +189,8 @@ def choco(p, tau, gamma):
 
 def fast_mix(p, v, mixes):
     root = np.sqrt(1 - np.sort(np.abs(np.linalg.eigvalsh(p.W)))[-2] ** 2)
-    momentum, before = (1 - root) / (1 + root), v
+    momentum = (1 - root) / (1 + root)
+    before = v
     for _ in range(mixes):
         before, v = v, (1 + momentum) * p.W @ v - momentum * before
     return v
@@ -180,7 +199,8 @@ def fast_mix(p, v, mixes):
 def pmgt_saga(p, tau, mixes):
     x = s = v = p.zeros
     while True:
-        s, v = fast_mix(p, s + p.gradient(x) - v, mixes), p.gradient(x)
+        s = fast_mix(p, s + p.gradient(x) - v, mixes)
+        v = p.gradient(x)
         yield (x := fast_mix(p, p.prox(x - tau * s, tau), mixes))
 
 
@@ -188,9 +208,11 @@ def dapg(p, tau, mixes, convexity):
     x = y = s = v = p.zeros
     root = np.sqrt(convexity * tau)
     while True:
-        s, v = fast_mix(p, s + p.gradient(y) - v, mixes), p.gradient(y)
+        s = fast_mix(p, s + p.gradient(y) - v, mixes)
+        v = p.gradient(y)
         new = fast_mix(p, p.prox(y - tau * s, tau), mixes)
-        x, y = new, fast_mix(p, new + (1 - root) / (1 + root) * (new - x), mixes)
+        y = fast_mix(p, new + (1 - root) / (1 + root) * (new - x), mixes)
+        x = new
         yield x
 
 
@@ -200,7 +222,8 @@ def mg_skip(p, tau, mixes, chance):
     while True:
         z = x - tau * (p.gradient(x) + y)
         e = (z - fast_mix(p, z, mixes)) / 2
-        x, y = p.prox(z - e, tau), y + e / tau
+        x = p.prox(z - e, tau)
+        y = y + e / tau
         yield x
 
 
@@ -211,20 +234,26 @@ def stochastic(p):
 
 
 def push_sonata(p, tau, alpha):
-    (C, _), x = stochastic(p), p.zeros
-    y, mass = p.gradient(x), np.ones((len(x), 1))
+    (C, _) = stochastic(p)
+    x = p.zeros
+    y = p.gradient(x)
+    mass = np.ones((len(x), 1))
     while True:
         new = C @ (mass * (x + alpha * (p.prox(x - tau * y, tau) - x))) / (C @ mass)
-        x, y, mass = new, C @ (mass * y + p.gradient(new) - p.gradient(x)) / (C @ mass), C @ mass
+        y = C @ (mass * y + p.gradient(new) - p.gradient(x)) / (C @ mass)
+        x = new
+        mass = C @ mass
         yield x
 
 
 def push_pull(p, tau):
-    (C, R), x = stochastic(p), p.zeros
+    (C, R) = stochastic(p)
+    x = p.zeros
     y = p.gradient(x)
     while True:
         new = R @ (x - tau * y)
-        x, y = new, C @ y + p.gradient(new) - p.gradient(x)
+        y = C @ y + p.gradient(new) - p.gradient(x)
+        x = new
         yield x
 
 

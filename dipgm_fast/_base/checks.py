@@ -129,7 +129,8 @@ def sparse_matrix(name: str, value: Any) -> sp.csr_array:
     """A private CSR copy of a dense or sparse matrix of finite numbers, without stored zeros."""
     if not sp.issparse(value):
         dense = finite(name, value, (2,))
-        (height, width), places = dense.shape, np.flatnonzero(dense != 0)
+        (height, width) = dense.shape
+        places = np.flatnonzero(dense != 0)
         indptr = places.searchsorted(width * np.arange(height + 1))
         return sp.csr_array((dense.take(places), places % max(width, 1), indptr), shape=dense.shape)
     if value.ndim != 2:

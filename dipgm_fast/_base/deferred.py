@@ -20,7 +20,8 @@ class EqualRows:
     """Past a size, the array is a read-only view of the one row."""
 
     def __init__(self, row: Array, n_rows: int) -> None:
-        self.row, self._n_rows = row, n_rows
+        self.row = row
+        self._n_rows = n_rows
 
     def __call__(self) -> Array:
         view = np.broadcast_to(self.row, (self._n_rows, len(self.row)))

@@ -19,7 +19,8 @@ def places_of(wanted: Sequence[str], names: Sequence[str], owner: str) -> list[i
     """Where each wanted column is among the names: spelled exactly so or, failing that, plainly."""
     if list(wanted) == list(names):
         return list(range(len(names)))
-    exact, loose = dict[str, list[int]](), dict[str, list[int]]()
+    exact = dict[str, list[int]]()
+    loose = dict[str, list[int]]()
     for place, name in enumerate(names):
         exact.setdefault(name, []).append(place)
         loose.setdefault(plain(name), []).append(place)

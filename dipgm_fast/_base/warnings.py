@@ -46,7 +46,9 @@ def warn(message: str, category: type[Warning]) -> None:
     if (receiver := _receiver.get()) is not None:
         receiver(message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -35,7 +35,8 @@ def packed_size(width: int) -> int:
 
 
 def pack(matrix: Array, width: int) -> Array:
-    square, n_blocks = np.zeros((width, width)), width // LANES
+    square = np.zeros((width, width))
+    n_blocks = width // LANES
     square[: len(matrix), : len(matrix)] = matrix
     return (
         square.reshape(n_blocks, LANES, n_blocks, LANES)
@@ -90,7 +91,8 @@ def store_quadratics(pairs: Sequence[Sequence[Any]]) -> tuple[int, Quadratics]:
         8 * (len(pairs) + 8) * packed_size(width),
         f"storing {len(pairs):,} matrices H of order {n:,}",
     )
-    grams, linear = aligned_zeros(len(pairs), packed_size(width)), aligned_zeros(len(pairs), width)
+    grams = aligned_zeros(len(pairs), packed_size(width))
+    linear = aligned_zeros(len(pairs), width)
     for agent, (H, q) in enumerate(pairs):
         name = f"agent {agent}'s H"
         q = checks.finite(f"agent {agent}'s q", q, (1, 2))

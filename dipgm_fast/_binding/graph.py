@@ -24,7 +24,9 @@ class BoundGraph:
     """
 
     def __init__(self, links: sp.csr_array, arcs: sp.csr_array | None = None) -> None:
-        self.links, self.n_agents, self.is_directed = links, links.shape[0], arcs is not None
+        self.links = links
+        self.n_agents = links.shape[0]
+        self.is_directed = arcs is not None
         self.n_arcs = links.nnz if arcs is None else arcs.nnz
         self.n_edges = self.n_arcs if self.is_directed else self.n_arcs // 2
         if arcs is not None:
@@ -44,7 +46,9 @@ class BoundGraph:
     @functools.cached_property
     def directed_gap(self) -> float:
         """1 − the second largest modulus among that matrix's eigenvalues, from its powers."""
-        vector, fall, steps = np.random.default_rng(0).normal(size=self.n_agents), 0.0, 0
+        vector = np.random.default_rng(0).normal(size=self.n_agents)
+        fall = 0.0
+        steps = 0
         if self.n_agents <= 400:
             return float(
                 1
@@ -56,7 +60,9 @@ class BoundGraph:
             vector = self.row_stochastic @ vector
             vector -= vector.mean()
             size = float(np.linalg.norm(vector)) + 1e-300
-            vector, fall, steps = vector / size, fall - np.log(size) * (steps >= 100), steps + 1
+            vector = vector / size
+            fall = fall - np.log(size) * (steps >= 100)
+            steps = steps + 1
         return float(-np.expm1(-fall / (steps - 100)))
 
     @property

@@ -13,7 +13,8 @@ from .smooth import NO_CAPS, SmoothTerms, cached
 
 # Up to these orders a Gram matrix is worth forming: in a kernel, and for LAPACK when the shard is
 # sparse.
-_KERNEL_ORDER, _LAPACK_ORDER = 320, 1500
+_KERNEL_ORDER = 320
+_LAPACK_ORDER = 1500
 _ROUNDING = 1 + 1e-10
 
 
@@ -45,7 +46,8 @@ def carry_over_constants(
 
 def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
     smooth, metric = smooth.one_class(metric)
-    plans, scale = smooth.rows.plans, np.sqrt(metric)
+    plans = smooth.rows.plans
+    scale = np.sqrt(metric)
     weight, factor = smooth.curvature_weights(caps)
     packed = smooth.quadratics(n_threads)[0]
     order = np.where(smooth.has_gram, smooth.width, plans["n_columns"])
@@ -85,11 +87,9 @@ def _large_bound(
     smooth: SmoothTerms, agent: int, weight: Array, scale: Array, packed: Array
 ) -> float:
     plan = smooth.rows.plans[agent]
-    n_rows, n_columns, start = (
-        int(plan["n_rows"]),
-        int(plan["n_columns"]),
-        LANES * int(plan["panel_at"]),
-    )
+    n_rows = int(plan["n_rows"])
+    n_columns = int(plan["n_columns"])
+    start = LANES * int(plan["panel_at"])
     if smooth.has_gram[agent]:
         return _top_eigenvalue(
             grams.unpack(packed[plan["gram_at"] :], smooth.width) * scale * scale[:, None]
@@ -117,7 +117,8 @@ def _large_bound(
     # Collatz–Wielandt: for B ≥ 0 and any v > 0, no eigenvalue exceeds max (Bv)_j / v_j; and ‖A‖ ≤
     # ‖|A|‖.
     A.data = np.abs(A.data) * np.repeat(root, np.diff(A.indptr))
-    v, bound = np.ones(n_rows), np.inf
+    v = np.ones(n_rows)
+    bound = np.inf
     for _ in range(30):
         image = A @ (A.T @ v)
         bound = min(bound, float((image / v).max()))
@@ -127,7 +128,8 @@ def _large_bound(
 
 def batch_constants(smooth: SmoothTerms, caps: Array, whole: Array, size: int) -> Array:
     """Constants whose reciprocals are safe steps for minibatch gradients, SAGA's included."""
-    (weight, factor), plans = smooth.curvature_weights(caps), smooth.rows.plans
+    (weight, factor) = smooth.curvature_weights(caps)
+    plans = smooth.rows.plans
     squares = Passes(smooth.rows, smooth.n, 1, smooth.storage).term_sizes(
         np.ones(smooth.n), squares=True
     )

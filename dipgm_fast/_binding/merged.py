@@ -21,7 +21,8 @@ from .passes import NONE, Passes
 _SHORT_COLUMN = 16
 # Clearing and adding a sum costs about a nanosecond for each column. The sums are so few that each
 # stands for this many times that work, and at most so many.
-_WORK_PER_COLUMN, _MOST_SUMS = 8, 32
+_WORK_PER_COLUMN = 8
+_MOST_SUMS = 32
 
 
 def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage) -> Passes:

@@ -16,7 +16,7 @@ from .._machine.storage import blocks
 from .penalties.assignment import Assignment
 from .penalties.classes import per_class
 from .shards import StoredShards
-from .smooth import Model, SmoothTerms
+from .smooth import ModelOptions, SmoothTerms
 
 
 class MultinomialTerms(SmoothTerms):
@@ -24,7 +24,7 @@ class MultinomialTerms(SmoothTerms):
 
     has_own_columns = False
 
-    def __init__(self, model: Model, stored: StoredShards) -> None:
+    def __init__(self, model: ModelOptions, stored: StoredShards) -> None:
         super().__init__(model, stored)
         self.block = self.n
         """The length of one class's part of x."""

@@ -26,8 +26,10 @@ from .._machine.threads import Task
 NONE = np.zeros(0)
 # A shard is cut so that no part is more than this share of the work, unless it would be too small
 # for a thread.
-_LARGEST_SHARE, _PART_COST = 1 / 32, 15_000
-_MOST_SUMS, _SUMS_BYTES = 32, 64 * 2**20
+_LARGEST_SHARE = 1 / 32
+_PART_COST = 15_000
+_MOST_SUMS = 32
+_SUMS_BYTES = 64 * 2**20
 
 
 def row_costs(plans: Array) -> Array:
@@ -41,7 +43,8 @@ def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
     if len(agent) == len(plans):
         return agent, np.zeros(len(agent), np.int64), plans["n_panels"].copy()
     place = np.arange(len(agent)) - (np.cumsum(n_parts) - n_parts)[agent]
-    n_panels, tile = plans["n_panels"][agent], plans["tile"][agent]
+    n_panels = plans["n_panels"][agent]
+    tile = plans["tile"][agent]
     top, bottom = (
         np.minimum(-(-n_panels // tile) * k // n_parts[agent] * tile, n_panels)
         for k in (place, place + 1)
@@ -49,7 +52,7 @@ def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
     return agent, top, bottom
 
 
-def _added(parts: passes.Parts, pulls: Array, shape: tuple[int, int]) -> Array:
+def _added(parts: passes.RowRanges, pulls: Array, shape: tuple[int, int]) -> Array:
     passes.add_parts(parts, pulls, out := np.zeros(shape))
     return out
 
@@ -77,11 +80,13 @@ class Passes:
         )
         agent, top, bottom = cut_shards(plans, n_parts.astype(np.int64))
         widths = plans["n_columns"][agent]
-        self._costs, self._widest = (costs / n_parts)[agent] + 2 * widths + 20, int(widths.max())
+        self._costs = (costs / n_parts)[agent] + 2 * widths + 20
+        self._widest = int(widths.max())
         out_at = np.concatenate(([0], widths.cumsum()))
-        self.parts = passes.Parts(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
+        self.parts = passes.RowRanges(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
         self._hessian: _HessianPlan | None = None
-        self.n_rows, self.cost = LANES * len(rows.slot_start), float(self._costs.sum())
+        self.n_rows = LANES * len(rows.slot_start)
+        self.cost = float(self._costs.sum())
 
     @functools.cached_property
     def _task(self) -> Task:
@@ -185,9 +190,12 @@ class Passes:
     @functools.cached_property
     def _is_heavy(self) -> Array:
         """Whether shards with a quarter of the rows store the column densely."""
-        parts, plans = self.parts, self.rows.plans
-        panels, counts = np.zeros(2 * len(parts.agent)), np.empty(2 * len(parts.agent), np.int64)
-        panels[::2], counts[::2] = parts.bottom - parts.top, plans["n_dense"][parts.agent]
+        parts = self.parts
+        plans = self.rows.plans
+        panels = np.zeros(2 * len(parts.agent))
+        counts = np.empty(2 * len(parts.agent), np.int64)
+        panels[::2] = parts.bottom - parts.top
+        counts[::2] = plans["n_dense"][parts.agent]
         counts[1::2] = plans["n_columns"][parts.agent] - counts[::2]
         return self.total(panels.repeat(counts)) >= self.n_rows / (4 * LANES)
 
@@ -195,7 +203,8 @@ class Passes:
         is_heavy = self._is_heavy[columns]
         n_heavy = int(np.count_nonzero(is_heavy))
         width = padded(n_heavy)
-        places, place = np.empty(len(columns), np.int64), np.full(self.n, -1)
+        places = np.empty(len(columns), np.int64)
+        place = np.full(self.n, -1)
         n_light = len(columns) - n_heavy
         places[is_heavy] = np.arange(n_heavy)
         places[~is_heavy] = width + np.arange(n_light)

@@ -32,7 +32,8 @@ class BoundProblem(NamedTuple):
 
     def point(self, name: str, x: Any) -> Array:
         """A user's x, validated."""
-        point, n_features = checks.finite(name, x), self.smooth.n_inputs
+        point = checks.finite(name, x)
+        n_features = self.smooth.n_inputs
         if len(point) != self.smooth.n:
             extra = " and an intercept" if self.smooth.has_intercept else ""
             extra += (

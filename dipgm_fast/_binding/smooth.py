@@ -37,7 +37,7 @@ _CALL_COST = 20
 _LEAST_SHARE_FROM_GRAMS = 1e-2
 
 
-class Model(NamedTuple):
+class ModelOptions(NamedTuple):
     """What a problem asks for, besides its rows and its penalties."""
 
     loss: RowLoss
@@ -76,7 +76,7 @@ class SmoothTerms:
     """
 
     def __init__(
-        self, model: Model, stored: StoredShards, quadratics: grams.Quadratics | None = None
+        self, model: ModelOptions, stored: StoredShards, quadratics: grams.Quadratics | None = None
     ) -> None:
         self.model = model
         self.loss = model.loss

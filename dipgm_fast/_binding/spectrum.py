@@ -56,7 +56,8 @@ def refine(links: sp.csr_array, rough: Spectrum) -> Spectrum:
     """Both ends to about eight digits, on graphs that are too long for a short Lanczos run."""
     from scipy.sparse import linalg
 
-    degrees, start = links.sum(axis=1), _start_vector(links.shape[0])
+    degrees = links.sum(axis=1)
+    start = _start_vector(links.shape[0])
     laplacian = sp.csc_array(sp.diags_array(degrees) - links)
 
     def nearest(shift: float, count: int) -> float:

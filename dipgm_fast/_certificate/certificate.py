@@ -10,7 +10,7 @@ from .._binding.problem import BoundProblem
 from .._communication.communicator import Communicator
 from .._scaling.survey import Survey
 from .claims import Claims
-from .conditions import Conditions
+from .conditions import OptimalityConditions
 from .error import Agreement, ErrorEstimate
 from .recession import Recession
 
@@ -56,7 +56,7 @@ class Certificate:
         self._communicator = communicator
         sums = survey.spare_sums
         ridge = communicator.graph.n_agents * problem.smooth.ridge[: problem.smooth.n]
-        self._conditions = Conditions(problem, survey, sums, communicator)
+        self._conditions = OptimalityConditions(problem, survey, sums, communicator)
         self._estimate = ErrorEstimate(sums, ridge, communicator)
         self._recession = Recession(problem, sums, communicator)
 

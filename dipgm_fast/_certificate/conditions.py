@@ -39,7 +39,7 @@ class Point(NamedTuple):
     x: Array
 
 
-class Loss(NamedTuple):
+class LossAtPoint(NamedTuple):
     gradient: ByColumn
     totals: Totals
 
@@ -48,7 +48,7 @@ class Weigh(NamedTuple):
     """Sum the penalties and their claimed subgradients."""
 
 
-class Penalties(NamedTuple):
+class PenaltiesAtPoint(NamedTuple):
     value: float
     forces: Forces
 
@@ -76,7 +76,7 @@ class Measured(NamedTuple):
     totals: Totals
 
 
-class Conditions:
+class OptimalityConditions:
     def __init__(
         self, problem: BoundProblem, survey: Survey, sums: LossSums, communicator: Communicator
     ) -> None:
@@ -95,18 +95,18 @@ class Conditions:
         """Every process gives its own claims before the root measures."""
         self._claims = claims
 
-    def _loss(self, request: Point) -> Loss:
+    def _loss(self, request: Point) -> LossAtPoint:
         self._x = request.x[: self._n_features]
         gradient, totals = self._sums.expand(request.x, 0.0, _NO_CAPS)
-        return Loss(ByColumn(gradient), totals)
+        return LossAtPoint(ByColumn(gradient), totals)
 
-    def _weigh(self, request: Weigh) -> Penalties:
+    def _weigh(self, request: Weigh) -> PenaltiesAtPoint:
         penalties = self._problem.penalties
         # The test of the subgradients sees to the constraints.
         value = penalties.value(self._x.copy(), math.inf)
         if self._claims.is_at_root:
             value *= self._communicator.graph.n_agents / len(penalties.which)
-        return Penalties(value, subgradients.summed_forces(self._claims, self._n_features))
+        return PenaltiesAtPoint(value, subgradients.summed_forces(self._claims, self._n_features))
 
     def _verify(self, request: Verify) -> Verified:
         errors = subgradients.largest_errors(self._claims, self._x, *request, self._balance)

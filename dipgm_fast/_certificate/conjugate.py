@@ -32,7 +32,8 @@ class Preconditioner:
         return self._columns.coordinates.uncentred(step, self._columns.mean)
 
     def inverse(self, step: Array) -> Array:
-        coordinates, mean = self._columns.coordinates, self._columns.mean
+        coordinates = self._columns.coordinates
+        mean = self._columns.mean
         return coordinates.centred(self._diagonal * coordinates.uncentred(step, -mean), -mean)
 
 
@@ -54,6 +55,7 @@ def conjugate_gradients(
         x += size / curvature * direction
         residual -= size / curvature * image
         preconditioned = precondition(residual)
-        last_size, size = size, inner(residual, preconditioned)
+        last_size = size
+        size = inner(residual, preconditioned)
         direction = preconditioned + size / last_size * direction
     return x

@@ -56,7 +56,8 @@ class ErrorEstimate:
     ) -> float:
         """At the root. The passes are saved if even the flattest direction leaves it `enough`."""
         x = columns.coordinates.working(true_x)
-        totals, residual = measured.totals, measured.residual
+        totals = measured.totals
+        residual = measured.residual
         scatter = columns.coordinates.uncentred(agreement.scatter, -columns.coordinates.shift)
         of_agents = columns.relative_error(scatter, x, totals)
         curvature = max(totals.curvature, _LEAST_ROW_CURVATURE * columns.usual_curvature)

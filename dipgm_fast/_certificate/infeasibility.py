@@ -33,7 +33,8 @@ _BYSTANDER = 1e-6
 # For one agent's own constraints, where a step costs no message.
 _OWN_STEPS = 2000
 # HiGHS drops entries below 1e-9 in silence. Ruiz's scaling has settled after so many sweeps.
-_LEAST_ENTRY, _SCALING_SWEEPS = 1e-8, 8
+_LEAST_ENTRY = 1e-8
+_SCALING_SWEEPS = 8
 
 
 class Project(NamedTuple):
@@ -140,7 +141,8 @@ def _has_no_solution(rows: LinearRows) -> bool:
     """By a linear program, whose rows and columns are first brought to one scale."""
     from scipy.optimize import linprog
 
-    has_upper, has_lower = np.isinf(rows.upper), np.isinf(rows.lower)
+    has_upper = np.isinf(rows.upper)
+    has_lower = np.isinf(rows.lower)
     matrix = sp.vstack((rows.matrix[has_upper], -rows.matrix[has_lower]), format="csr")
     bound = np.concatenate((rows.offset[has_upper], -rows.offset[has_lower]))
     if not len(bound):

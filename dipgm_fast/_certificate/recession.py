@@ -22,7 +22,8 @@ _FAR = 1e30
 # Entries of a direction below this share of its length are left over from other movements.
 _NEGLIGIBLE = 1e-9
 # Each projection holds more rows still. If less than the share is left, it was no such direction.
-_MOST_PROJECTIONS, _LEAST_LEFT = 10, 1e-6
+_MOST_PROJECTIONS = 10
+_LEAST_LEFT = 1e-6
 # Blocking rows must end up well within TIE of 0.
 _PROJECTION_FALL = 1e-3 * TIE
 

@@ -19,7 +19,8 @@ from .claims import Claims
 # A prox that takes one step for all features is called once for each such range of their own steps.
 _STEP_RANGE = 100.0
 # An inexact prox is taken to this share of the length, which is well below any tolerance.
-_PROX_ACCURACY, _PROX_LIMIT = 1e-8, 20_000
+_PROX_ACCURACY = 1e-8
+_PROX_LIMIT = 20_000
 # A constraint whose terms are all near 0 is measured against this share of x's typical length.
 _LEAST_TERMS = 1e-6
 

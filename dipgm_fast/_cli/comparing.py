@@ -20,10 +20,8 @@ _INTERRUPTED = 130
 
 
 def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Comparison:
-    names, inputs = (
-        [name for listed in options.methods for name in listed.split(",") if name],
-        Inputs(options),
-    )
+    names = [name for listed in options.methods for name in listed.split(",") if name]
+    inputs = Inputs(options)
     return compare(
         functools.partial(inputs.problem, agents=range(inputs.n_agents), processes=Processes()),
         inputs.network,
@@ -73,10 +71,8 @@ def run_compare(options: argparse.Namespace) -> int:
 
 def run_sweep(options: argparse.Namespace) -> int:
     _check_endings(options, may_be_whole=False)
-    vary, imperfect = (
-        options.vary.replace("-", "_").removeprefix("message_"),
-        faults.read_options(options, 0),
-    )
+    vary = options.vary.replace("-", "_").removeprefix("message_")
+    imperfect = faults.read_options(options, 0)
     checks.choice("--vary", vary, sweeps.QUANTITIES)
     if vary == "connectivity" and options.network != "random":
         raise ValueError(

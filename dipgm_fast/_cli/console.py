@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.formats import finite_or_none, printable
 from .._results.result import Result
 from .outputs import coefficient_rows
@@ -90,7 +90,7 @@ def print_coefficients(result: Result) -> None:
 
 def summary(problem: Problem, network: Network, result: Result) -> dict[str, Any]:
     work = f"{result.n_iter:,} rounds, {result.n_hops:,} hops, {result.n_exchanges:,} exchanges"
-    penalties = parts_of(problem).holdings
+    penalties = data_of(problem).holdings
     names = ", ".join(map(str, (network.names or ())[:8])) + ", …" * (len(network.names or ()) > 8)
     return {
         "problem": (

@@ -76,7 +76,8 @@ def run_info(options: argparse.Namespace) -> int:
 def run_compile(options: argparse.Namespace) -> int:
     if (folder := cache_folder()) is None:
         raise ValueError("no folder is writable, so there is no cache to fill; set NUMBA_CACHE_DIR")
-    names, count = ahead.all_names(), min(usable_threads(None), _MOST_COMPILERS)
+    names = ahead.all_names()
+    count = min(usable_threads(None), _MOST_COMPILERS)
     console.say(f"Compiling {len(names)} kernels for this processor, in {count} processes.")
     workers = [ahead.start(names[k::count], subprocess.PIPE) for k in range(count)]
     errors = [worker.communicate()[1].decode(errors="replace") for worker in workers]

@@ -16,7 +16,7 @@ from .._communication.processes import Processes
 from .._inference.infer import infer
 from .._methods.registry import METHODS
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.inference import Inference
 from .._results.result import Result, load_result
 from .._solving.solve import solve
@@ -103,7 +103,7 @@ def _solved(
 
 def _weighting(processes: Processes, problem: Problem) -> dict[str, str]:
     """Say how the agents are weighted, if their sizes differ so that it matters."""
-    smooth = parts_of(problem).bound.smooth
+    smooth = data_of(problem).bound.smooth
     sizes = smooth.rows.plans["n_rows"]
     negated_least, most = map(int, processes.largest(-sizes.min(), sizes.max()))
     if most <= 1 - negated_least:

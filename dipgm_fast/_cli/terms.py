@@ -145,10 +145,8 @@ def parse_penalties(
     specs: list[str], n_features: int, agents: Iterable[int], n_agents: int = 0
 ) -> list[Penalty | None]:
     """Each agent's sum of all the specs, in which {agent} stands for its number."""
-    parts, read = (
-        _parts(specs),
-        functools.cache(lambda part: _one_penalty(part, n_features, n_agents)),
-    )
+    parts = _parts(specs)
+    read = functools.cache(lambda part: _one_penalty(part, n_features, n_agents))
 
     def total(agent: int) -> Penalty | None:
         found = (read(part.replace(_AGENT, str(agent))) for part in parts)

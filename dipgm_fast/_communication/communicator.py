@@ -31,7 +31,8 @@ _OUTCOME = 0
 _THERE_AND_BACK = (Direction.UP, Direction.DOWN)
 # Sums of this many bits each stay exact in a double for up to 2**27 agents, and three hold a
 # double.
-_LIMB_BITS, _N_LIMBS = 26, 3
+_LIMB_BITS = 26
+_N_LIMBS = 3
 
 
 class Done(NamedTuple):
@@ -270,7 +271,8 @@ class Communicator:
         if not parts:
             return reply
         self._book(Direction.UP, sum(map(self._numbers_in, parts)), is_request=True)
-        processes, supports = self.processes, self.supports
+        processes = self.processes
+        supports = self.supports
         for child in processes.up_children:
             is_used = None if supports is None else supports.of_children[child]
             reply, _ = messages.combined(reply, processes.receive(child, Direction.UP), is_used)
@@ -288,7 +290,8 @@ class Communicator:
             return self.supports.vector_numbers
         if isinstance(part, Symmetric):
             if self.supports is None or part.columns is None:
-                order, n_known = len(part.matrix), part.n_known
+                order = len(part.matrix)
+                n_known = part.n_known
                 return n_links * (order * (order + 1) - n_known * (n_known + 1)) // 2
             known = self.supports.triangle_numbers(part.columns[: part.n_known])
             return self.supports.triangle_numbers(part.columns) - known

@@ -39,7 +39,8 @@ def usable_arcs(conditions: Conditions, graph: BoundGraph) -> sp.csr_array:
 
 
 def faults_record(conditions: Conditions, graph: BoundGraph) -> Faults:
-    (phase, sender, receiver), n = _listed_arcs(conditions, graph).T, graph.n_agents
+    (phase, sender, receiver) = _listed_arcs(conditions, graph).T
+    n = graph.n_agents
     return Faults(
         seed=int(np.random.SeedSequence(conditions.seed).generate_state(1, np.uint64)[0] >> 2),
         activation=rates_of(conditions, n),
@@ -54,13 +55,9 @@ def faults_record(conditions: Conditions, graph: BoundGraph) -> Faults:
 
 def compressor(kind: Quantize | TopK | RandomK, n: int) -> compression.Compress:
     if isinstance(kind, Quantize):
-        function, count = (
-            compression.quantize if kind.bits > 1 else compression.keep_signs,
-            2 ** (kind.bits - 1) - 1,
-        )
+        function = compression.quantize if kind.bits > 1 else compression.keep_signs
+        count = 2 ** (kind.bits - 1) - 1
     else:
-        function, count = (
-            compression.keep_largest if isinstance(kind, TopK) else compression.keep_random,
-            kind.kept(n),
-        )
+        function = compression.keep_largest if isinstance(kind, TopK) else compression.keep_random
+        count = kind.kept(n)
     return compression.Compress.bind(function, compression.Size(count=count))

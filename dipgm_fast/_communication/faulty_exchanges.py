@@ -109,7 +109,8 @@ class FaultyExchanges:
         is_number: bool = False,
         extra: int = 0,
     ) -> links.Links:
-        processes, network = self.communicator.processes, self.communicator.graph
+        processes = self.communicator.processes
+        network = self.communicator.graph
         n = self._buffers.n
         kind = None if is_number else self._conditions.compression
         numbers, bits = (1, 64) if is_number else kind.message_size(n) if kind else (n, 64 * n)
@@ -149,17 +150,13 @@ class FaultyExchanges:
         uptake: float = 1.0,
         is_exact: bool = False,
     ) -> dict[str, Any]:
-        count, delay, noise = (
-            2 * len(own.graph.weights),
-            self._conditions.delay,
-            self._conditions.noise,
-        )
+        count = 2 * len(own.graph.weights)
+        delay = self._conditions.delay
+        noise = self._conditions.noise
         depth = delay and (1 + compresses) * delay + 1
-        flying, due, newest = (
-            self._kept("flying", count * depth),
-            np.zeros(2 * count * depth, np.int64),
-            np.zeros(2 * count, np.int64),
-        )
+        flying = self._kept("flying", count * depth)
+        due = np.zeros(2 * count * depth, np.int64)
+        newest = np.zeros(2 * count, np.int64)
         self._buffers.keep("due", due)
         self._buffers.keep("newest", newest)
         channels = links.Channels(
@@ -195,7 +192,8 @@ class FaultyExchanges:
         is_number: bool,
     ) -> None:
         """out_i = Σ_j w_ij (x_i − x_j), or the sum of the signs, over the neighbours just heard."""
-        own, schedule = self._links(weights, chance, is_number=is_number), self._schedule
+        own = self._links(weights, chance, is_number=is_number)
+        schedule = self._schedule
         compresses = "compression" in self._kinds and not broadcasts(self._conditions)
         if compresses or (self._kinds & {"delay", "noise"} and not is_number):
             follows_own = compresses and not self.communicator.graph.is_directed

@@ -19,11 +19,13 @@ class Gossip:
     ) -> None:
         self._exchanges = exchanges
         self._buffers = buffers
-        low, high = spectrum.lowest, spectrum.ceiling
+        low = spectrum.lowest
+        high = spectrum.ceiling
         self.degree = min(math.ceil(math.sqrt(high / low) - 0.25), _MOST_EXCHANGES)
         # Aiming below what this degree can reach would only deepen the troughs between the roots.
         low = max(low, high / (self.degree + 0.25) ** 2)
-        self._gain, self._spread = 2 / (low + high), (high - low) / (high + low)
+        self._gain = 2 / (low + high)
+        self._spread = (high - low) / (high + low)
         ripple = (
             1 / math.cosh(self.degree * math.acosh(1 / self._spread))
             if self._spread > 1e-9
@@ -36,11 +38,16 @@ class Gossip:
 
     def add(self, x: Array) -> None:
         """Add the steps that put Px in `result`. All that is sent after x is of the size of Lx."""
-        gain, (first, *spare) = self._gain, self._buffers
+        gain = self._gain
+        (first, *spare) = self._buffers
         self._exchanges.add(x, first)
         # Chebyshev's iteration for Ld = Lx, from d = 0. Its first iterate is gain·Lx, which `first`
         # stands for.
-        previous, previous_unit, current, unit, weight = first, 0.0, first, gain, 2.0
+        previous = first
+        previous_unit = 0.0
+        current = first
+        unit = gain
+        weight = 2.0
         for k in range(self.degree - 1):
             weight = 1 / (1 - weight * self._spread**2 / 4)
             self._exchanges.add_relaxation(
@@ -53,4 +60,7 @@ class Gossip:
                 of_laplacian=-weight * gain * unit,
                 of_previous=(1 - weight) * previous_unit,
             )
-            previous, previous_unit, current, unit = current, unit, spare[k % 2], 1.0
+            previous = current
+            previous_unit = unit
+            current = spare[k % 2]
+            unit = 1.0

@@ -22,7 +22,8 @@ _PATIENCE_SECONDS = 5.0
 # How often a waiting rank asks whether another has left. Each question takes about a millisecond.
 _ASKING_SECONDS = 1.0
 # Ranks nearly always arrive within this time, for which they are awaited without sleeping.
-_EAGER_SECONDS, _NAP_SECONDS = 0.01, 0.001
+_EAGER_SECONDS = 0.01
+_NAP_SECONDS = 0.001
 # The launcher needs a moment to pass a message on before it is told to kill everything.
 _FLUSH_SECONDS = 0.2
 
@@ -85,7 +86,8 @@ def _await_all(comm: Any) -> None:
     """Each rank watches the next, so that some rank that stays watches one that has left."""
     arrival = comm.Ibarrier()
     while not _completes(arrival, _ASKING_SECONDS):
-        group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+        group = comm.Get_group()
+        world = MPI.COMM_WORLD.Get_group()
         (watched,) = group.Translate_ranks([(comm.rank + 1) % comm.size], world)
         group.Free()
         world.Free()

@@ -67,7 +67,8 @@ def decoded(kind: type[Message], wire: Array) -> tuple[Message, Array]:
     """The request at the start of `wire`, and what is left. Its vectors come back as doubles."""
     fields = []
     for annotation in kind.__annotations__.values():
-        head, wire = wire[0], wire[1:]
+        head = wire[0]
+        wire = wire[1:]
         if annotation in _SCALARS:
             fields.append(annotation(head))
         elif head >= 0:

@@ -173,7 +173,8 @@ class FaultyPasses(PerfectPasses):
         return cost
 
     def _messages(self, count: int, size: int, has_headers: bool = True) -> Account:
-        numbers, bits = size, BITS_PER_NUMBER * size
+        numbers = size
+        bits = BITS_PER_NUMBER * size
         if size and self._compression is not None:
             numbers, bits = self._compression.message_size(size)
         if has_headers:

@@ -21,7 +21,8 @@ from .processes import Processes, Value
 from .tree import Tree, rooted_tree
 
 # The tags 1 and 2 are the tree's two directions.
-_HALO_TAG, _COLLECTING_TAG = 0, 3
+_HALO_TAG = 0
+_COLLECTING_TAG = 3
 # MPI 3 counts in 32 bits, so rows are collected in messages of at most 1 GiB.
 _MOST_COLLECTED = 2**27
 _size_of = MPI._sizeof  # noqa: SLF001

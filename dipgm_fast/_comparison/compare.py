@@ -14,10 +14,10 @@ from .._communication.processes import Processes, require_same_agents
 from .._methods import registry
 from .._model.conditions import Conditions
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.formats import printable
 from .._results.result import Result
-from .._solving.call import Call, check_pair, read_call
+from .._solving.arguments import SolveArguments, check_pair, read_arguments
 from .reference import verified_optimum
 from .report import Comparison, History
 from .runs import Entry, Instance, Link, thinned_history
@@ -101,7 +101,7 @@ class _Instances:
     def make(self, seed: int) -> Instance:
         problem, network = self._pair(seed)
         if self.x_ref is not None:
-            self.optimum = parts_of(problem).bound.point("x_ref", self.x_ref)
+            self.optimum = data_of(problem).bound.point("x_ref", self.x_ref)
         elif callable(self.problem) or self.optimum is None:
             self.optimum, found = verified_optimum(problem)
             self.optimality = self.optimality or found
@@ -110,7 +110,7 @@ class _Instances:
         # Faults in the shared arguments are the caller's, not a method's.
         processes = Processes()
         processes.place(network, problem.n_agents)
-        read_call(Call(**shared), parts_of(problem), network, processes)
+        read_arguments(SolveArguments(**shared), data_of(problem), network, processes)
         return Instance(problem, network, shared, self.budget)
 
 

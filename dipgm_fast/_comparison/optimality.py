@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 from .._base.checks import Array
 from .._binding.penalties.form import Form
 from .._binding.smooth import SmoothTerms
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 
 # Each loss's first and second derivative in the margin z, given the target b.
 _DERIVATIVES: dict[str, Callable[[Any, Array, Array], tuple[Array, Array]]] = {
@@ -31,7 +31,8 @@ _DERIVATIVES: dict[str, Callable[[Any, Array, Array], tuple[Array, Array]]] = {
         np.full(len(z), loss.curvature),
     ),
 }
-_MOST_DENSE_ENTRIES, _MOST_SVD_WORK = 20_000_000, 2e9
+_MOST_DENSE_ENTRIES = 20_000_000
+_MOST_SVD_WORK = 2e9
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -47,7 +48,8 @@ def _fixed_point_move(form: Form, x: Array, gradient: Array, curvature: Array) -
             )
             - x
         )
-    move, levels = np.zeros(len(x)), np.ceil(np.log10(curvature) / 2)
+    move = np.zeros(len(x))
+    levels = np.ceil(np.log10(curvature) / 2)
     for level in np.unique(levels):
         found = form.prox(
             x - gradient / 100**level,
@@ -76,10 +78,8 @@ def _newton_move(
         / units[is_free]
     )
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
-    slope, move = (
-        (gradient + own.l1 * np.sign(x) + own.l2 * x)[is_free] / units[is_free],
-        np.zeros(len(x)),
-    )
+    slope = (gradient + own.l1 * np.sign(x) + own.l2 * x)[is_free] / units[is_free]
+    move = np.zeros(len(x))
     is_clear = values > 1e-7 * values.max(initial=0)
     move[is_free] = (
         basis[is_clear].T @ (basis[is_clear] @ slope / values[is_clear] ** 2) / units[is_free]
@@ -88,7 +88,8 @@ def _newton_move(
 
 
 def _class_optimality(smooth: SmoothTerms, form: Form, x: Array) -> dict[str, float]:
-    (X, y, weight), ridge = smooth.shard(0), smooth.ridge[: len(x)]
+    (X, y, weight) = smooth.shard(0)
+    ridge = smooth.ridge[: len(x)]
     X = sp.hstack((X, np.ones((len(y), int(smooth.has_intercept)))), format="csr")
     chances = softmax(X @ x.reshape(smooth.n_classes, -1).T, axis=1).T
     gradient = (
@@ -109,12 +110,19 @@ def optimality(pooled: Problem, x: Array) -> dict[str, float]:
     "gradient_step" is for a proximal gradient step. "newton_step" also sees correlation between
     columns, and is there if the penalty is separable and the data are not too large.
     """
-    smooth, (form,) = parts_of(pooled).bound.smooth, parts_of(pooled).bound.penalties.forms
+    smooth = data_of(pooled).bound.smooth
+    (form,) = data_of(pooled).bound.penalties.forms
     if smooth.loss.has_classes:
         return _class_optimality(smooth, form, x)
-    (X, y, weight), coef, level_move, root = smooth.shard(0), x[: pooled.n_features], 0.0, None
+    (X, y, weight) = smooth.shard(0)
+    coef = x[: pooled.n_features]
+    level_move = 0.0
+    root = None
     if weight is None:
-        gradient, diagonal, residual, level = X @ coef + y, X.diagonal(), 0.0, 0.0
+        gradient = X @ coef + y
+        diagonal = X.diagonal()
+        residual = 0.0
+        level = 0.0
     else:
         X = X.toarray() if X.shape[0] * X.shape[1] <= _MOST_DENSE_ENTRIES else X
         z = X @ coef + x[pooled.n_features :].sum() + (smooth.offsets() or [np.zeros(1)])[0]
@@ -129,17 +137,16 @@ def optimality(pooled: Problem, x: Array) -> dict[str, float]:
             else (X - centre) * np.sqrt(bends)[:, None]
         )
         gradient = slopes @ X - slopes.sum() * centre if sp.issparse(X) else slopes @ (X - centre)
-        diagonal, level_move = (
-            (root * root).sum(axis=0),
-            smooth.has_intercept * slopes.sum() / np.sqrt(mass),
-        )
+        diagonal = (root * root).sum(axis=0)
+        level_move = smooth.has_intercept * slopes.sum() / np.sqrt(mass)
         residual = np.sqrt(np.square(slopes[weight > 0] / np.sqrt(weight[weight > 0])).sum() / mass)
         level = np.sqrt(bends @ (abs(X) @ np.abs(coef) + np.abs(z)) ** 2)
     curvature = diagonal + pooled.l2
     curvature = np.where(
         curvature > 1e-28 * curvature.max(), curvature, np.median(curvature) or 1.0
     )
-    gradient, units = gradient + pooled.l2 * coef, np.sqrt(curvature)
+    gradient = gradient + pooled.l2 * coef
+    units = np.sqrt(curvature)
     # Below these, x is 0 beside the residuals, or a move is lost in the rounding of the margins.
     size = (
         np.linalg.norm(units * coef)

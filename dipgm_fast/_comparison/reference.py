@@ -9,7 +9,7 @@ from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._solving.solve import solve
 from .optimality import optimality
 
@@ -18,13 +18,15 @@ _MOST_VIOLATION = 1e-6
 
 def _pooled(problem: Problem) -> Problem:
     """One agent whose objective is the mean of all the agents'."""
-    smooth, penalty = parts_of(problem).bound.smooth, parts_of(problem).holdings.mean()
+    smooth = data_of(problem).bound.smooth
+    penalty = data_of(problem).holdings.mean()
     X, y, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
     if not smooth.loss.has_rows:
         return Problem(
             [(np.mean(X, axis=0), np.mean(y, axis=0))], problem.loss, penalty, problem.l2
         )
-    data, weight = [(sp.vstack(X, format="csr"), np.concatenate(y))], [np.concatenate(weights)]
+    data = [(sp.vstack(X, format="csr"), np.concatenate(y))]
+    weight = [np.concatenate(weights)]
     offset = None if (offsets := smooth.offsets()) is None else [np.concatenate(offsets)]
     return Problem(
         data,
@@ -42,7 +44,7 @@ def verified_optimum(
 ) -> tuple[Array, dict[str, float]]:
     checks.instance("problem", problem, Problem)
     # Strata cannot be pooled, so there the certificate's figures stand in for the plain check.
-    has_strata = parts_of(problem).bound.smooth.has_strata
+    has_strata = data_of(problem).bound.smooth.has_strata
     pooled = problem if has_strata else _pooled(problem)
     with diverted():
         result = solve(pooled, Network.star(pooled.n_agents), tol=tol, max_iter=max_iter)

@@ -87,7 +87,8 @@ class Comparison:
         """
         if Path(path).suffix.lower() != ".npz":
             return formats.write(path, self.table(formats.format_of(path)))
-        W, results = sp.coo_array(self.network.mixing_matrix), []
+        W = sp.coo_array(self.network.mixing_matrix)
+        results = []
         arrays = {
             "x_ref": self.x_ref,
             "edges": self.network.edges,
@@ -154,10 +155,8 @@ class Comparison:
             if name == "network":
                 plots.draw_network(axes, self.network)
                 continue
-            curves, (cost, measure) = (
-                self._traces if name == "consensus" else self._histories,
-                _CURVES[name],
-            )
+            curves = self._traces if name == "consensus" else self._histories
+            (cost, measure) = _CURVES[name]
             if any(cost not in runs[0] for runs in curves.values()):
                 raise ValueError(
                     f"this comparison has no {cost}"
@@ -194,7 +193,8 @@ def load_comparison(path: FilePath) -> Comparison:
         }
 
     try:
-        stored, (first, second, weights) = list(enumerate(header["results"])), arrays["W"]
+        stored = list(enumerate(header["results"]))
+        (first, second, weights) = arrays["W"]
         if header["directed"]:
             network = Network.from_edges(
                 arrays["edges"], len(header["names"]), names=header["names"], directed=True

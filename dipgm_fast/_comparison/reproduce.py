@@ -28,8 +28,13 @@ SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/"
 _SHAPES = {"a9a": (32550, 123), "covtype": (55500, 54), "ijcnn1": (49950, 22)}
 _LONG_NAMES = {"covtype": ("covtype.libsvm.binary.scale",), "ijcnn1": ("ijcnn1.tr",)}
 _LOSSES: dict[str, Loss] = {"linear": LeastSquares(), "logistic": Logistic()}
-_AGENTS, _WEIGHT, _D_ROWS, _TOL = 50, 0.01, 10, 1e-5
-_FIGURE_TOL, _FIGURE_ROUNDS, _TABLE_ROUNDS = 1e-8, 2000, 12_000
+_AGENTS = 50
+_WEIGHT = 0.01
+_D_ROWS = 10
+_TOL = 1e-5
+_FIGURE_TOL = 1e-8
+_FIGURE_ROUNDS = 2000
+_TABLE_ROUNDS = 12_000
 
 
 def find_files(folder: Path) -> dict[str, Path]:
@@ -71,7 +76,8 @@ class _Case:
 
 
 def _cases(files: dict[str, Path], seed: int) -> list[_Case]:
-    cases, network = [], Network.random(_AGENTS, 0.1, seed)
+    cases = []
+    network = Network.random(_AGENTS, 0.1, seed)
     for name, (n_rows, n_features) in _SHAPES.items():
         X, y = load_data(files[name], n_features=n_features)
         rows = np.random.default_rng(seed).permutation(len(y))[:n_rows]
@@ -96,7 +102,8 @@ def _primal_step_runs(case: _Case) -> dict[str, Result]:
 
 
 def _dual_step_runs(case: _Case) -> dict[str, Result]:
-    run, tau = case.runner(L1(_WEIGHT)), 1.99 / case.lipschitz
+    run = case.runner(L1(_WEIGHT))
+    tau = 1.99 / case.lipschitz
     products = {
         "0.9999/σ": 0.9999 / graph_of(case.network).spectrum.highest,
         "1/2": 1 / 2,
@@ -197,7 +204,8 @@ def reproduce(data: Path, out: Path, seed: int, say: Callable[[str], None]) -> s
     dual = {case.title: _dual_step_runs(case) for case in cases if case.loss == "linear"}
     _figure(out / "figure1-primal-steps.png", primal, "relative_error")
     _figure(out / "figure2-dual-steps.png", dual, "relative_error")
-    rows, tables = _rows("figure 1", primal) + _rows("figure 2", dual), []
+    rows = _rows("figure 1", primal) + _rows("figure 2", dual)
+    tables = []
     for reading in ("shared", "distinct"):
         panels = {}
         for case in cases:

@@ -16,10 +16,10 @@ from .._base.warnings import diverted
 from .._communication.processes import Processes
 from .._machine.threads import usable_threads
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
 from .._results.result import Result
-from .._solving.call import Call
+from .._solving.arguments import SolveArguments
 from .._solving.solve import driver_for, solve_among
 from .report import History
 from .tuning import Trial, search_steps
@@ -46,13 +46,15 @@ class Link(NamedTuple):
 
 
 def solve_quietly(problem: Problem, network: Network, method: Any, **keywords: Any) -> Result:
-    return _run_quietly(problem, network, Call.from_keywords(keywords | {"method": method}))
+    return _run_quietly(
+        problem, network, SolveArguments.from_keywords(keywords | {"method": method})
+    )
 
 
-def _run_quietly(problem: Problem, network: Network, call: Call) -> Result:
+def _run_quietly(problem: Problem, network: Network, arguments: SolveArguments) -> Result:
     """Solve without warnings, and let Ctrl-C end more than this run."""
     with diverted():
-        result = solve_among(Processes(), parts_of(problem), network, call)
+        result = solve_among(Processes(), data_of(problem), network, arguments)
     if result.interrupted:
         raise KeyboardInterrupt
     return result
@@ -95,16 +97,22 @@ class Instance:
     """The trial runs of each search, or 0 for none."""
     is_abandoned: threading.Event = dataclasses.field(default_factory=threading.Event)
 
-    def _call(self, entry: Entry, beta_factor: float = 1.0, **more: Any) -> Call:
-        call = Call.from_keywords(self.shared | entry.options | more | {"method": entry.method})
-        return call if beta_factor == 1 else dataclasses.replace(call, beta_factor=beta_factor)
+    def _arguments(self, entry: Entry, beta_factor: float = 1.0, **more: Any) -> SolveArguments:
+        arguments = SolveArguments.from_keywords(
+            self.shared | entry.options | more | {"method": entry.method}
+        )
+        return (
+            arguments
+            if beta_factor == 1
+            else dataclasses.replace(arguments, beta_factor=beta_factor)
+        )
 
     def _try(self, entry: Entry, **more: Any) -> Trial:
         """Run without making a result, which takes as long as a hundred small rounds."""
-        call = self._call(entry, **more)
+        arguments = self._arguments(entry, **more)
         with (
             diverted(),
-            driver_for(Processes(), parts_of(self.problem), self.network, call) as driver,
+            driver_for(Processes(), data_of(self.problem), self.network, arguments) as driver,
         ):
             outcome = driver.drive()
         if outcome is Outcome.INTERRUPTED or self.is_abandoned.is_set():
@@ -126,7 +134,7 @@ class Instance:
         """
         searches: list[Any] = [functools.partial(self._search, entry) for entry in entries]
         n_threads = usable_threads(self.shared["n_threads"])
-        is_small = parts_of(self.problem).bound.smooth.costs.sum() < _SMALL_ROUND
+        is_small = data_of(self.problem).bound.smooth.costs.sum() < _SMALL_ROUND
         if self.budget and is_small and n_threads > 1:
             with concurrent.futures.ThreadPoolExecutor(n_threads) as pool:
                 futures = {
@@ -148,6 +156,6 @@ class Instance:
         # Two rounds first compile, load and assemble all that is needed, which is not to be timed.
         self._try(entry, **steps, max_iter=2, n_threads=self.shared["n_threads"] or 2)
         spreads = np.zeros((N_SPREADS, 2))
-        call = dataclasses.replace(self._call(entry, **steps), spreads=spreads)
-        result = _run_quietly(self.problem, self.network, call)
+        arguments = dataclasses.replace(self._arguments(entry, **steps), spreads=spreads)
+        result = _run_quietly(self.problem, self.network, arguments)
         return result, _consensus_history(result, spreads)

@@ -13,7 +13,7 @@ from .._data.archive import FilePath
 from .._data.partition import split_rows
 from .._model.conditions import Conditions, Quantize, RandomK, TopK
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results import formats, plots
 from . import tables
 from .compare import DEFAULT_METHODS, compare
@@ -87,18 +87,14 @@ class Sweep:
 
         `cost` is "rounds", "hops", "exchanges", "bits", "rows", "time" or "simulated".
         """
-        name, summary = (
-            COSTS[checks.choice("cost", cost, COSTS)],
-            tables.summarised(self.rows, (self.vary, "method")),
-        )
+        name = COSTS[checks.choice("cost", cost, COSTS)]
+        summary = tables.summarised(self.rows, (self.vary, "method"))
         if name not in summary[0]:
             advice = "; a simulated time needs a latency and a bandwidth" * (cost == "simulated")
             raise ValueError(f"this sweep has no {name}{advice}")
         figure, (axes,) = plots.new_figure(1, 1, width)
-        labels, values = (
-            list(dict.fromkeys(line["method"] for line in summary)),
-            np.array(sorted(self.comparisons)),
-        )
+        labels = list(dict.fromkeys(line["method"] for line in summary))
+        values = np.array(sorted(self.comparisons))
         for label, style in zip(labels, plots.styles(), strict=False):
             lines = {
                 line[self.vary]: line
@@ -130,7 +126,8 @@ class Sweep:
 
 def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int) -> Problem:
     """The pooled rows, shuffled or skewed. The agents take the penalties in turn."""
-    smooth, (penalties, which) = parts_of(problem).bound.smooth, parts_of(problem).holdings
+    smooth = data_of(problem).bound.smooth
+    (penalties, which) = data_of(problem).holdings
     if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows to deal out again")
     if smooth.has_strata:
@@ -138,7 +135,9 @@ def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int
             "each agent is a stratum of this problem, so its rows cannot be dealt again"
         )
     matrices, targets, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
-    X, y, offsets = sp.vstack(matrices, format="csr"), np.concatenate(targets), smooth.offsets()
+    X = sp.vstack(matrices, format="csr")
+    y = np.concatenate(targets)
+    offsets = smooth.offsets()
     weight = np.concatenate([own if smooth.by_rows else own * len(own) for own in weights])
     offset = None if offsets is None else np.concatenate(offsets)
     parts = split_rows(y, n_agents, "iid" if alpha is None else "dirichlet", alpha or 1.0, seed)

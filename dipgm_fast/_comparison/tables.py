@@ -22,7 +22,8 @@ COSTS = (
     "seconds",
 )
 MEASURES = (*COSTS, "simulated_seconds", "relative_error")
-_WIDTH, _NOT_ON_A_PAGE = 100, 5
+_WIDTH = 100
+_NOT_ON_A_PAGE = 5
 # Left out in this order, until the table fits a terminal or a page.
 _SPARE = (
     "n_gradients",

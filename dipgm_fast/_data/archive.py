@@ -79,7 +79,8 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path`, and its permissions, only once it is whole and on
     disk.
     """
-    target, stream = Path(os.path.realpath(path)), _stream_of(path)
+    target = Path(os.path.realpath(path))
+    stream = _stream_of(path)
     if stream is not None or (target.exists() and not target.is_file()):
         # A stream, a device or a pipe is written to, never replaced, and cannot be sought in.
         yield (buffer := io.BytesIO())
@@ -88,7 +89,8 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
             file.write(buffer.getbuffer())
         return
     _refuse_read_only(target)
-    temporary, old = _temporary_beside(target), target.stat() if target.exists() else None
+    temporary = _temporary_beside(target)
+    old = target.stat() if target.exists() else None
     try:
         with open(
             temporary,
@@ -145,7 +147,8 @@ def checked_header(
 ) -> dict[str, Any]:
     try:
         header = json.loads(text)
-        found, version = header["format"], int(header["version"])
+        found = header["format"]
+        version = int(header["version"])
     except (KeyError, TypeError, ValueError, RecursionError, OverflowError):
         raise ValueError(f"{path} is not a dipgm-fast {kind}") from None
     if found != f"dipgm-fast {kind}":

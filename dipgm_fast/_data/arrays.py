@@ -27,7 +27,8 @@ def _require_shape(shape: Any) -> None:
 def _join_sparse(arrays: dict[str, Any]) -> None:
     """Rebuild a matrix from the parts that `scipy.sparse.save_npz` writes."""
     kind = str(arrays.pop("format").astype(str)) if "format" in arrays else "csr"
-    data, shape = arrays.pop("data"), tuple(arrays.pop("shape").tolist())
+    data = arrays.pop("data")
+    shape = tuple(arrays.pop("shape").tolist())
     _require_shape(shape)
     arrays.pop("_is_array", None)
     if kind == "coo":
@@ -110,7 +111,8 @@ def pick(path: FilePath, arrays: dict[str, Any], role: str, names: tuple[str, ..
 
 def parse(path: FilePath, reading: Reading) -> Dataset:
     arrays = read(path)
-    X, name = pick(path, arrays, "matrix", _MATRIX_NAMES), f"{path}: the matrix"
+    X = pick(path, arrays, "matrix", _MATRIX_NAMES)
+    name = f"{path}: the matrix"
     X = (
         sp.csr_matrix(checks.sparse_matrix(name, X))
         if sp.issparse(X)

@@ -10,7 +10,8 @@ from .._base.limits import require_memory
 
 class Growing:
     def __init__(self, what: str, dtype: Any, *row_shape: int) -> None:
-        self._what, self.array = what, np.zeros((0, *row_shape), dtype)
+        self._what = what
+        self.array = np.zeros((0, *row_shape), dtype)
 
     def extend(self, rows: Array) -> None:
         size = len(self.array)

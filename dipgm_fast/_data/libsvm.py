@@ -42,7 +42,8 @@ def _explain(path: FilePath, block: Block, line: int, fault: int) -> NoReturn:
 
 def _parse_block(path: FilePath, block: Block) -> libsvm.Lines:
     text = np.frombuffer(bytearray(block.data) + b"\n", np.uint8)
-    n_lines, n_entries = np.count_nonzero(text == ord("\n")), np.count_nonzero(text == ord(":"))
+    n_lines = np.count_nonzero(text == ord("\n"))
+    n_entries = np.count_nonzero(text == ord(":"))
     op = libsvm.Lines(
         text=text,
         powers=_powers(),
@@ -106,7 +107,8 @@ def index_range(data: Dataset) -> tuple[int, int]:
 
 
 def number_columns(path: FilePath, data: Dataset, zero_based: bool, n_features: int) -> None:
-    X, first = data.X, 0 if zero_based else 1
+    X = data.X
+    first = 0 if zero_based else 1
     _refuse_entry(
         path,
         data,

@@ -61,7 +61,8 @@ def rows_by_owner(owners: Array, n_agents: int | None) -> list[Array]:
         raise ValueError(
             f"the column has {len(values)} distinct values, too few for {n_agents} agents"
         )
-    ends, cuts = np.cumsum(counts), [-1]
+    ends = np.cumsum(counts)
+    cuts = [-1]
     for agent in range(1, n_agents):
         ideal = int(np.searchsorted(ends, agent * len(owners) / n_agents))
         cuts.append(min(max(ideal, cuts[-1] + 1), len(values) - 1 - (n_agents - agent)))
@@ -70,7 +71,8 @@ def rows_by_owner(owners: Array, n_agents: int | None) -> list[Array]:
 
 def split_rows(y: Array, n_agents: int, scheme: str, alpha: float, seed: Any) -> list[Array]:
     """Each agent's row numbers."""
-    rng, alpha = checks.random_generator(seed), checks.real("alpha", alpha, positive=True)
+    rng = checks.random_generator(seed)
+    alpha = checks.real("alpha", alpha, positive=True)
     if checks.integer("n_agents", n_agents, 1) > len(y):
         raise ValueError(
             f"{n_agents} agents cannot share {len(y)} rows: some shards would be empty"
@@ -111,13 +113,12 @@ def partition(
     Examples:
         >>> dg.partition(X, y, 4, scheme="sorted")
     """
-    names, labels = names_of(X), labels_of(X)
+    names = names_of(X)
+    labels = labels_of(X)
     if labels is not None:
         X, by, names = _from_frame(X, labels, names, by)
-    X, y = (
-        checks.canonical_csr("X", X) if sp.issparse(X) and X.format != "csr" else X,
-        np.asarray(y),
-    )
+    X = checks.canonical_csr("X", X) if sp.issparse(X) and X.format != "csr" else X
+    y = np.asarray(y)
     X = X if sp.issparse(X) or isinstance(X, np.ma.MaskedArray) else np.asarray(X)
     # Survival data have two targets, of which the event is the last.
     if X.ndim != 2 or y.shape not in [(X.shape[0], *more) for more in ((), (1,), (2,))]:

@@ -19,8 +19,11 @@ from .archive import FilePath
 
 # Real data packs 5 to 50 times. Past this size, a file that has expanded this many times is
 # refused.
-FREE_EXPANSION_BYTES, MAX_EXPANSION = 128 * 2**20, 200
-BLOCK_BYTES, MAX_LINE_BYTES, _LINE_END = 2**22, 2**25, b"\n"
+FREE_EXPANSION_BYTES = 128 * 2**20
+MAX_EXPANSION = 200
+BLOCK_BYTES = 2**22
+MAX_LINE_BYTES = 2**25
+_LINE_END = b"\n"
 _PACKED_SUFFIXES = (".bz2", ".gz", ".xz", ".zip")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -59,7 +62,8 @@ _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
 
 
 def _unpacked(path: FilePath) -> Iterator[bytes]:
-    most, size = memory_limit() // 4, 0
+    most = memory_limit() // 4
+    size = 0
     too_large = ValueError(
         f"{path} is too large: the limit is a quarter of memory, {most / 2**30:.1f} GiB;"
         " split it into a file for each agent, and set scratch (--scratch)"
@@ -124,7 +128,8 @@ class Text:
     def __init__(
         self, path: FilePath, encoding: str | None = None, content: bytes | None = None
     ) -> None:
-        self._path, self._line = path, 1
+        self._path = path
+        self._line = 1
         self.guessed = False
         """Whether the file is in a legacy code page, which cannot be told from its bytes."""
         self._rest = self._blocks(
@@ -166,7 +171,8 @@ class Text:
             except UnicodeDecodeError:
                 # Digits and separators are the same in every code page, so only names rest on this
                 # guess.
-                content, self.guessed = data.decode("cp1252", "replace"), True
+                content = data.decode("cp1252", "replace")
+                self.guessed = True
             for typeset, plain in _TYPOGRAPHY.items():
                 content = content.replace(typeset, plain)
             data = content.encode()
@@ -176,10 +182,8 @@ class Text:
             raise self._fault(
                 data[: data.index(b"\0")], "this is not a text file, as it has NUL bytes"
             )
-        block, self._line = (
-            Block(data, self._line),
-            self._line + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10)),
-        )
+        block = Block(data, self._line)
+        self._line = self._line + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
         return block
 
     def _blocks(self, pieces: Iterator[bytes]) -> Iterator[Block]:

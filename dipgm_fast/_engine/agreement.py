@@ -6,17 +6,18 @@ import numpy as np
 
 from .._base.checks import Array
 from .._model.described import stable_key
-from .setting import Setting
+from .context import SolveContext
 
 # A double holds six bytes exactly, and two such words make an accidental match unthinkable.
-_WORD_BYTES, _N_WORDS = 6, 2
+_WORD_BYTES = 6
+_N_WORDS = 2
 
 
-def penalty_marks(setting: Setting) -> Array:
+def penalty_marks(context: SolveContext) -> Array:
     """Numbers whose maximum over the agents gives the largest and the least of their digests."""
-    distinct = setting.problem.holdings.distinct
+    distinct = context.problem.holdings.distinct
     words = np.zeros(_N_WORDS)
-    if setting.processes.size > 1:
+    if context.processes.size > 1:
         digest = hashlib.sha256(repr(stable_key(distinct[0])).encode()).digest()
         starts = range(0, _N_WORDS * _WORD_BYTES, _WORD_BYTES)
         words[:] = [int.from_bytes(digest[start : start + _WORD_BYTES]) for start in starts]
@@ -28,5 +29,5 @@ def marks_agree(largest: Array) -> bool:
     return bool((largest[:_N_WORDS] == -largest[_N_WORDS:]).all())
 
 
-def penalties_are_equal(setting: Setting) -> bool:
-    return marks_agree(setting.communicator.maximum(penalty_marks(setting)))
+def penalties_are_equal(context: SolveContext) -> bool:
+    return marks_agree(context.communicator.maximum(penalty_marks(context)))

@@ -13,10 +13,10 @@ from .._communication.ledger import BITS_PER_NUMBER, Account, Purpose
 from .._data import archive
 from .._data.archive import FilePath
 from . import fingerprint
+from .context import SolveContext
 from .history import History
 from .inner import describe_inner
 from .run import Run, Saved
-from .setting import Setting
 
 FORMAT_VERSION = 3
 # These belong to the call, not to the state: a resumed run may ask for another tolerance.
@@ -24,7 +24,7 @@ _NOT_STATE = ("tol", "reference_size")
 _STATE = "state/"
 
 
-class Found(NamedTuple):
+class Resumption(NamedTuple):
     """What a run must be built with before it can be restored."""
 
     caps: Array
@@ -36,14 +36,13 @@ class Checkpoint:
     round.
     """
 
-    def __init__(self, path: FilePath, every: float, method: str, setting: Setting) -> None:
-        self._processes, self._every, self._last_time, self._turn = (
-            setting.processes,
-            every,
-            time.monotonic(),
-            0,
-        )
-        processes, base = setting.processes, os.fspath(path)
+    def __init__(self, path: FilePath, every: float, method: str, context: SolveContext) -> None:
+        self._processes = context.processes
+        self._every = every
+        self._last_time = time.monotonic()
+        self._turn = 0
+        processes = context.processes
+        base = os.fspath(path)
         self._paths = (
             [base]
             if processes.size == 1
@@ -51,20 +50,20 @@ class Checkpoint:
         )
         processes.together(lambda: archive.require_writable("checkpoint", self._paths[0]))
         options = [
-            setting.tau,
-            setting.beta,
-            describe_inner(setting.inner),
-            sorted(setting.options.items()),
+            context.tau,
+            context.beta,
+            describe_inner(context.inner),
+            sorted(context.options.items()),
         ]
         self._identity = {
             "number of ranks": processes.size,
-            "problem": fingerprint.problem_digest(setting.problem),
-            "network": fingerprint.network_digest(setting.network),
+            "problem": fingerprint.problem_digest(context.problem),
+            "network": fingerprint.network_digest(context.network),
             "method": method,
-            "choice of steps, options or start": fingerprint.digest([*options, setting.start.x]),
+            "choice of steps, options or start": fingerprint.digest([*options, context.start.x]),
         }
         self._identity["choice of conditions or batch_size"] = fingerprint.conditions_digest(
-            setting.conditions, setting.batch_size
+            context.conditions, context.batch_size
         )
         self._stored: tuple[dict[str, Any], dict[str, Array]] | None = None
 
@@ -82,14 +81,15 @@ class Checkpoint:
                 found[header["records"]["monitor"]["round"]] = turn, header, arrays
         return found
 
-    def load(self) -> Found | None:
+    def load(self) -> Resumption | None:
         """Read the latest state that every rank has, if any."""
         found = self._processes.together(self._read_all)
         if shared := self._processes.combine(set(found), set.intersection):
             turn, header, arrays = found[max(shared)]
-            self._stored, self._turn = (header, arrays), turn + 1
+            self._stored = (header, arrays)
+            self._turn = turn + 1
             # In version 1, "auto" had one route.
-            return Found(arrays["caps"], header.get("route", "accelerated"))
+            return Resumption(arrays["caps"], header.get("route", "accelerated"))
         if self._processes.combine(len(found), max) > 1:
             raise ValueError(
                 f"the ranks' checkpoint files beside {self._paths[0]} have no round in common"
@@ -99,7 +99,8 @@ class Checkpoint:
     def restore(self, run: Run, history: History, watch: Record) -> None:
         if self._stored is None:
             return
-        (header, arrays), self._stored = self._stored, None
+        (header, arrays) = self._stored
+        self._stored = None
         # Before version 3, a rank's digest covered other ranks' numbers too.
         is_comparable = "tally" not in header or self._processes.size == 1
         if is_comparable and header.get("equations", "") != run.equations:
@@ -113,28 +114,29 @@ class Checkpoint:
             if name.startswith(_STATE)
         }
         run.restore(Saved(state, header["records"]))
-        run.setting.monitor.set_scalars(header["records"]["monitor"])
+        run.context.monitor.set_scalars(header["records"]["monitor"])
         watch.set_scalars(header["records"]["watch"])
         if "tally" in header:
-            _restore_tally(run.setting, collections.Counter(header["tally"]))
+            _restore_tally(run.context, collections.Counter(header["tally"]))
         else:
-            run.setting.communicator.restore(header["traffic"])
-            vars(run.setting.work).update(header["work"])
+            run.context.communicator.restore(header["traffic"])
+            vars(run.context.work).update(header["work"])
         history.restore(arrays["log"], arrays["samples"], run)
 
     def is_due(self) -> bool:
         return time.monotonic() - self._last_time >= self._every
 
     def save(self, run: Run, history: History, watch: Record) -> None:
-        saved, counters = run.save(), run.setting.monitor.scalars()
+        saved = run.save()
+        counters = run.context.monitor.scalars()
         monitor = {field: value for field, value in counters.items() if field not in _NOT_STATE}
         arrays = {_STATE + name: part for name, part in saved.arrays.items()}
-        arrays |= history.tables() | {"caps": run.setting.caps}
+        arrays |= history.tables() | {"caps": run.context.caps}
         header = {
             "identity": self._identity,
             "records": saved.records | {"monitor": monitor, "watch": watch.scalars()},
-            "traffic": run.setting.communicator.state(),
-            "work": vars(run.setting.work),
+            "traffic": run.context.communicator.state(),
+            "work": vars(run.context.work),
             "equations": run.equations,
             "route": run.route,
         }
@@ -142,26 +144,27 @@ class Checkpoint:
         self._processes.together(
             lambda: archive.write(path, "checkpoint", FORMAT_VERSION, header, arrays)
         )
-        self._last_time, self._turn = time.monotonic(), self._turn + 1
+        self._last_time = time.monotonic()
+        self._turn = self._turn + 1
 
 
-def _restore_tally(setting: Setting, tally: collections.Counter[str]) -> None:
+def _restore_tally(context: SolveContext, tally: collections.Counter[str]) -> None:
     """Versions 1 and 2 kept only the method's own traffic, in counters by name."""
-    communicator = setting.communicator
-    n_links = max(setting.network.n_agents - 1, 1)
+    communicator = context.communicator
+    n_links = max(context.network.n_agents - 1, 1)
     depth = communicator.cost_of_sum(1).hops // 2
     tree_bits = BITS_PER_NUMBER * tally["numbers"]
     account = Account(
         numbers=tally["numbers"] + tally["carried"],
         bits=tree_bits + tally["bits"],
         hops=tally["passes"] * depth + tally["made"],
-        serial_bits=tree_bits * depth / n_links + tally["bits"] / max(setting.graph.n_arcs, 1),
+        serial_bits=tree_bits * depth / n_links + tally["bits"] / max(context.graph.n_arcs, 1),
         exchanges=tally["made"],
         request_numbers=tally["numbers"],
     )
-    account.add(communicator.cost_of_exchange(setting.smooth.n), tally["exchanges"])
+    account.add(communicator.cost_of_exchange(context.smooth.n), tally["exchanges"])
     communicator.ledger.accounts[Purpose.METHOD] = account
     communicator.ledger.n_global_sums = tally["sums"]
-    setting.work.gradients = tally["own_gradients"]
-    setting.work.rows = tally["rows"]
-    setting.add_gradients(tally["gradients"])
+    context.work.gradients = tally["own_gradients"]
+    context.work.rows = tally["rows"]
+    context.add_gradients(tally["gradients"])

@@ -13,9 +13,9 @@ from .._results.outcome import Outcome
 from .._results.result import Result
 from .._results.traffic import Traffic
 from .compiled.run import CompiledRun
+from .context import SolveContext
 from .driver import Driver
 from .run import Run
-from .setting import Setting
 
 # Below this residual the agents agree so well that one agent's exact zero speaks for all.
 _CLOSE = 1e-6
@@ -29,13 +29,13 @@ _WHY_NO_OPTIMUM = {
 }
 
 
-def _unbounded_intercept(setting: Setting) -> str:
+def _unbounded_intercept(context: SolveContext) -> str:
     """Return the status if some agent's own intercept has no optimum, and else nothing."""
-    smooth = setting.smooth
+    smooth = context.smooth
     if not isinstance(smooth, StratumTerms) or smooth.model.intercept != "agent":
         return ""
-    numbers = setting.processes.agents[: smooth.n_agents]
-    last = setting.largest(np.where(np.isinf(smooth.limits), numbers, -1.0))
+    numbers = context.processes.agents[: smooth.n_agents]
+    last = context.largest(np.where(np.isinf(smooth.limits), numbers, -1.0))
     if last < 0:
         return ""
     what = "only one class" if smooth.loss.classifies else "only targets of 0"
@@ -46,23 +46,24 @@ def _unbounded_intercept(setting: Setting) -> str:
 
 
 def _advice(ending: Outcome, run: Run) -> str:
-    setting = run.setting
-    if ending is Outcome.DIVERGED and (setting.tau is not None or setting.beta is not None):
+    context = run.context
+    if ending is Outcome.DIVERGED and (context.tau is not None or context.beta is not None):
         return "; use smaller steps"
     if ending is Outcome.OUT_OF_ROUNDS:
         return (
-            f" with a residual of {setting.monitor.residual:.1e}; raise max_iter, or continue"
+            f" with a residual of {context.monitor.residual:.1e}; raise max_iter, or continue"
             " with x0=result"
         )
     return ""
 
 
 def _status(ending: Outcome, driver: Driver) -> str:
-    setting = driver.run.setting
-    status, monitor = ending.value, setting.monitor
+    context = driver.run.context
+    status = ending.value
+    monitor = context.monitor
     if ending is Outcome.NO_OPTIMUM:
         general = "the objective falls for ever in some direction"
-        why = _WHY_NO_OPTIMUM.get(setting.smooth.loss.name, general)
+        why = _WHY_NO_OPTIMUM.get(context.smooth.loss.name, general)
         status += f": {why}, so x grows without end; add l2, a penalty or bounds"
     if not driver.solver.exact and ending is not Outcome.SETTLED:
         status += " (an inexact method)"
@@ -76,32 +77,36 @@ def _status(ending: Outcome, driver: Driver) -> str:
 
 def _answer(ending: Outcome, driver: Driver) -> tuple[Array, float, dict[str, float]]:
     """x, its objective, and the certificate's figures if it has tested that very point."""
-    run, measured = driver.run, driver.supervisor.measured
-    setting = run.setting
+    run = driver.run
+    measured = driver.supervisor.measured
+    context = run.context
     converged = ending is Outcome.CONVERGED
     figures = {}
-    if measured is not None and measured[0] == setting.monitor.round:
+    if measured is not None and measured[0] == context.monitor.round:
         _, x, optimality = measured
         figures = optimality.figures
         if converged:
             return x, optimality.objective, figures
     else:
-        x = run.best_point(converged or setting.monitor.residual < _CLOSE)
+        x = run.best_point(converged or context.monitor.residual < _CLOSE)
     # Converged agents each meet their own constraints, and x is as near to all as was asked.
-    own = setting.problem.bound.objective(x, np.inf if converged else None)
-    return x, setting.communicator.sum(float(own)), figures
+    own = context.problem.bound.objective(x, np.inf if converged else None)
+    return x, context.communicator.sum(float(own)), figures
 
 
 def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
-    run, method = driver.run, driver.solver.name
-    setting = run.setting
-    monitor, smooth, communicator = setting.monitor, setting.smooth, setting.communicator
+    run = driver.run
+    method = driver.solver.name
+    context = run.context
+    monitor = context.monitor
+    smooth = context.smooth
+    communicator = context.communicator
     if ending is Outcome.DIVERGED and isinstance(run, CompiledRun):
         run.clear_overflow()
     with communicator.purpose(Purpose.STOPPING):
         x, objective, optimality = _answer(ending, driver)
         x_agents, dual = run.snapshot()
-        unbounded = _unbounded_intercept(setting) if ending is Outcome.CONVERGED else ""
+        unbounded = _unbounded_intercept(context) if ending is Outcome.CONVERGED else ""
 
     status = unbounded or _status(ending, driver)
     if unbounded:
@@ -109,11 +114,11 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
     was_asked_for = ending is Outcome.STOPPED or (
         ending is Outcome.OUT_OF_ROUNDS and not monitor.tol
     )
-    if ending is not Outcome.CONVERGED and not was_asked_for and setting.processes.rank == 0:
+    if ending is not Outcome.CONVERGED and not was_asked_for and context.processes.rank == 0:
         message = f"{method} did not converge: after {monitor.round} rounds, {status}"
         warn(message + _advice(ending, run), ConvergenceWarning)
 
-    history: Any = functools.partial(driver.history.columns, setting.x_ref is not None)
+    history: Any = functools.partial(driver.history.columns, context.x_ref is not None)
     inner_state, mark = run.inner_state()
     states, states_mark = run.states()
     ledger = communicator.ledger
@@ -132,7 +137,7 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
         route=run.route or method,
         exact=driver.solver.exact,
         n_inner_capped=monitor.n_capped,
-        n_gradients=setting.work.gradients + monitor.n_gradients,
+        n_gradients=context.work.gradients + monitor.n_gradients,
         numbers_sent=of_iterates.numbers,
         **run.totals()._asdict(),
         traffic={

@@ -13,17 +13,17 @@ from .._data.archive import FilePath
 from .._results.outcome import Outcome
 from .checkpoint import Checkpoint
 from .compiled.run import CompiledRun
+from .context import LOG_ROUNDS, SolveContext, Start
 from .history import History
 from .pacing import Pacer
 from .reporting import Progress, ProgressBar, deferred_interrupt
 from .run import Run
-from .setting import LOG_ROUNDS, Setting, Start
 from .supervision import Supervisor
 
 _STALLS = (Outcome.STALLED, Outcome.TOO_WIDE)
 
 
-class Solver(Protocol):
+class RunBuilder(Protocol):
     @property
     def name(self) -> str: ...
 
@@ -34,14 +34,14 @@ class Solver(Protocol):
     def is_named(self) -> bool:
         """Whether it is a fixed recursion, whose constant steps are taken as given."""
 
-    def fallback(self, setting: Setting) -> str:
+    def fallback(self, context: SolveContext) -> str:
         """The route to take if the first one stalls, if any."""
 
-    def build(self, setting: Setting, route: str = "") -> Run: ...
+    def build(self, context: SolveContext, route: str = "") -> Run: ...
 
 
 @dataclasses.dataclass(frozen=True)
-class Controls:
+class DriverOptions:
     """The arguments of a solve that never change its iterates."""
 
     max_iter: int
@@ -55,28 +55,28 @@ class Controls:
 
 
 class Driver:
-    def __init__(self, solver: Solver, setting: Setting, controls: Controls) -> None:
+    def __init__(self, solver: RunBuilder, context: SolveContext, options: DriverOptions) -> None:
         self.solver = solver
-        self._controls = controls
-        self._communicator = setting.communicator
-        self._processes = setting.processes
-        self._monitor = setting.monitor
+        self._options = options
+        self._communicator = context.communicator
+        self._processes = context.processes
+        self._monitor = context.monitor
         self._error = math.nan
-        self.history = History(controls.history)
-        self.supervisor = Supervisor(setting, solver.exact)
+        self.history = History(options.history)
+        self.supervisor = Supervisor(context, solver.exact)
         with self._communicator.purpose(Purpose.STOPPING):
             self._is_empty = self.supervisor.finds_empty_domain()
         self._checkpoint = None
         route = ""
-        if controls.checkpoint is not None:
+        if options.checkpoint is not None:
             self._checkpoint = Checkpoint(
-                controls.checkpoint, controls.checkpoint_every, solver.name, setting
+                options.checkpoint, options.checkpoint_every, solver.name, context
             )
             if (found := self._checkpoint.load()) is not None:
-                setting = dataclasses.replace(setting, caps=found.caps)
+                context = dataclasses.replace(context, caps=found.caps)
                 route = found.route
-        self.run = solver.build(setting, route)
-        if solver.is_named or setting.is_disturbed:
+        self.run = solver.build(context, route)
+        if solver.is_named or context.is_disturbed:
             self._communicator.ledger.take_set_up_as_given()
         if self._checkpoint is not None:
             with self._communicator.purpose(Purpose.OBSERVING):
@@ -85,14 +85,14 @@ class Driver:
     def drive(self) -> Outcome:
         if self._is_empty:
             return Outcome.INFEASIBLE
-        controls = self._controls
-        has_bar = controls.progress and self._processes.rank == 0
-        bar = ProgressBar(self.solver.name, controls.max_iter) if has_bar else None
+        options = self._options
+        has_bar = options.progress and self._processes.rank == 0
+        bar = ProgressBar(self.solver.name, options.max_iter) if has_bar else None
         ending = Outcome.INTERRUPTED
         try:
             with deferred_interrupt(also_termination=self._checkpoint is not None) as interrupts:
                 ending = self._loop(interrupts, bar)
-                is_unsampled = controls.history and self._monitor.round % controls.history
+                is_unsampled = options.history and self._monitor.round % options.history
                 if is_unsampled and ending is not Outcome.DIVERGED:
                     self._sample()
                 if ending in (Outcome.OUT_OF_ROUNDS, Outcome.INTERRUPTED, Outcome.STOPPED):
@@ -115,15 +115,16 @@ class Driver:
 
     def _turn_to(self, route: str, start: Start) -> None:
         with self._communicator.purpose(Purpose.SET_UP):
-            self.run = self.solver.build(dataclasses.replace(self.run.setting, start=start), route)
+            self.run = self.solver.build(dataclasses.replace(self.run.context, start=start), route)
 
     def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Outcome:
-        monitor, controls = self._monitor, self._controls
+        monitor = self._monitor
+        options = self._options
         route = None
-        while monitor.round < controls.max_iter:
+        while monitor.round < options.max_iter:
             if route != self.run.route:
                 route = self.run.route
-                pacer = self.run.pace.pacer(controls.forced_threads)
+                pacer = self.run.pace.pacer(options.forced_threads)
             is_due = self._checkpoint is not None and self._checkpoint.is_due()
             negated_count, any_due, n_interrupts = self._processes.largest(
                 -pacer.count, is_due, len(interrupts)
@@ -156,18 +157,20 @@ class Driver:
         return ending
 
     def _rounds_to_next_stop(self) -> int:
-        done, controls = self._monitor.round, self._controls
-        periods = [controls.history, controls.callback_every if controls.callback else 0]
-        stops = [LOG_ROUNDS, controls.max_iter - done]
+        done = self._monitor.round
+        options = self._options
+        periods = [options.history, options.callback_every if options.callback else 0]
+        stops = [LOG_ROUNDS, options.max_iter - done]
         stops += [period - done % period for period in periods if period]
         return min(*stops, self.supervisor.rounds_to_next_test(self.run))
 
     def _after_call(self, ending: Outcome | None) -> Outcome | None:
-        monitor, controls = self._monitor, self._controls
-        if controls.history and monitor.round % controls.history == 0:
+        monitor = self._monitor
+        options = self._options
+        if options.history and monitor.round % options.history == 0:
             self._sample()
         asked = None
-        if controls.callback and monitor.round % controls.callback_every == 0:
+        if options.callback and monitor.round % options.callback_every == 0:
             asked = self._call_back()
         with self._communicator.purpose(Purpose.STOPPING):
             self._communicator.wait_until(Purpose.STOPPING, monitor.round)
@@ -180,7 +183,7 @@ class Driver:
     def _review_first_order(self, run: CompiledRun, ending: Outcome | None) -> Outcome | None:
         monitor = self._monitor
         self.run, ending = self.supervisor.review(
-            run, ending, lambda setting: self.solver.build(setting, run.route)
+            run, ending, lambda context: self.solver.build(context, run.route)
         )
         if run.hand_over_round >= monitor.round and ending in (
             Outcome.OFF_TARGET,
@@ -193,15 +196,17 @@ class Driver:
 
     def _review_newton(self, run: Run, ending: Outcome | None) -> Outcome | None:
         ending = self.supervisor.review_claim(run, ending)
-        if ending in _STALLS and (route := self.solver.fallback(run.setting)):
+        if ending in _STALLS and (route := self.solver.fallback(run.context)):
             # Where it stalled may be far astray, unless it only ran out of room.
-            start = Start(run.x[0].copy()) if ending is Outcome.TOO_WIDE else run.setting.start
+            start = Start(run.x[0].copy()) if ending is Outcome.TOO_WIDE else run.context.start
             self._turn_to(route, start)
             return None
         return ending
 
     def _call_back(self) -> Outcome | None:
-        run, monitor, callback = self.run, self._monitor, self._controls.callback
+        run = self.run
+        monitor = self._monitor
+        callback = self._options.callback
         assert callback is not None
         with self._communicator.purpose(Purpose.OBSERVING):
             x_agents, dual = run.snapshot()

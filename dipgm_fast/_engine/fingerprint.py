@@ -17,8 +17,8 @@ from .._binding.smooth import SmoothTerms
 from .._model.conditions import Conditions, faults_in
 from .._model.described import stable_key
 from .._model.network import Network, graph_of
-from .._model.problem import Parts
-from .setting import PERFECT
+from .._model.problem import ProblemData
+from .context import PERFECT
 
 
 def digest(value: Any) -> str:
@@ -58,7 +58,8 @@ def _shard_digest(smooth: SmoothTerms, agent: int) -> str:
         packed, linear = smooth.given_quadratics
         H = grams.unpack(packed[plan["gram_at"] :], smooth.width)
         return digest([H[: smooth.n, : smooth.n], linear[agent, : smooth.n]])
-    A, start = shards.export(smooth.rows, agent, smooth.n), LANES * plan["panel_at"]
+    A = shards.export(smooth.rows, agent, smooth.n)
+    start = LANES * plan["panel_at"]
     A.eliminate_zeros()
     entries = _scramble(_scramble(A.data.view(np.uint64)) + A.indices.astype(np.uint64))
     rows = np.diff(np.append(np.uint64(0), np.cumsum(entries))[A.indptr])
@@ -78,8 +79,9 @@ def smooth_digest(smooth: SmoothTerms) -> str:
     return digest([smooth.loss.name, smooth.loss.parameter, smooth.l2, _shard_digests(smooth)])
 
 
-def problem_digest(problem: Parts) -> str:
-    smooth, (penalties, which) = problem.bound.smooth, problem.holdings
+def problem_digest(problem: ProblemData) -> str:
+    smooth = problem.bound.smooth
+    (penalties, which) = problem.holdings
     terms = [repr(stable_key(term)) for term in (problem.loss, *penalties)]
     data = _shard_digests(smooth)
     intercept = "agent" if smooth.model.intercept == "agent" else smooth.n > smooth.n_features

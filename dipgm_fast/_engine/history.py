@@ -6,9 +6,9 @@ import numpy as np
 from dipgm_kernels.runtime.rounds import LOG_COLUMNS
 
 from .._base.checks import Array
-from .run import Costs, Run
+from .run import Run, RunCounts
 
-_COLUMNS = (*LOG_COLUMNS, *Costs._fields, "seconds")
+_COLUMNS = (*LOG_COLUMNS, *RunCounts._fields, "seconds")
 _SAMPLED = ("objective", "consensus_error")
 _NO_ROWS = np.zeros((0, len(_COLUMNS)))
 # Calls of a round each, as for a callback, take far more memory than their rows do.
@@ -21,7 +21,7 @@ class _Call(NamedTuple):
     log: Array
     costs: Array
     """What each round added, or one row for all."""
-    totals: Costs
+    totals: RunCounts
     seconds: float
     total_seconds: float
 
@@ -53,7 +53,7 @@ class History:
 
     def record(self, run: Run, seconds: float) -> None:
         """Take the rounds of one compiled call."""
-        monitor = run.setting.monitor
+        monitor = run.context.monitor
         count = monitor.logged
         self.seconds += seconds
         log = monitor.log[:count].copy()
@@ -67,10 +67,12 @@ class History:
         """The objective at the agents' mean, leaving out constraints, and their relative distance
         from that mean.
         """
-        x, communicator, problem = run.x, run.setting.communicator, run.setting.problem.bound
+        x = run.x
+        communicator = run.context.communicator
+        problem = run.context.problem.bound
         # Rows that are views of one are equal.
         x, copies = (x[:1], len(x)) if x.strides[0] == 0 else (x, 1)
-        mean = communicator.sum(copies * x.sum(axis=0)) / run.setting.network.n_agents
+        mean = communicator.sum(copies * x.sum(axis=0)) / run.context.network.n_agents
         local = [
             problem.objective(mean, np.inf),
             copies * np.square(x - mean).sum(),
@@ -78,7 +80,7 @@ class History:
         ]
         objective, spread, size = communicator.sum(np.array(local))
         self._samples.append(
-            [run.setting.monitor.round, objective, np.sqrt(spread / size) if size else 0.0]
+            [run.context.monitor.round, objective, np.sqrt(spread / size) if size else 0.0]
         )
 
     def relative_errors(self) -> Array:
@@ -106,7 +108,7 @@ class History:
         columns = {"round": np.arange(1, len(log) + 1)} | dict(
             zip(_COLUMNS, log.T.copy(), strict=True)
         )
-        for name in ("n_inner", *Costs._fields):
+        for name in ("n_inner", *RunCounts._fields):
             columns[name] = columns[name].astype(np.int64)
         if not has_reference:
             del columns["relative_error"]

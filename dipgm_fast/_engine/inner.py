@@ -71,7 +71,8 @@ def tolerances(inner: Inner, first_round: int, count: int) -> Array:
     """For the `count` rounds after `first_round`. Empty for the default schedule, which the kernel
     works out.
     """
-    k, schedule = np.arange(first_round + 1, first_round + count + 1), inner.schedule
+    k = np.arange(first_round + 1, first_round + count + 1)
+    schedule = inner.schedule
     if callable(schedule):
         values = [
             checks.real(f"the inner schedule at k={one}", schedule(one)) for one in k.tolist()

@@ -11,10 +11,14 @@ from collections.abc import Generator
 _CALL_SECONDS = 0.05
 # Estimated nanoseconds per phase from which threads may pay, often do, and nearly always do. In
 # between it turns on how near the cores are to each other, which only a trial shows.
-_MAY_PAY, _OFTEN_PAYS, _PAYS = 2_000, 6_000, 25_000
+_MAY_PAY = 2_000
+_OFTEN_PAYS = 6_000
+_PAYS = 25_000
 _TRIALS_PER_SPELL = 48
-_TRIAL_SECONDS, _LONGEST_SPELL_SECONDS = 7e-4, 2.0
-_WINDOW_SECONDS, _FAIR_SHARE = 0.012, 0.75
+_TRIAL_SECONDS = 7e-4
+_LONGEST_SPELL_SECONDS = 2.0
+_WINDOW_SECONDS = 0.012
+_FAIR_SHARE = 0.75
 
 
 @dataclasses.dataclass
@@ -41,20 +45,26 @@ class _Crowding:
     the cores.
     """
 
-    until, pause = 0.0, 0.0
+    until = 0.0
+    pause = 0.0
     """Shared by all solves of the process, as the next would otherwise have to find out again."""
 
     def __init__(self, n_threads: int) -> None:
-        self._n_threads, self._wall, self._used = n_threads, 0.0, 0.0
+        self._n_threads = n_threads
+        self._wall = 0.0
+        self._used = 0.0
 
     def record(self, wall: float, used: float) -> None:
-        self._wall, self._used = self._wall + wall, self._used + used
+        self._wall = self._wall + wall
+        self._used = self._used + used
         if self._wall >= _WINDOW_SECONDS:
             is_crowded = self._used < _FAIR_SHARE * self._n_threads * self._wall
             _Crowding.pause = (
                 min(max(4 * self.pause, self._wall), _LONGEST_SPELL_SECONDS) * is_crowded
             )
-            _Crowding.until, self._wall, self._used = time.monotonic() + self.pause, 0.0, 0.0
+            _Crowding.until = time.monotonic() + self.pause
+            self._wall = 0.0
+            self._used = 0.0
 
 
 class Pacer:
@@ -63,7 +73,8 @@ class Pacer:
     """
 
     def __init__(self, pace: Pace, forced: bool) -> None:
-        work, has_threads = pace.cost / pace.n_phases, pace.n_threads > 1
+        work = pace.cost / pace.n_phases
+        has_threads = pace.n_threads > 1
         self.parallel = has_threads and (forced or work > _PAYS)
         self._round_seconds = pace.cost * 1e-9
         self._most = 1 if pace.varies else max(1, int(2e6 / pace.cost))
@@ -72,8 +83,10 @@ class Pacer:
             self._try_both(first_spell) if has_threads and not forced and work > _MAY_PAY else None
         )
         self._left = next(self._stretches) if self._stretches else 2**62
-        self._seconds, self._rounds = 0.0, 0
-        self._crowding, self._began = _Crowding(pace.n_threads), math.nan
+        self._seconds = 0.0
+        self._rounds = 0
+        self._crowding = _Crowding(pace.n_threads)
+        self._began = math.nan
 
     @property
     def count(self) -> int:
@@ -88,18 +101,19 @@ class Pacer:
         return self._began >= 0
 
     def record(self, n_rounds: int, seconds: float) -> None:
-        began, self._began = self._began, math.nan
+        began = self._began
+        self._began = math.nan
         if began >= 0:
             self._crowding.record(seconds, time.process_time() - began)
         self._round_seconds = max(seconds / n_rounds, 1e-8)
-        self._most, self._left = max(self._most, 8 * n_rounds), self._left - n_rounds
-        self._seconds, self._rounds = self._seconds + seconds, self._rounds + n_rounds
+        self._most = max(self._most, 8 * n_rounds)
+        self._left = self._left - n_rounds
+        self._seconds = self._seconds + seconds
+        self._rounds = self._rounds + n_rounds
         if self._left <= 0 and self._stretches:
-            self._left, self._seconds, self._rounds = (
-                self._stretches.send(self._seconds / self._rounds),
-                0.0,
-                0,
-            )
+            self._left = self._stretches.send(self._seconds / self._rounds)
+            self._seconds = 0.0
+            self._rounds = 0
 
     def _try_both(self, spell: int) -> Generator[int, float, None]:
         """Yields the length of each stretch of rounds, and is sent its seconds per round. A spell
@@ -120,4 +134,5 @@ class Pacer:
             # A trial is too short to meet a rival for the cores, so threads that win one get only a
             # short spell.
             spell = _TRIALS_PER_SPELL if is_better and self.parallel else patience
-            self.parallel, patience = self.parallel == is_better, min(3 * patience, 10**6)
+            self.parallel = self.parallel == is_better
+            patience = min(3 * patience, 10**6)

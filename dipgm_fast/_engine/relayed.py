@@ -11,8 +11,8 @@ from .._base.checks import Array
 from .._base.deferred import made
 from .._communication.ledger import Account, Ledger, Purpose
 from .._results.outcome import Outcome
-from .run import Answer, Costs, Run, Saved
-from .setting import Setting, Work, new_monitor
+from .context import SolveContext, Work, new_monitor
+from .run import Answer, Run, RunCounts, Saved
 
 _ENDINGS = [None, *Outcome]
 
@@ -36,30 +36,32 @@ class RelayedRun(Run):
     its last message arrives. Its costs are spread evenly over its rounds.
     """
 
-    def __init__(self, setting: Setting, build: Callable[[Setting], Run]) -> None:
-        start, monitor, smooth = setting.start, setting.monitor, setting.smooth
+    def __init__(self, context: SolveContext, build: Callable[[SolveContext], Run]) -> None:
+        start = context.start
+        monitor = context.monitor
+        smooth = context.smooth
         self._x, self._dual = np.zeros((2, smooth.n_agents, smooth.n))
         self._x[:] = 0.0 if start.x is None else start.x
-        self._communicator = setting.communicator.fork()
+        self._communicator = context.communicator.fork()
         self._communicator.wait_until(Purpose.METHOD, monitor.round)
         own = dataclasses.replace(
-            setting,
+            context,
             monitor=new_monitor(monitor.tol, monitor.reference_size),
             communicator=self._communicator,
             work=Work(),
             start=dataclasses.replace(start, warm=None),
         )
         self._inner = build(own)
-        super().__init__(setting, self._inner.pace)
+        super().__init__(context, self._inner.pace)
         self.route = self._inner.route
         self.survey = self._inner.survey
-        setting.communicator.supports = self._communicator.supports
+        context.communicator.supports = self._communicator.supports
         self._step = Step()
-        self._costs = np.zeros((0, len(Costs._fields)))
-        with setting.communicator.purpose(Purpose.OBSERVING):
-            self._best = setting.communicator.sum(self._x.sum(axis=0)) / setting.network.n_agents
-            if setting.x_ref is not None:
-                squares = setting.communicator.sum(float(np.square(self._x - setting.x_ref).sum()))
+        self._costs = np.zeros((0, len(RunCounts._fields)))
+        with context.communicator.purpose(Purpose.OBSERVING):
+            self._best = context.communicator.sum(self._x.sum(axis=0)) / context.network.n_agents
+            if context.x_ref is not None:
+                squares = context.communicator.sum(float(np.square(self._x - context.x_ref).sum()))
                 self._step.distance = math.sqrt(squares) / monitor.reference_size
 
     @property
@@ -90,8 +92,10 @@ class RelayedRun(Run):
         return self._costs
 
     def _begin_step(self) -> None:
-        own, step, communicator = self._inner.setting, self._step, self._communicator
-        step.start = self.setting.monitor.round
+        own = self._inner.context
+        step = self._step
+        communicator = self._communicator
+        step.start = self.context.monitor.round
         own.monitor.logged = own.monitor.n_inner = own.work.gradients = 0
         communicator.wait_until(Purpose.METHOD, step.start)
         with communicator.purpose(Purpose.METHOD):
@@ -102,32 +106,34 @@ class RelayedRun(Run):
         step.numbers = traffic.numbers
         step.bits = traffic.bits
         step.gradients = own.work.gradients // own.network.n_agents
-        self.setting.monitor.n_inner += own.monitor.n_inner
+        self.context.monitor.n_inner += own.monitor.n_inner
 
     def _show(self) -> None:
         with self._communicator.purpose(Purpose.OBSERVING):
             self._x[:], self._dual[:] = map(made, self._inner.snapshot())
             self._best = self._inner.best_point(True)
-        self.setting.monitor.residual = self._inner.setting.monitor.residual
-        if (x_ref := self.setting.x_ref) is not None:
-            scale = math.sqrt(self.setting.network.n_agents) / self.setting.monitor.reference_size
+        self.context.monitor.residual = self._inner.context.monitor.residual
+        if (x_ref := self.context.x_ref) is not None:
+            scale = math.sqrt(self.context.network.n_agents) / self.context.monitor.reference_size
             self._step.distance = scale * float(np.linalg.norm(self._x[0] - x_ref))
 
     def _book(self, count: int) -> None:
         """Book the step's share for so many more rounds, in each of which all links are busy."""
-        setting, step = self.setting, self._step
-        done = setting.monitor.round - step.start + np.arange(count + 1)
+        context = self.context
+        step = self._step
+        done = context.monitor.round - step.start + np.arange(count + 1)
         shares = done[:, None] / (step.end - step.start)
         spent = np.diff(np.floor(shares * [step.numbers, step.bits, step.gradients]), axis=0)
         numbers, bits, gradients = map(int, spent.sum(axis=0))
-        traffic = Account(numbers, bits, count, bits / max(setting.graph.n_arcs, 1), count)
-        setting.communicator.ledger.accounts[Purpose.METHOD].add(traffic)
-        setting.add_gradients(gradients)
+        traffic = Account(numbers, bits, count, bits / max(context.graph.n_arcs, 1), count)
+        context.communicator.ledger.accounts[Purpose.METHOD].add(traffic)
+        context.add_gradients(gradients)
         ones = np.ones(count)
-        self._costs = np.column_stack((ones, spent[:, 1], spent[:, 2] * setting.n_rows, ones))
+        self._costs = np.column_stack((ones, spent[:, 1], spent[:, 2] * context.n_rows, ones))
 
     def advance(self, count: int, parallel: bool) -> Outcome | None:
-        monitor, step = self.setting.monitor, self._step
+        monitor = self.context.monitor
+        step = self._step
         if monitor.round >= step.end:
             self._begin_step()
         count = min(count, step.end - monitor.round)
@@ -142,7 +148,8 @@ class RelayedRun(Run):
         return _ENDINGS[step.ending]
 
     def save(self) -> Saved:
-        inner, own = self._inner.save(), self._inner.setting.monitor
+        inner = self._inner.save()
+        own = self._inner.context.monitor
         arrays = {"held_x": self._x, "held_dual": self._dual, "held_best": self._best}
         records = {
             "relayed_step": self._step.scalars(),
@@ -159,6 +166,6 @@ class RelayedRun(Run):
         # Version 2 has another name for the step, and no ledger.
         self._step.set_scalars(records.get("relayed_step") or records["step"])
         self._inner.restore(saved)
-        self._inner.setting.monitor.set_scalars(records["own_monitor"])
+        self._inner.context.monitor.set_scalars(records["own_monitor"])
         if "own_traffic" in records:
             self._communicator.restore(records["own_traffic"])

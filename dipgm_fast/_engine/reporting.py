@@ -61,9 +61,11 @@ class ProgressBar:
 
     def show(self, monitor: Monitor, relative_error: float) -> None:
         share = monitor.round / self._max_iter
-        error, goal = monitor.residual, max(monitor.tol * monitor.contraction, 1e-15)
+        error = monitor.residual
+        goal = max(monitor.tol * monitor.contraction, 1e-15)
         if monitor.reference_size:
-            error, goal = relative_error, monitor.tol
+            error = relative_error
+            goal = monitor.tol
         if monitor.tol and 0 < error < 1 and goal < 1:
             share = max(share, math.log(error) / math.log(goal))
         self._bar.set_postfix_str(

@@ -12,8 +12,8 @@ from .._certificate.claims import Claims
 from .._certificate.error import Agreement
 from .._results.outcome import Outcome
 from .._scaling.survey import Survey
+from .context import SolveContext
 from .pacing import Pace
-from .setting import Setting
 
 
 class Saved(NamedTuple):
@@ -34,7 +34,7 @@ class Answer(NamedTuple):
     """The least at any feasible point that it has seen."""
 
 
-class Costs(NamedTuple):
+class RunCounts(NamedTuple):
     """What the history records of the work and the traffic."""
 
     n_exchanges: int
@@ -59,24 +59,24 @@ class Run(abc.ABC):
     release: Callable[[], None] | None = None
     """Called once the result has been made, to hand the run's buffers on to a later solve."""
 
-    def __init__(self, setting: Setting, pace: Pace) -> None:
-        self.setting = setting
+    def __init__(self, context: SolveContext, pace: Pace) -> None:
+        self.context = context
         self.pace = pace
 
-    def totals(self) -> Costs:
+    def totals(self) -> RunCounts:
         """The costs so far. Requests along the tree are counted in whole exchanges, rounded up."""
-        setting = self.setting
-        traffic = setting.communicator.ledger.of_iterates()
-        one_exchange = max(setting.graph.n_arcs * setting.smooth.n, 1)
+        context = self.context
+        traffic = context.communicator.ledger.of_iterates()
+        one_exchange = max(context.graph.n_arcs * context.smooth.n, 1)
         n_exchanges = traffic.exchanges + -(-traffic.request_numbers // one_exchange)
-        return Costs(n_exchanges, traffic.bits, setting.work.rows, traffic.hops)
+        return RunCounts(n_exchanges, traffic.bits, context.work.rows, traffic.hops)
 
     def costs(self, count: int) -> Array:
         """Return what each round of the last call added to the totals, or one row for all.
 
         The first round's is not used.
         """
-        return np.zeros(len(Costs._fields))
+        return np.zeros(len(RunCounts._fields))
 
     @property
     @abc.abstractmethod
@@ -100,10 +100,10 @@ class Run(abc.ABC):
 
     def within_bounds(self, x: Array, is_shared: bool = False) -> Array:
         """Clip x in place. Only bounds that it oversteps are told, and they then stand in x."""
-        coefficients = x[: self.setting.smooth.n_features]
-        lower, upper = self.setting.penalties.bounds()
+        coefficients = x[: self.context.smooth.n_features]
+        lower, upper = self.context.penalties.bounds()
         limits = np.array([np.maximum(coefficients, lower), -np.minimum(coefficients, upper)])
-        raised, lowered = limits if is_shared else self.setting.communicator.maximum(limits)
+        raised, lowered = limits if is_shared else self.context.communicator.maximum(limits)
         coefficients[:] = np.where(-lowered < coefficients, -lowered, raised)
         return x
 
@@ -134,4 +134,4 @@ class Run(abc.ABC):
 
     def hints(self, mark: float) -> dict[str, float]:
         """What a warm start takes besides arrays."""
-        return {"first_change": self.setting.monitor.first_change, "terms": mark}
+        return {"first_change": self.context.monitor.first_change, "terms": mark}

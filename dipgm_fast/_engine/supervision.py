@@ -15,23 +15,27 @@ from .._communication.ledger import Purpose
 from .._results.outcome import Outcome
 from .._scaling.survey import Survey, has_unused_columns
 from .compiled.run import CompiledRun
+from .context import SolveContext
 from .run import Run
-from .setting import Setting
 
 # Caps are checked when the change has fallen by this factor or, should it stall, when the rounds
 # have doubled, but no sooner than after so many.
-_FALL_BETWEEN_CAP_CHECKS, _ROUNDS_BETWEEN_CAP_CHECKS = 30, 200
+_FALL_BETWEEN_CAP_CHECKS = 30
+_ROUNDS_BETWEEN_CAP_CHECKS = 200
 # Once the certificate's figures have not halved in twice as many rounds, and so many more, they are
 # rounding. They then pass up to this size.
-_PATIENCE, _LAST_RESORT = 200, 1e-5
+_PATIENCE = 200
+_LAST_RESORT = 1e-5
 # Under random faults, x is watched over an eighth of the run, and at least so many rounds.
 _LEAST_WINDOW = 32
 # If the change keeps more than these shares while the rounds double, a clash or an escape is
 # sought.
-_KEPT_IN_A_CLASH, _KEPT_IN_AN_ESCAPE = 0.5, 0.01
+_KEPT_IN_A_CLASH = 0.5
+_KEPT_IN_AN_ESCAPE = 0.01
 # The search for a clash may take as many sums as the run has had rounds, and at least the first
 # figure. When Newton's method has stalled there is little else to hope for, and it gets the second.
-_CLASH_STEPS, _CLASH_STEPS_IF_STALLED = 500, 5000
+_CLASH_STEPS = 500
+_CLASH_STEPS_IF_STALLED = 5000
 # Caps are raised for all rows that are this near to theirs, to so many times what is needed. As an
 # iterate may be far astray, they rise by no more than the last factor at once.
 _NEAR_CAP = 0.7
@@ -58,17 +62,17 @@ class Watch(Record):
 class Supervisor:
     """All that it sends is booked under "stopping". If no sum gets through, it decides nothing."""
 
-    def __init__(self, setting: Setting, exact: bool) -> None:
+    def __init__(self, context: SolveContext, exact: bool) -> None:
         self.watch = Watch()
-        self._setting = setting
-        self._monitor = setting.monitor
+        self._context = context
+        self._monitor = context.monitor
         self._exact = exact
         self._certificates: dict[Survey | None, Certificate] = {}
         self.measured: tuple[int, Array, Optimality] | None = None
         """The round, the point and the figures of the certificate's last test."""
-        smooth = setting.smooth
+        smooth = context.smooth
         self._has_caps = smooth.loss.caps is not None
-        self._can_judge = setting.monitor.tol > 0 and not setting.communicator.is_cut
+        self._can_judge = context.monitor.tol > 0 and not context.communicator.is_cut
         has_free_direction = smooth.l2 == 0 or smooth.has_intercept
         can_fall_for_ever = smooth.loss.escape is not None or not smooth.loss.has_rows
         self._may_escape = self._can_judge and has_free_direction and can_fall_for_ever
@@ -76,15 +80,16 @@ class Supervisor:
 
     def finds_empty_domain(self) -> bool:
         """Before the first round, whether some agent's own constraints clash."""
-        setting = self._setting
-        find = functools.partial(infeasibility.has_empty_domain, setting.penalties)
-        own = np.array([setting.processes.together(find), setting.penalties.constrains], float)
-        is_empty, constrains = setting.communicator.maximum(own)
+        context = self._context
+        find = functools.partial(infeasibility.has_empty_domain, context.penalties)
+        own = np.array([context.processes.together(find), context.penalties.constrains], float)
+        is_empty, constrains = context.communicator.maximum(own)
         self._may_clash = self._can_judge and bool(constrains)
         return bool(is_empty)
 
     def rounds_to_next_test(self, run: Run) -> int:
-        watch, due = self.watch, []
+        watch = self.watch
+        due = []
         if isinstance(run, CompiledRun):
             due += [watch.next_round] * (self._may_clash or self._may_escape)
             due += [watch.caps_round] * self._has_caps
@@ -96,14 +101,15 @@ class Supervisor:
 
     def _certificate(self, run: Run) -> Certificate:
         """One that shares the run's survey of the columns, if it has one."""
-        setting, communicator = self._setting, self._setting.communicator
+        context = self._context
+        communicator = self._context.communicator
         if run.survey not in self._certificates:
             survey = run.survey
             if survey is None:
-                if communicator.maximum(float(has_unused_columns(setting.smooth))):
-                    communicator.learn_supports(setting.smooth.rows, setting.smooth.n)
-                survey = Survey(setting.smooth, communicator, setting.n_threads)
-            certificate = Certificate(setting.problem.bound, survey, communicator)
+                if communicator.maximum(float(has_unused_columns(context.smooth))):
+                    communicator.learn_supports(context.smooth.rows, context.smooth.n)
+                survey = Survey(context.smooth, communicator, context.n_threads)
+            certificate = Certificate(context.problem.bound, survey, communicator)
             self._certificates = {run.survey: certificate}
         return self._certificates[run.survey]
 
@@ -121,11 +127,11 @@ class Supervisor:
     def agents_clash(self, run: Run, least_steps: int = _CLASH_STEPS) -> bool:
         if not self._may_clash:
             return False
-        setting = self._setting
+        context = self._context
         n_steps = max(self._monitor.round, least_steps)
         with np.errstate(all="ignore"):
             x = run.best_point(False)
-            return infeasibility.agents_clash(setting.penalties, setting.communicator, x, n_steps)
+            return infeasibility.agents_clash(context.penalties, context.communicator, x, n_steps)
 
     # Runs that judge their own steps
 
@@ -154,10 +160,11 @@ class Supervisor:
     # First-order runs
 
     def review(
-        self, run: CompiledRun, ending: Outcome | None, build: Callable[[Setting], Run]
+        self, run: CompiledRun, ending: Outcome | None, build: Callable[[SolveContext], Run]
     ) -> tuple[Run, Outcome | None]:
         """The run that goes on, which is a new one if the caps were raised, or how it ends."""
-        monitor, watch = self._monitor, self.watch
+        monitor = self._monitor
+        watch = self.watch
         if run.round.is_random and monitor.round >= watch.window_round:
             has_rested = self._has_rested(run)
             if has_rested and monitor.may_stop and not monitor.reference_size:
@@ -169,8 +176,8 @@ class Supervisor:
         caps = self._due_caps(run) if ending is None and self._has_caps else None
         if caps is None:
             return run, ending
-        with self._setting.communicator.purpose(Purpose.SET_UP):
-            return build(dataclasses.replace(run.setting, caps=caps, start=run.as_start())), None
+        with self._context.communicator.purpose(Purpose.SET_UP):
+            return build(dataclasses.replace(run.context, caps=caps, start=run.as_start())), None
 
     def _has_rested(self, run: CompiledRun) -> bool:
         """Whether x has moved less than the tolerance over a window in which all have woken."""
@@ -186,7 +193,7 @@ class Supervisor:
                 np.square(run.x).sum(),
                 (has_woken == 0).sum(),
             ]
-        change, size, n_asleep = self._setting.communicator.sum(np.array(own))
+        change, size, n_asleep = self._context.communicator.sum(np.array(own))
         if n_asleep or not self._can_judge:
             return False
         earlier[:] = run.x
@@ -196,7 +203,8 @@ class Supervisor:
 
     def _judge_rest(self, run: CompiledRun) -> Outcome | None:
         """The method's own test sees the change of x, which can be tiny far from the optimum."""
-        monitor, watch = self._monitor, self.watch
+        monitor = self._monitor
+        watch = self.watch
         if self._has_caps and _raised_caps(run) is not None:
             monitor.may_stop = False
             return None
@@ -221,7 +229,8 @@ class Supervisor:
         return None
 
     def _explain_slowness(self, run: CompiledRun) -> Outcome | None:
-        monitor, watch = self._monitor, self.watch
+        monitor = self._monitor
+        watch = self.watch
         if not (self._may_clash or self._may_escape):
             return None
         kept = monitor.change / watch.change if watch.change else 0.0
@@ -235,11 +244,12 @@ class Supervisor:
 
     def _due_caps(self, run: Run) -> Array | None:
         """Only the iterates decide when this acts, so that the tolerance cannot change them."""
-        monitor, watch = self._monitor, self.watch
+        monitor = self._monitor
+        watch = self.watch
         has_fallen = monitor.measured and monitor.change <= monitor.pause_below
         if not (has_fallen or monitor.round >= watch.caps_round):
             return None
-        is_due = watch.caps_checked and not self._setting.communicator.is_cut
+        is_due = watch.caps_checked and not self._context.communicator.is_cut
         caps = _raised_caps(run) if is_due else None
         monitor.may_stop = True
         watch.caps_checked = caps is None
@@ -256,11 +266,11 @@ class Supervisor:
 
 def _raised_caps(run: Run) -> Array | None:
     """New caps if, at any agent, some row's curvature is past its cap."""
-    smooth = run.setting.smooth
-    caps = run.setting.caps
+    smooth = run.context.smooth
+    caps = run.context.caps
     needed = smooth.row_curvatures(np.ascontiguousarray(run.x))
     is_past = smooth.storage.computed(_is_past, needed, caps, smooth.weight, dtype=bool)
-    if not run.setting.largest(is_past):
+    if not run.context.largest(is_past):
         return None
     return smooth.storage.computed(_raised, needed, caps, smooth.weight)
 

@@ -9,7 +9,7 @@ from .._base.checks import Array
 from .._binding.shards import in_stored_order
 from .._model.losses import Loss, Multinomial
 from .._model.network import Network
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.result import Result
 
 
@@ -83,7 +83,7 @@ class Poser:
 
     def in_stored_order(self, problem: Problem, of_rows: Array) -> Array:
         """Arrange one number for each row of X as one of these problems stores its rows."""
-        smooth = parts_of(problem).bound.smooth
+        smooth = data_of(problem).bound.smooth
         return in_stored_order(
             smooth.rows.plans, smooth.source, [of_rows[own] for own in self.parts]
         )

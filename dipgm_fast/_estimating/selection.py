@@ -16,10 +16,10 @@ from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
 from .._model.losses import row_loss_of
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.result import Result
 from .._solving import validation
-from .._solving.call import Call
+from .._solving.arguments import SolveArguments
 from .._solving.weights import path_weights
 from .base import DecentralizedModel, read_l1_ratio
 from .posing import Poser, Training
@@ -120,9 +120,11 @@ class CrossValidated(DecentralizedModel):
             # Any l1 part sets the range, as it makes the coefficients vanish.
             return self._penalties(alpha * l1_ratio, 0.0 if l1_ratio else alpha)
 
-        call = Call.from_keywords(self._options)
+        arguments = SolveArguments.from_keywords(self._options)
         count = int(self.alphas)
-        alphas, _ = path_weights(problems, self.network_, family, call, count, self.least_share)
+        alphas, _ = path_weights(
+            problems, self.network_, family, arguments, count, self.least_share
+        )
         steps = np.ceil(_STEPS_PER_DOUBLING * np.log2(alphas[0]))
         return 2 ** (steps / _STEPS_PER_DOUBLING) * (alphas / alphas[0])
 
@@ -137,7 +139,7 @@ class CrossValidated(DecentralizedModel):
         """Return the function that gives the loss of the fits for all targets: less is better."""
         if self.scoring is None:
             losses = [
-                validation.held_out_loss(parts_of(one).bound.smooth, split) for one in problems
+                validation.held_out_loss(data_of(one).bound.smooth, split) for one in problems
             ]
             return lambda fits: float(
                 np.mean([loss(fit) for loss, fit in zip(losses, fits, strict=True)])

@@ -14,16 +14,16 @@ from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.ledger import Purpose
 from .._communication.processes import Processes
-from .._engine.setting import PERFECT
+from .._engine.context import PERFECT
 from .._model.network import Network, graph_of
 from .._model.penalties.holdings import read_holdings
 from .._model.penalties.separable import Box
-from .._model.problem import Parts, Problem, assemble, parts_of
+from .._model.problem import Problem, ProblemData, assemble, data_of
 from .._results.inference import Inference
 from .._results.paths import traffic_of
 from .._results.result import Result
 from .._results.traffic import Traffic, total_of
-from .._solving.call import Call, check_pair
+from .._solving.arguments import SolveArguments, check_pair
 from .._solving.solve import solve_among
 from .families import FAMILIES
 from .sums import Counts, Request, Sums, dense_rows, own_sums
@@ -55,7 +55,7 @@ class Findings(NamedTuple):
     n_agents: float
 
 
-def _has_penalty(problem: Parts) -> bool:
+def _has_penalty(problem: ProblemData) -> bool:
     for form in problem.bound.penalties.forms:
         own = form.separable()
         if (
@@ -93,15 +93,17 @@ def _require_fit(smooth: SmoothTerms, result: Result) -> None:
 
 
 def _refit(
-    processes: Processes, problem: Parts, network: Network, result: Result
-) -> tuple[Parts, Result]:
+    processes: Processes, problem: ProblemData, network: Network, result: Result
+) -> tuple[ProblemData, Result]:
     """Fit the features that are not 0 without any penalty, and hold the others at 0."""
     smooth = problem.bound.smooth.without_ridge()
     reach = np.where(result.coef != 0, np.inf, 0.0)
     holdings = read_holdings(Box(-reach, reach), smooth.n_agents, smooth.n_inputs)
     unpenalized = assemble(problem.loss, smooth, holdings)
     with diverted():
-        refitted = solve_among(processes, unpenalized, network, Call(tol=_REFIT_TOL, x0=result.x))
+        refitted = solve_among(
+            processes, unpenalized, network, SolveArguments(tol=_REFIT_TOL, x0=result.x)
+        )
     if refitted.interrupted:
         raise KeyboardInterrupt
     if not refitted.converged:
@@ -219,7 +221,7 @@ class Question:
 
 
 def infer_among(
-    processes: Processes, problem: Parts, network: Network, result: Result, question: Question
+    processes: Processes, problem: ProblemData, network: Network, result: Result, question: Question
 ) -> Inference:
     """infer() for this process's agents."""
     smooth = problem.bound.smooth
@@ -305,4 +307,4 @@ def infer(
     """
     check_pair(problem, network)
     question = Question(covariance, refit, use_t)
-    return infer_among(Processes(), parts_of(problem), network, result, question)
+    return infer_among(Processes(), data_of(problem), network, result, question)

@@ -39,7 +39,8 @@ class _Pool:
 
     @classmethod
     def after_fork(cls) -> None:
-        cls.lock, cls.inherited = threading.Lock(), threading_layer() is not None
+        cls.lock = threading.Lock()
+        cls.inherited = threading_layer() is not None
 
 
 if hasattr(os, "register_at_fork"):
@@ -74,7 +75,8 @@ def new_phase(
     return machine.Phase(exchanges=list(exchanges), steps=list(steps), chunks=chunks, turns=turns)
 
 
-_NO_PHASE, _UNIFORM = new_phase([], whole(1)), np.ones(1)
+_NO_PHASE = new_phase([], whole(1))
+_UNIFORM = np.ones(1)
 _WORTH_THREADS = 100_000
 
 
@@ -91,10 +93,8 @@ class Workers:
     ) -> None:
         self.n_threads = n_threads
         workspaces = [_workspace(scratch_size, metric) for _ in range(n_threads)]
-        sums, board = (
-            aligned_zeros(n_chunks, -(-n_sums // 8) * 8),
-            np.zeros(machine.BOARD_SIZE, np.int64),
-        )
+        sums = aligned_zeros(n_chunks, -(-n_sums // 8) * 8)
+        board = np.zeros(machine.BOARD_SIZE, np.int64)
         self.team = machine.Team(
             workspaces=workspaces, sums=sums, board=board, phase=_NO_PHASE, sharing=[]
         )
@@ -150,7 +150,8 @@ class Task:
         n_threads = (
             min(n_threads, len(costs)) if n_threads > 1 and costs.sum() > _WORTH_THREADS else 1
         )
-        self._n_items, self._workers = len(costs), None
+        self._n_items = len(costs)
+        self._workers = None
         self._phases: dict[tuple[kernel, Record], machine.Phase] = {}
         if n_threads > 1:
             self._chunks = cut(costs, n_threads)

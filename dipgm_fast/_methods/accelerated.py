@@ -16,29 +16,34 @@ from .._communication.gossip import Gossip
 from .._engine.compiled.assembly import Assembly
 from .._engine.compiled.round import Round
 from .._engine.compiled.run import CompiledRun, expect_contraction
+from .._engine.context import SolveContext
 from .._engine.run import Run
-from .._engine.setting import Setting
 from .._machine.aligned import aligned_zeros
 from .._machine.schedule import Stretch
 
-_MOST_REMEMBERED, _LEAST_REMEMBERED, _MEMORY_BYTES = 15, 2, 256 * 2**20
+_MOST_REMEMBERED = 15
+_LEAST_REMEMBERED = 2
+_MEMORY_BYTES = 256 * 2**20
 # Columns whose curvatures are within these factors are not worth a metric, or one that makes the
 # prox harder.
-_EVEN_ENOUGH, _EVEN_ENOUGH_FOR_A_HARD_PROX = 4.0, 1e4
+_EVEN_ENOUGH = 4.0
+_EVEN_ENOUGH_FOR_A_HARD_PROX = 1e4
 # Kinks slow the last digits in a way that the ridge says nothing of.
 _MOST_CONTRACTION = 1e-3
 
 
-def _metric(setting: Setting) -> Array:
+def _metric(context: SolveContext) -> Array:
     """Each feature's step, relative to the longest: the reciprocal of its curvature summed over the
     network.
     """
-    smooth, penalties, communicator = setting.smooth, setting.penalties, setting.communicator
+    smooth = context.smooth
+    penalties = context.penalties
+    communicator = context.communicator
     metric = np.ones(smooth.width)
-    if setting.inner.solver == "cv":
+    if context.inner.solver == "cv":
         return metric
     curvature = communicator.sum(
-        smooth.column_curvature(setting.caps, setting.n_threads)[: smooth.n]
+        smooth.column_curvature(context.caps, context.n_threads)[: smooth.n]
     )
     if not 0 < curvature.max() < np.inf:
         return metric
@@ -61,32 +66,33 @@ def _metric(setting: Setting) -> Array:
 
 
 class _Accelerated:
-    def __init__(self, setting: Setting) -> None:
-        metric, network = _metric(setting), setting.network
-        lipschitz = setting.levelled(setting.lipschitz(metric))
-        worst = setting.largest(lipschitz)
-        least = setting.smallest(lipschitz)
+    def __init__(self, context: SolveContext) -> None:
+        metric = _metric(context)
+        network = context.network
+        lipschitz = context.levelled(context.lipschitz(metric))
+        worst = context.largest(lipschitz)
+        least = context.smallest(lipschitz)
         # Unequal steps slow the dual of the agents with the short ones, so they must earn their
         # place.
         if worst <= 2 * least:
-            lipschitz, least = np.full_like(lipschitz, worst), worst
+            lipschitz = np.full_like(lipschitz, worst)
+            least = worst
         pair_bytes = 16 * network.n_agents * len(metric)
         depth = max(_LEAST_REMEMBERED, min(_MOST_REMEMBERED, _MEMORY_BYTES // (2 * pair_bytes)))
-        self._assembly = assembly = Assembly(setting, metric, accelerated.PRODUCTS + depth)
-        self._setting = setting
+        self._assembly = assembly = Assembly(context, metric, accelerated.PRODUCTS + depth)
+        self._context = context
         buffers = assembly.buffers
         require_vectors(4 * depth + 17, buffers.n_agents, buffers.width)
-        expect_contraction(setting, 1 / worst, metric, _MOST_CONTRACTION)
+        expect_contraction(context, 1 / worst, metric, _MOST_CONTRACTION)
 
-        z, z_dual = buffers.matrix("x", setting.start.x), buffers.matrix("dual", setting.start.dual)
-        x, y, v, trial = (
-            buffers.matrix("working_x"),
-            buffers.matrix(),
-            buffers.matrix(),
-            buffers.matrix(),
-        )
+        z = buffers.matrix("x", context.start.x)
+        z_dual = buffers.matrix("dual", context.start.dual)
+        x = buffers.matrix("working_x")
+        y = buffers.matrix()
+        v = buffers.matrix()
+        trial = buffers.matrix()
         self.gossip = Gossip(
-            assembly.exchanges, setting.graph.spectrum, (buffers.matrix(), y, buffers.matrix())
+            assembly.exchanges, context.graph.spectrum, (buffers.matrix(), y, buffers.matrix())
         )
 
         probes = np.zeros((2, buffers.width))
@@ -119,7 +125,9 @@ class _Accelerated:
         self.plan = strategy.Strategy(method=op, n_agents=network.n_agents)
 
     def run(self) -> Run:
-        assembly, op, plan = self._assembly, self.op, self.plan
+        assembly = self._assembly
+        op = self.op
+        plan = self.plan
         schedule = assembly.schedule
         schedule.add(accelerated.start_step, op, [op.y])
         assembly.gradients.add(op.y, op.prox.v)
@@ -137,14 +145,15 @@ class _Accelerated:
             keep(name, getattr(op.memory, name))
         for name in ("last_pair", "anchor_pair", "residual_changes", "output_changes"):
             keep(name, getattr(op, name))
-        round = Round(assembly, self._setting, op.z, op.z_dual, sums_steer=True)
-        run = CompiledRun(self._setting, round, prepare=self._serve_request)
+        round = Round(assembly, self._context, op.z, op.z_dual, sums_steer=True)
+        run = CompiledRun(self._context, round, prepare=self._serve_request)
         run.route = "accelerated"
         return run
 
     def _serve_request(self) -> None:
         plan = self.plan
-        request, plan.request = plan.request, strategy.NOTHING
+        request = plan.request
+        plan.request = strategy.NOTHING
         if request == strategy.REMOVE_DRIFT:
             self._remove_drift()
         elif request == strategy.BEGIN_FALLBACK:
@@ -152,13 +161,14 @@ class _Accelerated:
         elif request == strategy.END_FALLBACK:
             # The accelerated sequence goes on where it was, unless Algorithm 1 has left it far
             # behind.
-            if plan.left_at <= 1e3 * self._setting.monitor.change:
+            if plan.left_at <= 1e3 * self._context.monitor.change:
                 self._swap_with_anchor()
             else:
                 self.op.keeps_anchor = True
 
     def _swap_with_anchor(self) -> None:
-        op, n_agents = self.op, self._assembly.buffers.n_agents
+        op = self.op
+        n_agents = self._assembly.buffers.n_agents
         for shown, kept in zip((op.z, op.z_dual), np.hsplit(op.anchor_pair, 2), strict=True):
             shown[:n_agents], kept[:] = kept.copy(), shown[:n_agents].copy()
 
@@ -166,10 +176,11 @@ class _Accelerated:
         """Extrapolation magnifies the rounding in Σλ_i. Gossip finds that mean along the edges, and
         it is taken off.
         """
-        dual, (leftover, mixing) = self.op.z_dual, self._drift_gossip
+        dual = self.op.z_dual
+        (leftover, mixing) = self._drift_gossip
         leftover[:] = dual
         for _ in range(min(200, math.ceil(math.log(1e-16) / math.log(self.gossip.leftover)))):
-            self._assembly.execute(mixing, self._setting)
+            self._assembly.execute(mixing, self._context)
             leftover -= self.gossip.scale * self.gossip.result
         dual -= leftover
 
@@ -180,5 +191,5 @@ class _Accelerated:
         return leftover, self._assembly.schedule.take()
 
 
-def build(setting: Setting) -> Run:
-    return _Accelerated(setting.with_dual()).run()
+def build(context: SolveContext) -> Run:
+    return _Accelerated(context.with_dual()).run()

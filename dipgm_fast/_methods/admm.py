@@ -30,7 +30,8 @@ def _linearized(ops: Ops, c: float, step: Factor, exchanges_first: bool) -> None
     """s = cKx; p += s; x = prox(x − step·(∇F + p + s)). The two articles begin their round at
     different lines.
     """
-    x, dual = ops.x, ops.dual(unit=step)
+    x = ops.x
+    dual = ops.dual(unit=step)
     kept = None if exchanges_first else _pull(ops, c)
 
     def exchange() -> Symbol:
@@ -79,7 +80,9 @@ def d_admm(ops: Ops) -> None:
     """
     c = ops.beta(default_penalty(ops))
     step = 1 / (2 * c * np.maximum(ops.degrees, 1))
-    x, dual, pull = ops.x, ops.dual(unit=step), _pull(ops, c)
+    x = ops.x
+    dual = ops.dual(unit=step)
+    pull = _pull(ops, c)
     for _ in ops.rounds():
         x[:] = ops.local_minimum(x + (dual - pull) * step, step)
         pull[:] = c * ops.laplacian(x, "unit")
@@ -95,7 +98,9 @@ def pad(ops: Ops, epsilon: float = 1e-6) -> None:
     epsilon = checks.real("epsilon", epsilon, positive=True)
     limit = 1 / (worst(ops) + beta * ops.largest_eigenvalue)
     tau = ops.tau(0.99 * limit, limit, "tau < 1/(L_F + beta·λ_max(I − W))", common=True)
-    x, dual, pull = ops.x, ops.dual(unit=tau), ops.state("pull")
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    pull = ops.state("pull")
     if not ops.starts_at_zero:
         pull[:] = beta * ops.laplacian(x)
     for _ in ops.rounds():

@@ -9,11 +9,10 @@ from .steps import worst
 @method(penalties="equal", tolerates=("compression", "batch_size"))
 def prox_lead(ops: Ops, alpha: float = 0.5, gamma: float = 1.0) -> None:
     """Prox-LEAD (Li, Liu, Tang, Yan and Yuan). The dual is −d."""
-    tau, gamma = (
-        ops.tau(1 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True),
-        checks.real("gamma", gamma, positive=True),
-    )
-    x, dual = ops.x, ops.dual(unit=tau)
+    tau = ops.tau(1 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
+    gamma = checks.real("gamma", gamma, positive=True)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     for _ in ops.rounds():
         z = x - tau * (ops.gradient(x, saga=True) - dual)
         disagreement = gamma / 2 * ops.laplacian(z, memory=alpha)
@@ -26,10 +25,8 @@ def choco(ops: Ops, gamma: float = 0.5) -> None:
     """CHOCO-SGD (Koloskova, Stich and Jaggi), with a prox. Its distance from the optimum shrinks
     with tau.
     """
-    tau, gamma = (
-        ops.tau(0.05 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True),
-        checks.real("gamma", gamma, positive=True),
-    )
+    tau = ops.tau(0.05 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
+    gamma = checks.real("gamma", gamma, positive=True)
     x = ops.x
     for _ in ops.rounds():
         half = ops.prox(x - tau * ops.gradient(x), tau)

@@ -39,6 +39,7 @@ def _default_rho(ops: Ops) -> float:
     """Edges across a cut must outweigh the gradients on one side, which for shuffled data grow as
     √N.
     """
-    gradient, network = ops.evaluate(ops.gradient(0.0 * ops.x)), ops.network
+    gradient = ops.evaluate(ops.gradient(0.0 * ops.x))
+    network = ops.network
     degree = max(2 * network.n_edges / network.n_agents, 1)
     return ops.largest(np.abs(gradient)) * max(1.0, math.sqrt(network.n_agents) / degree) or 1.0

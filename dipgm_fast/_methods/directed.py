@@ -45,12 +45,10 @@ def push_sonata(ops: Ops, alpha: float = 1.0) -> None:
     """
     tau = _step(ops, mixes_gradients=True)
     alpha = checks.share("alpha", alpha)
-    x, dual, gradient, mass = (
-        ops.x,
-        ops.dual(unit=tau),
-        ops.state("gradient"),
-        ops.state("mass", start=1.0),
-    )
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    gradient = ops.state("gradient")
+    mass = ops.state("mass", start=1.0)
     gradient[:] = ops.gradient(x)
     for _ in ops.rounds():
         trial = ops.prox(x - tau * ops.ratio(gradient - dual, mass), tau)
@@ -65,7 +63,9 @@ def push_sonata(ops: Ops, alpha: float = 1.0) -> None:
 def push_pull(ops: Ops) -> None:
     """Push-Pull (Pu, Shi, Xu and Nedić). The tracker y is the last gradient less the dual."""
     tau = _step(ops)
-    x, dual, gradient = ops.x, ops.dual(unit=tau), ops.state("gradient")
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    gradient = ops.state("gradient")
     gradient[:] = ops.gradient(x)
     for _ in ops.rounds():
         tracker = ops.computed(gradient - dual)

@@ -24,8 +24,11 @@ def tripd_rounds(ops: Ops, tau: Any, kappa: Any) -> None:
     """With m_ij = u_ij + κx_i, the article's mean ū_ij is (m_ij − m_ji)/2, and the next m_ij is
     ū_ij + κ(2x⁺ − x).
     """
-    x, dual, reflected = ops.x, ops.dual(unit=tau), ops.state("reflected")
-    reflected[:], given = x, _given_dual(ops, dual)
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    reflected = ops.state("reflected")
+    given = _given_dual(ops, dual)
+    reflected[:] = x
     for _ in ops.rounds():
         dual[:] = given - ops.trade(reflected, kappa, sent=0.5, heard=-0.5)
         new = ops.prox(x - tau * (ops.gradient(x, saga=True) - dual), tau)
@@ -53,8 +56,11 @@ def relaxed_admm(ops: Ops, relaxation: float = 0.5) -> None:
     checks.share("relaxation", relaxation)
     rho = ops.beta(2 * default_penalty(ops))
     step = 1 / (rho * np.maximum(ops.degrees, 1))
-    x, dual, sent = ops.x, ops.dual(unit=step), ops.state("sent")
-    sent[:], given = 1 / (2 * relaxation) * x, _given_dual(ops, dual)
+    x = ops.x
+    dual = ops.dual(unit=step)
+    sent = ops.state("sent")
+    given = _given_dual(ops, dual)
+    sent[:] = 1 / (2 * relaxation) * x
     for _ in ops.rounds():
         held = given - ops.trade(sent, 2 * rho, sent=0.0, heard=-1.0, uptake=relaxation)
         centre = step * held + 1.0 * (ops.degrees == 0) * x

@@ -13,8 +13,8 @@ from .._engine.compiled.assembly import Assembly
 from .._engine.compiled.operators import add_combination
 from .._engine.compiled.round import Round
 from .._engine.compiled.run import CompiledRun, expect_contraction
+from .._engine.context import SolveContext
 from .._engine.run import Run
-from .._engine.setting import Setting
 from .._machine.schedule import Stretch
 
 UserMethod = Callable[..., Any]
@@ -40,13 +40,13 @@ class Agents:
         ...         yield (x := agents.mix(x - 0.01 * agents.gradient(x)))
     """
 
-    def __init__(self, assembly: Assembly, setting: Setting, x: Array) -> None:
+    def __init__(self, assembly: Assembly, context: SolveContext, x: Array) -> None:
         buffers = assembly.buffers
         schedule = assembly.schedule
-        self.network = setting.network
-        self.lipschitz = setting.lipschitz()[:, None]
+        self.network = context.network
+        self.lipschitz = context.lipschitz()[:, None]
         self._assembly = assembly
-        self._setting = setting
+        self._context = context
         self._given = buffers.matrix()
         self._out = buffers.matrix()
         self._steps = np.ones(buffers.n_agents)
@@ -62,7 +62,7 @@ class Agents:
 
     def _apply(self, stretch: Stretch, name: str, value: Any, given: Array, out: Array) -> Array:
         _fill(self._assembly.buffers.own(given), name, value)
-        self._assembly.execute(stretch, self._setting)
+        self._assembly.execute(stretch, self._context)
         return self._assembly.buffers.own(out).copy()
 
     def gradient(self, x: Array) -> Array:
@@ -98,12 +98,12 @@ def _fill(target: Array, name: str, value: Any) -> None:
     target[:] = array
 
 
-def _start(method: UserMethod, setting: Setting, agents: Agents, x: Array) -> Iterator[Any]:
-    options = dict(setting.options)
-    if setting.tau is not None:
-        options["tau"] = float(setting.tau[0]) if np.ptp(setting.tau) == 0 else setting.tau[:, None]
-    if setting.beta is not None:
-        options["beta"] = setting.beta
+def _start(method: UserMethod, context: SolveContext, agents: Agents, x: Array) -> Iterator[Any]:
+    options = dict(context.options)
+    if context.tau is not None:
+        options["tau"] = float(context.tau[0]) if np.ptp(context.tau) == 0 else context.tau[:, None]
+    if context.beta is not None:
+        options["beta"] = context.beta
     iterates = method(agents, x, **options)
     if not inspect.isgenerator(iterates):
         raise TypeError(FORMS)
@@ -117,13 +117,13 @@ def _add_measured_sum(assembly: Assembly, out: Array, terms: list[Array], is_x: 
     op.is_iterate = is_x
 
 
-def build(method: UserMethod, setting: Setting) -> Run:
-    assembly = Assembly(setting)
+def build(method: UserMethod, context: SolveContext) -> Run:
+    assembly = Assembly(context)
     buffers = assembly.buffers
-    x = buffers.matrix("x", setting.start.x)
-    iterates = _start(method, setting, Agents(assembly, setting, x), buffers.own(x).copy())
-    worst = setting.largest(setting.levelled(setting.lipschitz()))
-    expect_contraction(setting, _ASSUMED_STEP / worst)
+    x = buffers.matrix("x", context.start.x)
+    iterates = _start(method, context, Agents(assembly, context, x), buffers.own(x).copy())
+    worst = context.largest(context.levelled(context.lipschitz()))
+    expect_contraction(context, _ASSUMED_STEP / worst)
 
     # The method's other state is hidden, so the stopping test asks that x rests and that neighbours
     # agree.
@@ -143,6 +143,6 @@ def build(method: UserMethod, setting: Setting) -> Run:
             )
         _fill(buffers.own(yielded), "the x that the method yields", new)
 
-    run = CompiledRun(setting, Round(assembly, setting, x, None), prepare=next_round, singly=True)
+    run = CompiledRun(context, Round(assembly, context, x, None), prepare=next_round, singly=True)
     run.is_proven = False
     return run

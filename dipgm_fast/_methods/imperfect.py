@@ -8,29 +8,31 @@ method takes over, with every message repeated until it is through.
 import numpy as np
 
 from .._engine.agreement import penalties_are_equal
+from .._engine.context import SolveContext
 from .._engine.relayed import RelayedRun
 from .._engine.run import Run
-from .._engine.setting import Setting
 from .._newton.run import NewtonRun
 from .._newton.shape import Shape, shape_of
 from .._tracing.building import build_run
 from .._tracing.ops import Ops
 from . import directed, edges
 
-_SUMS_BEFORE_NEWTON, _LEAST_ROUNDS, _SAMPLED_SUMS = 400, 2000, 8
+_SUMS_BEFORE_NEWTON = 400
+_LEAST_ROUNDS = 2000
+_SAMPLED_SUMS = 8
 # No message can be checked under these, or no sum be exact.
 BEYOND_NEWTON = {"noise", "batch_size"}
 
 
-def newton(setting: Setting, shape: Shape | None = None) -> Run:
+def newton(context: SolveContext, shape: Shape | None = None) -> Run:
     """Under faults, even agreeing on the shape takes rounds, so it is done anew within them."""
-    if setting.is_disturbed:
-        return RelayedRun(setting, lambda own: NewtonRun(own, shape_of(own)))
-    return NewtonRun(setting, shape or shape_of(setting))
+    if context.is_disturbed:
+        return RelayedRun(context, lambda own: NewtonRun(own, shape_of(own)))
+    return NewtonRun(context, shape or shape_of(context))
 
 
-def _hand_over_round(setting: Setting) -> int:
-    rounds = setting.communicator.rounds_for_sums(_SAMPLED_SUMS)
+def _hand_over_round(context: SolveContext) -> int:
+    rounds = context.communicator.rounds_for_sums(_SAMPLED_SUMS)
     if rounds is None:
         return 0
     return max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
@@ -47,15 +49,15 @@ def _push_sonata(ops: Ops) -> None:
     directed.push_sonata(ops)
 
 
-def first_order(setting: Setting, may_hand_over: bool) -> Run:
-    route = "push-sonata" if setting.graph.is_directed else "tripd"
-    if setting.graph.is_directed and not penalties_are_equal(setting):
+def first_order(context: SolveContext, may_hand_over: bool) -> Run:
+    route = "push-sonata" if context.graph.is_directed else "tripd"
+    if context.graph.is_directed and not penalties_are_equal(context):
         raise ValueError(
             "on a directed network, unequal penalties need Newton's method, which cannot take this"
             " problem"
         )
-    function = _push_sonata if setting.graph.is_directed else _tripd_with_own_steps
-    run = build_run("auto", function, setting.with_dual(), is_own=False)
+    function = _push_sonata if context.graph.is_directed else _tripd_with_own_steps
+    run = build_run("auto", function, context.with_dual(), is_own=False)
     run.route = route
-    run.hand_over_round = _hand_over_round(setting) if may_hand_over else 0
+    run.hand_over_round = _hand_over_round(context) if may_hand_over else 0
     return run

@@ -89,11 +89,10 @@ def _convexity(ops: Ops, given: float | None) -> float:
 @method(penalties="equal", tolerates=("batch_size",))
 def pmgt_saga(ops: Ops, mixes: int | None = None) -> None:
     """PMGT-SAGA (Ye, Xiong and Zhang). The tracker is the last estimate less the dual."""
-    tau, move = (
-        ops.tau(0.5 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True),
-        _fast_mix(ops, mixes, 1.5),
-    )
-    x, dual = ops.x, ops.dual(unit=tau)
+    tau = ops.tau(0.5 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
+    move = _fast_mix(ops, mixes, 1.5)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     for _ in ops.rounds():
         estimate = ops.gradient(x, saga=True)
         dual -= move(estimate - dual)
@@ -106,12 +105,12 @@ def dapg(ops: Ops, mixes: int | None = None, convexity: float | None = None) -> 
     """DAPG (Ye, Zhou, Luo and Zhang). Its momentum takes the strong convexity μ: l2 or, without
     one, L_F/1000.
     """
-    tau, move = (
-        ops.tau(0.5 / worst(ops), 1 / worst(ops), "tau < 1/L_F", common=True),
-        _fast_mix(ops, mixes, 3.0),
-    )
+    tau = ops.tau(0.5 / worst(ops), 1 / worst(ops), "tau < 1/L_F", common=True)
+    move = _fast_mix(ops, mixes, 3.0)
     root = math.sqrt(min(_convexity(ops, convexity) * tau, 1.0))
-    x, dual, ahead = ops.x, ops.dual(unit=tau), ops.state("ahead")
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    ahead = ops.state("ahead")
     ahead[:] = x
     for _ in ops.rounds():
         gradient = ops.gradient(ahead)
@@ -128,11 +127,10 @@ def mg_skip(ops: Ops, chance: float = 0.2, mixes: int | None = None) -> None:
     """MG-Skip (Guo, Wang, Shi and Cao), which communicates in a round only with this chance. The
     dual is −y.
     """
-    tau, move = (
-        ops.tau(1 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True),
-        _fast_mix(ops, mixes, 1.0, chance),
-    )
-    x, dual = ops.x, ops.dual(unit=tau)
+    tau = ops.tau(1 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
+    move = _fast_mix(ops, mixes, 1.0, chance)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     for _ in ops.rounds():
         z = ops.computed(x - tau * (ops.gradient(x) - dual))
         half = 0.5 * move(z)

@@ -21,7 +21,8 @@ def _network_independent_steps(ops: Ops) -> tuple[Factor, float]:
 def dipgm(ops: Ops) -> None:
     """Algorithm 1 of Guo, Shi, Cao and Wang."""
     tau, beta = _network_independent_steps(ops)
-    x, dual = ops.x, ops.dual(unit=tau)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     for _ in ops.rounds():
         trial = ops.prox(x - tau * (ops.gradient(x, saga=True) - dual), tau)
         change = beta * ops.laplacian(trial)
@@ -33,7 +34,9 @@ def dipgm(ops: Ops) -> None:
 def nids(ops: Ops) -> None:
     """NIDS (Li, Shi and Yan), in primal-dual form."""
     tau, beta = _network_independent_steps(ops)
-    x, dual, descent = ops.x, ops.dual(unit=tau), ops.state("descent")
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    descent = ops.state("descent")
     descent[:] = x - tau * ops.gradient(x)
     for _ in ops.rounds():
         x[:] = ops.prox(descent + tau * dual, tau)
@@ -55,7 +58,8 @@ def pg_extra(ops: Ops) -> None:
         and longest * (beta * ops.largest_eigenvalue + worst(ops) / 2) >= 1
     ):
         ops.warn("beta is outside the proven range tau·(beta·λ_max(I − W) + L_F/2) < 1")
-    x, dual = ops.x, ops.dual(unit=tau)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     for _ in ops.rounds():
         new = ops.prox(x - tau * (ops.gradient(x) - dual), tau)
         dual -= beta * ops.laplacian(2.0 * new - x)

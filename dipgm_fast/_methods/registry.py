@@ -8,8 +8,8 @@ from typing import Any
 from .._base import checks
 from .._base.warnings import StepSizeWarning, warn
 from .._engine.agreement import penalties_are_equal
+from .._engine.context import SolveContext
 from .._engine.run import Run
-from .._engine.setting import Setting
 from .._model.conditions import FAULTS
 from .._tracing.building import build_run
 from .._tracing.declaring import declaration_of
@@ -38,7 +38,7 @@ _WITH_PENALTY = {
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """A solver that builds its own run from the Setting."""
+    """A solver that builds its own run from the context."""
 
     name: str
     function: Callable[..., Any]
@@ -49,34 +49,34 @@ class Method:
     has_checkpoints = True
     is_named = False
 
-    def fallback(self, setting: Setting) -> str:
+    def fallback(self, context: SolveContext) -> str:
         return ""
 
-    def check(self, setting: Setting) -> None:
+    def check(self, context: SolveContext) -> None:
         for step in ("tau", "beta"):
-            if getattr(setting, step) is not None:
+            if getattr(context, step) is not None:
                 raise ValueError(f"{self.name} has no step {step}; dipgm takes it")
-        self._check_options(setting)
-        self._check_network(setting)
+        self._check_options(context)
+        self._check_network(context)
 
-    def _check_network(self, setting: Setting) -> None:
-        if beyond := setting.disturbances - self.tolerates:
+    def _check_network(self, context: SolveContext) -> None:
+        if beyond := context.disturbances - self.tolerates:
             raise ValueError(
                 f"{self.name} cannot run with {', '.join(sorted(beyond))}; use auto, or a published"
                 " method"
             )
-        if setting.graph.is_directed and not self.tolerates:
+        if context.graph.is_directed and not self.tolerates:
             raise ValueError(
                 f"{self.name} needs links both ways, and this network is directed; use auto or"
                 " push-sonata"
             )
 
-    def _check_options(self, setting: Setting) -> None:
-        if not setting.options:
+    def _check_options(self, context: SolveContext) -> None:
+        if not context.options:
             return
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
         allowed = [parameter.name for parameter in parameters]
-        for option in setting.options:
+        for option in context.options:
             if option not in allowed and all(one.kind is not one.VAR_KEYWORD for one in parameters):
                 hint = (
                     f"its own options are {', '.join(allowed)}"
@@ -85,19 +85,19 @@ class Method:
                 )
                 raise TypeError(f"unexpected keyword argument {option!r} for {self.name}: {hint}")
 
-    def build(self, setting: Setting, route: str = "") -> Run:
-        return self.function(setting)
+    def build(self, context: SolveContext, route: str = "") -> Run:
+        return self.function(context)
 
 
 class AutoMethod(Method):
-    def fallback(self, setting: Setting) -> str:
+    def fallback(self, context: SolveContext) -> str:
         """No first-order method here takes unequal penalties over directed links."""
         return (
-            "" if setting.graph.is_directed and not penalties_are_equal(setting) else "accelerated"
+            "" if context.graph.is_directed and not penalties_are_equal(context) else "accelerated"
         )
 
-    def build(self, setting: Setting, route: str = "") -> Run:
-        return auto.build(setting, route)
+    def build(self, context: SolveContext, route: str = "") -> Run:
+        return auto.build(context, route)
 
 
 class TracedMethod(Method):
@@ -105,35 +105,35 @@ class TracedMethod(Method):
 
     is_named = True
 
-    def check(self, setting: Setting) -> None:
-        self._check_options(setting)
-        if self.penalties == "none" and setting.communicator.maximum(
-            float(setting.problem.holdings.has_any)
+    def check(self, context: SolveContext) -> None:
+        self._check_options(context)
+        if self.penalties == "none" and context.communicator.maximum(
+            float(context.problem.holdings.has_any)
         ):
             raise ValueError(
                 f"{self.name} takes no penalty; use {_WITH_PENALTY.get(self.name, 'dipgm')}"
             )
-        if self.penalties == "equal" and not penalties_are_equal(setting):
+        if self.penalties == "equal" and not penalties_are_equal(context):
             raise ValueError(
                 f"{self.name} needs the same penalty at every agent, and would miss the optimum"
                 " with unequal ones; use dipgm, nids, pg-extra or auto"
             )
         if (
-            setting.graph.is_directed
-            and "compression" in setting.disturbances
-            and setting.disturbances & {"loss", "delay"}
+            context.graph.is_directed
+            and "compression" in context.disturbances
+            and context.disturbances & {"loss", "delay"}
         ):
             raise ValueError(
                 "compression with loss or delay needs acknowledgements, which directed links lack;"
                 " use auto"
             )
 
-    def build(self, setting: Setting, route: str = "") -> Run:
-        run = build_run(self.name, self.function, setting.with_dual(), self.is_own)
+    def build(self, context: SolveContext, route: str = "") -> Run:
+        run = build_run(self.name, self.function, context.with_dual(), self.is_own)
         if (
-            (beyond := setting.disturbances - self.tolerates)
-            and setting.processes.rank == 0
-            and not setting.monitor.round
+            (beyond := context.disturbances - self.tolerates)
+            and context.processes.rank == 0
+            and not context.monitor.round
         ):
             message = (
                 f"{self.name} is outside its theory with {', '.join(sorted(beyond))}, so it may"
@@ -147,23 +147,23 @@ class GeneratorMethod(Method):
     has_checkpoints = False
     is_named = True
 
-    def check(self, setting: Setting) -> None:
+    def check(self, context: SolveContext) -> None:
         try:
             inspect.signature(self.function).bind_partial("agents", "x")
         except TypeError:
             raise TypeError(generators.FORMS) from None
-        if setting.is_disturbed or setting.graph.is_directed:
+        if context.is_disturbed or context.graph.is_directed:
             raise ValueError(
                 f"{self.name}, a generator, needs a perfect, undirected network; write it under"
                 " @method"
             )
-        if setting.processes.size > 1:
+        if context.processes.size > 1:
             raise ValueError(
                 f"{self.name}, a generator, does not run over MPI; write it under @method"
             )
 
-    def build(self, setting: Setting, route: str = "") -> Run:
-        return generators.build(self.function, setting.with_dual())
+    def build(self, context: SolveContext, route: str = "") -> Run:
+        return generators.build(self.function, context.with_dual())
 
 
 def _from_function(name: str, function: Callable[..., Any], is_own: bool) -> Method:

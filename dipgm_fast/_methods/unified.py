@@ -19,8 +19,13 @@ from .steps import worst
 
 # Polynomials in L = I − W, by their coefficients of I, L and L².
 _Polynomial = tuple[float, float, float]
-_I, _V, _W2, _V2 = (1.0, 0.0, 0.0), (1.0, -0.5, 0.0), (1.0, -2.0, 1.0), (1.0, -1.0, 0.25)
-_HALF_L, _L2, _QUARTER_L2 = (0.0, 0.5, 0.0), (0.0, 0.0, 1.0), (0.0, 0.0, 0.25)
+_I = (1.0, 0.0, 0.0)
+_V = (1.0, -0.5, 0.0)
+_W2 = (1.0, -2.0, 1.0)
+_V2 = (1.0, -1.0, 0.25)
+_HALF_L = (0.0, 0.5, 0.0)
+_L2 = (0.0, 0.0, 1.0)
+_QUARTER_L2 = (0.0, 0.0, 0.25)
 
 # PUDA's z = (I − C)x − τ∇F − λ, λ += B²z, x = prox(Āz) is ABC in s = Āz, with A = Ā(I − C), B = Ā
 # and C = B².
@@ -36,14 +41,16 @@ def _polynomial_abc(ops: Ops, tau: float, A: _Polynomial, B: _Polynomial, C: _Po
     power of L.
     """
     powers = (2, 1) if A[2] or B[2] or C[2] else (1,)
-    x, dual = ops.x, ops.dual(unit=tau)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     sent = {power: ops.state(f"sent{power}") for power in powers}
     if ops.starts_with_dual:
         descent = tau * ops.gradient(x)
         for power in powers:
             sent[power][:] = A[power] * x - B[power] * descent
     for _ in ops.rounds():
-        descent, change = tau * ops.gradient(x), 0.0 * x
+        descent = tau * ops.gradient(x)
+        change = 0.0 * x
         for power in powers:
             change = ops.laplacian(A[power] * x - B[power] * descent - sent[power] + change)
         dual += 1 / tau * change
@@ -116,9 +123,12 @@ def sonata(ops: Ops, alpha: float = 1.0) -> None:
     """SONATA (Sun, Daneshmand and Scutari), or NEXT (Di Lorenzo and Scutari), with a linearised
     local model.
     """
-    tau, alpha = _combined_tracking_step(ops), checks.share("alpha", alpha)
+    tau = _combined_tracking_step(ops)
+    alpha = checks.share("alpha", alpha)
     # The tracker of the mean gradient is gradient − dual.
-    x, dual, gradient = ops.x, ops.dual(unit=tau), ops.state("gradient")
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    gradient = ops.state("gradient")
     gradient[:] = ops.gradient(x)
     for _ in ops.rounds():
         trial = alpha * ops.prox(x - tau * (gradient - dual), tau) + (1 - alpha) * x
@@ -141,10 +151,12 @@ def abc(ops: Ops, A: Any = None, B: Any = None, C: Any = None) -> None:
             v, _off_diagonal(name, given, row_sum, ops.network.n_agents)
         )
 
-    x, dual = ops.x, ops.state("abc_dual", unit=1.0)
+    x = ops.x
+    dual = ops.state("abc_dual", unit=1.0)
     for _ in ops.rounds():
         s = product("A", A, 1.0, x) - tau * product("B", B, 1.0, ops.gradient(x)) - dual
-        change, new = product("C", C, 0.0, s), ops.prox(s, tau)
+        change = product("C", C, 0.0, s)
+        new = ops.prox(s, tau)
         dual += change
         x[:] = new
 

@@ -17,7 +17,8 @@ from . import topologies
 
 AnyNetwork = TypeVar("AnyNetwork", bound="Network")
 WEIGHT_RULES = ("metropolis", "lazy", "max-degree")
-_TOLERANCE, _SINGLE_TOLERANCE = 1e-9, 1e-5
+_TOLERANCE = 1e-9
+_SINGLE_TOLERANCE = 1e-5
 
 
 def _agent_count(n_agents: Any, name: str = "n_agents") -> int:
@@ -96,10 +97,8 @@ class Network:
         tolerance = _SINGLE_TOLERANCE if is_single else _TOLERANCE
         if matrix.nnz and matrix.data.min() < -tolerance:
             raise ValueError(f"the mixing matrix W has the negative entry {matrix.data.min():g}")
-        rows, columns = (
-            np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr)),
-            matrix.indices,
-        )
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        columns = matrix.indices
         if matrix.nnz and np.abs(matrix[columns, rows] - matrix.data).max() > tolerance:
             raise ValueError("the mixing matrix W is not symmetric")
         sums = np.bincount(rows, matrix.data, matrix.shape[0])
@@ -156,7 +155,8 @@ class Network:
             raise ValueError(
                 f"the network is disconnected: {n} agents are not connected by {len(pairs)} edges"
             )
-        low, high = pairs.min(axis=1), pairs.max(axis=1)
+        low = pairs.min(axis=1)
+        high = pairs.max(axis=1)
         if (low == high).any():
             raise ValueError(
                 f"edges link agent {low[low == high][0]} to itself; remove that self-loop"
@@ -359,10 +359,8 @@ class Network:
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._graph, self._names = (
-            BoundGraph(state["_links"], state.get("arcs")),
-            state.get("names"),
-        )
+        self._graph = BoundGraph(state["_links"], state.get("arcs"))
+        self._names = state.get("names")
 
     def __repr__(self) -> str:
         shown = (

@@ -21,12 +21,10 @@ def _rows(rows: Any, plan: Any, n_features: int) -> sp.csr_array:
     """Rows were in panels of four: dense columns in tiles, and then the other entries in
     interleaved slots.
     """
-    n_rows, n_dense, n_panels, height = (
-        plan["n_rows"],
-        plan["n_dense"],
-        plan["n_panels"],
-        4 * plan["tile"],
-    )
+    n_rows = plan["n_rows"]
+    n_dense = plan["n_dense"]
+    n_panels = plan["n_panels"]
+    height = 4 * plan["tile"]
     row, column = np.divmod(np.arange(n_rows * n_dense), max(n_dense, 1))
     top = row - row % height
     dense = rows.dense[
@@ -41,10 +39,8 @@ def _rows(rows: Any, plan: Any, n_features: int) -> sp.csr_array:
     )
     slots = np.arange(len(panel))
     sparse = np.ones(len(slots)) if plan["binary"] else rows.values[plan["value_at"] + slots]
-    row, column = (
-        np.append(row, 4 * panel + slots % 4),
-        np.append(column, rows.indices[plan["index_at"] + slots]),
-    )
+    row = np.append(row, 4 * panel + slots % 4)
+    column = np.append(column, rows.indices[plan["index_at"] + slots])
     # Padding points past the last column, and is dropped like the intercept's.
     feature = np.append(rows.columns[plan["column_at"] :][: plan["n_columns"]], n_features)[column]
     values = np.append(dense, sparse)
@@ -54,14 +50,17 @@ def _rows(rows: Any, plan: Any, n_features: int) -> sp.csr_array:
 
 def _matrix(packed: Array, n: int) -> Array:
     """From the 4×4 blocks of its lower triangle."""
-    i, j = np.maximum.outer(range(n), range(n)), np.minimum.outer(range(n), range(n))
+    i = np.maximum.outer(range(n), range(n))
+    j = np.minimum.outer(range(n), range(n))
     return packed[8 * (i // 4) * (i // 4 + 1) + 16 * (j // 4) + 4 * (i % 4) + j % 4]
 
 
 def upgraded_problem(state: dict[str, Any]) -> dict[str, Any]:
     """The state in version 2."""
-    smooth, penalties = state["_smooth"], state["_penalties"]
-    n, shards = smooth.n_features, list[Any]()
+    smooth = state["_smooth"]
+    penalties = state["_penalties"]
+    n = smooth.n_features
+    shards = list[Any]()
     for agent, plan in enumerate(smooth.rows.plans):
         if smooth.given_quadratics is None:
             own = slice(4 * plan["panel_at"], 4 * plan["panel_at"] + plan["n_rows"])

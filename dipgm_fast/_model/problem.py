@@ -11,7 +11,7 @@ from .._base.checks import Array
 from .._binding.intake.batches import Source
 from .._binding.lipschitz import lipschitz_constants
 from .._binding.problem import BoundProblem
-from .._binding.smooth import NO_CAPS, Model, SmoothTerms
+from .._binding.smooth import NO_CAPS, ModelOptions, SmoothTerms
 from .._binding.terms import making, replacing
 from .._machine.storage import storage_in
 from .._machine.threads import usable_threads
@@ -24,22 +24,22 @@ PICKLE_VERSION = 3
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
 
-class Parts(NamedTuple):
+class ProblemData(NamedTuple):
     """What a Problem was given, and the same as the solvers take it."""
 
     loss: Loss
     holdings: Holdings
     bound: BoundProblem
 
-    def with_smooth(self, smooth: SmoothTerms) -> "Parts":
+    def with_smooth(self, smooth: SmoothTerms) -> "ProblemData":
         if smooth.n != self.bound.smooth.n:
             return assemble(self.loss, smooth, self.holdings)
         return self._replace(bound=self.bound._replace(smooth=smooth))
 
 
-def assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> Parts:
+def assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> ProblemData:
     penalties = smooth.with_penalties(holdings.bind(smooth.n_inputs))
-    return Parts(loss, holdings, BoundProblem(smooth, penalties, {}))
+    return ProblemData(loss, holdings, BoundProblem(smooth, penalties, {}))
 
 
 def read_intercept(name: str, intercept: Any) -> bool | str:
@@ -94,7 +94,7 @@ class Problem:
     ) -> None:
         checks.instance("loss", loss, Loss)
         folder = getattr(shards, "scratch", None) if scratch is None else scratch
-        model = Model(
+        model = ModelOptions(
             loss=row_loss_of(loss),
             l2=checks.real("l2", l2),
             intercept=read_intercept("intercept", intercept),
@@ -105,11 +105,11 @@ class Problem:
         source = Source(shards, sample_weight, offset, feature_names, sparingly=folder is not None)
         smooth = making.make_terms(model, source)
         holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
-        self._parts = assemble(loss, smooth, holdings)
+        self._data = assemble(loss, smooth, holdings)
 
     @property
     def _smooth(self) -> SmoothTerms:
-        return self._parts.bound.smooth
+        return self._data.bound.smooth
 
     @property
     def n_agents(self) -> int:
@@ -129,7 +129,7 @@ class Problem:
     @property
     def loss(self) -> Loss:
         """The loss, as it was given."""
-        return self._parts.loss
+        return self._data.loss
 
     @property
     def l2(self) -> float:
@@ -155,7 +155,7 @@ class Problem:
         Args:
             x: The point. Each agent's own intercept, if it has one, is the best for that.
         """
-        return self._parts.bound.objective(self._parts.bound.point("x", x))
+        return self._data.bound.objective(self._data.bound.point("x", x))
 
     def with_penalty(self, penalty: Penalty | Sequence[Penalty | None] | None) -> Self:
         """Return a problem with other penalties, which shares these data and all derived from them.
@@ -164,7 +164,7 @@ class Problem:
             penalty: As for `Problem`.
         """
         holdings = read_holdings(penalty, self.n_agents, self.n_features)
-        return with_parts(self, assemble(self.loss, self._smooth, holdings))
+        return with_data(self, assemble(self.loss, self._smooth, holdings))
 
     def with_targets(self, targets: Any) -> Self:
         """Return a problem with other targets, which shares these rows, steps and compiled rounds.
@@ -173,7 +173,7 @@ class Problem:
             targets: One y per agent, in the order of its rows. Labels must be the problem's own.
         """
         smooth = replacing.with_targets(self._smooth, targets)
-        return with_parts(self, self._parts.with_smooth(smooth))
+        return with_data(self, self._data.with_smooth(smooth))
 
     def with_shard(
         self, agent: int, X: Any, y: Any, *, sample_weight: Any = None, offset: Any = None
@@ -190,15 +190,15 @@ class Problem:
         if checks.integer("agent", agent, 0) >= self.n_agents:
             raise ValueError(f"there is no agent {agent} among {self.n_agents}")
         smooth = replacing.with_shard(self._smooth, int(agent), (X, y), sample_weight, offset)
-        bound = self._parts.bound._replace(smooth=smooth, kept_rounds={})
-        return with_parts(self, self._parts._replace(bound=bound))
+        bound = self._data.bound._replace(smooth=smooth, kept_rounds={})
+        return with_data(self, self._data._replace(bound=bound))
 
     def __copy__(self) -> Self:
-        return with_parts(self, self._parts)
+        return with_data(self, self._data)
 
     def __getstate__(self) -> dict[str, Any]:
         """The rows go as SciPy matrices, so that a pickle outlives the kernels' layout."""
-        penalties, which = self._parts.holdings
+        penalties, which = self._data.holdings
         state = {
             "version": PICKLE_VERSION,
             "loss": self.loss,
@@ -213,7 +213,7 @@ class Problem:
             raise ValueError("this Problem was pickled by a newer dipgm-fast; upgrade to open it")
         # On another machine the folder may be missing, and the rows then go into memory.
         folder = state.get("scratch")
-        model = Model(
+        model = ModelOptions(
             loss=row_loss_of(state["loss"]),
             l2=state["l2"],
             intercept=state["intercept"],
@@ -222,20 +222,20 @@ class Problem:
             min_rows=state.get("min_rows", 0),
         )
         smooth = making.restored_terms(model, state)
-        self._parts = assemble(state["loss"], smooth, Holdings(state["penalties"], state["which"]))
+        self._data = assemble(state["loss"], smooth, Holdings(state["penalties"], state["which"]))
 
     def __repr__(self) -> str:
         return (
             f"Problem({self.n_agents} agents, {self.n_features} features, {self.loss!r}, "
-            f"{self._parts.holdings}, l2={self.l2:g})"
+            f"{self._data.holdings}, l2={self.l2:g})"
         )
 
 
-def parts_of(problem: Problem) -> Parts:
-    return problem._parts  # noqa: SLF001
+def data_of(problem: Problem) -> ProblemData:
+    return problem._data  # noqa: SLF001
 
 
-def with_parts(problem: AnyProblem, parts: Parts) -> AnyProblem:
+def with_data(problem: AnyProblem, data: ProblemData) -> AnyProblem:
     other = object.__new__(type(problem))
-    vars(other).update(vars(problem), _parts=parts)
+    vars(other).update(vars(problem), _data=data)
     return other

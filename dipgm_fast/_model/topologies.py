@@ -69,7 +69,8 @@ def random(n: int, n_edges: int, rng: np.random.Generator) -> Array:
     """
     n_edges = max(n_edges, n - 1)
     _room_for(n_edges)
-    child, label = np.arange(1, n), rng.permutation(n)
+    child = np.arange(1, n)
+    label = rng.permutation(n)
     low, high = np.sort(
         [label[child], label[np.minimum(rng.integers(0, n, n - 1), child - 1)]], axis=0
     )

@@ -7,13 +7,13 @@ import numpy as np
 
 from .._base.checks import Array
 from .._communication.supports import Supports
-from .._engine.setting import Setting
+from .._engine.context import SolveContext
 from .._scaling.coordinates import Coordinates
 from .._scaling.survey import Survey
 from .._scaling.vectors import length
 from .costs import Costs
 from .curvature import Curvature
-from .iteration import Parts
+from .iteration import Components
 from .loss import SummedLoss
 from .shape import Kind, Shape
 from .subproblems.base import Solver
@@ -39,33 +39,34 @@ class Warm(NamedTuple):
     solver: Solver
 
 
-def survey_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Survey:
-    communicator = setting.communicator
+def survey_for(context: SolveContext, shape: Shape, earlier: Warm | None) -> Survey:
+    communicator = context.communicator
     if earlier is not None:
         communicator.supports = earlier.supports
         return earlier.survey
     if shape.has_unused_columns:
-        communicator.learn_supports(setting.smooth.rows, setting.smooth.n)
-    return Survey(setting.smooth, communicator, setting.n_threads)
+        communicator.learn_supports(context.smooth.rows, context.smooth.n)
+    return Survey(context.smooth, communicator, context.n_threads)
 
 
-def solver_for(setting: Setting, shape: Shape, earlier: Warm | None) -> Solver:
-    penalties, n_agents = setting.penalties, setting.network.n_agents
+def solver_for(context: SolveContext, shape: Shape, earlier: Warm | None) -> Solver:
+    penalties = context.penalties
+    n_agents = context.network.n_agents
     if shape.kind is Kind.SEPARABLE:
-        separable = SeparableSolver(penalties.forms[0], n_agents, setting.smooth.n)
+        separable = SeparableSolver(penalties.forms[0], n_agents, context.smooth.n)
         if earlier is not None and isinstance(earlier.solver, SeparableSolver):
             separable.last = earlier.solver.last
             separable.is_on_path = True
         return separable
     if shape.kind is Kind.INTERIOR:
-        return InteriorSolver(penalties.forms[0], n_agents, setting.smooth.loss.is_quadratic)
+        return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
     if shape.is_shared:
         solver = MultiplierSolver(penalties.forms, [n_agents], None)
     else:
-        solver = MultiplierSolver(penalties.forms, penalties.counts, setting.communicator)
+        solver = MultiplierSolver(penalties.forms, penalties.counts, context.communicator)
     if not shape.has_working_set:
         solver.held.restrict(Restrict(np.arange(penalties.n_features)))
-        _start_warm(solver, setting, shape)
+        _start_warm(solver, context, shape)
     return solver
 
 
@@ -83,10 +84,10 @@ def warm_start_of(solver: Solver, shape: Shape) -> tuple[Array, float]:
     return np.concatenate([[], *multipliers]), _mark(shape)
 
 
-def _start_warm(solver: Solver, setting: Setting, shape: Shape) -> None:
-    given = setting.start.inner_state
+def _start_warm(solver: Solver, context: SolveContext, shape: Shape) -> None:
+    given = context.start.inner_state
     own, mark = warm_start_of(solver, shape)
-    if given is None or setting.start.hints.get("terms") != mark or given.shape != own.shape:
+    if given is None or context.start.hints.get("terms") != mark or given.shape != own.shape:
         return
     state = solver.state()
     for name in _MULTIPLIERS:
@@ -95,13 +96,13 @@ def _start_warm(solver: Solver, setting: Setting, shape: Shape) -> None:
 
 
 def starting_points(
-    setting: Setting, shape: Shape, coordinates: Coordinates, earlier: Warm | None
+    context: SolveContext, shape: Shape, coordinates: Coordinates, earlier: Warm | None
 ) -> tuple[Array, Array]:
     """The working point that is the start by default, and the one that was asked for."""
-    given = setting.start.x
+    given = context.start.x
     if given is not None and given.ndim == 2:
-        given = setting.communicator.sum(given.sum(axis=0)) / setting.network.n_agents
-    origin = np.zeros(setting.smooth.n)
+        given = context.communicator.sum(given.sum(axis=0)) / context.network.n_agents
+    origin = np.zeros(context.smooth.n)
     start = origin if given is None or not given.any() else coordinates.working(given)
     if earlier is not None and earlier.loss.last is not None and not shape.constrains:
         evaluated = earlier.loss.last.query.x
@@ -109,18 +110,19 @@ def starting_points(
         if length(scale * (evaluated - start)) <= _SAME_START * length(scale * start):
             start = evaluated
     if shape.is_shared and shape.constrains:
-        features = slice(setting.smooth.n_features)
+        features = slice(context.smooth.n_features)
         for point in (origin, start):
-            np.clip(point[features], *setting.penalties.bounds(), out=point[features])
+            np.clip(point[features], *context.penalties.bounds(), out=point[features])
     return origin, start
 
 
-def parts_for(
-    setting: Setting, shape: Shape, survey: Survey, loss: SummedLoss, solver: Solver
-) -> Parts:
+def components_for(
+    context: SolveContext, shape: Shape, survey: Survey, loss: SummedLoss, solver: Solver
+) -> Components:
     """At the root."""
-    smooth, columns = setting.smooth, survey.columns
-    ridge = setting.network.n_agents * smooth.ridge[: smooth.n] + solver.ridge
+    smooth = context.smooth
+    columns = survey.columns
+    ridge = context.network.n_agents * smooth.ridge[: smooth.n] + solver.ridge
     chosen: WorkingSet = Everything()
     costs = None
     if shape.has_working_set and isinstance(solver, SeparableSolver):
@@ -131,4 +133,4 @@ def parts_for(
         chosen = GrowingSet(solver, columns)
     is_diagonal = shape.kind is Kind.INTERIOR
     curvature = Curvature(loss, columns, ridge, costs, is_diagonal, smooth.loss.is_quadratic)
-    return Parts(smooth.loss, columns, ridge, chosen, curvature, solver)
+    return Components(smooth.loss, columns, ridge, chosen, curvature, solver)

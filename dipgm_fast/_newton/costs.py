@@ -12,12 +12,18 @@ from .._scaling.vectors import inner
 from .subproblems.base import MOST_VARIABLES
 
 # A pass over the rows: for each dense entry, sparse entry, row, and column of a shard.
-_DENSE_ENTRY, _SPARSE_ENTRY, _ROW, _SHARD_COLUMN = 0.5, 2.0, 4.0, 1.0
+_DENSE_ENTRY = 0.5
+_SPARSE_ENTRY = 2.0
+_ROW = 4.0
+_SHARD_COLUMN = 1.0
 # A Gram matrix: for each pair of a row's dense entries, and each pair with a sparse one.
-_DENSE_PAIR, _SPARSE_PAIR = 0.025, 0.4
+_DENSE_PAIR = 0.025
+_SPARSE_PAIR = 0.4
 # The root's work: for each entry of a vector or a matrix, and for a few factorisations of order w,
 # over w³.
-_VECTOR_ENTRY, _MATRIX_ENTRY, _FACTORISATIONS = 15.0, 30.0, 0.03
+_VECTOR_ENTRY = 15.0
+_MATRIX_ENTRY = 30.0
+_FACTORISATIONS = 0.03
 # Any request also costs its Python and its trip along the tree. So small problems stay dense, which
 # takes the fewest hops.
 _REQUEST = 200_000.0
@@ -70,11 +76,14 @@ class Costs:
         return min(int(self._dense_in_products(variables)) + 1, _MOST_PRODUCTS)
 
     def _dense_in_products(self, variables: Array) -> float:
-        columns, work = self._columns, self._columns.workload
+        columns = self._columns
+        work = self._columns.workload
         if not work.n_rows:
             # The Hessian was given as a matrix.
             return 0.0
-        n, order, n_classes = len(columns.scale), len(variables), columns.coordinates.n_classes
+        n = len(columns.scale)
+        order = len(variables)
+        n_classes = columns.coordinates.n_classes
         product = n_classes * self._pass + _VECTOR_ENTRY * (n + order) + _REQUEST
 
         # The share of the squares that is in these columns stands in for that of the entries.

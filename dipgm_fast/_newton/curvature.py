@@ -9,7 +9,7 @@ from .._scaling.columns import Columns
 from .costs import Costs, Effort
 from .implicit import ImplicitModel
 from .loss import Evaluation, Query, SummedLoss
-from .model import DenseModel, DiagonalModel, Model, usual_diagonal
+from .model import DenseModel, DiagonalModel, QuadraticModel, usual_diagonal
 from .working_set import Choice
 
 # Products are always exact, so an implicit model is remade only to keep its scales near the truth:
@@ -40,7 +40,7 @@ class Curvature:
         self.variables = np.zeros(0, np.intp)
         self.origin: Query | None = None
         """Where the Hessian was summed."""
-        self.model: Model | None = None
+        self.model: QuadraticModel | None = None
         self.stages: list[Array] = []
         """The variables of the last whole sum, and after each extension of it."""
 
@@ -74,7 +74,7 @@ class Curvature:
     def is_implicit(self) -> bool:
         return isinstance(self.model, ImplicitModel)
 
-    def model_at(self, query: Query, here: Evaluation, choice: Choice) -> Model:
+    def model_at(self, query: Query, here: Evaluation, choice: Choice) -> QuadraticModel:
         self.effort.begin_round()
         variables = choice.variables
         prefers_dense = self._costs is None or self._costs.prefers_dense(

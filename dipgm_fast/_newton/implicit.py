@@ -7,7 +7,7 @@ from .._base.checks import Array
 from .._scaling.columns import Columns
 from .costs import Effort
 from .loss import SummedLoss
-from .model import Model, intercepts_of, weighted_means
+from .model import QuadraticModel, intercepts_of, weighted_means
 
 # Centring leaves the diagonal of a nearly constant column no more digits than this.
 _LEAST_SHARE = 1e-8
@@ -15,7 +15,7 @@ _LEAST_SHARE = 1e-8
 _ALIKE = 4.0
 
 
-class ImplicitModel(Model):
+class ImplicitModel(QuadraticModel):
     """It holds a few vectors. Products are taken at the point that the agents evaluated last."""
 
     def __init__(
@@ -29,7 +29,8 @@ class ImplicitModel(Model):
     ) -> None:
         firsts, seconds = loss.moments()
         self._step = np.zeros(len(firsts))
-        firsts, seconds = firsts[variables], seconds[variables]
+        firsts = firsts[variables]
+        seconds = seconds[variables]
         intercepts = intercepts_of(columns)
         means = weighted_means(firsts, seconds, intercepts)
         super().__init__(columns, seconds + ridge, means, usual)

@@ -22,7 +22,7 @@ from .._scaling.vectors import inner, length, weighted_squares
 from . import regularization
 from .curvature import Curvature
 from .loss import Evaluation, Query
-from .model import Model
+from .model import QuadraticModel
 from .state import Counts, Status, Step
 from .subproblems.base import Merit, Solution, Solver, Subproblem
 from .working_set import Choice, WorkingSet
@@ -30,14 +30,16 @@ from .working_set import Choice, WorkingSet
 # Armijo's test asks for this share of the promised fall.
 _SUFFICIENT_FALL = 0.1
 # A step is cut to where a parabola has its minimum, but to between these shares.
-_DEEPEST_CUT, _LIGHTEST_CUT = 0.05, 0.5
+_DEEPEST_CUT = 0.05
+_LIGHTEST_CUT = 0.5
 # Near an optimum, Newton's steps at least halve.
 _CONTRACTION = 0.5
 # The objective's rounding, as a share of its terms.
 _VALUE_NOISE = 64 * EPSILON
 # Relative sizes of a step. Below the first, the model is so good that the goal is shown untried.
 # Below the second it is not taken, so that further rounds leave the bits of x alone.
-_SAFE_STEP, _LEAST_STEP = 1e-2, 1e-11
+_SAFE_STEP = 1e-2
+_LEAST_STEP = 1e-11
 # Above this relative size the rows' curvature will drift, so the Hessian comes with the gradient.
 _DRIFTING_STEP = 0.05
 # The force that μ holds back is no more than rounding if it would be so for a step of this size.
@@ -46,12 +48,15 @@ _ROUNDING_STEP = 1e-9
 _MOST_ROUGH_SOLVES = 6
 # So many slow steps in a row suggest that there is no optimum. So many that gain only rounding,
 # which gives μ time to reach its least, show that no more digits can be had.
-_SLOW_STEPS, _ROUNDING_STEPS = 6, 6
+_SLOW_STEPS = 6
+_ROUNDING_STEPS = 6
 # Twenty rounds are usual. A nearly piecewise linear loss can need a few for each feature.
-_MOST_ROUNDS, _MOST_UNSOLVED = 3000, 3
+_MOST_ROUNDS = 3000
+_MOST_UNSOLVED = 3
 # A loss with a domain is continued by parabolas. If the steps settle below this relative size with
 # rows on them, the parabolas are made this much steeper.
-_SETTLED_STEP, _CAP_RAISE = 0.1, 100.0
+_SETTLED_STEP = 0.1
+_CAP_RAISE = 100.0
 
 
 class Trial(NamedTuple):
@@ -62,7 +67,7 @@ class Trial(NamedTuple):
     merit: Merit
 
 
-class Parts(NamedTuple):
+class Components(NamedTuple):
     """What the iteration works with."""
 
     loss: RowLoss
@@ -83,9 +88,9 @@ class Iteration:
     """The same with the ridge."""
     _value_noise: float
 
-    def __init__(self, parts: Parts, start: Query, origin: Array) -> None:
+    def __init__(self, components: Components, start: Query, origin: Array) -> None:
         """`origin` is where to start instead if the objective overflows at `start`."""
-        self._parts = parts
+        self._components = components
         self._origin = origin
         self.accepted = self.trial = start
         self.step = Step(start.x)
@@ -103,28 +108,28 @@ class Iteration:
         self.expects_drift = False
         if trial.loss.hessian is not None and np.isfinite(trial.loss.hessian.matrix).all():
             everything = np.arange(len(self.trial.x))
-            self._parts.curvature.take(self.trial, trial.loss, everything, is_implicit=False)
+            self._components.curvature.take(self.trial, trial.loss, everything, is_implicit=False)
         rise = self._rise(trial)
         if not rise <= -_SUFFICIENT_FALL * self.step.fraction * self.step.curvature:
             self._shorten(rise)
             return False
         self.accept(self.trial, trial.loss)
-        choice = self._parts.working_set.choose(
+        choice = self._components.working_set.choose(
             self.accepted.x, self.here.gradient.values, self.here.totals, self._variables
         )
-        if len(choice.variables) > self._parts.solver.most_variables:
+        if len(choice.variables) > self._components.solver.most_variables:
             self.status = Status.TOO_WIDE
             self.step = Step(self.accepted.x)
             return True
-        model = self._parts.curvature.model_at(self.accepted, self.here, choice)
+        model = self._components.curvature.model_at(self.accepted, self.here, choice)
         problem = self._subproblem(model, choice)
-        solution = self._parts.solver.solve(problem)
+        solution = self._components.solver.solve(problem)
         self._propose(problem, solution, choice.is_complete)
         return True
 
     @property
     def _variables(self) -> Array:
-        return self._parts.curvature.variables
+        return self._components.curvature.variables
 
     # Armijo's test, on the true objective
 
@@ -142,13 +147,14 @@ class Iteration:
         return after - before - self._value_noise - _VALUE_NOISE * trial.merit_at_x.magnitude
 
     def _ridge_value(self, x: Array) -> float:
-        return 0.5 * weighted_squares(self._parts.ridge, x)
+        return 0.5 * weighted_squares(self._components.ridge, x)
 
     def accept(self, query: Query, here: Evaluation) -> None:
         """The value's rounding is that of its terms, and what that of the margins does to it."""
         self.accepted = query
         self.here = here
-        totals, columns = here.totals, self._parts.columns
+        totals = here.totals
+        columns = self._components.columns
         ridge = self._ridge_value(query.x)
         reach = length(columns.size * query.x)
         of_margins = reach * (columns.slope_size(totals) + EPSILON * totals.curvature * reach)
@@ -156,7 +162,8 @@ class Iteration:
         self._value_noise = _VALUE_NOISE * (totals.magnitude + 2 * ridge + of_margins)
 
     def _shorten(self, rise: float) -> None:
-        step, x = self.step, self.accepted.x
+        step = self.step
+        x = self.accepted.x
         if step.fraction == 0:
             # The start itself overflows.
             self.status = Status.STALLED if x is self._origin else self.status
@@ -181,14 +188,15 @@ class Iteration:
 
     # The next step
 
-    def _subproblem(self, model: Model, choice: Choice) -> Subproblem:
-        variables, columns = choice.variables, model.columns
+    def _subproblem(self, model: QuadraticModel, choice: Choice) -> Subproblem:
+        variables = choice.variables
+        columns = model.columns
         x = self.accepted.x[variables]
-        gradient = self.here.gradient.values[variables] + self._parts.ridge[variables] * x
+        gradient = self.here.gradient.values[variables] + self._components.ridge[variables] * x
         start = x / model.unit
         start[columns.coordinates.intercepts] = 0
         terms = columns.size * columns.slope_size(self.here.totals) + columns.linear_terms
-        terms += np.abs(gradient) + np.abs(self._parts.ridge[variables] * x)
+        terms += np.abs(gradient) + np.abs(self._components.ridge[variables] * x)
         is_rough = not choice.is_complete and self.counts.rough_solves < _MOST_ROUGH_SOLVES
         self.counts.rough_solves += is_rough
         slope_noise = 4 * EPSILON * model.unit * terms
@@ -203,7 +211,9 @@ class Iteration:
         )
 
     def _propose(self, problem: Subproblem, solution: Solution, is_complete: bool) -> None:
-        model, variables, x = problem.model, problem.variables, self.accepted.x
+        model = problem.model
+        variables = problem.variables
+        x = self.accepted.x
         self.n_inner = solution.n_inner
         move = solution.y - problem.start
         change = model.step(move)
@@ -234,7 +244,7 @@ class Iteration:
                 bounded = model.columns.relative_error(bound, goal[variables], self.here.totals)
                 step.error = max(relative, bounded)
         is_flat = step.curvature < 2 * model.regularization * inner(move, model.metric * move)
-        is_trusted = (self._parts.loss.is_quadratic and not is_flat) or relative <= _SAFE_STEP
+        is_trusted = (self._components.loss.is_quadratic and not is_flat) or relative <= _SAFE_STEP
         step.is_safe = solution.is_solved and is_trusted
 
         has_contracted = step.length < _CONTRACTION * last.length
@@ -244,7 +254,7 @@ class Iteration:
         if is_flat:
             weight = regularization.above_noise(weight, force_noise, length(move))
         self.trial = Query(goal, weight, self.trial.cap_level)
-        self.expects_drift = relative > _DRIFTING_STEP and not self._parts.loss.is_quadratic
+        self.expects_drift = relative > _DRIFTING_STEP and not self._components.loss.is_quadratic
         self._count(last, has_contracted, is_complete, solution, problem)
         if self.here.totals.n_capped and last.fraction == 1 and relative < _SETTLED_STEP:
             self.trial = Query(x, weight, _CAP_RAISE * self.trial.cap_level)

@@ -28,7 +28,7 @@ def usual_diagonal(columns: Columns, totals: Totals) -> Array:
     return curvature * columns.scale**2
 
 
-class Model(abc.ABC):
+class QuadraticModel(abc.ABC):
     """Its matrix is the Hessian, plus the ridge, plus `regularization` times its own diagonal."""
 
     def __init__(self, columns: Columns, diagonal: Array, means: Array, usual: Array) -> None:
@@ -58,7 +58,8 @@ class Model(abc.ABC):
 
 def intercepts_of(columns: Columns) -> Array:
     """For each variable the place of its intercept, or its own if there is none."""
-    intercepts, classes = columns.coordinates.intercepts, columns.coordinates.classes
+    intercepts = columns.coordinates.intercepts
+    classes = columns.coordinates.classes
     if not len(intercepts):
         return np.arange(len(columns.scale))
     return intercepts.repeat(len(columns.scale)) if classes is None else intercepts[classes]
@@ -71,7 +72,7 @@ def weighted_means(firsts: Array, diagonal: Array, intercepts: Array) -> Array:
     return np.divide(firsts, masses, out=np.zeros(len(firsts)), where=has_mean)
 
 
-class DenseModel(Model):
+class DenseModel(QuadraticModel):
     def __init__(self, columns: Columns, hessian: Array, ridge: Array, usual: Array) -> None:
         self.hessian = hessian
         order = len(hessian)
@@ -94,7 +95,7 @@ class DenseModel(Model):
         return image
 
 
-class DiagonalModel(Model):
+class DiagonalModel(QuadraticModel):
     """For rows that each see one feature, and no intercept."""
 
     def __init__(self, columns: Columns, diagonal: Array, ridge: Array, usual: Array) -> None:

@@ -15,7 +15,8 @@ LEAST = 1e-14
 # At 1, a flat loss takes the steps of reweighted least squares, which never overshoot.
 _MOST = 1.0
 # After a full step it falls by the first factor, or by the second times the step's relative size.
-_FALL, _FALL_WITH_STEP = 0.1, 10.0
+_FALL = 0.1
+_FALL_WITH_STEP = 10.0
 _FASTEST_FALL = 1e-4
 
 

@@ -14,9 +14,9 @@ from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows, made
 from .._certificate.claims import Claims
 from .._communication.communicator import Done
+from .._engine.context import SolveContext
 from .._engine.pacing import Pace
 from .._engine.run import Answer, Run, Saved
-from .._engine.setting import Setting
 from .._results.outcome import Outcome
 from .._scaling.survey import Survey
 from .._scaling.vectors import length
@@ -63,29 +63,31 @@ class NewtonRun(Run):
 
     route = "newton"
 
-    def __init__(self, setting: Setting, shape: Shape) -> None:
-        super().__init__(setting, Pace(1e6, 1, 1, True))
-        communicator = setting.communicator
+    def __init__(self, context: SolveContext, shape: Shape) -> None:
+        super().__init__(context, Pace(1e6, 1, 1, True))
+        communicator = context.communicator
         self._shape = shape
-        warm = setting.start.warm
+        warm = context.start.warm
         earlier = None if warm is None else warm.get("newton")
-        self.survey: Survey = assembly.survey_for(setting, shape, earlier)
-        self._loss = SummedLoss(self.survey.sums, communicator, setting.smooth.loss.has_flats)
+        self.survey: Survey = assembly.survey_for(context, shape, earlier)
+        self._loss = SummedLoss(self.survey.sums, communicator, context.smooth.loss.has_flats)
         self._loss.last = None if earlier is None else earlier.loss.last
-        self._solver = assembly.solver_for(setting, shape, earlier)
-        origin, start = assembly.starting_points(setting, shape, self.survey.coordinates, earlier)
+        self._solver = assembly.solver_for(context, shape, earlier)
+        origin, start = assembly.starting_points(context, shape, self.survey.coordinates, earlier)
         self._accepted = start
         self._sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
-        first = regularization.first(setting.smooth.loss)
+        first = regularization.first(context.smooth.loss)
         self._verdict = Verdict(start, first, 1.0, self._sends_hessians and earlier is None)
-        self._parts = None
+        self._components = None
         if communicator.is_root:
-            self._parts = assembly.parts_for(setting, shape, self.survey, self._loss, self._solver)
+            self._components = assembly.components_for(
+                context, shape, self.survey, self._loss, self._solver
+            )
             if earlier is not None and earlier.curvature is not None:
-                self._parts.curvature.inherit(earlier.curvature, not shape.has_working_set)
-            self._iteration = Iteration(self._parts, self._verdict.trial, origin)
+                self._components.curvature.inherit(earlier.curvature, not shape.has_working_set)
+            self._iteration = Iteration(self._components, self._verdict.trial, origin)
         if warm is not None:
-            curvature = None if self._parts is None else self._parts.curvature
+            curvature = None if self._components is None else self._components.curvature
             warm["newton"] = assembly.Warm(
                 self.survey, communicator.supports, curvature, self._loss, self._solver
             )
@@ -98,7 +100,7 @@ class NewtonRun(Run):
         return self._solver.merit(self._accepted), self._solver.merit(self._verdict.x)
 
     def _round(self) -> None:
-        communicator = self.setting.communicator
+        communicator = self.context.communicator
         loss = self._loss.own_part(self._verdict.trial, self._verdict.wants_hessian)
         merits = None if self._solver.is_at_root else list(self._merits())
         loss, merits = communicator.sum_at_root([loss, merits])
@@ -123,18 +125,19 @@ class NewtonRun(Run):
             self._loss.sums.keep_gradients()
 
     def advance(self, count: int, parallel: bool) -> Outcome | None:
-        setting, monitor = self.setting, self.setting.monitor
+        context = self.context
+        monitor = self.context.monitor
         n_inner = 0
         if not self.has_ended:
             n_passes = self._loss.n_passes
             with np.errstate(all="ignore"):
                 self._round()
-            setting.add_gradients(self._loss.n_passes - n_passes)
+            context.add_gradients(self._loss.n_passes - n_passes)
             n_inner = self._verdict.n_inner
         distance = math.nan
-        if setting.x_ref is not None:
-            scale = math.sqrt(setting.network.n_agents) / monitor.reference_size
-            distance = scale * length(self._shown - setting.x_ref)
+        if context.x_ref is not None:
+            scale = math.sqrt(context.network.n_agents) / monitor.reference_size
+            distance = scale * length(self._shown - context.x_ref)
         monitor.round += 1
         monitor.n_inner += n_inner
         monitor.residual = min(self._verdict.error, 1.0)
@@ -143,10 +146,10 @@ class NewtonRun(Run):
         return self._ending(distance)
 
     def _ending(self, distance: float) -> Outcome | None:
-        tol = self.setting.monitor.tol
+        tol = self.context.monitor.tol
         status = Status(self._verdict.status)
         is_optimal = self._verdict.error <= max(tol, _ROUNDING_TOL * (status == Status.AT_REST))
-        if self.setting.x_ref is None:
+        if self.context.x_ref is None:
             return Outcome.CONVERGED if is_optimal else _ENDINGS.get(status)
         if distance <= tol:
             return Outcome.CONVERGED
@@ -165,7 +168,7 @@ class NewtonRun(Run):
 
     @property
     def x(self) -> Array:
-        return np.broadcast_to(self._shown, (self.setting.smooth.n_agents, len(self._accepted)))
+        return np.broadcast_to(self._shown, (self.context.smooth.n_agents, len(self._accepted)))
 
     def best_point(self, is_close: bool) -> Array:
         if not self._shape.constrains:
@@ -177,7 +180,7 @@ class NewtonRun(Run):
 
     def answer(self) -> Answer:
         least_objective = math.inf
-        if self._parts is not None and not self._shape.constrains:
+        if self._components is not None and not self._shape.constrains:
             least_objective = self._iteration.least_objective
         return Answer(self.best_point(True), self.claims(), self._verdict.error, least_objective)
 
@@ -186,15 +189,17 @@ class NewtonRun(Run):
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
         """λ_i is agent i's gradient and subgradient, less the mean of those."""
-        setting, coordinates = self.setting, self.survey.coordinates
+        context = self.context
+        coordinates = self.survey.coordinates
         gradients, total = self._loss.sums.agent_gradients()
         features = np.zeros(0, np.intp)
-        subgradients = np.zeros((setting.smooth.n_agents, 0))
+        subgradients = np.zeros((context.smooth.n_agents, 0))
         if (found := self._solver.agent_subgradients()) is not None:
-            features, subgradients = found[0], found[1][setting.penalties.which]
+            features = found[0]
+            subgradients = found[1][context.penalties.which]
         total = coordinates.centred(total, -coordinates.shift).copy()
         total[features] += subgradients.sum(axis=0)
-        mean = setting.communicator.sum(total) / setting.network.n_agents
+        mean = context.communicator.sum(total) / context.network.n_agents
 
         def dual() -> Array:
             forces = made(gradients)
@@ -204,7 +209,7 @@ class NewtonRun(Run):
             forces -= mean
             return forces
 
-        return EqualRows(self._shown, setting.smooth.n_agents), dual
+        return EqualRows(self._shown, context.smooth.n_agents), dual
 
     def inner_state(self) -> tuple[Array, float]:
         return assembly.warm_start_of(self._solver, self._shape)
@@ -212,18 +217,19 @@ class NewtonRun(Run):
     # Checkpoints
 
     def save(self) -> Saved:
-        parts: dict[str, object] = {"verdict": self._verdict}
+        components: dict[str, object] = {"verdict": self._verdict}
         arrays = {"x": self._accepted}
-        if self._parts is not None:
-            iteration, curvature = self._iteration, self._parts.curvature
-            parts |= {"accepted": iteration.accepted, "step": iteration.step}
-            parts |= {"counts": iteration.counts, "effort": curvature.effort}
+        if self._components is not None:
+            iteration = self._iteration
+            curvature = self._components.curvature
+            components |= {"accepted": iteration.accepted, "step": iteration.step}
+            components |= {"counts": iteration.counts, "effort": curvature.effort}
             if curvature.origin is not None:
-                parts["hessian"] = curvature.origin
+                components["hessian"] = curvature.origin
             arrays |= {f"variables/{k}": stage for k, stage in enumerate(curvature.stages)}
             arrays["is_implicit"] = np.array([curvature.is_implicit])
             arrays["least_objective"] = np.array([iteration.least_objective])
-        own_arrays, records = flattened(parts)
+        own_arrays, records = flattened(components)
         arrays |= {f"solver/{name}": array for name, array in self._solver.state().items()}
         return Saved(arrays | own_arrays, records)
 
@@ -236,14 +242,14 @@ class NewtonRun(Run):
             return saved.records[name] | arrays_under(name, saved.arrays)
 
         def resume() -> Done:
-            assert self._parts is not None
+            assert self._components is not None
             iteration = self._iteration
             iteration.trial = self._verdict.trial
             accepted = Query(**fields("accepted"))
             iteration.step = Step(**fields("step"))
             iteration.counts = Counts(**fields("counts"))
             iteration.least_objective = float(saved.arrays["least_objective"][0])
-            self._parts.curvature.effort = Effort(**fields("effort"))
+            self._components.curvature.effort = Effort(**fields("effort"))
             # The sums are too large to store, so they are taken again where they were.
             if "hessian" in saved.records:
                 origin = Query(**fields("hessian"))
@@ -251,7 +257,7 @@ class NewtonRun(Run):
                 stages = arrays_under("variables", saved.arrays)
                 is_implicit = bool(saved.arrays["is_implicit"][0])
                 for k in range(len(stages)):
-                    self._parts.curvature.take(origin, there, stages[str(k)], is_implicit)
+                    self._components.curvature.take(origin, there, stages[str(k)], is_implicit)
             iteration.accept(accepted, self._loss.evaluate(accepted))
             return Done()
 
@@ -259,13 +265,13 @@ class NewtonRun(Run):
         self._accepted = saved.arrays["x"]
         self._solver.restore(arrays_under("solver", saved.arrays))
         with np.errstate(all="ignore"):
-            self.setting.communicator.lead(resume, Done)
+            self.context.communicator.lead(resume, Done)
         self._loss.sums.keep_gradients()
 
     def _restart_at(self, x: Array) -> None:
         """Checkpoints of version 2 hold another algorithm's state, of which only x carries over."""
         self._accepted = self.survey.coordinates.working(x)
         self._verdict = self._verdict._replace(x=self._accepted)
-        if self._parts is not None:
+        if self._components is not None:
             self._iteration.accepted = self._iteration.trial = self._verdict.trial
             self._iteration.step = Step(self._accepted)

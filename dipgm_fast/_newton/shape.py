@@ -8,7 +8,7 @@ import numpy as np
 from .._binding.penalties.blockwise import blockwise
 from .._binding.penalties.form import LARGE
 from .._engine.agreement import marks_agree, penalty_marks
-from .._engine.setting import Setting
+from .._engine.context import SolveContext
 from .._scaling.survey import has_unused_columns
 from .working_set import FIRST_SIZE
 
@@ -33,10 +33,12 @@ class Shape(NamedTuple):
     has_unused_columns: bool
 
 
-def shape_of(setting: Setting) -> Shape:
+def shape_of(context: SolveContext) -> Shape:
     """The agents agree on it with one maximum, of a few flags and their penalties' digests."""
-    smooth, penalties = setting.smooth, setting.penalties
-    form, n = penalties.forms[0], smooth.n_features
+    smooth = context.smooth
+    penalties = context.penalties
+    form = penalties.forms[0]
+    n = smooth.n_features
     separable = blockwise(form)
     may_denoise = separable is None and n >= LARGE and len(penalties.forms) == 1
     flags = [
@@ -45,7 +47,7 @@ def shape_of(setting: Setting) -> Shape:
         penalties.constrains,
         has_unused_columns(smooth),
     ]
-    found = setting.communicator.maximum(np.append(flags, penalty_marks(setting)))
+    found = context.communicator.maximum(np.append(flags, penalty_marks(context)))
     is_coupled, changes_signs, *rest = map(bool, found[: len(flags)])
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:

@@ -23,7 +23,8 @@ SLOPE_NOISE = 16 * EPSILON
 # takes twice as many, as its Hessian is summed again only when the set changes.
 _MARGIN = 0.15
 # A set that has more than so many times the features that it should is chosen anew.
-_MOST_SPARE, _MOST_SPARE_IF_QUADRATIC = 1.25, 2.0
+_MOST_SPARE = 1.25
+_MOST_SPARE_IF_QUADRATIC = 2.0
 # The members of a group have the same score but for this share, and must come together.
 _TIE = 1e-9
 

@@ -170,7 +170,8 @@ def draw_network(axes: Any, network: Network) -> None:
 
 def _layout(network: Network) -> Array:
     """Stress majorization from a circle: distances on the page approach hops in the graph."""
-    hops, n = sp.csgraph.shortest_path(graph_of(network).links, unweighted=True), network.n_agents
+    hops = sp.csgraph.shortest_path(graph_of(network).links, unweighted=True)
+    n = network.n_agents
     angles = 2 * np.pi * np.argsort(network.locality_order()) / n
     points = np.column_stack((np.cos(angles), np.sin(angles)))
     for _ in range(150):
@@ -237,7 +238,8 @@ def plot_path(
     panels[0].plot(across, coefs[:, coefs.any(axis=0)], linewidth=1)
     if scores is not None:
         shown = np.where(np.isfinite(scores), scores, np.nan)
-        mean, error = shown.mean(axis=0), shown.std(axis=0) / np.sqrt(max(len(scores) - 1, 1))
+        mean = shown.mean(axis=0)
+        error = shown.std(axis=0) / np.sqrt(max(len(scores) - 1, 1))
         panels[1].plot(across, mean, color=_COLOURS[0])
         panels[1].fill_between(
             across, mean - error, mean + error, color=_COLOURS[0], alpha=0.2, linewidth=0

@@ -13,7 +13,8 @@ from .vectors import length, ratio
 
 # Coefficients are 0 to rounding if they move the margins by less than the first share of the
 # residuals, or by less than the second share of the margins' own level.
-_OF_RESIDUALS, _OF_LEVEL = 1e-9, 1e-14
+_OF_RESIDUALS = 1e-9
+_OF_LEVEL = 1e-14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,7 +87,8 @@ class Columns:
         true_error = coordinates.uncentred(error, coordinates.shift)
         true_x = coordinates.true(x)
         plain = ratio(length(true_error), length(true_x))
-        scaled_error, scaled_x = self.coefficient_length(error), self.coefficient_length(x)
+        scaled_error = self.coefficient_length(error)
+        scaled_x = self.coefficient_length(x)
         level = length(x[coordinates.intercepts]) + abs(coordinates.target_shift)
         negligible = _OF_RESIDUALS * self.residual_size(totals) + _OF_LEVEL * level
         if max(scaled_error, scaled_x) <= negligible:

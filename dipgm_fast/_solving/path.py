@@ -7,10 +7,10 @@ from typing import Any
 from .._communication.processes import Processes
 from .._model.network import Network
 from .._model.penalties.separable import L1
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.paths import Path
 from .._results.result import Result
-from .call import Call, check_pair
+from .arguments import SolveArguments, check_pair
 from .solve import solve_among
 from .weights import multiples, path_weights
 
@@ -44,26 +44,29 @@ def solve_path(
     check_pair(problem, network)
     if options.get("checkpoint") is not None:
         raise ValueError("a checkpoint belongs to one solve, so a path cannot take one")
-    call = dataclasses.replace(Call.from_keywords(options), warm={})
+    arguments = dataclasses.replace(SolveArguments.from_keywords(options), warm={})
     weights: Any = None
     search = None
     if penalties is None:
         family = multiples(problem)
-        weights, search = path_weights([problem], network, family, call, n_weights, least_share)
+        weights, search = path_weights(
+            [problem], network, family, arguments, n_weights, least_share
+        )
         penalties = list(map(family, weights.tolist()))
     penalties = list(penalties)
     if weights is None and all(
         type(one) is L1 and isinstance(one.weight, float) for one in penalties
     ):
         weights = [one.weight for one in penalties]
-    problems, results = [problem.with_penalty(penalty) for penalty in penalties], list[Result]()
+    problems = [problem.with_penalty(penalty) for penalty in penalties]
+    results = list[Result]()
     for member in problems:
-        results.append(result := solve_among(Processes(), parts_of(member), network, call))
+        results.append(result := solve_among(Processes(), data_of(member), network, arguments))
         if result.interrupted:
             break
-        call = (
-            dataclasses.replace(call, x0=result)
+        arguments = (
+            dataclasses.replace(arguments, x0=result)
             if result.converged
-            else dataclasses.replace(call, warm={})
+            else dataclasses.replace(arguments, warm={})
         )
     return Path(results, penalties, weights, search=search)

@@ -15,9 +15,9 @@ from .._engine.reporting import Progress
 from .._methods.generators import UserMethod
 from .._model.conditions import Conditions
 from .._model.network import Network
-from .._model.problem import Parts, Problem, parts_of
+from .._model.problem import Problem, ProblemData, data_of
 from .._results.result import Result
-from .call import Call, check_pair, read_call
+from .arguments import SolveArguments, check_pair, read_arguments
 
 
 def solve(
@@ -76,7 +76,7 @@ def solve(
         >>> dg.solve(problem, network, "dipgm", tol=1e-8).x
     """
     check_pair(problem, network)
-    call = Call(
+    arguments = SolveArguments(
         method=method,
         tau=tau,
         beta=beta,
@@ -96,29 +96,31 @@ def solve(
         batch_size=batch_size,
         options=options,
     )
-    return solve_among(Processes(), parts_of(problem), network, call)
+    return solve_among(Processes(), data_of(problem), network, arguments)
 
 
 @contextlib.contextmanager
 def driver_for(
-    processes: Processes, problem: Parts, network: Network, call: Call
+    processes: Processes, problem: ProblemData, network: Network, arguments: SolveArguments
 ) -> Iterator[Driver]:
     """Give the driver of a validated call. If all goes well, its round is kept for a later one."""
     processes.place(network, problem.bound.smooth.n_agents)
-    method, setting, controls = processes.together(
-        lambda: read_call(call, problem, network, processes)
+    method, context, driver_options = processes.together(
+        lambda: read_arguments(arguments, problem, network, processes)
     )
-    method.check(setting)
-    driver = Driver(method, setting, controls)
+    method.check(context)
+    driver = Driver(method, context, driver_options)
     yield driver
-    setting.communicator.stop_serving()
+    context.communicator.stop_serving()
     if driver.run.release is not None:
         driver.run.release()
 
 
-def solve_among(processes: Processes, problem: Parts, network: Network, call: Call) -> Result:
+def solve_among(
+    processes: Processes, problem: ProblemData, network: Network, arguments: SolveArguments
+) -> Result:
     """solve() for this process's agents."""
     began = time.perf_counter()
-    with driver_for(processes, problem, network, call) as driver:
+    with driver_for(processes, problem, network, arguments) as driver:
         outcome = driver.drive()
         return conclude(driver, outcome, time.perf_counter() - began)

@@ -12,14 +12,14 @@ from .._binding.smooth import SmoothTerms
 from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._engine.setting import PERFECT
+from .._engine.context import PERFECT
 from .._model.network import Network, graph_of
-from .._model.problem import Problem, parts_of, with_parts
+from .._model.problem import Problem, data_of, with_data
 from .._results.outcome import Outcome
 from .._results.paths import CrossValidation, Path
 from .._results.result import Result, usual_intercept
 from .._results.traffic import Traffic, total_of
-from .call import check_pair
+from .arguments import check_pair
 from .path import solve_path
 
 
@@ -125,8 +125,8 @@ def fit_fold(
     problem: Problem, split: Split, network: Network, penalties: Sequence[Any], **options: Any
 ) -> Path:
     """Solve along a path on the split's rows to fit. The caller is to explain any failure."""
-    parts = parts_of(problem)
-    fitted = with_parts(problem, parts.with_smooth(_on_rows(parts.bound.smooth, split.fitted)))
+    parts = data_of(problem)
+    fitted = with_data(problem, parts.with_smooth(_on_rows(parts.bound.smooth, split.fitted)))
     with diverted(), np.errstate(all="ignore"):
         return whole_path(fitted, network, penalties, **options)
 
@@ -202,7 +202,7 @@ def cross_validate(
         >>> dg.cross_validate(problem, network, n_weights=5, folds=3)
     """
     check_pair(problem, network)
-    smooth = parts_of(problem).bound.smooth
+    smooth = data_of(problem).bound.smooth
     if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows to hold out")
     splits = own_splits(smooth, folds, seed)

@@ -16,12 +16,12 @@ from .._base.checks import Array
 from .._base.warnings import diverted
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._engine.setting import PERFECT
+from .._engine.context import PERFECT
 from .._model.network import Network, graph_of
-from .._model.problem import Problem, parts_of
+from .._model.problem import Problem, data_of
 from .._results.paths import traffic_of
 from .._results.traffic import Traffic, total_of
-from .call import Call
+from .arguments import SolveArguments
 from .solve import solve_among
 
 Family = Callable[[float], Any]
@@ -29,10 +29,13 @@ Family = Callable[[float], Any]
 
 # The search climbs in long strides, as strong weights are quick to solve, and descends in short
 # ones.
-_CLIMB, _STRONGEST = 2.0**10, 1e40
-_DESCENT, _MOST_DESCENTS = 4.0, 60
+_CLIMB = 2.0**10
+_STRONGEST = 1e40
+_DESCENT = 4.0
+_MOST_DESCENTS = 60
 # A first-order method may be slow at some weight, and a rough fit still tells the way.
-_MOST_ROUNDS, _TOL = 20_000, 1e-6
+_MOST_ROUNDS = 20_000
+_TOL = 1e-6
 # A penalty has vanished if it is below this share of what it is for the same entries with other
 # signs. Its value alone could not tell, as a large weight magnifies the rounding of differences.
 _VANISHED = 1e-7
@@ -40,13 +43,15 @@ _VANISHED = 1e-7
 _PRECISION = 1e-3
 # A fit has stopped changing once its loss moves by less than this share of the total gain. A
 # penalty that never vanishes is followed from where the first share of that gain has been made.
-_SETTLED, _FIRST_GAIN = 1e-3, 1e-2
+_SETTLED = 1e-3
+_FIRST_GAIN = 1e-2
 # The last weight as a share of the first, for a penalty that vanishes, as in glmnet.
-_LEAST_SHARE, _LEAST_SHARE_IF_WIDE = 1e-3, 1e-2
+_LEAST_SHARE = 1e-3
+_LEAST_SHARE_IF_WIDE = 1e-2
 
 
 def multiples(problem: Problem) -> Family:
-    holdings = parts_of(problem).holdings
+    holdings = data_of(problem).holdings
     if not holdings.has_any:
         raise ValueError(
             "a path without `penalties` scales the problem's own penalty, so give it one, such as"
@@ -77,14 +82,16 @@ class _Fit(NamedTuple):
 
 
 class _Search:
-    def __init__(self, problem: Problem, network: Network, family: Family, call: Call) -> None:
+    def __init__(
+        self, problem: Problem, network: Network, family: Family, arguments: SolveArguments
+    ) -> None:
         self._problem = problem
         self._network = network
         self._family = family
-        self._call = dataclasses.replace(
-            call,
-            tol=min(call.tol, _TOL) or _TOL,
-            max_iter=min(call.max_iter or _MOST_ROUNDS, _MOST_ROUNDS),
+        self._arguments = dataclasses.replace(
+            arguments,
+            tol=min(arguments.tol, _TOL) or _TOL,
+            max_iter=min(arguments.max_iter or _MOST_ROUNDS, _MOST_ROUNDS),
             x_ref=None,
             x0=None,
             callback=None,
@@ -93,7 +100,7 @@ class _Search:
             warm={},
         )
         self._communicator = Communicator(
-            graph_of(network), call.conditions or PERFECT, Processes()
+            graph_of(network), arguments.conditions or PERFECT, Processes()
         )
         self._of_solves: list[Traffic] = []
 
@@ -104,17 +111,17 @@ class _Search:
 
     def fit(self, weight: float) -> _Fit:
         once, twice = (
-            parts_of(self._problem.with_penalty(self._family(one))) for one in (weight, 2 * weight)
+            data_of(self._problem.with_penalty(self._family(one))) for one in (weight, 2 * weight)
         )
         with diverted():
-            result = solve_among(Processes(), once, self._network, self._call)
+            result = solve_among(Processes(), once, self._network, self._arguments)
         if result.interrupted:
             raise KeyboardInterrupt
         self._of_solves.append(traffic_of([result]) or Traffic())
         if result.converged:
-            self._call = dataclasses.replace(self._call, x0=result)
+            self._arguments = dataclasses.replace(self._arguments, x0=result)
         else:
-            self._call = dataclasses.replace(self._call, warm={})
+            self._arguments = dataclasses.replace(self._arguments, warm={})
         x = result.x[: once.bound.smooth.n_features].copy()
         signs = np.random.default_rng(0).uniform(-1, 1, len(x))
         values = [
@@ -175,7 +182,8 @@ class _Search:
         """For a penalty that never vanishes, the weights between which the loss makes its gain."""
         fits = [null]
         for _ in range(_MOST_DESCENTS):
-            last, found = fits[-1], self.fit(fits[-1].weight / _DESCENT)
+            last = fits[-1]
+            found = self.fit(fits[-1].weight / _DESCENT)
             if math.isnan(found.loss):
                 break
             fits.append(found)
@@ -197,7 +205,7 @@ def path_weights(
     problems: Sequence[Problem],
     network: Network,
     family: Family,
-    call: Call,
+    arguments: SolveArguments,
     n_weights: int,
     least_share: float | None,
 ) -> tuple[Array, Traffic]:
@@ -206,9 +214,9 @@ def path_weights(
     if least_share is not None and checks.real("least_share", least_share, positive=True) > 1:
         raise ValueError(f"least_share must be at most 1, not {least_share}")
     n_features = problems[0].n_features
-    n_rows = np.count_nonzero(parts_of(problems[0]).bound.smooth.weight) or n_features
+    n_rows = np.count_nonzero(data_of(problems[0]).bound.smooth.weight) or n_features
     share = _LEAST_SHARE_IF_WIDE if n_rows < n_features else _LEAST_SHARE
-    searches = [_Search(problem, network, family, call) for problem in problems]
+    searches = [_Search(problem, network, family, arguments) for problem in problems]
     strongest = 0.0
     for search in searches:
         null = search.climb()

@@ -16,8 +16,8 @@ from .._engine.compiled.carrying import Carrier
 from .._engine.compiled.narrowing import live_entries
 from .._engine.compiled.round import Round
 from .._engine.compiled.run import CompiledRun, expect_contraction
+from .._engine.context import SolveContext
 from .._engine.fingerprint import digest, smooth_digest
-from .._engine.setting import Setting
 from .ops import Ops
 from .trace import Equations, Trace, starts_in
 from .translation import Translation, write_numbers
@@ -31,10 +31,12 @@ _MOST_KEPT_BYTES = 2**25
 class _Compiled:
     """A method's set-up and round as steps, and what they were made for."""
 
-    def __init__(self, setting: Setting, equations: Equations, translation: Translation) -> None:
+    def __init__(
+        self, context: SolveContext, equations: Equations, translation: Translation
+    ) -> None:
         assembly = translation.assembly
         translation.lipschitz[:] = equations.lipschitz
-        translation.add_states(starts_in(setting, equations.starts))
+        translation.add_states(starts_in(context, equations.starts))
         _, self._set_up_writers = translation.add(equations.set_up)
         self._set_up = assembly.schedule.take()
         if equations.counts_each_message:
@@ -44,33 +46,33 @@ class _Compiled:
         self._translation = translation
         self._round = Round(
             assembly,
-            setting,
+            context,
             homes["x"],
             homes.get("dual"),
             n_concurrent=equations.round.n_concurrent(),
         )
         self._outline = equations.outline()
         self.n_bytes = assembly.buffers.n_bytes
-        self._rows = setting.smooth.rows
-        self._choices = _choices(setting)
+        self._rows = context.smooth.rows
+        self._choices = _choices(context)
         self.equations = equations
         self.arguments: tuple[Any, ...] | None = None
         """Those for which the equations were traced, if they depend on nothing else."""
         self.traffic: dict[str, Any] = {}
         """The communicator's state after that trace."""
 
-    def suits(self, setting: Setting) -> bool:
-        return setting.smooth.rows is self._rows and _choices(setting) == self._choices
+    def suits(self, context: SolveContext) -> bool:
+        return context.smooth.rows is self._rows and _choices(context) == self._choices
 
     def can_run(self, equations: Equations, entries: Array | None) -> bool:
         if entries is not self._round.assembly.entries:
             return False
         return equations is self.equations or equations.outline() == self._outline
 
-    def rebind(self, setting: Setting, equations: Equations) -> None:
+    def rebind(self, context: SolveContext, equations: Equations) -> None:
         translation = self._translation
-        translation.assembly.rebind(setting)
-        for name, start in starts_in(setting, equations.starts).items():
+        translation.assembly.rebind(context)
+        for name, start in starts_in(context, equations.starts).items():
             if start is not None:
                 translation.assembly.buffers.write(translation.homes[name], start)
         if equations is not self.equations:
@@ -79,15 +81,15 @@ class _Compiled:
             write_numbers(equations.round, self._round_writers)
             self.equations = equations
 
-    def start(self, setting: Setting, identity: Any) -> CompiledRun:
+    def start(self, context: SolveContext, identity: Any) -> CompiledRun:
         """Take a warm start's states or else run the set-up, and return the run that is ready."""
         equations = self.equations
         assembly = self._round.assembly
-        carrier = Carrier(setting, assembly.buffers, identity)
+        carrier = Carrier(context, assembly.buffers, identity)
         if not carrier.take_start():
-            assembly.execute(self._set_up, setting)
-        expect_contraction(setting, equations.shortest_step)
-        run = CompiledRun(setting, self._round)
+            assembly.execute(self._set_up, context)
+        expect_contraction(context, equations.shortest_step)
+        run = CompiledRun(context, self._round)
         run.tau = None if equations.tau is None else equations.tau.copy()
         run.beta = equations.beta
         run.equations = equations.digest
@@ -95,45 +97,45 @@ class _Compiled:
         return run
 
 
-def _choices(setting: Setting) -> tuple[Any, ...]:
+def _choices(context: SolveContext) -> tuple[Any, ...]:
     """Return what an assembly rests on, besides the problem and the method's equations."""
-    has_reference = setting.x_ref is not None
-    faults = (setting.conditions, setting.batch_size)
-    return setting.graph, setting.n_threads, setting.inner, faults, has_reference
+    has_reference = context.x_ref is not None
+    faults = (context.conditions, context.batch_size)
+    return context.graph, context.n_threads, context.inner, faults, has_reference
 
 
-def _arguments(setting: Setting) -> tuple[Any, ...] | None:
+def _arguments(context: SolveContext) -> tuple[Any, ...] | None:
     """Return all else that a built-in method's equations rest on, if it is easy to compare."""
-    options = setting.options
+    options = context.options
     are_plain = all(type(value) in (int, float, str) for value in options.values())
-    if setting.caps.size or not are_plain:
+    if context.caps.size or not are_plain:
         return None
     steps = (
-        None if setting.tau is None else setting.tau.tobytes(),
-        setting.beta,
-        setting.beta_factor,
+        None if context.tau is None else context.tau.tobytes(),
+        context.beta,
+        context.beta_factor,
     )
-    start = (setting.start.x is None, setting.start.dual is None)
-    return steps, start, repr(options), setting.smooth.curvature_mark
+    start = (context.start.x is None, context.start.dual is None)
+    return steps, start, repr(options), context.smooth.curvature_mark
 
 
-def _entries(setting: Setting, equations: Equations) -> Array | None:
+def _entries(context: SolveContext, equations: Equations) -> Array | None:
     if equations.counts_each_message or any(equations.starts.values()):
         return None
-    return live_entries(setting)
+    return live_entries(context)
 
 
-def _identity(name: str, setting: Setting, equations: Equations, is_own: bool) -> list[Any]:
+def _identity(name: str, context: SolveContext, equations: Equations, is_own: bool) -> list[Any]:
     """Return what must be equal, besides the network, for one run to go on from another's states.
 
     The built-in methods hold their trackers as duals, which stay valid when data or steps change.
     A user's method may not, so it needs equal equations and, if it starts from a gradient, data.
     """
     if not is_own:
-        options = sorted(setting.options.items())
+        options = sorted(context.options.items())
         return [name, digest(options) if options else ""]
     starts_from_data = any(one.kind == "gradient" for one in equations.set_up.operations)
-    return [equations.digest, smooth_digest(setting.smooth) if starts_from_data else ""]
+    return [equations.digest, smooth_digest(context.smooth) if starts_from_data else ""]
 
 
 def _keep(kept: dict[Any, Any], key: Any, compiled: _Compiled) -> None:
@@ -147,45 +149,45 @@ def _keep(kept: dict[Any, Any], key: Any, compiled: _Compiled) -> None:
 
 
 def build_run(
-    name: str, function: Callable[..., Any], setting: Setting, is_own: bool
+    name: str, function: Callable[..., Any], context: SolveContext, is_own: bool
 ) -> CompiledRun:
     """Return the run of a function of `ops`. A user's own is always traced, and checked."""
-    kept = setting.problem.bound.kept_rounds
+    kept = context.problem.bound.kept_rounds
     # A round is taken out while it is in use, so that no other solve can share its vectors.
-    compiled: _Compiled | None = kept.pop(function, None) if setting.processes.is_local else None
-    if compiled is not None and not compiled.suits(setting):
+    compiled: _Compiled | None = kept.pop(function, None) if context.processes.is_local else None
+    if compiled is not None and not compiled.suits(context):
         compiled = None
 
-    arguments = None if is_own else _arguments(setting)
+    arguments = None if is_own else _arguments(context)
     translation = None
     if compiled is not None and arguments is not None and arguments == compiled.arguments:
         equations = compiled.equations
         traffic = compiled.traffic
-        setting.communicator.restore(traffic)
+        context.communicator.restore(traffic)
     else:
-        trace = Trace(name, setting, is_checked=is_own)
+        trace = Trace(name, context, is_checked=is_own)
         ops = Ops(trace)
         lipschitz = ops.lipschitz
-        function(ops, **setting.options)
+        function(ops, **context.options)
         equations = trace.equations(lipschitz)
-        traffic = setting.communicator.state()
+        traffic = context.communicator.state()
         translation = trace.translation
-    if setting.processes.rank == 0 and setting.monitor.round == 0:
+    if context.processes.rank == 0 and context.monitor.round == 0:
         for message in equations.warnings:
             warn(message, StepSizeWarning)
 
-    entries = _entries(setting, equations)
+    entries = _entries(context, equations)
     if translation is not None:
-        compiled = _Compiled(setting, equations, translation)
+        compiled = _Compiled(context, equations, translation)
     elif compiled is not None and compiled.can_run(equations, entries):
-        compiled.rebind(setting, equations)
+        compiled.rebind(context, equations)
     else:
-        compiled = _Compiled(setting, equations, Translation(setting, entries))
+        compiled = _Compiled(context, equations, Translation(context, entries))
     compiled.arguments = arguments
     compiled.traffic = traffic
 
-    run = compiled.start(setting, _identity(name, setting, equations, is_own))
-    run.is_proven = not (is_own or setting.is_disturbed)
-    if translation is None and setting.processes.is_local and compiled.n_bytes <= _MOST_KEPT_BYTES:
+    run = compiled.start(context, _identity(name, context, equations, is_own))
+    run.is_proven = not (is_own or context.is_disturbed)
+    if translation is None and context.processes.is_local and compiled.n_bytes <= _MOST_KEPT_BYTES:
         run.release = functools.partial(_keep, kept, function, compiled)
     return run

@@ -47,27 +47,27 @@ class Ops(Talk):
 
     def __init__(self, trace: Trace) -> None:
         super().__init__(trace)
-        setting = self._setting
-        self.network: Network = setting.network
-        self.lipschitz: Array = setting.lipschitz()
-        if setting.batch_size is not None:
+        context = self._context
+        self.network: Network = context.network
+        self.lipschitz: Array = context.lipschitz()
+        if context.batch_size is not None:
             self.lipschitz = batch_constants(
-                setting.smooth, setting.caps, self.lipschitz, setting.batch_size
+                context.smooth, context.caps, self.lipschitz, context.batch_size
             )
-        self.l2: float = setting.smooth.l2
-        self.degrees: Array = setting.graph.degrees[setting.processes.block].astype(np.float64)
-        self.starts_at_zero = setting.start.x is None
-        self.starts_with_dual = setting.start.dual is not None
-        self.is_quadratic: bool = setting.smooth.is_quadratic
+        self.l2: float = context.smooth.l2
+        self.degrees: Array = context.graph.degrees[context.processes.block].astype(np.float64)
+        self.starts_at_zero = context.start.x is None
+        self.starts_with_dual = context.start.dual is not None
+        self.is_quadratic: bool = context.smooth.is_quadratic
         self._has_searched = False
 
     @property
     def own_weights(self) -> Array:
-        return 1 - self._setting.graph.links.sum(axis=1)[self._setting.processes.block]
+        return 1 - self._context.graph.links.sum(axis=1)[self._context.processes.block]
 
     @functools.cached_property
     def levelled(self) -> Array:
-        return self._setting.levelled(self.lipschitz)
+        return self._context.levelled(self.lipschitz)
 
     @property
     def x(self) -> State:
@@ -178,10 +178,10 @@ class Ops(Talk):
             direction: Where it heads.
             share: A number between 0 and 1. Less asks for shorter steps.
         """
-        if self._setting.is_disturbed:
+        if self._context.is_disturbed:
             raise ValueError(
                 f"{self._trace.name} lets all agents agree on a step in each round, so it cannot"
-                f" run with {', '.join(sorted(self._setting.disturbances))}"
+                f" run with {', '.join(sorted(self._context.disturbances))}"
             )
         share = checks.share("share", share)
         self._trace.expect_step(share / (2 * self.largest(self.levelled)))
@@ -189,7 +189,7 @@ class Ops(Talk):
         return self._recording.apply("backtrack", [step, x, gradient, base, direction], (), share)
 
     def _require_all_rows(self) -> None:
-        if self._setting.batch_size is not None:
+        if self._context.batch_size is not None:
             raise ValueError(
                 f"{self._trace.name} solves local problems on all rows, so it takes no batch_size"
             )
@@ -202,28 +202,28 @@ class Ops(Talk):
 
     def largest(self, values: Any) -> float:
         """The maximum of the agents' numbers over the whole network."""
-        return self._setting.largest(np.asarray(values))
+        return self._context.largest(np.asarray(values))
 
     def smallest(self, values: Any) -> float:
-        return self._setting.smallest(np.asarray(values))
+        return self._context.smallest(np.asarray(values))
 
     @property
     def largest_eigenvalue(self) -> float:
         """An upper bound on that of I − W."""
-        return self._setting.graph.spectrum.ceiling if self.network.n_agents > 1 else 0.0
+        return self._context.graph.spectrum.ceiling if self.network.n_agents > 1 else 0.0
 
     @property
     def smallest_eigenvalue(self) -> float:
         """An estimate of the least of I − W that is not 0."""
-        return self._setting.graph.spectrum.lowest if self.network.n_agents > 1 else 1.0
+        return self._context.graph.spectrum.lowest if self.network.n_agents > 1 else 1.0
 
     def tau(self, default: Any, limit: Any = None, rule: str = "", *, common: bool = False) -> Any:
         """The caller's `tau` or the default: a number, or one per agent unless `common`.
 
         A tau that is not below `limit` gets a warning that quotes `rule`.
         """
-        given = self._setting.tau
-        if given is not None and self._setting.smooth.loss.caps is not None:
+        given = self._context.tau
+        if given is not None and self._context.smooth.loss.caps is not None:
             self.warn(
                 "the loss has no Lipschitz constant, so no constant tau is proven; leave tau out"
             )
@@ -245,9 +245,9 @@ class Ops(Talk):
 
     def beta(self, default: float) -> float:
         """The caller's `beta` or the default."""
-        given = self._setting.beta
+        given = self._context.beta
         if given is None:
-            given = self._setting.beta_factor * checks.real(
+            given = self._context.beta_factor * checks.real(
                 "the default beta", default, positive=True
             )
         self._trace.beta = given

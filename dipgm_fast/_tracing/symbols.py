@@ -68,7 +68,8 @@ class Symbol:
         terms = self.terms_for(self._recorder)
         return Symbol(self._recorder, {value: factor * own for value, own in terms.items()})
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Symbol":
         return self * -1.0

@@ -9,7 +9,7 @@ from .._base import checks
 from .._communication.faulty_exchanges import broadcasts
 from .symbols import Symbol, as_symbol
 from .trace import Trace
-from .weights import Links, Message, reach, read_weights
+from .weights import EdgeWeights, Message, reach, read_weights
 
 # The faults under which some of an agent's neighbours miss its message.
 _GAPS = {"activation", "loss", "delay", "edge_failure", "graphs"}
@@ -22,7 +22,7 @@ class Talk:
     def __init__(self, trace: Trace) -> None:
         self._trace = trace
         self._recording = trace.recording
-        self._setting = trace.setting
+        self._context = trace.context
 
     def laplacian(
         self, v: Symbol, weights: Any = None, *, memory: float = 0.5, chance: float = 1.0
@@ -36,18 +36,18 @@ class Talk:
         that is skipped gives 0.
         """
         self._require_edges("laplacian")
-        graph = self._setting.graph
+        graph = self._context.graph
         links = None
         hops = 1
         if isinstance(weights, str):
             checks.choice("weights", weights, ["unit"])
-            links = Links(graph.arcs)
+            links = EdgeWeights(graph.arcs)
         elif weights is not None:
-            links = Links(read_weights(weights, graph.n_agents))
+            links = EdgeWeights(read_weights(weights, graph.n_agents))
             if links.matrix.nnz == 0:
                 return 0.0 * as_symbol("the argument of laplacian", v)
             hops = reach(links.matrix, graph.links)
-        if hops > 1 and (self._setting.processes.size > 1 or self._setting.is_disturbed):
+        if hops > 1 and (self._context.processes.size > 1 or self._context.is_disturbed):
             raise ValueError(
                 "weights between agents that are not neighbours do not run over MPI or under"
                 " conditions"
@@ -68,9 +68,9 @@ class Talk:
 
     def pull(self, v: Symbol) -> Symbol:
         """Rv, each agent's plain mean of its own vector and those that it hears: one exchange."""
-        weights = self._setting.graph.row_stochastic
+        weights = self._context.graph.row_stochastic
         links = sp.csr_array(weights - sp.diags_array(weights.diagonal()))
-        return v - self._exchange("pull", self._decoded(v), Message(Links(links)))
+        return v - self._exchange("pull", self._decoded(v), Message(EdgeWeights(links)))
 
     def push(self, v: Symbol, name: str, *, is_number: bool = False) -> Symbol:
         """Cv, when each agent splits its vector evenly among itself and those that hear it: one
@@ -81,13 +81,13 @@ class Talk:
         of v are equal, and one is sent.
         """
         self._trace.count_each_message("push")
-        arcs = self._setting.graph.arcs
+        arcs = self._context.graph.arcs
         shares = 1 / (1 + arcs.sum(axis=1))
-        if self._setting.disturbances & _GAPS:
+        if self._context.disturbances & _GAPS:
             return self._push_totals(shares * v, name, is_number)
         links = sp.csr_array(arcs.T * shares)
         sent = v if is_number else self._decoded(v)
-        passed = self._exchange("push", sent, Message(Links(links), is_number=is_number))
+        passed = self._exchange("push", sent, Message(EdgeWeights(links), is_number=is_number))
         return v + (shares + links.sum(axis=1) - 1) * sent - passed
 
     def trade(
@@ -105,17 +105,17 @@ class Talk:
         self._trace.count_each_message("trade")
         factor = self._recording.factor("weight", weight)
         rule = (float(sent), float(heard), checks.share("uptake", uptake))
-        arcs = self._setting.graph.arcs
+        arcs = self._context.graph.arcs
         if isinstance(factor, float):
             on_arcs = np.full(arcs.nnz, factor)
         else:
-            known = self._setting.communicator.of_neighbours(factor)
+            known = self._context.communicator.of_neighbours(factor)
             on_arcs = np.minimum(np.repeat(known, np.diff(arcs.indptr)), known[arcs.indices])
         shakes_hands = not isinstance(factor, float)
         return self._recording.apply("trade", [v], [on_arcs, *rule], (rule, shakes_hands))
 
     def _require_edges(self, name: str) -> None:
-        if self._setting.graph.is_directed:
+        if self._context.graph.is_directed:
             raise ValueError(
                 f"{self._trace.name} needs links both ways, for ops.{name}, and this network is"
                 " directed; use auto, push-sonata or push-pull"
@@ -129,7 +129,7 @@ class Talk:
             for one in (f"{name} pushed", f"{name} received")
         )
         total += share
-        links = Links(sp.csr_array(self._setting.graph.arcs.T))
+        links = EdgeWeights(sp.csr_array(self._context.graph.arcs.T))
         message = Message(links, is_number=is_number, sends_totals=True)
         arrived = recording.apply("push", [total], (), message)
         result = Symbol(recording, {recording.value_of(share + arrived - received): 1.0})
@@ -138,7 +138,7 @@ class Talk:
 
     def _decoded(self, v: Symbol, message: Message = _PLAIN) -> Symbol:
         """Return v as all neighbours decode it, if they do so alike."""
-        if not (self._trace.is_in_round and broadcasts(self._setting.conditions)):
+        if not (self._trace.is_in_round and broadcasts(self._context.conditions)):
             return v
         return self._recording.apply("encode", [v], [message.memory], message)
 

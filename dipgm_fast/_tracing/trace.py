@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, NoReturn
 
 from .._base.checks import Array
 from .._communication.ledger import Purpose
+from .._engine.context import SolveContext
 from .._engine.fingerprint import digest
-from .._engine.setting import Setting
 from .recording import Pass, Recording
 from .symbols import State, Symbol
 from .translation import Translation
@@ -33,9 +33,9 @@ class Equations(NamedTuple):
         return [self.set_up.outline(), self.round.outline(), self.counts_each_message]
 
 
-def starts_in(setting: Setting, starts: dict[str, float]) -> dict[str, Any]:
+def starts_in(context: SolveContext, starts: dict[str, float]) -> dict[str, Any]:
     """Return where each state starts in this solve, with None for 0."""
-    given = {"x": setting.start.x, "dual": setting.start.dual}
+    given = {"x": context.start.x, "dual": context.start.dual}
     return {name: given.get(name, start or None) for name, start in starts.items()}
 
 
@@ -57,10 +57,10 @@ class _RoundNumber:
 class Trace:
     """If `is_checked`, the round is recorded twice, which shows whatever Python changes in it."""
 
-    def __init__(self, name: str, setting: Setting, is_checked: bool) -> None:
+    def __init__(self, name: str, context: SolveContext, is_checked: bool) -> None:
         self.name = name
-        self.setting = setting
-        self.recording = Recording(setting.network.n_agents, setting.processes.block)
+        self.context = context
+        self.recording = Recording(context.network.n_agents, context.processes.block)
         self.x = self.recording.state("x", 1.0)
         self.tau: Array | None = None
         self.beta: float | None = None
@@ -104,24 +104,24 @@ class Trace:
         """Run the set-up so far, and return the symbol's numbers."""
         self._require_set_up("evaluate")
         value = self.recording.value_of(self.recording.apply("evaluate", [symbol]))
-        translation = self.translation = self.translation or Translation(self.setting)
+        translation = self.translation = self.translation or Translation(self.context)
         translation.lipschitz[:] = lipschitz
-        translation.add_states(starts_in(self.setting, self._starts))
+        translation.add_states(starts_in(self.context, self._starts))
         matrices, _ = translation.add(self.recording.end_pass(is_measured=False))
         assembly = translation.assembly
-        assembly.execute(assembly.schedule.take(), self.setting)
+        assembly.execute(assembly.schedule.take(), self.context)
         return assembly.buffers.read(matrices[value]).copy()
 
     def rounds(self) -> Iterator[Any]:
         self._require_set_up("do all its set-up")
         self._passes.append(self.recording.end_pass(is_measured=False))
         self.has_prox = False
-        self.counts_each_message = self.setting.is_disturbed
+        self.counts_each_message = self.context.is_disturbed
         yield _RoundNumber()
         if self._is_checked:
             first = self.recording.description()
             self.recording.begin_pass()
-            with self.setting.communicator.purpose(Purpose.OBSERVING):
+            with self.context.communicator.purpose(Purpose.OBSERVING):
                 yield _RoundNumber()
             if self.recording.description() != first:
                 raise ValueError(
@@ -137,7 +137,7 @@ class Trace:
         self._passes.append(self.recording.end_pass(is_measured=True))
 
     def _check(self) -> None:
-        setting = self.setting
+        context = self.context
         if len(self._passes) < 2:
             raise ValueError(
                 f"{self.name} must run `for _ in ops.rounds():` to its end, with no break or return"
@@ -152,11 +152,11 @@ class Trace:
                 raise ValueError(
                     f"{self.name} never changes {state.name}; assign with `[:] =`, `+=` or `-=`"
                 )
-        if setting.tau is not None and self.tau is None:
+        if context.tau is not None and self.tau is None:
             raise ValueError(f"{self.name} has no step tau")
-        if setting.beta is not None and self.beta is None:
+        if context.beta is not None and self.beta is None:
             raise ValueError(f"{self.name} has no step beta")
-        if not self.has_prox and setting.problem.holdings.has_any:
+        if not self.has_prox and context.problem.holdings.has_any:
             raise ValueError(
                 f"{self.name} never calls ops.prox, so it would ignore the problem's penalty"
             )

@@ -20,7 +20,7 @@ from .._communication.exchanges import N_COST_SLOTS
 from .._communication.faulty_exchanges import FaultyExchanges
 from .._engine.compiled.assembly import Assembly
 from .._engine.compiled.operators import add_combination
-from .._engine.setting import Setting
+from .._engine.context import SolveContext
 from .placement import place_values
 from .recording import Operation, Pass
 from .symbols import Value
@@ -40,16 +40,16 @@ def _write_steps(steps: Array, operation: Operation) -> None:
 
 
 class Translation:
-    def __init__(self, setting: Setting, entries: Array | None = None) -> None:
-        self.assembly = Assembly(setting, n_cost_slots=N_COST_SLOTS, entries=entries)
+    def __init__(self, context: SolveContext, entries: Array | None = None) -> None:
+        self.assembly = Assembly(context, n_cost_slots=N_COST_SLOTS, entries=entries)
         self.homes: dict[str, Array] = {}
         """The matrix of each state."""
-        self.lipschitz = np.zeros(setting.smooth.n_agents)
+        self.lipschitz = np.zeros(context.smooth.n_agents)
         """The constants for local problems, which must be set before any numbers are written."""
-        self._batch_size = setting.batch_size
-        self._is_quadratic = setting.smooth.is_quadratic
-        self._most_inner = setting.inner.max_iter
-        self._first_agent = setting.processes.block.start
+        self._batch_size = context.batch_size
+        self._is_quadratic = context.smooth.is_quadratic
+        self._most_inner = context.inner.max_iter
+        self._first_agent = context.processes.block.start
 
     def add_states(self, starts: dict[str, Any]) -> None:
         """Give a matrix to each of these states that has none yet."""

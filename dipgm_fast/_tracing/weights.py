@@ -8,14 +8,14 @@ import scipy.sparse as sp
 from .._base import checks
 
 
-class Links:
+class EdgeWeights:
     """A sparse matrix of weights that can be compared with another."""
 
     def __init__(self, matrix: sp.csr_array) -> None:
         self.matrix = matrix
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Links):
+        if not isinstance(other, EdgeWeights):
             return False
         parts = ("indptr", "indices", "data")
         return self.matrix is other.matrix or all(
@@ -27,7 +27,7 @@ class Links:
 class Message(NamedTuple):
     """How a vector is sent in an exchange."""
 
-    links: Links | None = None
+    links: EdgeWeights | None = None
     """The weights, unless they are the network's own."""
     hops: int = 1
     memory: float = 0.5
@@ -51,7 +51,10 @@ def read_weights(weights: Any, n_agents: int, name: str = "weights") -> sp.csr_a
 def reach(links: sp.csr_array, network_links: sp.csr_array) -> int:
     """The hops along the network that a product with these links takes."""
     hop = (network_links + sp.eye_array(links.shape[0])).astype(bool)
-    wanted, reached, hops = links.astype(bool), hop, 1
+    wanted = links.astype(bool)
+    reached = hop
+    hops = 1
     while wanted.multiply(reached).nnz < wanted.nnz:
-        reached, hops = reached @ hop, hops + 1
+        reached = reached @ hop
+        hops = hops + 1
     return hops

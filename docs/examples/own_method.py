@@ -10,7 +10,8 @@ def relaxed_dipgm(ops: dg.Ops, relaxation: float = 1.3) -> None:
     """D-iPGM, with each round's move stretched."""
     tau = ops.tau(1 / ops.levelled)
     beta = ops.beta(0.5 / ops.largest(tau))
-    x, dual = ops.x, ops.dual(unit=tau)
+    x = ops.x
+    dual = ops.dual(unit=tau)
     for _ in ops.rounds():
         trial = ops.prox(x - tau * (ops.gradient(x) - dual), tau)
         change = beta * ops.laplacian(trial)
@@ -21,7 +22,8 @@ def relaxed_dipgm(ops: dg.Ops, relaxation: float = 1.3) -> None:
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
     shards = [(X, X @ [2, -1, 0, 0.5] + rng.normal(size=50)) for X in rng.normal(size=(12, 50, 4))]
-    problem, network = dg.Problem(shards, dg.LeastSquares(), dg.L1(0.1)), dg.Network.ring(12)
+    problem = dg.Problem(shards, dg.LeastSquares(), dg.L1(0.1))
+    network = dg.Network.ring(12)
     study = dg.compare(
         problem, network, ["dipgm", "nids", "pg-extra", relaxed_dipgm], tune=True, seeds=3
     )

@@ -26,12 +26,12 @@ def add_block(
     """
     a = b = c = d = splat_wide(0.0)
     for r in range(count):
-        p, across = start + r * width + i, load_wide(rows, start + r * width + j)
-        a, b = fma(splat_wide(at(rows, p)), across, a), fma(splat_wide(at(rows, p + 1)), across, b)
-        c, d = (
-            fma(splat_wide(at(rows, p + 2)), across, c),
-            fma(splat_wide(at(rows, p + 3)), across, d),
-        )
+        p = start + r * width + i
+        across = load_wide(rows, start + r * width + j)
+        a = fma(splat_wide(at(rows, p)), across, a)
+        b = fma(splat_wide(at(rows, p + 1)), across, b)
+        c = fma(splat_wide(at(rows, p + 2)), across, c)
+        d = fma(splat_wide(at(rows, p + 3)), across, d)
     add_to(out, corner, splat_wide(sign) * a)
     add_to(out, corner + stride, splat_wide(sign) * b)
     add_to(out, corner + 2 * stride, splat_wide(sign) * c)
@@ -41,7 +41,8 @@ def add_block(
 @helper
 def _with_square(rows: Any, p: int, sums: Any) -> Any:
     across = load(rows, p)
-    a, b = fma(splat(at(rows, p)), across, sums[0]), fma(splat(at(rows, p + 1)), across, sums[1])
+    a = fma(splat(at(rows, p)), across, sums[0])
+    b = fma(splat(at(rows, p + 1)), across, sums[1])
     return (
         a,
         b,
@@ -55,10 +56,8 @@ def add_corner(rows: Any, count: int, width: int, i: int, out: Any, stride: int)
     """The 4 × 4 block on the diagonal at i. Two sets of sums keep the multipliers busy."""
     even = odd = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
     for r in range(0, count - 1, 2):
-        even, odd = (
-            _with_square(rows, r * width + i, even),
-            _with_square(rows, (r + 1) * width + i, odd),
-        )
+        even = _with_square(rows, r * width + i, even)
+        odd = _with_square(rows, (r + 1) * width + i, odd)
     if count & 1:
         even = _with_square(rows, (count - 1) * width + i, even)
     corner = i * stride + i

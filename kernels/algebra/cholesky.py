@@ -12,7 +12,8 @@ from .vectors import add_scaled, dot, fill
 
 # With a diagonal near 1, no curvature is taken to be less than this.
 LEAST_PIVOT = 1e-14
-_PANEL, _NEAR_LARGEST = 32, 0.1
+_PANEL = 32
+_NEAR_LARGEST = 0.1
 # A smaller pivot may be that of a dependent member, which only a factorisation with pivoting tells.
 _SAFE_PIVOT = 1e-6
 
@@ -36,15 +37,15 @@ class Factor(Record):
 @helper
 def _subtract_panel(columns: Matrix, first: int, k: int, size: int) -> None:
     """Row k −= Σ_l L[k, l]·L[k + 1:, l] over the panel's earlier columns."""
-    stride, j = columns.shape[1], k + 1
+    stride = columns.shape[1]
+    j = k + 1
     while j < size:
-        low, high = load(columns, k * stride + j), load(columns, k * stride + j + LANES)
+        low = load(columns, k * stride + j)
+        high = load(columns, k * stride + j + LANES)
         for line in range(first * stride, k * stride, stride):
             share = splat(-at(columns, line + k))
-            low, high = (
-                fma(share, load(columns, line + j), low),
-                fma(share, load(columns, line + j + LANES), high),
-            )
+            low = fma(share, load(columns, line + j), low)
+            high = fma(share, load(columns, line + j + LANES), high)
         store(columns, k * stride + j, low)
         store(columns, k * stride + j + LANES, high)
         j += BLOCK
@@ -73,7 +74,9 @@ def _subtract_from_rest(columns: Matrix, first: int, last: int, size: int) -> No
 @helper
 def _swap(factor: Factor, k: int, best: int) -> None:
     """Members k and `best`, in the factor so far and in the upper triangle of what is left."""
-    members, pivots, columns = factor.members, factor.pivots, factor.columns
+    members = factor.members
+    pivots = factor.pivots
+    columns = factor.columns
     members[k], members[best], pivots[k], pivots[best] = (
         members[best],
         members[k],
@@ -103,10 +106,14 @@ def _pivot_for(pivots: Vector, k: int, threshold: float) -> int:
 
 @helper
 def factorise_into(factor: Factor, matrix: Matrix) -> None:
-    members, columns, size, first = factor.members, factor.columns, factor.size, 0
+    members = factor.members
+    columns = factor.columns
+    size = factor.size
+    first = 0
     pivots = factor.pivots[:size]
     for k in range(size):
-        source, row = matrix[members[k]], columns[k]
+        source = matrix[members[k]]
+        row = columns[k]
         for j in range(k, size):
             put(row, j, at(source, at(members, j)))
         fill(row[max(k - LANES, 0) : k], 0.0)
@@ -124,7 +131,9 @@ def factorise_into(factor: Factor, matrix: Matrix) -> None:
             _swap(factor, k, best)
         _subtract_panel(columns, first, k, size)
         columns[k, k] = math.sqrt(pivots[k])
-        below, left, inverse = columns[k, k + 1 : size], pivots[k + 1 :], 1.0 / columns[k, k]
+        below = columns[k, k + 1 : size]
+        left = pivots[k + 1 :]
+        inverse = 1.0 / columns[k, k]
         for j in range(below.size):
             below[j] *= inverse
             left[j] -= below[j] * below[j]
@@ -155,7 +164,8 @@ def solve_in_place(factor: Factor, b: Vector, noise: float) -> None:
 @helper
 def append_member(factor: Factor, matrix: Matrix, member: int, room: Vector) -> bool:
     """Extend a factor of full rank. False, and no change, if that would need pivoting."""
-    size, columns = factor.size, factor.columns
+    size = factor.size
+    columns = factor.columns
     row = room[:size]
     for k in range(size):
         row[k] = matrix[member, factor.members[k]]
@@ -176,7 +186,8 @@ def append_member(factor: Factor, matrix: Matrix, member: int, room: Vector) -> 
 @helper
 def remove_member(factor: Factor, place: int, room: Vector) -> None:
     """From a factor of full rank. Givens's rotations fold its column into the later ones."""
-    size, columns = factor.size - 1, factor.columns
+    size = factor.size - 1
+    columns = factor.columns
     for j in range(place, size):
         room[j] = columns[place, j + 1]
         factor.members[j] = factor.members[j + 1]
@@ -185,9 +196,12 @@ def remove_member(factor: Factor, place: int, room: Vector) -> None:
         for j in range(place, size):
             row[j] = row[j + 1]
     for k in range(place, size):
-        old, new, spare = columns[k + 1, k + 1 : size + 1], columns[k, k:size], room[k:size]
+        old = columns[k + 1, k + 1 : size + 1]
+        new = columns[k, k:size]
+        spare = room[k:size]
         diagonal = math.sqrt(old[0] * old[0] + spare[0] * spare[0])
-        cosine, sine = old[0] / diagonal, spare[0] / diagonal
+        cosine = old[0] / diagonal
+        sine = spare[0] / diagonal
         for j in range(new.size):
             new[j] = cosine * old[j] + sine * spare[j]
             spare[j] = cosine * spare[j] - sine * old[j]

@@ -18,35 +18,32 @@ def multiply(matrix: Matrix, count: int, x: Vector, out: Vector) -> None:
         if row + 2 < count:
             for j in range(0, width, WIDE):
                 entry = load_wide(x, j)
-                a, b = (
-                    fma(load_wide(matrix, p + j), entry, a),
-                    fma(load_wide(matrix, p + width + j), entry, b),
-                )
+                a = fma(load_wide(matrix, p + j), entry, a)
+                b = fma(load_wide(matrix, p + width + j), entry, b)
                 c = fma(load_wide(matrix, p + 2 * width + j), entry, c)
                 d = fma(load_wide(matrix, p + 3 * width + j), entry, d)
         else:
             for j in range(0, width, WIDE):
                 entry = load_wide(x, j)
-                a, b = (
-                    fma(load_wide(matrix, p + j), entry, a),
-                    fma(load_wide(matrix, p + width + j), entry, b),
-                )
+                a = fma(load_wide(matrix, p + j), entry, a)
+                b = fma(load_wide(matrix, p + width + j), entry, b)
         store(out, row, totals(fold(a), fold(b), fold(c), fold(d)))
 
 
 @helper
 def multiply_transposed(matrix: Matrix, count: int, factors: Vector, out: Vector) -> None:
     """out = matrix[:count]ᵀ · factors."""
-    width, j = matrix.shape[1], 0
+    width = matrix.shape[1]
+    j = 0
     while j + 4 * WIDE <= width:
         a = b = c = d = splat_wide(0.0)
         for row in range(count):
-            p, factor = row * width + j, splat_wide(at(factors, row))
-            a, b = fma(load_wide(matrix, p), factor, a), fma(load_wide(matrix, p + 8), factor, b)
-            c, d = (
-                fma(load_wide(matrix, p + 16), factor, c),
-                fma(load_wide(matrix, p + 24), factor, d),
-            )
+            p = row * width + j
+            factor = splat_wide(at(factors, row))
+            a = fma(load_wide(matrix, p), factor, a)
+            b = fma(load_wide(matrix, p + 8), factor, b)
+            c = fma(load_wide(matrix, p + 16), factor, c)
+            d = fma(load_wide(matrix, p + 24), factor, d)
         store(out, j, a)
         store(out, j + 8, b)
         store(out, j + 16, c)

@@ -8,7 +8,8 @@ from .vectors import clip
 
 _LOG2_E = 1 / math.log(2)
 # ln 2 in two parts; the first ends in enough zero bits that its product with any exponent is exact.
-_LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_LN2_HIGH = 6.93147180369123816490e-01
+_LN2_LOW = 1.90821492927058770002e-10
 _C = tuple(1 / math.factorial(power) for power in range(14))
 
 

@@ -16,7 +16,8 @@ import numba
 
 from .disk.cache import cache_folder
 
-_PACKAGE, _NO_HELPER = __name__.partition(".")[0], "DIPGM_NO_HELPER"
+_PACKAGE = __name__.partition(".")[0]
+_NO_HELPER = "DIPGM_NO_HELPER"
 # About half of what a first solve compiles, and what it needs last.
 USUAL = (
     "solvers.quadratic:minimise_separable",
@@ -82,7 +83,8 @@ def start_helper() -> None:
     ):
         return
     with contextlib.suppress(OSError):
-        helper, owner = start(USUAL), os.getpid()
+        helper = start(USUAL)
+        owner = os.getpid()
 
         @atexit.register
         def stop() -> None:

@@ -13,7 +13,7 @@ from .records import Integers, Record
 _MOST_ARGUMENTS = 6
 
 
-class Call(Record):
+class ForeignCall(Record):
     """A C function and its arguments. Handles and addresses are passed in registers, so a word does
     for each.
     """
@@ -22,10 +22,10 @@ class Call(Record):
     arguments: Integers
 
 
-def new_call(function: int, *arguments: int) -> Call:
+def new_call(function: int, *arguments: int) -> ForeignCall:
     words = np.zeros(_MOST_ARGUMENTS, np.uint64)
     words[: len(arguments)] = [argument % 2**64 for argument in arguments]
-    return Call(function=function, arguments=words.view(np.int64))
+    return ForeignCall(function=function, arguments=words.view(np.int64))
 
 
 @extending.intrinsic
@@ -40,5 +40,5 @@ def _call(typing_context: Any, function: Any, arguments: Any) -> Any:
 
 
 @helper
-def perform(call: Call) -> None:
+def perform(call: ForeignCall) -> None:
     _call(call.function, call.arguments)

@@ -93,11 +93,14 @@ class kernel:
     """
 
     def __init__(self, function: Callable[..., Any], *, cache: bool = True, **flags: Any) -> None:
-        self._function, self._cached, self._flags = function, cache, _FLAGS | flags
+        self._function = function
+        self._cached = cache
+        self._flags = _FLAGS | flags
         self._dispatcher: Any = None
         self.signature = _signature(function)
         self.checked_roles: set[tuple[type, type]] = set()
-        self.__doc__, self.defined_in = function.__doc__, function.__module__
+        self.__doc__ = function.__doc__
+        self.defined_in = function.__module__
 
     def compiled(self) -> Any:
         if self._dispatcher is None:

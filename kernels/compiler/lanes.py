@@ -10,7 +10,8 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 
-LANES, WIDE = 4, 8
+LANES = 4
+WIDE = 8
 
 
 LANE = ir.IntType(32)
@@ -26,7 +27,8 @@ class LanesType(types.Type):
         return ir.VectorType(ir.DoubleType(), self.count)
 
 
-QUAD, OCTET = LanesType(LANES), LanesType(WIDE)
+QUAD = LanesType(LANES)
+OCTET = LanesType(WIDE)
 
 
 @extending.register_model(LanesType)

@@ -40,7 +40,8 @@ class _KernelLibrary(codegen.JITCodeLibrary):
     @override
     def _optimize_final_module(self) -> None:
         options = llvm.create_pipeline_tuning_options(speed_level=3)
-        options.loop_vectorization, options.slp_vectorization = True, False
+        options.loop_vectorization = True
+        options.slp_vectorization = False
         options.loop_unrolling = options.loop_interleaving = False
         builder = llvm.create_pass_builder(self.codegen._tm, options)  # noqa: SLF001
         builder.getModulePassManager().run(self._final_module, builder)

@@ -27,7 +27,8 @@ def start_pool() -> None:
     with contextlib.suppress(ValueError):
         numba.threading_layer()
         return
-    method, openmp = multiprocessing.get_start_method(allow_none=True), _openmp()
+    method = multiprocessing.get_start_method(allow_none=True)
+    openmp = _openmp()
     before = openmp and (openmp.omp_get_max_threads(), openmp.omp_get_max_active_levels())
     try:
         numba.get_num_threads()

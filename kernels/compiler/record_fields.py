@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from .record_types import ListType, RecordType, dtype_of
 
 # NumPy's binary interface puts an array's pointer first, after Python's own header.
-_pointer_at, _HEADER = ctypes.c_ssize_t.from_address, object.__basicsize__
+_pointer_at = ctypes.c_ssize_t.from_address
+_HEADER = object.__basicsize__
 
 
 class Field(NamedTuple):
@@ -45,10 +46,8 @@ class _HeldList(list[Any]):
         super().__init__(records)
         if not all(isinstance(record, kind) for record in records):
             raise TypeError(f"a list of {kind.__name__} is needed")
-        self.record, self._table = (
-            kind,
-            array.array("q", [len(records), *[one.record_address for one in records]]),
-        )
+        self.record = kind
+        self._table = array.array("q", [len(records), *[one.record_address for one in records]])
         self.table_address = self._table.buffer_info()[0]
 
     def __reduce__(self) -> Any:
@@ -72,11 +71,9 @@ def _source_for(name: str, kind: Any, names: dict[str, Any]) -> tuple[str, str]:
         )
         words = f"{name}.table_address"
     elif isinstance(kind, RecordType):
-        names[f"_kind_{name}"], test, words = (
-            kind.record,
-            f"_is({name}, _kind_{name})",
-            f"{name}.record_address",
-        )
+        names[f"_kind_{name}"] = kind.record
+        test = f"_is({name}, _kind_{name})"
+        words = f"{name}.record_address"
     else:
         return "", name
     return f" if not ({test}): _refuse(self, {name!r})\n _held[{name!r}] = {name}\n", words
@@ -106,14 +103,16 @@ def constructor_of(record: Any) -> Callable[..., None]:
     # A spare cache line keeps two threads' records apart.
     names = {"_pack": struct.Struct("".join(field.codes for field in fields.values()) + "64x").pack}
     sources = [_source_for(name, field.type, names) for name, field in fields.items()]
-    checks, words = "".join(check for check, _ in sources), ", ".join(words for _, words in sources)
+    checks = "".join(check for check, _ in sources)
+    words = ", ".join(words for _, words in sources)
     function = _defined(
         f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n _held ="
         f" self.__dict__\n{checks} _held['_words'] = _words = _array('q', _pack({words}))\n"
         " _held['record_address'] = _words.buffer_info()[0]",
         names,
     )
-    function.__kwdefaults__, function.__qualname__ = record.record_defaults, record.__name__
+    function.__kwdefaults__ = record.record_defaults
+    function.__qualname__ = record.__name__
     return function
 
 
@@ -121,7 +120,8 @@ class Reference:
     """Without a `__get__`, reading finds the value that the record holds."""
 
     def __init__(self, name: str, field: Field) -> None:
-        self._name, self._field = name, field
+        self._name = name
+        self._field = field
 
     @functools.cached_property
     def _assign(self) -> Callable[..., None]:
@@ -138,8 +138,10 @@ class Reference:
 
 
 def scalar(field: Field) -> property:
-    packer, offset = struct.Struct(field.codes), 8 * field.offset
-    read, write = packer.unpack_from, packer.pack_into
+    packer = struct.Struct(field.codes)
+    offset = 8 * field.offset
+    read = packer.unpack_from
+    write = packer.pack_into
     return property(
         lambda self: read(self._words, offset)[0],
         lambda self, value: write(self._words, offset, value),

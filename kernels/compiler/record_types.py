@@ -65,11 +65,10 @@ def _slot(builder: Any, record: Any, offset: int, llvm_type: Any) -> Any:
 
 def array_at(context: Any, builder: Any, kind: Any, pointer: Any, shape: Any) -> Any:
     """A contiguous array that owns nothing."""
-    view, itemsize = context.make_array(kind)(context, builder), WORD(dtype_of(kind.dtype).itemsize)
-    data, strides = (
-        builder.bitcast(pointer, view.data.type),
-        [builder.mul(size, itemsize) for size in shape[1:]],
-    )
+    view = context.make_array(kind)(context, builder)
+    itemsize = WORD(dtype_of(kind.dtype).itemsize)
+    data = builder.bitcast(pointer, view.data.type)
+    strides = [builder.mul(size, itemsize) for size in shape[1:]]
     context.populate_array(
         view, data=data, shape=shape, strides=[*strides, itemsize], itemsize=itemsize, meminfo=None
     )

@@ -29,7 +29,8 @@ Indices = Annotated[NDArray[np.uint32], types.uint32[::1]]
 
 def numba_type(annotation: Any) -> Any:
     """The numba type that a kernel's or a record's annotation stands for."""
-    origin, arguments = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    arguments = typing.get_args(annotation)
     if origin is Annotated:
         return arguments[1]
     if origin is list:
@@ -49,7 +50,9 @@ class RecordTable:
     """
 
     def __init__(self, record: type["Record"], **fields: tuple[NDArray[Any], Any, Any]) -> None:
-        self.record, self._held, columns = record, fields, []
+        self.record = record
+        self._held = fields
+        columns = []
         for name, field in record.record_fields.items():
             vector, starts, ends = fields[name]
             assert (

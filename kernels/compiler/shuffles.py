@@ -71,10 +71,8 @@ def look_up(typing_context: Any, low: Any, high: Any, words: Any, offset: Any, s
                 builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512"
             )
             return builder.call(permute, [values[0], places, values[1]])
-        table, result = (
-            shuffled(builder, values[0], values[1], range(2 * WIDE)),
-            OCTET.llvm(ir.Undefined),
-        )
+        table = shuffled(builder, values[0], values[1], range(2 * WIDE))
+        result = OCTET.llvm(ir.Undefined)
         for lane in map(LANE, range(WIDE)):
             place = builder.and_(builder.extract_element(places, lane), WORD(2 * WIDE - 1))
             result = builder.insert_element(result, builder.extract_element(table, place), lane)

@@ -24,8 +24,10 @@ class Size(Record):
 def _largest(values: Vector) -> float:
     a = b = c = d = 0.0
     for j in range(0, values.size - 3, 4):
-        a, b = max(a, abs(values[j])), max(b, abs(values[j + 1]))
-        c, d = max(c, abs(values[j + 2])), max(d, abs(values[j + 3]))
+        a = max(a, abs(values[j]))
+        b = max(b, abs(values[j + 1]))
+        c = max(c, abs(values[j + 2]))
+        d = max(d, abs(values[j + 3]))
     for j in range(values.size & ~3, values.size):
         a = max(a, abs(values[j]))
     return max(a, b, c, d)
@@ -55,16 +57,22 @@ def _threshold(sizes: Vector, count: int) -> tuple[float, int]:
     """The count-th largest, and how many are larger, by a selection without branches that
     overwrites the sizes.
     """
-    left, n_larger = sizes.size, 0
+    left = sizes.size
+    n_larger = 0
     while True:
-        a, b, c = sizes[0], sizes[left >> 1], sizes[left - 1]
-        pivot, above, below = max(min(a, b), min(max(a, b), c)), 0, 0
+        a = sizes[0]
+        b = sizes[left >> 1]
+        c = sizes[left - 1]
+        pivot = max(min(a, b), min(max(a, b), c))
+        above = 0
+        below = 0
         for j in range(left):
             above += sizes[j] > pivot
             below += sizes[j] < pivot
         if n_larger + above < count <= n_larger + left - below:
             return pivot, n_larger + above
-        sign, kept = 1.0 if n_larger + above >= count else -1.0, 0
+        sign = 1.0 if n_larger + above >= count else -1.0
+        kept = 0
         n_larger += 0 if sign > 0 else left - below
         for j in range(left):
             sizes[kept] = value = sizes[j]

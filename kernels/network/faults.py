@@ -44,11 +44,10 @@ def is_awake(faults: Faults, agent: int, time: int) -> bool:
 @helper
 def is_up(faults: Faults, sender: int, receiver: int, time: int) -> bool:
     if faults.period:
-        code, listed = (
-            arc(faults, time % faults.period * faults.activation.size + sender, receiver),
-            faults.listed,
-        )
-        low, high = 0, listed.size
+        code = arc(faults, time % faults.period * faults.activation.size + sender, receiver)
+        listed = faults.listed
+        low = 0
+        high = listed.size
         while low < high:
             middle = (low + high) >> 1
             low, high = (middle + 1, high) if listed[middle] < code else (low, middle)

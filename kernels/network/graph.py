@@ -66,8 +66,10 @@ def _laplacian_row(graph: Graph, x: Matrix, agent: int, left: int, right: int, o
     while j + WIDE <= right:
         # With less than 12 left, the quad repeats the end of the octet.
         k = min(j + WIDE, right - LANES)
-        x0, rest = load_wide(x, own + j), load(x, own + k)
-        s0, pull = splat_wide(0.0), splat(0.0)
+        x0 = load_wide(x, own + j)
+        rest = load(x, own + k)
+        s0 = splat_wide(0.0)
+        pull = splat(0.0)
         for edge in edges:
             other = at(neighbours, edge) * width
             s0 = fma(splat_wide(at(weights, edge)), x0 - load_wide(x, other + j), s0)
@@ -120,8 +122,10 @@ def _mix_block(op: DenseExchange, agents: Any, j: int, zero: Any) -> None:
     sources = op.sources
     width = x.shape[1]
     a, b, c, d = agents
-    xa, xb = load_like(x, a * width + j, zero), load_like(x, b * width + j, zero)
-    xc, xd = load_like(x, c * width + j, zero), load_like(x, d * width + j, zero)
+    xa = load_like(x, a * width + j, zero)
+    xb = load_like(x, b * width + j, zero)
+    xc = load_like(x, c * width + j, zero)
+    xd = load_like(x, d * width + j, zero)
     sa = sb = sc = sd = zero
     for k in range(sources.size):
         other = load_like(x, at(sources, k) * width + j, zero)
@@ -215,8 +219,10 @@ def relaxation_step(op: Relaxation, first: int, last: int, sums: Vector, work: W
     out = op.exchange.out
     source = op.source
     previous = op.previous
-    of_source, of_current = splat(op.of_source), splat(op.of_current)
-    of_laplacian, of_previous = splat(op.of_laplacian), splat(op.of_previous)
+    of_source = splat(op.of_source)
+    of_current = splat(op.of_current)
+    of_laplacian = splat(op.of_laplacian)
+    of_previous = splat(op.of_previous)
     width = x.shape[1]
     mixed = work.scratch
     for agent in range(first, last):
@@ -234,7 +240,8 @@ def sign_step(op: Exchange, first: int, last: int, sums: Vector, work: Workspace
     """out_i = Σ_j sign(x_i − x_j) over the neighbours."""
     graph = op.graph
     for agent in range(first, last):
-        own, out = op.x[agent], op.out[agent]
+        own = op.x[agent]
+        out = op.out[agent]
         for j in range(out.size):
             out[j] = 0.0
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
@@ -248,8 +255,11 @@ def lanczos(graph: Graph, vectors: Matrix, diagonal: Vector, off_diagonal: Vecto
     """Tridiagonalise the Laplacian away from the constant vector, from vectors[0]. Returns the
     steps taken.
     """
-    current, previous, image = vectors[0], vectors[1], vectors[2]
-    n, coupling = current.size, 0.0
+    current = vectors[0]
+    previous = vectors[1]
+    image = vectors[2]
+    n = current.size
+    coupling = 0.0
     for step in range(diagonal.size):
         for i in range(n):
             value = 0.0
@@ -269,5 +279,6 @@ def lanczos(graph: Graph, vectors: Matrix, diagonal: Vector, off_diagonal: Vecto
         if coupling <= 1e-9 * diagonal[0]:
             return step + 1
         for i in range(n):
-            previous[i], current[i] = current[i], image[i] / coupling
+            previous[i] = current[i]
+            current[i] = image[i] / coupling
     return diagonal.size

@@ -68,13 +68,18 @@ class Gate(Record):
 @kernel
 def gate_step(op: Gate, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """For messages that arrive whole and on time, or not at all."""
-    links, live = op.links, op.live
-    faults, graph, time, n_sent = links.faults, links.graph, links.monitor.round, 0
+    links = op.links
+    live = op.live
+    faults = links.faults
+    graph = links.graph
+    time = links.monitor.round
+    n_sent = 0
     for agent in range(first, last):
         me = links.agents[agent]
         listens = _takes_place(links, agent, sums) and is_awake(faults, me, time)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
-            other, weight = links.agents[graph.neighbours[edge]], graph.weights[edge]
+            other = links.agents[graph.neighbours[edge]]
+            weight = graph.weights[edge]
             is_sent = (
                 listens
                 and weight != 0
@@ -101,7 +106,8 @@ def _encode(
     coder: Coder, row: int, message: Vector, chance: float, out: Vector, scratch: Vector
 ) -> None:
     """out = the message as it is decoded. It may be the message."""
-    n, base = coder.n, coder.base[row]
+    n = coder.n
+    base = coder.base[row]
     start = int(chance * (coder.dither.size - n))
     for j in range(base.size):
         out[j] = message[j] - base[j]
@@ -135,7 +141,8 @@ class Broadcast(Record):
 def broadcast_step(op: Broadcast, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """When every message arrives, an agent's neighbours all share one base."""
     links = op.links
-    seed, time = links.faults.seed, links.monitor.round
+    seed = links.faults.seed
+    time = links.monitor.round
     if links.chance >= 1 or draw(seed, SKIPPING, time, 0) < links.chance:
         for agent in range(first, last):
             chance = draw(seed + links.stream, COMPRESSING, time, links.agents[agent])
@@ -177,14 +184,18 @@ class Carry(Callback):
 
 @helper
 def _receive(op: Channels, channel: int, subject: int, message: Vector) -> None:
-    heard, noise, n, uptake = op.heard[channel], op.noise, op.n, op.uptake
+    heard = op.heard[channel]
+    noise = op.noise
+    n = op.n
+    uptake = op.uptake
     if noise.size == 0:
         _approach(heard, uptake, message)
         return
     chance = draw(
         op.links.faults.seed + op.links.stream, DISTURBING, op.links.monitor.round, subject
     )
-    start, whole = int(chance * (noise.size - n)), n & -LANES
+    start = int(chance * (noise.size - n))
+    whole = n & -LANES
     for j in range(0, whole, LANES):
         store(
             heard,
@@ -216,8 +227,12 @@ def carry(
     """One round of a channel. The message becomes what is decoded. Returns whether a newer one has
     arrived.
     """
-    links, depth, newest = op.links, op.depth, op.newest
-    faults, time, subject = links.faults, links.monitor.round, arc(links.faults, sender, receiver)
+    links = op.links
+    depth = op.depth
+    newest = op.newest
+    faults = links.faults
+    time = links.monitor.round
+    subject = arc(links.faults, sender, receiver)
     late = answered = NEVER
     if is_sent:
         late = lateness(faults, sender, receiver, time, links.stream)
@@ -235,16 +250,20 @@ def carry(
         if answered == 0:
             _approach(op.coders[0].base[channel], op.coders[0].memory, message)
         return late == 0
-    top, place = channel * depth, time % depth
-    op.due[2 * (top + place)], op.due[2 * (top + place) + 1] = time + 1 + late, time + 1 + answered
+    top = channel * depth
+    place = time % depth
+    op.due[2 * (top + place)] = time + 1 + late
+    op.due[2 * (top + place) + 1] = time + 1 + answered
     if late < NEVER:
         _approach(op.flying[top + place], 1.0, message)
     is_fresh = False
     for age in range(depth):
-        row, sent = top + place - age + (depth if age > place else 0), time + 1 - age
+        row = top + place - age + (depth if age > place else 0)
+        sent = time + 1 - age
         if op.due[2 * row] == time + 1 and sent > newest[2 * channel]:
             _receive(op, channel, subject, op.flying[row])
-            newest[2 * channel], is_fresh = sent, True
+            newest[2 * channel] = sent
+            is_fresh = True
         if op.due[2 * row + 1] == time + 1 and sent > newest[2 * channel + 1]:
             copy(op.coders[0].base[channel], op.flying[row])
             newest[2 * channel + 1] = sent
@@ -267,20 +286,26 @@ class Mixing(Record):
 
 @kernel
 def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    links, width = op.channels.links, op.x.shape[1]
-    faults, graph, time, n_sent = links.faults, links.graph, links.monitor.round, 0
-    coming, going, scratch = (
-        work.scratch[:width],
-        work.scratch[width : 2 * width],
-        work.scratch[2 * width :],
-    )
+    links = op.channels.links
+    width = op.x.shape[1]
+    faults = links.faults
+    graph = links.graph
+    time = links.monitor.round
+    n_sent = 0
+    coming = work.scratch[:width]
+    going = work.scratch[width : 2 * width]
+    scratch = work.scratch[2 * width :]
     for agent in range(first, last):
-        me, out = links.agents[agent], op.out[agent]
+        me = links.agents[agent]
+        out = op.out[agent]
         listens = _takes_place(links, agent, sums) and is_awake(faults, me, time)
         fill(out, 0.0)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
-            row, weight = graph.neighbours[edge], graph.weights[edge]
-            other, own, message = links.agents[row], op.x[agent], op.x[row]
+            row = graph.neighbours[edge]
+            weight = graph.weights[edge]
+            other = links.agents[row]
+            own = op.x[agent]
+            message = op.x[row]
             is_sent = (
                 listens
                 and weight != 0
@@ -291,7 +316,8 @@ def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace
             if is_sent and len(op.channels.coders):
                 copy(coming, message)
                 copy(going, own)
-                message, own = coming, going
+                message = coming
+                own = going
             is_fresh = invoke(op.carry, 2 * edge, other, me, int(is_sent), message, scratch)
             if op.follows_own:
                 invoke(op.carry, 2 * edge + 1, me, other, int(is_sent), own, scratch)
@@ -334,41 +360,44 @@ class Trade(Record):
 
 @kernel
 def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    channels, width, of_sent, of_heard, gain = (
-        op.channels,
-        op.x.shape[1],
-        op.of_sent,
-        op.of_heard,
-        op.gain,
-    )
-    links, sent, heard = channels.links, op.sent, channels.heard
-    faults, graph, time, n_sent = links.faults, links.graph, links.monitor.round, 0
-    coming, going, scratch = (
-        work.scratch[:width],
-        work.scratch[width : 2 * width],
-        work.scratch[2 * width :],
-    )
+    channels = op.channels
+    width = op.x.shape[1]
+    of_sent = op.of_sent
+    of_heard = op.of_heard
+    gain = op.gain
+    links = channels.links
+    sent = op.sent
+    heard = channels.heard
+    faults = links.faults
+    graph = links.graph
+    time = links.monitor.round
+    n_sent = 0
+    coming = work.scratch[:width]
+    going = work.scratch[width : 2 * width]
+    scratch = work.scratch[2 * width :]
     for agent in range(first, last):
-        me, out = links.agents[agent], op.out[agent]
+        me = links.agents[agent]
+        out = op.out[agent]
         _takes_place(links, agent, sums)
         has_spoken = op.is_mutual and is_awake(faults, me, time - op.lag)
         fill(out, 0.0)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
-            row, weight, inward, outward = (
-                graph.neighbours[edge],
-                graph.weights[edge],
-                2 * edge,
-                2 * edge + 1,
-            )
+            row = graph.neighbours[edge]
+            weight = graph.weights[edge]
+            inward = 2 * edge
+            outward = 2 * edge + 1
             other = links.agents[row]
             is_open = weight != 0 and is_up(faults, other, me, time)
-            comes, goes = is_open and is_awake(faults, other, time - op.lag), is_open and has_spoken
+            comes = is_open and is_awake(faults, other, time - op.lag)
+            goes = is_open and has_spoken
             for channel, source, is_sent, message in (
                 (inward, numba.int64(row), comes, coming),
                 (outward, agent, goes, going),
             ):
                 if is_sent:
-                    last_sent, held, x = sent[channel], heard[channel ^ 1], op.x[source]
+                    last_sent = sent[channel]
+                    held = heard[channel ^ 1]
+                    x = op.x[source]
                     factor = (
                         0.0
                         if op.shakes_hands and not channels.newest[2 * (channel ^ 1)]
@@ -382,7 +411,8 @@ def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) 
             invoke(op.carry, inward, other, me, int(comes), coming, scratch)
             if op.is_mutual:
                 invoke(op.carry, outward, me, other, int(goes), going, scratch)
-            last_sent, held = sent[outward], heard[inward]
+            last_sent = sent[outward]
+            held = heard[inward]
             for j in range(width):
                 out[j] += of_sent * last_sent[j] + gain * held[j]
     _charge(links, n_sent, sums)

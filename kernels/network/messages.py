@@ -3,7 +3,7 @@ large round.
 """
 
 from ..algebra.vectors import copy
-from ..compiler.foreign import Call, perform
+from ..compiler.foreign import ForeignCall, perform
 from ..compiler.jit import kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, load, store
@@ -17,13 +17,15 @@ class Channel(Record):
     matrix: Matrix
     rows: Integers
     outbox: Matrix
-    start: Call
-    wait: Call
+    start: ForeignCall
+    wait: ForeignCall
 
 
 @kernel
 def exchange_rows(channel: Channel, count: int) -> int:
-    matrix, outbox, width = channel.matrix, channel.outbox, channel.matrix.shape[1]
+    matrix = channel.matrix
+    outbox = channel.outbox
+    width = channel.matrix.shape[1]
     for k in range(channel.rows.size):
         for j in range(0, width, LANES):
             store(outbox, k * width + j, load(matrix, channel.rows[k] * width + j))
@@ -37,7 +39,7 @@ class Reduction(Record):
 
     totals: Vector
     own: Vector
-    call: Call
+    call: ForeignCall
 
 
 @kernel

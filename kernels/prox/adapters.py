@@ -56,7 +56,8 @@ def inexact_prox_kernel(function: Callable[..., tuple[float, int]]) -> kernel:
             size += v[j] * v[j]
         # A user's loop need not know about rounding, so it is never asked for less than this.
         rounding = 1e-14 * math.sqrt(size)
-        error, iterations = 0.0, 0
+        error = 0.0
+        iterations = 0
         try:
             error, iterations = function(
                 v, step, term.values, out, state[1:], max(work.tolerance, rounding)

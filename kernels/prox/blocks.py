@@ -23,15 +23,21 @@ class Blocks(Record):
 def blocks_prox(
     blocks: Blocks, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
-    count, tolerance, squares, settled = v.size // blocks.stride, work.tolerance, 0.0, True
+    count = v.size // blocks.stride
+    tolerance = work.tolerance
+    squares = 0.0
+    settled = True
     work.tolerance = tolerance / math.sqrt(count)
     for k in range(count):
-        start, end, work.settled = k * blocks.stride, k * blocks.stride + blocks.size, True
+        start = k * blocks.stride
+        end = k * blocks.stride + blocks.size
+        work.settled = True
         own = state[k * blocks.state_size : (k + 1) * blocks.state_size]
         squares += invoke(blocks.prox, v[start:end], step, out[start:end], own, work) ** 2
         copy(out[end : start + blocks.stride], v[end : start + blocks.stride])
         settled &= work.settled != 0
-    work.tolerance, work.settled = tolerance, settled
+    work.tolerance = tolerance
+    work.settled = settled
     return math.sqrt(squares)
 
 

@@ -29,20 +29,24 @@ def condat_vu_prox(
     unpenalized optimum for ever. So that step's test, and the error returned, an estimate, count
     the dual's move too.
     """
-    n, m, width, scratch = v.size, term.offset.size, padded(v.size), work.scratch
-    x, centre, reflected, dots = (
-        scratch[:n],
-        scratch[width:][:n],
-        scratch[2 * width :][:n],
-        scratch[3 * width :],
-    )
-    offset, lower, upper = term.offset, term.lower, term.upper
+    n = v.size
+    m = term.offset.size
+    width = padded(v.size)
+    scratch = work.scratch
+    x = scratch[:n]
+    centre = scratch[width:][:n]
+    reflected = scratch[2 * width :][:n]
+    dots = scratch[3 * width :]
+    offset = term.offset
+    lower = term.lower
+    upper = term.upper
     store(x, width - WIDE, splat_wide(0.0))
     store(centre, width - WIDE, splat_wide(0.0))
     copy(x, out)
     copy(centre, v)
     dual_step = 0.99 * (1 - _PRIMAL_STEP / 2) / (_PRIMAL_STEP * term.squared_norm) / step
-    rounding, iterations = 4 * EPSILON * math.sqrt(dot(v, v)), 0
+    rounding = 4 * EPSILON * math.sqrt(dot(v, v))
+    iterations = 0
     while True:
         combine_rows(term, state, reflected)
         squares = splat_wide(0.0)
@@ -64,7 +68,8 @@ def condat_vu_prox(
             )
             put(state, row, after)
             dual_move += (after - before) * (after - before)
-        iterations, move = iterations + 1, math.sqrt(total(fold(squares)))
+        iterations = iterations + 1
+        move = math.sqrt(total(fold(squares)))
         error = move + step * math.sqrt(term.squared_norm * dual_move)
         if finish(
             work,

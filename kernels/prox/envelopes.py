@@ -15,7 +15,8 @@ from .proximal import Prox
 
 # A difference is taken well within the prox's own move, to stay on its piece, but over at least the
 # second share of the entry, to keep half of the digits.
-_SHARE_OF_MOVE, _SHARE_OF_ENTRY = 1e-5, 1e-8
+_SHARE_OF_MOVE = 1e-5
+_SHARE_OF_ENTRY = 1e-8
 
 
 class Curvature(Record):

@@ -82,8 +82,10 @@ def _shrink_groups(term: Groups, v: Vector, step: float, out: Vector, kept: Vect
     # Adding 0 turns −0 into 0.
     in_quads = v.size & -LANES
     for j in range(0, in_quads, LANES):
-        a, b = at(kept, at(owners, j)), at(kept, at(owners, j + 1))
-        c, d = at(kept, at(owners, j + 2)), at(kept, at(owners, j + 3))
+        a = at(kept, at(owners, j))
+        b = at(kept, at(owners, j + 1))
+        c = at(kept, at(owners, j + 2))
+        d = at(kept, at(owners, j + 3))
         store(out, j, fma(pack(a, b, c, d), load(v, j), splat(0.0)))
     for j in range(in_quads, v.size):
         put(out, j, at(kept, at(owners, j)) * at(v, j) + 0.0)
@@ -99,16 +101,19 @@ def disjoint_prox(
         return 0.0
     copy(out, v)
     for g in range(term.weights.size):
-        members, threshold = members_of(term, g), step * term.weights[g]
+        members = members_of(term, g)
+        threshold = step * term.weights[g]
         if work.uniform:
             norm = group_norm(members, out)
             kept = 0.0 if norm <= threshold else 1.0 - threshold / norm
             for j in members:
                 out[j] = kept * out[j] + 0.0
             continue
-        entries, offsets = work.scratch[: members.size], work.scratch[members.size :]
+        entries = work.scratch[: members.size]
+        offsets = work.scratch[members.size :]
         for k in range(members.size):
-            entries[k], offsets[k] = v[members[k]], threshold * work.metric[members[k]]
+            entries[k] = v[members[k]]
+            offsets[k] = threshold * work.metric[members[k]]
         norm = secular_root(entries, offsets, 1.0)
         for k in range(members.size):
             out[members[k]] = entries[k] * norm / (norm + offsets[k]) if norm else 0.0
@@ -128,7 +133,9 @@ def disjoint_envelope(
 ) -> None:
     """With ρ the norm of a group's prox and s_j = ρ + weight·T_j, its slope is weight·v_j / s_j."""
     n = v.size
-    entries, offsets, normal = work.scratch[:n], work.scratch[n:], work.scratch[2 * n : 3 * n]
+    entries = work.scratch[:n]
+    offsets = work.scratch[n:]
+    normal = work.scratch[2 * n : 3 * n]
     copy(point, v)
     fill(slope, 0.0)
     for g in range(term.weights.size):
@@ -171,9 +178,11 @@ def ball_prox(
     if term.radius == 0.0:
         fill(out, 0.0)
         return 0.0
-    entries, offsets = work.scratch[: v.size], work.scratch[v.size :]
+    entries = work.scratch[: v.size]
+    offsets = work.scratch[v.size :]
     for j in range(v.size):
-        entries[j], offsets[j] = v[j] / work.metric[j], 1.0 / work.metric[j]
+        entries[j] = v[j] / work.metric[j]
+        offsets[j] = 1.0 / work.metric[j]
     multiplier = secular_root(entries, offsets, term.radius)
     for j in range(v.size):
         out[j] = v[j] / (1.0 + multiplier * work.metric[j])
@@ -193,7 +202,9 @@ def ball_envelope(
 ) -> None:
     """With the ball's multiplier m and s_j = 1 + m·T_j, the slope is m·v_j / s_j."""
     n = v.size
-    entries, stiffness, normal = work.scratch[:n], work.scratch[n:], work.scratch[2 * n : 3 * n]
+    entries = work.scratch[:n]
+    stiffness = work.scratch[n:]
+    normal = work.scratch[2 * n : 3 * n]
     for j in range(n):
         stiffness[j] = 1.0 / (step * work.metric[j])
         entries[j] = v[j] * stiffness[j]

@@ -10,7 +10,8 @@ from .envelopes import Curvature
 from .groups import Groups, group_norm, members_of, secular_root
 from .proximal import finish
 
-MOST_NEWTON_GROUPS, _SWEEPS_BEFORE_NEWTON = 300, 3
+MOST_NEWTON_GROUPS = 300
+_SWEEPS_BEFORE_NEWTON = 3
 # A group's normal depends on the others' if less than this share of it is left, which is rounding.
 _DEPENDENT = 1e-12
 
@@ -41,14 +42,17 @@ def _latent_sweep(
 ) -> None:
     """Minimise over each multiplier in turn. Leaves Λ and u at the start of the scratch."""
     n = v.size
-    cover, dual, offsets = work.scratch[:n], work.scratch[n : 2 * n], work.scratch[2 * n :]
+    cover = work.scratch[:n]
+    dual = work.scratch[n : 2 * n]
+    offsets = work.scratch[2 * n :]
     _cover(groups, multipliers, cover)
     for g in range(multipliers.size):
         members = members_of(groups, g)
         for k in range(members.size):
             j = members[k]
             cover[j] = max(cover[j] - multipliers[g], 0.0)
-            dual[k], offsets[k] = v[j], step * work.metric[j] + cover[j]
+            dual[k] = v[j]
+            offsets[k] = step * work.metric[j] + cover[j]
         multipliers[g] = secular_root(dual[: members.size], offsets, groups.weights[g])
         for j in members:
             cover[j] += multipliers[g]
@@ -81,7 +85,9 @@ def _latent_cost(
     term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace
 ) -> float:
     """What the multipliers minimise. Leaves Λ at the start of the scratch."""
-    groups, cover, cost = term.groups, work.scratch[: v.size], 0.0
+    groups = term.groups
+    cover = work.scratch[: v.size]
+    cost = 0.0
     _cover(groups, multipliers, cover)
     for j in range(v.size):
         cost += (
@@ -101,15 +107,18 @@ def _latent_newton(
     """A projected Newton step on the positive multipliers, after a sweep. Sweeps alone crawl when
     steps are short.
     """
-    groups, n, n_groups, count = term.groups, v.size, multipliers.size, 0
-    cover, dual, bend = work.scratch[:n], work.scratch[n : 2 * n], work.scratch[2 * n : 3 * n]
+    groups = term.groups
+    n = v.size
+    n_groups = multipliers.size
+    count = 0
+    cover = work.scratch[:n]
+    dual = work.scratch[n : 2 * n]
+    bend = work.scratch[2 * n : 3 * n]
     room = work.scratch[3 * n + n_groups :]
-    trial, active, direction, factor = (
-        room[:n_groups],
-        room[n_groups:],
-        room[2 * n_groups :],
-        room[3 * n_groups :],
-    )
+    trial = room[:n_groups]
+    active = room[n_groups:]
+    direction = room[2 * n_groups :]
+    factor = room[3 * n_groups :]
     for g in range(n_groups):
         active[count] = g
         count += multipliers[g] > 0
@@ -117,7 +126,8 @@ def _latent_newton(
         return
     fill(bend, 0.0)
     for a in range(count):
-        members, line = members_of(groups, int(active[a])), factor[a * count :]
+        members = members_of(groups, int(active[a]))
+        line = factor[a * count :]
         for j in members:
             bend[j] = square(dual[j]) / (step * work.metric[j] + cover[j])
         for b in range(a + 1):
@@ -138,7 +148,8 @@ def _latent_newton(
         add_scaled(direction[:a], -direction[a], factor[a * count :])
         if direction[a] < 0:
             unblocked = min(unblocked, -multipliers[int(active[a])] / direction[a])
-    before, length = _latent_cost(term, v, step, multipliers, work), 1.0
+    before = _latent_cost(term, v, step, multipliers, work)
+    length = 1.0
     for _ in range(12):
         copy(trial, multipliers)
         for a in range(count):
@@ -177,7 +188,8 @@ def latent_prox(
     term: LatentGroups, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
     n = v.size
-    cover, dual = work.scratch[:n], work.scratch[n : 2 * n]
+    cover = work.scratch[:n]
+    dual = work.scratch[n : 2 * n]
     error = _latent_solve(term, v, step, state[: term.groups.weights.size], work)
     for j in range(n):
         out[j] = v[j] if term.outside[j] > 0 else cover[j] * dual[j] + 0.0
@@ -217,7 +229,8 @@ def latent_envelope(
     n = v.size
     groups = term.groups
     multipliers = state[: groups.weights.size]
-    cover, dual = work.scratch[:n], work.scratch[n : 2 * n]
+    cover = work.scratch[:n]
+    dual = work.scratch[n : 2 * n]
     _latent_solve(term, v, step, multipliers, work)
     # A gap at rounding vouches for half of the digits, and one more Newton step gives the rest.
     _latent_newton(term, v, step, multipliers, work)
@@ -227,7 +240,9 @@ def latent_envelope(
         slope[j] = 0.0 if term.outside[j] > 0 else dual[j]
     if not out.weight:
         return
-    stiffness, image, matrix = cover, dual, work.scratch[2 * n : (n + 2) * n]
+    stiffness = cover
+    image = dual
+    matrix = work.scratch[2 * n : (n + 2) * n]
     fill(matrix, 0.0)
     for j in range(n):
         stiffness[j] = 0.0 if term.outside[j] > 0 else 1.0 / (step * work.metric[j] + cover[j])
@@ -246,7 +261,8 @@ def latent_envelope(
 
 @kernel
 def latent_value(term: LatentGroups, x: Vector, slack: float, work: Workspace) -> float:
-    n, cost = x.size, 0.0
+    n = x.size
+    cost = 0.0
     for j in range(n):
         if term.outside[j] < 0 and abs(x[j]) > slack:
             return math.inf

@@ -20,9 +20,12 @@ def _clipping_level(term: Weight, v: Vector, step: float, work: Workspace) -> fl
     """Michelot's projection on the l1 ball: raise the level until the same entries
     stay above it.
     """
-    level, n_above = 0.0, v.size + 1
+    level = 0.0
+    n_above = v.size + 1
     while True:
-        count, mass, weight = 0, 0.0, 0.0
+        count = 0
+        mass = 0.0
+        weight = 0.0
         for j in range(v.size):
             if abs(v[j]) >= level:
                 count += 1
@@ -30,7 +33,8 @@ def _clipping_level(term: Weight, v: Vector, step: float, work: Workspace) -> fl
                 weight += 1.0 / work.metric[j]
         if count == 0 or count >= n_above:
             return level
-        level, n_above = max((mass - step * term.weight) / weight, level), count
+        level = max((mass - step * term.weight) / weight, level)
+        n_above = count
 
 
 @kernel
@@ -103,34 +107,44 @@ def fused_prox(
     knots sit in a deque with the jumps of slope and offset at each; passing to k + 1 clips it at ±
     the edge's weight.
     """
-    n, scratch = v.size, work.scratch
-    knot, slope_jump, offset_jump = scratch[: 2 * n], scratch[2 * n : 4 * n], scratch[4 * n : 6 * n]
-    ceiling, mass = scratch[6 * n : 7 * n], 0.0
+    n = v.size
+    scratch = work.scratch
+    knot = scratch[: 2 * n]
+    slope_jump = scratch[2 * n : 4 * n]
+    offset_jump = scratch[4 * n : 6 * n]
+    ceiling = scratch[6 * n : 7 * n]
+    mass = 0.0
     for j in range(n):
         mass += abs(v[j])
-    left, right, before = n, n - 1, 0.0
+    left = n
+    right = n - 1
+    before = 0.0
     for k in range(n):
         # No edge carries more than the whole mass, and a larger weight would only cost precision.
         bound = min(step * term.fusion[k], 2 * mass) if k < n - 1 else 0.0
-        low_slope, low_offset = 1.0, -v[k] - before
+        low_slope = 1.0
+        low_offset = -v[k] - before
         while left <= right and low_slope * knot[left] + low_offset < -bound:
-            low_slope, low_offset = low_slope + slope_jump[left], low_offset + offset_jump[left]
+            low_slope = low_slope + slope_jump[left]
+            low_offset = low_offset + offset_jump[left]
             left += 1
-        high_slope, high_offset = 1.0, -v[k] + before
+        high_slope = 1.0
+        high_offset = -v[k] + before
         while left <= right and high_slope * knot[right] + high_offset > bound:
-            high_slope, high_offset = (
-                high_slope - slope_jump[right],
-                high_offset - offset_jump[right],
-            )
+            high_slope = high_slope - slope_jump[right]
+            high_offset = high_offset - offset_jump[right]
             right -= 1
-        out[k], ceiling[k] = (-bound - low_offset) / low_slope, (bound - high_offset) / high_slope
-        left, right, before = left - 1, right + 1, bound
-        knot[left], slope_jump[left], offset_jump[left] = out[k], low_slope, low_offset + bound
-        knot[right], slope_jump[right], offset_jump[right] = (
-            ceiling[k],
-            -high_slope,
-            bound - high_offset,
-        )
+        out[k] = (-bound - low_offset) / low_slope
+        ceiling[k] = (bound - high_offset) / high_slope
+        left = left - 1
+        right = right + 1
+        before = bound
+        knot[left] = out[k]
+        slope_jump[left] = low_slope
+        offset_jump[left] = low_offset + bound
+        knot[right] = ceiling[k]
+        slope_jump[right] = -high_slope
+        offset_jump[right] = bound - high_offset
     for k in range(n - 2, -1, -1):
         out[k] = clip(out[k + 1], out[k], ceiling[k])
     for j in range(n):
@@ -156,22 +170,27 @@ class RankWeights(Record):
 
 @helper
 def _sift_down(keys: Vector, places: Vector, root: int, end: int) -> None:
-    key, place = keys[root], places[root]
+    key = keys[root]
+    place = places[root]
     while 2 * root + 1 < end:
         child = 2 * root + 1
         if child + 1 < end and keys[child + 1] > keys[child]:
             child += 1
         if not keys[child] > key:
             break
-        keys[root], places[root], root = keys[child], places[child], child
-    keys[root], places[root] = key, place
+        keys[root] = keys[child]
+        places[root] = places[child]
+        root = child
+    keys[root] = key
+    places[root] = place
 
 
 @helper
 def _sort_sizes(x: Vector, keys: Vector, places: Vector) -> None:
     """Heapsort |x| upwards, because numba's own sort allocates."""
     for j in range(x.size):
-        keys[j], places[j] = abs(x[j]), j
+        keys[j] = abs(x[j])
+        places[j] = j
     for root in range(x.size // 2 - 1, -1, -1):
         _sift_down(keys, places, root, x.size)
     for end in range(x.size - 1, 0, -1):
@@ -187,22 +206,28 @@ def _pool(term: RankWeights, v: Vector, step: float, scratch: Vector) -> int:
     features by rising size, and each pool's length.
     """
     n = v.size
-    mass, places, count = scratch[:n], scratch[n : 2 * n], scratch[2 * n : 3 * n]
+    mass = scratch[:n]
+    places = scratch[n : 2 * n]
+    count = scratch[2 * n : 3 * n]
     _sort_sizes(v, mass, places)
     top = -1
     for k in range(n):
         top += 1
-        mass[top], count[top] = mass[k] - step * term.weights[k], 1.0
+        mass[top] = mass[k] - step * term.weights[k]
+        count[top] = 1.0
         while top > 0 and mass[top - 1] * count[top] >= mass[top] * count[top - 1]:
             top -= 1
-            mass[top], count[top] = mass[top] + mass[top + 1], count[top] + count[top + 1]
+            mass[top] = mass[top] + mass[top + 1]
+            count[top] = count[top] + count[top + 1]
     return top + 1
 
 
 @helper
 def _unpool(v: Vector, n_pools: int, scratch: Vector, out: Vector) -> None:
     n = v.size
-    mass, places, count = scratch[:n], scratch[n : 2 * n], scratch[2 * n : 3 * n]
+    mass = scratch[:n]
+    places = scratch[n : 2 * n]
+    count = scratch[2 * n : 3 * n]
     k = 0
     for pool in range(n_pools):
         size = 0.0 if mass[pool] <= 0.0 else mass[pool] / count[pool]

@@ -33,15 +33,15 @@ def _clear_row(term: Polyhedral, row: int, x: Vector) -> None:
 
 @helper
 def _refresh_lengths(term: Polyhedral, state: Vector, metric: Vector, is_uniform: bool) -> None:
-    n_rows, mark = (
-        term.offset.size,
-        term.checksum * (metric.size if is_uniform else dot(metric, metric)),
-    )
+    n_rows = term.offset.size
+    mark = term.checksum * (metric.size if is_uniform else dot(metric, metric))
     lengths = state[n_rows : 2 * n_rows]
     if state[2 * n_rows] != mark:
         state[2 * n_rows] = mark
         for row in range(n_rows):
-            start, stop, length = term.indptr[row], term.indptr[row + 1], 0.0
+            start = term.indptr[row]
+            stop = term.indptr[row + 1]
+            length = 0.0
             for p in range(start, start if is_uniform else stop):
                 length += (
                     at(term.entries, p) * at(term.entries, p) * at(metric, at(term.columns, p))
@@ -59,14 +59,14 @@ def _free_rows(term: Polyhedral, dual: Vector, n: int, scratch: Vector) -> tuple
     Returns their count and the cost of factoring, which is infinite if the factor has no room.
     """
     m = dual.size
-    free, reach, line_at, earliest = (
-        scratch[m:],
-        scratch[2 * m :],
-        scratch[3 * m :],
-        scratch[6 * m : 6 * m + n],
-    )
+    free = scratch[m:]
+    reach = scratch[2 * m :]
+    line_at = scratch[3 * m :]
+    earliest = scratch[6 * m : 6 * m + n]
     fill(earliest, m)
-    count, size, cost = 0, 0.0, 0.0
+    count = 0
+    size = 0.0
+    cost = 0.0
     for row in range(m):
         if term.lower[row] < dual[row] < term.upper[row]:
             first = float(count)
@@ -75,7 +75,9 @@ def _free_rows(term: Polyhedral, dual: Vector, n: int, scratch: Vector) -> tuple
                 earliest[j] = min(earliest[j], count)
                 first = min(first, earliest[j])
             width = count - first + 1
-            free[count], reach[count], line_at[count] = row, first, size - first
+            free[count] = row
+            reach[count] = first
+            line_at[count] = size - first
             size += width
             cost += width * (width / 3 + term.indptr[row + 1] - term.indptr[row])
             count += 1
@@ -89,16 +91,24 @@ def _newton_direction(
     """Solve the free rows' normal equations by an envelope Cholesky factor, which is banded when
     the rows are.
     """
-    m, n = term.offset.size, x.size
-    free, reach, line_at = scratch[m:], scratch[2 * m :], scratch[3 * m :]
-    residual, direction = scratch[4 * m :], scratch[5 * m :]
-    spread, factor = scratch[6 * m : 6 * m + n], scratch[6 * m + 2 * n :]
+    m = term.offset.size
+    n = x.size
+    free = scratch[m:]
+    reach = scratch[2 * m :]
+    line_at = scratch[3 * m :]
+    residual = scratch[4 * m :]
+    direction = scratch[5 * m :]
+    spread = scratch[6 * m : 6 * m + n]
+    factor = scratch[6 * m + 2 * n :]
     fill(spread, 0.0)
     for i in range(count):
-        row, first, line = int(free[i]), int(reach[i]), int(line_at[i])
+        row = int(free[i])
+        first = int(reach[i])
+        line = int(line_at[i])
         add_row(term, row, step, metric, spread)
         for j in range(first, i + 1):
-            start, other = max(first, int(reach[j])), int(line_at[j])
+            start = max(first, int(reach[j]))
+            other = int(line_at[j])
             product = row_dot(term, int(free[j]), spread)
             entry = product - dot(
                 factor[line + start : line + j], factor[other + start : other + j]
@@ -134,9 +144,13 @@ def _newton_step(
     on the way.
     """
     _newton_direction(term, count, step, x, metric, scratch)
-    m, n = dual.size, x.size
-    free, residual, direction = scratch[m:], scratch[4 * m :], scratch[5 * m :]
-    moved, shift = scratch[2 * m :], scratch[6 * m : 6 * m + n]
+    m = dual.size
+    n = x.size
+    free = scratch[m:]
+    residual = scratch[4 * m :]
+    direction = scratch[5 * m :]
+    moved = scratch[2 * m :]
+    shift = scratch[6 * m : 6 * m + n]
     unblocked = 1.0
     for i in range(count):
         row = int(free[i])
@@ -174,7 +188,9 @@ def _gap(
     """The duality gap, and whether it is all rounding. Marks in `wrong` the rows that are not
     optimal.
     """
-    m, gap, settled = wrong.size, 0.0, True
+    m = wrong.size
+    gap = 0.0
+    settled = True
     all_dots(term, x, wrong)
     for row in range(m):
         residual = wrong[row] - term.offset[row]
@@ -211,20 +227,23 @@ def dual_prox(
     """Coordinate ascent on the dual, with a Newton step on the free rows whenever ascent has cost
     as much as one.
     """
-    m, metric, x, scratch = (
-        term.offset.size,
-        work.metric[: v.size],
-        work.scratch[: v.size],
-        work.scratch[padded(v.size) :],
-    )
-    dual, lengths, wrong = state[:m], state[m:], scratch[:m]
+    m = term.offset.size
+    metric = work.metric[: v.size]
+    x = work.scratch[: v.size]
+    scratch = work.scratch[padded(v.size) :]
+    dual = state[:m]
+    lengths = state[m:]
+    wrong = scratch[:m]
     _refresh_lengths(term, state, metric, work.uniform)
     for row in range(m):
         dual[row] = clip(dual[row], term.lower[row], term.upper[row])
     combine_rows(term, dual, x)
     for j in range(v.size):
         x[j] = v[j] - step * metric[j] * x[j]
-    size, sweeps, spent, price = _squared(v, work), 0, 0.0, 2.0 * term.entries.size
+    size = _squared(v, work)
+    sweeps = 0
+    spent = 0.0
+    price = 2.0 * term.entries.size
     while True:
         left = _squared(x, work)
         gap, settled = _gap(term, x, state, 4 * EPSILON * math.sqrt(size + left), wrong)

@@ -55,7 +55,7 @@ def call_value(value: Value, x: Vector, slack: float, work: Workspace) -> float:
     return invoke(value, x, slack, work)
 
 
-class Schedule(Record):
+class ToleranceSchedule(Record):
     """ε_k = factors[k − first_round] · (the agent's last move, if `by_move`), and at least `floor`.
 
     Without factors, ε_k is a share of the last move and at most a summable share of the prox's
@@ -81,7 +81,7 @@ class Penalties(Record):
     states: Vector
     state_at: Integers
     n_features: int
-    schedule: Schedule
+    schedule: ToleranceSchedule
 
 
 class Proximal(Record):
@@ -109,7 +109,7 @@ def note_stretch(op: Proximal, first: int) -> None:
 
 
 @helper
-def _tolerance(schedule: Schedule, move: float, summable: float) -> float:
+def _tolerance(schedule: ToleranceSchedule, move: float, summable: float) -> float:
     if schedule.factors.size == 0:
         return 0.01 * min(move, summable)
     factor = schedule.factors[schedule.monitor.round - schedule.first_round]
@@ -121,14 +121,16 @@ def _begin(op: Proximal, agent: int) -> tuple[float, float]:
     """Primal inner solvers start from the agent's iterate. Returns how far that has moved, and the
     size of v.
     """
-    x, previous, v, out, width = op.x, op.previous, op.v, op.out, op.v.shape[1]
+    x = op.x
+    previous = op.previous
+    v = op.v
+    out = op.out
+    width = op.v.shape[1]
     moves = sizes = splat(0.0)
     for p in range(agent * width, (agent + 1) * width, LANES):
         own = load(x, p)
-        moves, sizes = (
-            fma(own - load(previous, p), own - load(previous, p), moves),
-            fma(load(v, p), load(v, p), sizes),
-        )
+        moves = fma(own - load(previous, p), own - load(previous, p), moves)
+        sizes = fma(load(v, p), load(v, p), sizes)
         store(previous, p, own)
         store(out, p, own)
     return math.sqrt(total(moves)), math.sqrt(total(sizes))
@@ -164,11 +166,13 @@ def inexact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: W
         move, size = _begin(op, agent)
         if not schedule.warm:
             fill(penalties.states[penalties.state_at[agent] : penalties.state_at[agent + 1]], 0.0)
-        work.tolerance, work.limit = (
-            _tolerance(schedule, move if schedule.monitor.round else math.inf, decay * size),
-            schedule.limit,
+        work.tolerance = _tolerance(
+            schedule, move if schedule.monitor.round else math.inf, decay * size
         )
-        work.iterations, work.capped, work.settled = 0, False, True
+        work.limit = schedule.limit
+        work.iterations = 0
+        work.capped = False
+        work.settled = True
         error = apply_prox(
             penalties, agent, op.v[agent], op.stretch * op.steps[agent], op.out[agent], work
         )

@@ -43,7 +43,9 @@ def padded(n: int) -> int:
 
 @reduction
 def row_dot(term: Polyhedral, row: int, x: Vector) -> float:
-    start, entries, result = at(term.indptr, row), term.entries, 0.0
+    start = at(term.indptr, row)
+    entries = term.entries
+    result = 0.0
     count = at(term.indptr, row + 1) - start
     if count == x.size:
         a = b = splat(0.0)
@@ -64,7 +66,8 @@ def row_dot(term: Polyhedral, row: int, x: Vector) -> float:
 @helper
 def add_row(term: Polyhedral, row: int, amount: float, metric: Vector, x: Vector) -> None:
     """x += amount · metric · a_row."""
-    start, entries = at(term.indptr, row), term.entries
+    start = at(term.indptr, row)
+    entries = term.entries
     count = at(term.indptr, row + 1) - start
     if count == x.size:
         for j in range(0, count & -LANES, LANES):

@@ -35,7 +35,8 @@ class Shrinkage(Record):
 def l1_prox(
     term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
-    l1, metric = term.l1, work.metric
+    l1 = term.l1
+    metric = work.metric
     for j in range(v.size):
         threshold = step * metric[j] * l1[j]
         out[j] = v[j] - clip(v[j], -threshold, threshold)
@@ -88,7 +89,9 @@ def threshold(
 def elastic_net_prox(
     term: Shrinkage, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
-    l1, l2, metric = term.l1, term.l2, work.metric
+    l1 = term.l1
+    l2 = term.l2
+    metric = work.metric
     for j in range(v.size):
         threshold = step * metric[j] * l1[j]
         out[j] = (v[j] - clip(v[j], -threshold, threshold)) / (1.0 + step * metric[j] * l2[j])
@@ -112,7 +115,8 @@ class Interval(Record):
 def box_prox(
     term: Interval, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
-    lower, upper = term.lower, term.upper
+    lower = term.lower
+    upper = term.upper
     for j in range(v.size):
         out[j] = clip(v[j], lower[j], upper[j])
     return 0.0

@@ -11,7 +11,7 @@ from .proximal import Prox, Value, finish
 _PART_LIMIT = 10_000
 
 
-class Parts(Record):
+class Summands(Record):
     """Σ factors_t · g_t. The state holds each part's dual point, then part t's own state at
     state_at[t].
     """
@@ -30,12 +30,14 @@ def scratch_size(n_parts: int, n_features: int) -> int:
 
 @helper
 def _gap(
-    term: Parts, x: Vector, points: Vector, duals: Vector, slack: float, work: Workspace
+    term: Summands, x: Vector, points: Vector, duals: Vector, slack: float, work: Workspace
 ) -> tuple[float, float]:
     """Σ_t g_t(x) − g_t(p_t) − u_t·(x − p_t), where u_t is a subgradient at p_t, and the rounding in
     that.
     """
-    n, gap, noise = x.size, 0.0, 0.0
+    n = x.size
+    gap = 0.0
+    noise = 0.0
     for t in range(term.factors.size):
         point = points[t * n : (t + 1) * n]
         here = term.factors[t] * invoke(term.values[t], x, slack, work)
@@ -60,32 +62,41 @@ def _extrapolate(duals: Vector, before: Vector, start: Vector, run: int) -> int:
     momentum = run / (run + 3.0)
     for p in range(duals.size):
         start[p] = duals[p] + momentum * (duals[p] - before[p]) if run else duals[p]
-        before[p], duals[p] = duals[p], start[p]
+        before[p] = duals[p]
+        duals[p] = start[p]
     return run + 1
 
 
 @kernel
 def sum_prox(
-    term: Parts, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+    term: Summands, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
     """Dykstra's method, which is block ascent on the dual, with momentum, stopped on the duality
     gap.
     """
-    n, n_parts, metric, own = (
-        v.size,
-        term.factors.size,
-        work.metric,
-        work.scratch[term.scratch_at :],
-    )
-    x, shifted, points = own[:n], own[n : 2 * n], own[2 * n :]
-    before, start = points[n_parts * n :], points[2 * n_parts * n :]
-    tolerance, limit, was_capped, sweeps, run = work.tolerance, work.limit, work.capped, 0, 0
-    spread, least_spread, longest_run = math.inf, math.inf, limit
+    n = v.size
+    n_parts = term.factors.size
+    metric = work.metric
+    own = work.scratch[term.scratch_at :]
+    x = own[:n]
+    shifted = own[n : 2 * n]
+    points = own[2 * n :]
+    before = points[n_parts * n :]
+    start = points[2 * n_parts * n :]
+    tolerance = work.tolerance
+    limit = work.limit
+    was_capped = work.capped
+    sweeps = 0
+    run = 0
+    spread = math.inf
+    least_spread = math.inf
+    longest_run = limit
     while True:
         # With more than two parts momentum is unproven, so each time that it does harm it is
         # allowed less.
         if spread > 4 * least_spread and n_parts > 2:
-            longest_run, least_spread = run // 2, spread
+            longest_run = run // 2
+            least_spread = spread
         least_spread = min(least_spread, spread)
         if sweeps > 1:
             # The first part's dual is found anew from the others.
@@ -97,18 +108,25 @@ def sum_prox(
             for j in range(n):
                 x[j] -= step * metric[j] * state[t * n + j]
         # The gap holds only for true subgradients, so inexact parts run to rounding.
-        work.tolerance, work.limit, work.capped, size = 0.0, max(limit, _PART_LIMIT), False, 0.0
+        work.tolerance = 0.0
+        work.limit = max(limit, _PART_LIMIT)
+        work.capped = False
+        size = 0.0
         for t in range(n_parts):
-            dual, point = state[t * n : (t + 1) * n], points[t * n : (t + 1) * n]
+            dual = state[t * n : (t + 1) * n]
+            point = points[t * n : (t + 1) * n]
             for j in range(n):
                 shifted[j] = x[j] + step * metric[j] * dual[j]
             size += squared_length(shifted, metric)
             part_state = state[term.state_at[t] : term.state_at[t + 1]]
             invoke(term.proxes[t], shifted, step * term.factors[t], point, part_state, work)
             for j in range(n):
-                dual[j], x[j] = (shifted[j] - point[j]) / (step * metric[j]), point[j]
+                dual[j] = (shifted[j] - point[j]) / (step * metric[j])
+                x[j] = point[j]
         is_unproven = work.capped
-        work.tolerance, work.limit, work.capped = tolerance, limit, was_capped
+        work.tolerance = tolerance
+        work.limit = limit
+        work.capped = was_capped
         sweeps += 1
         spread = snapped = 0.0
         for j in range(n):
@@ -136,7 +154,7 @@ def sum_prox(
 
 @kernel
 def chain_prox(
-    term: Parts, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+    term: Summands, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
 ) -> float:
     """One prox after the other, which is the prox of the sum when the first is l1 and the second
     keeps signs.
@@ -147,7 +165,7 @@ def chain_prox(
 
 
 @kernel
-def sum_value(term: Parts, x: Vector, slack: float, work: Workspace) -> float:
+def sum_value(term: Summands, x: Vector, slack: float, work: Workspace) -> float:
     result = 0.0
     for t in range(term.factors.size):
         result += term.factors[t] * invoke(term.values[t], x, slack, work)

@@ -18,8 +18,12 @@ from ..compiler.records import Integers, Matrix, Record, Vector
 
 # Counters that different threads write are a cache line apart.
 _LINE = 8
-_OPENED, _FINISHED, _CLAIMS = 0, _LINE, 2 * _LINE
-_ARRIVED, _NEWS, BOARD_SIZE = 0, _LINE, 2 * _LINE
+_OPENED = 0
+_FINISHED = _LINE
+_CLAIMS = 2 * _LINE
+_ARRIVED = 0
+_NEWS = _LINE
+BOARD_SIZE = 2 * _LINE
 _DISMISSAL = 1 << 62
 # Taking another thread's chunk moves its data between caches, which costs more than a wait of a few
 # microseconds.
@@ -112,7 +116,10 @@ def _look_for_work(team: Team, phase: Phase, thread: int, spins: int) -> None:
     """
     if spins != 0 and spins != _PATIENCE:
         return
-    turns, shares, turn, count = phase.turns, phase.chunks.shares, read(phase.turns, _OPENED), 0
+    turns = phase.turns
+    shares = phase.chunks.shares
+    turn = read(phase.turns, _OPENED)
+    count = 0
     for k in range(shares.size - 1 if spins else 1):
         owner = (thread + k) % (shares.size - 1)
         for i in range(shares[owner + 1] - shares[owner]):
@@ -130,7 +137,8 @@ def run_phase(team: Team, phase: Phase) -> None:
     """Every other time the chunks go backwards, which starts with those that are still in the
     cache.
     """
-    team.phase, n_chunks = phase, phase.chunks.order.size
+    team.phase = phase
+    n_chunks = phase.chunks.order.size
     for k in range(len(phase.exchanges)):
         invoke(phase.exchanges[k], 1)
     if len(team.sharing):
@@ -144,7 +152,8 @@ def run_phase(team: Team, phase: Phase) -> None:
 @kernel
 def share_phase(team: Team, n_chunks: int) -> int:
     phase = team.phase
-    due, spins = n_chunks * (add(phase.turns, _OPENED, 1) + 1), 0
+    due = n_chunks * (add(phase.turns, _OPENED, 1) + 1)
+    spins = 0
     add(team.board, _NEWS, 1)
     while spins == 0 or read(phase.turns, _FINISHED) < due:
         _look_for_work(team, phase, team.leader, spins)
@@ -166,7 +175,8 @@ def _take_part(team: Team, lead: Lead, count: int, thread: int) -> None:
         if news >= _DISMISSAL:
             return
         if news != seen:
-            seen, spins = news, 0
+            seen = news
+            spins = 0
         if seen:
             _look_for_work(team, team.phase, thread, spins)
         spins = idle(spins)

@@ -18,7 +18,8 @@ LOG_COLUMNS = ("residual", "relative_error", "n_inner")
 
 # A change this small beside the state's own size is rounding; up to STALL times that, only once it
 # stops falling.
-_ROUNDING, _STALL = 8 * EPSILON, 64.0
+_ROUNDING = 8 * EPSILON
+_STALL = 64.0
 _BLOW_UP = 1e30
 # The consensus error is noted so many times while the rounds grow by a factor of e.
 _SPREADS_PER_LOG = 12
@@ -83,7 +84,9 @@ class Distance(Record):
 
 @kernel
 def distance_step(op: Distance, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    x, reference, squares = op.x, op.reference, splat(0.0)
+    x = op.x
+    reference = op.reference
+    squares = splat(0.0)
     for agent in range(first, last):
         for j in range(0, reference.size, LANES):
             difference = load(x, agent * reference.size + j) - load(reference, j)
@@ -95,8 +98,10 @@ def distance_step(op: Distance, first: int, last: int, sums: Vector, work: Works
 def _observed_contraction(monitor: Monitor) -> float:
     """The mean decay of the change per round, over roughly the last quarter of the run."""
     if monitor.round >= monitor.new_round + 2 + monitor.new_round // 6:
-        monitor.old_round, monitor.old_change = monitor.new_round, monitor.new_change
-        monitor.new_round, monitor.new_change = monitor.round, monitor.change
+        monitor.old_round = monitor.new_round
+        monitor.old_change = monitor.new_change
+        monitor.new_round = monitor.round
+        monitor.new_change = monitor.change
     if not monitor.old_change > monitor.change:
         return 0.0
     return math.log(monitor.old_change / monitor.change) / (monitor.round - monitor.old_round)
@@ -107,7 +112,8 @@ def _is_solved(monitor: Monitor) -> bool:
     """A small change counts only if, summed over all the rounds to come, it stays within the
     tolerance.
     """
-    totals, change = monitor.totals, monitor.change
+    totals = monitor.totals
+    change = monitor.change
     size = math.sqrt(totals[SIZE])
     # A dual that grows without end, as when constraints clash, must not make every change look like
     # rounding.
@@ -125,7 +131,8 @@ def _is_solved(monitor: Monitor) -> bool:
 
 @helper
 def _judge(program: Program) -> int:
-    monitor, verdict = program.monitor, RUNNING
+    monitor = program.monitor
+    verdict = RUNNING
     totals = monitor.totals
     monitor.round += 1
     monitor.n_inner += int(totals[INNER])
@@ -136,7 +143,8 @@ def _judge(program: Program) -> int:
     for c in range(len(program.controls)):
         verdict = max(verdict, invoke(program.controls[c], monitor))
 
-    change, solved = math.sqrt(totals[CHANGE]), False
+    change = math.sqrt(totals[CHANGE])
+    solved = False
     if monitor.first_change == 0.0:
         monitor.first_change = change
     if monitor.measured:
@@ -150,7 +158,9 @@ def _judge(program: Program) -> int:
         error = math.sqrt(totals[ERROR]) / monitor.reference_size
         solved = error <= monitor.tol
     line = monitor.log[monitor.logged]
-    line[0], line[1], line[2] = monitor.residual, error, totals[INNER]
+    line[0] = monitor.residual
+    line[1] = error
+    line[2] = totals[INNER]
     monitor.logged += 1
     if not (change <= _BLOW_UP * monitor.first_change and change < math.inf):
         return DIVERGED
@@ -167,7 +177,8 @@ def _judge(program: Program) -> int:
 @helper
 def _collect(program: Program) -> None:
     """Move the chunks' partial sums into the totals, always in the same order."""
-    sums, totals = program.team.sums, program.monitor.totals
+    sums = program.team.sums
+    totals = program.monitor.totals
     for slot in range(totals.size):
         totals[slot] = 0.0
     for chunk in range(sums.shape[0]):

@@ -14,10 +14,12 @@ def row_kernel(function: Callable[..., float], weighted: bool) -> kernel:
     """A loss kernel from function(z, target)."""
 
     def rows_function(rows: Targets, z: Vector, first: int) -> None:
-        target, weight = rows.target, rows.weight
+        target = rows.target
+        weight = rows.weight
         try:
             for r in range(z.size):
-                result, share = function(z[r], at(target, first + r)), at(weight, first + r)
+                result = function(z[r], at(target, first + r))
+                share = at(weight, first + r)
                 z[r] = (share * result if weighted else result) if share else 0.0
         except Exception:
             fill(z, math.nan)

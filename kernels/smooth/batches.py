@@ -40,7 +40,9 @@ def _slots(rows: Rows, plan: Any, row: int) -> tuple[int, int]:
 
 @helper
 def _margin(rows: Rows, plan: Any, row: int, x: Vector) -> float:
-    (offset, stride), (first, last), margin = dense_offset(plan, row), _slots(rows, plan, row), 0.0
+    (offset, stride) = dense_offset(plan, row)
+    (first, last) = _slots(rows, plan, row)
+    margin = 0.0
     for column in range(plan.n_dense):
         margin += at(rows.dense, offset + column * stride) * at(x, column)
     for slot in range(first, last, LANES):
@@ -50,7 +52,8 @@ def _margin(rows: Rows, plan: Any, row: int, x: Vector) -> float:
 
 @helper
 def _add_row(rows: Rows, plan: Any, row: int, factor: float, out: Vector) -> None:
-    (offset, stride), (first, last) = dense_offset(plan, row), _slots(rows, plan, row)
+    (offset, stride) = dense_offset(plan, row)
+    (first, last) = _slots(rows, plan, row)
     for column in range(plan.n_dense):
         add_at(out, column, factor * at(rows.dense, offset + column * stride))
     for slot in range(first, last, LANES):
@@ -59,26 +62,31 @@ def _add_row(rows: Rows, plan: Any, row: int, factor: float, out: Vector) -> Non
 
 @kernel
 def batch_gradient_step(op: Batches, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    smooth, is_saga, z = op.whole.smooth, op.slopes.size > 0, work.scratch[:1]
+    smooth = op.whole.smooth
+    is_saga = op.slopes.size > 0
+    z = work.scratch[:1]
     rows = smooth.rows
     for agent in range(first, last):
-        plan, x, out = rows.plans[agent], op.whole.x[agent], op.whole.out[agent]
-        room, size = plan.n_columns + 1, min(op.size, plan.n_rows)
-        point, estimate, change = (
-            work.scratch[1:][:room],
-            work.scratch[1 + room :][:room],
-            work.scratch[1 + 2 * room :][:room],
-        )
+        plan = rows.plans[agent]
+        x = op.whole.x[agent]
+        out = op.whole.out[agent]
+        room = plan.n_columns + 1
+        size = min(op.size, plan.n_rows)
+        point = work.scratch[1:][:room]
+        estimate = work.scratch[1 + room :][:room]
+        change = work.scratch[1 + 2 * room :][:room]
         gather_point(rows, plan, x, point)
         fill(estimate, 0.0)
         fill(change, 0.0)
         for k in range(size):
-            low, high = k * plan.n_rows // size, (k + 1) * plan.n_rows // size
+            low = k * plan.n_rows // size
+            high = (k + 1) * plan.n_rows // size
             row = low + int(
                 (high - low)
                 * draw(op.seed, SAMPLING, op.monitor.round, ((op.first_agent + agent) << 32) + k)
             )
-            z[0], place = _margin(rows, plan, row, point), LANES * plan.panel_at + row
+            z[0] = _margin(rows, plan, row, point)
+            place = LANES * plan.panel_at + row
             invoke(smooth.slopes, z, place)
             slope = z[0]
             if is_saga:

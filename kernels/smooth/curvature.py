@@ -29,7 +29,9 @@ def scratch_size(order: int) -> int:
 def _add_dense_products(
     rows: Rows, plan: Any, top: int, weight: Vector, gram: Vector, scaled: Vector
 ) -> None:
-    dense, height, order = rows.dense, weight.size, plan.n_columns + 1
+    dense = rows.dense
+    height = weight.size
+    order = plan.n_columns + 1
     base = plan.dense_at + LANES * top * plan.n_dense
     for i in range(plan.n_dense):
         for r in range(0, height, LANES):
@@ -42,8 +44,10 @@ def _add_dense_products(
             a = b = c = d = splat(0.0)
             for r in range(0, height, LANES):
                 row = load(scaled, r)
-                a, b = fma(load(dense, p0 + r), row, a), fma(load(dense, p1 + r), row, b)
-                c, d = fma(load(dense, p2 + r), row, c), fma(load(dense, p3 + r), row, d)
+                a = fma(load(dense, p0 + r), row, a)
+                b = fma(load(dense, p1 + r), row, b)
+                c = fma(load(dense, p2 + r), row, c)
+                d = fma(load(dense, p3 + r), row, d)
             store(scaled, height, totals(a, b, c, d))
             for k in range(min(LANES, i + 1 - j)):
                 add_at(gram, i * order + j + k, at(scaled, height + k))
@@ -51,14 +55,18 @@ def _add_dense_products(
 
 @helper
 def _add_sparse_products(rows: Rows, plan: Any, top: int, weight: Vector, gram: Vector) -> None:
-    dense, indices, height = rows.dense, rows.indices[plan.index_at :], weight.size
-    n_dense, order = plan.n_dense, plan.n_columns + 1
+    dense = rows.dense
+    indices = rows.indices[plan.index_at :]
+    height = weight.size
+    n_dense = plan.n_dense
+    order = plan.n_columns + 1
     base = plan.dense_at + LANES * top * n_dense
     for r in range(height):
         panel = plan.panel_at + top + (r >> 2)
         start = LANES * numba.int64(at(rows.slot_start, panel)) + (r & 3)
         for slot in range(start, start + LANES * at(rows.slot_count, panel), LANES):
-            line, scaled = order * at(indices, slot), weight[r] * slot_value(rows, plan, slot)
+            line = order * at(indices, slot)
+            scaled = weight[r] * slot_value(rows, plan, slot)
             for column in range(n_dense):
                 add_at(gram, line + column, scaled * at(dense, base + column * height + r))
             if plan.binary:
@@ -107,7 +115,8 @@ def _subtract_correlation(op: Grams, plan: Any, out: Vector, local: Vector) -> N
     rows = op.rows
     fill(local[: plan.n_columns + 1], 0.0)
     for top in range(0, plan.n_panels, plan.tile):
-        first_row, (offset, height) = LANES * (plan.panel_at + top), dense_offset(plan, LANES * top)
+        first_row = LANES * (plan.panel_at + top)
+        (offset, height) = dense_offset(plan, LANES * top)
         for column in range(plan.n_dense):
             pull = splat(0.0)
             for r in range(0, height, LANES):
@@ -134,18 +143,18 @@ def pack_gram_step(op: Grams, first: int, last: int, sums: Vector, work: Workspa
         plan = op.rows.plans[agent]
         if plan.gram_at < 0:
             continue
-        order, columns = plan.n_columns + 1, op.rows.columns[plan.column_at :]
-        local, packed = work.scratch[512:], op.grams[plan.gram_at :]
+        order = plan.n_columns + 1
+        columns = op.rows.columns[plan.column_at :]
+        local = work.scratch[512:]
+        packed = op.grams[plan.gram_at :]
         _subtract_correlation(op, plan, op.linear[agent], local)
         if op.has_grams:
             continue
         _local_gram(op.rows, plan, op.weight, local, work.scratch)
         for a in range(plan.n_columns):
             for b in range(a + 1):
-                i, j = (
-                    numba.int64(max(columns[a], columns[b])),
-                    numba.int64(min(columns[a], columns[b])),
-                )
+                i = numba.int64(max(columns[a], columns[b]))
+                j = numba.int64(min(columns[a], columns[b]))
                 packed[packed_index(i, j)] = at(local, a * order + b)
                 if i >> 2 == j >> 2:
                     packed[packed_index(j, i)] = at(local, a * order + b)
@@ -181,7 +190,8 @@ def _largest_eigenvalue(work: Vector, order: int, width: int) -> float:
     proven.
     """
     size = order * width
-    vector, image = work[size : size + width], work[size + width : size + 2 * width]
+    vector = work[size : size + width]
+    image = work[size + width : size + 2 * width]
     trace = lower = 0.0
     fill(vector, 0.0)
     fill(image, 0.0)
@@ -195,19 +205,22 @@ def _largest_eigenvalue(work: Vector, order: int, width: int) -> float:
         for i in range(order):
             image[i] = _padded_dot(work, i * width, size, width) / trace
         length = math.sqrt(dot(image, image))
-        stalled, lower = length * trace < lower * (1 + 0.01 * SLACK), length * trace
+        stalled = length * trace < lower * (1 + 0.01 * SLACK)
+        lower = length * trace
         if stalled or length == 0.0:
             break
         for i in range(order):
             vector[i] = image[i] / length
-    upper, reach = trace * (1 + 1e-12), 0.5 * SLACK
+    upper = trace * (1 + 1e-12)
+    reach = 0.5 * SLACK
     lower = max(lower, trace / order)
     while upper > lower * (1 + SLACK):
         trial = min(lower * (1 + reach), 0.5 * (lower + upper))
         if _exceeds_spectrum(trial, work, order, width, work[size:]):
             upper = trial * (1 + 1e-12)
         else:
-            lower, reach = trial, 8 * reach
+            lower = trial
+            reach = 8 * reach
     return upper
 
 
@@ -226,14 +239,16 @@ class Bounds(Record):
 
 @kernel
 def bound_step(op: Bounds, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    scale, matrix = op.scale, work.scratch
+    scale = op.scale
+    matrix = work.scratch
     for agent in range(first, last):
         if not op.wanted[agent]:
             continue
         plan = op.rows.plans[agent]
         packed = plan.gram_at >= 0
         order = scale.size if packed else plan.n_columns
-        width, columns = (order + 3) & ~3, op.rows.columns[plan.column_at :]
+        width = (order + 3) & ~3
+        columns = op.rows.columns[plan.column_at :]
         local = matrix[order * width + 512 :]
         fill(matrix[: order * width], 0.0)
         if not packed:

@@ -29,7 +29,9 @@ def squares(
     target = rows.target
     for r in range(z.size):
         residual = z[r] - at(target, first + r)
-        z[r], values[r], curvatures[r] = residual, 0.5 * residual * residual, 1.0
+        z[r] = residual
+        values[r] = 0.5 * residual * residual
+        curvatures[r] = 1.0
 
 
 @kernel
@@ -43,8 +45,10 @@ def logistic(
         margin = at(target, first + r) * z[r]
         values[r] = log1p_below_one(curvatures[r]) - (margin if margin < 0 else 0.0)
     for r in range(z.size):
-        label, small = at(target, first + r), curvatures[r]
-        margin, larger = label * z[r], 1.0 / (1.0 + small)
+        label = at(target, first + r)
+        small = curvatures[r]
+        margin = label * z[r]
+        larger = 1.0 / (1.0 + small)
         lent = damping / (4.0 - margin) if margin < 0 else 0.0
         z[r] = -label * (larger if margin < 0 else small * larger)
         curvatures[r] = clip(small * larger * larger, lent, 1.0)
@@ -54,11 +58,13 @@ def logistic(
 def huber(
     rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
 ) -> None:
-    target, delta = rows.target, rows.parameter
+    target = rows.target
+    delta = rows.parameter
     for r in range(z.size):
         residual = z[r] - at(target, first + r)
         slope = clip(residual, -delta, delta)
-        z[r], values[r] = slope, slope * (residual - 0.5 * slope)
+        z[r] = slope
+        values[r] = slope * (residual - 0.5 * slope)
         curvatures[r] = 1.0 if slope == residual else damping * slope / residual
 
 
@@ -71,7 +77,8 @@ def hinge(
         label = at(target, first + r)
         margin = label * z[r]
         shortfall = clip(1.0 - margin, 0.0, math.inf)
-        z[r], values[r] = -2.0 * label * shortfall, shortfall * shortfall
+        z[r] = -2.0 * label * shortfall
+        values[r] = shortfall * shortfall
         curvatures[r] = 2.0 if shortfall > 0 else damping / (margin * margin)
 
 
@@ -81,9 +88,11 @@ def poisson(
 ) -> None:
     target = rows.target
     for r in range(z.size):
-        mean, count = exp(z[r]), at(target, first + r)
+        mean = exp(z[r])
+        count = at(target, first + r)
         curvatures[r] = clip(mean, damping * (count - mean) / (1.0 + abs(z[r])), math.inf)
-        z[r], values[r] = mean - count, mean - count * z[r]
+        values[r] = mean - count * z[r]
+        z[r] = mean - count
 
 
 @kernel
@@ -92,11 +101,13 @@ def negative_log(
 ) -> None:
     """Continued as a quadratic past each row's cap, as the start may lie outside the domain."""
     for r in range(z.size):
-        target, edge = at(rows.target, first + r), 1.0 / math.sqrt(at(rows.cap, first + r))
+        target = at(rows.target, first + r)
+        edge = 1.0 / math.sqrt(at(rows.cap, first + r))
         inside = clip(z[r], edge, math.inf)
         beyond = (z[r] - inside) / inside
         values[r] = target * z[r] - math.log(inside) - beyond + 0.5 * beyond * beyond
-        z[r], curvatures[r] = target - (1.0 - beyond) / inside, 1.0 / (inside * inside)
+        z[r] = target - (1.0 - beyond) / inside
+        curvatures[r] = 1.0 / (inside * inside)
 
 
 @kernel
@@ -107,7 +118,8 @@ def gamma(
     for r in range(z.size):
         ratio = at(target, first + r) * exp(-z[r])
         curvatures[r] = clip(ratio, damping * (1.0 - ratio) / (1.0 + abs(z[r])), math.inf)
-        z[r], values[r] = 1.0 - ratio, z[r] + ratio
+        values[r] = z[r] + ratio
+        z[r] = 1.0 - ratio
 
 
 class OffsetExpansion(Record):
@@ -140,12 +152,14 @@ def differenced(
 ) -> None:
     for r in range(z.size):
         reach = 1e-6 * abs(z[r]) if z[r] else 1e-6
-        curvatures[r], values[r] = z[r] + reach, z[r] - reach
+        curvatures[r] = z[r] + reach
+        values[r] = z[r] - reach
     invoke(loss.slopes, curvatures, first)
     invoke(loss.slopes, values, first)
     for r in range(z.size):
         reach = 1e-6 * abs(z[r]) if z[r] else 1e-6
-        curvatures[r], values[r] = (curvatures[r] - values[r]) / (2 * reach), z[r]
+        curvatures[r] = (curvatures[r] - values[r]) / (2 * reach)
+        values[r] = z[r]
     invoke(loss.values, values, first)
     invoke(loss.slopes, z, first)
     for r in range(z.size):

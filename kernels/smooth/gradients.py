@@ -21,7 +21,8 @@ from .tiles import (
 )
 
 # The two ways that are no `RowsGradient`: from a Gram matrix, and from a row-major copy.
-BY_GRAM, BY_ROW_MAJOR = -1, -2
+BY_GRAM = -1
+BY_ROW_MAJOR = -2
 
 
 class AgentsGradients(Callback):
@@ -161,7 +162,8 @@ def part_gradient_step(
 ) -> None:
     smooth = op.whole.smooth
     for part in range(first, last):
-        agent, out = op.agent[part], op.partial[part]
+        agent = op.agent[part]
+        out = op.partial[part]
         for j in range(0, out.size, LANES):
             store(out, j, splat(0.0))
         # A row-major copy cannot be cut, so its parts take the general way, which is the last.
@@ -176,7 +178,8 @@ def join_gradient_step(
 ) -> None:
     ridge = op.whole.smooth.ridge
     for agent in range(first, last):
-        x, out = op.whole.x[agent], op.whole.out[agent]
+        x = op.whole.x[agent]
+        out = op.whole.out[agent]
         for j in range(0, x.size, LANES):
             gradient = load(ridge, j) * load(x, j)
             for part in range(op.first[agent], op.first[agent + 1]):

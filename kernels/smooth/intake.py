@@ -56,13 +56,16 @@ def _has_bad_structure(shard: Shard, n: int) -> bool:
     """In loops without branches. Columns must rise from each entry to the next, except where a row
     starts.
     """
-    indptr, indices, n_rows = shard.indptr, shard.indices, shard.target.size
+    indptr = shard.indptr
+    indices = shard.indices
+    n_rows = shard.target.size
     is_bad = at(indptr, 0) < 0 or at(indptr, n_rows) > indices.size
     for row in range(n_rows):
         is_bad |= at(indptr, row + 1) < at(indptr, row)
     if is_bad:
         return True
-    used, falls = indices[at(indptr, 0) : at(indptr, n_rows)], 0
+    used = indices[at(indptr, 0) : at(indptr, n_rows)]
+    falls = 0
     for p in range(used.size):
         is_bad |= numba.uint32(used[p]) >= n
     for p in range(used.size - 1):
@@ -77,10 +80,13 @@ def _has_bad_structure(shard: Shard, n: int) -> bool:
 @helper
 def _find_fault(shard: Shard, n: int) -> tuple[int, int, int]:
     """The first one, with its row and column."""
-    indptr, indices, data = shard.indptr, shard.indices, shard.data
+    indptr = shard.indptr
+    indices = shard.indices
+    data = shard.data
     for row in range(shard.target.size):
         start = numba.int64(indptr[row]) if indptr.size else row * n
-        stop, previous = numba.int64(indptr[row + 1]) if indptr.size else start + n, -1
+        stop = numba.int64(indptr[row + 1]) if indptr.size else start + n
+        previous = -1
         if start < 0 or stop < start or stop > data.size:
             return OUT_OF_RANGE, row, 0
         for p in range(start, stop):
@@ -101,7 +107,8 @@ def _tally_of(value: float) -> int:
 @helper
 def _tally_dense(data: Vector, tallies: Integers, seen: Integers) -> bool:
     """Returns whether all is finite."""
-    n, is_finite = tallies.size, True
+    n = tallies.size
+    is_finite = True
     for row in range(data.size // n):
         entries = data[row * n :]
         for j in range(n):
@@ -114,8 +121,12 @@ def _tally_dense(data: Vector, tallies: Integers, seen: Integers) -> bool:
 
 @helper
 def _tally_sparse(shard: Shard, tallies: Integers, seen: Integers) -> bool:
-    start, stop, is_finite = at(shard.indptr, 0), at(shard.indptr, shard.target.size), True
-    indices, data, is_all_ones = shard.indices[start:stop], shard.data[start:stop], True
+    start = at(shard.indptr, 0)
+    stop = at(shard.indptr, shard.target.size)
+    is_finite = True
+    indices = shard.indices[start:stop]
+    data = shard.data[start:stop]
+    is_all_ones = True
     for p in range(data.size):
         is_finite &= abs(data[p]) < np.inf
         is_all_ones &= data[p] == 1.0
@@ -147,7 +158,8 @@ def _list_columns(
             bits &= bits - 1
             is_wanted = (2 * (at(tallies, j) & (_NOT_ONE - 1)) >= n_rows) == dense
             put(columns, count, j)
-            count, total = count + is_wanted, total + is_wanted * at(tallies, j)
+            count = count + is_wanted
+            total = total + is_wanted * at(tallies, j)
     return count, total
 
 
@@ -163,11 +175,9 @@ def _plan_storage(
     longest = 0 if shard.indptr.size else n_sparse
     for row in range(shard.indptr.size - 1):
         longest = max(longest, at(shard.indptr, row + 1) - at(shard.indptr, row))
-    plan.n_columns, plan.n_panels, plan.binary = (
-        plan.n_dense + n_sparse,
-        (n_rows + LANES - 1) // LANES,
-        total < _NOT_ONE,
-    )
+    plan.n_columns = plan.n_dense + n_sparse
+    plan.n_panels = (n_rows + LANES - 1) // LANES
+    plan.binary = total < _NOT_ONE
     # Sorted rows pad by less than one panel of the longest row in all.
     plan.n_slots = (total & (_NOT_ONE - 1)) // LANES + min(longest, n_sparse)
     plan.tile = max(8, min(MAX_TILE, _TILE_ENTRIES // (LANES * max(plan.n_dense, 1)))) & -8
@@ -175,10 +185,14 @@ def _plan_storage(
 
 @kernel
 def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    n, scratch = op.n_features, as_integers(work.scratch)
-    tallies, seen = scratch[:n], scratch[n:]
+    n = op.n_features
+    scratch = as_integers(work.scratch)
+    tallies = scratch[:n]
+    seen = scratch[n:]
     for k in range(first, last):
-        shard, plan, columns = op.shards[k], op.plans[k], op.columns[op.column_at[k] :]
+        shard = op.shards[k]
+        plan = op.plans[k]
+        columns = op.columns[op.column_at[k] :]
         if shard.indptr.size:
             is_sound = not _has_bad_structure(shard, n) and _tally_sparse(shard, tallies, seen)
         else:

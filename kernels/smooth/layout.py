@@ -55,20 +55,23 @@ def slot_value(rows: Rows, plan: Any, slot: int) -> float:
 @kernel
 def export_shard(rows: Rows, agent: int, indptr: Integers, indices: Indices, data: Vector) -> None:
     """A shard as CSR, rows in stored order, columns unsorted."""
-    plan, count = rows.plans[agent], 0
+    plan = rows.plans[agent]
+    count = 0
     columns = rows.columns[plan.column_at :]
     for row in range(plan.n_rows):
         indptr[row] = count
         offset, stride = dense_offset(plan, row)
         for column in range(plan.n_dense):
-            indices[count], data[count] = columns[column], rows.dense[offset + column * stride]
+            indices[count] = columns[column]
+            data[count] = rows.dense[offset + column * stride]
             count += 1
         panel = plan.panel_at + row // LANES
         for k in range(rows.slot_count[panel]):
             slot = LANES * (rows.slot_start[panel] + k) + row % LANES
             column = rows.indices[plan.index_at + slot]
             if column < plan.n_columns:
-                indices[count], data[count] = columns[column], slot_value(rows, plan, slot)
+                data[count] = slot_value(rows, plan, slot)
+                indices[count] = columns[column]
                 count += 1
     indptr[plan.n_rows] = count
 

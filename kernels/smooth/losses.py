@@ -32,7 +32,8 @@ class RowFunction(Callback):
 
 @kernel
 def squares_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight = rows.target, rows.weight
+    target = rows.target
+    weight = rows.weight
     for r in range(z.size):
         z[r] = at(weight, first + r) * (z[r] - at(target, first + r))
 
@@ -46,7 +47,8 @@ def squares_values(rows: Targets, z: Vector, first: int) -> None:
 
 @kernel
 def logistic_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight = rows.target, rows.weight
+    target = rows.target
+    weight = rows.weight
     for r in range(z.size):
         label = at(target, first + r)
         above, below = falling_sigmoid(times_sign(z[r], label))
@@ -62,7 +64,9 @@ def logistic_values(rows: Targets, z: Vector, first: int) -> None:
 
 @kernel
 def huber_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight, delta = rows.target, rows.weight, rows.parameter
+    target = rows.target
+    weight = rows.weight
+    delta = rows.parameter
     for r in range(z.size):
         z[r] = at(weight, first + r) * clip(z[r] - at(target, first + r), -delta, delta)
 
@@ -77,7 +81,8 @@ def huber_values(rows: Targets, z: Vector, first: int) -> None:
 
 @kernel
 def hinge_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight = rows.target, rows.weight
+    target = rows.target
+    weight = rows.weight
     for r in range(z.size):
         label = at(target, first + r)
         z[r] = -2.0 * at(weight, first + r) * label * clip(1.0 - label * z[r], 0.0, math.inf)
@@ -92,9 +97,11 @@ def hinge_values(rows: Targets, z: Vector, first: int) -> None:
 
 @kernel
 def poisson_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight = rows.target, rows.weight
+    target = rows.target
+    weight = rows.weight
     for r in range(z.size):
-        mean, cap = exp(z[r]), at(rows.cap, first + r)
+        mean = exp(z[r])
+        cap = at(rows.cap, first + r)
         if mean > cap:
             mean = cap * (1.0 + z[r] - math.log(cap))
         z[r] = at(weight, first + r) * (mean - at(target, first + r))
@@ -108,7 +115,9 @@ def poisson_values(rows: Targets, z: Vector, first: int) -> None:
 
 @kernel
 def negative_log_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight, caps = rows.target, rows.weight, rows.cap
+    target = rows.target
+    weight = rows.weight
+    caps = rows.cap
     for r in range(z.size):
         cap = at(caps, first + r)
         root = math.sqrt(cap)
@@ -124,9 +133,11 @@ def negative_log_values(rows: Targets, z: Vector, first: int) -> None:
 
 @kernel
 def gamma_slopes(rows: Targets, z: Vector, first: int) -> None:
-    target, weight = rows.target, rows.weight
+    target = rows.target
+    weight = rows.weight
     for r in range(z.size):
-        ratio, cap = at(target, first + r) * exp(-z[r]), at(rows.cap, first + r)
+        ratio = at(target, first + r) * exp(-z[r])
+        cap = at(rows.cap, first + r)
         if ratio > cap:
             ratio = cap * (1.0 - z[r] + math.log(at(target, first + r) / cap))
         z[r] = at(weight, first + r) * (1.0 - ratio)

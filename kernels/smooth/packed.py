@@ -28,13 +28,16 @@ def gram_product(grams: Vector, block: int, reach: Indices, x: Vector, sums: Vec
         s01 = s23 = splat_wide(0.0)
         for j in range(0, LANES * at(reach, i >> 2), LANES):
             p = BLOCK_SIZE * block + LANES * j
-            g01, g23 = load_wide(grams, p), load_wide(grams, p + WIDE)
+            g01 = load_wide(grams, p)
+            g23 = load_wide(grams, p + WIDE)
             across = join(load(x, j), load(x, j))
-            s01, s23 = fma(g01, across, s01), fma(g23, across, s23)
+            s01 = fma(g01, across, s01)
+            s23 = fma(g23, across, s23)
             store(sums, 2 * j, fma(g23, x23, fma(g01, x01, load_wide(sums, 2 * j))))
         block += i >> 2
         p = BLOCK_SIZE * block
-        g01, g23 = load_wide(grams, p), load_wide(grams, p + WIDE)
+        g01 = load_wide(grams, p)
+        g23 = load_wide(grams, p + WIDE)
         across = join(load(x, i), load(x, i))
         own = half_totals(fma(g01, across, s01), fma(g23, across, s23))
         store(sums, 2 * i, join(own, splat(0.0)))

@@ -69,11 +69,17 @@ def _slopes(smooth: Softmax, z: Vector, spare: Vector, first: int) -> None:
 def softmax_gradient_step(
     op: SoftmaxGradient, first: int, last: int, sums: Vector, work: Workspace
 ) -> None:
-    smooth, z = op.smooth, work.scratch
-    rows, n_classes, block = smooth.rows, smooth.n_classes, smooth.block
+    smooth = op.smooth
+    z = work.scratch
+    rows = smooth.rows
+    n_classes = smooth.n_classes
+    block = smooth.block
     for agent in range(first, last):
-        plan, x, out = rows.plans[agent], op.x[agent], op.out[agent]
-        room, level = plan.n_columns + 1, 0.0
+        plan = rows.plans[agent]
+        x = op.x[agent]
+        out = op.out[agent]
+        room = plan.n_columns + 1
+        level = 0.0
         lanes = z[(n_classes + 1) * TILE_ROWS :][: n_classes * LANES * room]
         points = z[(n_classes + 1) * TILE_ROWS + lanes.size :]
         fill(lanes, 0.0)

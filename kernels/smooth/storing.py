@@ -47,7 +47,9 @@ def _sort_rows(lengths: Integers, tally: Integers, order: Integers) -> None:
 
 @helper
 def _count_sparse_entries(shard: Shard, n_dense: int, place: Integers, lengths: Integers) -> None:
-    indptr, indices, data = shard.indptr, shard.indices, shard.data
+    indptr = shard.indptr
+    indices = shard.indices
+    data = shard.data
     for row in range(lengths.size):
         length = 0
         for p in range(at(indptr, row), at(indptr, row + 1)):
@@ -69,7 +71,8 @@ def _mark_sparse_entries(
     for row in range(lengths.size):
         length = 0
         for word in range(n_words):
-            bits, first = 0, row * n + 64 * word
+            bits = 0
+            first = row * n + 64 * word
             for j in range(min(64, n - 64 * word)):
                 bits |= numba.int64(at(data, first + j) != 0.0) << j
             put(marks, row * n_words + word, bits & at(wanted, word))
@@ -88,16 +91,18 @@ def _store_sparse_row(
     stride: int,
     slot: int,
 ) -> None:
-    indices, data, dense, slots, values = (
-        shard.indices,
-        shard.data,
-        rows.dense,
-        rows.indices,
-        rows.values,
-    )
-    n_dense, is_binary, index_at, value_at = plan.n_dense, plan.binary, plan.index_at, plan.value_at
+    indices = shard.indices
+    data = shard.data
+    dense = rows.dense
+    slots = rows.indices
+    values = rows.values
+    n_dense = plan.n_dense
+    is_binary = plan.binary
+    index_at = plan.index_at
+    value_at = plan.value_at
     for p in range(at(shard.indptr, row), at(shard.indptr, row + 1)):
-        value, column = at(data, p), at(place, at(indices, p))
+        value = at(data, p)
+        column = at(place, at(indices, p))
         if value == 0.0:
             continue
         if column < n_dense:
@@ -114,13 +119,11 @@ def _store_dense_row(
     rows: Rows, plan: Any, data: Vector, marks: Integers, place: Integers, slot: int
 ) -> None:
     """Only its marked entries."""
-    slots, values, is_binary, index_at, value_at = (
-        rows.indices,
-        rows.values,
-        plan.binary,
-        plan.index_at,
-        plan.value_at,
-    )
+    slots = rows.indices
+    values = rows.values
+    is_binary = plan.binary
+    index_at = plan.index_at
+    value_at = plan.value_at
     for word in range(place.size // 64 + 1):
         bits = at(marks, word)
         while bits:
@@ -138,12 +141,10 @@ def _store_dense_panel(
 ) -> None:
     """`order` has the panel's rows, which may be fewer than four."""
     last = order.size - 1
-    a, b, c, d = (
-        n * order[0],
-        n * order[min(1, last)],
-        n * order[min(2, last)],
-        n * order[min(3, last)],
-    )
+    a = n * order[0]
+    b = n * order[min(1, last)]
+    c = n * order[min(2, last)]
+    d = n * order[min(3, last)]
     mask = pack(1.0, 1.0 * (last > 0), 1.0 * (last > 1), 1.0 * (last > 2))
     for k in range(columns.size):
         j = at(columns, k)
@@ -158,19 +159,16 @@ def _store_dense_panel(
 
 @helper
 def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> None:
-    rows, n, n_rows, n_dense, is_sparse = (
-        op.rows,
-        op.n_features,
-        plan.n_rows,
-        plan.n_dense,
-        shard.indptr.size > 0,
-    )
-    columns, dense = rows.columns[plan.column_at : plan.column_at + plan.n_columns], rows.dense
-    place, lengths, order = (
-        scratch[:n],
-        scratch[n : n + n_rows],
-        scratch[n + n_rows : n + 2 * n_rows],
-    )
+    rows = op.rows
+    n = op.n_features
+    n_rows = plan.n_rows
+    n_dense = plan.n_dense
+    is_sparse = shard.indptr.size > 0
+    columns = rows.columns[plan.column_at : plan.column_at + plan.n_columns]
+    dense = rows.dense
+    place = scratch[:n]
+    lengths = scratch[n : n + n_rows]
+    order = scratch[n + n_rows : n + 2 * n_rows]
     n_given = n_dense - (n_dense > 0 and columns[n_dense - 1] == n)
     for k in range(0 if is_sparse else n_dense, columns.size):
         if columns[k] < n:
@@ -190,11 +188,10 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
     first_slot = 0
     for panel in range(plan.n_panels):
         own = order[LANES * panel : LANES * (panel + 1)]
-        width, stored = lengths[own[0]], LANES * (plan.panel_at + panel)
-        rows.slot_start[plan.panel_at + panel], rows.slot_count[plan.panel_at + panel] = (
-            first_slot,
-            width,
-        )
+        width = lengths[own[0]]
+        stored = LANES * (plan.panel_at + panel)
+        rows.slot_start[plan.panel_at + panel] = first_slot
+        rows.slot_count[plan.panel_at + panel] = width
         # Padding points at a spare column past the last.
         for slot in range(LANES * first_slot, LANES * (first_slot + width)):
             put(rows.indices, plan.index_at + slot, columns.size)
@@ -204,7 +201,8 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
         if not is_sparse:
             _store_dense_panel(shard.data, n, own, columns[:n_given], dense[offset:], stride)
         for lane in range(own.size):
-            row, slot = own[lane], LANES * first_slot + lane
+            row = own[lane]
+            slot = LANES * first_slot + lane
             put(op.source, stored + lane, row)
             put(op.target, stored + lane, at(shard.target, row))
             put(op.weight, stored + lane, at(shard.weight, row) if shard.weight.size else 1.0)

@@ -117,8 +117,10 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
     for column in range(0, in_fours, 4):
         if is_zero(load(x, column)):
             continue
-        a, b = splat_wide(at(x, column)), splat_wide(at(x, column + 1))
-        c, d = splat_wide(at(x, column + 2)), splat_wide(at(x, column + 3))
+        a = splat_wide(at(x, column))
+        b = splat_wide(at(x, column + 1))
+        c = splat_wide(at(x, column + 2))
+        d = splat_wide(at(x, column + 3))
         p = start + column * height
         q = p + 2 * height
         for r in range(0, in_octets, WIDE):
@@ -220,7 +222,10 @@ def add_sparse_transpose(
     lane = 1 if has_lanes else 0
     for panel in range(slopes.size >> 2):
         r = LANES * panel
-        a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
+        a = at(slopes, r)
+        b = at(slopes, r + 1)
+        c = at(slopes, r + 2)
+        d = at(slopes, r + 3)
         stop = p + LANES * numba.int64(at(counts, first_panel + panel))
         if is_binary:
             while p < stop:

@@ -53,17 +53,17 @@ class Accelerated(Record):
 @helper
 def _extrapolate(op: Accelerated, changes_at: int, shown: Vector, out: Vector) -> None:
     """out = shown − Σ_j weights_j · (a row of output change j), four changes at a time."""
-    changes, weights, stride, count = (
-        op.output_changes,
-        op.memory.weights,
-        op.output_changes.shape[1],
-        op.n_weights,
-    )
+    changes = op.output_changes
+    weights = op.memory.weights
+    stride = op.output_changes.shape[1]
+    count = op.n_weights
     for j in range(0, out.size, LANES):
         store(out, j, load(shown, j))
     for k in range(0, count & ~3, 4):
-        a, b = splat(-at(weights, k)), splat(-at(weights, k + 1))
-        c, d = splat(-at(weights, k + 2)), splat(-at(weights, k + 3))
+        a = splat(-at(weights, k))
+        b = splat(-at(weights, k + 1))
+        c = splat(-at(weights, k + 2))
+        d = splat(-at(weights, k + 3))
         for j in range(0, out.size, LANES):
             p = changes_at + k * stride + j
             value = fma(b, load(changes, p + stride), fma(a, load(changes, p), load(out, j)))
@@ -89,7 +89,11 @@ def _keep_pair(op: Accelerated, agent: int, pair: Matrix) -> None:
 @kernel
 def start_step(op: Accelerated, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """Choose the point y of this round's gradient."""
-    x, y, z, width, theta = op.x, op.y, op.z, op.x.shape[1], splat(op.theta)
+    x = op.x
+    y = op.y
+    z = op.z
+    width = op.x.shape[1]
+    theta = splat(op.theta)
     for agent in range(first, last):
         if op.keeps_anchor:
             _keep_pair(op, agent, op.anchor_pair)
@@ -109,7 +113,11 @@ def start_step(op: Accelerated, first: int, last: int, sums: Vector, work: Works
 @kernel
 def descent_step(op: Accelerated, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """Turn the gradient, in place, into the argument of the prox."""
-    v, x, dual, metric, width = op.prox.v, op.x, op.dual, op.metric, op.x.shape[1]
+    v = op.prox.v
+    x = op.x
+    dual = op.dual
+    metric = op.metric
+    width = op.x.shape[1]
     for agent in range(first, last):
         step = splat(op.prox.stretch * op.prox.steps[agent])
         for j in range(0, width, LANES):
@@ -122,41 +130,40 @@ def _correct(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
     """Update x and λ. `residual` receives their change, in the metric and in the units of a full
     step.
     """
-    x, dual, trial, gossip, inverse_root, probes = (
-        op.x,
-        op.dual,
-        op.prox.out,
-        op.gossip,
-        op.inverse_root,
-        op.probes,
-    )
-    width, stretch, scale = x.shape[1], op.prox.stretch, splat(op.gossip_scale)
-    share, dual_step = (
-        splat(op.prox.steps[agent] / op.longest_step),
-        splat(1.0 / (stretch * op.longest_step)),
-    )
-    per_step, unit = (
-        splat((stretch * op.prox.steps[agent] / op.longest_step) ** -0.5),
-        splat(op.longest_step),
-    )
+    x = op.x
+    dual = op.dual
+    trial = op.prox.out
+    gossip = op.gossip
+    inverse_root = op.inverse_root
+    probes = op.probes
+    width = x.shape[1]
+    stretch = op.prox.stretch
+    scale = splat(op.gossip_scale)
+    share = splat(op.prox.steps[agent] / op.longest_step)
+    dual_step = splat(1.0 / (stretch * op.longest_step))
+    per_step = splat((stretch * op.prox.steps[agent] / op.longest_step) ** -0.5)
+    unit = splat(op.longest_step)
     primal = disagreement = size = dual_size = drift_a = drift_b = rise = splat(0.0)
     for j in range(0, width, LANES):
-        p, weight = agent * width + j, load(inverse_root, j)
+        p = agent * width + j
+        weight = load(inverse_root, j)
         d = scale * load(gossip, p)
-        new, new_dual = load(trial, p) - share * d, load(dual, p) - dual_step * weight * weight * d
-        move, pull = per_step * weight * (new - load(x, p)), weight * d
+        new = load(trial, p) - share * d
+        new_dual = load(dual, p) - dual_step * weight * weight * d
+        move = per_step * weight * (new - load(x, p))
+        pull = weight * d
         rise = fma(move, per_step * weight * (load(op.z, p) - load(x, p)), rise)
         store(residual, j, move)
         store(residual, width + j, per_step * pull)
         store(x, p, new)
         store(dual, p, new_dual)
-        primal, disagreement = fma(move, move, primal), fma(pull, pull, disagreement)
+        primal = fma(move, move, primal)
+        disagreement = fma(pull, pull, disagreement)
         force = unit * weight * load(op.metric, j) * new_dual
-        size, dual_size = fma(weight * new, weight * new, size), fma(force, force, dual_size)
-        drift_a, drift_b = (
-            fma(force, load(probes, j), drift_a),
-            fma(force, load(probes, width + j), drift_b),
-        )
+        size = fma(weight * new, weight * new, size)
+        dual_size = fma(force, force, dual_size)
+        drift_a = fma(force, load(probes, j), drift_a)
+        drift_b = fma(force, load(probes, width + j), drift_b)
     sums[CHANGE] += total(primal) / stretch + total(disagreement)
     sums[SCALE] += total(size) / stretch**2 + total(dual_size)
     if op.mode == ANDERSON:
@@ -169,14 +176,15 @@ def _correct(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
 @helper
 def _record_change(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> None:
     """Anderson's bookkeeping: this round's changes, and their products with the remembered ones."""
-    slot, width, start = op.memory.slot, op.x.shape[1], agent * residual.size
-    changes, outputs, last, stride = (
-        op.residual_changes,
-        op.output_changes,
-        op.last_pair,
-        op.residual_changes.shape[1],
-    )
-    own, newest = slot * stride + start, splat(0.0)
+    slot = op.memory.slot
+    width = op.x.shape[1]
+    start = agent * residual.size
+    changes = op.residual_changes
+    outputs = op.output_changes
+    last = op.last_pair
+    stride = op.residual_changes.shape[1]
+    own = slot * stride + start
+    newest = splat(0.0)
     if slot >= 0:
         for j in range(0, width, LANES):
             p = agent * width + j
@@ -188,7 +196,9 @@ def _record_change(op: Accelerated, agent: int, residual: Vector, sums: Vector) 
             newest = fma(change, load(residual, j), newest)
         sums[NEWEST] += total(newest)
         for k in range(max(op.memory.count, slot + 1)):
-            other, a, b = k * stride + start, splat(0.0), splat(0.0)
+            other = k * stride + start
+            a = splat(0.0)
+            b = splat(0.0)
             for j in range(0, width, LANES):
                 a = fma(load(changes, own + j), load(changes, other + j), a)
                 b = fma(load(changes, own + width + j), load(changes, other + width + j), b)
@@ -202,16 +212,19 @@ def _average(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
     """Move z towards x, and measure whether that goes against the step, and how far it is from the
     last restart.
     """
-    z, z_dual, start, width = op.z, op.z_dual, op.last_pair, op.x.shape[1]
-    theta, step = splat(op.theta), splat(op.prox.stretch * op.longest_step)
+    z = op.z
+    z_dual = op.z_dual
+    start = op.last_pair
+    width = op.x.shape[1]
+    theta = splat(op.theta)
+    step = splat(op.prox.stretch * op.longest_step)
     uphill = primal_travel = dual_travel = splat(0.0)
     for j in range(0, width, LANES):
-        p, weight = agent * width + j, load(op.inverse_root, j)
+        p = agent * width + j
+        weight = load(op.inverse_root, j)
         root = weight * load(op.metric, j)
-        move, dual_move = (
-            theta * (load(op.x, p) - load(z, p)),
-            theta * (load(op.dual, p) - load(z_dual, p)),
-        )
+        move = theta * (load(op.x, p) - load(z, p))
+        dual_move = theta * (load(op.dual, p) - load(z_dual, p))
         store(z, p, load(z, p) + move)
         store(z_dual, p, load(z_dual, p) + dual_move)
         uphill += step * root * dual_move * load(residual, width + j) - weight * move * load(
@@ -228,7 +241,9 @@ def _average(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
 
 @kernel
 def update_step(op: Accelerated, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    z, width, size = op.z, op.x.shape[1], splat(0.0)
+    z = op.z
+    width = op.x.shape[1]
+    size = splat(0.0)
     residual = work.scratch[: 2 * width]
     for agent in range(first, last):
         _correct(op, agent, residual, sums)

@@ -6,7 +6,8 @@ from ..algebra.vectors import dot
 from ..compiler.jit import helper
 from ..compiler.records import Matrix, Record, Vector
 
-_RELATIVE_RIDGE, _RESIDUAL_RIDGE = 1e-10, 1e-8
+_RELATIVE_RIDGE = 1e-10
+_RESIDUAL_RIDGE = 1e-8
 
 
 class Memory(Record):
@@ -23,7 +24,8 @@ class Memory(Record):
 
 @helper
 def forget(memory: Memory) -> None:
-    memory.count, memory.slot = 0, -1
+    memory.count = 0
+    memory.slot = -1
 
 
 @helper
@@ -46,7 +48,9 @@ def solve_weights(memory: Memory, squared_residual: float) -> None:
     """Minimise ‖f − Σ w_j Δf_j‖. The ridge bounds the weights when the changes vanish beside f, as
     in a drift.
     """
-    factor, weights, count = memory.factor, memory.weights, memory.count
+    factor = memory.factor
+    weights = memory.weights
+    count = memory.count
     for i in range(count):
         for j in range(i):
             factor[i, j] = (memory.gram[i, j] - dot(factor[i, :j], factor[j, :j])) / factor[j, j]

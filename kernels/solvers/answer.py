@@ -9,7 +9,10 @@ from ..compiler.records import Matrix
 @kernel
 def summarise_columns(points: Matrix, n_agents: int, out: Matrix) -> None:
     """Set the four rows of `out` to each column's sum, count of zeros, maximum and −minimum."""
-    sums, zeros, most, negated_least = out[0], out[1], out[2], out[3]
+    sums = out[0]
+    zeros = out[1]
+    most = out[2]
+    negated_least = out[3]
     for j in range(sums.size):
         sums[j] = zeros[j] = 0.0
         most[j] = negated_least[j] = -math.inf

@@ -21,7 +21,10 @@ class Units(Record):
 @kernel
 def to_columns(op: Units, move: Readable, out: Vector) -> None:
     """Columns that are no variables are left as they are."""
-    variables, intercepts, means, unit = op.variables, op.intercepts, op.means, op.unit
+    variables = op.variables
+    intercepts = op.intercepts
+    means = op.means
+    unit = op.unit
     level = 0.0
     for j in range(move.size):
         step = at(unit, j) * move[j]
@@ -36,7 +39,10 @@ def to_columns(op: Units, move: Readable, out: Vector) -> None:
 @kernel
 def from_columns(op: Units, product: Readable, move: Readable, out: Vector) -> None:
     """The model's matrix times the move, from the Hessian times its `to_columns`."""
-    variables, intercepts, means, unit = op.variables, op.intercepts, op.means, op.unit
+    variables = op.variables
+    intercepts = op.intercepts
+    means = op.means
+    unit = op.unit
     added = op.added
     for j in range(move.size):
         centred = at(product, at(variables, j)) - means[j] * at(product, at(intercepts, j))
@@ -59,7 +65,10 @@ def advance(op: Iterates, step: float, squares: float, bent: Vector, curved: Vec
 
     `bent` is the model's matrix times the direction, and `curved` has the penalty's curvature too.
     """
-    direction, residual, move, image = op.direction, op.residual, op.move, op.image
+    direction = op.direction
+    residual = op.residual
+    move = op.move
+    image = op.image
     for j in range(move.size):
         move[j] += step * direction[j]
     for j in range(move.size):

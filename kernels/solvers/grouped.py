@@ -26,7 +26,8 @@ from .quadratic import MOST_SWEEPS, ROUGH_SWEEPS, VARIABLES_PER_CALM_SWEEP, refr
 # Newton's steps converge quadratically, so after one of this share of the move little is left.
 _SHORT_STEP = 1e-3
 # A step that does not lower the model is cut by this factor, at most so many times.
-_CUT, _MOST_CUTS = 0.3, 30
+_CUT = 0.3
+_MOST_CUTS = 30
 
 
 class Grouped(Record):
@@ -83,7 +84,8 @@ def _aim(q: Grouped, j: int, releases: bool) -> None:
 @helper
 def _take(q: Grouped, j: int) -> bool:
     """Move one variable to its trial. Returns whether it came to 0 or left it."""
-    old, new = q.y[j], q.trial[j]
+    old = q.y[j]
+    new = q.trial[j]
     if new != old:
         q.y[j] = new
         add_scaled(q.slope, new - old, q.matrix[j])
@@ -109,7 +111,8 @@ def _sweep(q: Grouped, releases: bool) -> int:
 @helper
 def _factorise_face(q: Grouped) -> None:
     """The matrix plus the groups' Hessians, which `add_curvature` states, on the free variables."""
-    p, factor = q.penalty, q.factor
+    p = q.penalty
+    factor = q.factor
     freedom_into(p, q.y, q.freedom)
     factor.size = 0
     for j in range(q.y.size):

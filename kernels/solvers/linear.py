@@ -59,8 +59,10 @@ def _combine_run(op: Combination, out: Vector, terms: Any, row: int, start: int,
     """Combine entries start:stop with one row of factors. Returns the squared change and size."""
     n_terms = op.n_terms
     own = row * (UNIT + 1)
-    fa, fb = splat_wide(at(op.factors, own)), splat_wide(at(op.factors, own + 1))
-    fc, fd = splat_wide(at(op.factors, own + 2)), splat_wide(at(op.factors, own + 3))
+    fa = splat_wide(at(op.factors, own))
+    fb = splat_wide(at(op.factors, own + 1))
+    fc = splat_wide(at(op.factors, own + 2))
+    fd = splat_wide(at(op.factors, own + 3))
     # Octets lie within cache lines, which can leave a quad at either end.
     octets_start = start + (start & LANES)
     octets_stop = stop & -WIDE
@@ -89,8 +91,10 @@ def combine(
     width = op.out.shape[1]
     origin = origin_of(first, left, width)
     out = operand(op.out, origin, work)
-    a, b = operand(op.a, origin, work), operand(op.b, origin, work)
-    c, d = operand(op.c, origin, work), operand(op.d, origin, work)
+    a = operand(op.a, origin, work)
+    b = operand(op.b, origin, work)
+    c = operand(op.c, origin, work)
+    d = operand(op.d, origin, work)
     # Shared factors let the whole strip be one run.
     is_shared = op.factors.shape[0] == 1
     rows_per_run = last - first if is_shared else 1
@@ -125,7 +129,9 @@ class Decay(Record):
 
 @kernel
 def decay_step(op: Decay, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    x, v, direction = op.prox.x, op.prox.v, op.direction
+    x = op.prox.x
+    v = op.prox.v
+    direction = op.direction
     for agent in range(first, last):
         step = splat(op.prox.stretch * op.prox.steps[agent])
         for p in range(agent * x.shape[1], (agent + 1) * x.shape[1], LANES):

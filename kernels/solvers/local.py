@@ -35,15 +35,22 @@ def local_minimum_step(
     """
     limit = op.penalties.schedule.limit
     for agent in range(first, last):
-        v, point, slope, out = op.v[agent], op.point[agent], op.slope[agent], op.out[agent]
+        v = op.v[agent]
+        point = op.point[agent]
+        slope = op.slope[agent]
+        out = op.out[agent]
         pull = 1.0 / op.steps[agent]
         step = 1.0 / (op.lipschitz[agent] + pull)
         momentum = (1 - math.sqrt(step * pull)) / (1 + math.sqrt(step * pull))
         trial = work.scratch[work.scratch.size - v.size :]
         copy(out, op.start[agent])
         copy(point, out)
-        work.tolerance, work.limit, work.iterations, work.capped = 0.0, limit, 0, False
-        count, done = 0, False
+        work.tolerance = 0.0
+        work.limit = limit
+        work.iterations = 0
+        work.capped = False
+        count = 0
+        done = False
         while not done and count < limit:
             invoke(op.gradient, agent, agent + 1, sums, work)
             for j in range(v.size):
@@ -53,7 +60,8 @@ def local_minimum_step(
             rounding = (4 * EPSILON) ** 2 * (squared_length(slope, work.metric) + dot(v, v))
             done = not squared_distance(trial, point) > max(enough, rounding)
             for j in range(v.size):
-                point[j], out[j] = trial[j] + momentum * (trial[j] - out[j]), trial[j]
+                point[j] = trial[j] + momentum * (trial[j] - out[j])
+                out[j] = trial[j]
             count += 1
         sums[INNER] += count + work.iterations
         sums[GRADIENTS] += count - 1

@@ -33,6 +33,7 @@ def multiply(matrix: Matrix, v: Readable, out: Vector) -> None:
 def copy_block(matrix: Matrix, places: Integers, out: Matrix) -> None:
     """The first rows and columns of `out` become those of the matrix at these places."""
     for row in range(places.size):
-        source, target = matrix[places[row]], out[row]
+        source = matrix[places[row]]
+        target = out[row]
         for column in range(places.size):
             target[column] = source[places[column]]

@@ -36,7 +36,11 @@ class Pricing(Record):
 def price(op: Pricing) -> int:
     """Returns how many were listed."""
     count = 0
-    xs, l1s, gradient, lower, upper = op.x, op.l1, op.gradient, op.lower, op.upper
+    xs = op.x
+    l1s = op.l1
+    gradient = op.gradient
+    lower = op.lower
+    upper = op.upper
     reach = 1 - op.margin
     for j in range(l1s.size):
         x = at(xs, j)

@@ -20,7 +20,8 @@ from ..compiler.records import Integers, Matrix, Record, Vector
 # The rounding in a Hessian, which a long step multiplies.
 _HESSIAN_NOISE = 1e-11
 # Sweeps of coordinate descent for a rough solution, and before each factorisation.
-ROUGH_SWEEPS, MOST_SWEEPS = 10, 100
+ROUGH_SWEEPS = 10
+MOST_SWEEPS = 100
 # The larger the factor, the more it pays to be sure of the face, by sweeps that do not change it.
 VARIABLES_PER_CALM_SWEEP = 32
 # A new factor costs as much as an update for one in so many of its members.
@@ -75,8 +76,11 @@ def _is_free(q: Separable, j: int, y: float) -> bool:
 @helper
 def _descent(q: Separable, j: int) -> float:
     """The steepest feasible slope in one variable, signed as the way downhill."""
-    y, l1, slope = q.y[j], q.l1[j], q.slope[j]
-    up, down = -slope - (l1 if y >= 0 else -l1), slope - (l1 if y <= 0 else -l1)
+    y = q.y[j]
+    l1 = q.l1[j]
+    slope = q.slope[j]
+    up = -slope - (l1 if y >= 0 else -l1)
+    down = slope - (l1 if y <= 0 else -l1)
     if up > 0 and y < q.upper[j]:
         return up
     return -down if down > 0 and y > q.lower[j] else 0.0
@@ -99,12 +103,14 @@ def _sweep(q: Separable, rounding: float, releases: bool) -> int:
     """Coordinate descent. Returns how many variables were pinned, released or changed sign."""
     changes = 0
     for j in range(q.y.size):
-        old, curvature = q.y[j], q.matrix[j, j]
+        old = q.y[j]
+        curvature = q.matrix[j, j]
         was_free = _is_free(q, j, old)
         if abs(_descent(q, j)) <= rounding + q.noise[j] or not (releases or was_free):
             continue
         curvature = max(curvature, LEAST_PIVOT)
-        aim, reach = old - q.slope[j] / curvature, q.l1[j] / curvature
+        aim = old - q.slope[j] / curvature
+        reach = q.l1[j] / curvature
         new = clip(aim - clip(aim, -reach, reach), q.lower[j], q.upper[j])
         changes += was_free != _is_free(q, j, new) or (new * old < 0 and reach > 0)
         q.y[j] = new
@@ -115,7 +121,8 @@ def _sweep(q: Separable, rounding: float, releases: bool) -> int:
 @helper
 def _face(q: Separable, j: int) -> tuple[float, float]:
     """The interval around a free variable on which its penalty is linear."""
-    low, high = q.lower[j], q.upper[j]
+    low = q.lower[j]
+    high = q.upper[j]
     if q.l1[j] == 0.0:
         return low, high
     return (max(low, 0.0), high) if q.y[j] > 0 else (low, min(high, 0.0))
@@ -129,7 +136,8 @@ def _face_slope(q: Separable, j: int) -> float:
 @helper
 def _update_factor(q: Separable) -> bool:
     """Make the factor that of the free variables, if it is so nearly that this pays."""
-    factor, is_missing = q.factor, q.move
+    factor = q.factor
+    is_missing = q.move
     n_changes = 0
     for j in range(q.y.size):
         is_missing[j] = _is_free(q, j, q.y[j])
@@ -168,7 +176,8 @@ def _factor_free_variables(q: Separable) -> None:
 @helper
 def _gain(q: Separable, length: float) -> float:
     """How far the model falls at that length of the direction, cut off at the face's edges."""
-    members, gain = q.factor.members[: q.factor.size], 0.0
+    members = q.factor.members[: q.factor.size]
+    gain = 0.0
     for j in range(q.y.size):
         q.move[j] = 0.0
     for k in range(members.size):
@@ -184,7 +193,9 @@ def _gain(q: Separable, length: float) -> float:
 def _newton_step(q: Separable, rounding: float) -> bool:
     """Towards the minimum on the present face. Returns whether it was reached."""
     _factor_free_variables(q)
-    members, direction, unblocked = q.factor.members[: q.factor.size], q.direction, math.inf
+    members = q.factor.members[: q.factor.size]
+    direction = q.direction
+    unblocked = math.inf
     for k in range(members.size):
         direction[k] = -_face_slope(q, members[k])
     solve_in_place(q.factor, direction, rounding)
@@ -217,20 +228,25 @@ def minimise_separable(q: Separable, limit: int) -> bool:
     """
     for j in range(q.y.size):
         q.y[j] = clip(q.start[j], q.lower[j], q.upper[j])
-    is_at_minimum, releases, q.steps = False, True, 0
+    is_at_minimum = False
+    releases = True
+    q.steps = 0
     rounding = refresh_slope(q)
     for _ in range(ROUGH_SWEEPS if limit == 0 else 0):
         _sweep(q, rounding, True)
     while q.steps < limit:
-        rounding, is_optimal = refresh_slope(q), is_at_minimum
+        rounding = refresh_slope(q)
+        is_optimal = is_at_minimum
         for j in range(q.y.size):
             is_optimal &= _is_free(q, j, q.y[j]) or abs(_descent(q, j)) <= rounding + q.noise[j]
         if is_optimal:
             return True
-        changes, calm = 0, 0
+        changes = 0
+        calm = 0
         for _ in range(MOST_SWEEPS if releases else 2):
             new = _sweep(q, rounding, releases)
-            changes, calm = changes + new, 0 if new else calm + 1
+            changes = changes + new
+            calm = 0 if new else calm + 1
             if calm > min(changes, q.y.size // VARIABLES_PER_CALM_SWEEP):
                 break
         if is_at_minimum and not changes:

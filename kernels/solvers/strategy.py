@@ -32,10 +32,13 @@ NOTHING, REMOVE_DRIFT, BEGIN_FALLBACK, END_FALLBACK = range(4)
 _REJECTION = 4.0
 # A bounded gradient keeps the residual small far from the optimum, so it is also undone if it may
 # have raised the objective by more than this share of the first round's fall.
-_RISE, _RISE_ROUNDS = 0.3, 30
+_RISE = 0.3
+_RISE_ROUNDS = 30
 # Anderson goes on while it cuts the residual by this factor in this many rounds.
-_ANDERSON_GAIN, _ANDERSON_PATIENCE = 0.6, 40
-_LEAST_MOMENTUM_SPELL, _LEAST_EPOCH = 60, 5
+_ANDERSON_GAIN = 0.6
+_ANDERSON_PATIENCE = 40
+_LEAST_MOMENTUM_SPELL = 60
+_LEAST_EPOCH = 5
 _FIRST_FALLBACK = 1000
 
 
@@ -65,7 +68,10 @@ class Strategy(Record):
 @helper
 def _begin(plan: Strategy, mode: int) -> None:
     op = plan.method
-    op.mode, op.theta, op.n_weights, plan.epoch = mode, 1.0, 0, 0
+    op.mode = mode
+    op.theta = 1.0
+    op.n_weights = 0
+    plan.epoch = 0
     forget(op.memory)
     plan.spell_best = plan.spell_goal = math.inf
     if mode == ANDERSON:
@@ -78,7 +84,8 @@ def _begin(plan: Strategy, mode: int) -> None:
 
 @helper
 def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
-    op, totals = plan.method, monitor.totals
+    op = plan.method
+    totals = monitor.totals
     memory = op.memory
     if plan.first_fall == 0.0:
         plan.first_fall = max(monitor.first_change, residual) ** 2 / op.prox.stretch
@@ -89,7 +96,8 @@ def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
     ):
         # Taking this round's change off its output gives back the output before.
         fill(memory.weights, 0.0)
-        memory.weights[memory.slot], op.n_weights = 1.0, memory.slot + 1
+        memory.weights[memory.slot] = 1.0
+        op.n_weights = memory.slot + 1
         forget(memory)
         monitor.measured = False
         return
@@ -97,10 +105,8 @@ def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
         plan.spell_goal = _ANDERSON_GAIN * residual
     plan.spell_best = min(plan.spell_best, residual)
     if plan.spell_best <= plan.spell_goal:
-        plan.spell_goal, plan.spell_end = (
-            _ANDERSON_GAIN * plan.spell_best,
-            plan.rounds + _ANDERSON_PATIENCE,
-        )
+        plan.spell_goal = _ANDERSON_GAIN * plan.spell_best
+        plan.spell_end = plan.rounds + _ANDERSON_PATIENCE
     if plan.rounds >= plan.spell_end:
         _begin(plan, MOMENTUM)
         return
@@ -111,7 +117,8 @@ def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
 
 @helper
 def _after_momentum(plan: Strategy, monitor: Monitor) -> None:
-    op, totals = plan.method, monitor.totals
+    op = plan.method
+    totals = monitor.totals
     plan.epoch += 1
     plan.momentum_rounds += 1
     is_uphill = plan.epoch > _LEAST_EPOCH and totals[UPHILL] > 0
@@ -123,7 +130,8 @@ def _after_momentum(plan: Strategy, monitor: Monitor) -> None:
         plan.balance = clip(
             math.sqrt(plan.balance * clip(seen, 1e-2 * plan.balance, 1e2 * plan.balance)), 1e-8, 1e3
         )
-    op.theta, plan.epoch = 1.0, 0
+    op.theta = 1.0
+    plan.epoch = 0
     if plan.rounds >= plan.spell_end:
         _begin(plan, ANDERSON)
 
@@ -135,18 +143,22 @@ def _safeguard(plan: Strategy, residual: float) -> None:
     """
     op = plan.method
     if residual <= 0.5 * plan.record:
-        plan.record, op.keeps_anchor = residual, op.mode != PLAIN
+        plan.record = residual
+        op.keeps_anchor = op.mode != PLAIN
         plan.fallback_due = max(2 * plan.rounds, _FIRST_FALLBACK)
     elif op.mode != PLAIN and (plan.rounds >= plan.fallback_due or residual > 1e8 * plan.record):
-        plan.request, plan.left_at = BEGIN_FALLBACK, residual
+        plan.request = BEGIN_FALLBACK
+        plan.left_at = residual
         _begin(plan, PLAIN)
 
 
 @kernel
 def decide(plan: Strategy, monitor: Monitor) -> int:
-    op, totals = plan.method, monitor.totals
+    op = plan.method
+    totals = monitor.totals
     plan.rounds += 1
-    op.keeps_anchor, monitor.measured = False, op.theta == 1.0
+    op.keeps_anchor = False
+    monitor.measured = op.theta == 1.0
     # Duals that do not add up to 0 shift the fixed point, so their sum is part of the residual.
     drift = (totals[DRIFT_A] ** 2 + totals[DRIFT_B] ** 2) / (2 * plan.n_agents)
     residual = math.sqrt(totals[CHANGE])
@@ -155,14 +167,18 @@ def decide(plan: Strategy, monitor: Monitor) -> int:
     elif op.mode == MOMENTUM:
         _after_momentum(plan, monitor)
     elif plan.rounds >= plan.spell_end:
-        plan.request, plan.fallback_due = END_FALLBACK, 2 * plan.rounds
+        plan.request = END_FALLBACK
+        plan.fallback_due = 2 * plan.rounds
         _begin(plan, MOMENTUM)
     if monitor.measured and plan.request == NOTHING:
         _safeguard(plan, residual)
         if plan.request == NOTHING and drift > max(
             0.1 * totals[CHANGE], (4 * EPSILON) ** 2 * totals[SCALE]
         ):
-            plan.request, op.theta, op.n_weights, plan.epoch = REMOVE_DRIFT, 1.0, 0, 0
+            plan.request = REMOVE_DRIFT
+            op.theta = 1.0
+            op.n_weights = 0
+            plan.epoch = 0
             forget(op.memory)
     totals[CHANGE] += drift
     op.prox.stretch = 1.0 if op.mode == PLAIN else 1.0 / max(op.theta, plan.balance)

@@ -5,7 +5,9 @@ from ..compiler.records import Bytes, Int32s, Integers, Matrix, Record, Vector
 from .decimals import digit_at, read_number
 
 SOUND, MALFORMED, TOO_LARGE, UNSORTED = range(4)
-_NEWLINE, _HASH, _COLON = 10, 35, 58
+_NEWLINE = 10
+_HASH = 35
+_COLON = 58
 
 
 class Lines(Record):
@@ -49,15 +51,13 @@ def _ends_token(byte: int) -> bool:
 @kernel
 def parse_lines(op: Lines) -> int:
     """Returns SOUND, or the fault of the line whose number, from 0, it leaves in `line`."""
-    text, powers, indices, values, starts, p, count = (
-        op.text,
-        op.powers,
-        op.indices,
-        op.values,
-        op.starts,
-        0,
-        0,
-    )
+    text = op.text
+    powers = op.powers
+    indices = op.indices
+    values = op.values
+    starts = op.starts
+    p = 0
+    count = 0
     while p < text.size:
         p = _past_space(text, p)
         if not _ends_token(text[p]):
@@ -65,7 +65,8 @@ def parse_lines(op: Lines) -> int:
             op.labels[op.n_rows], p = read_number(text, p, powers)
             if p == start or not _ends_token(text[p]):
                 return MALFORMED
-            p, previous = _past_space(text, p), -1
+            p = _past_space(text, p)
+            previous = -1
             if (
                 text[p] == 113
                 and text[p + 1] == 105
@@ -77,9 +78,11 @@ def parse_lines(op: Lines) -> int:
                 p = _past_space(text, p)
             while not _ends_token(text[p]):
                 p += text[p] == 43
-                index, start = 0, p
+                index = 0
+                start = p
                 while digit_at(text, p) >= 0:
-                    index, p = min(10 * index + digit_at(text, p), op.largest_index + 1), p + 1
+                    index = min(10 * index + digit_at(text, p), op.largest_index + 1)
+                    p = p + 1
                 if p == start or text[p] != _COLON:
                     return MALFORMED
                 if index > op.largest_index or index <= previous:
@@ -89,8 +92,10 @@ def parse_lines(op: Lines) -> int:
                 values[count], p = read_number(text, start, powers)
                 if p == start or not _ends_token(text[p]):
                     return MALFORMED
-                p, count = _past_space(text, p), count + 1
-            op.lines[op.n_rows], op.ends[op.n_rows] = op.line, count
+                p = _past_space(text, p)
+                count = count + 1
+            op.lines[op.n_rows] = op.line
+            op.ends[op.n_rows] = count
             op.n_rows += 1
         while text[p] != _NEWLINE:
             p += 1

@@ -14,7 +14,9 @@ class Assignment:
     """Agent i holds forms[which[i]]."""
 
     def __init__(self, forms: Sequence[Form], which: Array) -> None:
-        self.forms, self.which, self.n_features = forms, which, forms[0].n
+        self.forms = forms
+        self.which = which
+        self.n_features = forms[0].n
         self.counts: list[int] = np.bincount(which).tolist()
 
     @property
@@ -49,9 +51,11 @@ class Assignment:
 
     def bounds(self) -> tuple[Array, Array]:
         """The limits on single features that all the agents' boxes allow."""
-        lower, upper = np.full(self.n_features, -np.inf), np.full(self.n_features, np.inf)
+        lower = np.full(self.n_features, -np.inf)
+        upper = np.full(self.n_features, np.inf)
         for form in self.forms:
             if form.constrains:
                 low, high = form.bounds()
-                lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+                lower = np.maximum(lower, low)
+                upper = np.minimum(upper, high)
         return lower, upper

@@ -16,18 +16,17 @@ from .terms import LinearRows, Mode, Term
 class _BlocksForm(Form):
     def __init__(self, form: Form, n_classes: int, stride: int) -> None:
         super().__init__(n_classes * stride)
-        self._form, self._n_classes, self._stride, self.constrains = (
-            form,
-            n_classes,
-            stride,
-            form.constrains,
-        )
+        self._form = form
+        self._n_classes = n_classes
+        self._stride = stride
+        self.constrains = form.constrains
 
     def segments(self) -> list[tuple[Form, int]]:
         return [(self._form, k * self._stride) for k in range(self._n_classes)]
 
     def build(self, mode: Mode) -> Term:
-        one, count = self._form.term(mode._replace(uniform=True)), self._n_classes
+        one = self._form.term(mode._replace(uniform=True))
+        count = self._n_classes
         record = kernels.Blocks(
             prox=one.prox,
             value=one.value,

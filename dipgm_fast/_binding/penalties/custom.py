@@ -23,14 +23,17 @@ class CustomForm(Form):
         self, n: int, value: Any, prox: Any, parameters: Array, state_size: int | None
     ) -> None:
         super().__init__(n)
-        self._value_function, self._prox_function = value, prox
-        self._parameters, self._state_size = parameters, state_size
+        self._value_function = value
+        self._prox_function = prox
+        self._parameters = parameters
+        self._state_size = state_size
         # Building tries the functions out, so that their faults show at once.
         self.term()
 
     def build(self, mode: Mode) -> Term:
         n = self.n
-        parameters, out = self._parameters.copy(), np.full(n, np.nan)
+        parameters = self._parameters.copy()
+        out = np.full(n, np.nan)
         if not isinstance(
             user_code.try_out("value", self._value_function, np.ones(n), parameters), int | float
         ):
@@ -41,7 +44,8 @@ class CustomForm(Form):
         )
         if np.isnan(out).any():
             raise ValueError("prox must write a number into every entry of `out`")
-        record, value = adapters.Parameters(values=parameters), _value_kernel(self._value_function)
+        record = adapters.Parameters(values=parameters)
+        value = _value_kernel(self._value_function)
         if self._state_size is None:
             return Term(record, _exact_kernel(self._prox_function), value, most_spread=1)
         if not (

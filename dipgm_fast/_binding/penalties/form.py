@@ -37,7 +37,8 @@ class Separable(NamedTuple):
     upper: Any = math.inf
 
     def plus(self, other: "Separable", factor: float) -> "Separable":
-        lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
+        lower = np.maximum(self.lower, other.lower)
+        upper = np.minimum(self.upper, other.upper)
         return Separable(self.l1 + factor * other.l1, self.l2 + factor * other.l2, lower, upper)
 
 

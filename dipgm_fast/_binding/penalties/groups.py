@@ -75,7 +75,8 @@ class _Grouped(Form):
 
     def __init__(self, n: int, groups: Sequence[Array], weights: Array) -> None:
         super().__init__(n)
-        self.groups, self.weights = groups, weights
+        self.groups = groups
+        self.weights = weights
 
     @functools.cached_property
     def memberships(self) -> tuple[Array, Array]:
@@ -85,7 +86,8 @@ class _Grouped(Form):
         )
 
     def restricted(self, features: Array) -> Form:
-        place, (members, owners) = np.full(self.n, -1), self.memberships
+        place = np.full(self.n, -1)
+        (members, owners) = self.memberships
         place[features] = np.arange(len(features))
         is_kept = place[members] >= 0
         kept, starts = np.unique(owners[is_kept], return_index=True)
@@ -141,12 +143,14 @@ class LatentForm(_Grouped):
     constrains = True
 
     def build(self, mode: Mode) -> Term:
-        n, outside = self.n, np.full(self.n, -1, np.int64)
+        n = self.n
+        outside = np.full(self.n, -1, np.int64)
         outside[np.concatenate(self.groups)] = 0
         for g in np.flatnonzero(self.weights == 0).tolist():
             outside[self.groups[g]] = 1
         groups = _record([group[outside[group] == 0] for group in self.groups], self.weights, n)
-        record, n_groups = latent.LatentGroups(groups=groups, outside=outside), len(groups.weights)
+        record = latent.LatentGroups(groups=groups, outside=outside)
+        n_groups = len(groups.weights)
         return Term(
             record,
             latent.latent_prox,

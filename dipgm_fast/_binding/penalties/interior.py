@@ -23,7 +23,8 @@ _MOST_STEPS = 200
 # pieces need.
 _NARROW = 24
 _MOST_BANDED_ENTRIES = 2**25
-_LEAST_CURVATURE, _LEAST_COMPLIANCE = 1e-13, 1e-12
+_LEAST_CURVATURE = 1e-13
+_LEAST_COMPLIANCE = 1e-12
 
 
 def _ordered(pattern: sp.csr_array) -> tuple[Array, int]:
@@ -41,13 +42,17 @@ class _System:
     """[[H, Dᵀ], [D, −C]] for diagonal H and C."""
 
     def __init__(self, D: sp.csr_array) -> None:
-        self._D, self._transpose, (m, n) = D, sp.csr_array(D.T), D.shape
+        self._D = D
+        self._transpose = sp.csr_array(D.T)
+        (m, n) = D.shape
         both = sp.block_array([[None, D.T], [D, None]], format="csr")
         self._place, self._width = _ordered(both)
         self._is_narrow = self._width <= _NARROW
         if self._is_narrow:
-            entries, self._band = both.tocoo(), np.zeros((3 * self._width + 1, n + m), order="F")
-            rows, columns = self._place[entries.row], self._place[entries.col]
+            entries = both.tocoo()
+            self._band = np.zeros((3 * self._width + 1, n + m), order="F")
+            rows = self._place[entries.row]
+            columns = self._place[entries.col]
             self._band[2 * self._width + rows - columns, columns] = entries.data
         else:
             self._place, self._width = _ordered(sp.csr_array(abs(self._transpose) @ abs(D)))
@@ -61,17 +66,22 @@ class _System:
         """For each pair of entries in a row of D: the row, their product, and its place in the
         band's storage.
         """
-        D, counts = self._D, np.diff(self._D.indptr)
+        D = self._D
+        counts = np.diff(self._D.indptr)
         rows = np.repeat(np.arange(len(counts)), counts**2)
         first, second = np.divmod(
             np.arange(len(rows)) - (np.cumsum(counts**2) - counts**2)[rows], counts[rows]
         )
-        first, second = first + D.indptr[rows], second + D.indptr[rows]
-        i, j = self._place[D.indices[first]], self._place[D.indices[second]]
+        first = first + D.indptr[rows]
+        second = second + D.indptr[rows]
+        i = self._place[D.indices[first]]
+        j = self._place[D.indices[second]]
         return rows[i >= j], (D.data[first] * D.data[second])[i >= j], (j * self._width + i)[i >= j]
 
     def _whole(self, curvature: Array, compliance: Array) -> Solve:
-        width, place, n = self._width, self._place, len(curvature)
+        width = self._width
+        place = self._place
+        n = len(curvature)
         self._band[2 * width, place] = np.concatenate((curvature, -np.maximum(compliance, 1e-30)))
         factor, pivots, _ = lapack.dgbtrf(self._band, width, width)
 
@@ -84,7 +94,8 @@ class _System:
         return solve
 
     def _reduced_solver(self, curvature: Array, stiffness: Array) -> Callable[[Array], Array]:
-        n, place = len(curvature), self._place
+        n = len(curvature)
+        place = self._place
         if not self._is_banded:
             from scipy.sparse.linalg import splu
 
@@ -99,7 +110,8 @@ class _System:
             np.bincount(places, products * stiffness[rows], n * (self._width + 1)).reshape(n, -1).T
         )
         band[0, place] += curvature
-        (factor, failed), order = lapack.dpbtrf(band, lower=1, overwrite_ab=1), np.argsort(place)
+        (factor, failed) = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        order = np.argsort(place)
         return lambda side: (
             np.full(n, np.nan) if failed else lapack.dpbtrs(factor, side[order], lower=1)[0][place]
         )
@@ -139,16 +151,20 @@ class InteriorPoint:
         )
         lengths = np.sqrt((D * D).sum(axis=1))
         self.kept = kept = np.flatnonzero((lengths > 0) & (lower < upper))
-        self.lengths, self._offset = lengths[kept], offset[kept] / lengths[kept]
+        self.lengths = lengths[kept]
+        self._offset = offset[kept] / lengths[kept]
         self._D = sp.csr_array(D[kept] / self.lengths[:, None])
         self._limits = np.array([lower[kept], upper[kept]]) * self.lengths
-        self._transpose, self._system = sp.csr_array(self._D.T), _System(self._D)
+        self._transpose = sp.csr_array(self._D.T)
+        self._system = _System(self._D)
 
     def iterates(self, curvature: Array, slope: Array, y: Array) -> Iterator[Iterate]:
         """From y on, until rounding ends them. Row 0 of `room` and `force` is for the lower limits,
         row 1 the upper.
         """
-        D, sides, is_limited = self._D, np.array([[1.0], [-1.0]]), np.isfinite(self._limits)
+        D = self._D
+        sides = np.array([[1.0], [-1.0]])
+        is_limited = np.isfinite(self._limits)
         z = D @ y - self._offset
         scale = float(np.abs(z).mean() + np.abs(curvature * y + slope).mean()) or 1.0
         reach = np.minimum(
@@ -160,17 +176,18 @@ class InteriorPoint:
             self._limits[0] + reach,
             np.where(is_limited[1], self._limits[1] - reach, 0.0),
         )
-        room, force = (
-            np.where(is_limited, reach, 1.0),
-            is_limited * (np.maximum(-sides * z, 0) + scale),
-        )
-        left, count = 1.0, max(int(is_limited.sum()), 1)
+        room = np.where(is_limited, reach, 1.0)
+        force = is_limited * (np.maximum(-sides * z, 0) + scale)
+        left = 1.0
+        count = max(int(is_limited.sum()), 1)
         for _ in range(_MOST_STEPS):
-            pull, z = -(curvature * y + slope + self._transpose @ u), D @ y - self._offset
+            pull = -(curvature * y + slope + self._transpose @ u)
+            z = D @ y - self._offset
             solve = self._system.factorised(
                 curvature + _LEAST_CURVATURE, (force / room).sum(axis=0)
             )
-            aim, gap = np.zeros_like(room), float((room * force).sum())
+            aim = np.zeros_like(room)
+            gap = float((room * force).sum())
             for is_prediction in (True, False):
                 dy, du = solve(pull, aim[1] / room[1] - aim[0] / room[0] - z)
                 d_room = is_limited * sides * du
@@ -187,22 +204,19 @@ class InteriorPoint:
                     aim = is_limited * (centring * gap / count - t * d_room * d_force)
             if not math.isfinite(fastest) or t < 1e-10:
                 return
-            y, u, room, force, left = (
-                y + t * dy,
-                u + t * du,
-                room + t * d_room,
-                force + t * d_force,
-                left * (1 - t),
-            )
+            y = y + t * dy
+            u = u + t * du
+            room = room + t * d_room
+            force = force + t * d_force
+            left = left * (1 - t)
             yield Iterate(y, u, dy, float((room * force).sum()) if left < 1e-9 else math.inf, solve)
 
     def snapped(self, y: Array, reach: float) -> Array:
         """A feature that is within `reach` of the kink of a row of its own is put on it."""
         rows = np.flatnonzero(np.diff(self._D.indptr) == 1)
-        features, kinks = (
-            self._D.indices[self._D.indptr[rows]],
-            self._offset[rows] / self._D.data[self._D.indptr[rows]],
-        )
-        y, is_near = y.copy(), np.abs(y[features] - kinks) <= reach
+        features = self._D.indices[self._D.indptr[rows]]
+        kinks = self._offset[rows] / self._D.data[self._D.indptr[rows]]
+        is_near = np.abs(y[features] - kinks) <= reach
+        y = y.copy()
         y[features[is_near]] = kinks[is_near] + 0.0
         return y

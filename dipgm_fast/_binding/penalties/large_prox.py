@@ -11,13 +11,13 @@ from .terms import LinearRows
 
 def _error_bound(blocks: list[LinearRows], v: Array, x: Array, multipliers: Array) -> float:
     """√(2·gap), which holds for any x and any multipliers within their limits."""
-    residual, gap = x - v, 0.0
+    residual = x - v
+    gap = 0.0
     for matrix, offset, lower, upper in blocks:
-        u, multipliers = (
-            np.clip(multipliers[: len(offset)], lower, upper),
-            multipliers[len(offset) :],
-        )
-        z, residual = matrix @ x - offset, residual + matrix.T @ u
+        u = np.clip(multipliers[: len(offset)], lower, upper)
+        multipliers = multipliers[len(offset) :]
+        z = matrix @ x - offset
+        residual = residual + matrix.T @ u
         gap += float((np.where(z > 0, upper - u, u - lower) * np.abs(z)).sum())
     return math.sqrt(2 * gap + float(np.square(residual).sum()))
 
@@ -31,19 +31,17 @@ def large_prox(
     blocks = [
         block._replace(lower=step * block.lower, upper=step * block.upper) for block in blocks
     ]
-    solver, multipliers = (
-        InteriorPoint(blocks, np.ones(len(v))),
-        np.zeros(sum(len(block.offset) for block in blocks)),
-    )
-    x, count, rounding = v.copy(), 0, 1e-9 * float(np.linalg.norm(v))
+    solver = InteriorPoint(blocks, np.ones(len(v)))
+    multipliers = np.zeros(sum(len(block.offset) for block in blocks))
+    x = v.copy()
+    count = 0
+    rounding = 1e-9 * float(np.linalg.norm(v))
     bound = _error_bound(blocks, v, x, multipliers)
     if bound <= tol:
         return x, bound, 0, True
     for count, iterate in enumerate(solver.iterates(np.ones(len(v)), -v, v), 1):
-        x, multipliers[solver.kept] = (
-            solver.snapped(iterate.y, 1e-2 * rounding),
-            iterate.multipliers / solver.lengths,
-        )
+        x = solver.snapped(iterate.y, 1e-2 * rounding)
+        multipliers[solver.kept] = iterate.multipliers / solver.lengths
         bound = _error_bound(blocks, v, x, multipliers)
         if bound <= tol or iterate.gap <= rounding**2:
             return x, bound, count, True

@@ -10,7 +10,8 @@ from .terms import LinearRows, Mode, Term, polyhedral_term
 class RowsForm(Form):
     def __init__(self, rows: LinearRows, constrains: bool) -> None:
         super().__init__(rows.matrix.shape[1])
-        self._rows, self.constrains = rows, constrains
+        self._rows = rows
+        self.constrains = constrains
 
     def rows(self) -> list[LinearRows]:
         return [self._rows]

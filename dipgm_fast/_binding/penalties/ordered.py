@@ -32,7 +32,8 @@ class MaxNormForm(Form):
 class FusedForm(Form):
     def __init__(self, l1: float | Array, fusion: Array) -> None:
         super().__init__(len(fusion) + 1)
-        self._l1, self._fusion = l1, fusion
+        self._l1 = l1
+        self._fusion = fusion
 
     def build(self, mode: Mode) -> Term:
         # Thresholding commutes with total variation only when every feature has the same threshold.
@@ -66,7 +67,8 @@ class SortedForm(Form):
         return SortedForm(self._weights[self.n - len(features) :])
 
     def build(self, mode: Mode) -> Term:
-        record, n = kernels.RankWeights(weights=self._weights), self.n
+        record = kernels.RankWeights(weights=self._weights)
+        n = self.n
         return Term(
             record,
             kernels.sorted_l1_prox,

@@ -38,7 +38,8 @@ class ElasticForm(Form):
 
     def __init__(self, l1: Array, l2: Array) -> None:
         super().__init__(len(l1))
-        self._l1, self._l2 = l1, l2
+        self._l1 = l1
+        self._l2 = l2
 
     def separable(self) -> Separable:
         return Separable(self._l1, self._l2)
@@ -59,11 +60,9 @@ class BoxForm(Form):
 
     def __init__(self, lower: Array, upper: Array) -> None:
         super().__init__(len(lower))
-        self._lower, self._upper, self.keeps_signs = (
-            lower,
-            upper,
-            bool(lower.max() <= 0 <= upper.min()),
-        )
+        self._lower = lower
+        self._upper = upper
+        self.keeps_signs = bool(lower.max() <= 0 <= upper.min())
 
     def separable(self) -> Separable:
         return Separable(lower=self._lower, upper=self._upper)

@@ -16,7 +16,8 @@ from .terms import Mode, Term, joint_term, polyhedral_term
 class SumForm(Form):
     def __init__(self, forms: Sequence[Form], factors: Sequence[float]) -> None:
         super().__init__(forms[0].n)
-        self._forms, self._factors = forms, factors
+        self._forms = forms
+        self._factors = factors
         self.constrains = any(form.constrains for form in forms)
 
     def restricted(self, features: Array) -> Form:
@@ -61,7 +62,8 @@ def sum_term(parts: list[tuple[Form, float]], n: int, mode: Mode) -> Term:
     merges = any(
         blocks is not None and not is_exact for blocks, is_exact in zip(rows, exact, strict=True)
     )
-    merged, members = [], []
+    merged = []
+    members = []
     for (part, factor), blocks in zip(parts, rows, strict=True):
         if merges and blocks is not None:
             merged += [

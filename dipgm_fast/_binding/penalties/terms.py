@@ -22,7 +22,8 @@ from ..._machine.aligned import aligned_zeros, padded
 
 # A Cholesky factor beyond this many entries is not attempted.
 _MAX_ENVELOPE = 4_000_000
-_MOST_DENSE_ENTRIES, _NOT_DENSE = 2**20, np.zeros((0, 0))
+_MOST_DENSE_ENTRIES = 2**20
+_NOT_DENSE = np.zeros((0, 0))
 # Steps further apart move the bad conditioning into an inner solver that has no Newton step to deal
 # with it.
 ASCENT_SPREAD = 1e3
@@ -106,7 +107,7 @@ def joint_term(
 ) -> Term:
     state_at = n_duals + np.cumsum([0, *(term.state_size for term in terms)])
     scratch_at = max(term.scratch_size for term in terms)
-    record = sums.Parts(
+    record = sums.Summands(
         proxes=[term.prox for term in terms],
         values=[term.value for term in terms],
         factors=np.array(factors),
@@ -125,10 +126,8 @@ def _better_order(matrix: sp.csr_array, has_room: Array, n: int) -> Array | None
     """
     if len(matrix.data) == n * np.count_nonzero(has_room) == n * len(has_room):
         return None
-    indptr, last_features = (
-        matrix.indptr,
-        matrix.indices[matrix.indptr[1:] - 1] if matrix.nnz else matrix.indptr[1:],
-    )
+    indptr = matrix.indptr
+    last_features = matrix.indices[matrix.indptr[1:] - 1] if matrix.nnz else matrix.indptr[1:]
     matters = (indptr[1:] > indptr[:-1]) & has_room
     if matters.all() and (last_features[1:] >= last_features[:-1]).all():
         return None
@@ -142,8 +141,12 @@ def polyhedral_term(blocks: list[LinearRows], n: int, mode: Mode) -> Term:
         vectors = [np.concatenate(column) for column in list(zip(*blocks, strict=True))[1:]]
     offset, lower, upper = vectors
     if (kept := _better_order(matrix, lower < upper, n)) is not None:
-        matrix, offset, lower, upper = matrix[kept], offset[kept], lower[kept], upper[kept]
-    m, columns = len(offset), matrix.indices.astype(np.uint32)
+        matrix = matrix[kept]
+        offset = offset[kept]
+        lower = lower[kept]
+        upper = upper[kept]
+    m = len(offset)
+    columns = matrix.indices.astype(np.uint32)
     record = rows.Polyhedral(
         indptr=matrix.indptr.astype(np.int64),
         columns=columns,
@@ -157,7 +160,8 @@ def polyhedral_term(blocks: list[LinearRows], n: int, mode: Mode) -> Term:
     )
     prox = polyhedral.dual_prox
     if mode.condat_vu and m:
-        prox, record.squared_norm = condat_vu.condat_vu_prox, _squared_norm(matrix)
+        prox = condat_vu.condat_vu_prox
+        record.squared_norm = _squared_norm(matrix)
     scratch_size = max(polyhedral.scratch_size(m, n, record.envelope), condat_vu.scratch_size(m, n))
     cost = (len(columns) + 20 * m) * (10 if mode.condat_vu else 1)
     # More coupling rows than features are dependent, and Newton's step then gains little.

@@ -8,7 +8,8 @@ from ..._base.deferred import Deferred
 
 # A margin is 0 within the first share of the terms that add up to it, and surely not beyond the
 # second. The first leaves room for the rounding of the projections that make it so.
-TIE, CLEAR = 1e-10, 1e-6
+TIE = 1e-10
+CLEAR = 1e-6
 
 
 class Totals(NamedTuple):

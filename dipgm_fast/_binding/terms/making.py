@@ -12,12 +12,12 @@ from ..intake.storing import allocate, store
 from ..losses import RowLoss
 from ..multinomial import MultinomialTerms
 from ..shards import StoredShards
-from ..smooth import Model, SmoothTerms
+from ..smooth import ModelOptions, SmoothTerms
 from ..strata import Centres, StratumTerms
 from .disclosure import require_least_rows
 
 
-def terms_for(model: Model, stored: StoredShards) -> SmoothTerms:
+def terms_for(model: ModelOptions, stored: StoredShards) -> SmoothTerms:
     """Return the kind of terms that the model calls for, on rows that are taken as they are."""
     if model.loss.has_classes:
         return MultinomialTerms(model, stored)
@@ -26,7 +26,7 @@ def terms_for(model: Model, stored: StoredShards) -> SmoothTerms:
     return SmoothTerms(model, stored)
 
 
-def _refuse_mismatch(model: Model, source: Source) -> None:
+def _refuse_mismatch(model: ModelOptions, source: Source) -> None:
     loss = model.loss
     if not loss.has_rows and (model.intercept or model.by_rows or source.has_weights):
         raise ValueError(
@@ -45,7 +45,7 @@ def _refuse_mismatch(model: Model, source: Source) -> None:
         )
 
 
-def _given_quadratics(model: Model, source: Source) -> SmoothTerms:
+def _given_quadratics(model: ModelOptions, source: Source) -> SmoothTerms:
     pairs = [pair for batch in source for pair in zip(batch.matrices, batch.targets, strict=True)]
     n_features, quadratics = grams.store_quadratics(pairs)
     plans = np.zeros(len(pairs), layout.PLAN)
@@ -79,7 +79,7 @@ def check_and_centre(smooth: SmoothTerms, first_agent: int = 0) -> None:
         smooth.centre()
 
 
-def make_terms(model: Model, source: Source) -> SmoothTerms:
+def make_terms(model: ModelOptions, source: Source) -> SmoothTerms:
     _refuse_mismatch(model, source)
     if model.loss.has_rows:
         stored = store(source, model.has_column_of_ones, model.loss, True, model.storage)
@@ -120,7 +120,7 @@ def contents_of(smooth: SmoothTerms) -> dict[str, Any]:
     return contents
 
 
-def restored_terms(model: Model, contents: dict[str, Any]) -> SmoothTerms:
+def restored_terms(model: ModelOptions, contents: dict[str, Any]) -> SmoothTerms:
     """The reverse of `contents_of`. Earlier versions lack some of its entries."""
     given = contents["shards"]
     weights = [shard[2] for shard in given]

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..structure import as_index
-from .links import LineError, Links, Row, from_pairs, require_two_cells
+from .links import LineError, ParsedGraph, Row, from_pairs, require_two_cells
 
 _SNAP_COUNTS = re.compile(r"^#\s*Nodes:\s*(\d+)\s+Edges:\s*(\d+)", re.MULTILINE | re.IGNORECASE)
 _SNAP_KIND = re.compile(r"^#\s*(un)?directed graph(.*)", re.MULTILINE | re.IGNORECASE)
@@ -19,7 +19,7 @@ def _node(name: str) -> Any:
     return int(name) if str(as_index(name)) == name else name
 
 
-def _named_pairs(pairs: list[Any], nodes: list[str]) -> Links:
+def _named_pairs(pairs: list[Any], nodes: list[str]) -> ParsedGraph:
     """Nodes are numbers if all their names are."""
     names = {*nodes, *(node for pair in pairs for node in pair)}
     if all(isinstance(_node(name), int) for name in names):
@@ -27,7 +27,7 @@ def _named_pairs(pairs: list[Any], nodes: list[str]) -> Links:
     return from_pairs(pairs, nodes)
 
 
-def from_graphml(content: str) -> Links:
+def from_graphml(content: str) -> ParsedGraph:
     if "<!ENTITY" in content:
         raise ValueError("it declares XML entities, which are not expanded")
     nodes = []
@@ -61,7 +61,7 @@ def _require_count(what: str, declared: int, found: tuple[int, ...]) -> None:
         )
 
 
-def _from_snap(head: str, counts: re.Match[str], rows: list[Row]) -> Links:
+def _from_snap(head: str, counts: re.Match[str], rows: list[Row]) -> ParsedGraph:
     links = _named_pairs([tuple(cells[:2]) for _, cells in rows], [])
     _require_count("nodes", int(counts[1]), (len(links.names),))
     # Some of its files list each edge both ways, and count it once.
@@ -86,7 +86,7 @@ def _left_at_the_end(rows: list[Row], is_directed: bool) -> list[Row]:
     return [row for _, change, row in latest.values() if change > 0]
 
 
-def _from_konect(kind: re.Match[str], rows: list[Row]) -> Links:
+def _from_konect(kind: re.Match[str], rows: list[Row]) -> ParsedGraph:
     structure, weights, n_edges = kind.groups()
     if n_edges is not None:
         # A weight may count repeated edges, so the lines can be fewer but never more.
@@ -103,7 +103,7 @@ def _from_konect(kind: re.Match[str], rows: list[Row]) -> Links:
     )
 
 
-def from_declared_list(head: str, rows: list[Row]) -> Links | None:
+def from_declared_list(head: str, rows: list[Row]) -> ParsedGraph | None:
     """Return None unless the file's comments are SNAP's or KONECT's."""
     if kind := _KONECT_KIND.match(head):
         require_two_cells(rows)

@@ -15,7 +15,7 @@ Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
 
-class Links(NamedTuple):
+class ParsedGraph(NamedTuple):
     names: list[Any]
     """The nodes' names, in order."""
     pairs: Array
@@ -37,28 +37,28 @@ class Links(NamedTuple):
         connection = "strong" if strongly else "weak"
         return csgraph.connected_components(matrix, connection=connection)[0] == 1
 
-    def declared(self, is_directed: bool | None) -> "Links":
+    def declared(self, is_directed: bool | None) -> "ParsedGraph":
         pairs = np.vstack((self.pairs, self.pairs[:, ::-1])) if is_directed is False else self.pairs
-        return Links(self.names, pairs, is_directed)
+        return ParsedGraph(self.names, pairs, is_directed)
 
 
-def from_pairs(pairs: Sequence[Any], nodes: Iterable[Any] = ()) -> Links:
+def from_pairs(pairs: Sequence[Any], nodes: Iterable[Any] = ()) -> ParsedGraph:
     names = {*nodes, *(node for pair in pairs for node in pair)}
     ordered = sorted(names, key=natural if any(isinstance(name, str) for name in names) else None)
     place = {name: k for k, name in enumerate(ordered)}
-    return Links(
+    return ParsedGraph(
         ordered, np.array([(place[a], place[b]) for a, b in pairs], np.int64).reshape(-1, 2)
     )
 
 
-def from_adjacency(matrix: Any, names: list[Any] | None = None) -> Links:
+def from_adjacency(matrix: Any, names: list[Any] | None = None) -> ParsedGraph:
     matrix = checks.sparse_matrix("the adjacency matrix", matrix)
     if matrix.shape[0] != matrix.shape[1] or matrix.shape[0] > 2 * matrix.nnz + 1:
         raise ValueError(
             f"a matrix of shape {matrix.shape} with {matrix.nnz} entries cannot be a connected"
             " network's"
         )
-    return Links(names or list(range(matrix.shape[0])), np.column_stack(matrix.nonzero()))
+    return ParsedGraph(names or list(range(matrix.shape[0])), np.column_stack(matrix.nonzero()))
 
 
 def require_two_cells(rows: list[Row]) -> None:

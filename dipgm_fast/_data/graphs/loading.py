@@ -15,13 +15,13 @@ from ..structure import loose_cells, uncommented
 from ..tables.numerals import is_number
 from ..text import Text, suffix
 from . import declared, plain
-from .links import LineError, Links, Row, from_adjacency, from_pairs
+from .links import LineError, ParsedGraph, Row, from_adjacency, from_pairs
 
 # The separator, and whether nodes are numbers, are told from so many lines.
 _SAMPLE_LINES = 200
 
 
-def _from_array(found: Any, format: str | None) -> Links:
+def _from_array(found: Any, format: str | None) -> ParsedGraph:
     has_two_columns = not sp.issparse(found) and np.ndim(found) == 2 and np.shape(found)[1] == 2
     if has_two_columns and (format == "edges" or (format is None and len(found) != 2)):
         return from_pairs(checks.indices("edges", found).tolist())
@@ -48,7 +48,7 @@ def _split(content: str) -> tuple[list[Row], bool]:
     return [(number, cells) for number, line in lines if any(cells := cells_of(line))], is_numeric
 
 
-def _from_text(path: FilePath, options: plain.Options) -> Links:
+def _from_text(path: FilePath, options: plain.Options) -> ParsedGraph:
     text = Text(path)
     if text.head.lstrip().startswith("<"):
         return declared.from_graphml(text.whole())
@@ -64,7 +64,7 @@ def _from_text(path: FilePath, options: plain.Options) -> Links:
     return found or plain.from_rows(rows, is_numeric, options)
 
 
-def _is_directed(links: Links, directed: bool | None) -> bool:
+def _is_directed(links: ParsedGraph, directed: bool | None) -> bool:
     if directed is not None or not links.is_directed:
         return bool(directed)
     if len(links.arcs) == 2 * len(links.edges):

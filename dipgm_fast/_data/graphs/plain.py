@@ -11,7 +11,7 @@ import numpy as np
 from ..._base.names import plain
 from ..structure import as_index, past_titles
 from ..tables import numerals
-from .links import LineError, Links, Row, from_adjacency, from_pairs, require_two_cells
+from .links import LineError, ParsedGraph, Row, from_adjacency, from_pairs, require_two_cells
 
 # Edge lists have at most this many columns: two nodes, a weight and a time.
 _WIDEST_LIST = 4
@@ -32,7 +32,7 @@ def _entry(cell: str) -> float:
     return float(cell.lower() == "true") if cell.isalpha() else float(cell.replace(",", "."))
 
 
-def _as_matrix(rows: list[Row], is_declared: bool) -> Links | None:
+def _as_matrix(rows: list[Row], is_declared: bool) -> ParsedGraph | None:
     """Read a square of numbers, perhaps with names above it and beside it."""
     for has_header, has_index in ((False, False), (True, False), (True, True)):
         order = len(rows[-1][1]) - has_index
@@ -60,7 +60,8 @@ def _is_count_line(row: Row, pairs: list[Any], n_agents: int | None) -> bool:
     line, cells = row
     counts: list[Any] = list(map(as_index, cells))
     nodes = {node for pair in pairs for node in pair}
-    n, m = len(nodes), len(pairs)
+    n = len(nodes)
+    m = len(pairs)
     if (
         m < 3
         or None in counts
@@ -127,7 +128,7 @@ def _third_column_by_title(titles: list[Row]) -> str | None:
     return "weight" if title == "w" or any(word in title for word in _WORDS_FOR_WEIGHT) else None
 
 
-def _as_list(all_rows: list[Row], is_numeric: bool, options: Options) -> Links:
+def _as_list(all_rows: list[Row], is_numeric: bool, options: Options) -> ParsedGraph:
     """A third cell of 0 is no link if it is a weight, and a link like any other if it is a time."""
     rows, pairs = (
         _numbered_edges(all_rows, options) if is_numeric else _named_edges(all_rows, options.header)
@@ -151,7 +152,7 @@ def _as_list(all_rows: list[Row], is_numeric: bool, options: Options) -> Links:
     )
 
 
-def _could_be_list(rows: list[Row], matrix: Links, n_agents: int | None) -> bool:
+def _could_be_list(rows: list[Row], matrix: ParsedGraph, n_agents: int | None) -> bool:
     """Whether a small square also reads as a list of distinct edges, of another network."""
     if len(rows[-1][1]) > _WIDEST_LIST or any(as_index(c) is None for _, r in rows for c in r[:2]):
         return False
@@ -163,7 +164,7 @@ def _could_be_list(rows: list[Row], matrix: Links, n_agents: int | None) -> bool
     return is_sound and n_agents in (None, len(listed.names)) and not is_same
 
 
-def from_rows(rows: list[Row], is_numeric: bool, options: Options) -> Links:
+def from_rows(rows: list[Row], is_numeric: bool, options: Options) -> ParsedGraph:
     matrix = None if options.format == "edges" else _as_matrix(rows, options.format == "matrix")
     if matrix is None and options.format == "matrix":
         raise ValueError("it is no square matrix of numbers")

@@ -47,18 +47,14 @@ class Delimited(Table):
         super().__init__()
         if reading.decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {reading.decimal!r}")
-        self.path, self._text, self._is_matrix, self._is_stated = (
-            path,
-            text,
-            is_matrix,
-            reading.decimal is not None,
-        )
+        self.path = path
+        self._text = text
+        self._is_matrix = is_matrix
+        self._is_stated = reading.decimal is not None
         self._dialect = dialect.sniff(path, text.head, reading, is_matrix)
-        self.names, self.width, self._mark = (
-            self._dialect.names,
-            self._dialect.width,
-            reading.decimal,
-        )
+        self.names = self._dialect.names
+        self.width = self._dialect.width
+        self._mark = reading.decimal
 
     @property
     def is_encoding_guessed(self) -> bool:  # type: ignore[override]
@@ -109,7 +105,8 @@ class Delimited(Table):
         return math.nan
 
     def _by_cell(self, block: Block, numeric: list[int], textual: list[int]) -> Rows:
-        shape, rows = self._dialect, []
+        shape = self._dialect
+        rows = []
         for line, cells in dialect.split_rows(
             self.path, block.data.decode(), shape.delimiter, block.first_line
         ):
@@ -152,8 +149,10 @@ class Delimited(Table):
             from pyarrow import csv
         except ImportError:
             return None
-        shape, text = self._dialect, pa.dictionary(pa.int32(), pa.string())
-        n_cells, separator = self.width + shape.has_row_names, shape.delimiter.encode()
+        shape = self._dialect
+        text = pa.dictionary(pa.int32(), pa.string())
+        n_cells = self.width + shape.has_row_names
+        separator = shape.delimiter.encode()
         if data.endswith(separator + b"\n") and b'"' not in (line := data[: data.find(b"\n")]):
             n_cells = max(n_cells, line.count(separator) + 1)
         kinds = {
@@ -229,7 +228,8 @@ class Delimited(Table):
 
     def _whole_rows(self) -> Iterator[Block]:
         """From the first line of data on, in blocks that do not end within quotes."""
-        waiting, first_line = Block(b"", 0), self._dialect.first_line
+        waiting = Block(b"", 0)
+        first_line = self._dialect.first_line
         for block in self._text:
             if block.first_line < first_line:
                 skipped = first_line - block.first_line

@@ -15,7 +15,9 @@ from . import numerals
 from .table import USUAL_TARGETS, EmptyTable
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_SAMPLE_ROWS, _SAMPLE_CELLS, _SAMPLE_CHARACTERS = 200, 300, 300_000
+_SAMPLE_ROWS = 200
+_SAMPLE_CELLS = 300
+_SAMPLE_CHARACTERS = 300_000
 _COMMENT = re.compile(r"#(\s|$)")
 
 Row = tuple[int, list[str]]
@@ -89,7 +91,10 @@ class _HeaderSearch:
     def __init__(
         self, path: FilePath, sample: list[Row], reading: Reading, is_matrix: bool
     ) -> None:
-        self._path, self._sample, self._reading, self._is_matrix = path, sample, reading, is_matrix
+        self._path = path
+        self._sample = sample
+        self._reading = reading
+        self._is_matrix = is_matrix
         wanted = reading.target
         self._targets = (
             {plain(wanted)}
@@ -114,7 +119,8 @@ class _HeaderSearch:
 
     def _is_data(self, cells: list[str]) -> bool:
         own = [cells[k] for k in self._numeric if k < len(cells)]
-        n_values, n_gaps = sum(map(_is_value, own)), sum(map(numerals.is_missing, own))
+        n_values = sum(map(_is_value, own))
+        n_gaps = sum(map(numerals.is_missing, own))
         is_full = n_values == len(self._numeric) and self._numeric != [0]
         if is_comment(cells) or not own or (not is_full and self._names_target(cells)):
             return False
@@ -150,7 +156,8 @@ class _HeaderSearch:
         return False
 
     def dialect(self, delimiter: str) -> Dialect:
-        sample, first = self._sample, self._first_data()
+        sample = self._sample
+        first = self._first_data()
         if first >= len(sample):
             raise EmptyTable(f"{self._path} is empty or has no rows of numbers")
         counts = collections.Counter(len(cells) for _, cells in sample[first:])
@@ -190,7 +197,8 @@ class _HeaderSearch:
             header = above[-1]
         if header is None:
             return Dialect(delimiter, sample[first][0], width, None, False, sample[first:])
-        line, names = header[0], [header[1][0].removeprefix("# "), *header[1][1:]]
+        line = header[0]
+        names = [header[1][0].removeprefix("# "), *header[1][1:]]
         if self._reading.header is False:
             raise ValueError(
                 f"{self._path}, line {line}: this row is not numbers, but header is False"
@@ -209,7 +217,8 @@ class _HeaderSearch:
 def sniff(path: FilePath, head: str, reading: Reading, is_matrix: bool) -> Dialect:
     delimiter = "\t" if reading.delimiter == "\\t" else reading.delimiter
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', head):
-        head, delimiter = "\n" + head[declared.end() :], delimiter or declared[1]
+        head = "\n" + head[declared.end() :]
+        delimiter = delimiter or declared[1]
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(
             f"delimiter must be one character, and no quote or line end, not {delimiter!r}"

@@ -13,7 +13,8 @@ _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _pattern(mark: str) -> re.Pattern[str]:
-    decimal, group = re.escape(mark), re.escape(_OTHER_MARK[mark])
+    decimal = re.escape(mark)
+    group = re.escape(_OTHER_MARK[mark])
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+"
     return re.compile(
         rf"[-+]?(?:(?:{whole})(?:{decimal}\d*)?|{decimal}\d+)(?:[eE][-+]?\d+)?", re.ASCII

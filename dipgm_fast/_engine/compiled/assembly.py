@@ -11,7 +11,7 @@ from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule, Stretch
 from ..._machine.threads import Workers
 from ..._machine.watchers import Watchers
-from ..setting import Setting
+from ..context import SolveContext
 from .narrowing import narrowed_penalties, narrowed_smooth
 from .operators import Gradients
 from .proxes import Proxes
@@ -24,7 +24,7 @@ _WORTH_THREADS = 50_000
 class Assembly:
     """The parts from which a method builds its round.
 
-    It holds on to no setting, so that it can be kept for another solve: see `rebind`.
+    It holds on to no context, so that it can be kept for another solve: see `rebind`.
 
     Args:
         metric: Each feature's step, relative to the longest.
@@ -35,54 +35,54 @@ class Assembly:
 
     def __init__(
         self,
-        setting: Setting,
+        context: SolveContext,
         metric: Array | None = None,
         n_sums: int = rounds.N_SUMS,
         n_cost_slots: int = 0,
         entries: Array | None = None,
     ) -> None:
-        smooth = narrowed_smooth(setting.smooth, entries)
-        penalties = narrowed_penalties(setting.penalties, entries)
+        smooth = narrowed_smooth(context.smooth, entries)
+        penalties = narrowed_penalties(context.penalties, entries)
         self.entries = entries
         self.metric = np.ones(smooth.width) if metric is None else metric
         self.n_sums = n_sums
-        self.totals = setting.monitor.totals = np.zeros(n_sums + n_cost_slots)
+        self.totals = context.monitor.totals = np.zeros(n_sums + n_cost_slots)
 
-        mode = Mode(bool((self.metric == 1).all()), setting.inner.solver == "cv")
+        mode = Mode(bool((self.metric == 1).all()), context.inner.solver == "cv")
         terms = [form.term(mode) for form in penalties.forms]
         prox_costs = np.array([term.cost for term in terms])[penalties.which]
-        self.workload = workload = plan_work(setting, smooth, prox_costs)
+        self.workload = workload = plan_work(context, smooth, prox_costs)
         own_scratch = max(smooth.scratch_size, *(term.scratch_size for term in terms))
         scratch_size = max(own_scratch + N_SCRATCH * smooth.width, strips.SCRATCH_SIZE)
         self.workers = Workers(
             workload.n_threads, scratch_size, self.metric, workload.most_chunks, len(self.totals)
         )
 
-        processes = setting.processes
-        self.watchers = Watchers(setting.monitor)
-        self.buffers = Buffers(smooth.n_agents, processes.n_halo, setting.smooth.n, entries)
+        processes = context.processes
+        self.watchers = Watchers(context.monitor)
+        self.buffers = Buffers(smooth.n_agents, processes.n_halo, context.smooth.n, entries)
         self.schedule = Schedule(workload.chunks, smooth.width, processes.fetch_halo)
-        self.exchanges = Exchanges(setting.communicator, self.schedule, setting.smooth.n)
-        self.gradients = Gradients(smooth, setting.caps, workload, self.buffers, self.schedule)
+        self.exchanges = Exchanges(context.communicator, self.schedule, context.smooth.n)
+        self.gradients = Gradients(smooth, context.caps, workload, self.buffers, self.schedule)
         self.proxes = Proxes(
-            penalties, terms, setting.inner, self.metric, self.buffers, self.schedule, self.watchers
+            penalties, terms, context.inner, self.metric, self.buffers, self.schedule, self.watchers
         )
-        self.proxes.begin(setting.start)
+        self.proxes.begin(context.start)
         self.controls: list[rounds.Control] = []
         self.faulty: FaultyExchanges | None = None
         """Set if the round's exchanges count for themselves."""
 
-    def rebind(self, setting: Setting) -> None:
+    def rebind(self, context: SolveContext) -> None:
         """Make the steps, with all their vectors at 0, serve another solve on the same rows."""
-        setting.monitor.totals = self.totals
-        self.watchers.rebind(setting.monitor)
+        context.monitor.totals = self.totals
+        self.watchers.rebind(context.monitor)
         self.buffers.clear()
         self.workers.team.sums.fill(0.0)
-        self.exchanges.communicator = setting.communicator
+        self.exchanges.communicator = context.communicator
         if self.faulty is not None:
-            self.faulty.communicator = setting.communicator
-        self.gradients.rebind(narrowed_smooth(setting.smooth, self.entries), setting.caps)
-        self.proxes.begin(setting.start)
+            self.faulty.communicator = context.communicator
+        self.gradients.rebind(narrowed_smooth(context.smooth, self.entries), context.caps)
+        self.proxes.begin(context.start)
 
     def use_faulty_exchanges(self) -> None:
         """From here on, exchanges suffer the conditions and count what they send."""
@@ -90,7 +90,7 @@ class Assembly:
         self.faulty = FaultyExchanges(communicator, self.buffers, self.schedule, self.watchers)
         self.controls.append(self.faulty.control)
 
-    def execute(self, stretch: Stretch, setting: Setting) -> None:
+    def execute(self, stretch: Stretch, context: SolveContext) -> None:
         """Run steps that are no part of the round, and book them."""
         if not stretch.phases:
             return
@@ -98,4 +98,4 @@ class Assembly:
             for phase in stretch.phases:
                 self.workers.run(phase)
         self.exchanges.book(self.exchanges.costs(stretch.counts))
-        setting.add_gradients(stretch.counts["gradients"])
+        context.add_gradients(stretch.counts["gradients"])

@@ -10,8 +10,8 @@ from typing import Any
 
 from ..._base.checks import Array
 from ..._machine.buffers import Buffers
+from ..context import SolveContext
 from ..fingerprint import conditions_digest, digest, network_digest
-from ..setting import Setting
 
 # These are carried in other ways, or belong to the stopping test.
 _LEFT_OUT = ("x", "dual", "inner", "previous", "earlier", "has_woken")
@@ -27,31 +27,31 @@ def _mark_of(*facts: str) -> float:
 class Carrier:
     """Takes a run's states out at its end, and puts them into the next."""
 
-    def __init__(self, setting: Setting, buffers: Buffers, identity: Any) -> None:
-        self._setting = setting
+    def __init__(self, context: SolveContext, buffers: Buffers, identity: Any) -> None:
+        self._context = context
         self._buffers = buffers
         self._identity = identity
         names = (name for name in buffers.array_names() if name.rstrip("+") not in _LEFT_OUT)
         # Messages in flight are due in rounds of the old run's count, which starts anew.
-        self._names = [] if setting.conditions.delay else list(names)
+        self._names = [] if context.conditions.delay else list(names)
 
     @functools.cached_property
     def mark(self) -> float:
         """A number that is equal for runs whose states mean the same, or 0 without any states."""
-        setting = self._setting
+        context = self._context
         if not self._names:
             return 0.0
         return _mark_of(
-            repr((self._identity, self._names, setting.processes.block)),
-            network_digest(setting.network),
-            conditions_digest(setting.conditions, setting.batch_size),
+            repr((self._identity, self._names, context.processes.block)),
+            network_digest(context.network),
+            conditions_digest(context.conditions, context.batch_size),
         )
 
     def states(self) -> dict[str, Array]:
         return {name: self._buffers.array(name).copy() for name in self._names}
 
     def _suits(self, states: Mapping[str, Array]) -> bool:
-        if self._setting.start.hints.get("states") != self.mark:
+        if self._context.start.hints.get("states") != self.mark:
             return False
         return all(
             name in states and states[name].shape == self._buffers.array(name).shape
@@ -60,11 +60,11 @@ class Carrier:
 
     def take_start(self) -> bool:
         """Put in the states of the solve's start, if they suit in all processes, and say if so."""
-        setting = self._setting
-        states = setting.start.states
+        context = self._context
+        states = context.start.states
         if states is None or not self._names:
             return False
-        (any_differs,) = setting.processes.largest(not self._suits(states))
+        (any_differs,) = context.processes.largest(not self._suits(states))
         if any_differs:
             return False
         for name in self._names:

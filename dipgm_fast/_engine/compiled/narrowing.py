@@ -12,7 +12,7 @@ import numpy as np
 from ..._base.checks import Array
 from ..._binding.penalties.assignment import Assignment
 from ..._binding.smooth import SmoothTerms
-from ..setting import Setting
+from ..context import SolveContext
 
 # With more of the columns in use, too little is saved to pay for spreading the answer out again.
 _MOST_USED_SHARE = 0.8
@@ -27,23 +27,23 @@ def _used_entries(smooth: SmoothTerms) -> Array | None:
     return np.flatnonzero(is_used) if has_features and is_used.mean() <= _MOST_USED_SHARE else None
 
 
-def live_entries(setting: Setting) -> Array | None:
+def live_entries(context: SolveContext) -> Array | None:
     """Return the entries of x that can move, or None if the round is to hold them all.
 
     The caller must know that the method's other states start at 0, and that nothing is compressed
     or noisy.
     """
-    smooth = setting.smooth
+    smooth = context.smooth
     # Another process's agents may use any column.
-    if not setting.processes.is_local:
+    if not context.processes.is_local:
         return None
     entries = smooth.of_rows("used entries", functools.partial(_used_entries, smooth))
-    if entries is None or not setting.penalties.keep_signs:
+    if entries is None or not context.penalties.keep_signs:
         return None
     # An inner solver's state has a meaning for each column, and warm starts carry it over.
-    if setting.inner.solver == "cv" or setting.penalties.has_inner_solver:
+    if context.inner.solver == "cv" or context.penalties.has_inner_solver:
         return None
-    for given in (setting.start.x, setting.start.dual, setting.x_ref):
+    for given in (context.start.x, context.start.dual, context.x_ref):
         if given is not None and np.count_nonzero(given) > np.count_nonzero(given[..., entries]):
             return None
     return entries

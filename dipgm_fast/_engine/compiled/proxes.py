@@ -13,17 +13,17 @@ from ..._machine.aligned import aligned_zeros
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule
 from ..._machine.watchers import Watchers
+from ..context import Start
 from ..inner import Inner, is_warm, scales_by_move, tolerances
-from ..setting import Start
 
 # The paper's inner loop stops on its own move, which rounding keeps above about this size.
 _LEAST_MOVE = 1e-14
 _NO_FACTORS = np.zeros(0)
 
 
-def _inner_schedule(inner: Inner, watchers: Watchers) -> proximal.Schedule:
+def _inner_schedule(inner: Inner, watchers: Watchers) -> proximal.ToleranceSchedule:
     return watchers.make(
-        proximal.Schedule,
+        proximal.ToleranceSchedule,
         factors=_NO_FACTORS,
         by_move=scales_by_move(inner),
         floor=_LEAST_MOVE if inner.solver == "cv" else 0.0,

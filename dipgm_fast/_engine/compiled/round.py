@@ -5,9 +5,9 @@ from dipgm_kernels.runtime import rounds
 
 from ..._base.checks import Array
 from ..._communication.ledger import Purpose
+from ..context import SolveContext
 from ..pacing import Pace
-from ..run import Costs
-from ..setting import Setting
+from ..run import RunCounts
 from .assembly import Assembly
 
 
@@ -24,7 +24,7 @@ class Round:
     def __init__(
         self,
         assembly: Assembly,
-        setting: Setting,
+        context: SolveContext,
         x: Array,
         dual: Array | None,
         sums_steer: bool = False,
@@ -36,13 +36,13 @@ class Round:
         faulty = assembly.faulty
         schedule = assembly.schedule
         if faulty is not None:
-            rows = np.minimum(setting.smooth.rows.plans["n_rows"], setting.batch_size or np.inf)
+            rows = np.minimum(context.smooth.rows.plans["n_rows"], context.batch_size or np.inf)
             faulty.take_attendance(1.0 * schedule.n_gradients * rows)
-        self.is_random = faulty is not None and (faulty.is_random or setting.is_disturbed)
+        self.is_random = faulty is not None and (faulty.is_random or context.is_disturbed)
         """Whether a round's change says little, so that the stopping test must look over many."""
         self.earlier = assembly.buffers.matrix("earlier") if self.is_random else None
         self.reference = np.zeros(assembly.buffers.width)
-        if setting.x_ref is not None:
+        if context.x_ref is not None:
             schedule.add(rounds.distance_step, rounds.Distance(x=x, reference=self.reference))
         phases, counts = schedule.take()
 
@@ -55,8 +55,8 @@ class Round:
         sent = self.traffic[Purpose.METHOD]
         sent.hops -= n_concurrent if faulty is None else 0
         self.n_sums += counts["minima"]
-        n_rows = self.n_gradients * setting.n_rows
-        self.costs = np.array(Costs(sent.exchanges, sent.bits, n_rows, sent.hops), float)
+        n_rows = self.n_gradients * context.n_rows
+        self.costs = np.array(RunCounts(sent.exchanges, sent.bits, n_rows, sent.hops), float)
 
         # Only faulty exchanges write to the slots for costs.
         reduced = assembly.totals[: assembly.n_sums] if faulty is None else assembly.totals

@@ -13,8 +13,8 @@ from ..._binding.penalties.sums import SumForm
 from ..._certificate.claims import Claims
 from ..._certificate.error import Agreement
 from ..._results.outcome import Outcome
-from ..run import Answer, Costs, Run, Saved
-from ..setting import Setting, Start
+from ..context import SolveContext, Start
+from ..run import Answer, Run, RunCounts, Saved
 from .carrying import Carrier
 from .round import Round
 
@@ -26,17 +26,17 @@ _LEAST_CONTRACTION = 1e-7
 _LARGEST_ENTRY = 1e150
 _ENDINGS = {rounds.CONVERGED: Outcome.CONVERGED, rounds.DIVERGED: Outcome.DIVERGED}
 _INNER_COLUMN = rounds.LOG_COLUMNS.index("n_inner")
-_ROWS_COLUMN = Costs._fields.index("rows_touched")
+_ROWS_COLUMN = RunCounts._fields.index("rows_touched")
 
 
 def expect_contraction(
-    setting: Setting, step: float, metric: Array | None = None, limit: float = 1.0
+    context: SolveContext, step: float, metric: Array | None = None, limit: float = 1.0
 ) -> None:
     """Tell the stopping test the least rate that a step of this length gets from the ridge."""
-    smooth = setting.smooth
+    smooth = context.smooth
     ridge = smooth.ridge if metric is None else smooth.ridge * metric
     convexity = float(ridge[: smooth.n].min())
-    setting.monitor.contraction = max(min(step * convexity, limit), _LEAST_CONTRACTION)
+    context.monitor.contraction = max(min(step * convexity, limit), _LEAST_CONTRACTION)
 
 
 class CompiledRun(Run):
@@ -53,39 +53,39 @@ class CompiledRun(Run):
 
     def __init__(
         self,
-        setting: Setting,
+        context: SolveContext,
         round: Round,
         *,
         prepare: Callable[[], None] | None = None,
         singly: bool = False,
     ) -> None:
-        super().__init__(setting, round.pace)
+        super().__init__(context, round.pace)
         self.round = round
         self._buffers = round.assembly.buffers
         self._proxes = round.assembly.proxes
         self._prepare = prepare
         self._singly = singly
         self._costs = round.costs
-        if setting.x_ref is not None:
-            round.reference[: self._buffers.n] = self._buffers.picked(setting.x_ref)
+        if context.x_ref is not None:
+            round.reference[: self._buffers.n] = self._buffers.picked(context.x_ref)
         elif round.is_random:
-            setting.monitor.earliest_stop = _NEVER
+            context.monitor.earliest_stop = _NEVER
 
     def costs(self, count: int) -> Array:
         return self._costs
 
     def _book(self, count: int, n_probes: int) -> None:
         """Enter the last call's rounds in the ledger and the counts of work."""
-        setting = self.setting
+        context = self.context
         round = self.round
         round.assembly.exchanges.book(round.traffic, count, round.n_sums)
         if round.assembly.faulty is None:
-            setting.add_gradients(count * round.n_gradients)
+            context.add_gradients(count * round.n_gradients)
             self._costs = round.costs
         else:
             spent = round.assembly.faulty.book(count)
-            setting.work.gradients += int(spent.n_awake.sum()) * round.n_gradients
-            setting.work.rows += int(spent.rows.sum())
+            context.work.gradients += int(spent.n_awake.sum()) * round.n_gradients
+            context.work.rows += int(spent.rows.sum())
             columns = (spent.exchanges, spent.bits, spent.rows, spent.exchanges)
             self._costs = np.column_stack(columns)
         if round.assembly.gradients.is_probed:
@@ -93,26 +93,26 @@ class CompiledRun(Run):
 
     def _book_probes(self, count: int, n_probes: int) -> None:
         """Count the rows of the gradients that inner loops took, on shards of the mean size."""
-        setting = self.setting
-        n_rows = n_probes * setting.n_rows // setting.network.n_agents
-        n_inner = setting.monitor.log[:count, _INNER_COLUMN]
-        self._costs = np.broadcast_to(self._costs, (count, len(Costs._fields))).copy()
+        context = self.context
+        n_rows = n_probes * context.n_rows // context.network.n_agents
+        n_inner = context.monitor.log[:count, _INNER_COLUMN]
+        self._costs = np.broadcast_to(self._costs, (count, len(RunCounts._fields))).copy()
         self._costs[:, _ROWS_COLUMN] += n_rows * n_inner // max(n_inner.sum(), 1)
-        setting.work.rows += n_rows
+        context.work.rows += n_rows
 
     def advance(self, count: int, parallel: bool) -> Outcome | None:
-        setting = self.setting
-        first_round = setting.monitor.round
-        n_probes = setting.monitor.n_gradients
+        context = self.context
+        first_round = context.monitor.round
+        n_probes = context.monitor.n_gradients
         count = 1 if self._singly else count
-        if setting.inner.schedule != "auto":
-            setting.processes.together(lambda: self._proxes.plan_tolerances(first_round, count))
+        if context.inner.schedule != "auto":
+            context.processes.together(lambda: self._proxes.plan_tolerances(first_round, count))
         if self._prepare is not None:
             self._prepare()
         workers = self.round.assembly.workers
         with workers.working(parallel):
             verdict = workers.lead(rounds.run_rounds, self.round.program, count)
-        self._book(setting.monitor.round - first_round, setting.monitor.n_gradients - n_probes)
+        self._book(context.monitor.round - first_round, context.monitor.n_gradients - n_probes)
         return _ENDINGS.get(verdict)
 
     @property
@@ -123,12 +123,12 @@ class CompiledRun(Run):
     def _last_proxes(self) -> Array:
         """The matrix of the last prox, which has the penalties' exact zeros, or else that of x."""
         prox = self._proxes.last
-        return self.round.x if prox is None or not self.setting.monitor.round else prox.out
+        return self.round.x if prox is None or not self.context.monitor.round else prox.out
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
         x = self._buffers.copied(self.round.x)
         if self.round.dual is None:
-            return x, np.zeros((self._buffers.n_agents, self.setting.smooth.n))
+            return x, np.zeros((self._buffers.n_agents, self.context.smooth.n))
         return x, self._buffers.copied(self.round.dual)
 
     def as_start(self) -> Start:
@@ -151,15 +151,15 @@ class CompiledRun(Run):
 
     def best_point(self, is_close: bool) -> Array:
         """Return the mean of the agents' proxes, with the zeros and bounds that a mean blurs."""
-        setting = self.setting
+        context = self.context
         buffers = self._buffers
-        n_agents = setting.network.n_agents
+        n_agents = context.network.n_agents
         summary = np.empty((4, buffers.n))
         summarise_columns(self._last_proxes, buffers.n_agents, summary)
         summary = buffers.spread(summary)
-        sums, zeros = setting.communicator.sum(summary[:2])
-        own = np.concatenate((summary[2], summary[3], (setting.penalties.constrains,)))
-        largest = setting.communicator.maximum(own)
+        sums, zeros = context.communicator.sum(summary[:2])
+        own = np.concatenate((summary[2], summary[3], (context.penalties.constrains,)))
+        largest = context.communicator.maximum(own)
         # The rounding of the mean must not take it past what all agents agree on.
         n = len(sums)
         x = np.minimum(np.maximum(sums / n_agents, -largest[n:-1]), largest[:n])
@@ -170,24 +170,24 @@ class CompiledRun(Run):
         return self.within_bounds(x) if largest[-1] else x
 
     def answer(self) -> Answer:
-        setting = self.setting
+        context = self.context
         x = self.best_point(True)
-        features = slice(setting.smooth.n_features)
+        features = slice(context.smooth.n_features)
         own = np.zeros((2, len(x)))
         own[0] = np.square(self.x - x).sum(axis=0)
         own[1, features] = (self._buffers.read(self._last_proxes)[:, features] == 0).sum(axis=0)
-        for bound in setting.penalties.bounds():
+        for bound in context.penalties.bounds():
             own[1, features] += x[features] == bound
-        squares, n_holding = setting.communicator.sum(own)
-        agreement = Agreement(np.sqrt(squares / setting.network.n_agents), n_holding == 0)
+        squares, n_holding = context.communicator.sum(own)
+        agreement = Agreement(np.sqrt(squares / context.network.n_agents), n_holding == 0)
         return Answer(x, self._claims(), agreement)
 
     def _claims(self) -> Claims:
         """Return the subgradients that the last proxes found, as a mean for each penalty."""
         buffers = self._buffers
-        penalties = self.setting.penalties
+        penalties = self.context.penalties
         prox = self._proxes.last or self._proxes.last_inner
-        if prox is None and self.setting.problem.holdings.has_any:
+        if prox is None and self.context.problem.holdings.has_any:
             # A generator with a prox of its own shows none. It runs in one process.
             whole = Block(0, 1.0, SumForm(penalties.forms, penalties.counts))
             return Claims(Pieces([whole]), [None], is_at_root=True)

@@ -9,7 +9,7 @@ from ..._base.checks import Array
 from ..._binding.smooth import SmoothTerms
 from ..._communication.exchanges import mixing_block, mixing_costs
 from ..._machine.chunks import cut
-from ..setting import Setting
+from ..context import SolveContext
 
 # A shard is cut into parts when it is this large a share of the work, and each part is still worth
 # a thread.
@@ -38,22 +38,22 @@ class Workload(NamedTuple):
         return max(len(self.chunks.order), n_of_parts)
 
 
-def plan_work(setting: Setting, smooth: SmoothTerms, prox_costs: Array) -> Workload:
-    """Plan a round on these smooth terms, which may be narrower than the setting's."""
-    mixing = smooth.width * mixing_costs(setting.graph)[setting.processes.block]
+def plan_work(context: SolveContext, smooth: SmoothTerms, prox_costs: Array) -> Workload:
+    """Plan a round on these smooth terms, which may be narrower than the context's."""
+    mixing = smooth.width * mixing_costs(context.graph)[context.processes.block]
     vector_costs = _UPDATE_COST * smooth.width + mixing + prox_costs + _AGENT_COST
     cost = float(vector_costs.sum() + smooth.costs.sum())
     exchange_cost = float(mixing.sum()) + _COMBINATION_COST * smooth.width * smooth.n_agents
-    block = mixing_block(setting.graph)
+    block = mixing_block(context.graph)
 
     part_cost = max(_LEAST_PART_COST, cost * _LARGE_SHARE / 2)
-    can_cut = smooth.can_cut_shards and not setting.is_disturbed
+    can_cut = smooth.can_cut_shards and not context.is_disturbed
     if smooth.costs.max() <= 2 * part_cost or not can_cut:
-        n_threads = min(setting.n_threads, smooth.n_agents)
+        n_threads = min(context.n_threads, smooth.n_agents)
         chunks = cut(vector_costs + smooth.costs, n_threads, block)
         return Workload(cost, exchange_cost, n_threads, chunks)
     n_parts = np.ceil(smooth.costs / part_cost).astype(np.int64)
-    n_threads = min(setting.n_threads, int(n_parts.sum()))
+    n_threads = min(context.n_threads, int(n_parts.sum()))
     part_chunks = cut(np.repeat(smooth.costs / n_parts, n_parts), n_threads)
     chunks = cut(vector_costs, n_threads, block)
     return Workload(cost, exchange_cost, n_threads, chunks, n_parts, part_chunks)

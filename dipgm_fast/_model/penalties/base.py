@@ -52,8 +52,10 @@ class Penalty(Described):
         """The prox to within `tol`, with a bound on its error from the duality gap. The bound of an
         exact one is 0.
         """
-        point, step = _point("v", v), checks.real("step", step)
-        tol, max_iter = checks.real("tol", tol), checks.integer("max_iter", max_iter, 1)
+        point = _point("v", v)
+        step = checks.real("step", step)
+        tol = checks.real("tol", tol)
+        max_iter = checks.integer("max_iter", max_iter, 1)
         return form_of(self, len(point)).prox(point, step, tol, max_iter)
 
     def __add__(self, other: "Penalty") -> "Penalty":

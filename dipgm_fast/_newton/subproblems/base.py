@@ -10,7 +10,7 @@ from dipgm_kernels.algebra.blocks import BLOCK
 from ..._base.checks import Array
 from ..._binding.penalties.terms import LinearRows
 from ..._certificate.claims import Claims
-from ..model import Model
+from ..model import QuadraticModel
 
 # The root holds a few matrices of this order, which bounds its memory.
 MOST_VARIABLES = 3072
@@ -19,7 +19,7 @@ MOST_VARIABLES = 3072
 class Subproblem(NamedTuple):
     """min slope·(y − start) + ½ (y − start)ᵀ·model·(y − start) + the penalties at unit·y."""
 
-    model: Model
+    model: QuadraticModel
     variables: Array
     start: Array
     """It is 0 for the intercepts."""

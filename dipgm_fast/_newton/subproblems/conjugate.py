@@ -19,16 +19,19 @@ from ..implicit import ImplicitModel
 from .base import Solution, Subproblem
 
 # The residual must fall to the root of its own relative size, but to between these shares.
-_LOOSEST, _TIGHTEST = 0.1, 0.01
+_LOOSEST = 0.1
+_TIGHTEST = 0.01
 # The gradient's rounding brings back a relative residual of nearly this size in every round. So
 # from there on one round must resolve the whole step, which takes a fall to the second share.
-_NEAR_ROUNDING, _LAST_SHARE = 1e-12, 1e-6
+_NEAR_ROUNDING = 1e-12
+_LAST_SHARE = 1e-6
 # A fall of the residual to this share is progress, for a step and for a search that is cut short.
 _ENOUGH = 0.5
 # A face is left once its own residual is this share of what it cannot mend.
 _PROPORTION = 0.3
 # A step that does not lower the model is cut by this factor, at most so many times.
-_CUT, _MOST_CUTS = 0.3, 4
+_CUT = 0.3
+_MOST_CUTS = 4
 # Without a ridge, the error is bounded as if no direction had less than this share of the columns'
 # own curvature.
 _LEAST_CURVATURE = 1e-5

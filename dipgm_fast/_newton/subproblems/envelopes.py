@@ -21,9 +21,11 @@ from .base import Merit, row_merit
 
 # Beside the model's diagonal of 1. A softer envelope is easier to minimise, but the violations fall
 # only by about 1/σ for each update. Past the most, the model would be lost in the rounding.
-FIRST_STIFFNESS, _MOST_STIFFNESS = 10.0, 1e14
+FIRST_STIFFNESS = 10.0
+_MOST_STIFFNESS = 1e14
 # A violation that keeps more than this share over an update gets so many times the stiffness.
-_SLOW, _HARDENING = 0.02, 10.0
+_SLOW = 0.02
+_HARDENING = 10.0
 # A new model may change which pieces are active, and that is found sooner with softer envelopes.
 _SOFTENING = 0.1
 _ROUNDING = 4 * EPSILON
@@ -94,7 +96,8 @@ class RowEnvelopes:
         return self.stiffness.values / self._lengths**2
 
     def evaluate(self, step: Array, curvature: Array) -> Sums:
-        rows, rates = self._rows, self._rates()
+        rows = self._rows
+        rates = self._rates()
         z = self._start + rows.matrix @ step
         aims = self.multipliers + rates * z
         self._next = u = np.minimum(np.maximum(aims, rows.lower), rows.upper)
@@ -116,7 +119,8 @@ class RowEnvelopes:
         )
 
     def add_slopes(self, step: Array, direction: Array, lengths: Array, slopes: Array) -> None:
-        rows, rates = self._rows, self._rates()
+        rows = self._rows
+        rates = self._rates()
         aims = self.multipliers + rates * (self._start + rows.matrix @ step)
         moves = rows.matrix @ direction
         lagrangian.row_slopes(aims, rates * moves, rows.lower, rows.upper, moves, lengths, slopes)
@@ -212,7 +216,8 @@ class BlockEnvelopes:
         times the miss.
         """
         points = self._record.points
-        at_x, at_points = self._values(flat), self._values(points)
+        at_x = self._values(flat)
+        at_points = self._values(points)
         gaps = at_x - at_points - self._by_block(forces * (flat - points))
         gaps -= _VALUE_ROUNDING * (np.abs(at_x) + np.abs(at_points))
         of_misses = self._by_block(np.abs(forces) * misses)

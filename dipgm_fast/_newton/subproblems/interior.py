@@ -18,7 +18,8 @@ from .base import Merit, Solution, Solver, Subproblem, row_merit
 
 # The error is the root of the duality gap, so half of the digits is all that can be aimed at. If
 # rounding ends the iterations sooner, the second share will do.
-_ACCURACY, _ACCEPTABLE = 1e-8, 1e-6
+_ACCURACY = 1e-8
+_ACCEPTABLE = 1e-6
 # While the model is only a guess, its minimum is found to this share of the move.
 _SHARE_OF_MOVE = 1e-2
 # If the minimum is near 0, errors are measured against this share of the slope.
@@ -54,7 +55,8 @@ class InteriorSolver(Solver):
         return Solution(last["y"], True, 0, shift + last["error_bound"])
 
     def solve(self, problem: Subproblem) -> Solution:
-        model, start = problem.model, problem.start
+        model = problem.model
+        start = problem.start
         assert isinstance(model, DiagonalModel)
         linear = problem.slope - model.diagonal * start
         least_size = _SHARE_OF_SLOPE * length(problem.slope)

@@ -27,17 +27,21 @@ from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Soften, U
 
 # The error that is allowed, as a share of the move. It falls with the move from the first to the
 # second, which keeps Newton's convergence fast.
-_LOOSEST, _TIGHTEST = 0.1, 1e-3
+_LOOSEST = 0.1
+_TIGHTEST = 1e-3
 # What is left to gain, or lost to the gap, must be below this share of what it is compared with.
 _SMALL_SHARE = 0.1
 # As shares of the size of y: what is lost in its rounding, and what will do if no more can be had.
-_ROUNDING, _ACCEPTABLE = 1e-14, 1e-9
+_ROUNDING = 1e-14
+_ACCEPTABLE = 1e-9
 # If the minimum is near 0, its size is taken to be this share of the slope.
 _SHARE_OF_SLOPE = 1e-3
 # Violations that no longer fall, though the stiffness has had time to reach its limit, never will.
-_MOST_IDLE_UPDATES, _MOST_IDLE_IF_ACCEPTABLE = 16, 2
+_MOST_IDLE_UPDATES = 16
+_MOST_IDLE_IF_ACCEPTABLE = 2
 # A step may make just one piece active, and pieces also leave again.
-_LEAST_STEPS, _STEPS_PER_VARIABLE = 500, 10
+_LEAST_STEPS = 500
+_STEPS_PER_VARIABLE = 10
 # So many steps without reaching a minimum show that the envelopes are too stiff for where it
 # stands.
 _STEPS_BEFORE_SOFTENING = 20

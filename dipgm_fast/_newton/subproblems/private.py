@@ -91,7 +91,8 @@ class HeldPenalties:
         blocks = self.pieces.blocks
         if 0 < len(features) < self.n_features:
             blocks = [block._replace(form=block.form.restricted(features)) for block in blocks]
-        old, old_features = self.blocks, self.features
+        old = self.blocks
+        old_features = self.features
         self.features = features
         self.blocks = BlockEnvelopes(blocks) if blocks and len(features) else None
         if old is not None and self.blocks is not None:

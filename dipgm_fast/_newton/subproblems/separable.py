@@ -17,12 +17,13 @@ from ..._binding.penalties.form import Form, Separable
 from ..._binding.penalties.pieces import Block, Pieces
 from ..._certificate.claims import Claims
 from ..._scaling.vectors import inner
-from ..model import DenseModel, Model
+from ..model import DenseModel, QuadraticModel
 from . import conjugate
 from .base import Merit, Solution, Solver, Subproblem, new_factor
 
 # Each step frees or pins a variable at least, and cycles only through rounding.
-_LEAST_STEPS, _STEPS_PER_VARIABLE = 100, 2
+_LEAST_STEPS = 100
+_STEPS_PER_VARIABLE = 2
 
 
 class _Solved(NamedTuple):
@@ -66,7 +67,7 @@ class SeparableSolver(Solver):
         is_solved = grouped.minimise_grouped(blocks, limit)
         return Solution(blocks.y, is_solved or problem.is_rough, blocks.steps)
 
-    def _in_units(self, model: Model, variables: Array) -> dict[str, Any]:
+    def _in_units(self, model: QuadraticModel, variables: Array) -> dict[str, Any]:
         """The l1 weights and the bounds of the model's variables, as fields of a record."""
         return {
             "l1": self.l1[variables] * model.unit,
@@ -74,7 +75,7 @@ class SeparableSolver(Solver):
             "upper": self.upper[variables] / model.unit,
         }
 
-    def _penalty(self, model: Model, variables: Array) -> faces.Penalty:
+    def _penalty(self, model: QuadraticModel, variables: Array) -> faces.Penalty:
         owners = np.zeros(0, np.intp) if self.owners is None else self.owners[variables]
         members = np.flatnonzero(owners >= 0)
         members = members[np.argsort(owners[members], kind="stable")]
@@ -115,7 +116,8 @@ class SeparableSolver(Solver):
 
     def _by_coordinates(self, problem: Subproblem, model: DenseModel) -> quadratic.Separable:
         """It takes over the last factor if the model's matrix is the same."""
-        variables, last = problem.variables, self.last
+        variables = problem.variables
+        last = self.last
         is_same_model = last is not None and last.model is model
         factor = last.record.factor if last and is_same_model else new_factor(len(variables))
         y, slope, direction, move = np.zeros((4, len(variables)))

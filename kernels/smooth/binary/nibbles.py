@@ -88,7 +88,8 @@ def _choose(
     plan: Any, sheet: Any, marks: Integers, n_words: int, counts: Integers, held: Shorts
 ) -> None:
     """The most frequent columns. Their counts become -1."""
-    n_frequent, first = 0, 0 if sheet.covers_dense else plan.n_dense
+    n_frequent = 0
+    first = 0 if sheet.covers_dense else plan.n_dense
     for column in range(plan.n_columns + 1):
         count = 0
         for word in range(n_words):
@@ -99,20 +100,26 @@ def _choose(
         )
         n_frequent += RARITY * counts[column] >= plan.n_rows
     wanted = max(n_frequent + RUN // 2, plan.n_dense - first + RUN - 1, RUN) & -RUN
-    sheet.n_held, counts[plan.n_columns] = min(wanted, sheet.most_held), -1
+    sheet.n_held = min(wanted, sheet.most_held)
+    counts[plan.n_columns] = -1
     for k in range(sheet.n_held):
         best = plan.n_columns
         for column in range(plan.n_columns):
             best = column if at(counts, column) > at(counts, best) else best
-        held[k], counts[best] = best, -1
+        held[k] = best
+        counts[best] = -1
 
 
 @helper
 def _list_rare(op: Nibbles, plan: Any, sheet: Any, counts: Integers) -> None:
-    rows, rare, starts, count = op.rows, op.rare[sheet.rare_at :], op.starts[sheet.start_at :], 0
+    rows = op.rows
+    rare = op.rare[sheet.rare_at :]
+    starts = op.starts[sheet.start_at :]
+    count = 0
     indices = rows.indices[plan.index_at :]
     for panel in range(plan.n_panels):
-        starts[panel], row = count, LANES * (panel % plan.tile)
+        starts[panel] = count
+        row = LANES * (panel % plan.tile)
         start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
         for slot in range(start, start + LANES * at(rows.slot_count, plan.panel_at + panel)):
             put(rare, 2 * count, row + (slot & 3))
@@ -123,9 +130,14 @@ def _list_rare(op: Nibbles, plan: Any, sheet: Any, counts: Integers) -> None:
 
 @helper
 def _write_sheet(op: Nibbles, plan: Any, sheet: Any, scratch: Integers) -> None:
-    n_rows, words, held = LANES * plan.n_panels, op.words[sheet.word_at :], op.held[sheet.held_at :]
-    n_words, stride = n_rows // 64 + 1, (n_rows + WIDE - 1) & -WIDE
-    listed, counts, marks = scratch, scratch[n_rows:], scratch[n_rows + plan.n_columns + 1 :]
+    n_rows = LANES * plan.n_panels
+    words = op.words[sheet.word_at :]
+    held = op.held[sheet.held_at :]
+    n_words = n_rows // 64 + 1
+    stride = (n_rows + WIDE - 1) & -WIDE
+    listed = scratch
+    counts = scratch[n_rows:]
+    marks = scratch[n_rows + plan.n_columns + 1 :]
     sheet.covers_dense = mark_rows(op.rows, plan, marks, n_words)
     _choose(plan, sheet, marks, n_words, counts, held)
     _list_rare(op, plan, sheet, counts)
@@ -153,11 +165,9 @@ class NibbleLosses(Record):
 
 @helper
 def _subset_sums(values: Vector, p: int) -> Any:
-    ones, twos, fours = (
-        pack(0.0, 1.0, 0.0, 1.0),
-        pack(0.0, 0.0, 1.0, 1.0),
-        join(splat(0.0), splat(1.0)),
-    )
+    ones = pack(0.0, 1.0, 0.0, 1.0)
+    twos = pack(0.0, 0.0, 1.0, 1.0)
+    fours = join(splat(0.0), splat(1.0))
     low = fma(
         splat_wide(at(values, p + 1)),
         join(twos, twos),
@@ -175,9 +185,12 @@ def _add_product(
     or octet.
     """
     for run in range(0, values.size, RUN):
-        (a0, a1), (b0, b1) = _subset_sums(values, run), _subset_sums(values, run + 4)
-        (c0, c1), (d0, d1) = _subset_sums(values, run + 8), _subset_sums(values, run + 12)
-        p, shift = start + ((first_bit + run) >> 6) * stride, (first_bit + run) & 63
+        (a0, a1) = _subset_sums(values, run)
+        (b0, b1) = _subset_sums(values, run + 4)
+        (c0, c1) = _subset_sums(values, run + 8)
+        (d0, d1) = _subset_sums(values, run + 12)
+        p = start + ((first_bit + run) >> 6) * stride
+        shift = (first_bit + run) & 63
         for i in range(0, out.size, WIDE):
             low = look_up(a0, a1, words, p + i, shift) + look_up(b0, b1, words, p + i, shift + 4)
             add_to(
@@ -195,27 +208,31 @@ def _add_product(
 def add_gradient(
     op: NibbleLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
 ) -> None:
-    bits, sheet = op.nibbles, op.nibbles.sheets[agent]
-    rows, plan, words, n_held = bits.rows, bits.rows.plans[agent], bits.words, sheet.n_held
-    held, rare, starts = (
-        bits.held[sheet.held_at :],
-        bits.rare[sheet.rare_at :],
-        bits.starts[sheet.start_at :],
-    )
-    point, pulls = work[TILE_ROWS:][:n_held], work[TILE_ROWS + n_held :][:n_held]
-    lanes, stride = work[TILE_ROWS + 2 * n_held :], (LANES * plan.n_panels + WIDE - 1) & -WIDE
-    local, by_column = (
-        lanes[LANES * (plan.n_columns + 1) :],
-        sheet.word_at + ((n_held + 63) >> 6) * stride,
-    )
+    bits = op.nibbles
+    sheet = op.nibbles.sheets[agent]
+    rows = bits.rows
+    plan = bits.rows.plans[agent]
+    words = bits.words
+    n_held = sheet.n_held
+    held = bits.held[sheet.held_at :]
+    rare = bits.rare[sheet.rare_at :]
+    starts = bits.starts[sheet.start_at :]
+    point = work[TILE_ROWS:][:n_held]
+    pulls = work[TILE_ROWS + n_held :][:n_held]
+    lanes = work[TILE_ROWS + 2 * n_held :]
+    stride = (LANES * plan.n_panels + WIDE - 1) & -WIDE
+    local = lanes[LANES * (plan.n_columns + 1) :]
+    by_column = sheet.word_at + ((n_held + 63) >> 6) * stride
     gather_point(rows, plan, x, local)
     for k in range(n_held):
-        point[k], pulls[k] = at(local, at(held, k)), 0.0
+        point[k] = at(local, at(held, k))
+        pulls[k] = 0.0
     for column in range(plan.n_columns + 1):
         store(lanes, LANES * column, splat(0.0))
     while top < bottom:
         z = work[: LANES * min(plan.tile, bottom - top)]
-        first, last = numba.int64(at(starts, top)), numba.int64(at(starts, top + (z.size >> 2)))
+        first = numba.int64(at(starts, top))
+        last = numba.int64(at(starts, top + (z.size >> 2)))
         for r in range(0, z.size + RUN - 1 & -RUN, WIDE):
             store(z, r, splat_wide(0.0))
         _add_product(words, sheet.word_at + LANES * top, stride, 0, point, z)

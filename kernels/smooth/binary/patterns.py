@@ -72,45 +72,45 @@ def _list_patterns(
 @helper
 def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
     """Takes the columns in the user's order, in which related ones are usually side by side."""
-    n_rows, n_columns, n_dense, empty = (
-        LANES * plan.n_panels,
-        plan.n_columns,
-        plan.n_dense,
-        plan.n_columns,
-    )
-    n_words, n_places, columns = (
-        n_rows // 64 + 1,
-        empty + 1 + book.most_patterns,
-        op.rows.columns[plan.column_at :],
-    )
-    seen, found, listed = scratch, scratch[n_places:], scratch[2 * n_places :]
-    grown, marks, steps = listed[n_rows:], listed[n_rows + n_places :], op.steps[book.step_at :]
+    n_rows = LANES * plan.n_panels
+    n_columns = plan.n_columns
+    n_dense = plan.n_dense
+    empty = plan.n_columns
+    n_words = n_rows // 64 + 1
+    n_places = empty + 1 + book.most_patterns
+    columns = op.rows.columns[plan.column_at :]
+    seen = scratch
+    found = scratch[n_places:]
+    listed = scratch[2 * n_places :]
+    grown = listed[n_rows:]
+    marks = listed[n_rows + n_places :]
+    steps = op.steps[book.step_at :]
     book.covers_dense = mark_rows(op.rows, plan, marks, n_words)
     for place in range(n_places):
         put(seen, place, -1)
-    dense, sparse = 0 if book.covers_dense else n_dense, n_dense
-    n_groups, n_patterns, left, codes = 0, 0, -1, op.codes
+    dense = 0 if book.covers_dense else n_dense
+    sparse = n_dense
+    n_groups = 0
+    n_patterns = 0
+    left = -1
+    codes = op.codes
     while dense < n_dense or sparse < n_columns:
         is_dense = sparse == n_columns or (
             dense < n_dense and at(columns, dense) < at(columns, sparse)
         )
-        column, dense, sparse = (
-            dense if is_dense else sparse,
-            dense + is_dense,
-            sparse + (not is_dense),
-        )
+        column = dense if is_dense else sparse
+        dense = dense + is_dense
+        sparse = sparse + (not is_dense)
         own = listed[: list_rows(marks, column * n_words, n_words, listed)]
         count = _list_patterns(codes, own, seen, column, found) if n_groups else 0
         n_new = count - (at(seen, empty) == column)
         if n_new > min(left, book.most_patterns - n_patterns):
             if n_groups == book.most_groups:
                 return
-            codes, n_groups, left, count = (
-                op.codes[book.code_at + n_groups * n_rows :],
-                n_groups + 1,
-                book.per_group,
-                0,
-            )
+            codes = op.codes[book.code_at + n_groups * n_rows :]
+            n_groups = n_groups + 1
+            left = book.per_group
+            count = 0
             for row in range(n_rows):
                 put(codes, row, LANES * empty + (row & 3))
         put(grown, empty, column)
@@ -118,11 +118,13 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
             if found[k] != empty:
                 put(steps, 2 * n_patterns, LANES * found[k])
                 put(steps, 2 * n_patterns + 1, LANES * column)
-                n_patterns, left = n_patterns + 1, left - 1
+                n_patterns = n_patterns + 1
+                left = left - 1
                 put(grown, found[k], empty + n_patterns)
         for k in range(own.size):
             put(codes, own[k], LANES * at(grown, at(codes, own[k]) >> 2) + (own[k] & 3))
-    book.n_groups, book.n_patterns = n_groups, n_patterns
+    book.n_groups = n_groups
+    book.n_patterns = n_patterns
 
 
 @kernel
@@ -139,7 +141,8 @@ class PatternLosses(Record):
 
 @helper
 def _looked_up(table: Vector, codes: Shorts, p: int) -> Any:
-    a, b = at(table, at(codes, p)), at(table, at(codes, p + 1))
+    a = at(table, at(codes, p))
+    b = at(table, at(codes, p + 1))
     return pack(a, b, at(table, at(codes, p + 2)), at(table, at(codes, p + 3)))
 
 
@@ -170,7 +173,10 @@ def _add_slopes(lanes: Vector, codes: Shorts, n_groups: int, stride: int, slopes
         )
     for group in range(n_groups & 1, n_groups, 2):
         for r in range(0, slopes.size, LANES):
-            a, b, c, d = at(slopes, r), at(slopes, r + 1), at(slopes, r + 2), at(slopes, r + 3)
+            a = at(slopes, r)
+            b = at(slopes, r + 1)
+            c = at(slopes, r + 2)
+            d = at(slopes, r + 3)
             _add_four(lanes, codes, group * stride + r, a, b, c, d)
             _add_four(lanes, codes, (group + 1) * stride + r, a, b, c, d)
 
@@ -199,20 +205,20 @@ def _share_out(lanes: Vector, start: int, steps: Shorts, n_patterns: int) -> Non
 def add_gradient(
     op: PatternLosses, agent: int, top: int, bottom: int, x: Vector, out: Vector, work: Vector
 ) -> None:
-    rows, book = op.patterns.rows, op.patterns.books[agent]
-    plan, codes, steps = (
-        rows.plans[agent],
-        op.patterns.codes[book.code_at :],
-        op.patterns.steps[book.step_at :],
-    )
-    n_columns, n_rows, n_patterns, n_groups = (
-        plan.n_columns,
-        LANES * plan.n_panels,
-        book.n_patterns,
-        book.n_groups,
-    )
-    start, size = LANES * (n_columns + 1), LANES * (n_columns + 1 + n_patterns)
-    lanes, table, local = work[TILE_ROWS:], work[TILE_ROWS + size :], work[TILE_ROWS + 2 * size :]
+    rows = op.patterns.rows
+    book = op.patterns.books[agent]
+    plan = rows.plans[agent]
+    codes = op.patterns.codes[book.code_at :]
+    steps = op.patterns.steps[book.step_at :]
+    n_columns = plan.n_columns
+    n_rows = LANES * plan.n_panels
+    n_patterns = book.n_patterns
+    n_groups = book.n_groups
+    start = LANES * (n_columns + 1)
+    size = LANES * (n_columns + 1 + n_patterns)
+    lanes = work[TILE_ROWS:]
+    table = work[TILE_ROWS + size :]
+    local = work[TILE_ROWS + 2 * size :]
     gather_point(rows, plan, x, local)
     for column in range(n_columns + 1):
         store(table, LANES * column, splat(at(local, column)))

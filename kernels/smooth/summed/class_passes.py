@@ -19,7 +19,7 @@ from ...compiler.simd import LANES, add_to, at, fma, load, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Rows, slot_value
 from ..tiles import TILE_ROWS
-from .passes import CURVATURE, DRIFTED, MAGNITUDE, MARGINS, MOST_DRIFT, SLOPES, VALUE, Parts
+from .passes import CURVATURE, DRIFTED, MAGNITUDE, MARGINS, MOST_DRIFT, SLOPES, VALUE, RowRanges
 
 # Besides the classes' margins, a tile needs so many numbers for each row. They are also room for
 # the lanes past the last class.
@@ -29,7 +29,7 @@ _N_SPARE = 3
 class ClassSweep(Record):
     """The matrices but `facts` have a row for each class. `held` has the chances in the Hessian."""
 
-    parts: Parts
+    parts: RowRanges
     target: Vector
     weight: Vector
     x: Matrix
@@ -149,7 +149,8 @@ def _slots(rows: Rows, plan: Any, panel: int) -> tuple[int, int]:
 @helper
 def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector) -> None:
     """For the four rows of a panel and four classes at a time."""
-    indices, dense = rows.indices[plan.index_at :], rows.dense
+    indices = rows.indices[plan.index_at :]
+    dense = rows.dense
     width = x.size // (plan.n_columns + 1)
     for r in range(0, height, LANES):
         start, stop = _slots(rows, plan, top + r // LANES)
@@ -178,7 +179,8 @@ def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector)
 @helper
 def _add_transpose(rows: Rows, plan: Any, top: int, height: int, z: Vector, out: Vector) -> None:
     """The lanes past the last class get sums that mean nothing."""
-    indices, dense = rows.indices[plan.index_at :], rows.dense
+    indices = rows.indices[plan.index_at :]
+    dense = rows.dense
     width = out.size // (plan.n_columns + 1)
     for r in range(0, height, LANES):
         start, stop = _slots(rows, plan, top + r // LANES)
@@ -215,7 +217,8 @@ def class_sweep_step(op: ClassSweep, first: int, last: int, sums: Vector, work: 
         plan = rows.plans[parts.agent[part]]
         facts = op.facts[part]
         size = width * (plan.n_columns + 1)
-        x, pulls = spare[:size], spare[size : 2 * size]
+        x = spare[:size]
+        pulls = spare[size : 2 * size]
         fill(spare[: 2 * size], 0.0)
         fill(facts, 0.0)
         for k in range(n_classes):

@@ -18,10 +18,11 @@ from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, spl
 from ...runtime.machine import Workspace
 from ..layout import dense_offset
 from ..tiles import TILE_ROWS
-from .passes import Parts
+from .passes import RowRanges
 
 # Rows are packed a run at a time, and multiplied once there is a batch.
-_RUN_ROWS, _BATCH_ROWS = 64, 48
+_RUN_ROWS = 64
+_BATCH_ROWS = 48
 # So few entries in a row are not worth sifting.
 _FEW_SLOTS = 2
 _SQUARE = 32
@@ -30,7 +31,7 @@ _SQUARE = 32
 class Hessian(Record):
     """Sum k takes parts first[k]:first[k + 1]. A column that is not chosen has the place -1."""
 
-    parts: Parts
+    parts: RowRanges
     curvature: Vector
     place: Integers
     n_heavy: int
@@ -56,7 +57,8 @@ def scratch_size(n_columns: int, n_heavy: int, order: int) -> int:
 @helper
 def _add_packed(op: Hessian, packed: Vector, n_rows: int, out: Vector) -> None:
     """The lower triangle of PᵀP."""
-    width, order = op.n_heavy, op.order
+    width = op.n_heavy
+    order = op.order
     for i in range(op.n_known, width, LANES):
         for j in range(0, i, BLOCK):
             add_block(packed, 0, n_rows, width, i, j, out, i * order + j, order, 1.0)
@@ -72,7 +74,9 @@ def _find_places(
 
     Returns the list's length, and whether heavy columns are all dense and light ones all sparse.
     """
-    columns, count, is_plain = op.parts.rows.columns[plan.column_at :], 0, True
+    columns = op.parts.rows.columns[plan.column_at :]
+    count = 0
+    is_plain = True
     for p in range(op.n_heavy):
         put(source, p, -1)
     for column in range(plan.n_columns):
@@ -107,22 +111,18 @@ def _split_panel(
     """Pack the heavy ones of its sparse entries, and list the light ones. Returns the length of the
     padded lists.
     """
-    rows, width, longest = op.parts.rows, op.n_heavy, n_listed
-    indices, values, is_binary = (
-        rows.indices[plan.index_at :],
-        rows.values[plan.value_at :],
-        plan.binary,
-    )
-    start, n_slots = (
-        LANES * numba.int64(at(rows.slot_start, panel)),
-        numba.int64(at(rows.slot_count, panel)),
-    )
+    rows = op.parts.rows
+    width = op.n_heavy
+    longest = n_listed
+    indices = rows.indices[plan.index_at :]
+    values = rows.values[plan.value_at :]
+    is_binary = plan.binary
+    start = LANES * numba.int64(at(rows.slot_start, panel))
+    n_slots = numba.int64(at(rows.slot_count, panel))
     for lane in range(LANES):
-        root, line, k = (
-            at(room.roots, first + lane),
-            at(room.line, first + lane),
-            LANES * n_listed + lane,
-        )
+        root = at(room.roots, first + lane)
+        line = at(room.line, first + lane)
+        k = LANES * n_listed + lane
         for slot in range(start + lane, start + LANES * n_slots if root else 0, LANES):
             p = at(place, at(indices, slot))
             value = root if is_binary else root * at(values, slot)
@@ -146,7 +146,10 @@ def _add_light(room: Any, first: int, count: int, width: int, out: Vector, order
     """For the four rows of a panel at once. Between light columns, a product goes to either side of
     the diagonal.
     """
-    light, entries, packed, line = room.light, room.entries, room.packed, room.line
+    light = room.light
+    entries = room.entries
+    packed = room.packed
+    line = room.line
     l0, l1, l2, l3 = at(line, first), at(line, first + 1), at(line, first + 2), at(line, first + 3)
     for a in range(0, LANES * count, LANES):
         p0, p1 = order * at(light, a), order * at(light, a + 1)
@@ -171,11 +174,10 @@ def _list_panel(
     """As `_split_panel`, for a few entries of which none is heavy. Those not chosen go to the spare
     places.
     """
-    start, count = (
-        LANES * numba.int64(at(rows.slot_start, panel)),
-        numba.int64(at(rows.slot_count, panel)),
-    )
-    indices, roots = rows.indices, load(room.roots, first)
+    start = LANES * numba.int64(at(rows.slot_start, panel))
+    count = numba.int64(at(rows.slot_count, panel))
+    indices = rows.indices
+    roots = load(room.roots, first)
     for k in range(0, LANES * count, LANES):
         store(
             room.entries,
@@ -193,7 +195,8 @@ def _place_rows(curvature: Vector, n_packed: int, width: int, room: Any) -> int:
     """Rows without curvature share a spare line. Returns how many are packed after this run."""
     n_flat = 0
     for r in range(curvature.size):
-        room.roots[r], room.line[r] = math.sqrt(curvature[r]), width * (n_packed + r)
+        room.roots[r] = math.sqrt(curvature[r])
+        room.line[r] = width * (n_packed + r)
         n_flat += curvature[r] == 0.0
     if n_flat == 0:
         return n_packed + curvature.size
@@ -208,11 +211,18 @@ def _pack_dense(
     dense: Vector, offset: int, stride: int, height: int, source: Integers, room: Any
 ) -> None:
     """Every heavy place of these rows. One that has no dense column here gets 0."""
-    roots, line, packed, zero = room.roots, room.line, room.packed, splat(0.0)
+    roots = room.roots
+    line = room.line
+    packed = room.packed
+    zero = splat(0.0)
     for p in range(0, source.size, LANES):
-        a, b, c, d = at(source, p), at(source, p + 1), at(source, p + 2), at(source, p + 3)
+        a = at(source, p)
+        b = at(source, p + 1)
+        c = at(source, p + 2)
+        d = at(source, p + 3)
         for r in range(0, height, LANES):
-            root, q = load(roots, r), offset + r
+            root = load(roots, r)
+            q = offset + r
             r0, r1, r2, r3 = transposed(
                 root * load(dense, q + a * stride) if a >= 0 else zero,
                 root * load(dense, q + b * stride) if b >= 0 else zero,
@@ -227,8 +237,14 @@ def _pack_dense(
 
 @kernel
 def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    parts, rows, width, order, scratch = op.parts, op.parts.rows, op.n_heavy, op.order, work.scratch
-    lists, size, dense = scratch[2 * TILE_ROWS :], LANES * (order + 2), rows.dense
+    parts = op.parts
+    rows = op.parts.rows
+    width = op.n_heavy
+    order = op.order
+    scratch = work.scratch
+    lists = scratch[2 * TILE_ROWS :]
+    size = LANES * (order + 2)
+    dense = rows.dense
     room = _Room(
         scratch,
         as_integers(scratch[TILE_ROWS:]),
@@ -237,15 +253,19 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
         lists[2 * size :],
     )
     for k in range(first, last):
-        out, n_packed = op.sums[k], 0
+        out = op.sums[k]
+        n_packed = 0
         fill(out, 0.0)
         for part in range(op.first[k], op.first[k + 1]):
-            plan, row = rows.plans[parts.agent[part]], LANES * parts.top[part]
+            plan = rows.plans[parts.agent[part]]
+            row = LANES * parts.top[part]
             place = as_integers(scratch[scratch.size - 2 * plan.n_columns - 2 - width :])
-            light, source = place[plan.n_columns + 1 :], place[2 * plan.n_columns + 2 :]
+            light = place[plan.n_columns + 1 :]
+            source = place[2 * plan.n_columns + 2 :]
             n_light, is_plain = _find_places(op, plan, place, source, light)
             while row < LANES * parts.bottom[part]:
-                (offset, stride), stored = dense_offset(plan, row), LANES * plan.panel_at + row
+                (offset, stride) = dense_offset(plan, row)
+                stored = LANES * plan.panel_at + row
                 height = min(_RUN_ROWS, stride - row % (LANES * plan.tile))
                 n_packed = _place_rows(
                     op.curvature[stored : stored + height], n_packed, width, room
@@ -280,7 +300,8 @@ def join_hessian(op: Hessian, places: Integers, n_known: int, out: Matrix) -> No
 
     The entries among the first `n_known` of them are left as they are.
     """
-    joined, order = op.sums[0], op.order
+    joined = op.sums[0]
+    order = op.order
     for k in range(1, op.sums.shape[0]):
         other = op.sums[k]
         for p in range(joined.size):
@@ -290,6 +311,7 @@ def join_hessian(op: Hessian, places: Integers, n_known: int, out: Matrix) -> No
         for left in range(0, min(top + _SQUARE, places.size), _SQUARE):
             for a in range(top, min(top + _SQUARE, places.size)):
                 for b in range(left, min(left + _SQUARE, a + 1)):
-                    i, j = max(places[a], places[b]), min(places[a], places[b])
+                    i = max(places[a], places[b])
+                    j = min(places[a], places[b])
                     mirrored = at(joined, j * order + i) if op.n_heavy <= j < i else 0.0
                     out[a, b] = out[b, a] = at(joined, i * order + j) + mirrored

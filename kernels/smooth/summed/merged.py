@@ -22,7 +22,7 @@ from ..tiles import (
     add_sparse_transpose,
     sparse_margins,
 )
-from .passes import Moments, Parts, Sweep, add_dense_moments, add_sparse_moments, expand_tile
+from .passes import Moments, RowRanges, Sweep, add_dense_moments, add_sparse_moments, expand_tile
 
 
 class Merging(Record):
@@ -52,7 +52,7 @@ class MergedMoments(Record):
 
 
 @kernel
-def renumber(parts: Parts, n: int, indices: Indices, ends_run: Integers) -> None:
+def renumber(parts: RowRanges, n: int, indices: Indices, ends_run: Integers) -> None:
     rows = parts.rows
     for part in range(parts.agent.size):
         plan = rows.plans[parts.agent[part]]
@@ -78,8 +78,11 @@ def _begin_run(rows: Rows, plan: Any, x: Vector, local: Vector, lanes: Vector) -
 
 @kernel
 def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    sweep, merging, scratch = op.sweep, op.merging, work.scratch
-    parts, rows = sweep.parts, merging.rows
+    sweep = op.sweep
+    merging = op.merging
+    scratch = work.scratch
+    parts = sweep.parts
+    rows = merging.rows
     lanes = scratch[4 * TILE_ROWS :]
     for k in range(first, last):
         out = op.sums[k]
@@ -108,13 +111,18 @@ def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Works
 
 @kernel
 def moments_step(op: MergedMoments, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    merging, parts, weight = op.merging, op.moments.parts, op.moments.weight
-    rows, both = merging.rows, work.scratch
+    merging = op.merging
+    parts = op.moments.parts
+    weight = op.moments.weight
+    rows = merging.rows
+    both = work.scratch
     for k in range(first, last):
         out = op.sums[k]
         fill(out, 0.0)
         for part in range(merging.first[k], merging.first[k + 1]):
-            plan, top, bottom = rows.plans[parts.agent[part]], parts.top[part], parts.bottom[part]
+            plan = rows.plans[parts.agent[part]]
+            top = parts.top[part]
+            bottom = parts.bottom[part]
             fill(both[: 2 * plan.n_dense], 0.0)
             add_dense_moments(rows, plan, top, bottom, weight, both)
             add_sparse_moments(rows, plan, top, bottom, weight, out)

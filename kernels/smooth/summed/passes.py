@@ -22,7 +22,7 @@ N_FACTS = 6
 MOST_DRIFT = 0.2
 
 
-class Parts(Record):
+class RowRanges(Record):
     """Part p is panels top[p]:bottom[p] of agent[p]. Its sums, one for each column of the shard,
     start at out_at[p].
     """
@@ -39,7 +39,7 @@ class Sweep(Record):
     may be empty.
     """
 
-    parts: Parts
+    parts: RowRanges
     expansion: Expansion
     x: Vector
     weight: Vector
@@ -105,7 +105,9 @@ def expand_tile(op: Sweep, z: Vector, row: int, scratch: Vector, facts: Vector) 
 
 @kernel
 def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    parts, rows, scratch = op.parts, op.parts.rows, work.scratch
+    parts = op.parts
+    rows = op.parts.rows
+    scratch = work.scratch
     lanes = scratch[4 * TILE_ROWS :]
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
@@ -126,7 +128,7 @@ def sweep_step(op: Sweep, first: int, last: int, sums: Vector, work: Workspace) 
 class RowProducts(Record):
     """For `margins_step`, by_row = Ax. For `transposed_step`, each part's pulls = Aᵀ·by_row."""
 
-    parts: Parts
+    parts: RowRanges
     x: Vector
     by_row: Vector
     pulls: Vector
@@ -162,7 +164,7 @@ def transposed_step(op: RowProducts, first: int, last: int, sums: Vector, work: 
 class Moments(Record):
     """Each column's weighted sum, and weighted sum of squares."""
 
-    parts: Parts
+    parts: RowRanges
     weight: Vector
     firsts: Vector
     seconds: Vector
@@ -202,24 +204,29 @@ def add_sparse_moments(
 
 @kernel
 def moments_step(op: Moments, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    parts, rows, both = op.parts, op.parts.rows, work.scratch
+    parts = op.parts
+    rows = op.parts.rows
+    both = work.scratch
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         fill(both[: 2 * plan.n_columns + 2], 0.0)
         add_dense_moments(rows, plan, parts.top[part], parts.bottom[part], op.weight, both)
         add_sparse_moments(rows, plan, parts.top[part], parts.bottom[part], op.weight, both)
-        firsts, seconds = op.firsts[parts.out_at[part] :], op.seconds[parts.out_at[part] :]
+        firsts = op.firsts[parts.out_at[part] :]
+        seconds = op.seconds[parts.out_at[part] :]
         for column in range(plan.n_columns):
             firsts[column], seconds[column] = at(both, 2 * column), at(both, 2 * column + 1)
 
 
 @kernel
-def add_parts(parts: Parts, sums: Vector, out: Matrix) -> None:
+def add_parts(parts: RowRanges, sums: Vector, out: Matrix) -> None:
     """Add the parts' sums, in order, to their agents' rows of `out`, or to its only row."""
     columns = parts.rows.columns
     for part in range(parts.agent.size):
-        plan, own = parts.rows.plans[parts.agent[part]], out[parts.agent[part] % out.shape[0]]
-        start, column_at = parts.out_at[part], plan.column_at
+        plan = parts.rows.plans[parts.agent[part]]
+        own = out[parts.agent[part] % out.shape[0]]
+        start = parts.out_at[part]
+        column_at = plan.column_at
         for column in range(plan.n_columns):
             add_at(own, at(columns, column_at + column), at(sums, start + column))
 
@@ -229,7 +236,8 @@ def shift_dense_columns(rows: Rows, shift: Vector) -> int:
     """Subtract each column's shift. Returns in how many shards a shifted column was found stored as
     dense.
     """
-    found, dense = 0, rows.dense
+    found = 0
+    dense = rows.dense
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
         for column in range(plan.n_dense):

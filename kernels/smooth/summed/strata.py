@@ -83,7 +83,8 @@ class Product(Record):
 def product_step(op: Product, first: int, last: int, sums: Vector, work: Workspace) -> None:
     strata = op.strata
     v = op.v
-    of_all, of_tied = op.spare[0], op.spare[1]
+    of_all = op.spare[0]
+    of_tied = op.spare[1]
     for agent in range(first, last):
         top, bottom = rows_of(strata, agent)
         p = q = 0.0

@@ -1,0 +1,214 @@
+"""Subproblems without a matrix, the block solver for groups, and Hessians that are extended."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from sklearn.linear_model import LogisticRegression, Ridge, lars_path
+
+import dipgm_fast as dg
+from dipgm_fast._binding.merged import MergedPasses
+from dipgm_fast._binding.passes import Passes
+from dipgm_fast._model.problem import data_of
+from dipgm_fast._newton import costs, shape
+from dipgm_fast._newton.curvature import Curvature
+
+from .. import generated
+from ..samples import relative_error
+
+RING = dg.Network.ring(4)
+GROUPS = ("l2-norm", "groups", "l1+groups")
+BLOCKWISE = (*GROUPS, "l1", "elastic-net", "box", "l1+offset-box", "none", "ridge", "non-negative")
+
+
+@pytest.fixture
+def no_matrices(monkeypatch):
+    monkeypatch.setattr(costs.Costs, "prefers_dense", lambda *_: False)
+    monkeypatch.setattr(costs.Costs, "allowed_products", lambda *_: 1000)
+    monkeypatch.setattr(shape, "_FEW_FEATURES", 0)
+    monkeypatch.setattr(shape, "FIRST_SIZE", 0)
+
+
+@pytest.fixture
+def models(monkeypatch):
+    """The name and the order of each model that is made."""
+    made = []
+    take = Curvature.take
+
+    def noting(self, *arguments, **options):
+        take(self, *arguments, **options)
+        made.append((type(self.model).__name__, len(self.variables)))
+
+    monkeypatch.setattr(Curvature, "take", noting)
+    return made
+
+
+def sparse_rows(m, n, seed=0):
+    rng = np.random.default_rng(seed)
+    X = sp.random_array((m, n), density=20 / n, format="csr", rng=rng)
+    return X, X @ rng.normal(size=n) + 0.1 * rng.normal(size=m)
+
+
+@pytest.mark.parametrize("seed", range(0, 90, 2))
+def test_conjugate_gradients_on_generated_problems(seed, no_matrices):
+    verdict, line, _ = generated.judge(seed, "newton", patience=120, shared_kinds=BLOCKWISE)
+    # Seed 22 has three times as many free variables as rows, which needs a matrix.
+    assert verdict == "right" or (seed, verdict) == (22, "unfinished"), line
+
+
+@pytest.mark.parametrize("seed", [*range(27), 157])
+def test_the_block_solver_on_generated_problems(seed):
+    verdict, line, _ = generated.judge(seed, "newton", patience=120, shared_kinds=GROUPS)
+    assert verdict == "right", line
+
+
+@pytest.mark.parametrize("l2", [1e-2, 1e-7])
+@pytest.mark.parametrize("spread", [0, 2])
+def test_wide_ridge_on_raw_columns(l2, spread, models):
+    rng = np.random.default_rng(spread)
+    m = 60
+    n = 3100
+    X = (rng.normal(size=(m, n)) + 7) * 10 ** rng.uniform(-spread, spread, n)
+    y = X[:, :20].sum(axis=1) + rng.normal(size=m)
+    problem = dg.Problem(dg.partition(X, y, 4), dg.LeastSquares(), l2=l2, intercept=True)
+    result = dg.solve(problem, RING)
+    assert result.converged and {name for name, _ in models} == {"ImplicitModel"}
+    assert relative_error(result.coef, Ridge(m * l2, solver="svd").fit(X, y).coef_) < 1e-5
+
+
+@pytest.mark.parametrize("gap", [1e-2, 1e-4])
+def test_columns_that_nearly_repeat_hide_no_error(gap, no_matrices):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 30))
+    X[:, 1] = X[:, 0] + gap * rng.normal(size=400)
+    y = X @ rng.normal(size=30) + rng.normal(size=400)
+    result = dg.solve(dg.Problem(dg.partition(X, y, 4), dg.LeastSquares()), RING)
+    assert result.converged and relative_error(result.x, np.linalg.lstsq(X, y)[0]) < 1e-5
+
+
+def test_slow_products_give_way_to_a_matrix(models):
+    rng = np.random.default_rng(0)
+    n = 1000
+    rotation = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    X = rng.normal(size=(1200, n)) * np.geomspace(1, 1e-4, n) @ rotation
+    y = X @ rng.normal(size=n) + 1e-3 * rng.normal(size=1200)
+    result = dg.solve(dg.Problem(dg.partition(X, y, 4), dg.Huber(1.0)), RING)
+    assert models[0][0] == "ImplicitModel" and models[-1][0] == "DenseModel"
+    assert result.converged and relative_error(result.x, np.linalg.lstsq(X, y)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("n_classes", [3, 4, 5, 41])
+def test_many_classes_and_sparse_columns(n_classes):
+    rng = np.random.default_rng(0)
+    m = 820
+    n = 30
+    y = np.arange(m) // 4 % n_classes
+    X = rng.normal(size=(n_classes, n))[y] + rng.normal(size=(m, n))
+    X *= rng.random((m, n)) < np.linspace(0.1, 1, n)
+    shards = [(X[agent::4], y[agent::4]) for agent in range(4)]
+    result = dg.solve(dg.Problem(shards, dg.Multinomial(), l2=1 / m, intercept=True), RING)
+    peer = LogisticRegression(tol=1e-10, solver="newton-cg").fit(X, y)
+    assert result.converged and relative_error(result.coef.ravel(), peer.coef_.ravel()) < 1e-5
+
+
+def test_memory_is_a_few_vectors_whatever_the_agents():
+    n = 100_000
+    X, y = sparse_rows(2000, n)
+    problem = dg.Problem(dg.partition(X, y, 500), dg.LeastSquares(), l2=1e-3)
+    network = dg.Network.random(500, 0.02)
+    dg.solve(problem, network, max_iter=1, tol=0)
+    tracemalloc.start()
+    result = dg.solve(problem, network)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert result.converged and peak < 80 * 8 * n
+
+
+def in_fives(n):
+    return np.arange(n).reshape(-1, 5)
+
+
+@pytest.mark.parametrize(
+    ("loss", "penalty", "n", "kind"),
+    [
+        (dg.Logistic(), None, 5000, "ImplicitModel"),
+        (dg.LeastSquares(), dg.L1(2e-4), 5000, "ImplicitModel"),
+        (dg.LeastSquares(), dg.GroupLasso(in_fives(5000), 5e-4), 5000, "ImplicitModel"),
+        (dg.LeastSquares(), dg.L1(0.01), 400, "DenseModel"),
+        (dg.LeastSquares(), dg.GroupLasso(in_fives(400), 0.03), 400, "DenseModel"),
+    ],
+)
+def test_the_same_bits_on_any_threads_and_after_a_resume(loss, penalty, n, kind, models, tmp_path):
+    X, y = sparse_rows(3000, n)
+    y = np.sign(y) if isinstance(loss, dg.Logistic) else y
+    problem = dg.Problem(dg.partition(X, y, 4), loss, penalty, l2=1e-4, intercept=True)
+    one, two = (dg.solve(problem, RING, n_threads=count) for count in (1, 2))
+    assert one.converged and models[-1][0] == kind
+    assert penalty is None or len({order for _, order in models}) > 1
+    for rounds in range(1, one.n_iter):
+        dg.solve(problem, RING, tol=0, max_iter=rounds, checkpoint=tmp_path / "state")
+    resumed = dg.solve(problem, RING, checkpoint=tmp_path / "state")
+    for other in (two, resumed):
+        np.testing.assert_array_equal(other.x, one.x)
+        assert (other.numbers_sent, other.n_hops) == (one.numbers_sent, one.n_hops)
+
+
+def test_each_product_is_counted(models):
+    X, y = sparse_rows(400, 5000)
+    problem = dg.Problem(dg.partition(X, y, 5), dg.LeastSquares(), l2=1e-3)
+    result = dg.solve(problem, dg.Network.path(5))
+    n_products = result.n_gradients // 5 - result.n_iter
+    assert models[0][0] == "ImplicitModel" and n_products == result.n_inner > 10
+    # The root is the path's centre, two edges from either end.
+    assert result.n_hops >= 4 * (n_products + result.n_iter)
+    assert result.numbers_sent >= 4 * n_products * np.count_nonzero(result.x)
+
+
+def test_a_path_sums_each_entry_of_a_constant_hessian_once(models):
+    rng = np.random.default_rng(0)
+    n = 400
+    X = rng.normal(size=(1000, n))
+    problem = dg.Problem(dg.partition(X, X @ rng.normal(size=n), 2), dg.LeastSquares())
+    penalties = [dg.L1(weight) for weight in (1.2, 0.8, 0.5, 0.2, 0.01)]
+    path = dg.solve_path(problem, dg.Network.ring(2), penalties)
+    entries = [order * (order + 1) // 2 for _, order in models]
+    vectors = 4 * n * sum(result.n_iter for result in path)
+    assert sum(entries) > 1.5 * entries[-1]
+    assert sum(result.numbers_sent for result in path) < 1.25 * entries[-1] + vectors
+    alone = dg.solve(problem.with_penalty(penalties[-1]), dg.Network.ring(2))
+    assert relative_error(path[-1].x, alone.x) < 1e-8
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_merged_passes_equal_those_by_agent(seed):
+    rng = np.random.default_rng(seed)
+    n = 70
+    density = rng.choice([0.05, 0.45, 1.0], n)
+    shards = []
+    for height in rng.integers(1, 300 if seed % 2 else 9, 12):
+        X = 1.0 * (rng.random((height, n)) < density)
+        shards.append((X * rng.normal(size=X.shape) ** rng.integers(2), np.zeros(height)))
+    smooth = data_of(dg.Problem(shards, dg.LeastSquares())).bound.smooth
+    hessian = sum(X.T @ X / len(X) for X, _ in shards)
+    v = rng.normal(size=n)
+    for passes in (Passes(smooth.rows, n, 2), MergedPasses(smooth.rows, n, 2, smooth.storage)):
+        firsts, seconds = passes.moments(smooth.weight)
+        np.testing.assert_allclose(passes.product(smooth.weight, v), hessian @ v, atol=1e-11)
+        np.testing.assert_allclose(firsts, sum(X.mean(axis=0) for X, _ in shards), atol=1e-12)
+        np.testing.assert_allclose(seconds, hessian.diagonal(), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_path_with_updated_factors_equals_the_exact_one(seed):
+    rng = np.random.default_rng(seed)
+    m = 150
+    n = 120
+    X = rng.normal(size=(m, n)) + rng.normal(size=(m, 1))
+    y = X @ rng.normal(size=n) + rng.normal(size=m)
+    weights, _, exact = lars_path(X, y, method="lasso")
+    penalties = [dg.L1(weight) for weight in (weights[1:-1] + weights[2:]) / 2]
+    problem = dg.Problem(dg.partition(X, y, 3), dg.LeastSquares())
+    path = dg.solve_path(problem, dg.Network.ring(3), penalties)
+    assert {result.n_iter for result in path} == {2}
+    np.testing.assert_allclose(path.coefs, (exact[:, 1:-1] + exact[:, 2:]).T / 2, atol=1e-8)
