@@ -74,7 +74,7 @@ class Fit:
     def glum(self, tol: float) -> Points:
         from glum import GeneralizedLinearRegressor
 
-        (X, y) = self._pooled
+        X, y = self._pooled
         family = "normal" if self.loss == "squares" else "binomial"
         alpha = (
             {"alpha": list(self.weights), "alpha_search": True}

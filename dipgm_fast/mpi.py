@@ -40,7 +40,12 @@ job.watch_for_departure()
 
 
 def block(n_agents: int, comm: Any = None) -> slice:
-    """This rank's agents, when they are shared out evenly."""
+    """Return this rank's agents, when they are shared out evenly.
+
+    Args:
+        n_agents: The number of agents on all ranks.
+        comm: The communicator, by default the world's.
+    """
     comm = MPI.COMM_WORLD if comm is None else comm
     if checks.integer("n_agents", n_agents, 1) < comm.size:
         raise ValueError(f"{comm.size} ranks need at least as many agents, not {n_agents}")
@@ -55,12 +60,17 @@ def solve(
     comm: Any = None,
     **options: Any,
 ) -> Result:
-    """Call on every rank, with a Problem of its own agents, consecutive in rank order, and the
-    whole network.
+    """Solve over MPI. Call it on every rank.
 
-    The other arguments are those of `dipgm_fast.solve`; `tau` and `x0` may cover all agents or this
-    rank's. Every rank gets the answer `.x` and the network's counts, and its own agents'
-    `.x_agents`. An error on one rank ends them all.
+    Every rank gets the answer `x` and the network's counts, and its own agents' `x_agents`. An
+    error on one rank ends them all.
+
+    Args:
+        problem: That of this rank's own agents, which are consecutive in rank order.
+        network: The whole network.
+        method: As for `dipgm_fast.solve`.
+        comm: The communicator, by default the world's.
+        options: Those of `dipgm_fast.solve`. `tau` and `x0` may cover all agents or this rank's.
     """
     with job.joined(MPI.COMM_WORLD if comm is None else comm) as ranks:
         arguments = SolveArguments.from_keywords(options | {"method": method})
@@ -107,6 +117,9 @@ def infer(
 def _shared_facts(problem: Problem, network: Network, arguments: SolveArguments) -> dict[str, Any]:
     check_pair(problem, network)
     bound = data_of(problem).bound
+    x_ref = arguments.x_ref
+    if x_ref is not None:
+        x_ref = fingerprint.digest(bound.point("x_ref", x_ref))
     return {
         "network": fingerprint.network_digest(network),
         "number of features": problem.n_features,
@@ -117,9 +130,7 @@ def _shared_facts(problem: Problem, network: Network, arguments: SolveArguments)
         "agent_weights": bound.smooth.by_rows,
         "method": registry.find(arguments.method).name,
         "tau": arguments.tau if np.asarray(arguments.tau).ndim == 0 else "one per agent",
-        "x_ref": None
-        if arguments.x_ref is None
-        else fingerprint.digest(bound.point("x_ref", arguments.x_ref)),
+        "x_ref": x_ref,
         "kind of x0": (arguments.x0 is None, isinstance(arguments.x0, Result)),
         "inner": describe_inner(as_inner(arguments.inner)),
         "use of a checkpoint": arguments.checkpoint is not None,
@@ -146,8 +157,8 @@ def _require_agreement(ranks: Ranks, facts: dict[str, Any]) -> None:
 
 
 def _as_block(ranks: Ranks, problem: ProblemData, network: Network) -> ProblemData:
-    """The problem with the labels and the row weights of the whole, which one rank cannot know
-    alone.
+    """Return the problem with the labels and row weights of the whole, which no rank
+    knows alone.
     """
     smooth = problem.bound.smooth
     classes = None

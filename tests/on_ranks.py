@@ -48,7 +48,8 @@ def assert_same(alone, shared):
 
 def equal_iterates():
     for method in [*list(METHODS)[3:], relaxed_dipgm]:
-        penalties = [None if method in ("dlm", "push-pull") else dg.L1(0.02)] * 7
+        takes_none = method in METHODS and METHODS[method].penalties == "none"
+        penalties = [None if takes_none else dg.L1(0.02)] * 7
         assert_same(
             *both(
                 make_shards("logistic", SIZES), dg.Logistic(), penalties, method, tol=0, max_iter=15

@@ -234,7 +234,7 @@ def stochastic(p):
 
 
 def push_sonata(p, tau, alpha):
-    (C, _) = stochastic(p)
+    C, _ = stochastic(p)
     x = p.zeros
     y = p.gradient(x)
     mass = np.ones((len(x), 1))
@@ -247,7 +247,7 @@ def push_sonata(p, tau, alpha):
 
 
 def push_pull(p, tau):
-    (C, R) = stochastic(p)
+    C, R = stochastic(p)
     x = p.zeros
     y = p.gradient(x)
     while True:

@@ -11,10 +11,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+TINY = 1e-300
+"""Added to a size that may be 0, so that one can divide by it."""
 
 
 def real(name: str, value: Any, *, positive: bool = False) -> float:
-    """A finite number that is not negative."""
+    """Return a finite number that is not negative, or raise."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
@@ -67,7 +69,7 @@ def without_na(array: Array) -> Array:
 
 
 def floats(name: str, value: Any) -> Array:
-    """A float64 array, which may be the caller's own."""
+    """Return the value as a float64 array, which may be the caller's own."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
@@ -94,7 +96,7 @@ def finite(name: str, value: Any, ndim: Collection[int] = (1,)) -> Array:
 
 
 def weights(name: str, value: Any, may_be_infinite: bool = False) -> Array:
-    """One weight or a vector of them, as a private copy."""
+    """Return one weight or a vector of them, as a private copy."""
     array = floats(name, value).copy()
     finite(name, np.where(array == np.inf, 0.0, array) if may_be_infinite else array, (0, 1))
     if (array < 0).any():
@@ -103,14 +105,14 @@ def weights(name: str, value: Any, may_be_infinite: bool = False) -> Array:
 
 
 def spread(name: str, value: Array, size: int, unit: str) -> Array:
-    """One entry for each of `size` things, from one for all or one each."""
+    """Return one entry for each of `size` things, given one for all or one for each."""
     if value.ndim and value.shape != (size,):
         raise ValueError(f"{name} has {value.size} entries for {size} {unit}")
     return np.full(size, value, dtype=np.float64)
 
 
 def canonical_csr(name: str, matrix: Any) -> sp.csr_array:
-    """A private CSR copy of a sparse matrix, with sorted and distinct indices that are in range."""
+    """Return a private CSR copy of a sparse matrix, with sorted, distinct and valid indices."""
     try:
         copy = matrix.copy()
         if hasattr(copy, "check_format"):
@@ -126,10 +128,10 @@ def canonical_csr(name: str, matrix: Any) -> sp.csr_array:
 
 
 def sparse_matrix(name: str, value: Any) -> sp.csr_array:
-    """A private CSR copy of a dense or sparse matrix of finite numbers, without stored zeros."""
+    """Return a private CSR copy of a dense or sparse finite matrix, without stored zeros."""
     if not sp.issparse(value):
         dense = finite(name, value, (2,))
-        (height, width) = dense.shape
+        height, width = dense.shape
         places = np.flatnonzero(dense != 0)
         indptr = places.searchsorted(width * np.arange(height + 1))
         return sp.csr_array((dense.take(places), places % max(width, 1), indptr), shape=dense.shape)
@@ -142,7 +144,7 @@ def sparse_matrix(name: str, value: Any) -> sp.csr_array:
 
 
 def indices(name: str, value: Any) -> Array:
-    """An int64 array of whole numbers that are not negative."""
+    """Return an int64 array of whole numbers that are not negative."""
     array = floats(name, value)
     if np.asarray(value).dtype == bool:
         raise TypeError(f"{name} must hold indices, not booleans")

@@ -9,8 +9,9 @@ _ROOT = Path("/sys/fs/cgroup")
 
 
 def _folders(controller: str, membership: Path, root: Path) -> Iterator[Path]:
-    """Of versions 1 and 2. A container may see its own group as the root, so that is always among
-    them.
+    """Yield the folders of this process's groups and their ancestors, in versions 1 and 2.
+
+    A container may see its own group as the root, so the root is always among them.
     """
     lines = ["0::/", f"1:{controller}:/"]
     with contextlib.suppress(OSError):
@@ -22,7 +23,7 @@ def _folders(controller: str, membership: Path, root: Path) -> Iterator[Path]:
 
 
 def memory_limits(membership: Path = _MEMBERSHIP, root: Path = _ROOT) -> Iterator[int]:
-    """In bytes."""
+    """Yield each limit on memory that applies, in bytes."""
     for folder in _folders("memory", membership, root):
         for name in ("memory.max", "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):
@@ -30,12 +31,11 @@ def memory_limits(membership: Path = _MEMBERSHIP, root: Path = _ROOT) -> Iterato
 
 
 def processor_quotas(membership: Path = _MEMBERSHIP, root: Path = _ROOT) -> Iterator[float]:
-    """In cores."""
+    """Yield each limit on processor time that applies, in cores."""
     for folder in _folders("cpu", membership, root):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
             with contextlib.suppress(OSError, ValueError):
-                quota, period = map(
-                    int, " ".join((folder / name).read_text() for name in names).split()
-                )
-                if quota > 0 < period:
+                text = " ".join((folder / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                if quota > 0 and period > 0:
                     yield quota / period

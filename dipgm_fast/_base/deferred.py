@@ -1,4 +1,4 @@
-"""Parts of a result that take too much memory or time to make unless someone asks for them."""
+"""Fields of a result that are made only when read, as they take much memory or time."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ def made(value: Deferred) -> Array:
 
 
 class EqualRows:
-    """Past a size, the array is a read-only view of the one row."""
+    """Makes a matrix whose rows are all one row. A large one is a read-only view of that row."""
 
     def __init__(self, row: Array, n_rows: int) -> None:
         self.row = row
@@ -54,5 +54,5 @@ def on_demand(*names: str) -> Callable[[Kind], Kind]:
 
 
 def all_made(instance: Any) -> dict[str, Any]:
-    """Its attributes, for a pickle."""
+    """Return an object's attributes for a pickle, with the deferred ones made."""
     return {name: getattr(instance, name) for name in list(vars(instance))}

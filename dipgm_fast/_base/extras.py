@@ -5,6 +5,7 @@ from typing import Any
 
 
 def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import a library, or raise an error that says which extra installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -15,4 +16,4 @@ def optional(module: str, extra: str, purpose: str) -> Any:
 
 
 class MissingExtra(ImportError, ValueError):
-    """To a caller it is one more file that cannot be read."""
+    """A library is missing. It is a ValueError too, as the file cannot be read either way."""

@@ -9,14 +9,14 @@ from . import containers
 MAX_FEATURES = 100_000_000
 MAX_AGENTS = 100_000_000
 MAX_SHARD_ENTRIES = 2**31 - 1
+# Where no limit can be read, a process can still address only about this many bytes.
+_ADDRESS_SPACE = 2**46
 
 
 @functools.cache
 def memory_limit() -> int:
-    """The bytes that this process may hope to use: the least of the machine's, the container's and
-    its own limit.
-    """
-    limits = [2**46, *containers.memory_limits()]
+    """Return the least of the machine's, the container's and the process's limits, in bytes."""
+    limits = [_ADDRESS_SPACE, *containers.memory_limits()]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(ImportError):
@@ -35,7 +35,7 @@ def require_memory(n_bytes: float, what: str, hint: str = "") -> None:
 
 
 def require_vectors(count: int, n_agents: int, n_features: int) -> None:
-    """Room for `count` vectors at each agent."""
+    """Raise unless there is room for `count` vectors at each agent."""
     require_memory(
         8 * count * n_agents * n_features,
         f"the state of {n_agents:,} agents × {n_features:,} features",

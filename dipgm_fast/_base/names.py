@@ -11,12 +11,14 @@ from .warnings import warn
 
 
 def plain(name: str) -> str:
-    """Without what people do not see as a difference: letter case, spacing and Unicode form."""
+    """Return a name without the differences that people overlook: case, spacing and
+    Unicode form.
+    """
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def places_of(wanted: Sequence[str], names: Sequence[str], owner: str) -> list[int]:
-    """Where each wanted column is among the names: spelled exactly so or, failing that, plainly."""
+    """Find each wanted column among the names, by its exact spelling or else its plain one."""
     if list(wanted) == list(names):
         return list(range(len(names)))
     exact = dict[str, list[int]]()
@@ -38,7 +40,7 @@ def places_of(wanted: Sequence[str], names: Sequence[str], owner: str) -> list[i
 
 
 def labels_of(X: Any) -> list[Any] | None:
-    """A data frame's column labels."""
+    """Return a data frame's column labels, or None for anything else."""
     if isinstance(X, np.ndarray) or hasattr(X, "nnz"):
         return None
     labels = getattr(X, "column_names", None) if hasattr(X, "schema") else None
@@ -47,13 +49,11 @@ def labels_of(X: Any) -> list[Any] | None:
 
 
 def names_of(X: Any) -> list[str] | None:
-    """Its labels, unless those are only numbers."""
+    """Return a data frame's labels as text, or None if it has only numbers for labels."""
     labels = labels_of(X)
-    return (
-        list(map(str, labels))
-        if labels and any(isinstance(label, str | tuple) for label in labels)
-        else None
-    )
+    if not labels or not any(isinstance(label, str | tuple) for label in labels):
+        return None
+    return list(map(str, labels))
 
 
 def column_of(frame: Any, place: int) -> Array:

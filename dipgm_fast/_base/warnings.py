@@ -50,5 +50,5 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)

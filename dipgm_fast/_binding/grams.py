@@ -1,5 +1,6 @@
-"""Symmetric matrices packed as the 4×4 blocks of their lower triangle, and quadratic terms given as
-such.
+"""Gram matrices, and quadratic terms that users give as matrices.
+
+A symmetric matrix is packed as the 4×4 blocks of its lower triangle, row of blocks by row.
 """
 
 from collections.abc import Sequence
@@ -21,6 +22,8 @@ from .shards import StoredShards
 
 # A Gram matrix takes about as long as so many gradients.
 _GRAM_PASSES = 10
+# A given matrix may be asymmetric or indefinite by this share of its largest entry.
+_ROUNDING = 1e-10
 
 
 class Quadratics(NamedTuple):
@@ -54,8 +57,10 @@ def unpack(packed: Array, width: int) -> Array:
 
 
 def diagonal_positions(width: int) -> Array:
+    """Return where each diagonal entry lies in a packed matrix."""
     block, lane = np.divmod(np.arange(width), LANES)
-    return 8 * block * (block + 1) + 16 * block + 5 * lane
+    blocks_before = block * (block + 1) // 2 + block
+    return LANES * LANES * blocks_before + (LANES + 1) * lane
 
 
 def quadratics_of(
@@ -82,7 +87,7 @@ def quadratics_of(
 
 
 def store_quadratics(pairs: Sequence[Sequence[Any]]) -> tuple[int, Quadratics]:
-    """The number of features, the packed H_i one after another, and the q_i as rows."""
+    """Validate the pairs (H_i, q_i). Returns the number of features, and the packed terms."""
     n = checks.finite("agent 0's q", pairs[0][1], (1, 2)).size
     if n == 0:
         raise ValueError("agent 0's q is empty")
@@ -103,10 +108,11 @@ def store_quadratics(pairs: Sequence[Sequence[Any]]) -> tuple[int, Quadratics]:
                 f" {(n,)}"
             )
         H = H if isinstance(H, np.ndarray) else H.toarray()
-        rounding = 1e-10 * np.abs(H).max()
+        rounding = _ROUNDING * np.abs(H).max()
         if np.abs(H - H.T).max() > rounding:
             raise ValueError(f"{name} is not symmetric")
         if np.linalg.eigvalsh(H)[0] < -rounding:
             raise ValueError(f"{name} is not positive semidefinite, so the problem is not convex")
-        grams[agent], linear[agent, :n] = pack((H + H.T) / 2, width), q.ravel()
+        grams[agent] = pack((H + H.T) / 2, width)
+        linear[agent, :n] = q.ravel()
     return n, Quadratics(grams.reshape(-1), linear)

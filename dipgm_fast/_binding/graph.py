@@ -6,8 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.network.graph import Graph
 
-from .._base.checks import Array
+from .._base.checks import TINY, Array
 from . import spectrum
+
+# Up to this order, all eigenvalues of a dense matrix take well under a second.
+_MOST_DENSE_AGENTS = 400
+# The power method leaves out its first steps, in which faster modes still show. It ends once the
+# vector has shrunk by e to this power, as the mean rate is then good to about 1%.
+_TRANSIENT_POWERS = 100
+_ENOUGH_LOG_FALL = 200
+_MOST_POWERS = 20_000
 
 
 def graph_record(links: sp.csr_array) -> Graph:
@@ -19,8 +27,10 @@ def graph_record(links: sp.csr_array) -> Graph:
 
 
 class BoundGraph:
-    """`links` is W without its diagonal. For a directed graph it ignores the directions, and `arcs`
-    has them.
+    """A graph with its weights, and what is derived from them.
+
+    `links` is W without its diagonal. For a directed graph it ignores the directions, which `arcs`
+    has.
     """
 
     def __init__(self, links: sp.csr_array, arcs: sp.csr_array | None = None) -> None:
@@ -34,7 +44,7 @@ class BoundGraph:
 
     @functools.cached_property
     def arcs(self) -> sp.csr_array:
-        """1 at (i, j) if i can send to j."""
+        """A matrix with 1 at (i, j) if i can send to j."""
         return self.links.astype(bool).astype(np.float64)
 
     @functools.cached_property
@@ -45,25 +55,23 @@ class BoundGraph:
 
     @functools.cached_property
     def directed_gap(self) -> float:
-        """1 − the second largest modulus among that matrix's eigenvalues, from its powers."""
+        """One minus the second largest modulus among the eigenvalues of `row_stochastic`."""
+        if self.n_agents <= _MOST_DENSE_AGENTS:
+            moduli = np.abs(np.linalg.eigvals(self.row_stochastic.toarray()))
+            return float(1 - np.sort(np.append(0, moduli))[-2])
+        # The power method, in which a vector without its mean shrinks by that modulus in each step.
         vector = np.random.default_rng(0).normal(size=self.n_agents)
-        fall = 0.0
-        steps = 0
-        if self.n_agents <= 400:
-            return float(
-                1
-                - np.sort(np.append(0, np.abs(np.linalg.eigvals(self.row_stochastic.toarray()))))[
-                    -2
-                ]
-            )
-        while steps < 20_000 and fall < 200:
+        log_fall = 0.0
+        n_steps = 0
+        while n_steps < _MOST_POWERS and log_fall < _ENOUGH_LOG_FALL:
             vector = self.row_stochastic @ vector
             vector -= vector.mean()
-            size = float(np.linalg.norm(vector)) + 1e-300
+            size = float(np.linalg.norm(vector)) + TINY
             vector = vector / size
-            fall = fall - np.log(size) * (steps >= 100)
-            steps = steps + 1
-        return float(-np.expm1(-fall / (steps - 100)))
+            if n_steps >= _TRANSIENT_POWERS:
+                log_fall -= np.log(size)
+            n_steps += 1
+        return float(-np.expm1(-log_fall / (n_steps - _TRANSIENT_POWERS)))
 
     @property
     def degrees(self) -> Array:
@@ -75,5 +83,5 @@ class BoundGraph:
 
     @functools.cached_property
     def spectrum(self) -> spectrum.Spectrum:
-        """Of L = I − W."""
+        """The ends of the spectrum of L = I − W."""
         return spectrum.estimate(self.record)

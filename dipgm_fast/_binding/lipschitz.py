@@ -5,7 +5,7 @@ from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth import curvature
 from scipy.linalg import eigvalsh
 
-from .._base.checks import Array
+from .._base.checks import TINY, Array
 from .._machine.threads import Task
 from . import grams, shards
 from .passes import Passes
@@ -15,11 +15,24 @@ from .smooth import NO_CAPS, SmoothTerms, cached
 # sparse.
 _KERNEL_ORDER = 320
 _LAPACK_ORDER = 1500
+# A computed eigenvalue is raised by this factor, so that it is a bound despite rounding.
 _ROUNDING = 1 + 1e-10
+# A shard with more columns than both of these is better served by the Gram matrix of its rows.
+_LEAST_WIDE_COLUMNS = 64
+_LEAST_COLUMNS_PER_ROW = 3
+# A bound costs about ten gradients for the matrix, and these nanoseconds times its order cubed.
+_GRAM_PASSES = 10
+_CUBIC_COST = 0.05
+# Past this, the steps' reciprocals would overflow in products.
+_LARGEST_CONSTANT = 1e300
+# The power method's bound has nearly settled after so many steps. Each keeps this share of the
+# last vector, so that no entry becomes 0.
+_POWER_STEPS = 30
+_KEPT_SHARE = 1e-9
 
 
 def lipschitz_constants(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
-    """Each agent's constant in the variables x_j / √metric_j."""
+    """Return each agent's constant in the variables x_j / √metric_j."""
     if caps.size:
         return _compute(smooth, caps, metric, n_threads)
     key = ("lipschitz", metric.tobytes())
@@ -51,7 +64,9 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
     weight, factor = smooth.curvature_weights(caps)
     packed = smooth.quadratics(n_threads)[0]
     order = np.where(smooth.has_gram, smooth.width, plans["n_columns"])
-    is_wide = ~smooth.has_gram & (order > np.maximum(64, 3 * plans["n_rows"]))
+    is_wide = ~smooth.has_gram & (
+        order > np.maximum(_LEAST_WIDE_COLUMNS, _LEAST_COLUMNS_PER_ROW * plans["n_rows"])
+    )
     in_kernel = (order <= _KERNEL_ORDER) & ~is_wide
     bounds = np.zeros(smooth.n_agents)
     if in_kernel.any():
@@ -59,17 +74,16 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
         op = curvature.Bounds(
             rows=smooth.rows, weight=weight, grams=packed, scale=scale, wanted=wanted, out=bounds
         )
-        costs = in_kernel * (10 * smooth.costs + 0.05 * order**3.0) + 1
+        costs = in_kernel * (_GRAM_PASSES * smooth.costs + _CUBIC_COST * order**3.0) + 1
         scratch_size = curvature.scratch_size(int(order[in_kernel].max()))
         Task(costs, scratch_size, n_threads).run(curvature.bound_step, op)
     with np.errstate(over="ignore", invalid="ignore"):
         for agent in np.flatnonzero(~in_kernel).tolist():
             bounds[agent] = _large_bound(smooth, agent, weight, scale, packed)
         constants = factor * bounds + (smooth.ridge * metric).max()
-    if not (constants < 1e300).all():
-        raise ValueError(
-            f"agent {np.argmin(constants < 1e300)}'s data are too large to square; rescale them"
-        )
+    is_usable = constants < _LARGEST_CONSTANT
+    if not is_usable.all():
+        raise ValueError(f"agent {is_usable.argmin()}'s data are too large to square; rescale them")
     constants.flags.writeable = False
     return constants
 
@@ -78,14 +92,16 @@ def _top_eigenvalue(lower_triangle: Array) -> float:
     if not np.isfinite(lower_triangle).all():
         return np.inf
     last = len(lower_triangle) - 1
-    return _ROUNDING * max(
-        float(eigvalsh(lower_triangle, subset_by_index=(last, last), overwrite_a=True)[0]), 0.0
-    )
+    (top,) = eigvalsh(lower_triangle, subset_by_index=(last, last), overwrite_a=True)
+    return _ROUNDING * max(float(top), 0.0)
 
 
 def _large_bound(
     smooth: SmoothTerms, agent: int, weight: Array, scale: Array, packed: Array
 ) -> float:
+    """Bound the top eigenvalue of one agent's weighted Gram matrix, which is too large for the
+    kernel.
+    """
     plan = smooth.rows.plans[agent]
     n_rows = int(plan["n_rows"])
     n_columns = int(plan["n_columns"])
@@ -95,9 +111,8 @@ def _large_bound(
             grams.unpack(packed[plan["gram_at"] :], smooth.width) * scale * scale[:, None]
         )
     entries = n_rows * int(plan["n_dense"]) + LANES * int(plan["n_slots"])
-    affordable = (
-        min(n_rows, n_columns) <= _LAPACK_ORDER or min(n_rows, n_columns) ** 2 <= 2 * entries
-    )
+    order = min(n_rows, n_columns)
+    affordable = order <= _LAPACK_ORDER or order**2 <= 2 * entries
     if affordable and n_columns <= n_rows:
         gram = np.empty((n_columns + 1, n_columns + 1))
         curvature.local_gram(
@@ -111,28 +126,34 @@ def _large_bound(
     A.data *= scale[A.indices]
     root = np.sqrt(weight[start : start + n_rows])
     if affordable:
-        is_full = plan["n_dense"] == n_columns
-        A = A.data.reshape(n_rows, n_columns) if is_full else A
-        return _top_eigenvalue((A @ A.T if is_full else (A @ A.T).toarray()) * root * root[:, None])
+        if plan["n_dense"] == n_columns:
+            dense = A.data.reshape(n_rows, n_columns)
+            gram = dense @ dense.T
+        else:
+            gram = (A @ A.T).toarray()
+        return _top_eigenvalue(gram * root * root[:, None])
     # Collatz–Wielandt: for B ≥ 0 and any v > 0, no eigenvalue exceeds max (Bv)_j / v_j; and ‖A‖ ≤
     # ‖|A|‖.
     A.data = np.abs(A.data) * np.repeat(root, np.diff(A.indptr))
     v = np.ones(n_rows)
     bound = np.inf
-    for _ in range(30):
+    for _ in range(_POWER_STEPS):
         image = A @ (A.T @ v)
         bound = min(bound, float((image / v).max()))
-        v = image / max(bound, 1e-300) + 1e-9 * v
+        v = image / max(bound, TINY) + _KEPT_SHARE * v
     return _ROUNDING * bound
 
 
 def batch_constants(smooth: SmoothTerms, caps: Array, whole: Array, size: int) -> Array:
-    """Constants whose reciprocals are safe steps for minibatch gradients, SAGA's included."""
-    (weight, factor) = smooth.curvature_weights(caps)
+    """Return constants whose reciprocals are safe steps for minibatch gradients,
+    SAGA's included.
+    """
+    weight, factor = smooth.curvature_weights(caps)
     plans = smooth.rows.plans
     squares = Passes(smooth.rows, smooth.n, 1, smooth.storage).term_sizes(
         np.ones(smooth.n), squares=True
     )
     squares *= weight
     steepest = factor * plans["n_rows"] * np.maximum.reduceat(squares, LANES * plans["panel_at"])
+    # With single rows, SAGA needs a step below a third of one over the steepest row's constant.
     return np.where(size < plans["n_rows"], 1.5 * whole + 3 * steepest / size, whole)

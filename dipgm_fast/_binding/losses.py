@@ -11,12 +11,17 @@ from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.smooth import adapters, expansions
 from dipgm_kernels.smooth import losses as kernels
 
-from .._base.checks import Array
+from .._base.checks import TINY, Array
 from . import user_code
+
+# These keep a curvature finite: exp(z) alone, exp(z) times a target, and 1/z².
+_MOST_EXPONENT = 700
+_MOST_SCALED_EXPONENT = 500
+_LEAST_MARGIN = 1e-150
 
 
 class Caps(NamedTuple):
-    """For a loss whose curvature has no bound, so that no constant step is safe.
+    """The caps of a loss whose curvature has no bound, so that no constant step is safe.
 
     A first-order method continues it as a quadratic wherever a row's curvature would pass that
     row's cap. An optimum at which no row is past its cap is the true one; otherwise those caps are
@@ -24,13 +29,15 @@ class Caps(NamedTuple):
     """
 
     first: Callable[[Array, Array], Array]
-    """From each row's target and its agent's mean target."""
+    """Gives the first caps, from each row's target and its agent's mean target."""
     curvature_at: Callable[[Array, Array], Array]
-    """From each row's margin and target."""
+    """Gives the true curvatures, from each row's margin and target."""
 
 
 @dataclasses.dataclass(frozen=True)
 class RowLoss:
+    """A loss's kernels, and the facts about it that the solvers ask for."""
+
     name: str
     slopes: kernel
     values: kernel
@@ -74,7 +81,7 @@ LOGISTIC = RowLoss(
     kernels.logistic_slopes,
     kernels.logistic_values,
     expansions.logistic,
-    0.25,
+    curvature=0.25,
     classifies=True,
     escape=np.sign,
 )
@@ -83,7 +90,7 @@ SQUARED_HINGE = RowLoss(
     kernels.hinge_slopes,
     kernels.hinge_values,
     expansions.hinge,
-    2.0,
+    curvature=2.0,
     classifies=True,
     has_flats=True,
 )
@@ -94,7 +101,7 @@ POISSON = RowLoss(
     expansions.poisson,
     caps=Caps(
         lambda target, mean: 2 * np.maximum(target, mean) + 2,
-        lambda z, target: np.exp(np.minimum(z, 700)),
+        lambda z, target: np.exp(np.minimum(z, _MOST_EXPONENT)),
     ),
     least_target=0.0,
     escape=lambda target: -1.0 * (target == 0),
@@ -106,7 +113,7 @@ NEGATIVE_LOG = RowLoss(
     expansions.negative_log,
     caps=Caps(
         lambda target, mean: np.where(mean > 0, 2 * np.maximum(target, mean) ** 2, 1.0),
-        lambda z, target: np.maximum(z, 1e-150) ** -2.0,
+        lambda z, target: np.maximum(z, _LEAST_MARGIN) ** -2.0,
     ),
     least_target=0.0,
     has_domain=True,
@@ -119,9 +126,9 @@ GAMMA = RowLoss(
     expansions.gamma,
     caps=Caps(
         lambda target, mean: 2 * np.maximum(target / mean, 1.0),
-        lambda z, target: target * np.exp(np.minimum(-z, 500)),
+        lambda z, target: target * np.exp(np.minimum(-z, _MOST_SCALED_EXPONENT)),
     ),
-    least_target=1e-300,
+    least_target=TINY,
 )
 MULTINOMIAL = dataclasses.replace(LOGISTIC, name="multinomial", curvature=0.5, has_classes=True)
 # Its Hessian is at most that of a Poisson loss whose means are the rows' expected events, so it has
@@ -146,9 +153,9 @@ def _custom_kernels(value: Any, derivative: Any) -> tuple[kernel, kernel]:
     for name, function in (("the loss's value", value), ("the loss's derivative", derivative)):
         if not isinstance(user_code.try_out(name, function, 1.0, 1.0), int | float):
             raise TypeError(f"{name} must return one number")
-    return adapters.row_kernel(derivative, weighted=True), adapters.row_kernel(
-        value, weighted=False
-    )
+    slopes = adapters.row_kernel(derivative, weighted=True)
+    values = adapters.row_kernel(value, weighted=False)
+    return slopes, values
 
 
 def custom(value: Any, derivative: Any, curvature: float) -> RowLoss:

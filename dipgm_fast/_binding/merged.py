@@ -26,6 +26,7 @@ _MOST_SUMS = 32
 
 
 def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage) -> Passes:
+    """Return the kind of passes that suits the shards' shape."""
     plans = rows.plans
     n_entries = LANES * (plans["n_panels"] * plans["n_dense"] + plans["n_slots"]).sum()
     is_short = n_entries < _SHORT_COLUMN * plans["n_columns"].sum()
@@ -33,7 +34,7 @@ def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage) -> Passes:
 
 
 class MergedPasses(Passes):
-    """A sweep's `pulls` are the rows' slopes."""
+    """Passes that add many agents' rows into one sum. A sweep's `pulls` are the rows' slopes."""
 
     def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage) -> None:
         super().__init__(rows, n, n_threads, storage)

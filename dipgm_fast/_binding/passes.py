@@ -1,5 +1,7 @@
-"""Sums over stored rows, at one point for all. Their order depends on the rows alone, never on the
-threads.
+"""Sums over the stored rows, at one point for all agents.
+
+The rows are cut into *parts*, which threads share. A part's *pulls* are its own sums, one for each
+column that its shard uses. The parts depend on the rows alone, so the threads change no bit.
 """
 
 import functools
@@ -28,17 +30,32 @@ NONE = np.zeros(0)
 # for a thread.
 _LARGEST_SHARE = 1 / 32
 _PART_COST = 15_000
+# A part must also take this many nanoseconds for each column that it has to clear and add.
+_LEAST_COST_PER_COLUMN = 20
+# A Hessian is summed in at most so many matrices, which together take at most so many bytes.
 _MOST_SUMS = 32
 _SUMS_BYTES = 64 * 2**20
+# Measured nanoseconds of a pass: for a row, a dense entry, a sparse one, a column and a call.
+_ROW_COST = 2
+_DENSE_ENTRY_COST = 0.2
+_SPARSE_ENTRY_COST = 0.7
+_COLUMN_COST = 2
+_CALL_COST = 20
+# A Hessian takes one nanosecond for so many products of a row's dense entries.
+_PRODUCTS_PER_NANOSECOND = 40
+# Each of its sums must stand for this much work besides its clearing, and two for the second.
+_LEAST_SUM_COST = 40_000
+_LEAST_SPLIT_COST = 200_000
 
 
 def row_costs(plans: Array) -> Array:
-    """Estimated nanoseconds for a gradient of each shard."""
-    return LANES * (plans["n_panels"] * (2 + 0.2 * plans["n_dense"]) + 0.7 * plans["n_slots"])
+    """Estimate the nanoseconds that a gradient of each shard takes."""
+    per_row = _ROW_COST + _DENSE_ENTRY_COST * plans["n_dense"]
+    return LANES * (plans["n_panels"] * per_row + _SPARSE_ENTRY_COST * plans["n_slots"])
 
 
 def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
-    """Each part's agent, and its first and last panel, on the edges of tiles."""
+    """Cut the shards on the edges of tiles. Returns each part's agent, and its range of panels."""
     agent = np.arange(len(plans)).repeat(n_parts)
     if len(agent) == len(plans):
         return agent, np.zeros(len(agent), np.int64), plans["n_panels"].copy()
@@ -53,7 +70,8 @@ def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
 
 
 def _added(parts: passes.RowRanges, pulls: Array, shape: tuple[int, int]) -> Array:
-    passes.add_parts(parts, pulls, out := np.zeros(shape))
+    out = np.zeros(shape)
+    passes.add_parts(parts, pulls, out)
     return out
 
 
@@ -74,13 +92,13 @@ class Passes:
         self.storage = storage
         plans = rows.plans
         costs = row_costs(plans)
+        part_cost = max(_PART_COST, _LARGEST_SHARE * costs.sum())
         n_parts = np.ceil(
-            costs
-            / np.maximum(max(_PART_COST, _LARGEST_SHARE * costs.sum()), 20 * plans["n_columns"])
+            costs / np.maximum(part_cost, _LEAST_COST_PER_COLUMN * plans["n_columns"])
         )
         agent, top, bottom = cut_shards(plans, n_parts.astype(np.int64))
         widths = plans["n_columns"][agent]
-        self._costs = (costs / n_parts)[agent] + 2 * widths + 20
+        self._costs = (costs / n_parts)[agent] + _COLUMN_COST * widths + _CALL_COST
         self._widest = int(widths.max())
         out_at = np.concatenate(([0], widths.cumsum()))
         self.parts = passes.RowRanges(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
@@ -93,21 +111,24 @@ class Passes:
         return Task(self._costs, passes.scratch_size(self._widest), self.n_threads)
 
     def new_pulls(self) -> Array:
-        """Room for each part's sum in each column that its shard uses."""
+        """Return room for each part's sum in each column that its shard uses."""
         return self.storage.zeros(int(self.parts.out_at[-1]))
 
     def total(self, pulls: Array) -> Array:
+        """Add the parts' pulls up to one vector over all columns."""
         return _added(self.parts, pulls, (1, self.n))[0]
 
     def by_agent(self, pulls: Array) -> Callable[[], Array]:
-        """Holds on to the columns' numbers, and not to the rows."""
+        """Return a function that gives each agent's sum. It keeps the columns' numbers, not the
+        rows.
+        """
         rows = self.rows.with_fields(dense=NONE, values=NONE, indices=self.rows.indices[:0].copy())
         return functools.partial(
             _added, self.parts.with_fields(rows=rows), pulls, (len(rows.plans), self.n)
         )
 
     def gradients_by_agent(self, pulls: Array) -> Callable[[], Array]:
-        """From a copy of a sweep's `pulls`."""
+        """Return a function that gives each agent's gradient, from a copy of a sweep's `pulls`."""
         return self.by_agent(pulls)
 
     def new_sweep(
@@ -131,7 +152,7 @@ class Passes:
         )
 
     def sweep(self, op: passes.Sweep, x: Array) -> tuple[Array, Array]:
-        """The gradient, and the facts that `kernels/smooth/summed/passes.py` names."""
+        """Return the gradient at x, and the facts that `kernels/smooth/summed/passes.py` names."""
         op.x[:-1] = x
         self._task.run(passes.sweep_step, op)
         return self.total(op.pulls), op.facts.sum(axis=0)
@@ -144,12 +165,12 @@ class Passes:
         return self.new_sweep(expansions.squares, targets, NONE, keeps_curvature=False)
 
     def product(self, weight: Array, v: Array) -> Array:
-        """AᵀWAv."""
+        """Return AᵀWAv, where W has these weights on its diagonal."""
         self._product.weight = weight
         return self.sweep(self._product, v)[0]
 
     def task_for_classes(self, n_classes: int) -> Task:
-        """The threads and the scratch for passes with a margin for each class."""
+        """Return the threads and the scratch for passes with a margin for each class."""
         scratch_size = class_passes.scratch_size(n_classes, self._widest)
         return Task(n_classes * self._costs, scratch_size, self.n_threads)
 
@@ -161,7 +182,7 @@ class Passes:
         return op
 
     def moments(self, weight: Array) -> tuple[Array, Array]:
-        """Each column's weighted sum, and weighted sum of squares."""
+        """Return each column's weighted sum, and its weighted sum of squares."""
         op = self.moments_by_part(weight)
         return self.total(op.firsts), self.total(op.seconds)
 
@@ -213,14 +234,15 @@ class Passes:
         heights = LANES * (self.parts.bottom - self.parts.top)
         known = int(np.count_nonzero(is_heavy[:n_known])) // LANES * LANES
         costs = self._costs * (1 + 3 * len(columns) / self.n)
-        costs += heights * ((width**2 - known**2) / 40)
+        costs += heights * ((width**2 - known**2) / _PRODUCTS_PER_NANOSECOND)
         # Each sum must be cleared and added to the others, which has to stay a small share of the
         # work.
         cost = float(costs.sum())
-        room = min(_MOST_SUMS, cost / (4 * order**2 + 40_000), _SUMS_BYTES / (8 * order**2))
-        first = split_evenly(
-            costs, 1 << max(int(room).bit_length() - 1, int(cost > 2 * order**2 + 2e5))
+        room = min(
+            _MOST_SUMS, cost / (4 * order**2 + _LEAST_SUM_COST), _SUMS_BYTES / (8 * order**2)
         )
+        is_worth_two = cost > 2 * order**2 + _LEAST_SPLIT_COST
+        first = split_evenly(costs, 1 << max(int(room).bit_length() - 1, int(is_worth_two)))
         sums = aligned_empty(len(first) - 1, order * order)
         op = Hessian(
             parts=self.parts,
@@ -241,7 +263,9 @@ class Passes:
         )
 
     def hessian(self, curvature: Array, columns: Array, n_known: int = 0) -> Array:
-        """Aᵀ diag(curvature) A on these columns, with 0 among the first `n_known` of them."""
+        """Return Aᵀ diag(curvature) A on these columns, with 0 among the first
+        `n_known` of them.
+        """
         if self._hessian is None or self._hessian.key != (columns.tobytes(), n_known):
             self._hessian = self._plan_hessian(columns, n_known)
         _, places, op, task = self._hessian

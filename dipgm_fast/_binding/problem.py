@@ -22,7 +22,7 @@ class BoundProblem(NamedTuple):
     """The compiled rounds of earlier solves, by method."""
 
     def objective(self, x: Array, slack: float | None = None) -> float:
-        """A constraint counts as met within a distance of `slack`."""
+        """Return the objective at x. A constraint counts as met within a distance of `slack`."""
         with np.errstate(over="ignore", invalid="ignore"):
             if slack is None:
                 slack = _CONSTRAINT_SLACK * math.sqrt(x @ x)
@@ -31,17 +31,14 @@ class BoundProblem(NamedTuple):
         return math.inf if math.isnan(value) else value
 
     def point(self, name: str, x: Any) -> Array:
-        """A user's x, validated."""
+        """Validate an x that the user has given."""
         point = checks.finite(name, x)
-        n_features = self.smooth.n_inputs
-        if len(point) != self.smooth.n:
-            extra = " and an intercept" if self.smooth.has_intercept else ""
-            extra += (
-                ""
-                if self.smooth.has_own_columns
-                else f" for each of {self.smooth.n_classes} classes"
-            )
-            raise ValueError(
-                f"{name} has {len(point)} entries, but the problem has {n_features} features{extra}"
-            )
-        return point
+        smooth = self.smooth
+        if len(point) == smooth.n:
+            return point
+        expected = f"{smooth.n_inputs} features"
+        if smooth.has_intercept:
+            expected += " and an intercept"
+        if not smooth.has_own_columns:
+            expected += f" for each of {smooth.n_classes} classes"
+        raise ValueError(f"{name} has {len(point)} entries, but the problem has {expected}")

@@ -1,13 +1,25 @@
 """The extreme eigenvalues of a graph Laplacian, without forming anything dense."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.network.graph import Graph, lanczos
 from scipy.linalg import eigvalsh_tridiagonal
 
+# So many steps settle both ends on all but long graphs.
 _LANCZOS_STEPS = 240
+# An end has settled if the last eighth of the steps has moved it by less than this share.
+_SETTLED = 1e-9
+# An unsettled top eigenvalue is within about (ln n / steps)² of the truth, far inside its margin.
+_SETTLED_MARGIN = 1e-6
+_UNSETTLED_MARGIN = 0.01
+# Rounding must not make the least eigenvalue of a connected graph 0.
+_LEAST_EIGENVALUE = 1e-16
+# A graph is long if its least eigenvalue is below this share of its largest.
+_LONG_GRAPH = 1e-3
+# A shift lies this share of the least eigenvalue below 0, so that the matrix is regular.
+_SHIFT_SHARE = 1e-6
 
 
 class Spectrum(NamedTuple):
@@ -36,49 +48,43 @@ def estimate(graph: Graph) -> Spectrum:
     steps = lanczos(graph, vectors, diagonal, off_diagonal)
 
     def extremes(k: int) -> np.ndarray:
-        return eigvalsh_tridiagonal(diagonal[:k], off_diagonal[: k - 1], lapack_driver="sterf")[
-            [0, -1]
-        ]
+        values = eigvalsh_tridiagonal(diagonal[:k], off_diagonal[: k - 1], lapack_driver="sterf")
+        return values[[0, -1]]
 
     found = extremes(steps)
     settled = steps < _LANCZOS_STEPS or bool(
-        np.abs(found / extremes(steps - steps // 8) - 1).max() < 1e-9
+        np.abs(found / extremes(steps - steps // 8) - 1).max() < _SETTLED
     )
     lowest, highest = map(float, found)
     gershgorin = 2 * float(np.add.reduceat(graph.weights, graph.indptr[:-1]).max())
-    # An unsettled top eigenvalue is still within about (ln n / steps)² of the truth, far inside
-    # this margin.
-    ceiling = min(gershgorin, highest * (1 + 1e-6 if settled else 1.01))
-    return Spectrum(max(lowest, 1e-16), highest, ceiling, settled)
+    margin = _SETTLED_MARGIN if settled else _UNSETTLED_MARGIN
+    ceiling = min(gershgorin, highest * (1 + margin))
+    return Spectrum(max(lowest, _LEAST_EIGENVALUE), highest, ceiling, settled)
 
 
 def refine(links: sp.csr_array, rough: Spectrum) -> Spectrum:
-    """Both ends to about eight digits, on graphs that are too long for a short Lanczos run."""
+    """Find both ends to about eight digits, on a graph that is too long for a short Lanczos run."""
     from scipy.sparse import linalg
 
-    degrees = links.sum(axis=1)
+    laplacian = sp.csc_array(sp.diags_array(links.sum(axis=1)) - links)
     start = _start_vector(links.shape[0])
-    laplacian = sp.csc_array(sp.diags_array(degrees) - links)
 
-    def nearest(shift: float, count: int) -> float:
-        return float(
-            linalg.eigsh(
-                laplacian, count, sigma=shift, v0=start, tol=1e-9, return_eigenvectors=False
-            ).max()
+    def largest_of(count: int, **which: Any) -> float:
+        found = linalg.eigsh(
+            laplacian, count, v0=start, tol=_SETTLED, return_eigenvectors=False, **which
         )
+        return float(found.max())
 
-    def extreme(which: str, count: int) -> float:
-        return float(
-            linalg.eigsh(
-                laplacian, count, which=which, v0=start, tol=1e-9, return_eigenvectors=False
-            ).max()
-        )
-
-    # Badly connected graphs have small separators and factor cheaply; the others converge without a
-    # factor.
-    is_long = rough.lowest < 1e-3 * rough.highest
-    lowest = nearest(-1e-6 * rough.lowest, 2) if is_long else extreme("SA", 2)
+    # Long graphs have small separators and factor cheaply. The others converge without a factor.
+    is_long = rough.lowest < _LONG_GRAPH * rough.highest
+    if is_long:
+        lowest = largest_of(2, sigma=-_SHIFT_SHARE * rough.lowest)
+    else:
+        lowest = largest_of(2, which="SA")
     if 2 - rough.ceiling >= lowest:
         return rough._replace(lowest=lowest)
-    highest = nearest(rough.ceiling * (1 + 1e-9), 1) if is_long else extreme("LA", 1)
+    if is_long:
+        highest = largest_of(1, sigma=rough.ceiling * (1 + _SETTLED))
+    else:
+        highest = largest_of(1, which="LA")
     return rough._replace(lowest=lowest, highest=highest)

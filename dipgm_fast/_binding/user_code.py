@@ -1,6 +1,4 @@
-"""Compiles and tries out the functions that users bring, so that their faults show before a kernel
-runs.
-"""
+"""Compiles users' own functions and tries them out, so that faults show before a kernel runs."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +14,7 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 
 def compiled(name: str, function: Any) -> Any:
-    """The function under njit, compiled once however many agents share it."""
+    """Return the function under njit, compiled once however many agents share it."""
     if not hasattr(getattr(function, "py_func", function), "__code__"):
         raise TypeError(
             f"{name} must be a Python or numba.njit function, not {type(function).__name__}"
@@ -30,12 +28,11 @@ def _bounds_checked(function: Any) -> Any:
 
 
 def try_out(name: str, function: Any, *arguments: Any) -> Any:
-    """Call it once, with bounds checks."""
+    """Call the function once, with bounds checks, and turn any failure into a clear error."""
     try:
         return _bounds_checked(function)(*arguments)
     except CompileError as error:
         raise TypeError(f"numba cannot compile {name}: {error}") from None
     except Exception as error:
-        raise (TypeError if isinstance(error, TypeError) else ValueError)(
-            f"{name} failed: {error!r}"
-        ) from error
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} failed: {error!r}") from error

@@ -44,12 +44,12 @@ class Recedes(NamedTuple):
 
 
 def allowance(tol: float) -> float:
-    """The largest figure that passes."""
+    """Return the largest figure that passes."""
     return max(_MARGIN * tol, _LEAST_ALLOWED)
 
 
 class Certificate:
-    """Every process calls each method, and all get the same answer."""
+    """Judges points. Every process calls each method, and all get the same answer."""
 
     def __init__(self, problem: BoundProblem, survey: Survey, communicator: Communicator) -> None:
         self._survey = survey
@@ -68,7 +68,7 @@ class Certificate:
         tol: float,
         least_objective: float = math.inf,
     ) -> Optimality:
-        """`error` is the solver's own estimate, or else what it takes to make one."""
+        """Measure x. `error` is the solver's own estimate, or else what it takes to make one."""
 
         def job() -> Optimality:
             measured = self._conditions.measure(x, least_objective)

@@ -113,7 +113,7 @@ class OptimalityConditions:
         return Verified(Largest(errors.subgradient), Largest(errors.infeasibility), errors.gap)
 
     def measure(self, true_x: Array, least_objective: float) -> Measured:
-        """At the root, within `lead`."""
+        """Ask for the sums at x, and form the figures. It is called at the root, within `lead`."""
         columns = self._survey.columns
         features = slice(self._n_features)
         x = columns.coordinates.working(true_x)

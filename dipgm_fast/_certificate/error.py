@@ -54,7 +54,10 @@ class ErrorEstimate:
         agreement: Agreement,
         enough: float,
     ) -> float:
-        """At the root. The passes are saved if even the flattest direction leaves it `enough`."""
+        """Return the relative error, at the root.
+
+        The passes are saved if even the flattest direction would leave it below `enough`.
+        """
         x = columns.coordinates.working(true_x)
         totals = measured.totals
         residual = measured.residual

@@ -1,6 +1,4 @@
-"""Proves that there is no optimum, by a direction along which the whole objective
-falls for ever.
-"""
+"""Proves that there is no optimum, by a direction along which the objective falls for ever."""
 
 import math
 from typing import NamedTuple
@@ -144,8 +142,9 @@ class Recession:
 
 
 def _falls(trend: Trend, penalty_slope: float) -> bool:
-    """Rows that fall do so ever more slowly, so any rise of the penalties outweighs them in the
-    end.
+    """Say whether the objective falls for ever.
+
+    Rows that fall do so ever more slowly, so any rise of the penalties outweighs them in the end.
     """
     slope = trend.slope + penalty_slope
     return bool(slope < -_NEGLIGIBLE * trend.slope_terms or (trend.n_falling and slope <= 0))

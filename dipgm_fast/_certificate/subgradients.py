@@ -33,7 +33,7 @@ class Forces(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """All but `gap` are relative."""
+    """What is wrong with some subgradients. All but `gap` are relative."""
 
     subgradient: float = 0.0
     infeasibility: float = 0.0
@@ -58,7 +58,7 @@ def summed_forces(claims: Claims, n: int) -> Forces:
 def largest_errors(
     claims: Claims, x: Array, lengths: Array, forces: Array, balance: Array
 ) -> Errors:
-    """`balance` stands in for a subgradient that was left to the certificate."""
+    """Test the claims. `balance` stands in for a subgradient that was left to the certificate."""
     errors = Errors()
     if claims.pieces.rows is not None:
         errors = _row_errors(claims.pieces.rows, claims.row_multipliers, x, lengths, forces)

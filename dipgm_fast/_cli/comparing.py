@@ -1,4 +1,4 @@
-"""dipgm compare and dipgm sweep."""
+"""The commands `dipgm compare` and `dipgm sweep`."""
 
 import argparse
 import functools
@@ -16,6 +16,7 @@ from . import console, faults
 from .inputs import Inputs, parse_inner
 from .outputs import check_outputs
 
+# The exit status that shells give a program after Ctrl-C.
 _INTERRUPTED = 130
 
 
@@ -30,10 +31,11 @@ def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Compari
         inner=parse_inner(options.inner),
         n_threads=options.threads,
         progress=False if options.quiet else None,
-        **{
-            name: getattr(options, name)
-            for name in ("tol", "max_iter", "tune", "latency", "bandwidth")
-        },
+        tol=options.tol,
+        max_iter=options.max_iter,
+        tune=options.tune,
+        latency=options.latency,
+        bandwidth=options.bandwidth,
         **imperfect,
     )
 
@@ -60,11 +62,8 @@ def _report(outcome: Comparison | sweeps.Sweep, options: argparse.Namespace, sho
 
 def run_compare(options: argparse.Namespace) -> int:
     _check_endings(options, may_be_whole=True)
-    if (
-        "simulated" in (options.panels or ())
-        and options.latency is None
-        and options.bandwidth is None
-    ):
+    has_link = options.latency is not None or options.bandwidth is not None
+    if "simulated" in (options.panels or ()) and not has_link:
         raise ValueError("--panels simulated needs --latency or --bandwidth")
     return _report(_compared(options, faults.read_options(options, 0)), options, options.panels)
 
@@ -92,14 +91,12 @@ def run_sweep(options: argparse.Namespace) -> int:
         raise ValueError(f"--values: {error}") from None
 
     def run(value: float) -> Comparison:
-        changes = {"agents": {vary: value}, "connectivity": {vary: value}}
-        change = (
-            {"partition": "dirichlet", "alpha": value}
-            if vary == "heterogeneity"
-            else changes.get(vary, {})
-        )
-        return _compared(
-            argparse.Namespace(**vars(options) | change), sweeps.with_fault(vary, value, imperfect)
-        )
+        changed = argparse.Namespace(**vars(options))
+        if vary == "heterogeneity":
+            changed.partition = "dirichlet"
+            changed.alpha = value
+        elif vary in ("agents", "connectivity"):
+            setattr(changed, vary, value)
+        return _compared(changed, sweeps.with_fault(vary, value, imperfect))
 
     return _report(sweeps.over_values(vary, values, options.tol, run), options, options.cost)

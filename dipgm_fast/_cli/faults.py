@@ -54,7 +54,7 @@ def _compression(spec: str) -> Any:
 
 
 def read_options(options: argparse.Namespace, seed: int) -> dict[str, Any]:
-    """As keywords of `solve` and `compare`."""
+    """Return the faults and the batch size, as keywords of `solve` and `compare`."""
     try:
         rates = [float(rate) for rate in options.activation.split(",")]
     except ValueError:

@@ -33,7 +33,7 @@ _COMMANDS = {
 
 
 def _is_first_rank() -> bool:
-    """Errors reach every rank, and one line is enough."""
+    """Say whether this process reports errors. They reach every rank, and one line is enough."""
     MPI = sys.modules.get("mpi4py.MPI")
     return MPI is None or MPI.COMM_WORLD.rank == 0
 
@@ -56,12 +56,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 0
     except (ValueError, TypeError, OSError, ImportError, MemoryError, UnusableCompiler) as error:
         if _is_first_rank():
-            has_file = isinstance(error, OSError) and error.filename
-            cause = (
-                f"{error.filename}: {error.strerror}"
-                if isinstance(error, OSError) and has_file
-                else str(error)
-            )
+            cause = str(error)
+            if isinstance(error, OSError) and error.filename:
+                cause = f"{error.filename}: {error.strerror}"
             console.say(f"dipgm: error: {' '.join(cause.split()) or type(error).__name__}")
         return 2
     except KeyboardInterrupt:

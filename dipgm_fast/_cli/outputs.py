@@ -36,7 +36,10 @@ def refuse_overwriting(outputs: Sequence[tuple[str, Any]], inputs: Iterable[Any]
 
 
 def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
-    """--out may be the warm start, which it carries on."""
+    """Refuse outputs that cannot be written, or would destroy an input.
+
+    Only --out may replace the warm start, which it carries on.
+    """
     others: Mapping[str, Any] = {
         "--plot": options.plot,
         "--checkpoint": getattr(options, "checkpoint", None),
@@ -68,7 +71,7 @@ def as_csv(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def coefficient_rows(result: Result) -> list[list[Any]]:
-    """Each feature's name and its coefficients, one for each class; then any intercept."""
+    """Return each feature's name with its coefficient for each class, and then any intercept."""
     blocks = result.x.reshape(len(result.coef) if result.coef.ndim == 2 else 1, -1)
     names = [*(result.feature_names or range(result.n_features)), "(intercept)"]
     return [[name, *values] for name, values in zip(names, blocks.T.tolist(), strict=False)]
@@ -85,11 +88,9 @@ def save_result(result: Result, path: str) -> None:
         }
         archive.write_json(path, "result", FORMAT_VERSION, shown | header, arrays)
     elif ending == ".csv":
-        titles = (
-            result.classes.tolist()
-            if result.classes is not None and result.coef.ndim == 2
-            else ["coefficient"]
-        )
+        titles = ["coefficient"]
+        if result.classes is not None and result.coef.ndim == 2:
+            titles = result.classes.tolist()
         with archive.replacing(path) as file:
             file.write(as_csv([["feature", *titles], *coefficient_rows(result)]).encode())
     else:

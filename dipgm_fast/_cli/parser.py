@@ -57,6 +57,12 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
         "data", nargs="+", help="one file to split, or one file per agent, or a folder of those"
     )
     _add_file_options(parser)
+    _add_column_options(parser)
+    _add_model_options(parser)
+    _add_agent_options(parser)
+
+
+def _add_column_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("a table's columns, by name or number, separated by commas")
     group.add_argument(
         "--columns", action="append", default=[], metavar="NAMES", help="use only these as features"
@@ -83,6 +89,9 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--event", metavar="COLUMN", help="with --time, 1 for an event and 0 if censored"
     )
+
+
+def _add_model_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the problem")
     group.add_argument(
         "--loss",
@@ -119,6 +128,9 @@ def _add_problem_options(parser: argparse.ArgumentParser) -> None:
         help="rows gives the pooled fit",
     )
     group.add_argument("--n-features", type=int, metavar="N")
+
+
+def _add_agent_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the agents")
     group.add_argument(
         "--agents", type=int, metavar="N", help="default: 10, or the number of files"
@@ -187,19 +199,7 @@ def _add_comparison_options(parser: argparse.ArgumentParser, endings: str) -> No
     group.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="dipgm", description="Decentralized composite optimization.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"dipgm-fast {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-
-    command("demo", "solve a problem on data that scikit-learn ships")
-
-    solve = command("solve", "solve a problem from files")
+def _add_solve(solve: argparse.ArgumentParser) -> None:
     _add_problem_options(solve)
     faults.add_options(solve)
     group = solve.add_argument_group("the run")
@@ -232,6 +232,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--reorder", action="store_true", help="with --mpi, put neighbours on the same rank"
     )
 
+    _add_summary_options(solve)
+
+
+def _add_summary_options(solve: argparse.ArgumentParser) -> None:
     group = solve.add_argument_group("standard errors")
     group.add_argument(
         "--summary",
@@ -246,9 +250,8 @@ def build_parser() -> argparse.ArgumentParser:
         "--refit", action="store_true", help="after a penalty, fit the chosen features without it"
     )
 
-    path = command(
-        "path", "solve from the strongest useful weight of the penalty down, and cross-validate"
-    )
+
+def _add_path(path: argparse.ArgumentParser) -> None:
     _add_problem_options(path)
     group = path.add_argument_group("the path, over factors on --penalty (default: l1:1)")
     group.add_argument("--method", default="auto", help=", ".join(METHODS))
@@ -266,19 +269,22 @@ def build_parser() -> argparse.ArgumentParser:
         "--out", metavar="FILE", help="save the best result or, without --folds, the last"
     )
 
-    compare = command("compare", "run several methods against the centralized optimum")
+
+def _add_compare(compare: argparse.ArgumentParser) -> None:
     _add_comparison_options(compare, ".txt, .csv, .json, .md or .tex; or .npz for all of it")
     compare.add_argument(
         "--panels", nargs="+", choices=PANELS, metavar="PANEL", help=", ".join(PANELS)
     )
 
-    sweep = command("sweep", "compare the methods at each value of one quantity")
+
+def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     _add_comparison_options(sweep, ".txt, .csv, .json, .md or .tex")
     sweep.add_argument("--vary", required=True, metavar="QUANTITY", help=", ".join(QUANTITIES))
     sweep.add_argument("--values", required=True, nargs="+", metavar="VALUE")
     sweep.add_argument("--cost", choices=COSTS, default="rounds", help="what --plot shows")
 
-    predict = command("predict", "apply a saved result to a new file")
+
+def _add_predict(predict: argparse.ArgumentParser) -> None:
     predict.add_argument("result")
     predict.add_argument("data")
     _add_file_options(predict)
@@ -292,7 +298,8 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("--json", action="store_true", help="print JSON")
     predict.add_argument("--out", metavar="FILE", help="write the predictions here")
 
-    reproduce = command("reproduce", "regenerate the D-iPGM paper's figures and tables")
+
+def _add_reproduce(reproduce: argparse.ArgumentParser) -> None:
     reproduce.add_argument(
         "--data", required=True, metavar="FOLDER", help="holds a9a, covtype and ijcnn1"
     )
@@ -301,8 +308,29 @@ def build_parser() -> argparse.ArgumentParser:
     )
     reproduce.add_argument("--seed", type=int, default=0)
 
-    command("compile", "fill the cache with every kernel, as when an image is built")
-    command("info", "show versions, threads and the cache").add_argument(
-        "--json", action="store_true"
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="dipgm", description="Decentralized composite optimization.", allow_abbrev=False
     )
+    parser.add_argument("--version", action="version", version=f"dipgm-fast {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    command("demo", "solve a problem on data that scikit-learn ships")
+    _add_solve(command("solve", "solve a problem from files"))
+    _add_path(
+        command(
+            "path", "solve from the strongest useful weight of the penalty down, and cross-validate"
+        )
+    )
+    _add_compare(command("compare", "run several methods against the centralized optimum"))
+    _add_sweep(command("sweep", "compare the methods at each value of one quantity"))
+    _add_predict(command("predict", "apply a saved result to a new file"))
+    _add_reproduce(command("reproduce", "regenerate the D-iPGM paper's figures and tables"))
+    command("compile", "fill the cache with every kernel, as when an image is built")
+    info = command("info", "show versions, threads and the cache")
+    info.add_argument("--json", action="store_true")
     return parser

@@ -1,4 +1,4 @@
-"""dipgm predict."""
+"""The command `dipgm predict`."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""dipgm demo, dipgm info and dipgm reproduce."""
+"""The commands that take no problem: `demo`, `info`, `compile` and `reproduce`."""
 
 import argparse
 import json

@@ -1,4 +1,4 @@
-"""dipgm solve."""
+"""The command `dipgm solve`."""
 
 import argparse
 import dataclasses

@@ -59,6 +59,9 @@ PENALTIES: dict[str, tuple[str, Callable[..., Penalty]]] = {
 }
 TOPOLOGIES = ("random", "ring", "path", "star", "complete", "grid", "geometric", "exponential")
 _AGENT = "{agent}"
+# A random graph has the paper's share of all edges, until that gives too many neighbours.
+_USUAL_CONNECTIVITY = 0.1
+_MOST_NEIGHBOURS = 20
 
 
 def parse_loss(spec: str) -> Loss:
@@ -135,7 +138,7 @@ def _parts(specs: list[str]) -> list[str]:
 
 
 def penalty_files(specs: list[str]) -> list[str]:
-    """Every file that the specs may read, for any agent."""
+    """Return every file that the specs may read, for any agent."""
     texts = [text for part in _parts(specs) for text in _texts(part)[2]]
     patterns = ["[0-9]*".join(map(glob.escape, text.split(_AGENT))) for text in texts]
     return [file for pattern in patterns for file in glob.glob(pattern)]
@@ -144,7 +147,7 @@ def penalty_files(specs: list[str]) -> list[str]:
 def parse_penalties(
     specs: list[str], n_features: int, agents: Iterable[int], n_agents: int = 0
 ) -> list[Penalty | None]:
-    """Each agent's sum of all the specs, in which {agent} stands for its number."""
+    """Return each agent's sum of all the specs, in which {agent} stands for its number."""
     parts = _parts(specs)
     read = functools.cache(lambda part: _one_penalty(part, n_features, n_agents))
 
@@ -183,8 +186,8 @@ def parse_network(options: argparse.Namespace, n_agents: int, seed: int) -> Netw
     if directed and n_agents > 1:
         return Network.from_edges([(k, (k + 1) % n_agents) for k in range(n_agents)], directed=True)
     if spec == "random":
-        # The paper's ratio, until it would give an agent more than about twenty neighbours.
-        ratio = min(0.1, 20 / n_agents) if options.connectivity is None else options.connectivity
+        usual = min(_USUAL_CONNECTIVITY, _MOST_NEIGHBOURS / n_agents)
+        ratio = usual if options.connectivity is None else options.connectivity
         return Network.random(n_agents, ratio, seed, weights=weights)
     if spec == "geometric":
         return Network.geometric(n_agents, seed=seed, weights=weights)

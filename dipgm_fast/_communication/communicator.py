@@ -54,7 +54,7 @@ class _Booking:
 
 
 class Communicator:
-    """Every process must make the same calls in the same order, except within `lead`."""
+    """Sends and books messages. All processes make the same calls in turn, except within `lead`."""
 
     def __init__(self, graph: BoundGraph, conditions: Conditions, processes: Processes) -> None:
         self.graph = graph
@@ -91,7 +91,7 @@ class Communicator:
         return PerfectPasses(self._tree)
 
     def fork(self) -> Self:
-        """A communicator on the same tree, with an empty ledger of its own."""
+        """Return a communicator on the same tree, with an empty ledger of its own."""
         other = copy.copy(self)
         other._begin()  # noqa: SLF001
         return other
@@ -114,15 +114,13 @@ class Communicator:
             self.ledger.accounts[purpose].add(cost)
 
     def cost_of_sum(self, size: int) -> Account:
-        """The cost of a sum of so many numbers over perfect links."""
+        """Return the cost of a sum of so many numbers over perfect links."""
         numbers = 2 * size * (self.graph.n_agents - 1)
         hops = self._tree.round_trip
         return Account(numbers, BITS_PER_NUMBER * numbers, hops, BITS_PER_NUMBER * size * hops)
 
     def cost_of_exchange(self, size: int) -> Account:
-        """The cost of each agent's sending so many numbers to each neighbour, over
-        perfect links.
-        """
+        """Return the cost of one exchange of so many numbers over perfect links."""
         numbers = size * self.graph.n_arcs
         serial_bits = BITS_PER_NUMBER * size * (numbers > 0)
         return Account(numbers, BITS_PER_NUMBER * numbers, 1, serial_bits, exchanges=1)
@@ -146,7 +144,7 @@ class Communicator:
         return self._passes[Purpose.METHOD].latest.clock
 
     def state(self) -> dict[str, Any]:
-        """The ledger and the conversations under way, as plain numbers for a checkpoint."""
+        """Return the ledger and the conversations under way, as plain numbers for a checkpoint."""
         passes = {str(purpose): own.state() for purpose, own in self._passes.items()}
         return {"ledger": self.ledger.state(), "passes": passes}
 
@@ -158,11 +156,11 @@ class Communicator:
     # Sums that all agents learn
 
     def sum(self, values: Values) -> Values:
-        """The sum over all agents, given that over this process's."""
+        """Return the sum over all agents, given that over this process's."""
         return self._reduce(values, np.add)
 
     def maximum(self, values: Values) -> Values:
-        """The maximum over all agents, entry by entry, given that over this process's."""
+        """Return the maximum over all agents, entry by entry, given that over this process's."""
         return self._reduce(values, np.maximum)
 
     def _reduce(self, values: Any, operation: np.ufunc) -> Any:
@@ -184,8 +182,9 @@ class Communicator:
         return total.reshape(values.shape) if np.ndim(values) else float(total[0])
 
     def exact_mean(self, values: Array) -> float:
-        """The mean of the agents' non-negative numbers, with the same bits however
-        they are placed.
+        """Return the mean of the agents' numbers, with bits that do not depend on their placement.
+
+        The numbers must not be negative. They are cut into whole limbs, whose sums are exact.
         """
         exponent = np.frexp(self.maximum(float(values.max())))[1]
         rest = np.ldexp(values, -exponent)
@@ -223,9 +222,7 @@ class Communicator:
         self._handlers[kind] = handler
 
     def stop_serving(self) -> None:
-        """The handlers' owners refer back to this, and would else wait for the
-        garbage collector.
-        """
+        """Drop the handlers, whose owners refer back to this and would else await the collector."""
         self._handlers.clear()
 
     def learn_supports(self, rows: Rows, n: int) -> None:
@@ -256,11 +253,11 @@ class Communicator:
             self.ask_all(*requests)
 
     def ask(self, request: tuple[Any, ...]) -> Any:
-        """Within `lead`, the sum of all agents' replies."""
+        """Return the sum of all agents' replies to a request. It is called within `lead`."""
         return self.ask_all(request)[0]
 
     def ask_all(self, *requests: tuple[Any, ...]) -> list[Any]:
-        """Several requests that travel together, as do their replies."""
+        """Ask several requests, which travel together, as do their replies."""
         kinds = list(self._handlers)
         self._tell([1 + kinds.index(type(request)) for request in requests], requests)
         return self.sum_at_root([self._handlers[type(request)](request) for request in requests])

@@ -15,7 +15,7 @@ HEADER_BITS = 32
 
 
 def _listed_arcs(conditions: Conditions, graph: BoundGraph) -> Array:
-    """Rows of (phase, sender, receiver)."""
+    """Return the arcs of `conditions.graphs`, as rows of (phase, sender, receiver)."""
     listed = [
         (phase, *pair) for phase, pairs in enumerate(conditions.graphs or ()) for pair in pairs
     ]
@@ -24,7 +24,7 @@ def _listed_arcs(conditions: Conditions, graph: BoundGraph) -> Array:
 
 
 def usable_arcs(conditions: Conditions, graph: BoundGraph) -> sp.csr_array:
-    """Those that are ever up."""
+    """Return the arcs that are ever up."""
     if conditions.graphs is None:
         return graph.arcs
     known = set(zip(*map(np.ndarray.tolist, graph.arcs.nonzero()), strict=True))
@@ -39,7 +39,7 @@ def usable_arcs(conditions: Conditions, graph: BoundGraph) -> sp.csr_array:
 
 
 def faults_record(conditions: Conditions, graph: BoundGraph) -> Faults:
-    (phase, sender, receiver) = _listed_arcs(conditions, graph).T
+    phase, sender, receiver = _listed_arcs(conditions, graph).T
     n = graph.n_agents
     return Faults(
         seed=int(np.random.SeedSequence(conditions.seed).generate_state(1, np.uint64)[0] >> 2),

@@ -22,7 +22,7 @@ from .._model.conditions import Conditions, faults_in
 from .communicator import Communicator
 from .exchanges import add_along_edges
 from .faults import HEADER_BITS, compressor, faults_record
-from .ledger import Account, Purpose
+from .ledger import BITS_PER_NUMBER, Account, Purpose
 
 # Each message takes its random numbers from a random place in a table of this length.
 _TABLE = 2**14
@@ -75,6 +75,7 @@ class FaultyExchanges:
         return Step.bind(faults.awake_step, op)
 
     def take_attendance(self, rows: Array) -> None:
+        """End the round with a step that counts the agents who are awake, and their rows."""
         self._schedule.add(
             faults.attendance_step, faults.Attendance(rows=rows, has_woken=self.has_woken)
         )
@@ -91,6 +92,7 @@ class FaultyExchanges:
 
     @functools.cached_property
     def _table(self) -> Array:
+        """Evenly spaced numbers between 0 and 1, in a random order."""
         size = _TABLE + self._buffers.n
         return np.random.RandomState(self.faults.seed % 2**32).permutation(
             (np.arange(size) + 0.5) / size
@@ -98,7 +100,8 @@ class FaultyExchanges:
 
     def _kept(self, name: str, n_rows: int) -> Array:
         require_memory(8 * n_rows * self._buffers.width, "the messages on the network's edges")
-        self._buffers.keep(name, matrix := aligned_zeros(max(n_rows, 1), self._buffers.width))
+        matrix = aligned_zeros(max(n_rows, 1), self._buffers.width)
+        self._buffers.keep(name, matrix)
         return matrix
 
     def _links(
@@ -113,10 +116,14 @@ class FaultyExchanges:
         network = self.communicator.graph
         n = self._buffers.n
         kind = None if is_number else self._conditions.compression
-        numbers, bits = (1, 64) if is_number else kind.message_size(n) if kind else (n, 64 * n)
-        n_headers = bool(self._conditions.delay) + 2 * bool(
-            kind and self._kinds & {"loss", "delay"}
-        )
+        numbers = 1 if is_number else n
+        bits = BITS_PER_NUMBER * numbers
+        # A late message has a number. A compressed one that may go astray also names its base, and
+        # is acknowledged.
+        n_headers = 1 if self._conditions.delay else 0
+        if kind is not None:
+            numbers, bits = kind.message_size(n)
+            n_headers += 2 if self._kinds & {"loss", "delay"} else 0
         self.is_random |= chance < 1
         self._n_streams += 1
         return self._watchers.make(
@@ -127,13 +134,14 @@ class FaultyExchanges:
             stream=self._n_streams,
             chance=chance,
             numbers=numbers + extra + n_headers,
-            bits=bits + 64 * extra + HEADER_BITS * n_headers,
+            bits=bits + BITS_PER_NUMBER * extra + HEADER_BITS * n_headers,
             counts_as=1.0 - is_number,
         )
 
     def _coder(self, n_rows: int, memory: float) -> links.Coder:
         assert self._conditions.compression is not None
-        compress = compressor(self._conditions.compression, n := self._buffers.n)
+        n = self._buffers.n
+        compress = compressor(self._conditions.compression, n)
         return links.Coder(
             compress=compress,
             n=n,
@@ -153,7 +161,9 @@ class FaultyExchanges:
         count = 2 * len(own.graph.weights)
         delay = self._conditions.delay
         noise = self._conditions.noise
-        depth = delay and (1 + compresses) * delay + 1
+        # A compressed message is remembered until its acknowledgement can have come back too.
+        longest_wait = 2 * delay if compresses else delay
+        depth = longest_wait + 1 if delay else 0
         flying = self._kept("flying", count * depth)
         due = np.zeros(2 * count * depth, np.int64)
         newest = np.zeros(2 * count, np.int64)
@@ -174,6 +184,9 @@ class FaultyExchanges:
         return {"channels": channels, "carry": links.Carry.bind(links.carry, channels)}
 
     def encode(self, x: Array, out: Array, memory: float, chance: float) -> None:
+        """Add a step that compresses each agent's x once, and decodes it as all
+        neighbours would.
+        """
         coder = self._coder(self._buffers.n_agents, memory)
         self._schedule.add(
             links.broadcast_step,
@@ -240,8 +253,9 @@ class FaultyExchanges:
         return lambda weights: np.copyto(own.graph.weights, weights[own_arcs])
 
     def collect(self, x: Array, out: Array, weights: sp.csr_array, is_number: bool) -> None:
-        """The sum of the newest that have come from each neighbour. All of a round's share one
-        fate.
+        """Add out_i = the sum of the newest messages from each neighbour.
+
+        All such exchanges of one round share one fate.
         """
         own = self._links(weights, 1.0, is_number=is_number)
         own.stream = 0

@@ -6,12 +6,20 @@ from .._base.checks import Array
 from .._binding.spectrum import Spectrum
 from .exchanges import Exchanges
 
+# More exchanges than this would make a round too long to be interrupted, and gain little.
 _MOST_EXCHANGES = 100
+# The degree is √(λ_max/λ_2), which is rounded down if it is within this of a whole number.
+_DEGREE_SLACK = 0.25
+# A narrower spectrum than this is a single point but for rounding.
+_LEAST_SPREAD = 1e-9
+# The proof needs eigenvalues strictly below 1.
+_SAFETY = 0.999
 
 
 class Gossip:
-    """P = p(I − W) with p(0) = 0. The other eigenvalues of `scale`·P are in (0, 1), as near 1 as
-    the degree allows.
+    """Applies P = p(I − W), for a polynomial with p(0) = 0.
+
+    The other eigenvalues of `scale`·P are in (0, 1), and as near 1 as the degree allows.
     """
 
     def __init__(
@@ -21,25 +29,25 @@ class Gossip:
         self._buffers = buffers
         low = spectrum.lowest
         high = spectrum.ceiling
-        self.degree = min(math.ceil(math.sqrt(high / low) - 0.25), _MOST_EXCHANGES)
+        self.degree = min(math.ceil(math.sqrt(high / low) - _DEGREE_SLACK), _MOST_EXCHANGES)
         # Aiming below what this degree can reach would only deepen the troughs between the roots.
-        low = max(low, high / (self.degree + 0.25) ** 2)
+        low = max(low, high / (self.degree + _DEGREE_SLACK) ** 2)
         self._gain = 2 / (low + high)
         self._spread = (high - low) / (high + low)
-        ripple = (
-            1 / math.cosh(self.degree * math.acosh(1 / self._spread))
-            if self._spread > 1e-9
-            else 1e-9
-        )
-        self.scale = 0.999 / (1 + ripple) * (self._gain if self.degree == 1 else 1.0)
-        self.leftover = 1 - (1 - ripple) / (1 + ripple) * min(1.0, spectrum.lowest / low) * 0.999
+        # Within the range, p stays between 1 − ripple and 1 + ripple.
+        ripple = _LEAST_SPREAD
+        if self._spread > _LEAST_SPREAD:
+            ripple = 1 / math.cosh(self.degree * math.acosh(1 / self._spread))
+        self.scale = _SAFETY / (1 + ripple) * (self._gain if self.degree == 1 else 1.0)
+        least_eigenvalue = (1 - ripple) / (1 + ripple) * min(1.0, spectrum.lowest / low) * _SAFETY
+        self.leftover = 1 - least_eigenvalue
         """The share of a disagreement that may survive one application."""
         self.result = buffers[0] if self.degree == 1 else buffers[1 + self.degree % 2]
 
     def add(self, x: Array) -> None:
         """Add the steps that put Px in `result`. All that is sent after x is of the size of Lx."""
         gain = self._gain
-        (first, *spare) = self._buffers
+        first, *spare = self._buffers
         self._exchanges.add(x, first)
         # Chebyshev's iteration for Ld = Lx, from d = 0. Its first iterate is gain·Lx, which `first`
         # stands for.

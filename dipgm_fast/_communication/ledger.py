@@ -51,7 +51,7 @@ class Account:
 
 
 class Ledger:
-    """Every process keeps the same one, for the whole network."""
+    """The accounts of the whole network. Every process keeps the same ones."""
 
     def __init__(self) -> None:
         self.accounts = {purpose: Account() for purpose in _PURPOSES}
@@ -60,13 +60,13 @@ class Ledger:
         self._given_hops: int | None = None
 
     def take_set_up_as_given(self) -> None:
-        """Treat the set-up so far as the choice of constants, as a published
+        """Count the set-up so far as the choice of constants, as a published
         method's theory does.
         """
         self._given_hops = self.accounts[Purpose.SET_UP].hops
 
     def of_iterates(self) -> Account:
-        """The traffic on which the iterates depend."""
+        """Return the traffic on which the iterates depend."""
         total = self.accounts[Purpose.METHOD].copy()
         set_up = self.accounts[Purpose.SET_UP]
         if self._given_hops is None:

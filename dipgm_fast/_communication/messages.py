@@ -38,8 +38,9 @@ class Symmetric(NamedTuple):
 
 
 def request_size(request: tuple[Any, ...]) -> int:
-    """A vector takes its length, and then its entries or, if that is shorter, those
-    that are not 0.
+    """Return how many numbers a request takes.
+
+    A vector takes its length and its entries or, if that is shorter, those entries that are not 0.
     """
     size = len(request)
     for field in request:

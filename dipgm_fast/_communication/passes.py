@@ -45,7 +45,7 @@ class PerfectPasses:
 
     def __init__(self, tree: Tree) -> None:
         self._depths = (0, tree.up.depth, tree.down.depth)
-        """By direction."""
+        """The hops of a pass, indexed by its direction."""
         self._n_links = len(tree.down.order) - 1
         self.latest = _Latest()
 

@@ -80,7 +80,9 @@ class Processes:
         return values
 
     def collect(self, rows: Array) -> Array:
-        """In the first process, the rows of all, to be written to a file. Elsewhere, its own."""
+        """Return the rows of all processes in the first, for a file, and elsewhere
+        this one's own.
+        """
         return rows
 
     # Messages, which the Communicator books
@@ -97,7 +99,5 @@ class Processes:
         return []
 
     def all_reduce(self, totals: Array, takes_least: bool = False) -> list[Lead]:
-        """Return compiled calls that replace `totals` by their sum, or least, over
-        the processes.
-        """
+        """Return compiled calls that replace `totals` by the processes' sum, or by their least."""
         return []

@@ -1,4 +1,4 @@
-"""The centralized optimum."""
+"""The centralized optimum, against which methods are compared."""
 
 from typing import Any
 
@@ -13,11 +13,13 @@ from .._model.problem import Problem, data_of
 from .._solving.solve import solve
 from .optimality import optimality
 
+# The check passes at ten times the tolerance, or at the least that its own rounding allows.
+_MARGIN = 10
 _MOST_VIOLATION = 1e-6
 
 
 def _pooled(problem: Problem) -> Problem:
-    """One agent whose objective is the mean of all the agents'."""
+    """Return a problem of one agent, whose objective is the mean of all the agents'."""
     smooth = data_of(problem).bound.smooth
     penalty = data_of(problem).holdings.mean()
     X, y, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
@@ -55,8 +57,8 @@ def verified_optimum(
             f"the problem has no centralized optimum that could be found: {result.status}"
         )
     with np.errstate(all="ignore"):
-        conditions = result.optimality or {} if has_strata else optimality(pooled, result.x)
-    if not all(size <= max(10 * tol, _MOST_VIOLATION) for size in conditions.values()):
+        conditions = (result.optimality or {}) if has_strata else optimality(pooled, result.x)
+    if not all(size <= max(_MARGIN * tol, _MOST_VIOLATION) for size in conditions.values()):
         raise ValueError(
             f"the centralized optimum fails an independent check of its optimality: {conditions}"
         )
@@ -66,12 +68,16 @@ def verified_optimum(
 def reference_solution(
     problem: Problem, *, tol: float = 1e-10, max_iter: int = 2_000_000, report: bool = False
 ) -> Any:
-    """The optimum, from the pooled data and penalties. Raises ValueError if there is none to be
-    found.
+    """Return the optimum of the pooled data and penalties, or raise ValueError if none is found.
 
-    Its optimality conditions are checked apart from the solver. With `report`, returns (x,
-    conditions): by name, how far a step would still move x, relative to x and free of the columns'
-    units.
+    Its optimality conditions are checked apart from the solver.
+
+    Args:
+        problem: The problem of all agents.
+        tol: The estimated relative error that is allowed.
+        max_iter: The most rounds.
+        report: Return (x, conditions), which say how far a step would still move x, relative to x
+            and free of the columns' units.
 
     Examples:
         >>> dg.reference_solution(problem)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from .._base import checks
 from .._base.checks import Array
+from .._communication.ledger import BITS_PER_NUMBER
 from .._data import archive
 from .._data.archive import FilePath
 from .._model.network import Network
@@ -32,6 +33,8 @@ _CURVES = {
 }
 PANELS = (*_CURVES, "network")
 History = dict[str, Array]
+# If the methods' costs span more than this factor, their axis is logarithmic.
+_WIDE_RANGE = 30
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -47,7 +50,9 @@ class Comparison:
     results: dict[str, Result]
     """Each method's result for the first seed."""
     x_ref: Array
+    """The optimum of the first seed's problem."""
     network: Network
+    """The first seed's network."""
     _traces: dict[str, list[History]]
     """For each seed, a short history with the consensus error."""
     optimality: dict[str, float] = dataclasses.field(default_factory=dict)
@@ -62,11 +67,8 @@ class Comparison:
         if "_histories" not in state:
             histories = {label: [result.history] for label, result in state["results"].items()}
             traces = {label: [trace] for label, trace in state["_traces"].items()}
-            state = (
-                {"optimality": {}, "interrupted": False, "_histories": histories}
-                | state
-                | {"_traces": traces}
-            )
+            later = {"optimality": {}, "interrupted": False, "_histories": histories}
+            state = later | state | {"_traces": traces}
         vars(self).update(state)
 
     def summary(self) -> list[dict[str, Any]]:
@@ -76,14 +78,19 @@ class Comparison:
         return tables.summarised(self.rows)
 
     def table(self, format: str = "text") -> str:
-        """As "text", "markdown" or "latex" (booktabs), medians and ranges. As "csv" or "json",
-        every run.
+        """Return the table as text.
+
+        Args:
+            format: "text", "markdown" or "latex" give medians and ranges. "csv" and "json" give
+                every run.
         """
         return tables.table(self.rows, format)
 
     def save(self, path: FilePath) -> None:
-        """As .npz, all of it, for `load_comparison`. As .txt, .csv, .json, .md or
-        .tex, the table.
+        """Write the whole comparison, for `load_comparison`, or only its table.
+
+        Args:
+            path: A file that ends in .npz for the whole, or in .txt, .csv, .json, .md or .tex.
         """
         if Path(path).suffix.lower() != ".npz":
             return formats.write(path, self.table(formats.format_of(path)))
@@ -120,11 +127,27 @@ class Comparison:
     def _default_panels(self) -> list[str]:
         # Comparisons of format version 1 have no hops.
         names = ["rounds", "hops" if "n_hops" in self.rows[0] else "exchanges", "time", "consensus"]
-        names += ["inner"] * any(one.n_inner for one in self.results.values())
-        names += ["bits"] * any(
-            one.bits_sent != 64 * one.numbers_sent for one in self.results.values()
-        )
-        return names + ["simulated"] * ("simulated_seconds" in self.rows[0]) + ["network"]
+        results = self.results.values()
+        if any(one.n_inner for one in results):
+            names.append("inner")
+        if any(one.bits_sent != BITS_PER_NUMBER * one.numbers_sent for one in results):
+            names.append("bits")
+        if "simulated_seconds" in self.rows[0]:
+            names.append("simulated")
+        return [*names, "network"]
+
+    def _draw_panel(self, axes: Any, name: str) -> None:
+        if name == "network":
+            plots.draw_network(axes, self.network)
+            return
+        curves = self._traces if name == "consensus" else self._histories
+        cost, measure = _CURVES[name]
+        if any(cost not in runs[0] for runs in curves.values()):
+            advice = "; give compare a latency and a bandwidth" if name == "simulated" else ""
+            raise ValueError(f"this comparison has no {cost}{advice}")
+        ends = [run[cost][-1] for runs in curves.values() for run in runs if run[cost].any()]
+        is_wide = bool(ends) and max(ends) > _WIDE_RANGE * min(ends)
+        plots.draw_curves(axes, curves, cost, measure, log_across=is_wide)
 
     def plot(
         self,
@@ -133,39 +156,24 @@ class Comparison:
         *,
         width: str | float | None = None,
     ) -> Any:
-        """A matplotlib figure of the medians over the seeds, with their range as a band. Saved if a
-        path is given.
+        """Return a figure of the medians over the seeds, with their range as a band.
 
-        `panels` is one or more of "rounds", "hops", "exchanges", "bits", "rows", "time",
-        "simulated", "consensus", "inner" and "network". `width` is "column" (3.5 inches), "page" or
-        inches; by default each panel is a column wide.
+        Args:
+            path: Where to save it too.
+            panels: One or more of "rounds", "hops", "exchanges", "bits", "rows", "time",
+                "simulated", "consensus", "inner" and "network".
+            width: "column" (3.5 inches), "page" or inches. By default each panel is a column wide.
         """
-        given = (
-            self._default_panels()
-            if panels is None
-            else [panels]
-            if isinstance(panels, str)
-            else panels
-        )
-        if not (names := [checks.choice("panel", panel, PANELS) for panel in given]):
+        if panels is None:
+            panels = self._default_panels()
+        given = [panels] if isinstance(panels, str) else panels
+        names = [checks.choice("panel", panel, PANELS) for panel in given]
+        if not names:
             raise ValueError("panels is empty")
         across = 1 if width == "column" else min(len(names), 3)
         figure, places = plots.new_figure(-(-len(names) // across), across, width)
         for axes, name in zip(places, names, strict=False):
-            if name == "network":
-                plots.draw_network(axes, self.network)
-                continue
-            curves = self._traces if name == "consensus" else self._histories
-            (cost, measure) = _CURVES[name]
-            if any(cost not in runs[0] for runs in curves.values()):
-                raise ValueError(
-                    f"this comparison has no {cost}"
-                    + "; give compare a latency and a bandwidth" * (name == "simulated")
-                )
-            ends = [
-                run[cost][-1] for runs in curves.values() for run in runs if run[cost].any()
-            ] or [1]
-            plots.draw_curves(axes, curves, cost, measure, log_across=max(ends) > 30 * min(ends))
+            self._draw_panel(axes, name)
         for unused in places[len(names) :]:
             unused.remove()
         return plots.finish(
@@ -178,6 +186,9 @@ class Comparison:
 
 def load_comparison(path: FilePath) -> Comparison:
     """Read what `Comparison.save` or `dipgm compare --out` wrote as .npz.
+
+    Args:
+        path: The file.
 
     Examples:
         >>> dg.compare(problem, network).save("all.npz")
@@ -194,7 +205,7 @@ def load_comparison(path: FilePath) -> Comparison:
 
     try:
         stored = list(enumerate(header["results"]))
-        (first, second, weights) = arrays["W"]
+        first, second, weights = arrays["W"]
         if header["directed"]:
             network = Network.from_edges(
                 arrays["edges"], len(header["names"]), names=header["names"], directed=True

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,25 +29,26 @@ SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/"
 _SHAPES = {"a9a": (32550, 123), "covtype": (55500, 54), "ijcnn1": (49950, 22)}
 _LONG_NAMES = {"covtype": ("covtype.libsvm.binary.scale",), "ijcnn1": ("ijcnn1.tr",)}
 _LOSSES: dict[str, Loss] = {"linear": LeastSquares(), "logistic": Logistic()}
+# These are the paper's settings.
 _AGENTS = 50
 _WEIGHT = 0.01
 _D_ROWS = 10
 _TOL = 1e-5
 _FIGURE_TOL = 1e-8
+# The slowest runs that converge at all do so within these rounds.
 _FIGURE_ROUNDS = 2000
 _TABLE_ROUNDS = 12_000
+# A shorter optimum than this is 0 but for the solver's error. D is then halved until it is not.
+_LEAST_OPTIMUM = 1e-9
+_MOST_HALVINGS = 20
 
 
 def find_files(folder: Path) -> dict[str, Path]:
     found = {}
     for name in _SHAPES:
         stems = (name, *_LONG_NAMES.get(name, ()))
-        for file in (
-            folder / (stem + ending)
-            for stem in stems
-            for ending in (".txt", ".xz", ".gz", ".bz2", "")
-        ):
-            if file.is_file():
+        for stem, ending in itertools.product(stems, (".txt", ".xz", ".gz", ".bz2", "")):
+            if (file := folder / (stem + ending)).is_file():
                 found[name] = file
     if missing := [name for name in _SHAPES if name not in found]:
         raise ValueError(
@@ -122,13 +124,13 @@ def _inexact_runs(
     case: _Case, distinct: bool, seed: int, say: Callable[[str], None]
 ) -> dict[str, Result]:
     D = np.random.default_rng(seed).standard_normal((_AGENTS, _D_ROWS, case.problem.n_features))
-    for scale in 0.5 ** np.arange(20):
+    for scale in 0.5 ** np.arange(_MOST_HALVINGS):
         penalties = [
             GeneralizedLasso(scale * D[agent if distinct else 0], _WEIGHT)
             for agent in range(_AGENTS)
         ]
         optimum = reference_solution(case.problem.with_penalty(penalties))
-        if np.linalg.norm(optimum) > 1e-9:
+        if np.linalg.norm(optimum) > _LEAST_OPTIMUM:
             break
         say(
             f"  the optimum is 0 with D scaled by {scale:g}, so there is no relative error;"

@@ -1,4 +1,4 @@
-"""sweep(): a comparison for each value of one quantity."""
+"""Repeats a comparison for each value of one quantity."""
 
 import dataclasses
 import functools
@@ -44,6 +44,20 @@ COSTS = {
     "time": "seconds",
     "simulated": "simulated_seconds",
 }
+# Values that span more than this factor get a logarithmic axis.
+_WIDE_RANGE = 20
+
+
+def _band(lines: dict[Any, dict[str, Any]], values: Any, name: str) -> Any:
+    """Return a measure's least, median and largest at each value, with NaN where it has none."""
+    keys = (f"{name}_min", name, f"{name}_max")
+    return np.array([[lines.get(value, {}).get(key, np.nan) for value in values] for key in keys])
+
+
+def _typeset(number: float) -> str:
+    digits, _, power = f"{number:e}".partition("e")
+    factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
+    return f"${factor}10^{{{int(power)}}}$"
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -55,24 +69,35 @@ class Sweep:
     """
 
     vary: str
+    """The quantity that was varied."""
     comparisons: dict[Any, Comparison]
-    """By value."""
+    """The comparison at each value."""
     tol: float
+    """The relative error that the runs were to reach."""
     interrupted: bool = False
+    """Whether Ctrl-C ended it early."""
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """One for each value, method and seed."""
+        """A dict for each value, method and seed."""
         return [
             {self.vary: value} | row for value, one in self.comparisons.items() for row in one.rows
         ]
 
     def table(self, format: str = "text") -> str:
-        """In the formats of `Comparison.table`."""
+        """Return the table as text.
+
+        Args:
+            format: As for `Comparison.table`.
+        """
         return tables.table(self.rows, format, (self.vary, "method"))
 
     def save(self, path: FilePath) -> None:
-        """The table, as .txt, .csv, .json, .md or .tex."""
+        """Write the table.
+
+        Args:
+            path: A file that ends in .txt, .csv, .json, .md or .tex.
+        """
         formats.write(path, self.table(formats.format_of(path)))
 
     def plot(
@@ -82,10 +107,12 @@ class Sweep:
         *,
         width: str | float | None = None,
     ) -> Any:
-        """Each method's cost to the tolerance, with a gap where some seed missed it. Saved if a
-        path is given.
+        """Return a figure of each method's cost to the tolerance, with gaps where a seed missed it.
 
-        `cost` is "rounds", "hops", "exchanges", "bits", "rows", "time" or "simulated".
+        Args:
+            path: Where to save it too.
+            cost: "rounds", "hops", "exchanges", "bits", "rows", "time" or "simulated".
+            width: "column", "page" or inches.
         """
         name = COSTS[checks.choice("cost", cost, COSTS)]
         summary = tables.summarised(self.rows, (self.vary, "method"))
@@ -96,28 +123,15 @@ class Sweep:
         labels = list(dict.fromkeys(line["method"] for line in summary))
         values = np.array(sorted(self.comparisons))
         for label, style in zip(labels, plots.styles(), strict=False):
-            lines = {
-                line[self.vary]: line
-                for line in summary
-                if line["method"] == label and not line["n_failed"]
-            }
-            samples = np.array(
-                [
-                    [lines.get(v, {}).get(name + end, np.nan) for v in values]
-                    for end in ("_min", "", "_max")
-                ]
-            )
-            plots.draw_band(axes, values, samples, style)
+            own = (line for line in summary if line["method"] == label and not line["n_failed"])
+            band = _band({line[self.vary]: line for line in own}, values, name)
+            plots.draw_band(axes, values, band, style)
         if any((line.get_ydata() > 0).any() for line in axes.lines):
             axes.set_yscale("log")
-        if values[0] > 0 and values[-1] > 20 * values[0]:
+        if values[0] > 0 and values[-1] > _WIDE_RANGE * values[0]:
             axes.set_xscale("log")
-        digits, _, power = f"{self.tol:e}".partition("e")
-        factor = "" if float(digits) == 1 else rf"{float(digits):g}\times"
         unit = plots.AXIS_LABELS["round" if name == "n_rounds" else name]
-        plots.tidy(
-            axes, QUANTITIES[self.vary], f"{unit} to an error of ${factor}10^{{{int(power)}}}$"
-        )
+        plots.tidy(axes, QUANTITIES[self.vary], f"{unit} to an error of {_typeset(self.tol)}")
         return plots.finish(figure, [formats.printable(title_of(label)) for label in labels], path)
 
     def __repr__(self) -> str:
@@ -125,9 +139,9 @@ class Sweep:
 
 
 def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int) -> Problem:
-    """The pooled rows, shuffled or skewed. The agents take the penalties in turn."""
+    """Deal the pooled rows out again, shuffled or skewed. The agents take the penalties in turn."""
     smooth = data_of(problem).bound.smooth
-    (penalties, which) = data_of(problem).holdings
+    penalties, which = data_of(problem).holdings
     if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows to deal out again")
     if smooth.has_strata:
@@ -138,9 +152,12 @@ def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int
     X = sp.vstack(matrices, format="csr")
     y = np.concatenate(targets)
     offsets = smooth.offsets()
-    weight = np.concatenate([own if smooth.by_rows else own * len(own) for own in weights])
+    if not smooth.by_rows:
+        weights = tuple(own * len(own) for own in weights)
+    weight = np.concatenate(weights)
     offset = None if offsets is None else np.concatenate(offsets)
-    parts = split_rows(y, n_agents, "iid" if alpha is None else "dirichlet", alpha or 1.0, seed)
+    scheme = "iid" if alpha is None else "dirichlet"
+    parts = split_rows(y, n_agents, scheme, alpha or 1.0, seed)
     return Problem(
         [(X[rows], y[rows]) for rows in parts],
         problem.loss,
@@ -154,7 +171,7 @@ def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int
 
 
 def with_fault(vary: str, value: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The options of `compare`, with a fault or the batch size set to this value."""
+    """Return the options of `compare`, with a fault or the batch size set to this value."""
     if vary in ("agents", "connectivity", "heterogeneity"):
         return options
     if vary == "batch_size":
@@ -196,6 +213,10 @@ def sweep(
     """Compare the methods at each value of one quantity. Ctrl-C returns what has finished.
 
     Args:
+        problem: The problem, whose rows are dealt out again if the agents vary.
+        methods: As for `compare`.
+        values: The values that the quantity takes.
+        tol: The relative distance from the optimum at which a run has converged.
         network: A Network, or a function of the number of agents such as `Network.ring`. If the
             number changes, a Network gives way to random ones of its connectivity.
         vary: "agents" or "heterogeneity" (a Dirichlet alpha), which deal the problem's rows out

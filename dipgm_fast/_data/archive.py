@@ -1,6 +1,4 @@
-"""The container of everything that the package stores: a NumPy .npz with a JSON header, and never a
-pickle.
-"""
+"""The container of all that the package stores: an .npz file with a JSON header, never a pickle."""
 
 import contextlib
 import errno
@@ -23,6 +21,8 @@ from .._base.checks import Array
 from .._base.limits import require_memory
 
 FilePath = str | os.PathLike[str]
+# Symbolic links may form a loop, so only this many are followed.
+_MOST_LINKS = 8
 
 
 def _temporary_beside(path: Path) -> Path:
@@ -30,11 +30,11 @@ def _temporary_beside(path: Path) -> Path:
 
 
 def _stream_of(path: FilePath) -> int | None:
-    """The descriptor that a name such as /dev/stdout stands for. Its file belongs to whoever opened
-    it.
+    """Return the descriptor that a name such as /dev/stdout stands for, or None for
+    a plain file.
     """
     name = os.path.abspath(path)
-    for _ in range(8):
+    for _ in range(_MOST_LINKS):
         if found := re.fullmatch(r"/dev/std(out|err)|/(?:dev|proc/(?:self|\d+))/fd/(\d+)", name):
             return {"out": 1, "err": 2}.get(found[1]) or int(found[2])
         if not os.path.islink(name):
@@ -44,7 +44,7 @@ def _stream_of(path: FilePath) -> int | None:
 
 
 def _refuse_read_only(target: Path) -> None:
-    """A rename would replace it all the same."""
+    """Refuse a read-only file, which a rename would replace all the same."""
     if target.is_file() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
         raise PermissionError(errno.EACCES, "it is read-only", str(target))
 
@@ -76,14 +76,15 @@ def _sync_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: FilePath) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path`, and its permissions, only once it is whole and on
-    disk.
+    """Give a file that takes the place and the permissions of `path` once it is
+    whole and on disk.
     """
     target = Path(os.path.realpath(path))
     stream = _stream_of(path)
     if stream is not None or (target.exists() and not target.is_file()):
         # A stream, a device or a pipe is written to, never replaced, and cannot be sought in.
-        yield (buffer := io.BytesIO())
+        buffer = io.BytesIO()
+        yield buffer
         sys.stdout.flush()
         with open(target if stream is None else os.dup(stream), "wb") as file:
             file.write(buffer.getbuffer())
@@ -119,9 +120,7 @@ def write(
 
 
 def read_npz(path: FilePath) -> dict[str, Array]:
-    """Every array of an .npz file. Raises ValueError if it is damaged, holds pickles or cannot fit
-    in memory.
-    """
+    """Return all arrays of an .npz file. A damaged, pickled or too large one raises ValueError."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -134,9 +133,8 @@ def read_npz(path: FilePath) -> dict[str, Array]:
                     )
                     for name in archive.namelist()
                 }
-        except (
-            Exception
-        ) as error:  # Damage surfaces from zipfile, zlib and NumPy's header parser in many forms.
+        except Exception as error:
+            # Damage surfaces from zipfile, zlib and NumPy's header parser in many forms.
             raise ValueError(
                 f"{path} is truncated, damaged or not a plain .npz archive: {error}"
             ) from None
@@ -166,7 +164,7 @@ def read(path: FilePath, kind: str, newest_version: int) -> tuple[dict[str, Any]
 
 
 def _strict(value: Any) -> Any:
-    """JSON has no word for infinity or NaN."""
+    """Spell out infinity and NaN, for which JSON has no words."""
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -175,20 +173,19 @@ def _strict(value: Any) -> Any:
 
 
 def _loose(value: Any) -> Any:
+    """Undo `_strict`."""
     if isinstance(value, dict):
         is_number = list(value) == ["float"] and value["float"] in ("inf", "-inf", "nan")
-        return (
-            float(value["float"])
-            if is_number
-            else {key: _loose(item) for key, item in value.items()}
-        )
+        if is_number:
+            return float(value["float"])
+        return {key: _loose(item) for key, item in value.items()}
     return list(map(_loose, value)) if isinstance(value, list) else value
 
 
 def write_json(
     path: FilePath, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    """The same content as `write`, as text."""
+    """Write the same content as `write` does, as text."""
     listed = {
         name: {"type": array.dtype.str, "values": array.tolist()} for name, array in arrays.items()
     }

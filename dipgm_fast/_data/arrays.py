@@ -31,20 +31,16 @@ def _join_sparse(arrays: dict[str, Any]) -> None:
     shape = tuple(arrays.pop("shape").tolist())
     _require_shape(shape)
     arrays.pop("_is_array", None)
-    if kind == "coo":
-        parts = (
-            data,
-            (
-                tuple(arrays.pop("coords"))
-                if "coords" in arrays
-                else (arrays.pop("row"), arrays.pop("col"))
-            ),
-        )
+    checks.choice("format", kind, ("csr", "csc", "coo", "bsr", "dia"))
+    if kind == "coo" and "coords" in arrays:
+        structure = [tuple(arrays.pop("coords"))]
+    elif kind == "coo":
+        structure = [(arrays.pop("row"), arrays.pop("col"))]
+    elif kind == "dia":
+        structure = [arrays.pop("offsets")]
     else:
-        parts = data, *map(arrays.pop, ("offsets",) if kind == "dia" else ("indices", "indptr"))
-    matrix = getattr(
-        sp, f"{checks.choice('format', kind, ('csr', 'csc', 'coo', 'bsr', 'dia'))}_array"
-    )(parts, shape=shape)
+        structure = [arrays.pop("indices"), arrays.pop("indptr")]
+    matrix = getattr(sp, f"{kind}_array")((data, *structure), shape=shape)
     arrays["X"] = matrix.toarray() if matrix.ndim == 1 else matrix
 
 
@@ -66,12 +62,10 @@ def read(path: FilePath) -> dict[str, Any]:
     content = Text(path).whole() if suffix(path) == ".mtx" else ""
     with open(path, "rb") as file:
         try:
-            if suffix(path) in (".mat", ".mtx"):
-                return (
-                    matlab.read(path, file)
-                    if suffix(path) == ".mat"
-                    else {"X": read_market(content)}
-                )
+            if suffix(path) == ".mat":
+                return matlab.read(path, file)
+            if suffix(path) == ".mtx":
+                return {"X": read_market(content)}
             if suffix(path) == ".npy":
                 return {"X": np.lib.format.read_array(file, allow_pickle=False)}
             if {"data", "shape"} <= arrays.keys():
@@ -84,7 +78,9 @@ def read(path: FilePath) -> dict[str, Any]:
 
 
 def only_matrix(path: FilePath) -> Any:
-    """Text beside it is passed over. A list stands for a cell array of matrices."""
+    """Return a file's one matrix, passing over any text. A list stands for a cell array of
+    matrices.
+    """
     found = {
         name: one
         for name, one in read(path).items()
@@ -96,11 +92,11 @@ def only_matrix(path: FilePath) -> Any:
 
 
 def pick(path: FilePath, arrays: dict[str, Any], role: str, names: tuple[str, ...]) -> Any:
-    """The array with the first of these names that the file has, in any letter case."""
+    """Return the array with the first of these names that the file has, in any letter case."""
     for wanted in names:
-        found = [name for name in arrays if name == wanted] or [
-            name for name in arrays if name.lower() == wanted.lower()
-        ]
+        if wanted in arrays:
+            return arrays[wanted]
+        found = [name for name in arrays if name.lower() == wanted.lower()]
         if len(found) == 1:
             return arrays[found[0]]
     raise ValueError(

@@ -9,6 +9,8 @@ from .._base.limits import require_memory
 
 
 class Growing:
+    """An array that grows by rows. `what` names the work in an error about memory."""
+
     def __init__(self, what: str, dtype: Any, *row_shape: int) -> None:
         self._what = what
         self.array = np.zeros((0, *row_shape), dtype)

@@ -1,4 +1,4 @@
-"""LIBSVM files."""
+"""Reads LIBSVM files, whose lines are `label index:value …`, with the compiled parser."""
 
 import functools
 import re
@@ -21,10 +21,12 @@ _CAUSES = {
     libsvm.UNSORTED: "feature indices must rise along a line",
 }
 _powers = functools.cache(decimals.powers_of_ten)
+# So much of a file's start is enough to tell its format.
+_SNIFFED_CHARACTERS = 100_000
 
 
 def looks_like(head: str) -> bool:
-    head = head[:100_000]
+    head = head[:_SNIFFED_CHARACTERS]
     return bool(_PAIR.search(head)) or all(
         re.fullmatch(r"[-+.\deE]+|\d+:.*", line) for _, line in content_lines(head)
     )
@@ -41,6 +43,7 @@ def _explain(path: FilePath, block: Block, line: int, fault: int) -> NoReturn:
 
 
 def _parse_block(path: FilePath, block: Block) -> libsvm.Lines:
+    """Parse whole lines. The kernel leaves NaN for numbers that it cannot round exactly."""
     text = np.frombuffer(bytearray(block.data) + b"\n", np.uint8)
     n_lines = np.count_nonzero(text == ord("\n"))
     n_entries = np.count_nonzero(text == ord(":"))
@@ -66,12 +69,8 @@ def _parse_block(path: FilePath, block: Block) -> libsvm.Lines:
 
 def _refuse_entry(path: FilePath, data: Dataset, is_bad: Any, cause: str) -> None:
     if is_bad.any():
-        _refuse_row(
-            path,
-            data,
-            int(np.searchsorted(data.X.indptr, is_bad.argmax(), side="right")) - 1,
-            cause,
-        )
+        row = int(np.searchsorted(data.X.indptr, is_bad.argmax(), side="right")) - 1
+        _refuse_row(path, data, row, cause)
 
 
 def _refuse_row(path: FilePath, data: Dataset, row: int, cause: str) -> NoReturn:

@@ -15,6 +15,7 @@ from .._base.extras import optional
 from .._base.limits import require_features, require_memory
 from .archive import FilePath
 
+# zlib cannot expand data more than about 1,032 times, which bounds what a small file can hold.
 _MOST_DEFLATION = 1100
 _NUMERIC = (
     b"double",
@@ -35,11 +36,9 @@ def _usable(value: Any) -> Any:
     cells = [_usable(cell) for cell in value.ravel()]
     if any(cell is None or isinstance(cell, list) for cell in cells):
         return None
-    return (
-        np.concatenate([cell.ravel() for cell in cells])
-        if all(cell.dtype.kind == "U" for cell in cells)
-        else cells
-    )
+    if all(cell.dtype.kind == "U" for cell in cells):
+        return np.concatenate([cell.ravel() for cell in cells])
+    return cells
 
 
 def _from_hdf5(node: Any, depth: int = 0) -> Any:
@@ -98,9 +97,10 @@ def _read_all(path: FilePath, file: IO[bytes]) -> dict[str, Any]:
         min(16 * sum(listed), 16 * _MOST_DEFLATION * os.fstat(file.fileno()).st_size), "loading it"
     )
     file.seek(0)
-    return loadmat(
-        file, **({"spmatrix": True} if "spmatrix" in inspect.signature(loadmat).parameters else {})
-    )
+    # Newer SciPy warns unless it is told which sparse type to return.
+    if "spmatrix" in inspect.signature(loadmat).parameters:
+        return loadmat(file, spmatrix=True)
+    return loadmat(file)
 
 
 def read(path: FilePath, file: IO[bytes]) -> dict[str, Any]:

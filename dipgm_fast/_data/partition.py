@@ -19,6 +19,7 @@ from .._base.names import (
 )
 
 SCHEMES = ("iid", "sorted", "dirichlet", "uneven")
+# A target with more distinct values than this is taken to be continuous.
 _MOST_CLASSES = 100
 
 
@@ -70,7 +71,7 @@ def rows_by_owner(owners: Array, n_agents: int | None) -> list[Array]:
 
 
 def split_rows(y: Array, n_agents: int, scheme: str, alpha: float, seed: Any) -> list[Array]:
-    """Each agent's row numbers."""
+    """Return each agent's row numbers."""
     rng = checks.random_generator(seed)
     alpha = checks.real("alpha", alpha, positive=True)
     if checks.integer("n_agents", n_agents, 1) > len(y):
@@ -83,9 +84,9 @@ def split_rows(y: Array, n_agents: int, scheme: str, alpha: float, seed: Any) ->
     if scheme == "uneven":
         extra = _proportional(order[n_agents:], rng.dirichlet(np.full(n_agents, alpha)))
         return [np.append(rows, first) for rows, first in zip(extra, order[:n_agents], strict=True)]
-    return np.array_split(
-        order[np.argsort(y[order], kind="stable")] if scheme == "sorted" else order, n_agents
-    )
+    if scheme == "sorted":
+        order = order[np.argsort(y[order], kind="stable")]
+    return np.array_split(order, n_agents)
 
 
 def partition(
@@ -98,10 +99,13 @@ def partition(
     alpha: float = 0.5,
     by: Any = None,
 ) -> list[tuple[Any, Array]]:
-    """Split (X, y) into one shard per agent. Every row goes to exactly one agent, and no shard is
-    empty.
+    """Split (X, y) into one shard per agent. Every row goes to one agent, and no shard is empty.
 
     Args:
+        X: The rows: an array, a sparse matrix or a data frame.
+        y: Their targets.
+        n_agents: The number of shards.
+        seed: Fixes the shuffle.
         scheme: "iid" shuffles into equal shards; "sorted" cuts the rows in the order of their
             labels; "dirichlet" gives each agent its own mix of labels; "uneven" shuffles into
             shards of random sizes.
@@ -140,7 +144,9 @@ def partition(
 def _from_frame(
     frame: Any, labels: list[Any], names: list[str] | None, by: Any
 ) -> tuple[Array, Any, list[str] | None]:
-    """A column that `by` names is no feature."""
+    """Return a frame's matrix, `by` and the features' names. A column that `by` names is no
+    feature.
+    """
     if isinstance(by, str) and by in named_index(frame) and by not in labels:
         by = np.asarray(frame.index.get_level_values(by))
     else:

@@ -14,13 +14,22 @@ from .tables.delimited import Delimited
 from .tables.numerals import is_number
 from .text import Text, content_lines, natural, suffix
 
+# NumPy writes an index in 24 characters. A much longer cell is none, and would be slow to convert.
+_LONGEST_INDEX = 40
+# Past this, a double no longer holds every whole number.
+_LARGEST_EXACT = 2**53
+
 
 def as_index(cell: str) -> int | None:
-    is_short = len(cell) < 40
-    if is_short and cell.isascii() and cell.isdigit():
+    """Return the whole number from 0 that a cell holds, also if it is written as 3.0 or 3e0."""
+    if len(cell) >= _LONGEST_INDEX:
+        return None
+    if cell.isascii() and cell.isdigit():
         return int(cell)
-    is_decimal = is_short and re.fullmatch(r"\+?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?", cell)
-    return int(float(cell)) if is_decimal and float(cell) < 2**53 and float(cell) % 1 == 0 else None
+    if not re.fullmatch(r"\+?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?", cell):
+        return None
+    value = float(cell)
+    return int(value) if value < _LARGEST_EXACT and value % 1 == 0 else None
 
 
 def uncommented(content: str) -> list[tuple[int, str]]:
@@ -38,8 +47,9 @@ def loose_cells(line: str) -> list[str]:
 def past_titles(
     rows: list[tuple[int, list[str]]], n_cells: int | None = None
 ) -> list[tuple[int, list[str]]]:
-    """A title or a header ends with a line that has no number. Only the first `n_cells` need be
-    indices.
+    """Return the rows below any title or header, which ends with a line that has no number.
+
+    Only the first `n_cells` of a row need be indices.
     """
     first = next(
         (k for k, (_, cells) in enumerate(rows) if None not in map(as_index, cells[:n_cells])),
@@ -53,10 +63,8 @@ def past_titles(
 def indices_in(path: FilePath, line: int, cells: list[str]) -> list[int]:
     indices = [index for index in map(as_index, cells) if index is not None]
     if len(indices) < len(cells):
-        raise ValueError(
-            f"{path}, line {line}: {next(c for c in cells if as_index(c) is None)[:40]!r} is not an"
-            " index"
-        )
+        wrong = next(cell for cell in cells if as_index(cell) is None)
+        raise ValueError(f"{path}, line {line}: {wrong[:_LONGEST_INDEX]!r} is not an index")
     return indices
 
 
@@ -70,24 +78,21 @@ def _rows(path: FilePath) -> list[tuple[int, list[str]]]:
 
 
 def _index_lists(path: FilePath, rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[int]]]:
-    if not (
-        lists := [(number, indices_in(path, number, cells)) for number, cells in past_titles(rows)]
-    ):
+    lists = [(number, indices_in(path, number, cells)) for number, cells in past_titles(rows)]
+    if not lists:
         raise ValueError(f"{path} is empty: it lists no indices")
     return lists
 
 
 def read_groups(path: FilePath, n_features: int) -> list[list[int]]:
-    """From one group to a line, or from one label for each feature, in a column or a row."""
+    """Read one group from each line, or one label for each feature from a column or a row."""
     rows = _rows(path)
     body = [cells for _, cells in past_titles(rows) or rows]
     labels = [cell for cells in body for cell in cells]
     is_column = all(len(cells) == 1 for cells in body)
-    labels = (
-        labels[1:]
-        if is_column and len(labels) == n_features + 1 and as_index(labels[0]) is None
-        else labels
-    )
+    has_header = is_column and len(labels) == n_features + 1 and as_index(labels[0]) is None
+    if has_header:
+        labels = labels[1:]
     keys = [label if as_index(label) is None else str(as_index(label)) for label in labels]
     has_repeats = len(set(keys)) < len(keys)
     if len(keys) == n_features and (is_column or (len(body) == 1 and has_repeats)):

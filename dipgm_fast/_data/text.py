@@ -107,10 +107,10 @@ def _marked_encoding(data: bytes) -> str | None:
             return name
     head = data[:200]
     for parity, name in enumerate(("utf-16-be", "utf-16-le")):
-        if (
-            head[parity::2].count(0) > len(head) // 4
-            and head[1 - parity :: 2].count(0) <= len(head) // 16
-        ):
+        # In UTF-16, every other byte of digits and Latin letters is 0, and few of the rest are.
+        has_many_zeros = head[parity::2].count(0) > len(head) // 4
+        others_have_few = head[1 - parity :: 2].count(0) <= len(head) // 16
+        if has_many_zeros and others_have_few:
             return name
     return None
 
@@ -183,7 +183,7 @@ class Text:
                 data[: data.index(b"\0")], "this is not a text file, as it has NUL bytes"
             )
         block = Block(data, self._line)
-        self._line = self._line + int(np.count_nonzero(np.frombuffer(data, np.uint8) == 10))
+        self._line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord(_LINE_END)))
         return block
 
     def _blocks(self, pieces: Iterator[bytes]) -> Iterator[Block]:

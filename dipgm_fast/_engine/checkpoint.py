@@ -32,7 +32,9 @@ class Resumption(NamedTuple):
 
 
 class Checkpoint:
-    """One file, or under MPI two for each rank, written in turn so that all ranks always share a
+    """Writes and reads a run's state.
+
+    That is one file or, under MPI, two for each rank, written in turn so that all ranks share a
     round.
     """
 
@@ -43,11 +45,9 @@ class Checkpoint:
         self._turn = 0
         processes = context.processes
         base = os.fspath(path)
-        self._paths = (
-            [base]
-            if processes.size == 1
-            else [f"{base}.rank{processes.rank}{turn}" for turn in "ab"]
-        )
+        self._paths = [base]
+        if processes.size > 1:
+            self._paths = [f"{base}.rank{processes.rank}{turn}" for turn in "ab"]
         processes.together(lambda: archive.require_writable("checkpoint", self._paths[0]))
         options = [
             context.tau,
@@ -99,7 +99,7 @@ class Checkpoint:
     def restore(self, run: Run, history: History, watch: Record) -> None:
         if self._stored is None:
             return
-        (header, arrays) = self._stored
+        header, arrays = self._stored
         self._stored = None
         # Before version 3, a rank's digest covered other ranks' numbers too.
         is_comparable = "tally" not in header or self._processes.size == 1
@@ -145,11 +145,13 @@ class Checkpoint:
             lambda: archive.write(path, "checkpoint", FORMAT_VERSION, header, arrays)
         )
         self._last_time = time.monotonic()
-        self._turn = self._turn + 1
+        self._turn += 1
 
 
 def _restore_tally(context: SolveContext, tally: collections.Counter[str]) -> None:
-    """Versions 1 and 2 kept only the method's own traffic, in counters by name."""
+    """Fill the ledger from version 1 or 2, which kept only the method's traffic, in
+    named counters.
+    """
     communicator = context.communicator
     n_links = max(context.network.n_agents - 1, 1)
     depth = communicator.cost_of_sum(1).hops // 2

@@ -1,4 +1,4 @@
-"""From the end of a run to its Result."""
+"""Turns the end of a run into its Result."""
 
 import functools
 from typing import Any
@@ -76,7 +76,7 @@ def _status(ending: Outcome, driver: Driver) -> str:
 
 
 def _answer(ending: Outcome, driver: Driver) -> tuple[Array, float, dict[str, float]]:
-    """x, its objective, and the certificate's figures if it has tested that very point."""
+    """Return x, its objective, and the certificate's figures if it has tested that very point."""
     run = driver.run
     measured = driver.supervisor.measured
     context = run.context
@@ -94,11 +94,54 @@ def _answer(ending: Outcome, driver: Driver) -> tuple[Array, float, dict[str, fl
     return x, context.communicator.sum(float(own)), figures
 
 
+def _warn_unless_expected(driver: Driver, ending: Outcome, status: str) -> None:
+    context = driver.run.context
+    ran_as_asked = ending is Outcome.OUT_OF_ROUNDS and not context.monitor.tol
+    if ending in (Outcome.CONVERGED, Outcome.STOPPED) or ran_as_asked or context.processes.rank:
+        return
+    message = (
+        f"{driver.solver.name} did not converge: after {context.monitor.round} rounds, {status}"
+    )
+    warn(message + _advice(ending, driver.run), ConvergenceWarning)
+
+
+def _counts(run: Run) -> dict[str, Any]:
+    """Return the fields of a result that count work and traffic."""
+    context = run.context
+    monitor = context.monitor
+    ledger = context.communicator.ledger
+    of_iterates = ledger.of_iterates()
+    traffic = {
+        str(purpose): Traffic(account.numbers, account.bits, account.hops)
+        for purpose, account in ledger.accounts.items()
+        if purpose is not Purpose.OBSERVING
+    }
+    return run.totals()._asdict() | {
+        "n_iter": monitor.round,
+        "n_inner": monitor.n_inner,
+        "n_inner_capped": monitor.n_capped,
+        "n_gradients": context.work.gradients + monitor.n_gradients,
+        "numbers_sent": of_iterates.numbers,
+        "traffic": traffic,
+        "n_global_sums": ledger.n_global_sums,
+        "_timing": [of_iterates.hops, of_iterates.serial_bits],
+    }
+
+
+def _warm_start(run: Run) -> dict[str, Any]:
+    """Return the fields of a result that only a later solve reads."""
+    inner_state, mark = run.inner_state()
+    states, states_mark = run.states()
+    hints = run.hints(mark)
+    if states:
+        hints["states"] = states_mark
+    return {"_inner_state": inner_state, "_states": states, "_hints": hints}
+
+
 def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
     run = driver.run
     method = driver.solver.name
     context = run.context
-    monitor = context.monitor
     smooth = context.smooth
     communicator = context.communicator
     if ending is Outcome.DIVERGED and isinstance(run, CompiledRun):
@@ -111,18 +154,9 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
     status = unbounded or _status(ending, driver)
     if unbounded:
         ending = Outcome.NO_OPTIMUM
-    was_asked_for = ending is Outcome.STOPPED or (
-        ending is Outcome.OUT_OF_ROUNDS and not monitor.tol
-    )
-    if ending is not Outcome.CONVERGED and not was_asked_for and context.processes.rank == 0:
-        message = f"{method} did not converge: after {monitor.round} rounds, {status}"
-        warn(message + _advice(ending, run), ConvergenceWarning)
+    _warn_unless_expected(driver, ending, status)
 
     history: Any = functools.partial(driver.history.columns, context.x_ref is not None)
-    inner_state, mark = run.inner_state()
-    states, states_mark = run.states()
-    ledger = communicator.ledger
-    of_iterates = ledger.of_iterates()
     return Result(
         x=x,
         x_agents=x_agents,
@@ -130,22 +164,10 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
         status=status,
         objective=objective,
         optimality=optimality,
-        n_iter=monitor.round,
-        n_inner=monitor.n_inner,
         history=history,
         method=method,
         route=run.route or method,
         exact=driver.solver.exact,
-        n_inner_capped=monitor.n_capped,
-        n_gradients=context.work.gradients + monitor.n_gradients,
-        numbers_sent=of_iterates.numbers,
-        **run.totals()._asdict(),
-        traffic={
-            str(purpose): Traffic(account.numbers, account.bits, account.hops)
-            for purpose, account in ledger.accounts.items()
-            if purpose is not Purpose.OBSERVING
-        },
-        n_global_sums=ledger.n_global_sums,
         seconds=seconds,
         tau=run.tau,
         beta=run.beta,
@@ -155,8 +177,6 @@ def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
         feature_names=smooth.names,
         classes=smooth.classes,
         intercepts=smooth.intercepts(x) if isinstance(smooth, StratumTerms) else None,
-        _inner_state=inner_state,
-        _timing=[of_iterates.hops, of_iterates.serial_bits],
-        _hints=run.hints(mark) | ({"states": states_mark} if states else {}),
-        _states=states,
+        **_counts(run),
+        **_warm_start(run),
     )

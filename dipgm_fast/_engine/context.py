@@ -1,4 +1,4 @@
-"""Everything that a method is given."""
+"""The context of a solve, which is everything that a method is given."""
 
 import dataclasses
 import functools
@@ -51,10 +51,10 @@ class Work:
 
 @dataclasses.dataclass(frozen=True)
 class SolveContext:
-    """`problem`, `tau` and `start` cover this process's agents, and `network` all of them.
+    """The validated arguments that decide a solve's iterates, and its shared counters.
 
-    `monitor` and `work` are the solve's counters, shared by every context that is derived from
-    this one.
+    `problem`, `tau` and `start` cover this process's agents, and `network` all of them. `monitor`
+    and `work` are shared by every context that is derived from this one.
     """
 
     problem: ProblemData
@@ -95,7 +95,7 @@ class SolveContext:
 
     @functools.cached_property
     def n_rows(self) -> int:
-        """Over all agents."""
+        """The number of rows of all agents."""
         return self.processes.total(self.smooth.n_rows)
 
     @property
@@ -111,7 +111,7 @@ class SolveContext:
         return graph_of(self.network)
 
     def with_dual(self) -> "SolveContext":
-        """With the start's dual read, and made to sum to 0, without which the optimum is missed."""
+        """Return a context whose start has its dual, made to sum to 0 as the optimum needs."""
         if self.start.read_dual is None:
             return self
         dual = self.processes.together(self.start.read_dual)
@@ -129,8 +129,8 @@ class SolveContext:
         )
 
     def levelled(self, lipschitz: Array) -> Array:
-        """The constants, raised to their mean: one agent's long step would shorten every agent's
-        dual step.
+        """Raise the constants to their mean, as one agent's long step would shorten everyone's dual
+        step.
         """
         return np.maximum(lipschitz, self.communicator.exact_mean(lipschitz) or 1.0)
 

@@ -81,7 +81,7 @@ def smooth_digest(smooth: SmoothTerms) -> str:
 
 def problem_digest(problem: ProblemData) -> str:
     smooth = problem.bound.smooth
-    (penalties, which) = problem.holdings
+    penalties, which = problem.holdings
     terms = [repr(stable_key(term)) for term in (problem.loss, *penalties)]
     data = _shard_digests(smooth)
     intercept = "agent" if smooth.model.intercept == "agent" else smooth.n > smooth.n_features

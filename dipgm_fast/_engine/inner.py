@@ -68,8 +68,8 @@ def scales_by_move(inner: Inner) -> bool:
 
 
 def tolerances(inner: Inner, first_round: int, count: int) -> Array:
-    """For the `count` rounds after `first_round`. Empty for the default schedule, which the kernel
-    works out.
+    """Return ε_k for the `count` rounds after `first_round`, or nothing for the kernel's own
+    schedule.
     """
     k = np.arange(first_round + 1, first_round + count + 1)
     schedule = inner.schedule
@@ -86,7 +86,7 @@ def tolerances(inner: Inner, first_round: int, count: int) -> Array:
 
 
 def describe_inner(inner: Inner) -> list[Any]:
-    """Enough to tell whether two runs use the same inner loop."""
+    """Return enough to tell whether two runs use the same inner loop."""
     return [
         inner.solver,
         is_warm(inner),
@@ -100,7 +100,9 @@ AUTOMATIC = Inner()
 
 
 def as_inner(inner: Any) -> Inner:
-    """An Inner, from None, "cv" (the paper's loop with its best schedule) or a schedule."""
+    """Return an Inner, given None, a schedule, or "cv" for the paper's loop with its
+    best schedule.
+    """
     if isinstance(inner, Inner):
         return inner
     if isinstance(inner, str) and inner == "cv":

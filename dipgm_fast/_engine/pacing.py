@@ -1,5 +1,6 @@
-"""How many rounds go into one compiled call, and whether threads help. Neither changes the
-iterates.
+"""Chooses how many rounds go into one compiled call, and whether threads help.
+
+Neither choice changes the iterates.
 """
 
 import dataclasses
@@ -14,11 +15,21 @@ _CALL_SECONDS = 0.05
 _MAY_PAY = 2_000
 _OFTEN_PAYS = 6_000
 _PAYS = 25_000
+# A choice of threads lasts for a spell, which is so many trials long at first, so that trials of
+# the other choice cost about 2%. A trial is long enough to be timed.
 _TRIALS_PER_SPELL = 48
 _TRIAL_SECONDS = 7e-4
 _LONGEST_SPELL_SECONDS = 2.0
+# Over a few of the system's time slices, threads with less than this share of their time are
+# crowded out by other work.
 _WINDOW_SECONDS = 0.012
 _FAIR_SHARE = 0.75
+# The first call takes about so many nanoseconds, as the estimate may be far off. Each later one is
+# at most so many times longer than the last.
+_FIRST_CALL_COST = 2e6
+_MOST_GROWTH = 8
+# No round is quicker than this, whatever a coarse clock says.
+_LEAST_ROUND_SECONDS = 1e-8
 
 
 @dataclasses.dataclass
@@ -41,8 +52,9 @@ class Pace:
 
 
 class _Crowding:
-    """Waiting threads spin, so they get less processor time than they ask for only if others want
-    the cores.
+    """Notices when other work wants the cores.
+
+    Waiting threads spin, so only then do they get less processor time than they ask for.
     """
 
     until = 0.0
@@ -59,29 +71,26 @@ class _Crowding:
         self._used = self._used + used
         if self._wall >= _WINDOW_SECONDS:
             is_crowded = self._used < _FAIR_SHARE * self._n_threads * self._wall
-            _Crowding.pause = (
-                min(max(4 * self.pause, self._wall), _LONGEST_SPELL_SECONDS) * is_crowded
-            )
+            # Each time that they are found crowded again, threads pause four times as long.
+            longer = min(max(4 * self.pause, self._wall), _LONGEST_SPELL_SECONDS)
+            _Crowding.pause = longer if is_crowded else 0.0
             _Crowding.until = time.monotonic() + self.pause
             self._wall = 0.0
             self._used = 0.0
 
 
 class Pacer:
-    """By default, times a short trial of the other choice after each spell, as other work may hold
-    the cores.
-    """
+    """Plans the calls. After each spell it times a short trial of the other choice of threads."""
 
     def __init__(self, pace: Pace, forced: bool) -> None:
         work = pace.cost / pace.n_phases
         has_threads = pace.n_threads > 1
         self.parallel = has_threads and (forced or work > _PAYS)
         self._round_seconds = pace.cost * 1e-9
-        self._most = 1 if pace.varies else max(1, int(2e6 / pace.cost))
+        self._most = 1 if pace.varies else max(1, int(_FIRST_CALL_COST / pace.cost))
         first_spell = 1 if _OFTEN_PAYS < work <= _PAYS else _TRIALS_PER_SPELL
-        self._stretches = (
-            self._try_both(first_spell) if has_threads and not forced and work > _MAY_PAY else None
-        )
+        is_in_doubt = has_threads and not forced and work > _MAY_PAY
+        self._stretches = self._try_both(first_spell) if is_in_doubt else None
         self._left = next(self._stretches) if self._stretches else 2**62
         self._seconds = 0.0
         self._rounds = 0
@@ -90,6 +99,7 @@ class Pacer:
 
     @property
     def count(self) -> int:
+        """The rounds of the next call."""
         seconds = _WINDOW_SECONDS if self.parallel and self._stretches else _CALL_SECONDS
         return min(self._most, max(1, int(seconds / self._round_seconds)), self._left)
 
@@ -105,8 +115,8 @@ class Pacer:
         self._began = math.nan
         if began >= 0:
             self._crowding.record(seconds, time.process_time() - began)
-        self._round_seconds = max(seconds / n_rounds, 1e-8)
-        self._most = max(self._most, 8 * n_rounds)
+        self._round_seconds = max(seconds / n_rounds, _LEAST_ROUND_SECONDS)
+        self._most = max(self._most, _MOST_GROWTH * n_rounds)
         self._left = self._left - n_rounds
         self._seconds = self._seconds + seconds
         self._rounds = self._rounds + n_rounds
@@ -116,8 +126,9 @@ class Pacer:
             self._rounds = 0
 
     def _try_both(self, spell: int) -> Generator[int, float, None]:
-        """Yields the length of each stretch of rounds, and is sent its seconds per round. A spell
-        is in trials.
+        """Yield the length of each stretch of rounds, and be sent its seconds per round.
+
+        A spell's length is counted in trials.
         """
         patience = _TRIALS_PER_SPELL
         yield math.ceil(_TRIAL_SECONDS / self._round_seconds / 4)

@@ -16,6 +16,13 @@ from .._base.checks import Array
 from .._base.deferred import all_made, on_demand
 
 _STOPPING_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+# The bar is redrawn this often. In a log, each drawing adds a line.
+_SECONDS_ON_A_TERMINAL = 0.1
+_SECONDS_IN_A_LOG = 5.0
+# Rounding keeps the residual above about this.
+_LEAST_RESIDUAL = 1e-15
+# The bar is full only once the run has ended.
+_MOST_SHARE = 0.99
 
 
 @on_demand("x_agents", "dual")
@@ -28,12 +35,17 @@ class Progress:
     """
 
     n_iter: int
+    """The rounds so far."""
     x_agents: Array
+    """The iterate, one row per agent."""
     dual: Array
+    """λ, one row per agent."""
     residual: float
+    """The last round's change of the state, relative to the state."""
     relative_error: float
-    """NaN without x_ref."""
+    """The relative distance from x_ref, or NaN if none was given."""
     n_inner: int
+    """The inner iterations so far, summed over the agents."""
 
     __getstate__ = all_made
 
@@ -51,7 +63,7 @@ class ProgressBar:
 
         Bar.set_lock(threading.RLock())
         layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
-        interval = 0.1 if sys.stderr.isatty() else 5.0
+        interval = _SECONDS_ON_A_TERMINAL if sys.stderr.isatty() else _SECONDS_IN_A_LOG
         # Left to itself, tqdm hides the bar on a terminal that reports no size.
         size = {"ncols": min(shutil.get_terminal_size().columns, 100) - 1, "nrows": 24}
         self._bar = Bar(
@@ -62,7 +74,7 @@ class ProgressBar:
     def show(self, monitor: Monitor, relative_error: float) -> None:
         share = monitor.round / self._max_iter
         error = monitor.residual
-        goal = max(monitor.tol * monitor.contraction, 1e-15)
+        goal = max(monitor.tol * monitor.contraction, _LEAST_RESIDUAL)
         if monitor.reference_size:
             error = relative_error
             goal = monitor.tol
@@ -71,7 +83,7 @@ class ProgressBar:
         self._bar.set_postfix_str(
             f"round {monitor.round}, residual {monitor.residual:.1e}", refresh=False
         )
-        self._bar.update(max(min(share, 0.99) - self._bar.n, 0))
+        self._bar.update(max(min(share, _MOST_SHARE) - self._bar.n, 0))
 
     def close(self, finished: bool) -> None:
         if finished:
@@ -81,11 +93,10 @@ class ProgressBar:
 
 @contextlib.contextmanager
 def deferred_interrupt(also_termination: bool) -> Iterator[list[int]]:
-    """Within the block Ctrl-C only lands in the list, so that the run stops between rounds. A third
-    one raises.
+    """Within the block, let Ctrl-C only land in the list, so that a run stops between rounds.
 
-    If asked, so does a SIGTERM that nothing else handles, which then ends the process once the
-    block is left.
+    A third one raises. If asked, a SIGTERM that nothing else handles is put off too, and ends the
+    process once the block is left.
     """
     caught: list[int] = []
     handlers: dict[int, Any] = {}

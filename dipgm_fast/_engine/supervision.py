@@ -28,6 +28,11 @@ _PATIENCE = 200
 _LAST_RESORT = 1e-5
 # Under random faults, x is watched over an eighth of the run, and at least so many rounds.
 _LEAST_WINDOW = 32
+# Over such a window, rounding alone moves x by these shares of its size and of its first change.
+_WINDOW_ROUNDING = 1e-13
+_FIRST_ROUNDING = 1e-15
+# After a failed certificate, the next waits for a quarter more rounds, and for at least so many.
+_LEAST_WAIT = 10
 # If the change keeps more than these shares while the rounds double, a clash or an escape is
 # sought.
 _KEPT_IN_A_CLASH = 0.5
@@ -60,7 +65,10 @@ class Watch(Record):
 
 
 class Supervisor:
-    """All that it sends is booked under "stopping". If no sum gets through, it decides nothing."""
+    """Judges a run between its rounds, and books what it sends under "stopping".
+
+    If the faults let no sum through, it decides nothing.
+    """
 
     def __init__(self, context: SolveContext, exact: bool) -> None:
         self.watch = Watch()
@@ -91,16 +99,20 @@ class Supervisor:
         watch = self.watch
         due = []
         if isinstance(run, CompiledRun):
-            due += [watch.next_round] * (self._may_clash or self._may_escape)
-            due += [watch.caps_round] * self._has_caps
-            due += [watch.window_round] * run.round.is_random
-            due += [run.hand_over_round] * (run.hand_over_round > self._monitor.round)
+            if self._may_clash or self._may_escape:
+                due.append(watch.next_round)
+            if self._has_caps:
+                due.append(watch.caps_round)
+            if run.round.is_random:
+                due.append(watch.window_round)
+            if run.hand_over_round > self._monitor.round:
+                due.append(run.hand_over_round)
         return max(min(due, default=2**62) - self._monitor.round, 1)
 
     # The certificate
 
     def _certificate(self, run: Run) -> Certificate:
-        """One that shares the run's survey of the columns, if it has one."""
+        """Return a certificate that shares the run's survey of the columns, if the run has one."""
         context = self._context
         communicator = self._context.communicator
         if run.survey not in self._certificates:
@@ -136,7 +148,7 @@ class Supervisor:
     # Runs that judge their own steps
 
     def review_claim(self, run: Run, ending: Outcome | None) -> Outcome | None:
-        """How a run ends that estimates its own error, given how it would itself."""
+        """Return how a run that estimates its own error ends, given how it claims to."""
         if ending is None or not self._can_judge:
             return None if ending is Outcome.NO_OPTIMUM else ending
         if ending is Outcome.CONVERGED:
@@ -162,7 +174,9 @@ class Supervisor:
     def review(
         self, run: CompiledRun, ending: Outcome | None, build: Callable[[SolveContext], Run]
     ) -> tuple[Run, Outcome | None]:
-        """The run that goes on, which is a new one if the caps were raised, or how it ends."""
+        """Return the run that goes on, which is a new one if the caps were raised,
+        and any ending.
+        """
         monitor = self._monitor
         watch = self.watch
         if run.round.is_random and monitor.round >= watch.window_round:
@@ -198,11 +212,13 @@ class Supervisor:
             return False
         earlier[:] = run.x
         has_woken[:] = 0
-        rounding = 1e-13 * math.sqrt(size) + 1e-15 * monitor.first_change
+        rounding = _WINDOW_ROUNDING * math.sqrt(size) + _FIRST_ROUNDING * monitor.first_change
         return math.sqrt(change) <= max(monitor.tol * math.sqrt(size), rounding)
 
     def _judge_rest(self, run: CompiledRun) -> Outcome | None:
-        """The method's own test sees the change of x, which can be tiny far from the optimum."""
+        """Test a method that has come to rest. Its own test sees only changes, which may be tiny
+        anywhere.
+        """
         monitor = self._monitor
         watch = self.watch
         if self._has_caps and _raised_caps(run) is not None:
@@ -224,7 +240,7 @@ class Supervisor:
             if self.agents_clash(run):
                 return Outcome.INFEASIBLE
             return Outcome.ROUNDING if run.is_proven else Outcome.OFF_TARGET
-        next_test = monitor.round + monitor.round // 4 + 10
+        next_test = monitor.round + monitor.round // 4 + _LEAST_WAIT
         monitor.earliest_stop = max(monitor.earliest_stop, next_test)
         return None
 
@@ -243,7 +259,9 @@ class Supervisor:
         return None
 
     def _due_caps(self, run: Run) -> Array | None:
-        """Only the iterates decide when this acts, so that the tolerance cannot change them."""
+        """Return raised caps if they are due. Only the iterates decide when, and never the
+        tolerance.
+        """
         monitor = self._monitor
         watch = self.watch
         has_fallen = monitor.measured and monitor.change <= monitor.pause_below

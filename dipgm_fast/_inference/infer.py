@@ -220,6 +220,14 @@ class Question:
     use_t: bool | None = None
 
 
+def _chosen_columns(result: Result, has_intercept: bool) -> np.ndarray:
+    """Return the columns whose coefficients a penalty has left non-zero, and the intercept's."""
+    chosen = np.flatnonzero(np.append(result.coef != 0, [True] * has_intercept))
+    if not len(chosen):
+        raise ValueError("the penalty has chosen no feature, so there is nothing to refit")
+    return chosen
+
+
 def infer_among(
     processes: Processes, problem: ProblemData, network: Network, result: Result, question: Question
 ) -> Inference:
@@ -239,9 +247,7 @@ def infer_among(
     kept = np.arange(smooth.n)
     amounts = []
     if is_refit:
-        kept = np.flatnonzero(np.append(result.coef != 0, [True] * smooth.has_intercept))
-        if not len(kept):
-            raise ValueError("the penalty has chosen no feature, so there is nothing to refit")
+        kept = _chosen_columns(result, smooth.has_intercept)
         problem, result = _refit(processes, problem, network, result)
         amounts.append(traffic_of([result]) or Traffic())
     require_memory(
@@ -257,6 +263,7 @@ def infer_among(
     matrix[np.ix_(kept, kept)] = findings.covariance.reshape(len(kept), -1)
     is_clustered = covariance == "clustered"
     freedom = findings.n_agents - 1 if is_clustered else findings.n_rows - n_parameters
+    uses_t = is_clustered if question.use_t is None else question.use_t
     family = FAMILIES.get(smooth.loss.name)
     sent = communicator.ledger.of_iterates()
     return Inference(
@@ -267,9 +274,7 @@ def infer_among(
         deviance=findings.deviance,
         dispersion=findings.dispersion,
         n_rows=findings.n_rows,
-        degrees_of_freedom=freedom
-        if (is_clustered if question.use_t is None else question.use_t)
-        else np.inf,
+        degrees_of_freedom=freedom if uses_t else np.inf,
         ratio_name="hazard ratio" if smooth.loss.has_times else family.ratio if family else None,
         is_refit=is_refit,
         notes=_notes(smooth, findings, covariance, is_refit),

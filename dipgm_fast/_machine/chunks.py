@@ -9,6 +9,7 @@ from .._base.checks import Array
 
 # Work is estimated in nanoseconds on one core. Estimates steer threads and chunks, never the
 # mathematics.
+# A chunk is worth claiming from this much work on. More chunks would not balance threads better.
 _CHUNK_COST = 2_500
 _MAX_CHUNKS = 256
 # Threads take runs of chunks, which keeps neighbours together, unless one would get this much more
@@ -29,7 +30,9 @@ def cut(costs: Array, n_threads: int, block: int = 1) -> machine.Chunks:
     Each chunk begins at a multiple of `block`.
     """
     cumulative = np.concatenate(([0.0], costs.cumsum()))
-    n_chunks = min(_MAX_CHUNKS, 1 << max(int(cumulative[-1] // _CHUNK_COST).bit_length() - 1, 0))
+    # A power of two divides evenly among the usual numbers of threads.
+    n_worthwhile = int(cumulative[-1] // _CHUNK_COST)
+    n_chunks = min(_MAX_CHUNKS, 1 << max(n_worthwhile.bit_length() - 1, 0))
     bounds = _split(cumulative, n_chunks)
     bounds[:-1] -= bounds[:-1] % block
     bounds = _distinct(bounds)

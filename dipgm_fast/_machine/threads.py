@@ -49,16 +49,15 @@ if hasattr(os, "register_at_fork"):
 
 @functools.cache
 def _quota() -> int:
-    """Threads past a container's share of the processors would be stopped for most
-    of each period.
+    """Return a container's share of the processors.
+
+    More threads would be stopped most of the time.
     """
     return max(int(min(containers.processor_quotas(), default=2**20)), 1)
 
 
 def usable_threads(n_threads: int | None, n_processes: int = 1) -> int:
-    """The threads that a solve may use: as many as asked for, or its share of the caller's numba
-    setting.
-    """
+    """Return as many threads as were asked for, or else this process's share of numba's setting."""
     wanted = None if n_threads is None else checks.integer("n_threads", n_threads, 1)
     require_working_numba()
     if _Pool.inherited:
@@ -77,6 +76,7 @@ def new_phase(
 
 _NO_PHASE = new_phase([], whole(1))
 _UNIFORM = np.ones(1)
+# Starting the threads pays from this many nanoseconds of work on.
 _WORTH_THREADS = 100_000
 
 
@@ -128,7 +128,7 @@ class Workers:
         return self._leads[function, data]
 
     def lead(self, function: kernel, data: Record, count: int) -> int:
-        """function(data, count), whose phases the other threads share."""
+        """Call function(data, count), whose phases the other threads share."""
         team = self.team
         if not team.sharing:
             return function(data, count)
@@ -147,9 +147,8 @@ class Task:
     def __init__(
         self, costs: Array, scratch_size: int, n_threads: int, metric: Array = _UNIFORM
     ) -> None:
-        n_threads = (
-            min(n_threads, len(costs)) if n_threads > 1 and costs.sum() > _WORTH_THREADS else 1
-        )
+        is_worth_threads = n_threads > 1 and costs.sum() > _WORTH_THREADS
+        n_threads = min(n_threads, len(costs)) if is_worth_threads else 1
         self._n_items = len(costs)
         self._workers = None
         self._phases: dict[tuple[kernel, Record], machine.Phase] = {}
@@ -160,7 +159,7 @@ class Task:
             self._workspace = _workspace(scratch_size, metric)
 
     def run(self, function: kernel, op: Record) -> None:
-        """The step's results must not depend on how the items are chunked."""
+        """Run a step over all items. Its results must not depend on how they are chunked."""
         if self._workers is None:
             function(op, 0, self._n_items, np.zeros(N_SUMS), self._workspace)
             return
@@ -170,6 +169,6 @@ class Task:
             self._workers.run(self._phases[function, op])
 
     def run_once(self, function: kernel, op: Record) -> None:
-        """The same, without keeping the record for another time."""
+        """Run a step likewise, without keeping its record for another time."""
         self.run(function, op)
         self._phases.pop((function, op), None)

@@ -9,17 +9,17 @@ from .._base import checks
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Factor, State, Symbol
-from .steps import reciprocal, worst
+from .steps import INSIDE_BOUND, reciprocal, worst
 
 
 def default_penalty(ops: Ops) -> float:
-    """Makes the pull of an average agent's neighbours a quarter of its curvature."""
+    """Return the c at which an average agent's neighbours pull with a quarter of its curvature."""
     network = ops.network
     return ops.smallest(ops.levelled) / (4 * max(2 * network.n_edges / network.n_agents, 1))
 
 
 def _pull(ops: Ops, c: float) -> State:
-    """cKx, kept from the round before."""
+    """Return the state that keeps cKx from the round before."""
     pull = ops.state("pull")
     if not ops.starts_at_zero:
         pull[:] = c * ops.laplacian(ops.x, "unit")
@@ -53,7 +53,9 @@ def pg_admm(ops: Ops) -> None:
     """The distributed proximal gradient ADMM (Aybat, Wang, Lin and Ma)."""
     beta = ops.beta(2 * default_penalty(ops))
     limit = reciprocal(ops.lipschitz + beta * ops.degrees)
-    tau = ops.tau(0.99 / (ops.levelled + beta * ops.degrees), limit, "tau_i < 1/(L_i + beta·d_i)")
+    tau = ops.tau(
+        INSIDE_BOUND / (ops.levelled + beta * ops.degrees), limit, "tau_i < 1/(L_i + beta·d_i)"
+    )
     _linearized(ops, beta / 2, tau, exchanges_first=False)
 
 
@@ -97,7 +99,7 @@ def pad(ops: Ops, epsilon: float = 1e-6) -> None:
     beta = ops.beta(0.5 * worst(ops))
     epsilon = checks.real("epsilon", epsilon, positive=True)
     limit = 1 / (worst(ops) + beta * ops.largest_eigenvalue)
-    tau = ops.tau(0.99 * limit, limit, "tau < 1/(L_F + beta·λ_max(I − W))", common=True)
+    tau = ops.tau(INSIDE_BOUND * limit, limit, "tau < 1/(L_F + beta·λ_max(I − W))", common=True)
     x = ops.x
     dual = ops.dual(unit=tau)
     pull = ops.state("pull")

@@ -3,7 +3,7 @@
 from .._base import checks
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
-from .steps import worst
+from .steps import INEXACT_SHARE, worst
 
 
 @method(penalties="equal", tolerates=("compression", "batch_size"))
@@ -25,7 +25,7 @@ def choco(ops: Ops, gamma: float = 0.5) -> None:
     """CHOCO-SGD (Koloskova, Stich and Jaggi), with a prox. Its distance from the optimum shrinks
     with tau.
     """
-    tau = ops.tau(0.05 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
+    tau = ops.tau(INEXACT_SHARE / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
     gamma = checks.real("gamma", gamma, positive=True)
     x = ops.x
     for _ in ops.rounds():

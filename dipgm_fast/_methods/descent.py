@@ -7,7 +7,7 @@ import numpy as np
 from .._base import checks
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
-from .steps import worst
+from .steps import INEXACT_SHARE, worst
 
 
 @method(exact=False, tolerates=("edge_failure", "graphs", "batch_size"))
@@ -16,7 +16,9 @@ def dgd(ops: Ops) -> None:
     shrinks with tau.
     """
     limit = (2 - ops.largest_eigenvalue) / worst(ops)
-    tau = ops.tau(0.05 * min(limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F", common=True)
+    tau = ops.tau(
+        INEXACT_SHARE * min(limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F", common=True
+    )
     x = ops.x
     for _ in ops.rounds():
         x[:] = ops.prox(x - ops.laplacian(x) - tau * ops.gradient(x), tau)

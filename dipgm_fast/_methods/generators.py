@@ -66,11 +66,20 @@ class Agents:
         return self._assembly.buffers.own(out).copy()
 
     def gradient(self, x: Array) -> Array:
-        """∇f_i(x_i), l2 included."""
+        """Return ∇f_i(x_i), with l2.
+
+        Args:
+            x: One vector for each agent.
+        """
         return self._apply(self._gradient, "the argument of gradient", x, self._given, self._out)
 
     def prox(self, v: Array, step: float | Array) -> Array:
-        """prox of step_i·g_i at v_i, for one step or one per agent."""
+        """Return the prox of step_i·g_i at v_i.
+
+        Args:
+            v: One vector for each agent.
+            step: One number, or one for each agent.
+        """
         steps = checks.finite("step", step, (0, 1, 2))
         self._steps[:] = checks.spread(
             "step", steps.ravel() if steps.ndim else steps, len(self._steps), "agents"
@@ -83,11 +92,19 @@ class Agents:
         )
 
     def laplacian(self, x: Array) -> Array:
-        """(I − W)x: one exchange."""
+        """Return (I − W)x, which takes one exchange.
+
+        Args:
+            x: One vector for each agent.
+        """
         return self._apply(self._laplacian, "the argument of laplacian", x, self._given, self._out)
 
     def mix(self, x: Array) -> Array:
-        """Wx: one exchange."""
+        """Return Wx, which takes one exchange.
+
+        Args:
+            x: One vector for each agent.
+        """
         return x - self.laplacian(x)
 
 

@@ -5,14 +5,19 @@ each agent.
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Factor
-from .steps import reciprocal, worst
+from .steps import INSIDE_TIGHT_BOUND, reciprocal, worst
+
+# Up to β·τ = 1/2 and its rounding, every graph is safe, so its spectrum need not be found.
+_ALWAYS_SAFE = 0.5 * (1 + 1e-12)
+# The bound on λ_max has a margin, which must not set off a warning at the edge of the range.
+_PAST_ONE = 1 + 1e-5
 
 
 def _network_independent_steps(ops: Ops) -> tuple[Factor, float]:
     tau = ops.tau(1 / ops.levelled, 2 * reciprocal(ops.lipschitz), "tau_i < 2/L_i")
     longest = ops.largest(tau)
     beta = ops.beta(0.5 / longest)
-    if beta * longest > 0.5 * (1 + 1e-12) and beta * longest * ops.largest_eigenvalue >= 1 + 1e-5:
+    if beta * longest > _ALWAYS_SAFE and beta * longest * ops.largest_eigenvalue >= _PAST_ONE:
         ops.warn("beta is outside the proven range beta·max tau_i·λ_max(I − W) < 1")
     return tau, beta
 
@@ -50,11 +55,13 @@ def nids(ops: Ops) -> None:
 def pg_extra(ops: Ops) -> None:
     """PG-EXTRA (Shi, Ling, Wu and Yin), in primal-dual form."""
     limit = (2 - ops.largest_eigenvalue) / worst(ops)
-    tau = ops.tau(min(0.9 * limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F")
+    tau = ops.tau(
+        min(INSIDE_TIGHT_BOUND * limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F"
+    )
     longest = ops.largest(tau)
     beta = ops.beta(0.5 / longest)
     if (
-        beta * longest > 0.5 * (1 + 1e-12)
+        beta * longest > _ALWAYS_SAFE
         and longest * (beta * ops.largest_eigenvalue + worst(ops) / 2) >= 1
     ):
         ops.warn("beta is outside the proven range tau·(beta·λ_max(I − W) + L_F/2) < 1")

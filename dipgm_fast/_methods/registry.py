@@ -14,21 +14,19 @@ from .._model.conditions import FAULTS
 from .._tracing.building import build_run
 from .._tracing.declaring import declaration_of
 from . import (
-    accelerated,
     adaptive,
     admm,
-    auto,
     compressed,
     descent,
     directed,
     edges,
     generators,
-    imperfect,
     local_steps,
     multistep,
     primal_dual,
     unified,
 )
+from .routes import accelerated, auto, imperfect
 
 _WITH_PENALTY = {
     "push-pull": "push-sonata or auto",

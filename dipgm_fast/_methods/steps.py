@@ -3,12 +3,19 @@
 import numpy as np
 
 from .._base import checks
-from .._base.checks import Array
+from .._base.checks import TINY, Array
 from .._tracing.ops import Ops
+
+# Where a method's proof needs a step strictly below a bound, the default is this share of it.
+INSIDE_BOUND = 0.99
+# PG-EXTRA's bound is tight, so it and EXTRA oscillate near it, and stay further inside.
+INSIDE_TIGHT_BOUND = 0.9
+# An inexact method ends about a step's length from the optimum, so it takes this share of one.
+INEXACT_SHARE = 0.05
 
 
 def worst(ops: Ops) -> float:
-    """L_F, the largest Lipschitz constant."""
+    """Return L_F, the largest Lipschitz constant."""
     return ops.largest(ops.levelled)
 
 
@@ -20,4 +27,4 @@ def whole_number(name: str, value: float, least: int = 1) -> int:
 
 
 def reciprocal(values: Array | float) -> Array:
-    return 1 / np.maximum(values, 1e-300)
+    return 1 / np.maximum(values, TINY)

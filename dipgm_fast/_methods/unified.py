@@ -15,7 +15,7 @@ from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Symbol
 from .._tracing.weights import read_weights
-from .steps import worst
+from .steps import INSIDE_TIGHT_BOUND, worst
 
 # Polynomials in L = I − W, by their coefficients of I, L and L².
 _Polynomial = tuple[float, float, float]
@@ -34,6 +34,8 @@ PUDA_VARIANTS = {
     "prox-atc-1": (_V2, _V2, _QUARTER_L2),
     "prox-atc-2": (_V2, _V, _QUARTER_L2),
 }
+# The rows of a user's matrix may miss their sum by this much.
+_ROW_SUM_ROUNDING = 1e-9
 
 
 def _polynomial_abc(ops: Ops, tau: float, A: _Polynomial, B: _Polynomial, C: _Polynomial) -> None:
@@ -68,7 +70,12 @@ def _adapt_then_combine_step(ops: Ops) -> float:
 def extra(ops: Ops) -> None:
     """EXTRA (Shi, Ling, Wu and Yin)."""
     limit = (2 - ops.largest_eigenvalue) / worst(ops)
-    tau = ops.tau(min(0.9 * limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F", common=True)
+    tau = ops.tau(
+        min(INSIDE_TIGHT_BOUND * limit, 1 / worst(ops)),
+        limit,
+        "tau < (1 + λ_min(W))/L_F",
+        common=True,
+    )
     _polynomial_abc(ops, tau, _V, _I, _HALF_L)
 
 
@@ -94,9 +101,9 @@ def diging(ops: Ops) -> None:
 
 def _combined_tracking_step(ops: Ops) -> float:
     """Mixing the gradients too divides that bound by λ_min(W)²."""
-    limit = min(
-        2.0, (2 - ops.largest_eigenvalue) ** 2 / (2 * max(ops.largest_eigenvalue - 1, 1e-9) ** 2)
-    ) / worst(ops)
+    least = 1 - ops.largest_eigenvalue
+    bound = (2 - ops.largest_eigenvalue) ** 2 / (2 * least**2) if least < 0 else 2.0
+    limit = min(2.0, bound) / worst(ops)
     return ops.tau(
         0.25 * limit, limit, "tau < min(2, (1 + λ_min(W))²/(2 λ_min(W)²))/L_F", common=True
     )
@@ -163,7 +170,7 @@ def abc(ops: Ops, A: Any = None, B: Any = None, C: Any = None) -> None:
 
 def _off_diagonal(name: str, given: Any, row_sum: float, n_agents: int) -> sp.csr_array:
     links = read_weights(given, n_agents, name)
-    if np.abs(checks.sparse_matrix(name, given).sum(axis=1) - row_sum).max() > 1e-9:
+    if np.abs(checks.sparse_matrix(name, given).sum(axis=1) - row_sum).max() > _ROW_SUM_ROUNDING:
         raise ValueError(f"{name} must be symmetric, with rows that sum to {row_sum:g}")
     if name == "C" and csgraph.connected_components(links, directed=False)[0] > 1:
         raise ValueError("C must connect all the agents, or they cannot agree")

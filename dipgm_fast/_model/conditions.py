@@ -10,7 +10,12 @@ from .._base import checks
 from .._base.checks import Array
 from .network import Network
 
+# Each edge holds a vector for every round of delay.
 _MOST_DELAY = 10_000
+# A double has no more digits than this.
+_MOST_BITS = 52
+# A share such as 0.1 of the entries may come out just above the whole number that was meant.
+_ROUNDING = 1e-9
 
 
 def _probability(name: str, value: Any) -> float:
@@ -36,11 +41,15 @@ class Quantize:
     bits: int
 
     def __post_init__(self) -> None:
-        if checks.integer("bits", self.bits, 1) > 52:
-            raise ValueError(f"bits must be at most 52, not {self.bits}")
+        if checks.integer("bits", self.bits, 1) > _MOST_BITS:
+            raise ValueError(f"bits must be at most {_MOST_BITS}, not {self.bits}")
 
     def message_size(self, n: int) -> tuple[int, int]:
-        """The numbers and the bits that stand for n entries."""
+        """Return the numbers and the bits that stand for a vector.
+
+        Args:
+            n: The length of the vector.
+        """
         return n + 1, self.bits * n + 64
 
 
@@ -53,11 +62,19 @@ class _Sparse:
             raise ValueError("share must be above 0")
 
     def kept(self, n: int) -> int:
-        """How many of n entries are sent."""
-        return max(math.ceil(self.share * n - 1e-9), 1)
+        """Return how many of a vector's entries are sent.
+
+        Args:
+            n: The length of the vector.
+        """
+        return max(math.ceil(self.share * n - _ROUNDING), 1)
 
     def message_size(self, n: int) -> tuple[int, int]:
-        """The numbers and the bits that stand for n entries."""
+        """Return the numbers and the bits that stand for a vector.
+
+        Args:
+            n: The length of the vector.
+        """
         return 2 * self.kept(n), self.kept(n) * (64 + (n - 1).bit_length())
 
 
@@ -84,10 +101,8 @@ class RandomK(_Sparse):
 
 
 def _arcs(graph: Any) -> tuple[tuple[int, int], ...]:
-    pairs = checks.indices(
-        "each of graphs",
-        graph.edges if isinstance(graph, Network) else list(getattr(graph, "edges", graph)),
-    )
+    edges = graph.edges if isinstance(graph, Network) else list(getattr(graph, "edges", graph))
+    pairs = checks.indices("each of graphs", edges)
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
         raise ValueError(f"each of graphs must list pairs of agents, not have shape {pairs.shape}")
     return tuple(map(tuple, pairs.reshape(-1, 2).tolist()))

@@ -17,8 +17,12 @@ from . import topologies
 
 AnyNetwork = TypeVar("AnyNetwork", bound="Network")
 WEIGHT_RULES = ("metropolis", "lazy", "max-degree")
+# A given W may miss symmetry and unit sums by the first, or by the second in single precision.
 _TOLERANCE = 1e-9
 _SINGLE_TOLERANCE = 1e-5
+# A share such as 0.1 of the pairs may come out just below the whole number that was meant.
+_EDGE_ROUNDING = 1e-6
+_MOST_SHOWN_NAMES = 8
 
 
 def _agent_count(n_agents: Any, name: str = "n_agents") -> int:
@@ -60,6 +64,36 @@ def _directed(pairs: Array, undirected: BoundGraph) -> BoundGraph:
     return BoundGraph(undirected.links, arcs)
 
 
+def _read_edges(edges: Any, n_agents: int | None, directed: bool) -> tuple[Array, int]:
+    """Return the validated pairs, and the number of agents."""
+    if not isinstance(edges, np.ndarray) and hasattr(edges, "__iter__"):
+        edges = edges.to_numpy() if hasattr(edges, "to_numpy") else list(edges)
+    pairs = checks.indices("edges", edges)
+    pairs = pairs if pairs.size else pairs.reshape(0, 2)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"edges must be pairs of agents, not of shape {pairs.shape}")
+    n = _agent_count(int(pairs.max(initial=0)) + 1 if n_agents is None else n_agents)
+    if pairs.max(initial=0) >= n:
+        raise ValueError(
+            f"edges name agent {pairs.max()}, out of range for {n} agents counted from 0"
+        )
+    if directed and 1 < n > len(pairs):
+        raise ValueError(
+            f"the directed network is not strongly connected: {n} agents need {n} arcs, not"
+            f" {len(pairs)}"
+        )
+    if len(pairs) < n - 1:
+        raise ValueError(
+            f"the network is disconnected: {n} agents are not connected by {len(pairs)} edges"
+        )
+    is_loop = pairs[:, 0] == pairs[:, 1]
+    if is_loop.any():
+        raise ValueError(
+            f"edges link agent {pairs[is_loop][0, 0]} to itself; remove that self-loop"
+        )
+    return pairs, n
+
+
 def _named(network: AnyNetwork, names: Any) -> AnyNetwork:
     if names is not None and (names := tuple(names)) != tuple(range(network.n_agents)):
         if len(set(names)) != network.n_agents or len(names) != network.n_agents:
@@ -71,11 +105,9 @@ def _named(network: AnyNetwork, names: Any) -> AnyNetwork:
 
 
 class Network:
-    """A connected, undirected graph with a symmetric, doubly stochastic mixing matrix W; or a
-    directed one.
+    """A connected graph with a symmetric, doubly stochastic mixing matrix W, or a directed graph.
 
-    Build one with a class method. `weights` is "metropolis", 1/(1 + the larger degree of the two
-    ends); "lazy", half of that; or "max-degree", 1/(1 + the graph's largest degree).
+    Build one with a class method, such as `ring` or `from_edges`.
 
     Args:
         W: The mixing matrix, dense or sparse.
@@ -118,7 +150,11 @@ class Network:
 
     @classmethod
     def from_mixing_matrix(cls, W: Any) -> Self:
-        """The network with this W, dense or sparse."""
+        """Return the network that has this mixing matrix.
+
+        Args:
+            W: A symmetric, doubly stochastic matrix, dense or sparse.
+        """
         return cls(W)
 
     @classmethod
@@ -131,36 +167,20 @@ class Network:
         names: Any = None,
         directed: bool = False,
     ) -> Self:
-        """From pairs of agent numbers, counted from 0. Repeats are merged. If `directed`, (i, j)
-        lets i send to j.
+        """Return the network that has these edges.
+
+        Args:
+            edges: Pairs of agents' numbers, counted from 0. Repeats are merged.
+            n_agents: By default, one more than the largest number.
+            weights: "metropolis" gives an edge 1/(1 + the larger degree of its ends), "lazy" half
+                of that, and "max-degree" 1/(1 + the graph's largest degree).
+            names: One for each agent, to show in place of its number.
+            directed: Whether (i, j) only lets i send to j.
         """
         rule = checks.choice("weights", weights, WEIGHT_RULES)
-        if not isinstance(edges, np.ndarray) and hasattr(edges, "__iter__"):
-            edges = edges.to_numpy() if hasattr(edges, "to_numpy") else list(edges)
-        pairs = checks.indices("edges", edges)
-        pairs = pairs if pairs.size else pairs.reshape(0, 2)
-        if pairs.ndim != 2 or pairs.shape[1] != 2:
-            raise ValueError(f"edges must be pairs of agents, not of shape {pairs.shape}")
-        n = _agent_count(int(pairs.max(initial=0)) + 1 if n_agents is None else n_agents)
-        if pairs.max(initial=0) >= n:
-            raise ValueError(
-                f"edges name agent {pairs.max()}, out of range for {n} agents counted from 0"
-            )
-        if directed and 1 < n > len(pairs):
-            raise ValueError(
-                f"the directed network is not strongly connected: {n} agents need {n} arcs, not"
-                f" {len(pairs)}"
-            )
-        if len(pairs) < n - 1:
-            raise ValueError(
-                f"the network is disconnected: {n} agents are not connected by {len(pairs)} edges"
-            )
+        pairs, n = _read_edges(edges, n_agents, directed)
         low = pairs.min(axis=1)
         high = pairs.max(axis=1)
-        if (low == high).any():
-            raise ValueError(
-                f"edges link agent {low[low == high][0]} to itself; remove that self-loop"
-            )
         codes = np.sort(low * n + high)
         low, high = np.divmod(codes[np.diff(codes, prepend=-1) > 0], n)
         degree = np.bincount(np.concatenate((low, high)), minlength=n)
@@ -176,9 +196,12 @@ class Network:
 
     @classmethod
     def from_networkx(cls, G: Any, *, weights: str = "metropolis") -> Self:
-        """From a networkx graph, directed or not, ignoring edge data and self-loops.
+        """Return the network of a networkx graph, without its edge data and self-loops.
 
-        Nodes 0 to N−1 keep their numbers. Other nodes are numbered in the graph's own order.
+        Args:
+            G: The graph, directed or not. Nodes 0 to N − 1 keep their numbers, and other nodes are
+                numbered in the graph's own order.
+            weights: The rule for the mixing matrix, as for `from_edges`.
         """
         if not hasattr(G, "is_directed"):
             raise TypeError(f"G must be a networkx graph, not {type(G).__name__}")
@@ -196,48 +219,84 @@ class Network:
     def random(
         cls, n_agents: int, connectivity: float = 0.1, seed: Any = 0, *, weights: str = "metropolis"
     ) -> Self:
-        """A random graph with that share of the N(N−1)/2 possible edges, or N−1 if fewer could not
-        connect it.
+        """Return a random spanning tree with further random edges.
+
+        Args:
+            n_agents: The number of agents, N.
+            connectivity: The share of the N(N − 1)/2 pairs that are linked. There are at least N −
+                1.
+            seed: Fixes the draw.
+            weights: The rule for the mixing matrix, as for `from_edges`.
         """
         n = _agent_count(n_agents)
         if checks.real("connectivity", connectivity) > 1:
             raise ValueError(f"connectivity must be between 0 and 1, not {connectivity}")
-        n_edges = math.floor(connectivity * (n * (n - 1) // 2) + 1e-6)
+        n_edges = math.floor(connectivity * (n * (n - 1) // 2) + _EDGE_ROUNDING)
         return cls.from_edges(
             topologies.random(n, n_edges, checks.random_generator(seed)), n, weights=weights
         )
 
     @classmethod
     def ring(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
-        """A cycle."""
+        """Return a cycle.
+
+        Args:
+            n_agents: The number of agents, N.
+            weights: The rule for the mixing matrix, as for `from_edges`.
+        """
         return cls.from_edges(topologies.ring(_agent_count(n_agents)), n_agents, weights=weights)
 
     @classmethod
     def path(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
-        """A line."""
+        """Return a line.
+
+        Args:
+            n_agents: The number of agents, N.
+            weights: The rule for the mixing matrix, as for `from_edges`.
+        """
         return cls.from_edges(topologies.path(_agent_count(n_agents)), n_agents, weights=weights)
 
     @classmethod
     def star(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
-        """Agent 0 at the centre."""
+        """Return a star with agent 0 at its centre.
+
+        Args:
+            n_agents: The number of agents, N.
+            weights: The rule for the mixing matrix, as for `from_edges`.
+        """
         return cls.from_edges(topologies.star(_agent_count(n_agents)), n_agents, weights=weights)
 
     @classmethod
     def complete(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
-        """Every pair linked."""
+        """Return the graph in which every pair is linked.
+
+        Args:
+            n_agents: The number of agents, N.
+            weights: The rule for the mixing matrix, as for `from_edges`.
+        """
         return cls.from_edges(
             topologies.complete(_agent_count(n_agents)), n_agents, weights=weights
         )
 
     @classmethod
     def grid(cls, rows: int, columns: int, *, weights: str = "metropolis") -> Self:
-        """A lattice of rows × columns agents, numbered row by row."""
+        """Return a lattice, whose agents are numbered row by row.
+
+        Args:
+            rows, columns: Its size.
+            weights: The rule for the mixing matrix, as for `from_edges`.
+        """
         edges = topologies.grid(_agent_count(rows, "rows"), _agent_count(columns, "columns"))
         return cls.from_edges(edges, rows * columns, weights=weights)
 
     @classmethod
     def exponential(cls, n_agents: int, *, weights: str = "metropolis") -> Self:
-        """Agent i linked to i ± 1, 2, 4, … modulo N."""
+        """Return the graph in which agent i is linked to i ± 1, 2, 4, … modulo N.
+
+        Args:
+            n_agents: The number of agents, N.
+            weights: The rule for the mixing matrix, as for `from_edges`.
+        """
         return cls.from_edges(
             topologies.exponential(_agent_count(n_agents)), n_agents, weights=weights
         )
@@ -251,10 +310,15 @@ class Network:
         *,
         weights: str = "metropolis",
     ) -> Self:
-        """Random points in the unit square, linked within `radius`. Separate parts are joined where
-        they are nearest.
+        """Return random points in the unit square that are linked if near. Separate parts are
+        joined.
 
-        The default radius, √(2 ln N / πN), is just enough to connect most such graphs.
+        Args:
+            n_agents: The number of agents, N.
+            radius: How near. The default, √(2 ln N / πN), is just enough to connect most such
+                graphs.
+            seed: Fixes the draw.
+            weights: The rule for the mixing matrix, as for `from_edges`.
         """
         n = _agent_count(n_agents)
         reach = (
@@ -272,6 +336,7 @@ class Network:
 
     @property
     def n_agents(self) -> int:
+        """The number of agents."""
         return self._graph.n_agents
 
     @property
@@ -281,6 +346,7 @@ class Network:
 
     @property
     def n_edges(self) -> int:
+        """The number of edges or, if it is directed, of arcs."""
         return self._graph.n_edges
 
     @property
@@ -293,10 +359,12 @@ class Network:
 
     @property
     def directed(self) -> bool:
+        """Whether its links go one way."""
         return self._graph.is_directed
 
     @property
     def degrees(self) -> Array:
+        """Each agent's number of neighbours."""
         return self._graph.degrees
 
     @property
@@ -313,16 +381,14 @@ class Network:
         """1 − the second largest modulus among W's eigenvalues."""
         if self.directed:
             return self._graph.directed_gap
-        ends = (
-            self._graph.spectrum
-            if self._graph.spectrum.settled
-            else spectrum.refine(self._links, self._graph.spectrum)
-        )
+        ends = self._graph.spectrum
+        if not ends.settled:
+            ends = spectrum.refine(self._links, ends)
         return min(ends.lowest, 2 - ends.highest)
 
     def locality_order(self) -> Array:
-        """An order of the agents whose consecutive blocks, such as MPI ranks, have few edges
-        between them.
+        """Return an order of the agents whose consecutive blocks, such as MPI ranks, share few
+        edges.
         """
         candidates = (
             np.arange(self.n_agents),
@@ -337,7 +403,11 @@ class Network:
         return min(candidates, key=total_span).astype(np.int64)
 
     def reordered(self, order: Any) -> Self:
-        """The same network, in which agent k is this one's agent order[k]."""
+        """Return the same network with its agents numbered anew.
+
+        Args:
+            order: The new agent k is this network's agent order[k].
+        """
         order = checks.indices("order", order)
         if (
             not np.array_equal(np.sort(order, axis=None), np.arange(self.n_agents))
@@ -363,11 +433,10 @@ class Network:
         self._names = state.get("names")
 
     def __repr__(self) -> str:
-        shown = (
-            ""
-            if self._names is None
-            else f": {', '.join(map(repr, self._names[:8]))}{', …' * (self.n_agents > 8)}"
-        )
+        shown = ""
+        if self._names is not None:
+            shown = ": " + ", ".join(map(repr, self._names[:_MOST_SHOWN_NAMES]))
+            shown += ", …" if self.n_agents > _MOST_SHOWN_NAMES else ""
         return (
             f"Network({self.n_agents} agents, {self.n_edges}"
             f" {'arcs' if self.directed else 'edges'}{shown})"

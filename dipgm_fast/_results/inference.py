@@ -30,7 +30,9 @@ class Inference:
     result: Result
     """The fit that is described, which is the refit if there was one."""
     names: list[str]
+    """The name of each entry of x."""
     covariance: Array
+    """The estimated covariance matrix of x."""
     kind: str
     """Which covariance it is: "model", "robust" or "clustered"."""
     deviance: float
@@ -44,6 +46,7 @@ class Inference:
     ratio_name: str | None
     """What exp(coefficient) is called, such as "odds ratio", if it has a meaning."""
     is_refit: bool
+    """Whether the features that a penalty chose were fitted again without it."""
     notes: list[str]
     """Cautions that belong with the table."""
     traffic: Traffic

@@ -14,7 +14,7 @@ from .traffic import Traffic, total_of
 
 
 def traffic_of(results: Iterable[Result]) -> Traffic | None:
-    """All that these solves sent, for every purpose. None if one is too old to know."""
+    """Return all that these solves sent, for every purpose, or None if one is too old to know."""
     known = [result.traffic for result in results]
     if None in known:
         return None
@@ -33,23 +33,24 @@ class _Totals:
 
     @property
     def bits_sent(self) -> int | None:
-        """The bits of all those."""
+        """The bits of all those numbers."""
         return None if self._traffic is None else self._traffic.bits
 
     @property
     def n_hops(self) -> int | None:
-        """Their hops, as each solve waits for the one before to stop."""
+        """The hops of all the solves, each of which waits for the one before to stop."""
         return None if self._traffic is None else self._traffic.hops
 
 
 class Path(_Totals, list[Result]):
     """The results along a path, as a list.
 
-    Attributes:
-        penalties: The penalty of each.
-        numbers_sent, bits_sent, n_hops: All traffic, with that of the `search` for the weights.
-        weights: The factor on the problem's own penalty, or the weight of each if all are plain L1.
-            Else None.
+    Args:
+        results: The results, from the strongest penalty down.
+        penalties: The penalty of each, which is kept as `penalties`.
+        weights: The factor on the problem's own penalty, or the weight of each if all are plain L1,
+            or None. It is kept as `weights`.
+        search: The traffic of finding those weights, which the totals include.
 
     Examples:
         >>> dg.solve_path(problem, network, n_weights=5).coefs
@@ -78,12 +79,14 @@ class Path(_Totals, list[Result]):
 
     @property
     def coefs(self) -> Array:
-        """One row for each weight."""
+        """The coefficients, with one row for each weight."""
         return np.array([result.coef for result in self])
 
     def plot(self, path: FilePath | None = None) -> Any:
-        """A matplotlib figure of the coefficients against the weight, also saved if a path is
-        given.
+        """Return a matplotlib figure of the coefficients against the weight.
+
+        Args:
+            path: Where to save it too.
         """
         return plots.plot_path(self.weights, self.coefs, None, None, path)
 
@@ -97,6 +100,7 @@ class CrossValidation(_Totals):
     """
 
     path: Path
+    """The fits on all rows."""
     scores: Array
     """The mean held-out loss: a row for each fold, and a column for each penalty. Infinite where a
     fit failed.
@@ -106,6 +110,7 @@ class CrossValidation(_Totals):
 
     @property
     def mean_scores(self) -> Array:
+        """Each penalty's mean score over the folds."""
         return self.scores.mean(axis=0)
 
     @property
@@ -117,21 +122,20 @@ class CrossValidation(_Totals):
 
     @property
     def result(self) -> Result:
-        """The fit on all rows there."""
+        """The fit on all rows with the best penalty."""
         return self.path[self.best]
 
     def plot(self, path: FilePath | None = None) -> Any:
-        """A matplotlib figure of the coefficients and the score against the weight, also saved if a
-        path is given.
+        """Return a matplotlib figure of the coefficients and the score against the weight.
+
+        Args:
+            path: Where to save it too.
         """
         return plots.plot_path(self.path.weights, self.path.coefs, self.scores, self.best, path)
 
     def __repr__(self) -> str:
-        at = (
-            f"penalty {self.best}"
-            if self.path.weights is None
-            else f"weight {self.path.weights[self.best]:.3g}"
-        )
+        weights = self.path.weights
+        at = f"penalty {self.best}" if weights is None else f"weight {weights[self.best]:.3g}"
         return (
             f"CrossValidation({len(self.scores)} folds, best at {at}, held-out loss"
             f" {self.mean_scores[self.best]:.6g})"

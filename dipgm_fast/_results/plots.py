@@ -40,8 +40,23 @@ _FOREST_ROW_INCHES = 0.24
 _FOREST_MARGIN_INCHES = 0.8
 # Up to this ratio between its ends, an axis of ratios also has labels between the powers of ten.
 _WIDEST_DETAILED_RANGE = 300
+# A band is drawn through so many points, and a line has so many markers.
 _BAND_POINTS = 400
+_N_MARKERS = 5
+# A larger network would be a blot, so the histogram of its degrees is drawn instead.
 _MOST_DRAWN_AGENTS = 500
+# The layout has settled after so many steps. Points nearer than the second count as that far apart.
+_LAYOUT_STEPS = 150
+_LEAST_DISTANCE = 1e-9
+# A diverging run is cut off at this error, as it would flatten all the others.
+_LARGEST_SHOWN_ERROR = 1e2
+# A panel's height as a share of its width, its least height, and the legend's, in inches.
+_PANEL_ASPECT = 0.66
+_LEAST_PANEL_INCHES = 1.6
+_LEGEND_INCHES = 0.5
+# The legend's type sets so many characters to an inch, and an entry's line takes the second.
+_CHARACTERS_PER_INCH = 14
+_HANDLE_CHARACTERS = 8
 
 
 def require_matplotlib() -> Any:
@@ -55,7 +70,10 @@ def require_matplotlib() -> Any:
 def new_figure(
     n_rows: int, n_columns: int, width: str | float | None = None
 ) -> tuple[Any, list[Any]]:
-    """`width` is in inches, or "column" or "page". By default each panel is a column wide."""
+    """Return a figure and its panels.
+
+    `width` is inches, "column" or "page", or a column for each.
+    """
     if isinstance(width, str):
         width = WIDTHS[checks.choice("width", width, WIDTHS)]
     inches = (
@@ -63,9 +81,9 @@ def new_figure(
         if width is None
         else checks.real("width", width, positive=True)
     )
-    figure = require_matplotlib()(
-        figsize=(inches, max(0.66 * inches / n_columns, 1.6) * n_rows + 0.5), layout="constrained"
-    )
+    panel_height = max(_PANEL_ASPECT * inches / n_columns, _LEAST_PANEL_INCHES)
+    height = panel_height * n_rows + _LEGEND_INCHES
+    figure = require_matplotlib()(figsize=(inches, height), layout="constrained")
     places = list(figure.subplots(n_rows, n_columns, squeeze=False).flat)
     for axes in places:
         axes.tick_params(which="both", labelsize=8)
@@ -108,7 +126,10 @@ def draw_band(
 def _on_one_grid(
     runs: Sequence[Mapping[str, Array]], across: str, up: str, is_log: bool
 ) -> tuple[Array, Array]:
-    """A run that has ended keeps its last value."""
+    """Return common places, and each run's values there.
+
+    A run that has ended keeps its last value.
+    """
     if len(runs) == 1:
         return runs[0][across], runs[0][up][None]
     places = np.unique(np.concatenate([run[across] for run in runs]))
@@ -122,7 +143,9 @@ def _on_one_grid(
 def _marked(grid: Array, is_log: bool, turn: int) -> list[int]:
     """A few points evenly along the axis, staggered from one line to the next."""
     places = np.log(np.maximum(grid, grid[grid > 0].min(initial=1))) if is_log else grid
-    wanted = places[0] + (places[-1] - places[0]) * (np.arange(5) + 0.2 + 0.15 * (turn % 5)) / 5
+    stagger = np.linspace(0.2, 0.8, _N_MARKERS)[turn % _N_MARKERS]
+    shares = (np.arange(_N_MARKERS) + stagger) / _N_MARKERS
+    wanted = places[0] + (places[-1] - places[0]) * shares
     return np.unique(np.minimum(np.searchsorted(places, wanted), len(grid) - 1)).tolist()
 
 
@@ -135,17 +158,16 @@ def tidy(axes: Any, across: str, up: str) -> None:
 def draw_curves(
     axes: Any, histories: Mapping[str, Any], across: str, up: str, log_across: bool = False
 ) -> None:
-    """For each label one history, or a list with one for each seed."""
+    """Draw a line for each label, which has one history or a list with one for each seed."""
     is_error = up not in ("objective", "n_inner")
     for k, (given, style) in enumerate(zip(histories.values(), styles(), strict=False)):
-        if not (
-            runs := [run for run in (given if isinstance(given, list) else [given]) if len(run[up])]
-        ):
+        runs = [run for run in (given if isinstance(given, list) else [given]) if len(run[up])]
+        if not runs:
             continue
         grid, values = _on_one_grid(runs, across, up, log_across)
-        # A diverging run would otherwise flatten all the others.
-        shown = np.where((values > 0) & (values < 1e2), values, np.nan) if is_error else values
-        draw_band(axes, grid, shown, style, markevery=_marked(grid, log_across, k))
+        if is_error:
+            values = np.where((values > 0) & (values < _LARGEST_SHOWN_ERROR), values, np.nan)
+        draw_band(axes, grid, values, style, markevery=_marked(grid, log_across, k))
     if is_error and any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         axes.set_yscale("log")
     if log_across:
@@ -174,8 +196,8 @@ def _layout(network: Network) -> Array:
     n = network.n_agents
     angles = 2 * np.pi * np.argsort(network.locality_order()) / n
     points = np.column_stack((np.cos(angles), np.sin(angles)))
-    for _ in range(150):
-        ratio = hops / np.maximum(np.linalg.norm(points[:, None] - points, axis=2), 1e-9)
+    for _ in range(_LAYOUT_STEPS):
+        ratio = hops / np.maximum(np.linalg.norm(points[:, None] - points, axis=2), _LEAST_DISTANCE)
         points = (ratio.sum(axis=1)[:, None] * points - ratio @ points) / n
     return points
 
@@ -189,13 +211,14 @@ def _save(figure: Any, path: Any) -> None:
 
 
 def finish(figure: Any, labels: Sequence[str], path: FilePath | None) -> Any:
+    """Add the legend, save the figure if a path is given, and return it."""
     from matplotlib.lines import Line2D
 
     if labels:
         handles = [Line2D([], [], **style) for style in itertools.islice(styles(), len(labels))]
-        n_columns = min(
-            len(labels), max(1, int(figure.get_figwidth() * 14 / (max(map(len, labels)) + 8)))
-        )
+        entry_width = max(map(len, labels)) + _HANDLE_CHARACTERS
+        n_fitting = int(figure.get_figwidth() * _CHARACTERS_PER_INCH / entry_width)
+        n_columns = min(len(labels), max(1, n_fitting))
         legend = figure.legend(
             handles,
             ["."] * len(labels),

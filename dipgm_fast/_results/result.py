@@ -36,8 +36,11 @@ class Result:
     x_agents: Array
     """The method's iterate, one row per agent."""
     converged: bool
+    """Whether x is the optimum. `outcome` tells the other endings apart."""
     status: str
+    """How the run ended, as a sentence with any advice."""
     objective: float
+    """The sum of all agents' losses and penalties at x."""
     optimality: dict[str, float] | None = None
     """What the certificate measured at x, all relative: "stationarity", "subgradient",
     "infeasibility", "objective_excess" and "error". It is empty if the run ended without that test,
@@ -56,7 +59,9 @@ class Result:
     n_inner: int
     """Inner iterations, summed over agents and rounds."""
     history: dict[str, Array]
+    """An array over the rounds for each measure, by name."""
     method: str
+    """The name of the method that was asked for."""
     route: str
     """The method that ran last: for "auto", "newton", "accelerated" or, under faults, "tripd"."""
     exact: bool
@@ -74,14 +79,19 @@ class Result:
     n_global_sums: int
     """Numbers summed or compared over the whole network."""
     seconds: float
+    """The wall time of the solve, with any compilation."""
     tau: Array | None
     """The steps that a named method used, one per agent."""
     beta: float | None
+    """The dual step that a named method used, if it has one."""
     dual: Array
     """λ, one row per agent, or zeros for a method that has none."""
     loss: str
+    """The loss's name."""
     n_features: int
+    """The number of columns of X."""
     classes: Array | None
+    """The labels in order, for a loss that classifies."""
     feature_names: list[str] | None = None
     """The columns' names, if the data had any."""
     intercepts: Array | None = None
@@ -189,24 +199,35 @@ class Result:
         return softmax(z, axis=1) if z.ndim == 2 else expit(z)
 
     def simulated_seconds(self, latency: float, bandwidth: float) -> float:
-        """The time spent communicating, if each link takes `latency` seconds and carries
-        `bandwidth` bits a second.
+        """Return the time that the messages would take.
 
         Links work side by side. An exchange waits once, and a pass along a tree once for each
         level.
+
+        Args:
+            latency: The seconds that a message takes on one link.
+            bandwidth: The bits that a link carries in a second.
         """
         waits, bits = self._timing or (self.n_exchanges, 64 * len(self.x) * self.n_exchanges)
         rate = np.inf if bandwidth == np.inf else checks.real("bandwidth", bandwidth, positive=True)
         return waits * checks.real("latency", latency) + bits / rate
 
     def plot(self, path: FilePath | None = None) -> Any:
-        """A matplotlib figure of the history, also saved if a path is given."""
+        """Return a matplotlib figure of the history.
+
+        Args:
+            path: Where to save it too.
+        """
         from .plots import plot_history
 
         return plot_history(self.method, self.history, path)
 
     def save(self, path: FilePath) -> None:
-        """Write the whole result, atomically, under exactly this name."""
+        """Write the whole result, atomically.
+
+        Args:
+            path: The file, which gets exactly this name.
+        """
         archive.write(path, "result", FORMAT_VERSION, *stored_form(self))
 
     __getstate__ = all_made
@@ -296,8 +317,10 @@ def stored_form(result: Result) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def load_result(path: FilePath) -> Result:
-    """Read what `Result.save` or `dipgm solve --out` wrote. The content says what it is, not the
-    name.
+    """Read what `Result.save` or `dipgm solve --out` wrote.
+
+    Args:
+        path: The file. Its content says what it is, and not its name.
 
     Examples:
         >>> dg.solve(problem, network).save("fit.npz")

@@ -12,8 +12,9 @@ class Traffic(NamedTuple):
     """
 
     numbers: int = 0
-    """On all edges, in both directions, with indices and headers."""
+    """The numbers on all edges, in both directions, with indices and headers."""
     bits: int = 0
+    """The bits of those numbers."""
     hops: int = 0
     """The length of the longest chain of these messages, each waiting for the one before."""
 

@@ -60,7 +60,7 @@ def has_unused_columns(smooth: SmoothTerms) -> bool:
 
 
 class Survey:
-    """Every process gets the working `coordinates` and the `sums` in them, and the
+    """Gives every process the working `coordinates` and the `sums` in them, and the
     root `columns`.
     """
 

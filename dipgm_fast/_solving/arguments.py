@@ -11,6 +11,7 @@ from .._base import checks
 from .._base.checks import Array
 from .._base.deferred import EqualRows
 from .._binding.problem import BoundProblem
+from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
@@ -30,6 +31,8 @@ from .._results.result import Result, carried_by
 
 DEFAULT_MAX_ITER = 500_000
 _INTERNAL = {"options", "warm", "beta_factor", "spreads"}
+# No row's curvature reaches this before the run has diverged anyway.
+_NO_CAP = 1e100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -89,43 +92,49 @@ def read_arguments(
     return method, context, _read_driver_options(arguments)
 
 
+def _read_tau(given: Any, processes: Processes, network: Network) -> Array | None:
+    if given is None:
+        return None
+    tau = _own_rows("tau", checks.finite("tau", given, (0, 1)), processes, network)
+    if tau.min() <= 0:
+        raise ValueError(f"tau must be positive, not {tau.min()}")
+    return tau
+
+
+def _read_batch_size(given: Any, smooth: SmoothTerms) -> int | None:
+    if given is None:
+        return None
+    if not (smooth.loss.has_rows and smooth.has_own_columns):
+        raise ValueError(f"the {smooth.loss.name} loss takes no batch_size")
+    if smooth.has_strata:
+        raise ValueError(
+            "Cox's loss and agents' own intercepts need all rows, and take no batch_size"
+        )
+    return checks.integer("batch_size", given, 1)
+
+
 def _read_context(
     arguments: SolveArguments, problem: ProblemData, network: Network, processes: Processes
 ) -> SolveContext:
-    tau = (
-        None
-        if arguments.tau is None
-        else _own_rows("tau", checks.finite("tau", arguments.tau, (0, 1)), processes, network)
-    )
-    if tau is not None and tau.min() <= 0:
-        raise ValueError(f"tau must be positive, not {tau.min()}")
-    x_ref = None if arguments.x_ref is None else problem.bound.point("x_ref", arguments.x_ref)
-    # With a reference of exactly 0 the error is absolute.
-    size = (
-        0.0
-        if x_ref is None
-        else math.sqrt(network.n_agents) * (math.sqrt(np.square(x_ref).sum()) or 1.0)
-    )
+    tau = _read_tau(arguments.tau, processes, network)
+    x_ref = None
+    size = 0.0
+    if arguments.x_ref is not None:
+        x_ref = problem.bound.point("x_ref", arguments.x_ref)
+        # With a reference of exactly 0 the error is absolute.
+        size = math.sqrt(network.n_agents) * (math.sqrt(np.square(x_ref).sum()) or 1.0)
     smooth = problem.bound.smooth
     caps = smooth.first_caps()
     if tau is not None and isinstance(problem.loss, Poisson | Gamma):
         # The user's step asks for the published recursion, on the loss as it is.
-        caps = np.full_like(caps, 1e100)
+        caps = np.full_like(caps, _NO_CAP)
     conditions = PERFECT if arguments.conditions is None else arguments.conditions
     checks.instance("conditions", conditions, Conditions)
     if conditions is not PERFECT:
         rates_of(conditions, network.n_agents)
-    if arguments.batch_size is not None and not (smooth.loss.has_rows and smooth.has_own_columns):
-        raise ValueError(f"the {smooth.loss.name} loss takes no batch_size")
-    if arguments.batch_size is not None and smooth.has_strata:
-        raise ValueError(
-            "Cox's loss and agents' own intercepts need all rows, and take no batch_size"
-        )
     return SolveContext(
         conditions=conditions,
-        batch_size=None
-        if arguments.batch_size is None
-        else checks.integer("batch_size", arguments.batch_size, 1),
+        batch_size=_read_batch_size(arguments.batch_size, smooth),
         problem=problem,
         network=network,
         communicator=Communicator(graph_of(network), conditions, processes),
@@ -147,14 +156,12 @@ def _read_context(
 def _read_driver_options(arguments: SolveArguments) -> DriverOptions:
     if arguments.callback is not None and not callable(arguments.callback):
         raise TypeError(f"callback must be callable, not {type(arguments.callback).__name__}")
+    max_iter = DEFAULT_MAX_ITER if arguments.max_iter is None else arguments.max_iter
+    history = int(arguments.history) if isinstance(arguments.history, bool) else arguments.history
     return DriverOptions(
-        max_iter=DEFAULT_MAX_ITER
-        if arguments.max_iter is None
-        else checks.integer("max_iter", arguments.max_iter, 0),
+        max_iter=checks.integer("max_iter", max_iter, 0),
         forced_threads=arguments.n_threads is not None,
-        history=int(arguments.history)
-        if isinstance(arguments.history, bool)
-        else checks.integer("history", arguments.history, 0),
+        history=checks.integer("history", history, 0),
         callback=arguments.callback,
         callback_every=checks.integer("callback_every", arguments.callback_every, 1),
         progress=bool(arguments.progress),
@@ -190,25 +197,19 @@ def _read_start(
         )
     if x0.outcome is Outcome.DIVERGED:
         raise ValueError("x0 is the result of a run that diverged")
-    if (
-        x0.feature_names
-        and (names := problem.smooth.names)
-        and x0.feature_names != names
-        and set(names) == set(x0.feature_names)
-    ):
+    names = problem.smooth.names or []
+    old_names = x0.feature_names or []
+    if old_names != names and set(old_names) == set(names):
         raise ValueError(
             "x0 has the problem's features in another order; give the Problem x0's feature_names"
         )
     rows = vars(x0)["x_agents"]
     carried = carried_by(x0)
     # One row does for all, and is the same start whether or not the others have been made.
-    points = (
-        rows.row
-        if isinstance(rows, EqualRows)
-        else x0.x_agents[0]
-        if x0.route == "newton"
-        else x0.x_agents
-    )
+    if isinstance(rows, EqualRows):
+        points = rows.row
+    else:
+        points = x0.x_agents[0] if x0.route == "newton" else x0.x_agents
 
     def read_dual() -> Array:
         return _own_rows("x0's dual", checks.finite("x0's dual", x0.dual, (2,)), processes, network)

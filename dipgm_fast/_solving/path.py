@@ -24,10 +24,12 @@ def solve_path(
     least_share: float | None = None,
     **options: Any,
 ) -> Path:
-    """A regularization path: solve with each penalty in turn, each time from all that the solve
-    before had built.
+    """Solve with each of some penalties in turn, each time from all that the solve before has
+    built.
 
     Args:
+        problem: The agents' data and penalties.
+        network: The graph along which they talk.
         penalties: Each replaces the problem's own, and is anything that `Problem` takes. Go from
             the strongest to the weakest. By default they are multiples of the problem's own, from
             the least that makes it vanish. If none does, as with a ridge, they cover the range in
@@ -61,12 +63,12 @@ def solve_path(
     problems = [problem.with_penalty(penalty) for penalty in penalties]
     results = list[Result]()
     for member in problems:
-        results.append(result := solve_among(Processes(), data_of(member), network, arguments))
+        result = solve_among(Processes(), data_of(member), network, arguments)
+        results.append(result)
         if result.interrupted:
             break
-        arguments = (
-            dataclasses.replace(arguments, x0=result)
-            if result.converged
-            else dataclasses.replace(arguments, warm={})
-        )
+        if result.converged:
+            arguments = dataclasses.replace(arguments, x0=result)
+        else:
+            arguments = dataclasses.replace(arguments, warm={})
     return Path(results, penalties, weights, search=search)

@@ -1,4 +1,4 @@
-"""solve(): validates the call, and hands it to a method and the driver."""
+"""The function `solve`, which validates its arguments and hands them to a method and the driver."""
 
 import contextlib
 import time
@@ -46,6 +46,8 @@ def solve(
     """Let the agents reach the problem's optimum by talking to their neighbours.
 
     Args:
+        problem: The agents' data and penalties.
+        network: The graph along which they talk.
         method: "auto", which picks "newton" or "accelerated"; one of those; a published method by
             name, such as "dipgm", "nids" or "pg-extra"; or a function of your own, under `@method`
             or as a generator.
@@ -56,16 +58,17 @@ def solve(
         tol: The relative distance from `x_ref` at which to stop or, without it, the estimated
             relative distance from the optimum. 0 runs exactly `max_iter` rounds.
         max_iter: The most rounds, 500,000 by default.
-        x0: Where to start: one point, one per agent, or an earlier Result, whose dual is carried
+        x_ref: The optimum, if it is known. The run then stops within `tol` of it.
+        x0: Where to start: one point, one per agent, or an earlier Result, whose state is carried
             over too.
         n_threads: By default as many as help. The iterates do not depend on it.
-        callback: Called with a `Progress` every `callback_every` rounds. It may return True to
-            stop.
+        callback, callback_every: A function that is called with a `Progress` every `callback_every`
+            rounds. It may return True to stop.
         progress: Show a bar on standard error.
         history: True, or a number of rounds, adds the objective and the consensus error to the
             history that often.
-        checkpoint: A file to which the state is written every `checkpoint_every` seconds. If it
-            exists, the run resumes from it.
+        checkpoint, checkpoint_every: A file to which the state is written every `checkpoint_every`
+            seconds. If it exists, the run resumes from it.
         conditions: The network's faults, as a `Conditions`.
         batch_size: The rows that each agent's gradient uses in a round. By default all.
         options: The method's own, such as `variant` for "puda".

@@ -41,6 +41,11 @@ _TOL = 1e-6
 _VANISHED = 1e-7
 # The strongest weight is found to this share.
 _PRECISION = 1e-3
+# A trial lies this far from the bracket's ends and above the predicted weight, so that two trials
+# can close the bracket. After one that leaves more than the last share of it, the next bisects.
+_FROM_ENDS = 0.9 * _PRECISION
+_ABOVE_TOP = 0.4 * _PRECISION
+_POOR_SHRINKING = 0.9
 # A fit has stopped changing once its loss moves by less than this share of the total gain. A
 # penalty that never vanishes is followed from where the first share of that gain has been made.
 _SETTLED = 1e-3
@@ -125,7 +130,7 @@ class _Search:
         x = result.x[: once.bound.smooth.n_features].copy()
         signs = np.random.default_rng(0).uniform(-1, 1, len(x))
         values = [
-            [parts.bound.penalties.value(point, np.inf) for parts in (once, twice)]
+            [data.bound.penalties.value(point, np.inf) for data in (once, twice)]
             for point in (x, signs * x)
         ]
         paid, unaligned = self._communicator.sum(np.diff(values).ravel())
@@ -167,15 +172,15 @@ class _Search:
             # Near that weight the objective is a parabola with its top there. The trial is kept a
             # little above the top, and off both ends, so that it can close the bracket.
             top = low.weight * (1 + 2 * (null.objective - low.objective) / low.paid)
-            margin = 1 + 0.9 * _PRECISION
-            trial = min(max((1 + 0.4 * _PRECISION) * top, margin * low.weight), high / margin)
+            margin = 1 + _FROM_ENDS
+            trial = min(max((1 + _ABOVE_TOP) * top, margin * low.weight), high / margin)
             width = high - low.weight
             found = self.fit(low.weight + width / 2 if is_bisecting else trial)
             if found.paid:
                 low = found
             else:
                 high = found.weight
-            is_bisecting = not is_bisecting and high - low.weight > 0.9 * width
+            is_bisecting = not is_bisecting and high - low.weight > _POOR_SHRINKING * width
         return high
 
     def changing_range(self, null: _Fit) -> tuple[float, float]:

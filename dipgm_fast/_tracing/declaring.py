@@ -34,6 +34,7 @@ def method(
     """Declares `function(ops, **options)` a method, which `solve` then compiles. See `Ops`.
 
     Args:
+        function: The method's equations.
         penalties: What it can solve: "any" penalty at each agent, only "equal" ones, or "none". The
             rest is refused.
         exact: False if by its nature it settles near the optimum, not at it.

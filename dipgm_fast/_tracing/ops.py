@@ -80,7 +80,14 @@ class Ops(Talk):
             self._trace.x[:] = value
 
     def state(self, name: str, unit: Any = None, start: float = 0.0) -> State:
-        """A vector that lasts. With a `unit` that turns it into units of x, it must settle too."""
+        """Return a vector that lasts from round to round.
+
+        Args:
+            name: Its name in checkpoints.
+            unit: The factor that turns it into units of x. If it is given, the run ends only once
+                this state has settled too.
+            start: The number that all its entries begin as.
+        """
         if not isinstance(name, str) or name in _RESERVED:
             raise ValueError(
                 f"a state needs a name other than {', '.join(_RESERVED)}, not {name!r}"
@@ -89,8 +96,12 @@ class Ops(Talk):
         return self._trace.state(name, unit, first)
 
     def dual(self, unit: Any) -> State:
-        """The state λ, which sums to 0 and tends to ∇f_i + a subgradient of g_i. Warm starts carry
-        it over.
+        """Return the state λ, which sums to 0 and tends to ∇f_i plus a subgradient of g_i.
+
+        A warm start from any other method carries it over.
+
+        Args:
+            unit: As for `state`, and usually the step.
         """
         return self._trace.state("dual", unit)
 
@@ -99,21 +110,36 @@ class Ops(Talk):
         return self._trace.rounds()
 
     def gradient(self, v: Symbol, *, saga: bool = False) -> Symbol:
-        """∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate: a plain minibatch's,
-        or SAGA's.
+        """Return ∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate of it.
+
+        Args:
+            v: One vector for each agent.
+            saga: Whether that estimate is SAGA's, and not a plain minibatch's.
         """
         return self._recording.apply("gradient", [v], (), bool(saga))
 
     def computed(self, v: Symbol) -> Symbol:
-        """The same vector, worked out once, however often it is used afterwards."""
+        """Return the same vector, which is then worked out once however often it is used.
+
+        Args:
+            v: One vector for each agent.
+        """
         return self._recording.apart(as_symbol("the argument of computed", v))
 
     def product(self, a: Symbol, b: Symbol) -> Symbol:
-        """a·b, entry by entry."""
+        """Return a·b, entry by entry.
+
+        Args:
+            a, b: Symbols.
+        """
         return self._recording.apply("product", [a, b])
 
     def ratio(self, a: Symbol, b: Symbol) -> Symbol:
-        """a/b, entry by entry."""
+        """Return a/b, entry by entry.
+
+        Args:
+            a, b: Symbols.
+        """
         return self._recording.apply("ratio", [a, b])
 
     def prox(self, v: Symbol, step: Any) -> Symbol:
@@ -129,13 +155,24 @@ class Ops(Talk):
         return self._penalised("prox", [point], [self._steps(step)])
 
     def diminishing_step(self, direction: Symbol, step: Any, power: float) -> Symbol:
-        """prox(x − t·direction) with the steps t = step / k^power in round k."""
+        """Return prox(x − t·direction), with the step t = step/k^power in round k.
+
+        Args:
+            direction: One vector for each agent.
+            step: The first step: a number, or one for each agent.
+            power: How fast the step falls.
+        """
         steps = self._steps(step)
         power = checks.real("power", power)
         return self._penalised("diminishing_step", [direction, self.x], [steps, power], power)
 
     def local_minimum(self, v: Symbol, step: Any) -> Symbol:
-        """argmin f_i(u) + g_i(u) + ‖u − v_i‖² / (2 step_i), by an inner loop."""
+        """Return argmin f_i(u) + g_i(u) + ‖u − v_i‖²/(2·step_i), which an inner loop finds.
+
+        Args:
+            v: One vector for each agent.
+            step: A number, or one for each agent.
+        """
         steps = self._steps(step)
         self._require_all_rows()
         self._trace.expect_step(self.smallest(steps))
@@ -195,16 +232,28 @@ class Ops(Talk):
             )
 
     def evaluate(self, v: Symbol) -> Array:
-        """Before the rounds, the numbers of a symbol, one row per agent. Only states outlast this
-        call.
+        """Before the rounds, return a symbol's numbers, one row per agent. Only states outlast
+        this.
+
+        Args:
+            v: The symbol.
         """
         return self._trace.evaluate(v, self.lipschitz)
 
     def largest(self, values: Any) -> float:
-        """The maximum of the agents' numbers over the whole network."""
+        """Return the maximum over the whole network.
+
+        Args:
+            values: A number, or an array over this process's agents.
+        """
         return self._context.largest(np.asarray(values))
 
     def smallest(self, values: Any) -> float:
+        """Return the minimum over the whole network.
+
+        Args:
+            values: A number, or an array over this process's agents.
+        """
         return self._context.smallest(np.asarray(values))
 
     @property
@@ -218,9 +267,13 @@ class Ops(Talk):
         return self._context.graph.spectrum.lowest if self.network.n_agents > 1 else 1.0
 
     def tau(self, default: Any, limit: Any = None, rule: str = "", *, common: bool = False) -> Any:
-        """The caller's `tau` or the default: a number, or one per agent unless `common`.
+        """Return the caller's `tau` or else the default, as a number or as one for each agent.
 
-        A tau that is not below `limit` gets a warning that quotes `rule`.
+        Args:
+            default: A number, or one for each agent.
+            limit: A given tau that is not below this gets a warning.
+            rule: What that warning quotes as the proven range.
+            common: Whether all agents must take the same step.
         """
         given = self._context.tau
         if given is not None and self._context.smooth.loss.caps is not None:
@@ -244,7 +297,11 @@ class Ops(Talk):
         return float(tau[0]) if tau.min() == tau.max() else tau.copy()
 
     def beta(self, default: float) -> float:
-        """The caller's `beta` or the default."""
+        """Return the caller's `beta`, or else the default.
+
+        Args:
+            default: A positive number.
+        """
         given = self._context.beta
         if given is None:
             given = self._context.beta_factor * checks.real(
@@ -254,7 +311,11 @@ class Ops(Talk):
         return given
 
     def warn(self, reason: str) -> None:
-        """Give a StepSizeWarning."""
+        """Give a StepSizeWarning.
+
+        Args:
+            reason: Why the run may diverge.
+        """
         self._trace.warnings.append(f"{self._trace.name}: {reason}, so the run may diverge")
 
     def _number(self, value: Any) -> Factor:

@@ -27,13 +27,17 @@ class Talk:
     def laplacian(
         self, v: Symbol, weights: Any = None, *, memory: float = 0.5, chance: float = 1.0
     ) -> Symbol:
-        """Σ_j w_ij (v_i − v_j), which is (I − W)v: one exchange. Under faults, the sum is over
-        those just heard.
+        """Return Σ_j w_ij (v_i − v_j), which is (I − W)v and takes one exchange.
 
-        `weights` may be "unit" for 1 on every edge, or a symmetric N×N matrix, which costs an
-        exchange for each hop. Under compression q = Q(v − h) is sent, h + q stands for v, and then
-        h += memory·q. With a `chance`, one draw a round decides for all such exchanges, and one
-        that is skipped gives 0.
+        Under faults, the sum is over the neighbours that were just heard.
+
+        Args:
+            v: One vector for each agent.
+            weights: In place of W, "unit" for 1 on every edge, or a symmetric N×N matrix, which
+                costs an exchange for each hop that it spans.
+            memory: Under compression q = Q(v − h) is sent, h + q stands for v, and h += memory·q.
+            chance: The chance that the exchange is made, or else gives 0. One draw in each round
+                decides for all such exchanges.
         """
         self._require_edges("laplacian")
         graph = self._context.graph
@@ -58,27 +62,42 @@ class Talk:
         return self._exchange("laplacian", self._decoded(v, message), message)
 
     def mix(self, v: Symbol) -> Symbol:
-        """Wv: one exchange."""
+        """Return Wv, which takes one exchange.
+
+        Args:
+            v: One vector for each agent.
+        """
         return -self.laplacian(v) + v
 
     def signs(self, v: Symbol) -> Symbol:
-        """Σ_j sign(v_i − v_j) over the neighbours: one exchange."""
+        """Return Σ_j sign(v_i − v_j) over the neighbours, which takes one exchange.
+
+        Args:
+            v: One vector for each agent.
+        """
         self._require_edges("signs")
         return self._exchange("signs", self._decoded(v), _PLAIN)
 
     def pull(self, v: Symbol) -> Symbol:
-        """Rv, each agent's plain mean of its own vector and those that it hears: one exchange."""
+        """Return Rv, each agent's plain mean of its own vector and those that it hears, in one
+        exchange.
+
+        Args:
+            v: One vector for each agent.
+        """
         weights = self._context.graph.row_stochastic
         links = sp.csr_array(weights - sp.diags_array(weights.diagonal()))
         return v - self._exchange("pull", self._decoded(v), Message(EdgeWeights(links)))
 
     def push(self, v: Symbol, name: str, *, is_number: bool = False) -> Symbol:
-        """Cv, when each agent splits its vector evenly among itself and those that hear it: one
-        exchange.
+        """Return Cv, in one exchange. Each agent splits its vector evenly among itself and its
+        hearers.
 
-        Where messages can go missing, the sum of all that was ever pushed under this `name` travels
-        in place of v, so that a later message makes up for a lost one. If `is_number`, all entries
-        of v are equal, and one is sent.
+        Args:
+            v: One vector for each agent.
+            name: Where messages can go missing, the sum of all that was ever pushed under this name
+                travels in place of v, so that a later message makes up for a lost one.
+            is_number: Whether all entries of v are equal, so that only one is sent.
         """
         self._trace.count_each_message("push")
         arcs = self._context.graph.arcs
@@ -93,13 +112,16 @@ class Talk:
     def trade(
         self, v: Symbol, weight: Any, *, sent: float, heard: float, uptake: float = 1.0
     ) -> Symbol:
-        """For methods that keep a vector at each end of each edge: one exchange, to come first in
-        the round.
+        """Make the exchange of a method that keeps a vector at each end of each edge.
 
-        Agent i sends m_ij = sent·m_ij + heard·z_ij + weight·v_i, and on receipt z_ji +=
-        uptake·(m_ij − z_ji). Returns Σ_j sent·m_ij + heard·z_ij. `v` is a state, sent by those who
-        were awake in the round before. With one `weight` for each agent, an edge takes the smaller
-        of its ends', which travel with the messages.
+        It must come first in the round. Agent i sends m_ij = sent·m_ij + heard·z_ij + weight·v_i,
+        and on receipt z_ji += uptake·(m_ij − z_ji). It returns Σ_j sent·m_ij + heard·z_ij.
+
+        Args:
+            v: A state, which is sent by those who were awake in the round before.
+            weight: A number, or one for each agent. An edge then takes the smaller of its ends',
+                which travel with the messages.
+            sent, heard, uptake: The factors above.
         """
         self._require_edges("trade")
         self._trace.count_each_message("trade")

@@ -56,5 +56,5 @@ def reach(links: sp.csr_array, network_links: sp.csr_array) -> int:
     hops = 1
     while wanted.multiply(reached).nnz < wanted.nnz:
         reached = reached @ hop
-        hops = hops + 1
+        hops += 1
     return hops

@@ -12,7 +12,9 @@ from .vectors import add_scaled, dot, fill
 
 # With a diagonal near 1, no curvature is taken to be less than this.
 LEAST_PIVOT = 1e-14
+# So many columns are factorised before the rest of the matrix is updated, in one blocked product.
 _PANEL = 32
+# A pivot within this share of the largest is stable enough, and taking it saves a swap.
 _NEAR_LARGEST = 0.1
 # A smaller pivot may be that of a dependent member, which only a factorisation with pivoting tells.
 _SAFE_PIVOT = 1e-6

@@ -10,13 +10,19 @@ _LOG2_E = 1 / math.log(2)
 # ln 2 in two parts; the first ends in enough zero bits that its product with any exponent is exact.
 _LN2_HIGH = 6.93147180369123816490e-01
 _LN2_LOW = 1.90821492927058770002e-10
+# exp is 0 below the first and infinite above the second, in double precision.
+_UNDERFLOW = -746.0
+_OVERFLOW = 710.0
+# Within this distance from 0, 2**k is a normal number. Beyond it the sigmoid is 0 or 1.
+_SIGMOID_RANGE = 700.0
+# The Taylor series of exp, with enough terms for |r| ≤ ½ ln 2.
 _C = tuple(1 / math.factorial(power) for power in range(14))
 
 
 @helper
 def exp(x: float) -> float:
-    """Within 2 ulp from underflow to overflow."""
-    x = clip(x, -746.0, 710.0)
+    """Return 2**k · exp(r) for x = k·ln 2 + r, which is within 2 ulp over the whole range."""
+    x = clip(x, _UNDERFLOW, _OVERFLOW)
     k = (x * _LOG2_E + ROUNDER) - ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW
     r2 = r * r
@@ -31,6 +37,7 @@ def exp(x: float) -> float:
     return series * power_of_two(half) * power_of_two(k - (half - ROUNDER) + ROUNDER)
 
 
+# The series of 2·atanh(u)/u in u², with enough terms for u ≤ 1/3.
 _ODD = tuple(2 / (2 * k + 1) for k in range(17))
 
 
@@ -53,7 +60,7 @@ def falling_sigmoid(x: float) -> tuple[float, float]:
     """1 / (1 + exp(x)), as a fraction. Padé's (6, 6) form of exp shares the one division that this
     needs anyway.
     """
-    x = clip(x, -700.0, 700.0)
+    x = clip(x, -_SIGMOID_RANGE, _SIGMOID_RANGE)
     rounded = x * _LOG2_E + ROUNDER
     k = rounded - ROUNDER
     r = (x - k * _LN2_HIGH) - k * _LN2_LOW

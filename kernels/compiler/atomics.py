@@ -12,6 +12,7 @@ from .jit import helper
 
 _YIELD = "SwitchToThread" if sys.platform == "win32" else "sched_yield"
 _HAS_PAUSE = platform.machine().lower() in ("x86_64", "amd64")
+# Some microseconds, which is longer than a barrier takes unless a thread has lost its core.
 _SPINS_BEFORE_YIELDING = 400
 
 

@@ -85,7 +85,8 @@ class Record:
     _numba_type_: ClassVar[RecordType]
 
     def __init_subclass__(cls) -> None:
-        cls.record_fields, cls.record_defaults = dict(cls.record_fields), dict(cls.record_defaults)
+        cls.record_fields = dict(cls.record_fields)
+        cls.record_defaults = dict(cls.record_defaults)
         cls._numba_type_ = RecordType(cls)
         for name, annotation in cls.__annotations__.items():
             offset = sum(len(field.codes) for field in cls.record_fields.values())

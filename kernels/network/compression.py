@@ -5,6 +5,9 @@ import numpy as np
 from ..compiler.jit import Callback, helper, kernel
 from ..compiler.records import Record, Vector
 
+# The reciprocal of a smaller step could overflow, so such a difference is sent as it is.
+_LEAST_STEP = 1e-300
+
 
 class Compress(Callback):
     """Replaces the difference by what is decoded. `dither` is uniform on [0, 1), and all three are
@@ -37,7 +40,7 @@ def _largest(values: Vector) -> float:
 def quantize(size: Size, difference: Vector, dither: Vector, scratch: Vector) -> None:
     """Unbiased rounding to even steps up to the largest entry."""
     step = _largest(difference) / size.count
-    if step > 1e-300:
+    if step > _LEAST_STEP:
         inverse = 1.0 / step
         for j in range(difference.size):
             difference[j] = step * np.floor(difference[j] * inverse + dither[j])

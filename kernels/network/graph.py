@@ -30,6 +30,8 @@ from ..runtime.strips import operand, origin_of
 
 BLOCK = 4
 """The agents that a dense product mixes at once."""
+# Lanczos has found an invariant subspace once its next vector is this small beside the spectrum.
+_BREAKDOWN = 1e-9
 
 
 class Graph(Record):
@@ -276,7 +278,7 @@ def lanczos(graph: Graph, vectors: Matrix, diagonal: Vector, off_diagonal: Vecto
         for i in range(n):
             image[i] -= mean
         coupling = off_diagonal[step] = math.sqrt(dot(image, image))
-        if coupling <= 1e-9 * diagonal[0]:
+        if coupling <= _BREAKDOWN * diagonal[0]:
             return step + 1
         for i in range(n):
             previous[i] = current[i]

@@ -358,12 +358,26 @@ class Trade(Record):
     out: Matrix
 
 
+@helper
+def _compose(op: Trade, channel: int, sender: int, weight: float, message: Vector) -> None:
+    """Write the sender's next message on this channel, and note it as the last one sent."""
+    back = channel ^ 1
+    last_sent = op.sent[channel]
+    held = op.channels.heard[back]
+    x = op.x[sender]
+    of_sent = op.of_sent
+    of_heard = op.of_heard
+    awaits_handshake = op.shakes_hands and not op.channels.newest[2 * back]
+    factor = 0.0 if awaits_handshake else weight
+    for j in range(message.size):
+        message[j] = last_sent[j] = of_sent * last_sent[j] + of_heard * held[j] + factor * x[j]
+
+
 @kernel
 def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) -> None:
     channels = op.channels
     width = op.x.shape[1]
     of_sent = op.of_sent
-    of_heard = op.of_heard
     gain = op.gain
     links = channels.links
     sent = op.sent
@@ -390,23 +404,10 @@ def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) 
             is_open = weight != 0 and is_up(faults, other, me, time)
             comes = is_open and is_awake(faults, other, time - op.lag)
             goes = is_open and has_spoken
-            for channel, source, is_sent, message in (
-                (inward, numba.int64(row), comes, coming),
-                (outward, agent, goes, going),
-            ):
-                if is_sent:
-                    last_sent = sent[channel]
-                    held = heard[channel ^ 1]
-                    x = op.x[source]
-                    factor = (
-                        0.0
-                        if op.shakes_hands and not channels.newest[2 * (channel ^ 1)]
-                        else weight
-                    )
-                    for j in range(width):
-                        message[j] = last_sent[j] = (
-                            of_sent * last_sent[j] + of_heard * held[j] + factor * x[j]
-                        )
+            if comes:
+                _compose(op, inward, numba.int64(row), weight, coming)
+            if goes:
+                _compose(op, outward, agent, weight, going)
             n_sent += comes
             invoke(op.carry, inward, other, me, int(comes), coming, scratch)
             if op.is_mutual:

@@ -11,6 +11,11 @@ from ..compiler.jit import kernel, uncached
 from ..compiler.records import Record, Vector
 from ..runtime.machine import Workspace
 
+# A user's loop need not know about rounding, so it is never asked for less than this share of ‖v‖.
+_ROUNDING = 1e-14
+# A bound from a duality gap cannot fall below the square root of rounding.
+_GAP_ROUNDING = math.sqrt(_ROUNDING)
+
 
 class Parameters(Record):
     values: Vector
@@ -54,8 +59,7 @@ def inexact_prox_kernel(function: Callable[..., tuple[float, int]]) -> kernel:
         size = 0.0
         for j in range(v.size):
             size += v[j] * v[j]
-        # A user's loop need not know about rounding, so it is never asked for less than this.
-        rounding = 1e-14 * math.sqrt(size)
+        rounding = _ROUNDING * math.sqrt(size)
         error = 0.0
         iterations = 0
         try:
@@ -65,10 +69,8 @@ def inexact_prox_kernel(function: Callable[..., tuple[float, int]]) -> kernel:
         except Exception:
             fill(out, math.nan)
         work.iterations += iterations
-        # A bound from a duality gap cannot fall below the square root of rounding.
-        work.settled = error <= max(
-            rounding, 1e-7 * math.sqrt(size) if error > work.tolerance else 0.0
-        )
+        floor = _GAP_ROUNDING * math.sqrt(size) if error > work.tolerance else rounding
+        work.settled = error <= floor
         work.capped |= error > work.tolerance and not work.settled
         return error
 

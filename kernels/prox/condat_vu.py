@@ -11,7 +11,9 @@ from ..runtime.machine import Workspace
 from .proximal import finish
 from .rows import Polyhedral, all_dots, combine_rows, padded
 
+# The loop converges if 1/τ − σ‖D‖² > 1/2. The primal step τ is fixed, and σ is just inside that.
 _PRIMAL_STEP = 0.5
+_INSIDE_BOUND = 0.99
 
 
 def scratch_size(n_rows: int, n_features: int) -> int:
@@ -44,7 +46,8 @@ def condat_vu_prox(
     store(centre, width - WIDE, splat_wide(0.0))
     copy(x, out)
     copy(centre, v)
-    dual_step = 0.99 * (1 - _PRIMAL_STEP / 2) / (_PRIMAL_STEP * term.squared_norm) / step
+    longest_dual_step = _INSIDE_BOUND * (1 - _PRIMAL_STEP / 2) / (_PRIMAL_STEP * term.squared_norm)
+    dual_step = longest_dual_step / step
     rounding = 4 * EPSILON * math.sqrt(dot(v, v))
     iterations = 0
     while True:
@@ -68,7 +71,7 @@ def condat_vu_prox(
             )
             put(state, row, after)
             dual_move += (after - before) * (after - before)
-        iterations = iterations + 1
+        iterations += 1
         move = math.sqrt(total(fold(squares)))
         error = move + step * math.sqrt(term.squared_norm * dual_move)
         if finish(

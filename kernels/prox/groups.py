@@ -9,6 +9,9 @@ from ..compiler.simd import LANES, at, fma, load, pack, put, splat, store
 from ..runtime.machine import Workspace
 from .envelopes import Curvature, add_outer, add_to_diagonal
 
+# Newton's method needs under ten steps. The limit only ends a loop that has met a NaN.
+_MOST_ROOT_STEPS = 100
+
 
 @helper
 def secular_root(numerators: Vector, offsets: Vector, radius: float) -> float:
@@ -19,7 +22,7 @@ def secular_root(numerators: Vector, offsets: Vector, radius: float) -> float:
     t = 0.0
     for j in range(numerators.size):
         t = max(t, abs(numerators[j]) / radius - offsets[j])
-    for _ in range(100):
+    for _ in range(_MOST_ROOT_STEPS):
         squares = cubes = 0.0
         for j in range(numerators.size):
             if numerators[j] != 0.0:

@@ -1,4 +1,11 @@
-"""The latent group lasso, whose x is the cheapest sum of parts that each lie within one group."""
+"""The latent group lasso, whose x is the cheapest sum of parts that each lie within one group.
+
+    g(x) = min Σ_g weight_g ‖p_g‖ over parts p_g that add up to x
+
+Its prox is found from one multiplier for each group. With n features and G groups, the scratch is
+
+    | Λ: n | u: n | spare: n | the value's multipliers: G | Newton's step: 3G | its factor |
+"""
 
 import math
 
@@ -10,8 +17,19 @@ from .envelopes import Curvature
 from .groups import Groups, group_norm, members_of, secular_root
 from .proximal import finish
 
+# With more groups in use, a dense factor costs more than the sweeps that it saves.
 MOST_NEWTON_GROUPS = 300
+# From a warm start a few sweeps usually do, and they show which multipliers are positive.
 _SWEEPS_BEFORE_NEWTON = 3
+# This share of its diagonal keeps Newton's matrix definite when groups are dependent.
+_RIDGE = 1e-14
+# A Newton step that raises the cost is cut by this factor, at most so many times.
+_CUT = 0.3
+_MOST_CUTS = 12
+# The penalty's value is found to this relative gap. The limit only ends a loop that cannot get
+# there.
+_VALUE_GAP = 1e-13
+_MOST_VALUE_SWEEPS = 100_000
 # A group's normal depends on the others' if less than this share of it is left, which is rounding.
 _DEPENDENT = 1e-12
 
@@ -90,40 +108,31 @@ def _latent_cost(
     cost = 0.0
     _cover(groups, multipliers, cover)
     for j in range(v.size):
-        cost += (
-            v[j] * v[j] / (step * work.metric[j] + cover[j])
-            if v[j] and term.outside[j] == 0
-            else 0.0
-        )
+        if v[j] and term.outside[j] == 0:
+            cost += v[j] * v[j] / (step * work.metric[j] + cover[j])
     for g in range(multipliers.size):
         cost += multipliers[g] * square(groups.weights[g])
     return cost
 
 
 @helper
-def _latent_newton(
-    term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace
+def _newton_direction(
+    groups: Groups,
+    n: int,
+    step: float,
+    active: Vector,
+    direction: Vector,
+    factor: Vector,
+    work: Workspace,
 ) -> None:
-    """A projected Newton step on the positive multipliers, after a sweep. Sweeps alone crawl when
-    steps are short.
+    """Solve H·direction = ½(‖u_g‖² − weight_g²) on the active groups, by Cholesky's method.
+
+    H[g, h] is the sum of u_j² / (step_j + Λ_j) over the features that groups g and h share.
     """
-    groups = term.groups
-    n = v.size
-    n_groups = multipliers.size
-    count = 0
+    count = active.size
     cover = work.scratch[:n]
     dual = work.scratch[n : 2 * n]
     bend = work.scratch[2 * n : 3 * n]
-    room = work.scratch[3 * n + n_groups :]
-    trial = room[:n_groups]
-    active = room[n_groups:]
-    direction = room[2 * n_groups :]
-    factor = room[3 * n_groups :]
-    for g in range(n_groups):
-        active[count] = g
-        count += multipliers[g] > 0
-    if count > MOST_NEWTON_GROUPS:
-        return
     fill(bend, 0.0)
     for a in range(count):
         members = members_of(groups, int(active[a]))
@@ -135,29 +144,55 @@ def _latent_newton(
             for j in members_of(groups, int(active[b])):
                 entry += bend[j]
             left = entry - dot(line[:b], factor[b * count :])
-            line[b] = (
-                left / factor[b * count + b] if b < a else math.sqrt(max(left, 0.0) + 1e-14 * entry)
-            )
+            if b < a:
+                line[b] = left / factor[b * count + b]
+            else:
+                line[b] = math.sqrt(max(left, 0.0) + _RIDGE * entry)
         for j in members:
             bend[j] = 0.0
         pull = 0.5 * (square(group_norm(members, dual)) - square(groups.weights[int(active[a])]))
         direction[a] = (pull - dot(line[:a], direction)) / line[a]
-    unblocked = 1.0
     for a in range(count - 1, -1, -1):
         direction[a] /= factor[a * count + a]
         add_scaled(direction[:a], -direction[a], factor[a * count :])
+
+
+@helper
+def _latent_newton(
+    term: LatentGroups, v: Vector, step: float, multipliers: Vector, work: Workspace
+) -> None:
+    """Take a projected Newton step on the positive multipliers, after a sweep.
+
+    Sweeps alone crawl when steps are short.
+    """
+    n_groups = multipliers.size
+    room = work.scratch[3 * v.size + n_groups :]
+    trial = room[:n_groups]
+    active = room[n_groups:]
+    direction = room[2 * n_groups :]
+    factor = room[3 * n_groups :]
+    count = 0
+    for g in range(n_groups):
+        active[count] = g
+        count += multipliers[g] > 0
+    if count > MOST_NEWTON_GROUPS:
+        return
+    _newton_direction(term.groups, v.size, step, active[:count], direction, factor, work)
+
+    unblocked = 1.0
+    for a in range(count):
         if direction[a] < 0:
             unblocked = min(unblocked, -multipliers[int(active[a])] / direction[a])
     before = _latent_cost(term, v, step, multipliers, work)
     length = 1.0
-    for _ in range(12):
+    for _ in range(_MOST_CUTS):
         copy(trial, multipliers)
         for a in range(count):
             trial[int(active[a])] = max(trial[int(active[a])] + length * direction[a], 0.0)
         if _latent_cost(term, v, step, trial, work) <= before * (1 + 8 * EPSILON):
             copy(multipliers, trial)
             return
-        length = unblocked if length > unblocked else 0.3 * length
+        length = unblocked if length > unblocked else _CUT * length
 
 
 def latent_scratch_size(n: int, n_groups: int) -> int:
@@ -268,10 +303,10 @@ def latent_value(term: LatentGroups, x: Vector, slack: float, work: Workspace) -
             return math.inf
     multipliers = work.scratch[3 * n : 3 * n + term.groups.weights.size]
     fill(multipliers, 0.0)
-    for sweeps in range(100_000):
+    for sweeps in range(_MOST_VALUE_SWEEPS):
         _latent_sweep(term.groups, x, 0.0, multipliers, work)
         gap, cost = _latent_gap(term.groups, 0.0, multipliers, work.scratch[n : 2 * n], work)
-        if not gap > 1e-13 * cost:
+        if not gap > _VALUE_GAP * cost:
             break
         if sweeps >= _SWEEPS_BEFORE_NEWTON:
             _latent_newton(term, x, 0.0, multipliers, work)

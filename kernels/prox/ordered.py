@@ -136,8 +136,8 @@ def fused_prox(
             right -= 1
         out[k] = (-bound - low_offset) / low_slope
         ceiling[k] = (bound - high_offset) / high_slope
-        left = left - 1
-        right = right + 1
+        left -= 1
+        right += 1
         before = bound
         knot[left] = out[k]
         slope_jump[left] = low_slope

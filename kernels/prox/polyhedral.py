@@ -1,4 +1,15 @@
-"""The prox of a penalty on rows, from its dual."""
+"""The prox of a penalty on rows, from its dual.
+
+    g(x) = max u·(Dx − offset) over lower ≤ u ≤ upper,  so that  prox(v) = v − step·metric·Dᵀu
+
+A row is *free* if its u is strictly inside its interval. With m rows and n features, the scratch
+holds x, and then
+
+    | wrong | free | reach | line_at | residual | direction | spread | unused | factor |
+        m      m       m        m         m           m         n        n
+
+Line i of the factor has entries from column reach[i] to i, at line_at[i] + the column.
+"""
 
 import math
 
@@ -12,6 +23,14 @@ from .rows import Polyhedral, add_row, all_dots, combine_rows, padded, row_dot
 
 # Keeps the Newton system positive definite when free rows are dependent.
 _RIDGE = 1e-13
+# A step goes this much past the first bound, so that rounding cannot leave its row free.
+_OVERSHOOT = 1 + 1e-12
+# A step that does not raise the dual is cut by this factor. Below the least length it goes straight
+# to the first bound, up to which it is sure to rise.
+_CUT = 0.25
+_LEAST_LENGTH = 1e-3
+# Rows of full rank can hold all of x at 0. This share of ‖v‖² is then only noise.
+_SQUARED_NOISE = 1e-24
 
 
 def scratch_size(n_rows: int, n_features: int, envelope: int) -> int:
@@ -156,7 +175,7 @@ def _newton_step(
         row = int(free[i])
         if direction[i]:
             bound = term.upper[row] if direction[i] > 0 else term.lower[row]
-            unblocked = min(unblocked, (bound - dual[row]) / direction[i] * (1 + 1e-12))
+            unblocked = min(unblocked, (bound - dual[row]) / direction[i] * _OVERSHOOT)
     length = 1.0
     while True:
         fill(shift, 0.0)
@@ -172,7 +191,7 @@ def _newton_step(
             break
         if not length > unblocked:
             return False
-        length = max(0.25 * length, unblocked) if length > 1e-3 else unblocked
+        length = max(_CUT * length, unblocked) if length > _LEAST_LENGTH else unblocked
     for i in range(count):
         row = int(free[i])
         dual[row] = clip(dual[row] + length * direction[i], term.lower[row], term.upper[row])
@@ -195,9 +214,8 @@ def _gap(
     for row in range(m):
         residual = wrong[row] - term.offset[row]
         room = term.upper[row] - state[row] if residual > 0 else state[row] - term.lower[row]
-        wrong[row] = room > 0 and abs(residual) > noise * math.sqrt(
-            state[m + row]
-        ) + 4 * EPSILON * abs(term.offset[row])
+        rounding = noise * math.sqrt(state[m + row]) + 4 * EPSILON * abs(term.offset[row])
+        wrong[row] = room > 0 and abs(residual) > rounding
         settled &= not wrong[row]
         if room < math.inf or wrong[row]:
             gap += room * abs(residual)
@@ -270,8 +288,7 @@ def dual_prox(
     copy(out, x)
     if settled:
         _snap_single_features(term, dual, out)
-        # Rows of full rank can hold all of x at 0, and what is left of v is then only noise.
-        if left <= 1e-24 * size and not dot(term.offset, term.offset):
+        if left <= _SQUARED_NOISE * size and not dot(term.offset, term.offset):
             fill(out, 0.0)
             error += math.sqrt(left)
     return error

@@ -15,6 +15,11 @@ from ..compiler.simd import LANES, fma, load, splat, store
 from ..runtime.machine import Workspace
 from ..runtime.rounds import CAPPED, INNER, INNER_ERROR, Monitor
 
+# By default a prox may err by this share of the agent's last move, which leaves the rate as it is.
+_SHARE_OF_MOVE = 0.01
+# Errors that fall as round**-1.1 have a finite sum, as D-iPGM's proof needs.
+_SUMMABLE_POWER = -1.1
+
 
 class Prox(Callback):
     @staticmethod
@@ -111,7 +116,7 @@ def note_stretch(op: Proximal, first: int) -> None:
 @helper
 def _tolerance(schedule: ToleranceSchedule, move: float, summable: float) -> float:
     if schedule.factors.size == 0:
-        return 0.01 * min(move, summable)
+        return _SHARE_OF_MOVE * min(move, summable)
     factor = schedule.factors[schedule.monitor.round - schedule.first_round]
     return max(factor * move if schedule.by_move and factor else factor, schedule.floor)
 
@@ -161,7 +166,7 @@ def inexact_prox_step(op: Proximal, first: int, last: int, sums: Vector, work: W
     penalties = op.penalties
     schedule = penalties.schedule
     note_stretch(op, first)
-    decay = (schedule.monitor.round + 1.0) ** -1.1
+    decay = (schedule.monitor.round + 1.0) ** _SUMMABLE_POWER
     for agent in range(first, last):
         move, size = _begin(op, agent)
         if not schedule.warm:

@@ -1,4 +1,10 @@
-"""The prox of any sum of penalties, from the parts' own proxes and values."""
+"""The prox of any sum of penalties, from the parts' own proxes and values.
+
+Part t has a dual u_t, and x = v − step·metric·Σ u_t. With T parts and n features, the scratch from
+`scratch_at` on is
+
+    | x: n | one part's argument: n | the parts' points: Tn | two copies of the duals: 2Tn |
+"""
 
 import math
 
@@ -8,7 +14,10 @@ from ..compiler.records import Integers, Record, Vector
 from ..runtime.machine import Workspace
 from .proximal import Prox, Value, finish
 
+# An inexact part runs to rounding, which takes far fewer iterations than this from its warm start.
 _PART_LIMIT = 10_000
+# Momentum has done harm when the parts' squared disagreement is this many times its least.
+_SETBACK = 4
 
 
 class Summands(Record):
@@ -67,25 +76,83 @@ def _extrapolate(duals: Vector, before: Vector, start: Vector, run: int) -> int:
     return run + 1
 
 
-@kernel
-def sum_prox(
-    term: Summands, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
-) -> float:
-    """Dykstra's method, which is block ascent on the dual, with momentum, stopped on the duality
-    gap.
+@helper
+def _sweep(
+    term: Summands, v: Vector, step: float, state: Vector, limit: int, work: Workspace
+) -> tuple[float, bool]:
+    """Update each part's dual in turn, by that part's prox.
+
+    Return the arguments' squared size, and whether an inexact part stopped at its limit.
     """
     n = v.size
-    n_parts = term.factors.size
     metric = work.metric
     own = work.scratch[term.scratch_at :]
     x = own[:n]
     shifted = own[n : 2 * n]
     points = own[2 * n :]
+    copy(x, v)
+    for t in range(term.factors.size):
+        for j in range(n):
+            x[j] -= step * metric[j] * state[t * n + j]
+
+    tolerance = work.tolerance
+    was_capped = work.capped
+    # The gap holds only for true subgradients, so inexact parts run to rounding.
+    work.tolerance = 0.0
+    work.limit = max(limit, _PART_LIMIT)
+    work.capped = False
+    size = 0.0
+    for t in range(term.factors.size):
+        dual = state[t * n : (t + 1) * n]
+        point = points[t * n : (t + 1) * n]
+        for j in range(n):
+            shifted[j] = x[j] + step * metric[j] * dual[j]
+        size += squared_length(shifted, metric)
+        part_state = state[term.state_at[t] : term.state_at[t + 1]]
+        invoke(term.proxes[t], shifted, step * term.factors[t], point, part_state, work)
+        for j in range(n):
+            dual[j] = (shifted[j] - point[j]) / (step * metric[j])
+            x[j] = point[j]
+    is_unproven = work.capped
+    work.tolerance = tolerance
+    work.limit = limit
+    work.capped = was_capped
+    return size, is_unproven
+
+
+@helper
+def _snap(
+    x: Vector, points: Vector, n_parts: int, metric: Vector, out: Vector
+) -> tuple[float, float]:
+    """Set `out` to x, with an exact 0 wherever a part's point has one.
+
+    Return the squared distances from x of the parts' points, and of `out`.
+    """
+    n = x.size
+    spread = snapped = 0.0
+    for j in range(n):
+        out[j] = x[j]
+        for t in range(n_parts):
+            spread += square(points[t * n + j] - x[j]) / metric[j]
+            if points[t * n + j] == 0.0:
+                out[j] = 0.0
+        snapped += square(out[j] - x[j]) / metric[j]
+    return spread, snapped
+
+
+@kernel
+def sum_prox(
+    term: Summands, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """Run Dykstra's method, which is block ascent on the dual, until the duality gap is small."""
+    n = v.size
+    n_parts = term.factors.size
+    own = work.scratch[term.scratch_at :]
+    points = own[2 * n :]
     before = points[n_parts * n :]
     start = points[2 * n_parts * n :]
     tolerance = work.tolerance
     limit = work.limit
-    was_capped = work.capped
     sweeps = 0
     run = 0
     spread = math.inf
@@ -94,48 +161,17 @@ def sum_prox(
     while True:
         # With more than two parts momentum is unproven, so each time that it does harm it is
         # allowed less.
-        if spread > 4 * least_spread and n_parts > 2:
+        if spread > _SETBACK * least_spread and n_parts > 2:
             longest_run = run // 2
             least_spread = spread
         least_spread = min(least_spread, spread)
         if sweeps > 1:
             # The first part's dual is found anew from the others.
-            run = _extrapolate(
-                state[n : n_parts * n], before, start, run if run <= longest_run else 0
-            )
-        copy(x, v)
-        for t in range(n_parts):
-            for j in range(n):
-                x[j] -= step * metric[j] * state[t * n + j]
-        # The gap holds only for true subgradients, so inexact parts run to rounding.
-        work.tolerance = 0.0
-        work.limit = max(limit, _PART_LIMIT)
-        work.capped = False
-        size = 0.0
-        for t in range(n_parts):
-            dual = state[t * n : (t + 1) * n]
-            point = points[t * n : (t + 1) * n]
-            for j in range(n):
-                shifted[j] = x[j] + step * metric[j] * dual[j]
-            size += squared_length(shifted, metric)
-            part_state = state[term.state_at[t] : term.state_at[t + 1]]
-            invoke(term.proxes[t], shifted, step * term.factors[t], point, part_state, work)
-            for j in range(n):
-                dual[j] = (shifted[j] - point[j]) / (step * metric[j])
-                x[j] = point[j]
-        is_unproven = work.capped
-        work.tolerance = tolerance
-        work.limit = limit
-        work.capped = was_capped
+            run = run if run <= longest_run else 0
+            run = _extrapolate(state[n : n_parts * n], before, start, run)
+        size, is_unproven = _sweep(term, v, step, state, limit, work)
         sweeps += 1
-        spread = snapped = 0.0
-        for j in range(n):
-            out[j] = x[j]
-            for t in range(n_parts):
-                spread += square(points[t * n + j] - x[j]) / metric[j]
-                if points[t * n + j] == 0.0:
-                    out[j] = 0.0
-            snapped += square(out[j] - x[j]) / metric[j]
+        spread, snapped = _snap(own[:n], points, n_parts, work.metric, out)
         rounding = 8 * EPSILON * math.sqrt(size)
         at_rest = not math.sqrt(spread) > rounding
         if is_unproven:
@@ -146,9 +182,8 @@ def sum_prox(
             error = math.sqrt(2 * step * (gap + noise) + snapped)
             # Where a group is about to vanish the duals creep for ever, long after the gap is all
             # rounding.
-            if finish(
-                work, sweeps, error, at_rest or (gap <= noise and spread + snapped <= tolerance**2)
-            ):
+            only_creeps = gap <= noise and spread + snapped <= tolerance**2
+            if finish(work, sweeps, error, at_rest or only_creeps):
                 return error
 
 

@@ -16,11 +16,21 @@ N_SUMS = 8
 RUNNING, PAUSED, CONVERGED, DIVERGED = range(4)
 LOG_COLUMNS = ("residual", "relative_error", "n_inner")
 
-# A change this small beside the state's own size is rounding; up to STALL times that, only once it
-# stops falling.
+# A change this small beside the state's own size is rounding.
 _ROUNDING = 8 * EPSILON
+# So is one up to this many times larger, once it has stopped falling.
 _STALL = 64.0
+# It has stopped if, after the first rounds, its logarithm fell by less than this over the window.
+_FIRST_ROUNDS = 16
+_LEAST_FALL = 0.1
+# A dual that grows without end, as when constraints clash, must not make every change look like
+# rounding. So the state's size counts only up to x's, plus this many times the first change.
+_MOST_DUAL_GROWTH = 1e6
+# A change this many times the first is divergence, though it has not yet overflowed.
 _BLOW_UP = 1e30
+# The window over which the change's decay is observed moves on when the run has grown by one part
+# in this many.
+_WINDOW_PARTS = 6
 # The consensus error is noted so many times while the rounds grow by a factor of e.
 _SPREADS_PER_LOG = 12
 N_SPREADS = 256
@@ -97,7 +107,7 @@ def distance_step(op: Distance, first: int, last: int, sums: Vector, work: Works
 @helper
 def _observed_contraction(monitor: Monitor) -> float:
     """The mean decay of the change per round, over roughly the last quarter of the run."""
-    if monitor.round >= monitor.new_round + 2 + monitor.new_round // 6:
+    if monitor.round >= monitor.new_round + 2 + monitor.new_round // _WINDOW_PARTS:
         monitor.old_round = monitor.new_round
         monitor.old_change = monitor.new_change
         monitor.new_round = monitor.round
@@ -115,24 +125,21 @@ def _is_solved(monitor: Monitor) -> bool:
     totals = monitor.totals
     change = monitor.change
     size = math.sqrt(totals[SIZE])
-    # A dual that grows without end, as when constraints clash, must not make every change look like
-    # rounding.
-    scale = min(math.sqrt(totals[SCALE]), size + 1e6 * monitor.first_change) + monitor.first_change
+    largest_scale = size + _MOST_DUAL_GROWTH * monitor.first_change
+    scale = min(math.sqrt(totals[SCALE]), largest_scale) + monitor.first_change
     observed = _observed_contraction(monitor)
     rounding = _ROUNDING * scale
-    if monitor.old_round > 16 and observed * (monitor.round - monitor.old_round) < 0.1:
+    fall = observed * (monitor.round - monitor.old_round)
+    if monitor.old_round > _FIRST_ROUNDS and fall < _LEAST_FALL:
         rounding *= _STALL
     allowed = monitor.tol * size
     small = change <= max(allowed * min(monitor.contraction, observed), rounding)
-    return (
-        small and math.sqrt(totals[INNER_ERROR]) <= max(allowed, rounding) and totals[CAPPED] == 0
-    )
+    are_proxes_accurate = math.sqrt(totals[INNER_ERROR]) <= max(allowed, rounding)
+    return small and are_proxes_accurate and totals[CAPPED] == 0
 
 
 @helper
-def _judge(program: Program) -> int:
-    monitor = program.monitor
-    verdict = RUNNING
+def _count_round(monitor: Monitor) -> None:
     totals = monitor.totals
     monitor.round += 1
     monitor.n_inner += int(totals[INNER])
@@ -140,6 +147,25 @@ def _judge(program: Program) -> int:
     monitor.n_capped += int(totals[CAPPED])
     if totals[CAPPED]:
         monitor.last_capped = monitor.round
+
+
+@helper
+def _log_round(monitor: Monitor, error: float) -> None:
+    """Write one line of LOG_COLUMNS."""
+    line = monitor.log[monitor.logged]
+    line[0] = monitor.residual
+    line[1] = error
+    line[2] = monitor.totals[INNER]
+    monitor.logged += 1
+
+
+@helper
+def _judge(program: Program) -> int:
+    """Return whether the run goes on, pauses, has diverged, or proposes that it has converged."""
+    monitor = program.monitor
+    totals = monitor.totals
+    _count_round(monitor)
+    verdict = RUNNING
     for c in range(len(program.controls)):
         verdict = max(verdict, invoke(program.controls[c], monitor))
 
@@ -157,21 +183,11 @@ def _judge(program: Program) -> int:
     if monitor.reference_size:
         error = math.sqrt(totals[ERROR]) / monitor.reference_size
         solved = error <= monitor.tol
-    line = monitor.log[monitor.logged]
-    line[0] = monitor.residual
-    line[1] = error
-    line[2] = totals[INNER]
-    monitor.logged += 1
+    _log_round(monitor, error)
     if not (change <= _BLOW_UP * monitor.first_change and change < math.inf):
         return DIVERGED
-    return (
-        CONVERGED
-        if solved
-        and monitor.tol > 0
-        and monitor.may_stop
-        and monitor.round >= monitor.earliest_stop
-        else verdict
-    )
+    may_stop = monitor.tol > 0 and monitor.may_stop and monitor.round >= monitor.earliest_stop
+    return CONVERGED if solved and may_stop else verdict
 
 
 @helper

@@ -40,8 +40,8 @@ def _slots(rows: Rows, plan: Any, row: int) -> tuple[int, int]:
 
 @helper
 def _margin(rows: Rows, plan: Any, row: int, x: Vector) -> float:
-    (offset, stride) = dense_offset(plan, row)
-    (first, last) = _slots(rows, plan, row)
+    offset, stride = dense_offset(plan, row)
+    first, last = _slots(rows, plan, row)
     margin = 0.0
     for column in range(plan.n_dense):
         margin += at(rows.dense, offset + column * stride) * at(x, column)
@@ -52,8 +52,8 @@ def _margin(rows: Rows, plan: Any, row: int, x: Vector) -> float:
 
 @helper
 def _add_row(rows: Rows, plan: Any, row: int, factor: float, out: Vector) -> None:
-    (offset, stride) = dense_offset(plan, row)
-    (first, last) = _slots(rows, plan, row)
+    offset, stride = dense_offset(plan, row)
+    first, last = _slots(rows, plan, row)
     for column in range(plan.n_dense):
         add_at(out, column, factor * at(rows.dense, offset + column * stride))
     for slot in range(first, last, LANES):

@@ -17,12 +17,18 @@ from .packed import packed_index
 # Bounds exceed the eigenvalue by at most this share, so that a step of 1.99/L_i is still seen to be
 # safe.
 SLACK = 1e-3
+# The power method only gives the first guess, which a bisection then proves.
 _POWER_STEPS = 40
+_STALLED = 0.01 * SLACK
+# A bound that a factorisation proves is raised by that factorisation's rounding.
+_ROUNDED_UP = 1 + 1e-12
+# Scratch for one tile's scaled column, which has at most 256 rows and a quad of sums.
+_TILE_SCRATCH = 512
 
 
 def scratch_size(order: int) -> int:
     """Scratch that the Gram matrix of this many columns, and its bound, need."""
-    return 2 * (order + LANES) ** 2 + 4 * (order + LANES) + 512
+    return 2 * (order + LANES) ** 2 + 4 * (order + LANES) + _TILE_SCRATCH
 
 
 @helper
@@ -116,7 +122,7 @@ def _subtract_correlation(op: Grams, plan: Any, out: Vector, local: Vector) -> N
     fill(local[: plan.n_columns + 1], 0.0)
     for top in range(0, plan.n_panels, plan.tile):
         first_row = LANES * (plan.panel_at + top)
-        (offset, height) = dense_offset(plan, LANES * top)
+        offset, height = dense_offset(plan, LANES * top)
         for column in range(plan.n_dense):
             pull = splat(0.0)
             for r in range(0, height, LANES):
@@ -145,7 +151,7 @@ def pack_gram_step(op: Grams, first: int, last: int, sums: Vector, work: Workspa
             continue
         order = plan.n_columns + 1
         columns = op.rows.columns[plan.column_at :]
-        local = work.scratch[512:]
+        local = work.scratch[_TILE_SCRATCH:]
         packed = op.grams[plan.gram_at :]
         _subtract_correlation(op, plan, op.linear[agent], local)
         if op.has_grams:
@@ -205,19 +211,19 @@ def _largest_eigenvalue(work: Vector, order: int, width: int) -> float:
         for i in range(order):
             image[i] = _padded_dot(work, i * width, size, width) / trace
         length = math.sqrt(dot(image, image))
-        stalled = length * trace < lower * (1 + 0.01 * SLACK)
+        stalled = length * trace < lower * (1 + _STALLED)
         lower = length * trace
         if stalled or length == 0.0:
             break
         for i in range(order):
             vector[i] = image[i] / length
-    upper = trace * (1 + 1e-12)
+    upper = trace * _ROUNDED_UP
     reach = 0.5 * SLACK
     lower = max(lower, trace / order)
     while upper > lower * (1 + SLACK):
         trial = min(lower * (1 + reach), 0.5 * (lower + upper))
         if _exceeds_spectrum(trial, work, order, width, work[size:]):
-            upper = trial * (1 + 1e-12)
+            upper = trial * _ROUNDED_UP
         else:
             lower = trial
             reach = 8 * reach
@@ -249,7 +255,7 @@ def bound_step(op: Bounds, first: int, last: int, sums: Vector, work: Workspace)
         order = scale.size if packed else plan.n_columns
         width = (order + 3) & ~3
         columns = op.rows.columns[plan.column_at :]
-        local = matrix[order * width + 512 :]
+        local = matrix[order * width + _TILE_SCRATCH :]
         fill(matrix[: order * width], 0.0)
         if not packed:
             _local_gram(op.rows, plan, op.weight, local, matrix[order * width :])

@@ -14,6 +14,9 @@ from ..compiler.records import Record, Vector
 from ..compiler.simd import at
 from .losses import RowFunction, Targets
 
+# A central difference over this share of the margin balances rounding against truncation.
+_DIFFERENCE_STEP = 1e-6
+
 
 class Expansion(Callback):
     @staticmethod
@@ -151,13 +154,13 @@ def differenced(
     loss: Differenced, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
 ) -> None:
     for r in range(z.size):
-        reach = 1e-6 * abs(z[r]) if z[r] else 1e-6
+        reach = _DIFFERENCE_STEP * (abs(z[r]) if z[r] else 1.0)
         curvatures[r] = z[r] + reach
         values[r] = z[r] - reach
     invoke(loss.slopes, curvatures, first)
     invoke(loss.slopes, values, first)
     for r in range(z.size):
-        reach = 1e-6 * abs(z[r]) if z[r] else 1e-6
+        reach = _DIFFERENCE_STEP * (abs(z[r]) if z[r] else 1.0)
         curvatures[r] = (curvatures[r] - values[r]) / (2 * reach)
         values[r] = z[r]
     invoke(loss.values, values, first)

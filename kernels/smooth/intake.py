@@ -47,14 +47,15 @@ class Survey(Record):
 
 
 def scratch_size(n_features: int) -> int:
-    """It must be all zeros, and is left so."""
+    """Return the size of a survey's scratch, which must be all zeros and is left so."""
     return n_features + n_features // 64 + 1
 
 
 @helper
 def _has_bad_structure(shard: Shard, n: int) -> bool:
-    """In loops without branches. Columns must rise from each entry to the next, except where a row
-    starts.
+    """Return whether a CSR matrix is malformed, in loops that have no branches.
+
+    Columns must rise from each entry to the next, except where a row starts.
     """
     indptr = shard.indptr
     indices = shard.indices
@@ -79,7 +80,7 @@ def _has_bad_structure(shard: Shard, n: int) -> bool:
 
 @helper
 def _find_fault(shard: Shard, n: int) -> tuple[int, int, int]:
-    """The first one, with its row and column."""
+    """Return the kind of the shard's first fault, with its row and column."""
     indptr = shard.indptr
     indices = shard.indices
     data = shard.data
@@ -106,7 +107,7 @@ def _tally_of(value: float) -> int:
 
 @helper
 def _tally_dense(data: Vector, tallies: Integers, seen: Integers) -> bool:
-    """Returns whether all is finite."""
+    """Tally each column of a dense matrix, and return whether all its entries are finite."""
     n = tallies.size
     is_finite = True
     for row in range(data.size // n):
@@ -147,8 +148,9 @@ def _tally_sparse(shard: Shard, tallies: Integers, seen: Integers) -> bool:
 def _list_columns(
     tallies: Integers, seen: Integers, n_rows: int, dense: bool, columns: Indices
 ) -> tuple[int, int]:
-    """Those that are at least half full, or the others. Returns their count and the sum of their
-    tallies.
+    """List the columns that are at least half full, or else the others.
+
+    Return their count and the sum of their tallies.
     """
     count = total = 0
     for word in range(seen.size):

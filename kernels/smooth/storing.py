@@ -26,7 +26,7 @@ class Storing(Record):
 
 
 def scratch_size(n_rows: Any, n_features: int, is_dense: Any) -> Any:
-    """For one shard, or for an array of them."""
+    """Return the scratch that storing needs, for one shard or for an array of them."""
     return 2 * (n_rows + n_features) + 2 + is_dense * (n_rows + 1) * (n_features // 64 + 1)
 
 
@@ -118,7 +118,7 @@ def _store_sparse_row(
 def _store_dense_row(
     rows: Rows, plan: Any, data: Vector, marks: Integers, place: Integers, slot: int
 ) -> None:
-    """Only its marked entries."""
+    """Copy the marked entries of one row of a dense matrix into its slots."""
     slots = rows.indices
     values = rows.values
     is_binary = plan.binary
@@ -158,22 +158,24 @@ def _store_dense_panel(
 
 
 @helper
-def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> None:
-    rows = op.rows
-    n = op.n_features
-    n_rows = plan.n_rows
-    n_dense = plan.n_dense
+def _order_rows(
+    shard: Shard, n: int, columns: Indices, n_dense: int, scratch: Integers
+) -> tuple[Integers, Integers, Integers, Integers]:
+    """Sort the rows by their number of sparse entries, and return four parts of the scratch.
+
+    These are each column's place in the shard, each row's number, the order, and for a dense matrix
+    the marks of its sparse entries.
+    """
+    n_rows = shard.target.size
     is_sparse = shard.indptr.size > 0
-    columns = rows.columns[plan.column_at : plan.column_at + plan.n_columns]
-    dense = rows.dense
     place = scratch[:n]
-    lengths = scratch[n : n + n_rows]
-    order = scratch[n + n_rows : n + 2 * n_rows]
-    n_given = n_dense - (n_dense > 0 and columns[n_dense - 1] == n)
+    lengths = scratch[n:][:n_rows]
+    order = scratch[n + n_rows :][:n_rows]
+    tally = scratch[n + 2 * n_rows :][: columns.size - n_dense + 1]
+    marks = scratch[2 * (n_rows + n) + 2 :]
     for k in range(0 if is_sparse else n_dense, columns.size):
         if columns[k] < n:
             put(place, columns[k], k)
-    marks = scratch[2 * (n_rows + n) + 2 :]
     if columns.size == n_dense:
         for row in range(n_rows):
             lengths[row] = 0
@@ -181,9 +183,22 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
         _count_sparse_entries(shard, n_dense, place, lengths)
     else:
         _mark_sparse_entries(shard.data, n, columns[n_dense:], lengths, marks)
-    _sort_rows(
-        lengths, scratch[n + 2 * n_rows : n + 2 * n_rows + columns.size - n_dense + 1], order
-    )
+    _sort_rows(lengths, tally, order)
+    return place, lengths, order, marks
+
+
+@helper
+def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> None:
+    """Copy one shard into the pools, panel by panel, as layout.py describes."""
+    rows = op.rows
+    n = op.n_features
+    n_dense = plan.n_dense
+    is_sparse = shard.indptr.size > 0
+    columns = rows.columns[plan.column_at : plan.column_at + plan.n_columns]
+    dense = rows.dense
+    # An intercept is the last dense column, and the only one that the shard does not give.
+    n_given = n_dense - (n_dense > 0 and columns[n_dense - 1] == n)
+    place, lengths, order, marks = _order_rows(shard, n, columns, n_dense, scratch)
 
     first_slot = 0
     for panel in range(plan.n_panels):

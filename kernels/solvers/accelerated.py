@@ -227,9 +227,9 @@ def _average(op: Accelerated, agent: int, residual: Vector, sums: Vector) -> Non
         dual_move = theta * (load(op.dual, p) - load(z_dual, p))
         store(z, p, load(z, p) + move)
         store(z_dual, p, load(z_dual, p) + dual_move)
-        uphill += step * root * dual_move * load(residual, width + j) - weight * move * load(
-            residual, j
-        )
+        dual_slope = step * root * dual_move * load(residual, width + j)
+        primal_slope = weight * move * load(residual, j)
+        uphill += dual_slope - primal_slope
         travel = weight * (load(z, p) - load(start, 2 * agent * width + j))
         primal_travel = fma(travel, travel, primal_travel)
         travel = root * (load(z_dual, p) - load(start, (2 * agent + 1) * width + j))

@@ -6,8 +6,11 @@ from ..algebra.vectors import dot
 from ..compiler.jit import helper
 from ..compiler.records import Matrix, Record, Vector
 
+# Successive changes are nearly parallel, so each gets a ridge: a share of its own squared size, a
+# share of the residual's, and a least one that keeps the pivot positive at a fixed point.
 _RELATIVE_RIDGE = 1e-10
 _RESIDUAL_RIDGE = 1e-8
+_LEAST_RIDGE = 1e-300
 
 
 class Memory(Record):
@@ -54,7 +57,9 @@ def solve_weights(memory: Memory, squared_residual: float) -> None:
     for i in range(count):
         for j in range(i):
             factor[i, j] = (memory.gram[i, j] - dot(factor[i, :j], factor[j, :j])) / factor[j, j]
-        ridge = _RELATIVE_RIDGE * memory.gram[i, i] + _RESIDUAL_RIDGE * squared_residual + 1e-300
+        ridge = (
+            _RELATIVE_RIDGE * memory.gram[i, i] + _RESIDUAL_RIDGE * squared_residual + _LEAST_RIDGE
+        )
         factor[i, i] = math.sqrt(
             max(memory.gram[i, i] - dot(factor[i, :i], factor[i, :i]), 0.0) + ridge
         )

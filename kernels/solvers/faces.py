@@ -105,7 +105,7 @@ def residual_into(p: Penalty, y: Vector, slope: Vector, out: Vector) -> None:
 
 @helper
 def freedom_into(p: Penalty, y: Vector, out: Vector) -> None:
-    """1 for each free variable, and else 0."""
+    """Write 1 for each free variable, and 0 for each pinned one."""
     for j in range(y.size):
         out[j] = (p.lower[j] < y[j] < p.upper[j]) & ((y[j] != 0) | (p.l1[j] == 0))
     for g in range(p.groups.weights.size):

@@ -156,7 +156,10 @@ def _first_edge(q: Grouped, members: Integers, direction: Vector) -> float:
 
 @helper
 def _newton_step(q: Grouped, rounding: float) -> tuple[bool, bool]:
-    """Returns whether the face's minimum is as good as reached, and whether an edge was met."""
+    """Step towards the minimum on the present face.
+
+    Return whether it is as good as reached, and whether an edge was met.
+    """
     _factorise_face(q)
     residual_into(q.penalty, q.y, q.slope, q.residual)
     members = q.factor.members[: q.factor.size]
@@ -183,7 +186,10 @@ def _newton_step(q: Grouped, rounding: float) -> tuple[bool, bool]:
 
 @kernel
 def minimise_grouped(q: Grouped, limit: int) -> bool:
-    """False if `limit` Newton's steps did not do. With a limit of 0, it only makes some sweeps."""
+    """Minimise the model, and return False if `limit` Newton's steps did not do.
+
+    With a limit of 0, it only makes some sweeps.
+    """
     copy(q.y, q.start)
     _find_majorant(q)
     refresh_slope(q)

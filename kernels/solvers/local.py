@@ -9,6 +9,10 @@ from ..prox.proximal import Penalties, apply_prox
 from ..runtime.machine import Step, Workspace
 from ..runtime.rounds import CAPPED, GRADIENTS, INNER
 
+# A local problem is solved once its gradient mapping is this share of the move from the start, so
+# that ADMM's iterates are those of exact local solves.
+_ACCURACY = 1e-9
+
 
 class LocalProblem(Record):
     """out_i = argmin f_i + g_i + ‖u − v_i‖² / (2 steps_i), from `start`. `gradient` maps `point` to
@@ -56,7 +60,7 @@ def local_minimum_step(
             for j in range(v.size):
                 slope[j] = point[j] - step * (slope[j] + pull * (point[j] - v[j]))
             apply_prox(op.penalties, agent, slope, step, trial, work)
-            enough = (1e-9 * step * pull) ** 2 * squared_distance(trial, op.start[agent])
+            enough = (_ACCURACY * step * pull) ** 2 * squared_distance(trial, op.start[agent])
             rounding = (4 * EPSILON) ** 2 * (squared_length(slope, work.metric) + dot(v, v))
             done = not squared_distance(trial, point) > max(enough, rounding)
             for j in range(v.size):

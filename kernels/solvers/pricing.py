@@ -34,7 +34,7 @@ class Pricing(Record):
 
 @kernel
 def price(op: Pricing) -> int:
-    """Returns how many were listed."""
+    """List the features that may move, with their scores, and return how many there are."""
     count = 0
     xs = op.x
     l1s = op.l1

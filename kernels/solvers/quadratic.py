@@ -26,6 +26,11 @@ MOST_SWEEPS = 100
 VARIABLES_PER_CALM_SWEEP = 32
 # A new factor costs as much as an update for one in so many of its members.
 _MEMBERS_PER_UPDATE = 16
+# A step that gains less than the way to the first edge is cut by this factor, down to this length.
+_CUT = 0.3
+_LEAST_LENGTH = 0.01
+# A step goes this much past that edge, so that rounding cannot leave its variable free.
+_OVERSHOOT = 1 + 1e-14
 
 
 @kernel
@@ -88,7 +93,7 @@ def _descent(q: Separable, j: int) -> float:
 
 @helper
 def refresh_slope(q: Any) -> float:
-    """Of a `Separable` or a `Grouped`. Returns the rounding that the move so far has put in it."""
+    """Compute the slope of a `Separable` or a `Grouped` afresh, and return its rounding."""
     longest = 0.0
     copy(q.slope, q.gradient)
     for j in range(q.y.size):
@@ -191,7 +196,7 @@ def _gain(q: Separable, length: float) -> float:
 
 @helper
 def _newton_step(q: Separable, rounding: float) -> bool:
-    """Towards the minimum on the present face. Returns whether it was reached."""
+    """Step towards the minimum on the present face, and return whether it was reached."""
     _factor_free_variables(q)
     members = q.factor.members[: q.factor.size]
     direction = q.direction
@@ -202,17 +207,16 @@ def _newton_step(q: Separable, rounding: float) -> bool:
     for k in range(members.size):
         low, high = _face(q, members[k])
         if direction[k]:
-            unblocked = min(
-                unblocked, ((high if direction[k] > 0 else low) - q.y[members[k]]) / direction[k]
-            )
+            edge = high if direction[k] > 0 else low
+            unblocked = min(unblocked, (edge - q.y[members[k]]) / direction[k])
     length = 1.0
     if unblocked < 1.0:
         # Going past the first edge pins many variables at once, but only the way up to it is sure
         # to be downhill.
         sure = _gain(q, unblocked)
         while length > unblocked and not _gain(q, length) > sure:
-            length = 0.3 * length if length > 0.01 else 0.0
-        length = max(length, unblocked * (1 + 1e-14))
+            length = _CUT * length if length > _LEAST_LENGTH else 0.0
+        length = max(length, unblocked * _OVERSHOOT)
     for k in range(members.size):
         low, high = _face(q, members[k])
         q.y[members[k]] = clip(q.y[members[k]] + length * direction[k], low, high)

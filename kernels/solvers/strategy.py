@@ -33,13 +33,28 @@ _REJECTION = 4.0
 # A bounded gradient keeps the residual small far from the optimum, so it is also undone if it may
 # have raised the objective by more than this share of the first round's fall.
 _RISE = 0.3
+# That allowance falls as (1 + rounds/30)**-1.1, so that the rises have a finite sum.
 _RISE_ROUNDS = 30
+_RISE_POWER = 1.1
 # Anderson goes on while it cuts the residual by this factor in this many rounds.
 _ANDERSON_GAIN = 0.6
 _ANDERSON_PATIENCE = 40
+# Momentum needs some rounds to build up, so a spell of it lasts at least this long.
 _LEAST_MOMENTUM_SPELL = 60
+# An epoch of momentum is restarted when it goes uphill, but not in its first rounds. It is also
+# restarted once it has lasted half of the run and so many rounds more.
 _LEAST_EPOCH = 5
+_EPOCH_GRACE = 10
+# One epoch's evidence moves the balance by at most the root of this factor, and within this range.
+_MOST_REBALANCE = 1e2
+_LEAST_BALANCE = 1e-8
+_MOST_BALANCE = 1e3
+# Algorithm 1 first steps in after this many rounds without progress, or when the residual is this
+# many times its record.
 _FIRST_FALLBACK = 1000
+_BLOW_UP = 1e8
+# The duals' drift is removed, at the cost of a sum, once it is this share of the squared residual.
+_MOST_DRIFT = 0.1
 
 
 class Strategy(Record):
@@ -89,8 +104,7 @@ def _after_anderson(plan: Strategy, monitor: Monitor, residual: float) -> None:
     memory = op.memory
     if plan.first_fall == 0.0:
         plan.first_fall = max(monitor.first_change, residual) ** 2 / op.prox.stretch
-    # The allowances add up to a bounded rise, however long the run.
-    allowance = _RISE * plan.first_fall / (1 + plan.rounds / _RISE_ROUNDS) ** 1.1
+    allowance = _RISE * plan.first_fall / (1 + plan.rounds / _RISE_ROUNDS) ** _RISE_POWER
     if op.n_weights and not (
         residual <= _REJECTION * plan.spell_best and totals[UPHILL] <= allowance
     ):
@@ -122,14 +136,13 @@ def _after_momentum(plan: Strategy, monitor: Monitor) -> None:
     plan.epoch += 1
     plan.momentum_rounds += 1
     is_uphill = plan.epoch > _LEAST_EPOCH and totals[UPHILL] > 0
-    if not (is_uphill or plan.epoch > 10 + plan.rounds // 2):
+    if not (is_uphill or plan.epoch > _EPOCH_GRACE + plan.rounds // 2):
         op.theta = 0.5 * op.theta * (math.sqrt(op.theta**2 + 4) - op.theta)
         return
     if totals[PRIMAL_TRAVEL] > 0 or totals[DUAL_TRAVEL] > 0:
         seen = op.longest_step * math.sqrt(totals[DUAL_TRAVEL] / totals[PRIMAL_TRAVEL])
-        plan.balance = clip(
-            math.sqrt(plan.balance * clip(seen, 1e-2 * plan.balance, 1e2 * plan.balance)), 1e-8, 1e3
-        )
+        seen = clip(seen, plan.balance / _MOST_REBALANCE, _MOST_REBALANCE * plan.balance)
+        plan.balance = clip(math.sqrt(plan.balance * seen), _LEAST_BALANCE, _MOST_BALANCE)
     op.theta = 1.0
     plan.epoch = 0
     if plan.rounds >= plan.spell_end:
@@ -146,7 +159,9 @@ def _safeguard(plan: Strategy, residual: float) -> None:
         plan.record = residual
         op.keeps_anchor = op.mode != PLAIN
         plan.fallback_due = max(2 * plan.rounds, _FIRST_FALLBACK)
-    elif op.mode != PLAIN and (plan.rounds >= plan.fallback_due or residual > 1e8 * plan.record):
+    elif op.mode != PLAIN and (
+        plan.rounds >= plan.fallback_due or residual > _BLOW_UP * plan.record
+    ):
         plan.request = BEGIN_FALLBACK
         plan.left_at = residual
         _begin(plan, PLAIN)
@@ -172,9 +187,8 @@ def decide(plan: Strategy, monitor: Monitor) -> int:
         _begin(plan, MOMENTUM)
     if monitor.measured and plan.request == NOTHING:
         _safeguard(plan, residual)
-        if plan.request == NOTHING and drift > max(
-            0.1 * totals[CHANGE], (4 * EPSILON) ** 2 * totals[SCALE]
-        ):
+        rounding = (4 * EPSILON) ** 2 * totals[SCALE]
+        if plan.request == NOTHING and drift > max(_MOST_DRIFT * totals[CHANGE], rounding):
             plan.request = REMOVE_DRIFT
             op.theta = 1.0
             op.n_weights = 0

@@ -8,10 +8,27 @@ import numpy as np
 from ..compiler.jit import exact, helper
 from ..compiler.records import Bytes, Matrix
 
+# Past this power of ten the exact products could overflow, so the number is declined.
 LARGEST_POWER = 250
+# So many digits fit in a 64-bit integer.
 _MOST_DIGITS = 18
 _FULL = 10 ** (_MOST_DIGITS - 1)
+# Dekker's constant, which splits a double into two halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
+# A bound on the relative error of a product in twice the precision.
+_PRODUCT_ERROR = 1e-28
+# Integers and powers of ten up to these are exact doubles, so their quotient is rounded correctly.
+_EXACT_INTEGER = 2**53
+_EXACT_POWER = 22
+# An exponent is clamped here, so that it cannot overflow while it is read.
+_LARGEST_EXPONENT = 1_000_000_000
+
+PLUS = ord("+")
+_MINUS = ord("-")
+_POINT = ord(".")
+_ZERO = ord("0")
+_SMALL_E = ord("e")
+_CAPITAL_E = ord("E")
 
 
 def powers_of_ten() -> Matrix:
@@ -36,14 +53,14 @@ def _scaled(digits: int, high: float, low: float) -> float:
     rest = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
     rest += a * low + float(digits - int(a)) * high
     # Digits past the eighteenth were dropped.
-    doubt = 1e-28 * product + (high if digits >= _FULL else 0.0)
+    doubt = _PRODUCT_ERROR * product + (high if digits >= _FULL else 0.0)
     return product + rest if product + (rest - doubt) == product + (rest + doubt) else math.nan
 
 
 @helper
 def digit_at(text: Bytes, p: int) -> int:
-    """Or -1."""
-    return text[p] - 48 if 48 <= text[p] <= 57 else -1
+    """Return the value of the digit at p, or -1 if there is none."""
+    return text[p] - _ZERO if _ZERO <= text[p] <= _ZERO + 9 else -1
 
 
 @helper
@@ -52,8 +69,8 @@ def read_number(text: Bytes, p: int, powers: Matrix) -> tuple[float, int]:
     in a newline.
     """
     start = p
-    sign = -1.0 if text[p] == 45 else 1.0
-    p += text[p] == 45 or text[p] == 43
+    sign = -1.0 if text[p] == _MINUS else 1.0
+    p += text[p] == _MINUS or text[p] == PLUS
     digits = power = n_digits = 0
     has_point = False
     while True:
@@ -61,29 +78,29 @@ def read_number(text: Bytes, p: int, powers: Matrix) -> tuple[float, int]:
         if digit >= 0:
             has_room = digits < _FULL
             digits = 10 * digits + digit if has_room else digits
-            n_digits = n_digits + 1
+            n_digits += 1
             power += (not has_room) - has_point
-        elif text[p] == 46 and not has_point:
+        elif text[p] == _POINT and not has_point:
             has_point = True
         else:
             break
         p += 1
     if n_digits == 0:
         return 0.0, start
-    if text[p] | 32 == 101:
+    if text[p] == _SMALL_E or text[p] == _CAPITAL_E:
         exponent = 0
-        way = -1 if text[p + 1] == 45 else 1
-        p += 1 + (text[p + 1] == 45 or text[p + 1] == 43)
+        way = -1 if text[p + 1] == _MINUS else 1
+        p += 1 + (text[p + 1] == _MINUS or text[p + 1] == PLUS)
         if digit_at(text, p) < 0:
             return 0.0, start
         while digit_at(text, p) >= 0:
-            exponent = min(10 * exponent + digit_at(text, p), 1_000_000_000)
-            p = p + 1
+            exponent = min(10 * exponent + digit_at(text, p), _LARGEST_EXPONENT)
+            p += 1
         power += way * exponent
-    if digits < 2**53 and -22 <= power <= 0:
+    if digits < _EXACT_INTEGER and -_EXACT_POWER <= power <= 0:
         return sign * digits / powers[LARGEST_POWER - power, 0], p
     if abs(power) > LARGEST_POWER:
         return math.nan, p
-    return sign * _scaled(
-        digits, powers[LARGEST_POWER + power, 0], powers[LARGEST_POWER + power, 1]
-    ), p
+    high = powers[LARGEST_POWER + power, 0]
+    low = powers[LARGEST_POWER + power, 1]
+    return sign * _scaled(digits, high, low), p

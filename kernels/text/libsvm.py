@@ -2,12 +2,17 @@
 
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Bytes, Int32s, Integers, Matrix, Record, Vector
-from .decimals import digit_at, read_number
+from .decimals import PLUS, digit_at, read_number
 
 SOUND, MALFORMED, TOO_LARGE, UNSORTED = range(4)
-_NEWLINE = 10
-_HASH = 35
-_COLON = 58
+_NEWLINE = ord("\n")
+_HASH = ord("#")
+_COLON = ord(":")
+_SPACE = ord(" ")
+_TAB = ord("\t")
+_VERTICAL_TAB = ord("\v")
+_FORM_FEED = ord("\f")
+_QUERY = tuple(b"qid:")
 
 
 class Lines(Record):
@@ -33,7 +38,7 @@ class Lines(Record):
 
 @helper
 def _is_space(byte: int) -> bool:
-    return byte == 32 or byte == 9 or byte == 11 or byte == 12
+    return (byte == _SPACE) | (byte == _TAB) | (byte == _VERTICAL_TAB) | (byte == _FORM_FEED)
 
 
 @helper
@@ -46,6 +51,17 @@ def _past_space(text: Bytes, p: int) -> int:
 @helper
 def _ends_token(byte: int) -> bool:
     return _is_space(byte) | (byte == _NEWLINE) | (byte == _HASH)
+
+
+@helper
+def _past_query(text: Bytes, p: int) -> int:
+    """Skip a `qid:` token, which ranking data have after the label."""
+    for k in range(len(_QUERY)):
+        if text[p + k] != _QUERY[k]:
+            return p
+    while not _ends_token(text[p]):
+        p += 1
+    return _past_space(text, p)
 
 
 @kernel
@@ -65,24 +81,15 @@ def parse_lines(op: Lines) -> int:
             op.labels[op.n_rows], p = read_number(text, p, powers)
             if p == start or not _ends_token(text[p]):
                 return MALFORMED
-            p = _past_space(text, p)
+            p = _past_query(text, _past_space(text, p))
             previous = -1
-            if (
-                text[p] == 113
-                and text[p + 1] == 105
-                and text[p + 2] == 100
-                and text[p + 3] == _COLON
-            ):
-                while not _ends_token(text[p]):
-                    p += 1
-                p = _past_space(text, p)
             while not _ends_token(text[p]):
-                p += text[p] == 43
+                p += text[p] == PLUS
                 index = 0
                 start = p
                 while digit_at(text, p) >= 0:
                     index = min(10 * index + digit_at(text, p), op.largest_index + 1)
-                    p = p + 1
+                    p += 1
                 if p == start or text[p] != _COLON:
                     return MALFORMED
                 if index > op.largest_index or index <= previous:
@@ -93,7 +100,7 @@ def parse_lines(op: Lines) -> int:
                 if p == start or not _ends_token(text[p]):
                     return MALFORMED
                 p = _past_space(text, p)
-                count = count + 1
+                count += 1
             op.lines[op.n_rows] = op.line
             op.ends[op.n_rows] = count
             op.n_rows += 1

@@ -106,7 +106,12 @@ def test_nothing_crosses_a_dead_network(cut, network):
     np.testing.assert_array_equal(result.x_agents[:-1], unaware.x_agents[:-1])
 
 
-@pytest.mark.parametrize("method", list(METHODS)[3:])
+def test_datos_refuses_faults_as_its_agents_agree_on_each_step():
+    with pytest.raises(ValueError, match=r"agree on a step .* cannot run with activation"):
+        rounds(1, "datos", conditions=dg.Conditions(activation=0.5))
+
+
+@pytest.mark.parametrize("method", [name for name in list(METHODS)[3:] if name != "datos"])
 def test_no_method_claims_a_false_convergence(method):
     problem = dg.Problem(
         SHARDS, dg.Logistic(), None if METHODS[method].penalties == "none" else dg.L1(0.02), 0.1

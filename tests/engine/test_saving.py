@@ -104,7 +104,7 @@ def assert_same_run(resumed, unbroken):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_resumes_with_the_same_bits(tmp_path, method):
-    penalty = None if method in ("dlm", "push-pull") else make_penalties()["norm+D"]
+    penalty = None if METHODS[method].penalties == "none" else make_penalties()["norm+D"]
     problem = dg.Problem(make_shards("logistic"), dg.Logistic(), penalty, 0.01)
     for rounds in (1, 17, 40):
         resumed = dg.solve(

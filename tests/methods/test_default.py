@@ -52,8 +52,8 @@ def test_random_problems_reach_the_optimum(seed, method):
 
 
 def raw_case(name):
-    (wine, grape) = load_wine(return_X_y=True)
-    (cancer, benign) = load_breast_cancer(return_X_y=True)
+    wine, grape = load_wine(return_X_y=True)
+    cancer, benign = load_breast_cancer(return_X_y=True)
     X, y = make_shards(sizes=[1000], seed=1)[0]
     overlapping = make_penalties(30, weight=0.01)["overlapping-groups"]
     return {

@@ -67,7 +67,7 @@ def test_the_example_reaches_the_optimum_and_resumes_with_the_same_bits(tmp_path
 )
 def test_each_published_method_passes_as_a_users_own(name):
     problem = dg.Problem(
-        SHARDS, dg.LeastSquares(), None if name in ("dlm", "push-pull") else dg.L1(0.05)
+        SHARDS, dg.LeastSquares(), None if METHODS[name].penalties == "none" else dg.L1(0.05)
     )
     built_in, own = (
         dg.solve(problem, RING, one, tol=0, max_iter=9) for one in (name, METHODS[name].function)

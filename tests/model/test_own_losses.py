@@ -28,7 +28,7 @@ LOSSES = {
 @pytest.mark.parametrize("name", LOSSES)
 def test_the_optimum_is_reached_and_a_second_solve_repeats_the_first(name, seed, method):
     rng = np.random.default_rng(seed)
-    (value, slope) = map(np.vectorize, LOSSES[name])
+    value, slope = map(np.vectorize, LOSSES[name])
     shards = make_shards(
         sizes=rng.integers(20, 600, 4), n=6, seed=seed, density=0.4 if seed % 2 else None
     )

@@ -151,7 +151,7 @@ def test_extrapolation_keeps_the_objective_down(data):
 
 def without_optimum(name):
     level = np.array([[0.0], [0], [1], [1]] * 2)
-    (wine, grape) = load_wine(return_X_y=True)
+    wine, grape = load_wine(return_X_y=True)
     rows, y = make_shards("logistic", [200])[0]
     # The two last columns differ only on rows of one class.
     mixed = np.c_[rows, rows[:, 0] + (y > 0) * (UNIFORM[:200] < 0.1)]

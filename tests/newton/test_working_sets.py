@@ -42,7 +42,7 @@ def test_a_working_set_reaches_the_optimum(kind, loss):
     ]
     problem = dg.Problem(shards, LOSSES[loss], PENALTIES[kind], intercept=True)
     result = dg.solve(problem, RING)
-    (optimum, value) = convex.optimum(shards, LOSSES[loss], PENALTIES[kind], intercept=True)
+    optimum, value = convex.optimum(shards, LOSSES[loss], PENALTIES[kind], intercept=True)
     assert result.converged and result.route == "newton"
     assert (
         result.objective <= value + 1e-8 * abs(value) and relative_error(result.x, optimum) < 1e-3
@@ -131,7 +131,7 @@ def test_each_agent_holds_out_its_own_rows(tmp_path):
 
 
 def test_the_estimator_chooses_as_scikit_learn_does():
-    (X, y) = make_shards(sizes=[60], n=30)[0]
+    X, y = make_shards(sizes=[60], n=30)[0]
     options = {"alphas": np.geomspace(1, 1e-3, 9), "cv": KFold(4)}
     ours = DecentralizedRegressorCV(**options).fit(X, y)
     theirs = ElasticNetCV(**options, tol=1e-12, max_iter=10**5).fit(X, y)

@@ -84,9 +84,7 @@ def test_agents_talk_through_the_communicator_alone():
         # The pacer sends to a generator.
         assert file.name == "pacing.py" or not re.search(between_processes, text), file
         # Only an exchange may give a step the rows of neighbours.
-        for call in (
-            node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.SolveArguments)
-        ):
+        for call in (node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Call)):
             if ast.unparse(call.func).endswith(("schedule.add", "schedule.add_in_strips")):
                 assert len(call.args) <= 3 and not call.keywords, file
 

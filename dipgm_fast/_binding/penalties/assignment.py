@@ -21,10 +21,12 @@ class Assignment:
 
     @property
     def most_spread(self) -> float:
+        """The widest ratio between two features' steps that all the proxes cope with."""
         return min(form.term().most_spread for form in self.forms)
 
     @property
     def metric_costs_exactness(self) -> bool:
+        """Whether unequal steps for the features would give some exact prox an inner loop."""
         return any(
             form.term(Mode(uniform=False)).state_size
             for form in self.forms
@@ -50,7 +52,7 @@ class Assignment:
         )
 
     def bounds(self) -> tuple[Array, Array]:
-        """The limits on single features that all the agents' boxes allow."""
+        """Return the limits on single features that all the agents' boxes allow."""
         lower = np.full(self.n_features, -np.inf)
         upper = np.full(self.n_features, np.inf)
         for form in self.forms:

@@ -14,11 +14,13 @@ class Blockwise(NamedTuple):
     owners: Array | None = None
     """Each feature's group, or −1. None if there are no groups."""
     weights: Array | None = None
-    """Each group's, which is positive."""
+    """Each group's weight, which is positive."""
 
 
 def blockwise(form: Form) -> Blockwise | None:
-    """None if groups overlap, or come with bounds or with any other penalty."""
+    """Split a penalty so, or return None if its groups overlap or come with any other coupling or
+    bounds.
+    """
     if (whole := form.separable()) is not None:
         return Blockwise(whole)
     separable = Separable()

@@ -14,6 +14,8 @@ from .terms import Mode, Term
 _value_kernel = functools.cache(adapters.value_kernel)
 _exact_kernel = functools.cache(adapters.exact_prox_kernel)
 _inexact_kernel = functools.cache(adapters.inexact_prox_kernel)
+# The trial of an inexact prox only looks for faults, so it may end soon.
+_TRIAL_TOLERANCE = 1e-3
 
 
 class CustomForm(Form):
@@ -34,11 +36,10 @@ class CustomForm(Form):
         n = self.n
         parameters = self._parameters.copy()
         out = np.full(n, np.nan)
-        if not isinstance(
-            user_code.try_out("value", self._value_function, np.ones(n), parameters), int | float
-        ):
+        tried = user_code.try_out("value", self._value_function, np.ones(n), parameters)
+        if not isinstance(tried, int | float):
             raise TypeError("value must return one number")
-        extra = () if self._state_size is None else (np.zeros(self._state_size), 1e-3)
+        extra = () if self._state_size is None else (np.zeros(self._state_size), _TRIAL_TOLERANCE)
         returned = user_code.try_out(
             "prox", self._prox_function, np.ones(n), 1.0, parameters, out, *extra
         )

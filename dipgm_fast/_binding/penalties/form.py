@@ -15,6 +15,10 @@ from .terms import LinearRows, Mode, Smoothing, Term
 UNIFORM = Mode()
 # From this many features on, an interior-point method beats ascent from a cold start.
 LARGE = 200
+# A bound from a duality gap is itself computed to about this share of the vectors' sizes.
+_ROUNDING = 1e-13
+# The kernels divide by the step. One this short makes the prox a projection.
+_NO_STEP = 1e-100
 
 
 class CertifiedProx(NamedTuple):
@@ -55,36 +59,41 @@ class Form:
         self._terms: dict[Mode, Term] = {}
 
     def build(self, mode: Mode) -> Term:
+        """Return the penalty's kernels and their data, for this way of calling its prox."""
         raise NotImplementedError
 
     def rows(self) -> list[LinearRows] | None:
-        """The penalty as piecewise linear rows, if it is that."""
+        """Return the penalty as piecewise linear rows, or None if it is not piecewise linear."""
         return None
 
     def separable(self) -> Separable | None:
-        """The penalty feature by feature, if it is that."""
+        """Return the penalty feature by feature, or None if it couples features."""
         return None
 
     def restricted(self, features: Array) -> "Form":
-        """The penalty on these features, with the others at 0. Every form that keeps signs offers
-        it.
+        """Return the penalty on these features with the others at 0. Every form that keeps signs
+        can.
         """
         raise NotImplementedError
 
     def bounds(self) -> tuple[Any, Any]:
-        """Limits on single features."""
+        """Return the lower and upper limits that it puts on single features."""
         return -math.inf, math.inf
 
     def parts(self) -> list[tuple["Form", float]]:
-        """Simpler penalties, with factors, that add up to this one."""
+        """Return simpler penalties, with factors, that add up to this one."""
         return [(self, 1.0)]
 
     def segments(self) -> list[tuple["Form", int]]:
-        """Penalties on runs of the features, with the first of each, that add up to this one."""
+        """Return penalties on runs of features, each with its first feature, that add up to this
+        one.
+        """
         return [(self, 0)]
 
     def smoothing(self) -> Smoothing:
-        """Its envelope. Any penalty has one through its prox, but a kernel of its own is better."""
+        """Return its Moreau envelope. Any penalty has one through its prox, but its own kernel is
+        better.
+        """
         if (own := self.separable()) is not None:
             l1, l2, lower, upper = (np.full(self.n, part, np.float64) for part in own)
             record = Elementwise(l1=l1, l2=l2, lower=lower, upper=upper)
@@ -94,15 +103,12 @@ class Form:
         return Smoothing(envelope, term.scratch_size + 2 * self.n, term.state_size, is_uniform=True)
 
     def all_rows(self) -> list[LinearRows] | None:
-        """Those of all parts, with their factors, if all are piecewise linear."""
+        """Return the rows of all its parts, times their factors, or None unless all have rows."""
         blocks = []
         for part, factor in self.parts():
             if (own := part.rows()) is None:
                 return None
-            blocks += [
-                block._replace(lower=factor * block.lower, upper=factor * block.upper)
-                for block in own
-            ]
+            blocks += [block.times(factor) for block in own]
         return blocks
 
     def term(self, mode: Mode = UNIFORM) -> Term:
@@ -121,18 +127,14 @@ class Form:
         if step == 0 and not self.constrains:
             return CertifiedProx(out, 0.0, 0, False)
         term = self.term()
-        if (
-            self.n >= LARGE
-            and term.state_size
-            and not self.constrains
-            and (blocks := self.all_rows())
-        ):
+        suits_interior_point = self.n >= LARGE and term.state_size and not self.constrains
+        if suits_interior_point and (blocks := self.all_rows()):
             out, bound, n_inner, is_done = large_prox(blocks, v, step, tol, max_iter)
             return CertifiedProx(
-                out, bound + 1e-13 * float(np.linalg.norm(v)), n_inner, not is_done
+                out, bound + _ROUNDING * float(np.linalg.norm(v)), n_inner, not is_done
             )
         work = term.workspace(self.n, tolerance=tol, limit=max_iter)
-        bound = call_prox(term.prox, v, step or 1e-100, out, np.zeros(term.state_size), work)
+        bound = call_prox(term.prox, v, step or _NO_STEP, out, np.zeros(term.state_size), work)
         if term.state_size:
-            bound += 1e-13 * float(np.linalg.norm(v) + np.linalg.norm(out))
+            bound += _ROUNDING * float(np.linalg.norm(v) + np.linalg.norm(out))
         return CertifiedProx(out, bound, work.iterations, bool(work.capped))

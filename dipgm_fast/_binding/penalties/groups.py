@@ -81,13 +81,12 @@ class _Grouped(Form):
     @functools.cached_property
     def memberships(self) -> tuple[Array, Array]:
         """All groups' features in a row, and the group of each."""
-        return np.concatenate(self.groups), np.repeat(
-            np.arange(len(self.groups)), list(map(len, self.groups))
-        )
+        owners = np.repeat(np.arange(len(self.groups)), list(map(len, self.groups)))
+        return np.concatenate(self.groups), owners
 
     def restricted(self, features: Array) -> Form:
         place = np.full(self.n, -1)
-        (members, owners) = self.memberships
+        members, owners = self.memberships
         place[features] = np.arange(len(features))
         is_kept = place[members] >= 0
         kept, starts = np.unique(owners[is_kept], return_index=True)
@@ -100,8 +99,8 @@ class GroupForm(_Grouped):
         return sorted(range(len(self.groups)), key=lambda g: len(self.groups[g]))
 
     def parts(self) -> list[tuple[Form, float]]:
-        """Layers of disjoint groups, each with an exact prox. Small groups go first, which suits
-        nested ones.
+        """Return layers of disjoint groups, each with an exact prox. Small groups go first, as
+        nested ones need.
         """
         return self._layers
 
@@ -135,7 +134,7 @@ class GroupForm(_Grouped):
         return sum_term(layers, self.n, mode)
 
     def smoothing(self) -> Smoothing:
-        """For one of the `parts`, whose groups are disjoint."""
+        """Return the envelope of one of the `parts`, whose groups are disjoint."""
         return Smoothing(Envelope.bind(kernels.disjoint_envelope, self.term().record), 3 * self.n)
 
 
@@ -144,6 +143,7 @@ class LatentForm(_Grouped):
 
     def build(self, mode: Mode) -> Term:
         n = self.n
+        # A feature is in no group (−1), in weighted groups only (0), or in a free one (1).
         outside = np.full(self.n, -1, np.int64)
         outside[np.concatenate(self.groups)] = 0
         for g in np.flatnonzero(self.weights == 0).tolist():
@@ -155,9 +155,9 @@ class LatentForm(_Grouped):
             record,
             latent.latent_prox,
             latent.latent_value,
-            n_groups + 1,
-            latent.latent_scratch_size(n, n_groups),
-            100 * n,
+            state_size=n_groups + 1,
+            scratch_size=latent.latent_scratch_size(n, n_groups),
+            cost=100 * n,
         )
 
     def smoothing(self) -> Smoothing:

@@ -17,13 +17,10 @@ class RowsForm(Form):
         return [self._rows]
 
     def value(self, x: Array, slack: float) -> float:
-        """Without a constraint there is no need to build the term."""
-        matrix, _, _, weights = self._rows
-        return (
-            super().value(x, slack)
-            if self.constrains
-            else float((weights * np.abs(matrix @ x)).sum())
-        )
+        if self.constrains:
+            return super().value(x, slack)
+        # A plain sum saves building the term.
+        return float((self._rows.upper * np.abs(self._rows.matrix @ x)).sum())
 
     def build(self, mode: Mode) -> Term:
         return polyhedral_term(self.rows(), self.n, mode)

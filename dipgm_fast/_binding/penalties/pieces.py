@@ -35,7 +35,7 @@ class Pieces(NamedTuple):
 
 
 def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRows:
-    """The rows of all, times their factors. SciPy's own stacking is slow for many small blocks."""
+    """Stack all rows, times their factors. SciPy's own stacking is slow for many small blocks."""
     matrices = [block.matrix for block in blocks]
     lengths = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
     arrays = (
@@ -53,7 +53,7 @@ def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRow
 
 
 def pieces_of(forms: Sequence[Form], counts: Sequence[float]) -> Pieces:
-    """The pieces of Σ counts_k · forms_k."""
+    """Return the pieces of Σ counts_k · forms_k."""
     blocks: list[Block] = []
     rows: list[LinearRows] = []
     factors: list[float] = []

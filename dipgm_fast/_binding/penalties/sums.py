@@ -43,42 +43,44 @@ class SumForm(Form):
         return sum_term(self.parts(), self.n, mode)
 
 
+def _after_lasso(lassos: list[Array], rest: list[tuple[Form, float]], n: int, mode: Mode) -> Term:
+    """The prox of l1 plus a penalty that keeps signs is thresholding, and then the other prox."""
+    lasso = LassoForm(functools.reduce(np.add, lassos)).term(mode)
+    if not rest:
+        return lasso
+    if len(rest) == 1:
+        ((part, factor),) = rest
+        return joint_term(kernels.chain_prox, (lasso, part.term(mode)), (1.0, factor), n, 0)
+    return joint_term(kernels.chain_prox, (lasso, sum_term(rest, n, mode)), (1.0, 1.0), n, 0)
+
+
 def sum_term(parts: list[tuple[Form, float]], n: int, mode: Mode) -> Term:
-    """The piecewise linear parts become one term if any of them needs an inner solver anyway."""
+    """Return the term of Σ factor·part.
+
+    The piecewise linear parts become one term if any of them needs an inner solver anyway.
+    """
     lassos = [factor * part.weights for part, factor in parts if isinstance(part, LassoForm)]
     rest = [(part, factor) for part, factor in parts if not isinstance(part, LassoForm)]
     if lassos and all(part.keeps_signs for part, _ in rest):
-        lasso = LassoForm(functools.reduce(np.add, lassos)).term(mode)
-        if not rest:
-            return lasso
-        second, factor = (
-            (rest[0][0].term(mode), rest[0][1])
-            if len(rest) == 1
-            else (sum_term(rest, n, mode), 1.0)
-        )
-        return joint_term(kernels.chain_prox, (lasso, second), (1.0, factor), n, 0)
-    exact = [not part.term(mode).state_size for part, _ in parts]
+        return _after_lasso(lassos, rest, n, mode)
     rows = [part.rows() for part, _ in parts]
     merges = any(
-        blocks is not None and not is_exact for blocks, is_exact in zip(rows, exact, strict=True)
+        blocks is not None and part.term(mode).state_size
+        for (part, _), blocks in zip(parts, rows, strict=True)
     )
     merged = []
     members = []
     for (part, factor), blocks in zip(parts, rows, strict=True):
         if merges and blocks is not None:
-            merged += [
-                block._replace(lower=factor * block.lower, upper=factor * block.upper)
-                for block in blocks
-            ]
+            merged += [block.times(factor) for block in blocks]
         else:
             members.append((part.constrains, part.term(mode), factor))
     if merges and not members:
         return polyhedral_term(merged, n, mode)
     if merges:
         constrains = any(np.isinf(block.upper).any() for block in merged)
-        members.append(
-            (constrains, polyhedral_term(merged, n, mode._replace(condat_vu=False)), 1.0)
-        )
+        term = polyhedral_term(merged, n, mode._replace(condat_vu=False))
+        members.append((constrains, term, 1.0))
     # The result is the last part's prox, so it meets that part's constraint exactly.
     _, terms, factors = zip(*sorted(members, key=lambda member: member[0]), strict=True)
     return joint_term(kernels.sum_prox, terms, factors, n, len(terms) * n)

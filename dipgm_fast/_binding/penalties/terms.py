@@ -22,7 +22,10 @@ from ..._machine.aligned import aligned_zeros, padded
 
 # A Cholesky factor beyond this many entries is not attempted.
 _MAX_ENVELOPE = 4_000_000
+# A dense copy of the rows is kept only while it stays in the cache.
 _MOST_DENSE_ENTRIES = 2**20
+# Past this order the norm is bounded, and not computed.
+_MOST_EXACT_ORDER = 1000
 _NOT_DENSE = np.zeros((0, 0))
 # Steps further apart move the bad conditioning into an inner solver that has no Newton step to deal
 # with it.
@@ -38,14 +41,15 @@ class Mode(NamedTuple):
     """How a prox will be called."""
 
     uniform: bool = True
-    """With the same step for every feature."""
+    """Whether every feature has the same step."""
     condat_vu: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """A penalty for a given number of features. One with a `state_size` is inexact and keeps a warm
-    start.
+    """A penalty's kernels and data for a given number of features.
+
+    One with a `state_size` is inexact, and keeps a warm start.
     """
 
     record: Record
@@ -60,7 +64,7 @@ class Term:
 
     @functools.cached_property
     def mark(self) -> int:
-        """Equal for terms whose states have the same meaning."""
+        """A checksum that is equal for terms whose states have the same meaning."""
         return zlib.crc32(f"{type(self.record).__name__} {self.state_size}".encode())
 
     @functools.cached_property
@@ -93,6 +97,9 @@ class LinearRows(NamedTuple):
     lower: Array
     upper: Array
 
+    def times(self, factor: float) -> "LinearRows":
+        return self._replace(lower=factor * self.lower, upper=factor * self.upper)
+
 
 def absolute_rows(matrix: Any, weights: Array) -> LinearRows:
     return LinearRows(matrix, np.zeros(len(weights)), -weights, weights)
@@ -115,14 +122,16 @@ def joint_term(
         scratch_at=scratch_at,
     )
     scratch_size = scratch_at + sums.scratch_size(len(terms), n)
+    # Roughly, Dykstra's method takes four sweeps, and each part three passes besides its prox.
     cost = (4 if n_duals else 1) * sum(term.cost + 3 * n for term in terms)
     spread = min(ASCENT_SPREAD if n_duals else math.inf, *(term.most_spread for term in terms))
     return Term(record, prox, sums.sum_value, int(state_at[-1]), scratch_size, cost, spread)
 
 
 def _better_order(matrix: sp.csr_array, has_room: Array, n: int) -> Array | None:
-    """The rows that matter, by their last feature, so that rows from banded blocks make one banded
-    Gram matrix.
+    """Return the rows that matter, sorted by their last feature, or None if they are so already.
+
+    Rows from several banded blocks then make one banded Gram matrix.
     """
     if len(matrix.data) == n * np.count_nonzero(has_room) == n * len(has_room):
         return None
@@ -163,17 +172,17 @@ def polyhedral_term(blocks: list[LinearRows], n: int, mode: Mode) -> Term:
         prox = condat_vu.condat_vu_prox
         record.squared_norm = _squared_norm(matrix)
     scratch_size = max(polyhedral.scratch_size(m, n, record.envelope), condat_vu.scratch_size(m, n))
+    # Roughly, a row takes 20 nanoseconds besides its entries, and a cold loop ten sweeps.
     cost = (len(columns) + 20 * m) * (10 if mode.condat_vu else 1)
     # More coupling rows than features are dependent, and Newton's step then gains little.
-    spread = (
-        ASCENT_SPREAD if m > n and np.count_nonzero(np.diff(matrix.indptr) > 1) > n else math.inf
-    )
+    n_coupling = np.count_nonzero(np.diff(matrix.indptr) > 1) if m > n else 0
+    spread = ASCENT_SPREAD if n_coupling > n else math.inf
     state_size = polyhedral.state_size(m)
     return Term(record, prox, rows.polyhedral_value, state_size, scratch_size, cost, spread)
 
 
 def _padded_copy(matrix: sp.csr_array, m: int, n: int) -> Array:
-    """Empty unless the rows are mostly full."""
+    """Return a dense copy of the rows if they are mostly full, and else an empty one."""
     if not 0 < m * n <= min(2 * len(matrix.data), _MOST_DENSE_ENTRIES):
         return _NOT_DENSE
     dense = aligned_zeros(padded(m), -(-n // WIDE) * WIDE)
@@ -182,7 +191,8 @@ def _padded_copy(matrix: sp.csr_array, m: int, n: int) -> Array:
 
 
 def _squared_norm(matrix: sp.csr_array) -> float:
-    if min(matrix.shape) > 1000:
+    if min(matrix.shape) > _MOST_EXACT_ORDER:
+        # ‖A‖₂² ≤ ‖A‖₁·‖A‖∞.
         return float(abs(matrix).sum(axis=0).max() * abs(matrix).sum(axis=1).max())
     gram = matrix @ matrix.T if matrix.shape[0] <= matrix.shape[1] else matrix.T @ matrix
     return float(np.linalg.eigvalsh(gram.toarray())[-1])

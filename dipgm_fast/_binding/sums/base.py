@@ -62,34 +62,38 @@ class Trend(NamedTuple):
 
 
 class LossSums(abc.ABC):
-    """`hessian`, `moments` and `product` refer to the point of the last `expand`."""
+    """The summed loss.
+
+    `hessian`, `moments` and `product` refer to the point of the last `expand`.
+    """
 
     @abc.abstractmethod
     def fresh(self) -> "LossSums":
-        """Sums on the same rows that share no state with these."""
+        """Return sums on the same rows that share no state with these."""
 
     @abc.abstractmethod
     def sample_moments(self) -> Moments:
-        """With the samples' own weights."""
+        """Return the columns' moments under the samples' own weights."""
 
     def linear_terms(self) -> Array | None:
-        """The size of what each entry of the gradient has besides the rows' slopes, if anything."""
+        """Return the size of what the gradient has besides the rows' slopes, if it has anything."""
         return None
 
     @abc.abstractmethod
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
-        """The gradient and the totals. `kernels/smooth/expansions.py` explains the last two."""
+        """Return the gradient and totals at x. `kernels/smooth/expansions.py` explains the rest."""
 
     @abc.abstractmethod
     def hessian(self, columns: Array, n_known: int = 0) -> Array:
-        """The Hessian on these columns. From now on, drift is measured from here.
+        """Return the Hessian on these columns. From now on, drift is measured from here.
 
         The entries among the first `n_known` columns are not wanted, and may be left at 0.
         """
 
     @abc.abstractmethod
     def moments(self) -> Moments:
-        """With the rows' curvatures as weights, so that `seconds` is the Hessian's diagonal.
+        """Return the moments under the rows' curvatures, so that `seconds` is the Hessian's
+        diagonal.
 
         Classes all get their mean, so that scaling by it keeps apart the flat direction in which
         they move together.
@@ -97,15 +101,18 @@ class LossSums(abc.ABC):
 
     @abc.abstractmethod
     def product(self, v: Array) -> Array:
-        """The Hessian times v."""
+        """Return the Hessian times v."""
 
     @abc.abstractmethod
     def trend(self, direction: Array, afresh: bool) -> Trend:
-        """Also marks the rising rows as blocking, besides those marked before unless `afresh`."""
+        """Return the trend along a direction, and mark the rising rows as blocking.
+
+        Rows that were marked before stay so, unless `afresh`.
+        """
 
     @abc.abstractmethod
     def blocking_product(self, v: Array) -> Array:
-        """AᵀAv over the blocking rows."""
+        """Return AᵀAv over the blocking rows."""
 
     @abc.abstractmethod
     def keep_gradients(self) -> None:
@@ -113,4 +120,4 @@ class LossSums(abc.ABC):
 
     @abc.abstractmethod
     def agent_gradients(self) -> tuple[Deferred, Array]:
-        """Those that were last kept, and their sum."""
+        """Return the agents' gradients that were last kept, and their sum."""

@@ -6,7 +6,6 @@ a fault.
 """
 
 import collections
-import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -21,7 +20,9 @@ from ..text import MAX_LINE_BYTES, Block, Text
 from . import dialect, numerals
 from .table import NO_VALUE, Rows, Table
 
+# A smaller block is read cell by cell sooner than Arrow is imported.
 _WORTH_ARROW_BYTES = 2**17
+# So many blocks are parsed on other threads while the last is taken in.
 _BLOCKS_AHEAD = 2
 _ARROW_MISSING = sorted(
     {form(cell) for cell in numerals.MISSING for form in (str.lower, str.upper, str.title)}
@@ -39,7 +40,7 @@ def _reads_otherwise_in_arrow(data: bytes, delimiter: str) -> bool:
 
 
 class Delimited(Table):
-    """In a matrix, as opposed to data, infinite numbers are allowed."""
+    """A table in text. In a matrix, as opposed to data, infinite numbers are allowed."""
 
     def __init__(
         self, path: FilePath, text: Text, reading: Reading, is_matrix: bool = False
@@ -82,27 +83,36 @@ class Delimited(Table):
                 self._is_stated,
             )
         except ValueError as error:
-            is_text = not self._is_matrix and not any(
-                map(numerals.is_number, self._sampled(column))
-            )
-            hint = (
-                "; leave it out with drop (--drop), or make it categorical (--categorical)"
-                * is_text
-            )
+            hint = ""
+            if not self._is_matrix and not any(map(numerals.is_number, self._sampled(column))):
+                hint = "; leave it out with drop (--drop), or make it categorical (--categorical)"
             raise self.fault(line, f"{self.title(column)}: {error}{hint}") from None
 
     def _number_or_gap(self, line: int, column: int, cells: list[str]) -> float:
         cell = cells[column] if column < len(cells) else ""
         if not numerals.is_missing(cell):
             return self.number(line, column, cell)
-        cause = f"{self.title(column)}: " + (
-            f"{cell!r} is not a number, so the cell is missing" if cell else "the cell is missing"
-        )
-        if column >= len(cells):
+        if cell:
+            cause = f"{self.title(column)}: {cell!r} is not a number, so the cell is missing"
+            self.filled.add(column)
+        elif column < len(cells):
+            cause = f"{self.title(column)}: the cell is missing"
+        else:
             cause = f"a cell is missing: found {len(cells)}, expected {self.width}"
         self.gaps.setdefault(column, (line, cause))
-        self.filled.update([column] if cell else [])
         return math.nan
+
+    def _numbers_in_row(self, line: int, cells: list[str], numeric: list[int]) -> list[float]:
+        """Python's `float` is quick, but also takes underscores and the digits of other scripts."""
+        joined = "".join(cells)
+        if self._mark == "." and joined.isascii() and "_" not in joined:
+            try:
+                values = [float(cells[column]) for column in numeric]
+            except (ValueError, IndexError):
+                values = [math.nan]
+            if math.isfinite(sum(values)):
+                return values
+        return [self._number_or_gap(line, column, cells) for column in numeric]
 
     def _by_cell(self, block: Block, numeric: list[int], textual: list[int]) -> Rows:
         shape = self._dialect
@@ -119,25 +129,14 @@ class Delimited(Table):
         self._mark = self._mark or numerals.proven_mark(cell for _, cells in rows for cell in cells)
         numbers = np.empty((len(rows), len(numeric)))
         for out, (line, cells) in zip(numbers, rows, strict=True):
-            try:
-                is_plain = (
-                    self._mark == "." and "_" not in (joined := "".join(cells)) and joined.isascii()
-                )
-                values = [float(cells[column]) for column in numeric] if is_plain else [math.nan]
-            except (ValueError, IndexError):
-                values = [math.nan]
-            out[:] = (
-                values
-                if math.isfinite(sum(values))
-                else [self._number_or_gap(line, k, cells) for k in numeric]
-            )
+            out[:] = self._numbers_in_row(line, cells, numeric)
         texts = [coded([cells[k] if k < len(cells) else "" for _, cells in rows]) for k in textual]
         return Rows(np.array([line for line, _ in rows], np.int64), numbers, texts)
 
     def _arrow_table(
         self, data: bytes, numeric: list[int], textual: list[int], mark: str | None
     ) -> Any:
-        """None if Arrow is absent, or cannot read the block."""
+        """Parse a block with Arrow. Returns None if Arrow is absent, or cannot read the block."""
         if len(data) < _WORTH_ARROW_BYTES or _reads_otherwise_in_arrow(
             data, self._dialect.delimiter
         ):
@@ -188,6 +187,7 @@ class Delimited(Table):
     def _by_arrow(
         self, block: Block, table: Any, numeric: list[int], textual: list[int]
     ) -> Rows | None:
+        """Turn Arrow's table into rows. Returns None if the block must be read cell by cell."""
         data = block.data
         if table is None:
             return None
@@ -227,7 +227,9 @@ class Delimited(Table):
         return Rows(block.first_line + np.arange(len(table)), numbers.T, texts)
 
     def _whole_rows(self) -> Iterator[Block]:
-        """From the first line of data on, in blocks that do not end within quotes."""
+        """Yield the text from the first line of data on, in blocks that do not end
+        within quotes.
+        """
         waiting = Block(b"", 0)
         first_line = self._dialect.first_line
         for block in self._text:
@@ -246,33 +248,28 @@ class Delimited(Table):
         yield waiting
 
     def read(self, numeric: list[int], textual: list[int]) -> Iterator[Rows]:
-        self._mark = self._mark or numerals.proven_mark(
-            cell for _, cells in self._dialect.sample for cell in cells
-        )
+        sampled_cells = (cell for _, cells in self._dialect.sample for cell in cells)
+        self._mark = self._mark or numerals.proven_mark(sampled_cells)
         waiting: collections.deque[tuple[Block, str | None, Future[Any]]] = collections.deque()
+
+        def oldest_rows() -> Rows:
+            block, mark, parsed = waiting.popleft()
+            # An earlier block may since have proved the decimal mark.
+            if mark == self._mark:
+                table = parsed.result()
+            else:
+                table = self._arrow_table(block.data, numeric, textual, self._mark)
+            rows = self._by_arrow(block, table, numeric, textual)
+            return rows or self._by_cell(block, numeric, textual)
+
         with ThreadPoolExecutor(_BLOCKS_AHEAD) as pool:
-            for block in itertools.chain(self._whole_rows(), [None]):
-                if block is not None:
-                    waiting.append(
-                        (
-                            block,
-                            self._mark,
-                            pool.submit(
-                                self._arrow_table, block.data, numeric, textual, self._mark
-                            ),
-                        )
-                    )
-                while len(waiting) > (0 if block is None else _BLOCKS_AHEAD):
-                    ready, mark, parsed = waiting.popleft()
-                    # An earlier block may since have proved the decimal mark.
-                    table = (
-                        parsed.result()
-                        if mark == self._mark
-                        else self._arrow_table(ready.data, numeric, textual, self._mark)
-                    )
-                    yield self._by_arrow(ready, table, numeric, textual) or self._by_cell(
-                        ready, numeric, textual
-                    )
+            for block in self._whole_rows():
+                parsed = pool.submit(self._arrow_table, block.data, numeric, textual, self._mark)
+                waiting.append((block, self._mark, parsed))
+                if len(waiting) > _BLOCKS_AHEAD:
+                    yield oldest_rows()
+            while waiting:
+                yield oldest_rows()
 
 
 def _levels(column: Any) -> list[str]:
@@ -285,15 +282,10 @@ def _levels(column: Any) -> list[str]:
 
 
 def _as_array(column: Any, dtype: Any, missing: float) -> Any:
-    """Straight from Arrow's buffers, as its own conversion imports pandas."""
+    """Read a column straight from Arrow's buffers, as its own conversion imports pandas."""
     valid, data = column.buffers()
     values = np.frombuffer(data, dtype, len(column), column.offset * np.dtype(dtype).itemsize)
     if not column.null_count:
         return values
-    return np.where(
-        np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[column.offset :][
-            : len(column)
-        ],
-        values,
-        missing,
-    )
+    is_valid = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
+    return np.where(is_valid[column.offset : column.offset + len(column)], values, missing)

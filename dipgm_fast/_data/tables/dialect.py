@@ -15,9 +15,12 @@ from . import numerals
 from .table import USUAL_TARGETS, EmptyTable
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+# The dialect is judged on so much of the file's start, which keeps wide files quick.
 _SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 300
 _SAMPLE_CHARACTERS = 300_000
+# Rows of equal length only break ties between separators.
+_EVENNESS_WEIGHT = 0.01
 _COMMENT = re.compile(r"#(\s|$)")
 
 Row = tuple[int, list[str]]
@@ -56,7 +59,7 @@ def is_comment(cells: list[str]) -> bool:
 
 
 def trimmed(cells: list[str]) -> list[str]:
-    """Without empty cells at the end. The row must hold something."""
+    """Return a row without the empty cells at its end. It must hold something."""
     return cells[: len(cells) - next(k for k, cell in enumerate(reversed(cells)) if cell)]
 
 
@@ -70,7 +73,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _plausibility(path: FilePath, content: str, delimiter: str) -> float:
-    """Mostly the share of cells that are numbers, if the rows split at all."""
+    """Score a separator, mostly by the share of cells that are numbers. Splitting no rows scores
+    below 0.
+    """
     try:
         rows = [
             cells[:_SAMPLE_CELLS]
@@ -81,10 +86,8 @@ def _plausibility(path: FilePath, content: str, delimiter: str) -> float:
     if sum(len(cells) > 1 for cells in rows) < len(rows) / 3 or not rows:
         return -0.5
     evenness = max(collections.Counter(map(len, rows)).values()) / len(rows)
-    return (
-        sum(_is_value(cell) for cells in rows for cell in cells) / sum(map(len, rows))
-        + 0.01 * evenness
-    )
+    n_values = sum(_is_value(cell) for cells in rows for cell in cells)
+    return n_values / sum(map(len, rows)) + _EVENNESS_WEIGHT * evenness
 
 
 class _HeaderSearch:
@@ -130,9 +133,8 @@ class _HeaderSearch:
         sample = self._sample
         if not self._numeric and self._reading.categorical:
             widest = max(len(cells) for _, cells in sample)
-            return next(k for k, (_, cells) in enumerate(sample) if len(cells) == widest) + (
-                self._reading.header is not False
-            )
+            first_full = next(k for k, (_, cells) in enumerate(sample) if len(cells) == widest)
+            return first_full if self._reading.header is False else first_full + 1
         return next((k for k, (_, cells) in enumerate(sample) if self._is_data(cells)), len(sample))
 
     def _is_numbered(self, first: int, width: int) -> bool:
@@ -155,63 +157,67 @@ class _HeaderSearch:
             )
         return False
 
-    def dialect(self, delimiter: str) -> Dialect:
+    def _require_row(self, place: int) -> None:
+        if place >= len(self._sample):
+            raise EmptyTable(f"{self._path} is empty or has no rows of numbers")
+
+    def _body(self) -> tuple[int, int]:
+        """Return the place of the first row of data in the sample, and the usual row's width."""
         sample = self._sample
         first = self._first_data()
-        if first >= len(sample):
-            raise EmptyTable(f"{self._path} is empty or has no rows of numbers")
+        self._require_row(first)
         counts = collections.Counter(len(cells) for _, cells in sample[first:])
         width = max(counts, key=lambda width: (counts[width], width))
-        # A title can look like a short row, such as "Survey, 2024". A true one has the header below
-        # it.
+        # A title can look like a short row, such as "Survey, 2024". It has the header below it.
         while (
             len(sample[first][1]) < width
             and first + 2 < len(sample)
             and not self._is_data(sample[first + 1][1])
         ):
-            first = next(
-                (k for k in range(first + 1, len(sample)) if self._is_data(sample[k][1])),
-                len(sample) - 1,
-            )
-        first += (self._reading.header is True and first == 0) or self._is_numbered(first, width)
-        if first >= len(sample):
-            raise EmptyTable(f"{self._path} is empty or has no rows of numbers")
-        above = [(line, cells[cells[0] == "#" :]) for line, cells in sample[:first]]
-        above = [row for row in above if len(row[1]) > 1 or (width == 1 and row[1])]
-        full = [row for row in above if len(row[1]) >= width]
-        header = next(
-            (row for row in above if self._names_target(row[1]) and len(row[1]) >= width - 1), None
-        )
-        header = header or (full[-1] if full else None)
-        firsts = [cells[0] for _, cells in sample[first:]]
-        may_name_rows = len(set(firsts)) == len(firsts) and all(
-            cell.isdigit() or not _is_value(cell) for cell in firsts
-        )
-        if (
-            not header
-            and above
-            and may_name_rows
-            and len(above[-1][1]) == width - 1
-            and not is_comment(sample[first - 1][1])
-        ):
-            header = above[-1]
+            later = range(first + 1, len(sample))
+            first = next((k for k in later if self._is_data(sample[k][1])), len(sample) - 1)
+        if (self._reading.header is True and first == 0) or self._is_numbered(first, width):
+            first += 1
+        self._require_row(first)
+        return first, width
+
+    def _header(self, first: int, width: int, may_name_rows: bool) -> Row | None:
+        """Prefer a row that names the target, then the last full one, then one as R writes it."""
+        sample = self._sample
+        above = [(line, cells[1:] if cells[0] == "#" else cells) for line, cells in sample[:first]]
+        above = [(line, cells) for line, cells in above if len(cells) > 1 or (width == 1 and cells)]
+        for line, cells in above:
+            if self._names_target(cells) and len(cells) >= width - 1:
+                return line, cells
+        for line, cells in reversed(above):
+            if len(cells) >= width:
+                return line, cells
+        lacks_one_name = above and len(above[-1][1]) == width - 1
+        if lacks_one_name and may_name_rows and not is_comment(sample[first - 1][1]):
+            return above[-1]
+        return None
+
+    def dialect(self, delimiter: str) -> Dialect:
+        first, width = self._body()
+        body = self._sample[first:]
+        firsts = [cells[0] for _, cells in body]
+        are_distinct = len(set(firsts)) == len(firsts)
+        may_name_rows = are_distinct and all(one.isdigit() or not _is_value(one) for one in firsts)
+        header = self._header(first, width, may_name_rows)
         if header is None:
-            return Dialect(delimiter, sample[first][0], width, None, False, sample[first:])
-        line = header[0]
-        names = [header[1][0].removeprefix("# "), *header[1][1:]]
+            return Dialect(delimiter, body[0][0], width, None, False, body)
+        line, cells = header
+        names = [cells[0].removeprefix("# "), *cells[1:]]
+        where = f"{self._path}, line {line}"
         if self._reading.header is False:
-            raise ValueError(
-                f"{self._path}, line {line}: this row is not numbers, but header is False"
-            )
+            raise ValueError(f"{where}: this row is not numbers, but header is False")
         has_row_names = len(names) == width - 1 and may_name_rows
         if len(names) < width and not has_row_names:
             raise ValueError(
-                f"{self._path}, line {line}: the header has {len(names)} names, but the rows have"
-                f" {width} cells"
+                f"{where}: the header has {len(names)} names, but the rows have {width} cells"
             )
-        # Anything between the header and the numbers is read as data, so a damaged first row is
-        # never skipped.
-        return Dialect(delimiter, line + 1, len(names), names, has_row_names, sample[first:])
+        # All between the header and the numbers is data, so a damaged first row is never skipped.
+        return Dialect(delimiter, line + 1, len(names), names, has_row_names, body)
 
 
 def sniff(path: FilePath, head: str, reading: Reading, is_matrix: bool) -> Dialect:

@@ -25,6 +25,7 @@ _NUMBER = {mark: _pattern(mark) for mark in _OTHER_MARK}
 
 
 MISSING = ("", "na", "n/a", "nan", "null", "none", "?", "-", ".", "#n/a", "<na>")
+# A double written out in full has fewer characters, and longer cells would slow the patterns.
 _LONGEST = 400
 
 
@@ -37,11 +38,9 @@ def is_infinite(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return (
-        cell.lower() in _TRUTH
-        or len(cell) < _LONGEST
-        and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
-    )
+    if is_truth(cell):
+        return True
+    return len(cell) < _LONGEST and any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
 
 
 def proven_mark(cells: Iterable[str]) -> str | None:
@@ -55,7 +54,10 @@ def proven_mark(cells: Iterable[str]) -> str | None:
 
 
 def parse(cell: str, mark: str | None, is_stated: bool) -> float:
-    """Raises ValueError with the cause. `is_stated` means that the user named the decimal mark."""
+    """Return a cell's number, or raise ValueError.
+
+    `is_stated` means that the user named the mark.
+    """
     if len(cell) >= _LONGEST or is_infinite(cell):
         raise ValueError(f"{cell[:40]!r} is {'infinite' if is_infinite(cell) else 'not a number'}")
     if cell.lower() in _TRUTH:
@@ -82,7 +84,8 @@ def is_code(cell: str) -> bool:
     """Whether it is digits that a double would not give back: with a leading 0, or too many."""
     if not (cell.isascii() and cell.isdigit()):
         return False
-    return (cell[0] == "0" and len(cell) > 1) or len(cell) >= _LONGEST or int(cell) > 2**53
+    has_leading_zero = cell[0] == "0" and len(cell) > 1
+    return has_leading_zero or len(cell) >= _LONGEST or int(cell) > 2**53
 
 
 def is_whole(cell: str) -> bool:

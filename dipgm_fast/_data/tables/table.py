@@ -19,7 +19,7 @@ class EmptyTable(ValueError):
 
 
 class Rows(NamedTuple):
-    """`numbers` has NaN for a missing cell."""
+    """A block of rows, with the line of each. `numbers` has NaN for a missing cell."""
 
     lines: Array
     numbers: Array
@@ -45,7 +45,7 @@ class Table(abc.ABC):
 
     @abc.abstractmethod
     def read(self, numeric: list[int], textual: list[int]) -> Iterator[Rows]:
-        """Once only."""
+        """Yield these columns in blocks of rows. A table can be read only once."""
 
     @abc.abstractmethod
     def number(self, line: int, column: int, cell: str) -> float: ...
@@ -61,18 +61,15 @@ class Table(abc.ABC):
         return f"column {self.names[column]!r}" if self.names else f"column {column}"
 
     def find(self, wanted: str | int) -> list[int]:
+        """Return the columns with exactly this name, or else plainly so, or else
+        with this number.
+        """
         names = self.names or []
         found = [k for k, name in enumerate(names) if name == wanted]
-        found = found or [
-            k
-            for k, name in enumerate(names)
-            if isinstance(wanted, str) and plain(name) == plain(wanted)
-        ]
-        if (
-            not found
-            and re.fullmatch(r"-?[0-9]{1,9}", str(wanted))
-            and -self.width <= int(wanted) < self.width
-        ):
+        if not found and isinstance(wanted, str):
+            found = [k for k, name in enumerate(names) if plain(name) == plain(wanted)]
+        is_number = re.fullmatch(r"-?[0-9]{1,9}", str(wanted))
+        if not found and is_number and -self.width <= int(wanted) < self.width:
             return [int(wanted) % self.width]
         return found
 
@@ -90,10 +87,7 @@ class Table(abc.ABC):
         return found[0]
 
     def columns(self, role: str, wanted: object) -> list[int]:
-        """Of a name or a list.
-
-        Text that names no column may be several names with commas between.
-        """
+        """Find a name or a list of them. Text that names no column may be names between commas."""
         found = []
         for one in [wanted] if isinstance(wanted, str | int) else list(wanted):  # type: ignore[call-overload]
             parts = one.split(",") if isinstance(one, str) and not self.find(one) else [one]
@@ -115,7 +109,9 @@ class Table(abc.ABC):
         return found[0]
 
     def unnamed(self) -> list[int]:
-        """Columns that may only be empty, or the row names that data frames write."""
+        """Return the columns without a name. They may only be empty, or be a data frame's row
+        names.
+        """
         return [
             k
             for k, name in enumerate(self.names or ())

@@ -25,7 +25,8 @@ def add_combination(
     schedule: Schedule, out: Array, terms: Sequence[Array], n_rows: int = 1
 ) -> linear.Combination:
     """Add out = Σ factors·terms, whose `n_rows` rows of factors the caller then fills in."""
-    a, b, c, d = (*terms, *[terms[0]] * (linear.MAX_TERMS - len(terms)))
+    unused = [terms[0]] * (linear.MAX_TERMS - len(terms))
+    a, b, c, d = [*terms, *unused]
     factors = np.zeros((n_rows, linear.UNIT + 1))
     op = linear.Combination(out=out, a=a, b=b, c=c, d=d, n_terms=len(terms), factors=factors)
     schedule.add_in_strips(linear.combine, op, [out])

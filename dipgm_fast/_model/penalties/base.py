@@ -12,6 +12,7 @@ from ..._binding.penalties.form import CertifiedProx, Form
 from ..._binding.penalties.sums import SumForm
 from ..described import Described
 
+# A projection lands this near its set, as a share of the point.
 _CONSTRAINT_SLACK = 1e-9
 
 
@@ -27,16 +28,23 @@ class Penalty(Described):
         raise NotImplementedError
 
     def value(self, x: Any) -> float:
-        """g(x). A constraint counts as met within 1e-9·(1 + ‖x‖), and is infinite beyond."""
+        """Return g(x). A constraint counts as met within 1e-9·(1 + ‖x‖), and is infinite beyond.
+
+        Args:
+            x: The point.
+        """
         point = _point("x", x)
         return form_of(self, len(point)).value(
             point, _CONSTRAINT_SLACK * (1 + float(np.linalg.norm(point)))
         )
 
     def prox(self, v: Any, step: float = 1.0) -> Array:
-        """argmin step·g(x) + ‖x − v‖²/2, to rounding.
+        """Return argmin step·g(x) + ‖x − v‖²/2 to rounding, or warn if an inner solver cannot get
+        there.
 
-        Warns if an inner solver could not get there.
+        Args:
+            v: The point.
+            step: The factor on the penalty.
         """
         found = self.certified_prox(v, step)
         if found.capped:
@@ -49,8 +57,13 @@ class Penalty(Described):
     def certified_prox(
         self, v: Any, step: float = 1.0, *, tol: float = 0.0, max_iter: int = 1_000_000
     ) -> CertifiedProx:
-        """The prox to within `tol`, with a bound on its error from the duality gap. The bound of an
-        exact one is 0.
+        """Return the prox as `x`, with a `bound` on its error from the duality gap. An exact one
+        has 0.
+
+        Args:
+            v, step: As for `prox`.
+            tol: The bound at which an inner solver may stop.
+            max_iter: The most iterations of that solver.
         """
         point = _point("v", v)
         step = checks.real("step", step)

@@ -13,8 +13,11 @@ from .base import Penalty
 
 
 def difference_matrix(n_features: int, order: int = 1) -> sp.csr_array:
-    """D for trend filtering: differences of that order. 1 favours constant pieces, 2 straight ones,
-    3 parabolas.
+    """Return the matrix D for trend filtering.
+
+    Args:
+        n_features: The length of x.
+        order: That of the differences. 1 favours constant pieces, 2 straight ones, and 3 parabolas.
 
     Examples:
         >>> dg.GeneralizedLasso(dg.difference_matrix(4, 2), 0.1)
@@ -28,7 +31,11 @@ def difference_matrix(n_features: int, order: int = 1) -> sp.csr_array:
 
 
 def incidence_matrix(edges: Any, n_features: int) -> sp.csr_array:
-    """D for total variation on a graph of features: one row, x_j − x_i, for each edge (i, j).
+    """Return the matrix D for total variation on a graph, with a row x_j − x_i for each edge.
+
+    Args:
+        edges: Pairs (i, j) of features, counted from 0.
+        n_features: The length of x.
 
     Examples:
         >>> dg.GeneralizedLasso(dg.incidence_matrix([(0, 1), (1, 3)], 4), 0.1)

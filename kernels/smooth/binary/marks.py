@@ -48,5 +48,5 @@ def list_rows(marks: Integers, start: int, n_words: int, listed: Integers) -> in
         while bits:
             put(listed, count, 64 * word + lowest_bit(bits))
             bits = bits & (bits - 1)
-            count = count + 1
+            count += 1
     return count

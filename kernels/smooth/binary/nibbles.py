@@ -36,6 +36,7 @@ from ..losses import RowFunction
 from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point, scatter_sums
 from .marks import list_rows, mark_rows
 
+# A product takes this many bits at a time, as four look-ups of four bits each.
 RUN = 16
 # A column is held as bits from about one row in this many on.
 RARITY = 32
@@ -87,7 +88,7 @@ def scratch_size(n_columns: int) -> int:
 def _choose(
     plan: Any, sheet: Any, marks: Integers, n_words: int, counts: Integers, held: Shorts
 ) -> None:
-    """The most frequent columns. Their counts become -1."""
+    """Choose the most frequent columns to be held as bits, and set their counts to -1."""
     n_frequent = 0
     first = 0 if sheet.covers_dense else plan.n_dense
     for column in range(plan.n_columns + 1):
@@ -185,10 +186,10 @@ def _add_product(
     or octet.
     """
     for run in range(0, values.size, RUN):
-        (a0, a1) = _subset_sums(values, run)
-        (b0, b1) = _subset_sums(values, run + 4)
-        (c0, c1) = _subset_sums(values, run + 8)
-        (d0, d1) = _subset_sums(values, run + 12)
+        a0, a1 = _subset_sums(values, run)
+        b0, b1 = _subset_sums(values, run + 4)
+        c0, c1 = _subset_sums(values, run + 8)
+        d0, d1 = _subset_sums(values, run + 12)
         p = start + ((first_bit + run) >> 6) * stride
         shift = (first_bit + run) & 63
         for i in range(0, out.size, WIDE):

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...compiler.jit import helper, invoke, kernel
-from ...compiler.records import Integers, Record, Shorts, Vector
+from ...compiler.records import Indices, Integers, Record, Shorts, Vector
 from ...compiler.simd import LANES, add_at, add_to, as_integers, at, load, pack, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Rows
@@ -59,7 +59,7 @@ def scratch_size(n_columns: Any, most_patterns: Any) -> Any:
 def _list_patterns(
     codes: Shorts, listed: Integers, seen: Integers, turn: int, found: Integers
 ) -> int:
-    """The distinct ones that these rows have so far."""
+    """List in `found` the distinct patterns that these rows have so far, and return their count."""
     count = 0
     for k in range(listed.size):
         place = at(codes, listed[k]) >> 2
@@ -70,8 +70,22 @@ def _list_patterns(
 
 
 @helper
+def _next_is_dense(plan: Any, columns: Indices, dense: int, sparse: int) -> bool:
+    """Return whether the next dense column comes before the next sparse one, in the
+    user's order.
+    """
+    if sparse == plan.n_columns:
+        return True
+    return dense < plan.n_dense and at(columns, dense) < at(columns, sparse)
+
+
+@helper
 def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
-    """Takes the columns in the user's order, in which related ones are usually side by side."""
+    """Find a shard's groups and patterns, and give each row its code in each group.
+
+    Columns are taken in the user's order, in which related ones are usually side by side. Each
+    extends the patterns of the rows that have it, or begins a new group if that makes too many.
+    """
     n_rows = LANES * plan.n_panels
     n_columns = plan.n_columns
     n_dense = plan.n_dense
@@ -95,9 +109,7 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
     left = -1
     codes = op.codes
     while dense < n_dense or sparse < n_columns:
-        is_dense = sparse == n_columns or (
-            dense < n_dense and at(columns, dense) < at(columns, sparse)
-        )
+        is_dense = _next_is_dense(plan, columns, dense, sparse)
         column = dense if is_dense else sparse
         dense = dense + is_dense
         sparse = sparse + (not is_dense)
@@ -108,7 +120,7 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
             if n_groups == book.most_groups:
                 return
             codes = op.codes[book.code_at + n_groups * n_rows :]
-            n_groups = n_groups + 1
+            n_groups += 1
             left = book.per_group
             count = 0
             for row in range(n_rows):
@@ -118,8 +130,8 @@ def _write_book(op: Patterns, plan: Any, book: Any, scratch: Integers) -> None:
             if found[k] != empty:
                 put(steps, 2 * n_patterns, LANES * found[k])
                 put(steps, 2 * n_patterns + 1, LANES * column)
-                n_patterns = n_patterns + 1
-                left = left - 1
+                n_patterns += 1
+                left -= 1
                 put(grown, found[k], empty + n_patterns)
         for k in range(own.size):
             put(codes, own[k], LANES * at(grown, at(codes, own[k]) >> 2) + (own[k] & 3))

@@ -148,7 +148,7 @@ def _slots(rows: Rows, plan: Any, panel: int) -> tuple[int, int]:
 
 @helper
 def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector) -> None:
-    """For the four rows of a panel and four classes at a time."""
+    """Compute each class's margins, for the four rows of a panel and four classes at a time."""
     indices = rows.indices[plan.index_at :]
     dense = rows.dense
     width = x.size // (plan.n_columns + 1)
@@ -178,7 +178,7 @@ def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector)
 
 @helper
 def _add_transpose(rows: Rows, plan: Any, top: int, height: int, z: Vector, out: Vector) -> None:
-    """The lanes past the last class get sums that mean nothing."""
+    """Add Aᵀz to each class's column sums. The lanes past the last class mean nothing."""
     indices = rows.indices[plan.index_at :]
     dense = rows.dense
     width = out.size // (plan.n_columns + 1)

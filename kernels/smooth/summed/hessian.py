@@ -25,6 +25,7 @@ _RUN_ROWS = 64
 _BATCH_ROWS = 48
 # So few entries in a row are not worth sifting.
 _FEW_SLOTS = 2
+# The side of a square of the matrix that stays in the first-level cache with its mirror image.
 _SQUARE = 32
 
 
@@ -235,6 +236,19 @@ def _pack_dense(
             store(packed, at(line, r + 3) + p, r3)
 
 
+@helper
+def _list_dense(
+    dense: Vector, offset: int, stride: int, first: int, light: Integers, place: Integers, room: Any
+) -> None:
+    """Begin a panel's lists of light entries with those of the `light` dense columns."""
+    for k in range(light.size):
+        column = at(light, k)
+        entries = load(dense, offset + column * stride + first)
+        store(room.entries, LANES * k, load(room.roots, first) * entries)
+        for lane in range(LANES):
+            put(room.light, LANES * k + lane, at(place, column))
+
+
 @kernel
 def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts = op.parts
@@ -264,7 +278,7 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
             source = place[2 * plan.n_columns + 2 :]
             n_light, is_plain = _find_places(op, plan, place, source, light)
             while row < LANES * parts.bottom[part]:
-                (offset, stride) = dense_offset(plan, row)
+                offset, stride = dense_offset(plan, row)
                 stored = LANES * plan.panel_at + row
                 height = min(_RUN_ROWS, stride - row % (LANES * plan.tile))
                 n_packed = _place_rows(
@@ -276,15 +290,7 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
                     if is_plain and at(rows.slot_count, panel) <= _FEW_SLOTS:
                         count = _list_panel(rows, plan, panel, r, place, room, order - LANES)
                     else:
-                        for c in range(n_light):
-                            column = at(light, c)
-                            store(
-                                room.entries,
-                                LANES * c,
-                                load(room.roots, r) * load(dense, offset + column * stride + r),
-                            )
-                            for lane in range(LANES):
-                                put(room.light, LANES * c + lane, at(place, column))
+                        _list_dense(dense, offset, stride, r, light[:n_light], place, room)
                         count = _split_panel(op, plan, panel, r, place, room, n_light)
                     _add_light(room, r, count, width, out, order)
                 if n_packed >= _BATCH_ROWS:

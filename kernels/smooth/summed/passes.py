@@ -66,7 +66,8 @@ def _weigh(
     """A row of weight 0 counts for nothing, even where it overflows."""
     value = magnitude = squares = bend = reach = 0.0
     for r in range(slopes.size):
-        own, slope = (values[r], slopes[r]) if weight[r] else (0.0, 0.0)
+        own = values[r] if weight[r] else 0.0
+        slope = slopes[r] if weight[r] else 0.0
         value += weight[r] * own
         magnitude += weight[r] * abs(own)
         squares += weight[r] * slope * slope
@@ -174,7 +175,7 @@ class Moments(Record):
 def add_dense_moments(
     rows: Rows, plan: Any, top: int, bottom: int, weight: Vector, both: Vector
 ) -> None:
-    """Over those panels. `both` has each column's two moments side by side."""
+    """Add the dense columns' two moments over those panels to `both`, side by side."""
     for panel in range(top, bottom, plan.tile):
         row = LANES * (plan.panel_at + panel)
         offset, height = dense_offset(plan, LANES * panel)
@@ -215,7 +216,8 @@ def moments_step(op: Moments, first: int, last: int, sums: Vector, work: Workspa
         firsts = op.firsts[parts.out_at[part] :]
         seconds = op.seconds[parts.out_at[part] :]
         for column in range(plan.n_columns):
-            firsts[column], seconds[column] = at(both, 2 * column), at(both, 2 * column + 1)
+            firsts[column] = at(both, 2 * column)
+            seconds[column] = at(both, 2 * column + 1)
 
 
 @kernel

@@ -7,18 +7,21 @@ method takes over, with every message repeated until it is through.
 
 import numpy as np
 
-from .._engine.agreement import penalties_are_equal
-from .._engine.context import SolveContext
-from .._engine.relayed import RelayedRun
-from .._engine.run import Run
-from .._newton.run import NewtonRun
-from .._newton.shape import Shape, shape_of
-from .._tracing.building import build_run
-from .._tracing.ops import Ops
-from . import directed, edges
+from ..._engine.agreement import penalties_are_equal
+from ..._engine.context import SolveContext
+from ..._engine.relayed import RelayedRun
+from ..._engine.run import Run
+from ..._newton.run import NewtonRun
+from ..._newton.shape import Shape, shape_of
+from ..._tracing.building import build_run
+from ..._tracing.ops import Ops
+from .. import directed, edges
 
+# A whole Newton solve takes about so many sums, so waiting as long at most doubles the time.
 _SUMS_BEFORE_NEWTON = 400
+# TriPD finishes most easy problems within so many rounds.
 _LEAST_ROUNDS = 2000
+# The rounds that a sum takes are estimated from so many.
 _SAMPLED_SUMS = 8
 # No message can be checked under these, or no sum be exact.
 BEYOND_NEWTON = {"noise", "batch_size"}

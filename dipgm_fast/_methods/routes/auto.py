@@ -1,11 +1,11 @@
 """method="auto" and method="newton": which route to take, from the problem's shape alone."""
 
-from .._engine.context import SolveContext
-from .._engine.inner import AUTOMATIC
-from .._engine.run import Run
-from .._newton.shape import Kind, Shape, shape_of
-from .._newton.subproblems.base import MOST_VARIABLES
-from .._newton.working_set import FIRST_SIZE
+from ..._engine.context import SolveContext
+from ..._engine.inner import AUTOMATIC
+from ..._engine.run import Run
+from ..._newton.shape import Kind, Shape, shape_of
+from ..._newton.subproblems.base import MOST_VARIABLES
+from ..._newton.working_set import FIRST_SIZE
 from . import accelerated, imperfect
 
 # Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's

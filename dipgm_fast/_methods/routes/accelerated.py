@@ -1,6 +1,4 @@
-"""method="accelerated": chooses the metric, the steps and the gossip, and handles the strategy's
-rare requests.
-"""
+"""The accelerated route: its metric, steps and gossip, and the rare requests of its strategy."""
 
 import functools
 import math
@@ -10,17 +8,18 @@ from dipgm_kernels.runtime.rounds import Control
 from dipgm_kernels.solvers import accelerated, strategy
 from dipgm_kernels.solvers.anderson import Memory
 
-from .._base.checks import Array
-from .._base.limits import require_vectors
-from .._communication.gossip import Gossip
-from .._engine.compiled.assembly import Assembly
-from .._engine.compiled.round import Round
-from .._engine.compiled.run import CompiledRun, expect_contraction
-from .._engine.context import SolveContext
-from .._engine.run import Run
-from .._machine.aligned import aligned_zeros
-from .._machine.schedule import Stretch
+from ..._base.checks import Array
+from ..._base.limits import require_vectors
+from ..._communication.gossip import Gossip
+from ..._engine.compiled.assembly import Assembly
+from ..._engine.compiled.round import Round
+from ..._engine.compiled.run import CompiledRun, expect_contraction
+from ..._engine.context import SolveContext
+from ..._engine.run import Run
+from ..._machine.aligned import aligned_zeros
+from ..._machine.schedule import Stretch
 
+# Anderson's extrapolation remembers so many rounds, or fewer to stay within so many bytes.
 _MOST_REMEMBERED = 15
 _LEAST_REMEMBERED = 2
 _MEMORY_BYTES = 256 * 2**20
@@ -30,12 +29,19 @@ _EVEN_ENOUGH = 4.0
 _EVEN_ENOUGH_FOR_A_HARD_PROX = 1e4
 # Kinks slow the last digits in a way that the ridge says nothing of.
 _MOST_CONTRACTION = 1e-3
+# A column's curvature is taken to be at least this share of the largest, so that steps stay finite.
+_LEAST_CURVATURE = 1e-30
+# The accelerated sequence is given up once Algorithm 1's change is so many times smaller.
+_FAR_BEHIND = 1e3
+# Drift is gossiped away to rounding, in at most so many applications.
+_DRIFT_LEFT = 1e-16
+_MOST_DRIFT_GOSSIPS = 200
+# The vectors that the route holds besides its memory.
+_N_VECTORS = 17
 
 
 def _metric(context: SolveContext) -> Array:
-    """Each feature's step, relative to the longest: the reciprocal of its curvature summed over the
-    network.
-    """
+    """Return each feature's step relative to the longest: one over its curvature in the network."""
     smooth = context.smooth
     penalties = context.penalties
     communicator = context.communicator
@@ -47,15 +53,15 @@ def _metric(context: SolveContext) -> Array:
     )
     if not 0 < curvature.max() < np.inf:
         return metric
-    curvature = np.maximum(curvature, max(curvature[curvature > 0].min(), 1e-30 * curvature.max()))
+    curvature = np.maximum(
+        curvature, max(curvature[curvature > 0].min(), _LEAST_CURVATURE * curvature.max())
+    )
     own = np.array([-penalties.most_spread, penalties.metric_costs_exactness])
     negated_spread, costs_exactness = communicator.maximum(own)
     spread = -negated_spread
     is_hard = spread < np.inf or costs_exactness
-    if (
-        curvature.max()
-        <= (_EVEN_ENOUGH_FOR_A_HARD_PROX if is_hard else _EVEN_ENOUGH) * curvature.min()
-    ):
+    even_enough = _EVEN_ENOUGH_FOR_A_HARD_PROX if is_hard else _EVEN_ENOUGH
+    if curvature.max() <= even_enough * curvature.min():
         return metric
     # A prox that takes no metric needs 1 for every feature, so the intercept's step cannot be
     # longer.
@@ -65,24 +71,37 @@ def _metric(context: SolveContext) -> Array:
     return metric
 
 
+def _constants(context: SolveContext, metric: Array) -> tuple[Array, float, float]:
+    """Return the reciprocals of the agents' steps, with the least and the largest of all."""
+    lipschitz = context.levelled(context.lipschitz(metric))
+    worst = context.largest(lipschitz)
+    least = context.smallest(lipschitz)
+    # Unequal steps slow the dual of the agents with the short ones, so they must earn their place.
+    if worst <= 2 * least:
+        return np.full_like(lipschitz, worst), worst, worst
+    return lipschitz, least, worst
+
+
+def _empty_memory(depth: int) -> Memory:
+    return Memory(
+        gram=np.zeros((depth, depth)),
+        against_residual=np.zeros(depth),
+        factor=np.zeros((depth, depth)),
+        weights=np.zeros(depth),
+    )
+
+
 class _Accelerated:
     def __init__(self, context: SolveContext) -> None:
         metric = _metric(context)
         network = context.network
-        lipschitz = context.levelled(context.lipschitz(metric))
-        worst = context.largest(lipschitz)
-        least = context.smallest(lipschitz)
-        # Unequal steps slow the dual of the agents with the short ones, so they must earn their
-        # place.
-        if worst <= 2 * least:
-            lipschitz = np.full_like(lipschitz, worst)
-            least = worst
+        lipschitz, least, worst = _constants(context, metric)
         pair_bytes = 16 * network.n_agents * len(metric)
         depth = max(_LEAST_REMEMBERED, min(_MOST_REMEMBERED, _MEMORY_BYTES // (2 * pair_bytes)))
         self._assembly = assembly = Assembly(context, metric, accelerated.PRODUCTS + depth)
         self._context = context
         buffers = assembly.buffers
-        require_vectors(4 * depth + 17, buffers.n_agents, buffers.width)
+        require_vectors(4 * depth + _N_VECTORS, buffers.n_agents, buffers.width)
         expect_contraction(context, 1 / worst, metric, _MOST_CONTRACTION)
 
         z = buffers.matrix("x", context.start.x)
@@ -97,15 +116,9 @@ class _Accelerated:
 
         probes = np.zeros((2, buffers.width))
         probes[:, : buffers.n] = np.random.default_rng(0).standard_normal((2, buffers.n))
-        memory = Memory(
-            gram=np.zeros((depth, depth)),
-            against_residual=np.zeros(depth),
-            factor=np.zeros((depth, depth)),
-            weights=np.zeros(depth),
-        )
         self.op = op = accelerated.Accelerated(
             prox=assembly.proxes.op(v, 1 / lipschitz, trial, x),
-            memory=memory,
+            memory=_empty_memory(depth),
             x=x,
             dual=buffers.matrix("working_dual"),
             z=z,
@@ -161,7 +174,7 @@ class _Accelerated:
         elif request == strategy.END_FALLBACK:
             # The accelerated sequence goes on where it was, unless Algorithm 1 has left it far
             # behind.
-            if plan.left_at <= 1e3 * self._context.monitor.change:
+            if plan.left_at <= _FAR_BEHIND * self._context.monitor.change:
                 self._swap_with_anchor()
             else:
                 self.op.keeps_anchor = True
@@ -177,9 +190,10 @@ class _Accelerated:
         it is taken off.
         """
         dual = self.op.z_dual
-        (leftover, mixing) = self._drift_gossip
+        leftover, mixing = self._drift_gossip
         leftover[:] = dual
-        for _ in range(min(200, math.ceil(math.log(1e-16) / math.log(self.gossip.leftover)))):
+        n_needed = math.ceil(math.log(_DRIFT_LEFT) / math.log(self.gossip.leftover))
+        for _ in range(min(n_needed, _MOST_DRIFT_GOSSIPS)):
             self._assembly.execute(mixing, self._context)
             leftover -= self.gossip.scale * self.gossip.result
         dual -= leftover

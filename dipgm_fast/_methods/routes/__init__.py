@@ -1,0 +1,1 @@
+"""The default method: its choice of route, and the two routes that are not Newton's."""
