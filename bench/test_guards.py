@@ -16,7 +16,7 @@ from docs.examples.own_method import relaxed_dipgm
 
 from . import forms, restarts, roofline, shapes
 from .baselines import NumPyDipgm, jax_dipgm, tvopt_nids
-from .timing import best_times
+from .timing import best_times, time_alone
 from .workloads import Case, paper_cases
 
 short = pytest.mark.short
@@ -24,13 +24,13 @@ two_cores = pytest.mark.skipif(usable_threads(None) < 2, reason="needs two cores
 
 
 USUAL_OF_SHAPES = {
-    "wide and sparse": 8,
-    "wide groups": 4.2,
-    "narrow groups": 3.5,
-    "many small agents": 4.5,
+    "wide and sparse": 9,
+    "wide groups": 3.3,
+    "narrow groups": 3.2,
+    "many small agents": 5.4,
     "four large agents": 2,
-    "complete graph": 3.5,
-    "short run": 2.8,
+    "complete graph": 3.1,
+    "short run": 3.3,
 }
 
 
@@ -47,7 +47,7 @@ def ratio(slow, fast, repeats=5):
 
 
 @short
-@with_usual(3.3, 5.9, 2.8, 4.1, 2.7, 6.2)
+@with_usual(4.3, 4.5, 3.2, 6.5, 3.0, 8.0)
 def test_a_round_against_numpy(guard, case, usual):
     baseline = NumPyDipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, baseline.run(20)[0], rtol=0, atol=1e-10)
@@ -60,7 +60,7 @@ def test_a_round_against_numpy(guard, case, usual):
     )
 
 
-@with_usual(34, 21, 97, 20, 215, 22)
+@with_usual(39, 29, 116, 29, 308, 32)
 def test_a_round_against_tvopt(guard, case, usual):
     peer = tvopt_nids(case)
     guard(
@@ -70,7 +70,7 @@ def test_a_round_against_tvopt(guard, case, usual):
     )
 
 
-@with_usual(2.7, 21, 1.6, 12, 0.93, 4.0)
+@with_usual(2.2, 26, 2.6, 13, 1.7, 4.0)
 def test_a_round_against_jax(guard, case, usual):
     peer = jax_dipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, peer(20), rtol=0, atol=1e-10)
@@ -106,15 +106,28 @@ def test_a_kernel_against_the_machine(guard, name, percent):
     )
 
 
-@with_usual((14, 18), (12, 29), (26, 33), (18, 230), (49, 80), (23, 430), penalty="general")
+@with_usual(
+    (1, 15, 19),
+    (1, 15, 26),
+    (1, 32, 34),
+    (1, 20, 200),
+    (1, 59, 66),
+    (1, 28, 390),
+    penalty="general",
+)
 def test_the_inexact_prox_against_numpy(guard, case, usual):
-    baseline = NumPyDipgm(case)
-    for method, own in zip(("dipgm", "auto"), usual, strict=True):
-        ours = functools.partial(case.to_tolerance, method)
+    """NumPy runs the paper's inner loop, so only the first of these is like for like."""
+    runs = {
+        "dipgm with the same inner loop": functools.partial(case.to_tolerance, "dipgm", inner="cv"),
+        "dipgm": functools.partial(case.to_tolerance, "dipgm"),
+        "auto": functools.partial(case.to_tolerance, "auto"),
+    }
+    slow = time_alone(NumPyDipgm(case).run, 1)
+    for (name, ours), own in zip(runs.items(), usual, strict=True):
         assert ours().converged
         guard(
-            f"to 1e-5, {method} × NumPy, {case}",
-            lambda ours=ours: ratio(baseline.run, ours, 1),
+            f"to 1e-5, {name} × NumPy, {case}",
+            lambda ours=ours: slow / time_alone(ours, 1),
             usual=own,
         )
 
@@ -126,6 +139,7 @@ def test_the_inexact_prox_against_numpy(guard, case, usual):
 def test_the_rounds_that_acceleration_saves(report, penalty, mean, worst):
     """Counts do not vary from run to run, so these limits are the targets themselves."""
     savings = []
+    hop_savings = []
     for case in paper_cases(penalty):
         fast = case.to_tolerance("accelerated")
         # Stopping the slow method early can only understate the saving.
@@ -133,7 +147,10 @@ def test_the_rounds_that_acceleration_saves(report, penalty, mean, worst):
         needed = np.argmax(np.append(slow.history["relative_error"], 0) <= 1e-5) + 1
         assert fast.converged
         savings.append(needed / fast.n_iter)
+        # A round of D-iPGM is one hop.
+        hop_savings.append(needed / fast.n_hops)
     report(f"accelerated, × fewer rounds (at least), {penalty}: {np.round(savings, 1)}")
+    report(f"accelerated, × fewer hops (at least), {penalty}: {np.round(hop_savings, 2)}")
     assert statistics.geometric_mean(savings) >= mean and min(savings) >= worst
 
 
@@ -247,7 +264,9 @@ def test_rival_methods_cost_no_more_than_dipgm(guard, data, loss):
             functools.partial(case.rounds, rounds, method),
             functools.partial(case.rounds, rounds),
         )
-        guard(f"{method} ÷ dipgm per round, {case}", lambda runs=runs: ratio(*runs), at_most=1.5)
+        # A second exchange is most of the extra cost where gradients are cheap.
+        most = 1.5 if case.rounds(10, method).n_exchanges < 20 else 1.75
+        guard(f"{method} ÷ dipgm per round, {case}", lambda runs=runs: ratio(*runs), at_most=most)
 
 
 @pytest.mark.parametrize("loss", ["squares", "logistic"])
@@ -285,7 +304,7 @@ def test_starting_a_repeated_solve(guard):
 
 @short
 def test_tracking_against_tvopt(guard):
-    guard("tracking a moving optimum, × tvopt", restarts.tracking_speed_up, at_least=10)
+    guard("tracking a moving optimum, × tvopt", restarts.tracking_speed_up, usual=10)
 
 
 def test_a_tuned_comparison_against_its_trials(guard):

@@ -137,7 +137,7 @@ class Case:
         steps: dict[str, Any] = {"tau": self.tau} if method == "dipgm" else {}
         return dg.solve(*self.built, method, tol=0, max_iter=count, **steps, **options)
 
-    def to_tolerance(self, method: str) -> dg.Result:
+    def to_tolerance(self, method: str, **options: Any) -> dg.Result:
         """To a relative error of 1e-5, set-up included."""
         return dg.solve(
             *self.build(),
@@ -145,6 +145,7 @@ class Case:
             tau=self.tau if method == "dipgm" else None,
             x_ref=self.optimum,
             tol=1e-5,
+            **options,
         )
 
 

@@ -61,6 +61,8 @@ class RowLoss:
     """Whether its curvature can be exactly 0."""
     has_domain: bool = False
     """Whether it can be infinite, so that Newton's method needs the caps too."""
+    has_corner: bool = False
+    """Whether it is curved only within `parameter` of the target, which may be almost a kink."""
     escape: Callable[[Array], Array] | None = None
     """From the targets, the way (+1 or −1) in which each row's loss falls for ever, or 0 if there
     is none.
@@ -141,6 +143,7 @@ _HUBER = RowLoss(
     expansions.huber,
     of_residual=True,
     has_flats=True,
+    has_corner=True,
 )
 
 

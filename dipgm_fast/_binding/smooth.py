@@ -28,6 +28,8 @@ from .penalties.assignment import Assignment
 from .shards import StoredShards
 
 NO_CAPS = np.zeros(0)
+# With a corner this share of the targets' spread, Newton's method takes its usual few rounds.
+_FIRST_CORNER = 0.03
 Derived = TypeVar("Derived")
 # Estimated nanoseconds of a gradient: for each entry of a Gram matrix, each column and each call.
 _GRAM_ENTRY_COST = 0.15
@@ -304,6 +306,9 @@ class SmoothTerms:
 
     # The loss
 
+    def _agent_means(self, values: Array) -> Array:
+        return self.per_agent(values) / self.rows.plans["n_rows"]
+
     def first_caps(self) -> Array:
         """Return each row's cap on its curvature, for a loss that needs them."""
         caps = self.loss.caps
@@ -311,10 +316,36 @@ class SmoothTerms:
             return NO_CAPS
 
         def compute() -> Array:
-            means = self.per_agent(self.target) / self.rows.plans["n_rows"]
+            means = self._agent_means(self.target)
             return self.storage.computed(caps.first, self.target, self.per_row(means))
 
         return self.derived("first caps", compute)
+
+    def newton_caps(self) -> Array:
+        """Return the caps that Newton's method starts with, if it needs any.
+
+        Rows jam in a corner that is much narrower than the residuals, and each round then frees
+        only one. So the corner starts as wide as a share of the spread of its agent's targets.
+        """
+        if self.loss.has_domain:
+            return self.first_caps()
+        if not self.loss.has_corner:
+            return NO_CAPS
+        return self.derived("corner caps", self._corner_caps)
+
+    def _corner_caps(self) -> Array:
+        means = self.per_row(self._agent_means(self.target))
+        deviations = self.storage.computed(
+            lambda y, mean, weight: np.abs(y - mean) * (weight > 0), self.target, means, self.weight
+        )
+        widths = _FIRST_CORNER * self._agent_means(deviations)
+        if (widths <= self.loss.parameter).all():
+            return NO_CAPS
+        # A cap above 1 has no effect, and no row is counted as being at it.
+        is_narrow = widths > self.loss.parameter
+        caps = np.full(len(widths), 2.0)
+        caps[is_narrow] = self.loss.parameter / widths[is_narrow]
+        return self.per_row(caps)
 
     def row_curvatures(self, points: Array) -> Array:
         """For a loss with caps, return each row's curvature at its agent's row of `points`."""

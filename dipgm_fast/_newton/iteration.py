@@ -57,6 +57,9 @@ _MOST_UNSOLVED = 3
 # rows on them, the parabolas are made this much steeper.
 _SETTLED_STEP = 0.1
 _CAP_RAISE = 100.0
+# A widened corner is narrowed likewise. Its rows jam unless the wider problem was all but solved.
+_SETTLED_IN_CORNER = 1e-6
+_CORNER_RAISE = 10.0
 
 
 class Trial(NamedTuple):
@@ -256,13 +259,24 @@ class Iteration:
         self.trial = Query(goal, weight, self.trial.cap_level)
         self.expects_drift = relative > _DRIFTING_STEP and not self._components.loss.is_quadratic
         self._count(last, has_contracted, is_complete, solution, problem)
-        if self.here.totals.n_capped and last.fraction == 1 and relative < _SETTLED_STEP:
-            self.trial = Query(x, weight, _CAP_RAISE * self.trial.cap_level)
-            self.step = Step(x)
-        elif self.status == Status.RUNNING:
-            self.status = self._status(is_flat)
+        self._conclude(self._status(is_flat), relative if last.fraction == 1 else math.inf)
         if step.error <= _LEAST_STEP and np.array_equal(goal == 0, x == 0):
             step.is_safe = False
+
+    def _conclude(self, status: Status, relative_step: float) -> None:
+        """Take on that status, unless the steps have settled on a loss that is still capped."""
+        if self._components.loss.has_corner:
+            has_settled = relative_step < _SETTLED_IN_CORNER or status == Status.AT_REST
+            factor = _CORNER_RAISE
+        else:
+            has_settled = relative_step < _SETTLED_STEP
+            factor = _CAP_RAISE
+        if self.here.totals.n_capped and has_settled:
+            x = self.accepted.x
+            self.trial = Query(x, self.trial.damping, factor * self.trial.cap_level)
+            self.step = Step(x)
+        elif self.status == Status.RUNNING:
+            self.status = status
 
     def _count(
         self,

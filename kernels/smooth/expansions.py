@@ -61,14 +61,22 @@ def logistic(
 def huber(
     rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
 ) -> None:
+    """Under a cap c below 1, the parabola is widened to |residual| ≤ δ/c, and meets
+    the same lines.
+    """
     target = rows.target
     delta = rows.parameter
+    has_caps = rows.cap.size > 0
     for r in range(z.size):
+        cap = min(at(rows.cap, first + r), 1.0) if has_caps else 1.0
+        widening = 1.0 / cap
         residual = z[r] - at(target, first + r)
-        slope = clip(residual, -delta, delta)
+        pull = cap * residual
+        slope = clip(pull, -delta, delta)
+        lift = 0.5 * delta * (delta * (widening - 1.0))
         z[r] = slope
-        values[r] = slope * (residual - 0.5 * slope)
-        curvatures[r] = 1.0 if slope == residual else damping * slope / residual
+        values[r] = slope * (residual - 0.5 * widening * slope) + lift
+        curvatures[r] = cap if slope == pull else damping * slope / residual
 
 
 @kernel

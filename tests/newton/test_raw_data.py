@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
@@ -92,6 +93,27 @@ def test_repeated_columns_share_their_weight_and_a_constant_gets_none():
     )
     for method in ("auto", "accelerated"):
         assert DecentralizedRegressor(alpha=0, method=method).fit(wider, Y).coef_[-1] == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("intercept", [True, "agent"])
+def test_a_corner_far_narrower_than_the_residuals_does_not_jam(seed, intercept):
+    """The optimum is that of least absolute deviations, but for about 1e-5 of it."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(48, 60))
+    y = X[:, :5].sum(axis=1) + rng.standard_t(2, 48) + 3
+    groups = np.arange(60).reshape(-1, 5)
+    shards = [(X[agent::4], 1e5 * y[agent::4]) for agent in range(4)]
+    problem = dg.Problem(shards, dg.Huber(1.0), dg.GroupLasso(groups, 0.02), intercept=intercept)
+    result = dg.solve(problem, RING, max_iter=800)
+
+    x = cp.Variable(60)
+    baselines = cp.Variable(4)[np.arange(48) % 4] if intercept == "agent" else cp.Variable()
+    norms = sum(cp.norm2(x[group]) for group in groups)
+    deviations = cp.norm1(X @ x + baselines - y) / 12
+    best = 1e5 * cp.Problem(cp.Minimize(deviations + 0.08 * norms)).solve("CLARABEL")
+    assert result.converged
+    assert result.objective == pytest.approx(best, rel=1e-4)
 
 
 def test_huber_with_a_tiny_delta():

@@ -25,7 +25,7 @@ class RowSums(LossSums):
     def __init__(self, smooth: SmoothTerms, passes: Passes) -> None:
         self._smooth = smooth
         self._passes = passes
-        self._first_caps = smooth.first_caps() if smooth.loss.has_domain else NONE
+        self._first_caps = smooth.newton_caps()
         self._caps = smooth.storage.copy(self._first_caps)
         self._blocking = NONE
         keeps_curvature = not smooth.loss.is_quadratic

@@ -14,7 +14,7 @@ from ..._base.checks import Array
 from ..._base.deferred import Deferred
 from ..._machine.aligned import aligned_empty
 from ..._machine.threads import Task
-from ..passes import NONE, Passes
+from ..passes import Passes
 from ..strata import StratumTerms
 from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
 from .rows import count_capped
@@ -30,7 +30,7 @@ class StratumSums(LossSums):
     def __init__(self, smooth: StratumTerms, passes: Passes) -> None:
         self._smooth = smooth
         self._passes = passes
-        self._first_caps = smooth.first_caps() if smooth.loss.has_domain else NONE
+        self._first_caps = smooth.newton_caps()
         self._caps = smooth.storage.copy(self._first_caps)
         self._loss = smooth.new_loss(self._caps)
         state = self._state = self._loss.strata
