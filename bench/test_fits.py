@@ -32,7 +32,7 @@ USUAL = {
     "l1 logistic, documents": 0.79,
     "ridge, documents": 0.44,
     "ridge logistic, documents": 1,
-    "ridge hinge, documents": 0.29,
+    "ridge hinge, documents": 0.25,
     "l1 logistic, a9a": 5.1,
     "ridge logistic, rcv1": 0.76,
     "ridge Poisson, claims": 20,

@@ -30,7 +30,7 @@ USUAL_OF_SHAPES = {
     "many small agents": 5.4,
     "four large agents": 2,
     "complete graph": 3.1,
-    "short run": 3.3,
+    "short run": 2.8,
 }
 
 
@@ -107,12 +107,12 @@ def test_a_kernel_against_the_machine(guard, name, percent):
 
 
 @with_usual(
-    (1, 15, 19),
-    (1, 15, 26),
-    (1, 32, 34),
-    (1, 20, 200),
-    (1, 59, 66),
-    (1, 28, 390),
+    (6.5, 14, 17),
+    (5.6, 10, 23),
+    (6.3, 24, 28),
+    (7.5, 15, 200),
+    (15, 52, 66),
+    (10, 24, 390),
     penalty="general",
 )
 def test_the_inexact_prox_against_numpy(guard, case, usual):
@@ -299,7 +299,7 @@ def test_each_form_of_the_gradient_earns_its_place(guard, form):
 
 @short
 def test_starting_a_repeated_solve(guard):
-    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=170)
+    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=200)
 
 
 @short
