@@ -4,6 +4,7 @@ import argparse
 import json
 import platform
 import subprocess
+import sys
 from importlib import metadata
 from pathlib import Path
 
@@ -39,7 +40,7 @@ def run_demo(options: argparse.Namespace) -> int:
     network = Network.ring(10)
     print("Ten agents on a ring fit a sparse classifier to scikit-learn's breast cancer data.")
     print("The rows are sorted by diagnosis, so no agent could learn it alone.\n", flush=True)
-    result = solve(problem, network, progress=True)
+    result = solve(problem, network, progress=sys.stderr.isatty())
     optimum = reference_solution(problem)
     checks = {
         "accuracy": f"{np.mean(result.predict(X) == y):.1%} on the {len(y)} training rows",

@@ -164,7 +164,9 @@ def test_the_input_is_never_overwritten(dipgm, libsvm_file):
 
 
 def test_demo_and_info():
-    assert "converged" in run([*DIPGM, "demo"]).stdout
+    demo = run([*DIPGM, "demo"])
+    assert "converged" in demo.stdout
+    assert "%|" not in demo.stderr
     assert {"threads", "threading layer", "cache"} <= json.loads(
         run([*DIPGM, "info", "--json"]).stdout
     ).keys()
