@@ -81,18 +81,6 @@ class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
             X, y, [y], weights, agents, metadata, None if sample_weight is None else weights
         )
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None) -> Self:
-        """Share the rows among the agents, and solve.
-
-        Args:
-            X: The rows, dense or sparse.
-            y: Their targets.
-            sample_weight: Their weights.
-            agents: Each row's owner. The distinct names, in sorted order, are the network's agents.
-        """
-        self._fit(self._training(X, y, sample_weight, agents, {}))
-        return self
-
     def predict(self, X: Any, agents: Any = None) -> Array:
         """Return the mean of each row's target.
 
@@ -175,18 +163,6 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
         given = None if sample_weight is None else weights
         weights = self._with_class_weights(y, weights) if weights.any() else weights
         return Training(X, y, targets, weights, agents, metadata, given)
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None) -> Self:
-        """Share the rows among the agents, and solve.
-
-        Args:
-            X: The rows, dense or sparse.
-            y: Their targets.
-            sample_weight: Their weights.
-            agents: Each row's owner. The distinct names, in sorted order, are the network's agents.
-        """
-        self._fit(self._training(X, y, sample_weight, agents, {}))
-        return self
 
     def decision_function(self, X: Any, agents: Any = None) -> Array:
         """Return the margin of each row, for the second of two classes or for each of more.

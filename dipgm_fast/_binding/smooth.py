@@ -30,6 +30,8 @@ from .shards import StoredShards
 NO_CAPS = np.zeros(0)
 # With a corner this share of the targets' spread, Newton's method takes its usual few rounds.
 _FIRST_CORNER = 0.03
+# Huber's curvature is at most 1, so this cap has no effect, and no row is counted as being at it.
+_IDLE_CAP = 2.0
 Derived = TypeVar("Derived")
 # Estimated nanoseconds of a gradient: for each entry of a Gram matrix, each column and each call.
 _GRAM_ENTRY_COST = 0.15
@@ -341,9 +343,8 @@ class SmoothTerms:
         widths = _FIRST_CORNER * self._agent_means(deviations)
         if (widths <= self.loss.parameter).all():
             return NO_CAPS
-        # A cap above 1 has no effect, and no row is counted as being at it.
         is_narrow = widths > self.loss.parameter
-        caps = np.full(len(widths), 2.0)
+        caps = np.full(len(widths), _IDLE_CAP)
         caps[is_narrow] = self.loss.parameter / widths[is_narrow]
         return self.per_row(caps)
 

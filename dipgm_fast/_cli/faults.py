@@ -62,13 +62,13 @@ def read_options(options: argparse.Namespace, seed: int) -> dict[str, Any]:
             f"--activation {options.activation}: expected a chance, or one for each agent"
         ) from None
     conditions = Conditions(
-        rates if len(rates) > 1 else rates[0],
-        options.message_loss,
-        options.delay,
-        options.edge_failure,
-        options.compression and _compression(options.compression),
-        options.noise,
-        seed,
+        activation=rates if len(rates) > 1 else rates[0],
+        loss=options.message_loss,
+        delay=options.delay,
+        edge_failure=options.edge_failure,
+        compression=options.compression and _compression(options.compression),
+        noise=options.noise,
+        seed=seed,
         burst=options.burst,
         graphs=options.graphs and [read_pairs(file) for file in options.graphs],
     )

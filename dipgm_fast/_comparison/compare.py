@@ -21,20 +21,11 @@ from .._solving.arguments import SolveArguments, check_pair, read_arguments
 from .reference import verified_optimum
 from .report import Comparison, History
 from .runs import Entry, Instance, Link, thinned_history
+from .tables import COSTS
 
 DEFAULT_METHODS = ("auto", "dipgm", "nids", "pg-extra")
 # So many trials find both steps to within about a third.
 _DEFAULT_TRIALS = 12
-_COUNTS = (
-    "n_hops",
-    "n_exchanges",
-    "numbers_sent",
-    "bits_sent",
-    "rows_touched",
-    "n_gradients",
-    "n_inner",
-    "seconds",
-)
 
 
 def _entries(methods: Any) -> list[Entry]:
@@ -55,17 +46,18 @@ def _entries(methods: Any) -> list[Entry]:
 
 
 def _row(label: str, seed: int, result: Result | None, status: str) -> dict[str, Any]:
-    has_rounds = result is not None and result.n_iter > 0
+    """Return a run's line of the table. A run that gave no result has None for its figures."""
+    error = None
+    if result is not None and result.n_iter > 0:
+        error = float(result.history["relative_error"][-1])
     tau = getattr(result, "tau", None)
     return {
         "method": label,
         "seed": seed,
         "converged": result is not None and result.converged,
         "n_rounds": getattr(result, "n_iter", None),
-        **{name: getattr(result, name, None) for name in _COUNTS},
-        "relative_error": float(result.history["relative_error"][-1])
-        if result and has_rounds
-        else None,
+        **{name: getattr(result, name, None) for name in COSTS if name != "n_rounds"},
+        "relative_error": error,
         "max_tau": None if tau is None else float(tau.max()),
         "beta": getattr(result, "beta", None),
         "status": status,

@@ -108,7 +108,8 @@ def joined_parts(parts: Mapping[str, Dataset]) -> Dataset:
     for path, data in parts.items():
         _in_order(path, data, summary)
         _with_codes_as_text(data, summary)
-    first, *_ = every = list(parts.values())
+    every = list(parts.values())
+    first = every[0]
     if len({(data.X.shape[1], np.asarray(data.y).dtype.kind) for data in every}) > 1:
         raise ValueError(f"the parts beside {summary.path} differ in their columns or their target")
 
@@ -116,17 +117,20 @@ def joined_parts(parts: Mapping[str, Dataset]) -> Dataset:
         values = [getattr(data, field) for data in every]
         return None if any(value is None for value in values) else join(values)
 
+    stack = functools.partial(sp.vstack, format="csr") if sp.issparse(first.X) else np.vstack
+    categories = {
+        name: joined_columns([list(data.categories.values())[k] for data in every])
+        for k, name in enumerate(first.categories)
+    }
     return dataclasses.replace(
         first,
-        X=joined(
-            "X", functools.partial(sp.vstack, format="csr") if sp.issparse(first.X) else np.vstack
-        ),
-        **{field: joined(field) for field in ("y", "owners", "libsvm_lines", "offset")},
+        X=joined("X", stack),
+        y=joined("y"),
+        owners=joined("owners"),
+        libsvm_lines=joined("libsvm_lines"),
+        offset=joined("offset"),
         labels=joined("labels", joined_columns),
-        categories={
-            name: joined_columns([list(data.categories.values())[k] for data in every])
-            for k, name in enumerate(first.categories)
-        },
+        categories=categories,
         n_dropped=sum(data.n_dropped for data in every),
     )
 

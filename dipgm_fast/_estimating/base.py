@@ -1,6 +1,6 @@
 """What all the estimators share: their parameters' meaning, the fit, and the margins."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
@@ -120,6 +120,24 @@ class DecentralizedModel(BaseEstimator):
         if of_agents is not None:
             self.intercepts_ = of_agents if is_classifier(self) else of_agents[0]
             self.agents_ = np.unique(poser.training.agents)
+
+    def _training(
+        self, X: Any, y: Any, sample_weight: Any, agents: Any, metadata: dict[str, Any]
+    ) -> Training:
+        """Validate the data, as the regressor and the classifier each do in their own way."""
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None) -> Self:
+        """Share the rows among the agents, and solve.
+
+        Args:
+            X: The rows, dense or sparse.
+            y: Their targets.
+            sample_weight: Their weights.
+            agents: Each row's owner. The distinct names, in sorted order, are the network's agents.
+        """
+        self._fit(self._training(X, y, sample_weight, agents, {}))
+        return self
 
     def _fit(self, training: Training) -> None:
         loss = self._loss()

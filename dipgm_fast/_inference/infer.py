@@ -26,7 +26,7 @@ from .._results.traffic import Traffic, total_of
 from .._solving.arguments import SolveArguments, check_pair
 from .._solving.solve import solve_among
 from .families import FAMILIES
-from .sums import Counts, Request, Sums, dense_rows, own_sums
+from .sums import Request, Sums, dense_rows, own_sums
 
 COVARIANCES = ("model", "robust", "clustered")
 # With less curvature than this, in columns of unit size, a direction has none but for rounding.
@@ -39,8 +39,12 @@ _MOST_SHARE_OF_X = 1e-5
 # With fewer clusters, or fewer rows for each agent's own intercept, the table carries a caution.
 _ENOUGH_CLUSTERS = 30
 _ENOUGH_ROWS_PER_INTERCEPT = 20
+# A refit is solved far more tightly than the test of optimality above asks.
 _REFIT_TOL = 1e-9
+# About so many matrices of the covariance's size are held at once.
 _N_MATRICES = 8
+# An error names at most so many dependent columns, so that it stays readable.
+_MOST_NAMED = 12
 
 
 class Findings(NamedTuple):
@@ -120,28 +124,32 @@ def _dependent(bread: Array) -> Array:
     return np.flatnonzero(np.linalg.norm(flat, axis=1) > _LEAST_SHARE)
 
 
-def _n_parameters(smooth: SmoothTerms, n_kept: int, counts: Counts) -> float:
-    return n_kept + counts.n_agents * (smooth.model.intercept == "agent")
+def _n_parameters(smooth: SmoothTerms, n_kept: int, n_agents: float) -> float:
+    return n_kept + n_agents * (smooth.model.intercept == "agent")
 
 
 def _conclude(smooth: SmoothTerms, covariance: str, request: Request, sums: Sums) -> Findings:
-    """At the root. The sums are for centred columns, which changes only the intercept."""
+    """Form the sandwich at the root, and test that x is the optimum.
+
+    The sums are for centred columns, which changes only the intercept.
+    """
     counts = sums.counts
     kept = request.kept
     bread = sums.bread.matrix
     facts = {"deviance": counts.deviance, "n_rows": counts.n_rows, "n_agents": counts.n_agents}
     if len(dependent := _dependent(bread)):
         return Findings(np.zeros(0), kept[dependent], False, dispersion=np.nan, **facts)
-    n_free = counts.n_rows - _n_parameters(smooth, len(kept), counts)
+    n_free = counts.n_rows - _n_parameters(smooth, len(kept), counts.n_agents)
     family = FAMILIES.get(smooth.loss.name)
     with np.errstate(all="ignore"):
         has_dispersion = family is not None and family.has_dispersion
         dispersion = np.float64(counts.pearson) / n_free if has_dispersion else 1.0
         factor = dispersion if covariance == "model" else 1.0
         if covariance == "clustered":
-            factor = (
-                np.float64(counts.n_agents) / (counts.n_agents - 1) * (counts.n_rows - 1) / n_free
-            )
+            # The usual correction for G clusters, N rows and k parameters: G/(G − 1) · (N − 1)/(N −
+            # k).
+            for_clusters = np.float64(counts.n_agents) / (counts.n_agents - 1)
+            factor = for_clusters * (counts.n_rows - 1) / n_free
     sizes = np.sqrt(bread.diagonal())
     inverse = np.linalg.inv(bread / sizes / sizes[:, None]) / sizes / sizes[:, None]
     if smooth.has_intercept:
@@ -175,7 +183,7 @@ def _require_valid(
     findings: Findings, names: list[str], n_parameters: float, covariance: str
 ) -> None:
     if len(findings.dependent):
-        listed = ", ".join(repr(names[int(entry)]) for entry in findings.dependent[:12])
+        listed = ", ".join(repr(names[int(entry)]) for entry in findings.dependent[:_MOST_NAMED])
         raise ValueError(
             f"the columns {listed} are dependent, or constant where an intercept or a baseline"
             " takes their place, so they have no standard errors; drop one, or hold one level of"
@@ -220,12 +228,20 @@ class Question:
     use_t: bool | None = None
 
 
-def _chosen_columns(result: Result, has_intercept: bool) -> np.ndarray:
+def _chosen_columns(result: Result, has_intercept: bool) -> Array:
     """Return the columns whose coefficients a penalty has left non-zero, and the intercept's."""
     chosen = np.flatnonzero(np.append(result.coef != 0, [True] * has_intercept))
     if not len(chosen):
         raise ValueError("the penalty has chosen no feature, so there is nothing to refit")
     return chosen
+
+
+def _ratio_name(smooth: SmoothTerms) -> str | None:
+    """Return what exp(coefficient) is called under this loss, if it has a meaning."""
+    if smooth.loss.has_times:
+        return "hazard ratio"
+    family = FAMILIES.get(smooth.loss.name)
+    return None if family is None else family.ratio
 
 
 def infer_among(
@@ -257,14 +273,13 @@ def infer_among(
 
     names = [*(smooth.names or (f"x{j}" for j in range(smooth.n_inputs)))]
     names += ["(intercept)"] * smooth.has_intercept
-    n_parameters = _n_parameters(smooth, len(kept), Counts(n_agents=findings.n_agents))
+    n_parameters = _n_parameters(smooth, len(kept), findings.n_agents)
     _require_valid(findings, names, n_parameters, covariance)
     matrix = np.full((smooth.n, smooth.n), np.nan)
     matrix[np.ix_(kept, kept)] = findings.covariance.reshape(len(kept), -1)
     is_clustered = covariance == "clustered"
     freedom = findings.n_agents - 1 if is_clustered else findings.n_rows - n_parameters
     uses_t = is_clustered if question.use_t is None else question.use_t
-    family = FAMILIES.get(smooth.loss.name)
     sent = communicator.ledger.of_iterates()
     return Inference(
         result=result,
@@ -275,7 +290,7 @@ def infer_among(
         dispersion=findings.dispersion,
         n_rows=findings.n_rows,
         degrees_of_freedom=freedom if uses_t else np.inf,
-        ratio_name="hazard ratio" if smooth.loss.has_times else family.ratio if family else None,
+        ratio_name=_ratio_name(smooth),
         is_refit=is_refit,
         notes=_notes(smooth, findings, covariance, is_refit),
         traffic=total_of([*amounts, Traffic(sent.numbers, sent.bits, sent.hops)]),

@@ -7,6 +7,8 @@ from .steps import whole_number, worst
 
 # DATOS only ever shortens its step, so it starts at so many times the step that is always safe.
 _FIRST_STEP = 10
+# A quadratic's Newton step cannot overshoot, so ESOM's ε is then only L over this.
+_QUADRATIC_REACH = 100
 
 
 @method
@@ -39,7 +41,8 @@ def network_dane(ops: Ops, mixes: int = 2) -> None:
     # An odd power of W keeps its least eigenvalue w negative. Even equal quadratics then need
     # τ·L < (1 − w²)/(w² − w − 1), if that is positive. Half of 1 − w² is below that.
     least = min(1 - ops.largest_eigenvalue, 0.0) ** mixes
-    tau = ops.tau((1.0 if least >= -0.5 else (1 - least**2) / 2) / worst(ops), common=True)
+    share = 1.0 if least >= -0.5 else (1 - least**2) / 2
+    tau = ops.tau(share / worst(ops), common=True)
     x = ops.x
     dual = ops.dual(unit=1 / worst(ops))
     gradient = ops.state("gradient")
@@ -64,7 +67,8 @@ def esom(ops: Ops, terms: int = 1) -> None:
     """ESOM-k (Mokhtari, Shi, Ling and Ribeiro), with k = terms and tau = 1/ε. The dual is −p."""
     terms = whole_number("terms", terms, least=0)
     # Where the curvature can vanish, only ε ≥ L/2 keeps Newton's step from overshooting.
-    tau = ops.tau((100 if ops.is_quadratic else 2) / worst(ops), common=True)
+    reach = _QUADRATIC_REACH if ops.is_quadratic else 2
+    tau = ops.tau(reach / worst(ops), common=True)
     beta = ops.beta(worst(ops) / 4)
     given_away = 2 * beta * (1 - ops.own_weights)
     x = ops.x

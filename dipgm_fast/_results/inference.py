@@ -155,13 +155,13 @@ class Inference:
         shown = np.flatnonzero(~np.isnan(self.standard_errors[: self.result.n_features]))
         points = np.column_stack((self.x, self.intervals(level)))[shown]
         label = f"{self.ratio_name or 'coefficient'}, with its {100 * level:g}% interval"
-        return plots.plot_forest(
-            [formats.printable(self.names[place]) for place in shown],
-            points if self.ratio_name is None else np.exp(points),
-            label + ("\nrefit on the chosen features" if self.is_refit else ""),
-            self.ratio_name is not None,
-            path,
-        )
+        if self.is_refit:
+            label += "\nrefit on the chosen features"
+        shows_ratios = self.ratio_name is not None
+        if shows_ratios:
+            points = np.exp(points)
+        names = [formats.printable(self.names[place]) for place in shown]
+        return plots.plot_forest(names, points, label, shows_ratios, path)
 
     def __repr__(self) -> str:
         return self.table()

@@ -66,6 +66,7 @@ class Translation:
         writers = []
         for operation in recorded.operations:
             inputs = (matrices[value] for value in operation.inputs)
+            # Each kind of operation has the method of its name below, as "sum" has `_sum`.
             translate = getattr(self, f"_{operation.kind}")
             writers.append(translate(operation, matrices[operation.out], *inputs))
         write_numbers(recorded, writers)
