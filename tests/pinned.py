@@ -1,4 +1,4 @@
-"""The calls whose results, checkpoints and pickles are in stored/, as release 2b4eeb6 wrote them.
+"""The calls whose results, checkpoints and pickles are in stored/, as the releases wrote them.
 
 Their numbers come from arithmetic, so that no library's random stream can change them.
 """
@@ -71,4 +71,42 @@ CHECKPOINTS = {
     "tripd": (private, RING, LOSSY, 40),
     "push-sonata": (lasso, ARCS, {"batch_size": 12}, 40),
     "dipgm": (counts, RING, {"method": "dipgm"}, 10),
+}
+
+
+def survival():
+    times = np.arange(12) * 5 % 7 + 1
+    shards = [(rows, np.column_stack((times, LABELS > 0))) for rows in X]
+    return dg.Problem(shards, dg.Cox(), dg.L1(0.01), 0.01)
+
+
+def sites(penalty=None):
+    shards = [(rows + 10 * k, (LABELS + k) % 3 > 0) for k, rows in enumerate(X)]
+    weights = [np.arange(12) % 4] * 5
+    options = {"intercept": "agent", "sample_weight": weights, "agent_weights": "rows"}
+    return dg.Problem(shards, dg.Logistic(), penalty, **options)
+
+
+def sparse_sites():
+    return sites(dg.L1(0.01))
+
+
+def coupled_classes():
+    return multinomial().with_penalty(dg.LInf(0.01))
+
+
+def wide_oscar():
+    return wide().with_penalty(dg.OSCAR(0.1, 1e-4))
+
+
+# The same for release bd35482, which wrote version 3.
+LATER_CHECKPOINTS = CHECKPOINTS | {
+    "newton-directed-lossy": (lasso, ARCS, LOSSY, 40),
+    "newton-survival": (survival, RING, {}, 2),
+    "newton-sites": (sparse_sites, RING, {}, 2),
+    "newton-coupled-classes": (coupled_classes, RING, {}, 2),
+    "newton-wide-oscar": (wide_oscar, RING, {}, 2),
+    "dipgm-survival": (survival, RING, {"method": "dipgm"}, 10),
+    "dipgm-sites": (sparse_sites, RING, {"method": "dipgm"}, 10),
+    "datos": (lasso, RING, {"method": "datos"}, 10),
 }

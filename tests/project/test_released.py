@@ -22,7 +22,7 @@ def stored(name):
     return joblib.load(STORED / f"{name}-a77f50c.joblib")
 
 
-@pytest.fixture(params=["a77f50c", "2b4eeb6"])
+@pytest.fixture(params=["a77f50c", "2b4eeb6", "bd35482"])
 def released(request):
     return json.loads((STORED / f"interface-{request.param}.json").read_text(encoding="utf-8"))
 
@@ -30,6 +30,11 @@ def released(request):
 @pytest.fixture(scope="module")
 def later():
     return pickle.loads((STORED / "others-2b4eeb6.pickle").read_bytes())
+
+
+@pytest.fixture(scope="module")
+def third():
+    return pickle.loads((STORED / "others-bd35482.pickle").read_bytes())
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +57,7 @@ def test_every_name_keeps_its_parameters_their_order_and_their_defaults(released
         if old is None:
             continue
         if name == "dipgm_fast.load_network":
-            new = with_the_released_default_of_directed(new)
+            old, new = map(with_the_released_default_of_directed, (old, new))
         # A parameter may gain a default.
         required = {one[0] for one in old if one[2] is None}
         new = [[one[0], one[1], None if one[0] in required else one[2]] for one in new]
@@ -135,11 +140,15 @@ def test_a_pickle_loads_before_the_package_is_imported(name):
     assert done.stdout.startswith(f"{name.title()}(")
 
 
-@pytest.mark.parametrize("name", pinned.CHECKPOINTS)
+CHECKPOINTS = {f"v2-{name}": call for name, call in pinned.CHECKPOINTS.items()}
+CHECKPOINTS |= {f"v3-{name}": call for name, call in pinned.LATER_CHECKPOINTS.items()}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
 def test_each_routes_checkpoint_resumes(name, tmp_path):
-    pose, network, options, written_at = pinned.CHECKPOINTS[name]
+    pose, network, options, written_at = CHECKPOINTS[name]
     path = tmp_path / "state"
-    path.write_bytes((STORED / f"checkpoint-v2-{name}.npz").read_bytes())
+    path.write_bytes((STORED / f"checkpoint-{name}.npz").read_bytes())
     seen = []
     resumed = dg.solve(pose(), network, checkpoint=path, callback=seen.append, **options)
     assert resumed.converged
@@ -193,3 +202,42 @@ def test_the_second_releases_estimators_predict(later):
     labels = np.array(["a", "b", "c"])[np.digitize(y, [0, 2])]
     assert all(model.score(X, y) > 0.6 for model in later["regressors"])
     assert all(model.score(X, labels) > 0.6 for model in later["classifiers"])
+
+
+@pytest.mark.parametrize("ending", ["npz", "json"])
+def test_results_of_format_4_open_whole(third, ending):
+    result = dg.load_result(STORED / f"result-v4.{ending}")
+    np.testing.assert_equal(dataclasses.asdict(result), dataclasses.asdict(third["result"]))
+    again = dg.solve(pinned.sparse_sites(), RING, "nids", x0=result)
+    assert again.n_iter < result.n_iter
+    np.testing.assert_allclose(again.intercepts, result.intercepts, atol=1e-4)
+
+
+def test_comparisons_of_format_2_open_print_and_plot(third):
+    comparison = dg.load_comparison(STORED / "comparison-v2.npz")
+    assert comparison.table("csv") == third["comparison"].table("csv")
+    assert comparison.plot().axes
+
+
+def test_the_third_releases_problems_unpickle(third):
+    for name, problem in third["problems"].items():
+        result = dg.solve(problem, RING)
+        assert result.objective == pytest.approx(third["objectives"][name], rel=1e-7)
+
+
+def test_the_third_releases_other_objects_unpickle(third):
+    assert "x0" in str(third["inference"])
+    assert third["path"].coefs.shape == (3, 4)
+    assert third["validation"].result.converged
+    assert third["progress"].n_iter == 1
+    assert third["outcome"] is dg.Outcome.NO_OPTIMUM
+    assert third["loss"] == dg.Cox()
+
+
+def test_the_third_releases_estimators_predict_and_fit_again(third):
+    y = X @ [1, -2, 0, 0.5] + np.arange(60) % 3
+    labels = np.array(["a", "b", "c"])[np.digitize(y, [0, 2])]
+    for kind, target in (("regressors", y), ("classifiers", labels)):
+        for model in third[kind]:
+            assert model.score(X, target) > 0.6
+            assert model.fit(X, target).score(X, target) > 0.6
