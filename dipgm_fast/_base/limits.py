@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+from collections.abc import Iterator
 
 from . import containers
 
@@ -45,3 +46,19 @@ def require_vectors(count: int, n_agents: int, n_features: int) -> None:
 def require_features(n_features: int, where: str) -> None:
     if n_features > MAX_FEATURES:
         raise ValueError(f"{where}: {n_features:,} features exceed the limit of {MAX_FEATURES:,}")
+
+
+@contextlib.contextmanager
+def within_memory(what: str) -> Iterator[None]:
+    """Refuse likewise the work that passed the checks above, and then found no room.
+
+    They count only the largest arrays, and cannot know what else the process holds.
+    """
+    try:
+        yield
+    except MemoryError as error:
+        cause = f" ({error})" if str(error) else ""
+        raise ValueError(
+            f"{what} needs more memory than is left, and the limit here is"
+            f" {memory_limit() / 2**30:.1f} GiB{cause}"
+        ) from None

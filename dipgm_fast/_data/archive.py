@@ -7,7 +7,6 @@ import json
 import math
 import os
 import re
-import secrets
 import stat
 import sys
 import zipfile
@@ -19,14 +18,11 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.limits import require_memory
+from .temporaries import temporary_beside
 
 FilePath = str | os.PathLike[str]
 # Symbolic links may form a loop, so only this many are followed.
 _MOST_LINKS = 8
-
-
-def _temporary_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
 
 
 def _stream_of(path: FilePath) -> int | None:
@@ -57,9 +53,8 @@ def require_writable(name: str, path: FilePath) -> None:
     try:
         if _stream_of(path) is None and (not target.exists() or target.is_file()):
             _refuse_read_only(target)
-            probe = _temporary_beside(target)
-            probe.touch()
-            probe.unlink()
+            with temporary_beside(target, 0o600) as probe:
+                probe.unlink()
     except OSError as error:
         raise ValueError(f"{name}: cannot write {path}: {error.strerror}") from None
 
@@ -90,14 +85,9 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
             file.write(buffer.getbuffer())
         return
     _refuse_read_only(target)
-    temporary = _temporary_beside(target)
     old = target.stat() if target.exists() else None
-    try:
-        with open(
-            temporary,
-            "xb",
-            opener=lambda name, flags: os.open(name, flags, 0o600 if old else 0o666),
-        ) as file:
+    with temporary_beside(target, 0o600 if old else 0o666) as temporary:
+        with open(temporary, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -106,9 +96,7 @@ def replacing(path: FilePath) -> Iterator[IO[bytes]]:
                 os.chown(temporary, old.st_uid, old.st_gid)
             os.chmod(temporary, stat.S_IMODE(old.st_mode))
         os.replace(temporary, target)
-        _sync_folder(target.parent)
-    finally:
-        temporary.unlink(missing_ok=True)
+    _sync_folder(target.parent)
 
 
 def write(

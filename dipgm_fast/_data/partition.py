@@ -1,5 +1,6 @@
 """Ways to split one data set among agents."""
 
+import heapq
 from typing import Any
 
 import numpy as np
@@ -43,11 +44,20 @@ def _dirichlet(y: Array, n_agents: int, alpha: float, rng: np.random.Generator) 
         for k in range(label.max() + 1)
     ]
     parts = [np.concatenate(piece) for piece in zip(*pieces, strict=True)]
-    for agent in range(n_agents):
-        if len(parts[agent]) == 0:
-            richest = max(range(n_agents), key=lambda other: len(parts[other]))
-            parts[agent], parts[richest] = parts[richest][-1:], parts[richest][:-1]
+    _fill_empty(parts)
     return parts
+
+
+def _fill_empty(parts: list[Array]) -> None:
+    """Give each empty part the last row of the part that is then the largest."""
+    largest_first = [(-len(part), agent) for agent, part in enumerate(parts)]
+    heapq.heapify(largest_first)
+    for agent, part in enumerate(parts):
+        if len(part) == 0:
+            negated_size, largest = largest_first[0]
+            parts[agent] = parts[largest][-1:]
+            parts[largest] = parts[largest][:-1]
+            heapq.heapreplace(largest_first, (negated_size + 1, largest))
 
 
 def rows_by_owner(owners: Array, n_agents: int | None) -> list[Array]:

@@ -60,8 +60,8 @@ class Storage:
 
     folder: str | None = None
 
-    def require_room(self, n_bytes: float) -> None:
-        require_memory(n_bytes, "storing the rows", SCRATCH_HINT)
+    def require_room(self, n_bytes: float, what: str = "storing the rows") -> None:
+        require_memory(n_bytes, what, SCRATCH_HINT)
 
     def zeros(self, *shape: int, dtype: Any = np.float64) -> Array:
         """Return zeros that start on a cache line."""
@@ -130,7 +130,7 @@ class Scratch(Storage):
                 return np.zeros(0, dtype)
             return np.frombuffer(mmap.mmap(file.fileno(), 0), dtype)
 
-    def require_room(self, n_bytes: float) -> None:
+    def require_room(self, n_bytes: float, what: str = "") -> None:
         """The disk says when it is full."""
 
     def zeros(self, *shape: int, dtype: Any = np.float64) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.checks import Array
+from .._base.limits import within_memory
 from .._binding.intake.batches import Source
 from .._binding.lipschitz import lipschitz_constants
 from .._binding.problem import BoundProblem
@@ -103,9 +104,10 @@ class Problem:
             min_rows=0 if min_rows is None else checks.integer("min_rows", min_rows, 1),
         )
         source = Source(shards, sample_weight, offset, feature_names, sparingly=folder is not None)
-        smooth = making.make_terms(model, source)
-        holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
-        self._data = assemble(loss, smooth, holdings)
+        with within_memory("this problem"):
+            smooth = making.make_terms(model, source)
+            holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
+            self._data = assemble(loss, smooth, holdings)
 
     @property
     def _smooth(self) -> SmoothTerms:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows, made
+from .._base.limits import require_memory
 from .._certificate.claims import Claims
 from .._communication.communicator import Done
 from .._engine.context import SolveContext
@@ -28,6 +29,8 @@ from .shape import Kind, Shape
 from .state import Counts, Status, Step, arrays_under, flattened
 from .subproblems.base import Merit
 
+# The root holds at least so many vectors over all features.
+_N_VECTORS = 40
 # When only rounding is left, an error this small still counts as within any tolerance.
 _ROUNDING_TOL = 1e-7
 _ENDINGS = {
@@ -66,6 +69,8 @@ class NewtonRun(Run):
     def __init__(self, context: SolveContext, shape: Shape) -> None:
         super().__init__(context, Pace(1e6, 1, 1, True))
         communicator = context.communicator
+        n = context.smooth.n
+        require_memory(8 * _N_VECTORS * n, f"Newton's method on {n:,} features")
         self._shape = shape
         warm = context.start.warm
         earlier = None if warm is None else warm.get("newton")

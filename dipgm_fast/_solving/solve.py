@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from .._base.checks import Array
+from .._base.limits import within_memory
 from .._communication.processes import Processes
 from .._data.archive import FilePath
 from .._engine.conclusion import conclude
@@ -124,6 +125,6 @@ def solve_among(
 ) -> Result:
     """solve() for this process's agents."""
     began = time.perf_counter()
-    with driver_for(processes, problem, network, arguments) as driver:
+    with within_memory("this solve"), driver_for(processes, problem, network, arguments) as driver:
         outcome = driver.drive()
         return conclude(driver, outcome, time.perf_counter() - began)

@@ -1,6 +1,7 @@
 """The sums of the multinomial loss. Arrays over the rows have one row for each class."""
 
 import itertools
+import math
 
 import numpy as np
 from dipgm_kernels.smooth.summed import class_passes
@@ -11,6 +12,9 @@ from ..._base.deferred import Deferred
 from ..multinomial import MultinomialTerms
 from ..passes import Passes
 from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
+
+# The solver and the certificate each keep two numbers for every row and class.
+_ARRAYS_OF_CHANCES = 4
 
 
 def _product(a: Array, b: Array, c: Array) -> Array:
@@ -24,6 +28,10 @@ class ClassSums(LossSums):
         self._smooth = smooth
         self._passes = passes
         shape = smooth.n_classes, passes.n_rows
+        smooth.storage.require_room(
+            8 * _ARRAYS_OF_CHANCES * math.prod(shape),
+            f"a fit of {smooth.n_classes:,} classes to {smooth.n_rows:,} rows",
+        )
         self._blocking = np.zeros((0, 0), bool)
         self._sweep = class_passes.ClassSweep(
             parts=passes.parts,

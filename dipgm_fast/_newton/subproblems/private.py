@@ -88,6 +88,8 @@ class HeldPenalties:
     def restrict(self, request: Restrict) -> None:
         """Only blocks over all features can be restricted. They keep what multipliers they can."""
         features = request.features.astype(np.intp)
+        if np.array_equal(features, self.features):
+            return
         blocks = self.pieces.blocks
         if 0 < len(features) < self.n_features:
             blocks = [block._replace(form=block.form.restricted(features)) for block in blocks]
