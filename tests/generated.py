@@ -1,23 +1,20 @@
-"""Seeded problems of every kind, and a judge of the default's answers that shares no code with it.
+"""Seeded problems of every kind, on the usual scales and far off them. `oracle.py` judges them.
 
 `python -m tests.generated FIRST LAST` runs those seeds, prints each that falls short, and counts.
 """
 
+import argparse
 import collections
-import contextlib
 import dataclasses
-import sys
 import time
 import warnings
 
-import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from scipy.special import logsumexp
 
 import dipgm_fast as dg
 
-from . import convex
+from . import oracle
 from .samples import make_penalties
 
 LOSSES = (
@@ -39,13 +36,27 @@ class Case:
     shards: list
     penalties: list
     l2: float
-    intercept: bool
+    intercept: bool | str
     weights: list | None
     offsets: list | None
     by_rows: bool
     delta: float
     n_classes: int
     clashes: bool
+    gap: float = 1.0
+    """By what share of their size the constraints clash, if they do."""
+    free_l1: float | None = None
+    """The l1 weight on the first feature of a quadratic, if nothing else holds that."""
+    start: np.ndarray | None = None
+    tol: float = 1e-6
+    twists: list = dataclasses.field(default_factory=list)
+    _known: dict = dataclasses.field(default_factory=dict)
+
+    def once(self, function):
+        """The list of what a function of the finished case yields."""
+        if function not in self._known:
+            self._known[function] = list(function(self))
+        return self._known[function]
 
     def problem(self):
         options = {"intercept": self.intercept, "sample_weight": self.weights}
@@ -60,18 +71,37 @@ class Case:
             "gamma": dg.Gamma,
             "multinomial": dg.Multinomial,
             "quadratic": dg.Quadratic,
+            "cox": dg.Cox,
         }[self.loss]()
         return dg.Problem(self.shards, loss, self.penalties, self.l2, **options)
 
     def pooled(self):
-        """X, y, the offsets, and weights under which the rows' sum is the agents'."""
+        """X, y, the offsets, and weights under which the rows' sum is the agents'.
+
+        Rows of weight 0 are left out.
+        """
+        return self.once(Case._pool)[:4]
+
+    def sites(self):
+        return self.once(Case._pool)[4]
+
+    @property
+    def n_intercepts(self):
+        return len(self.shards) if self.intercept == "agent" else 1
+
+    def indicators(self):
+        return np.eye(self.n_intercepts)[self.sites() % self.n_intercepts]
+
+    def _pool(self):
         X = np.vstack([X.toarray() if sp.issparse(X) else X for X, _ in self.shards])
         y = np.concatenate([y for _, y in self.shards])
         given = self.weights or [np.ones(len(y)) for _, y in self.shards]
         totals = np.array([own.sum() for own in given])
         totals = np.full(len(totals), totals.mean()) if self.by_rows else totals
         weights = np.concatenate([own / total for own, total in zip(given, totals, strict=True)])
-        return X, y, np.concatenate(self.offsets or [0 * weights]), weights
+        offsets = np.concatenate(self.offsets or [0 * weights])
+        sites = np.repeat(np.arange(len(given)), list(map(len, given)))
+        return [column[weights > 0] for column in (X, y, offsets, weights, sites)]
 
     @property
     def holdings(self):
@@ -103,6 +133,8 @@ def targets(rng, loss, X, n_classes):
         labels[:n_classes] = np.arange(n_classes)
         return labels
     z = z[:, 0]
+    if loss == "cox":
+        return np.column_stack((np.ceil(8 * rng.exponential(np.exp(-z))), rng.random(m) < 0.7))
     if loss in ("logistic", "squared-hinge"):
         labels = np.sign(z + rng.choice([0.1, 1]) * rng.logistic(size=m))
         labels[:2] = -1, 1
@@ -129,10 +161,10 @@ def penalty_of(kind, n, seed, weight):
     return make_penalties(n, seed, weight / (n if "oscar" in kind else 1), only=kind)[kind]
 
 
-def generate(seed, shared_kinds=None):
+def generate(seed, shared_kinds=None, loss=None, most_features=np.inf):
     """Consecutive seeds run through all pairs of a loss and a penalty, or of these shared ones."""
     rng = np.random.default_rng(seed)
-    loss = LOSSES[seed % len(LOSSES)]
+    loss = loss or LOSSES[seed % len(LOSSES)]
     kinds = [KINDS[seed // len(LOSSES) % len(KINDS)]]
     n_agents = int(rng.integers(1, 7))
     holding = rng.choice(["shared", "own weights", "own kinds", "sum"], p=[0.4, 0.2, 0.25, 0.15])
@@ -145,7 +177,7 @@ def generate(seed, shared_kinds=None):
     if rng.random() < 0.15:
         n = rng.choice(THRESHOLDS, p=[0.3, 0.25, 0.15, 0.27, 0.03]) // n_classes + rng.integers(2)
     limits = [most for word, most in MOST_FEATURES.items() if any(word in kind for kind in kinds)]
-    n = int(min([n, *limits]))
+    n = int(min([n, most_features, *limits]))
     shape = rng.choice(["tall", "wide", "deficient"])
     m = max(min(n // 2, 60) if shape == "wide" else min(4 * n, 160 + n), 2 * n_agents, 6)
     style = rng.choice(["plain", "correlated", "raw", "one-hot", "sparse"])
@@ -192,7 +224,7 @@ def generate(seed, shared_kinds=None):
         shards=shards,
         penalties=penalties,
         l2=0.0 if rng.random() < 0.6 and loss != "negative-log" else 10 ** rng.uniform(-4, -1),
-        intercept=has_rows and rng.random() < 0.7,
+        intercept=has_rows and rng.random() < 0.7 and loss != "cox",
         weights=[rng.uniform(0.1, 3, len(own)) for own in owners] if has_weights else None,
         offsets=[0.3 * rng.normal(size=len(own)) for own in owners] if has_offsets else None,
         by_rows=has_rows and rng.random() < 0.5,
@@ -202,238 +234,186 @@ def generate(seed, shared_kinds=None):
     )
 
 
-# The objective in plain NumPy
+# Problems off the usual scales
 
 
-def penalty_value(penalty, w):
-    """Its finite part, and the most by which a constraint is missed, as a share of its terms."""
-
-    def missed(excess, terms):
-        return 0.0, float(np.max(excess / (terms + 1e-6 * np.abs(w).max() + 1e-12), initial=0))
-
-    match penalty:
-        case dg.L1():
-            return np.sum(penalty.weight * np.abs(w)), 0.0
-        case dg.ElasticNet():
-            return np.sum(penalty.l1 * np.abs(w) + penalty.l2 * w**2 / 2), 0.0
-        case dg.L2Norm():
-            return penalty.weight * np.linalg.norm(w), 0.0
-        case dg.LInf():
-            return penalty.weight * np.abs(w).max(), 0.0
-        case dg.GroupLasso():
-            return np.sum(
-                penalty.weight * np.array([np.linalg.norm(w[g]) for g in penalty.groups])
-            ), 0.0
-        case dg.LatentGroupLasso():
-            size = np.abs(w).max()
-            return (
-                size * convex.value(penalty, w / size, 1e3 * penalty.weight) if size else 0.0
-            ), 0.0
-        case dg.FusedLasso():
-            return np.sum(penalty.l1 * np.abs(w)) + np.sum(penalty.fusion * np.abs(np.diff(w))), 0.0
-        case dg.OSCAR():
-            return np.sort(np.abs(w)) @ (penalty.l1 + penalty.pairwise * np.arange(len(w))), 0.0
-        case dg.GeneralizedLasso():
-            return np.sum(penalty.weight * np.abs(penalty.D @ w)), 0.0
-        case dg.Box():
-            return missed(np.maximum(penalty.lower - w, w - penalty.upper), np.abs(w))
-        case dg.Ball():
-            return missed(np.linalg.norm(w) - penalty.radius, penalty.radius)
-        case dg.Polyhedron():
-            return missed(penalty.A @ w - penalty.b, abs(penalty.A) @ np.abs(w) + abs(penalty.b))
-        case dg.LinearEquality():
-            return missed(
-                abs(penalty.A @ w - penalty.b), abs(penalty.A) @ np.abs(w) + abs(penalty.b)
-            )
-    values, misses = zip(*(penalty_value(part, w) for part in penalty.penalties), strict=True)
-    return np.dot(values, penalty.factors), max(misses)
-
-
-def objective(case, W, b):
-    """For a row of W and an intercept for each class: the objective, its terms'
-    size, and the miss.
-    """
-    if case.loss == "quadratic":
-        terms = np.array([[W[0] @ H @ W[0] / 2, q @ W[0]] for H, q in case.shards])
-    else:
-        X, y, offset, weights = case.pooled()
-        Z = X @ W.T + b
-        z = Z[:, 0] + offset
-        slope = np.clip(z - y, -case.delta, case.delta)
-        losses = {
-            "least-squares": lambda: (z - y) ** 2 / 2,
-            "logistic": lambda: np.logaddexp(0, -y * z),
-            "huber": lambda: slope * (z - y - slope / 2),
-            "squared-hinge": lambda: np.maximum(1 - y * z, 0) ** 2,
-            "poisson": lambda: np.exp(z) - y * z,
-            "negative-log": lambda: np.where(z > 0, y * z - np.log(np.abs(z)), np.inf),
-            "gamma": lambda: z + y * np.exp(-z),
-            "multinomial": lambda: logsumexp(Z, axis=1) - Z[np.arange(len(y)), y],
-        }
-        terms = weights * losses[case.loss]()
-    found = [(0.0, 0.0)]
-    for penalty, count in case.holdings.items():
-        found += [np.multiply(penalty_value(penalty, w), (count, 1)) for w in W]
-    values, misses = np.transpose(found)
-    terms = np.append(terms, [*values, len(case.shards) * case.l2 * np.sum(W**2) / 2])
-    return terms.sum(), np.abs(terms).sum(), misses.max()
-
-
-# Clarabel's answer
-
-
-def clarabel(case):
-    """Its W and b, or None, and the seconds that it took through CVXPY and on its own."""
-    began = time.perf_counter()
+def _scale_columns(case, rng):
     n = case.shards[0][0].shape[1]
-    U = cp.Variable((case.n_classes, n))
-    c = cp.Variable((1, case.n_classes))
-    constraints = [] if case.intercept else [c == 0]
+    scales = {
+        "all": np.full(n, 10 ** rng.uniform(-8, 12)),
+        "one": np.where(np.arange(n) == rng.integers(n), 10 ** rng.uniform(-8, 12), 1),
+        "each": 10 ** rng.uniform(*np.sort(rng.uniform(-8, 12, 2)), n),
+    }[rng.choice(["all", "one", "each"])]
+    for X, y in case.shards:
+        X *= scales
+        if case.loss == "quadratic":
+            X *= scales[:, None]
+            y *= scales
+
+
+def _scale_targets(case, rng):
+    if case.loss in ("least-squares", "huber", "gamma", "negative-log", "poisson", "quadratic"):
+        factor = 10 ** rng.uniform(-8, 12)
+        case.delta *= factor
+        for _, y in case.shards:
+            y *= factor
+
+
+def _mask_rows(case, rng):
+    """Give some rows the weight 0, and fill them with what would spoil any sum."""
     if case.loss == "quadratic":
-        H, q = (sum(parts) for parts in zip(*case.shards, strict=True))
-        mean = np.zeros(n)
-        spread = np.sqrt(np.where(H.diagonal() > 0, H.diagonal(), 1))
-        total = (
-            cp.quad_form(U[0], cp.psd_wrap(H / np.outer(spread, spread))) / 2 + q / spread @ U[0]
-        )
+        return
+    case.weights = case.weights or [np.ones(len(y)) for _, y in case.shards]
+    for (X, y), weights in zip(case.shards, case.weights, strict=True):
+        is_masked = (rng.random(len(y)) < 0.2) & (np.arange(len(y)) > 1)
+        weights[is_masked] = 0
+        X[is_masked] = rng.choice([0, -999, 1e20, -1e35]) * (rng.random(X.shape[1]) < 0.7)
+        if case.loss in ("least-squares", "huber", "poisson", "gamma", "negative-log"):
+            y[is_masked] = rng.choice([1, 1e20])
+
+
+def _add_outlier(case, rng):
+    if case.loss == "quadratic":
+        return
+    X, y = case.shards[rng.integers(len(case.shards))]
+    row = rng.integers(len(y))
+    size = 10 ** rng.uniform(3, 20)
+    if case.loss in ("least-squares", "huber") and rng.random() < 0.3:
+        y[row] = size
     else:
-        X, y, offset, weights = case.pooled()
-        mean = X.mean(axis=0) * case.intercept
-        spread = np.sqrt(np.mean((X - mean) ** 2, axis=0))
-        spread[spread < 1e-9] = 1
-        Z = (X - mean) / spread @ U.T + np.ones((len(y), 1)) @ c
-        z = Z[:, 0] + offset
-        if case.loss == "multinomial":
-            own = cp.sum(cp.multiply(np.eye(case.n_classes)[y], Z), axis=1)
-            losses = cp.log_sum_exp(Z, axis=1) - own
-            constraints += [cp.sum(c) == 0]
-        elif case.loss == "gamma":
-            losses = z + cp.multiply(y, cp.exp(-z))
-        else:
-            losses = convex.loss_terms(case.problem().loss, z, y)
-        total = weights @ losses
-    for k in range(case.n_classes):
-        w = U[k] / spread
-        total += len(case.shards) * case.l2 / 2 * cp.sum_squares(w)
-        for penalty, count in case.holdings.items():
-            value, more = convex.penalty_terms(penalty, w, bound=np.inf)
-            total += count * value
-            constraints += more
-    problem = cp.Problem(cp.Minimize(total), constraints)
-    for tol in (1e-10, 1e-8, 1e-7):
-        with contextlib.suppress(cp.SolverError):
-            problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
-            break
-    else:
-        return None, time.perf_counter() - began, np.nan
-    seconds = time.perf_counter() - began, problem.solver_stats.solve_time
-    if U.value is None:
-        return None, *seconds
-    W = U.value / spread
-    return (W, c.value[0] - W @ mean), *seconds
+        sign = 1 if case.loss == "negative-log" else rng.choice([-1, 1])
+        X[row, rng.integers(X.shape[1])] = sign * size
 
 
-def recession(penalty, d):
-    """Constraints that say that the penalty does not grow along d."""
-    match penalty:
-        case dg.Box():
-            lower, upper = (
-                np.isfinite(np.broadcast_to(side, d.shape))
-                for side in (penalty.lower, penalty.upper)
-            )
-            return [cp.multiply(lower, d) >= 0, cp.multiply(upper, d) <= 0]
-        case dg.Polyhedron():
-            return [penalty.A @ d <= 0]
-        case dg.LinearEquality():
-            return [penalty.A @ d == 0]
-        case dg.GeneralizedLasso():
-            return [penalty.D @ d == 0]
-        case dg.L1():
-            return [cp.multiply(np.broadcast_to(penalty.weight, d.shape) > 0, d) == 0]
-        case dg.FusedLasso() if not np.any(penalty.l1):
-            return [cp.diff(d) == 0]
-    if hasattr(penalty, "penalties"):
-        return [one for part in penalty.penalties for one in recession(part, d)]
-    return [d == 0]
+def _narrow_constraints(case, rng):
+    """Let two agents hold a feature or a sum between bounds that just meet, or just do not."""
+    if len(case.shards) == 1:
+        return
+    n = case.shards[0][0].shape[1]
+    case.gap = 10 ** rng.uniform(-10, -1)
+    case.clashes = rng.random() < 0.5
+    level = rng.choice([0.01, 1.0])
+    top = level * (1 - case.gap if case.clashes else 1 + case.gap)
+    is_first = np.arange(n) == 0
+    pair = (
+        dg.Box(np.where(is_first, level, -np.inf), None),
+        dg.Box(None, np.where(is_first, top, np.inf)),
+    )
+    if rng.random() < 0.5:
+        row = rng.dirichlet(np.ones(n))[None]
+        pair = dg.Polyhedron(-row, [-level]), dg.Polyhedron(row, [top])
+    kept = [dg.L1(0.01) if penalty else None for penalty in case.penalties[1:-1]]
+    case.penalties = [pair[0], *kept, pair[1]]
+    if case.loss == "quadratic":
+        case.penalties[0] += dg.Box(-5, 5)
+    case.free_l1 = None
 
 
-def has_no_optimum(case):
-    """By a linear program for a direction along which no row's loss rises, and some row's falls."""
-    if case.loss not in ("logistic", "poisson", "multinomial"):
-        return False
-    X, y, _, _ = case.pooled()
-    spread = np.sqrt(np.mean(X**2, axis=0)) + (np.abs(X).sum(axis=0) == 0)
-    U = cp.Variable((case.n_classes, X.shape[1]))
-    c = cp.Variable((1, case.n_classes))
-    Z = X / spread @ U.T + np.ones((len(y), 1)) @ c * case.intercept
-    constraints = [U == 0] if case.l2 else []
-    for penalty in case.holdings:
-        constraints += [
-            one for k in range(case.n_classes) for one in recession(penalty, U[k] / spread)
-        ]
-    if case.loss == "multinomial":
-        own = cp.sum(cp.multiply(np.eye(case.n_classes)[y], Z), axis=1, keepdims=True)
-        gains = own @ np.ones((1, case.n_classes)) - Z
-    else:
-        gains = cp.multiply(y if case.loss == "logistic" else -np.ones(len(y)), Z[:, 0])
-        constraints += [cp.multiply(y > 0, gains) == 0] * (case.loss == "poisson")
-    problem = cp.Problem(cp.Maximize(cp.sum(gains)), [*constraints, gains >= 0, gains <= 1])
-    return problem.solve(cp.SCIPY) > 0.5
+def _nearly_unbounded(case, rng):
+    """Add a direction along which the loss falls for ever, and perhaps something slight to stop it.
+
+    It is a rare level of a category with one kind of target, or a tilt without curvature.
+    """
+    n = case.shards[0][0].shape[1]
+    stopper = rng.choice(["nothing", "ridge", "l1"], p=[0.5, 0.25, 0.25])
+    slight = 10 ** rng.uniform(-10, -3)
+    case.l2 = slight * (stopper == "ridge" or case.loss == "negative-log")
+    case.penalties = [dg.L1(slight) if stopper == "l1" else None] * len(case.shards)
+    case.clashes = False
+    if case.loss == "quadratic":
+        for H, q in case.shards:
+            H += np.eye(n)
+            H[0] = H[:, 0] = 0
+            q[0] = slight / 2
+        case.free_l1 = None if stopper == "ridge" else slight * (stopper == "l1")
+        return
+    is_reference = rng.random() < 0.5 and bool(case.intercept)
+    for X, y in case.shards:
+        is_rare = (rng.random(len(y)) < 0.1) & (np.arange(len(y)) > 1)
+        X[:, 0] = is_rare != is_reference
+        if case.loss == "cox":
+            y[is_rare, 1] = 0
+        elif case.loss in ("logistic", "squared-hinge", "poisson", "multinomial"):
+            y[is_rare] = case.loss in ("logistic", "squared-hinge")
 
 
-def judge(seed, method="auto", patience=30, shared_kinds=None, **options):
+def _start_far(case, rng):
+    n = case.n_classes * (case.shards[0][0].shape[1] + (case.intercept is True))
+    is_far = (rng.random(n) < rng.choice([0, 1])) | (np.arange(n) == 0)
+    case.start = 10 ** rng.uniform(1, 10) * rng.normal(size=n) * is_far
+
+
+def _change_tolerance(case, rng):
+    case.tol = rng.choice([1e-1, 1e-2, 1e-3, 1e-10, 1e-12, 1e-14])
+
+
+# They are applied in this order.
+TWISTS = {
+    "nearly unbounded": _nearly_unbounded,
+    "nearly infeasible": _narrow_constraints,
+    "columns": _scale_columns,
+    "targets": _scale_targets,
+    "outlier": _add_outlier,
+    "zero weights": _mask_rows,
+    "far start": _start_far,
+    "tolerance": _change_tolerance,
+}
+
+
+def generate_extreme(seed):
+    """A small problem, which may be Cox's or have site intercepts, with one or two twists."""
+    rng = np.random.default_rng([seed, 1])
+    is_cox = rng.random() < 0.1
+    kinds = [rng.choice(["none", "l1"])] if rng.random() < 0.4 else None
+    case = generate(seed, kinds, "cox" if is_cox else None, most_features=16)
+    if case.loss not in ("quadratic", "multinomial", "cox") and rng.random() < 0.25:
+        case.intercept = "agent"
+    is_sparse = sp.issparse(case.shards[0][0])
+    case.shards = [(X.toarray() if is_sparse else X, y) for X, y in case.shards]
+    drawn = rng.choice(list(TWISTS), rng.integers(1, 3), replace=False)
+    case.twists = [name for name in TWISTS if name in drawn]
+    for name in case.twists:
+        TWISTS[name](case, rng)
+    case.shards = [(sp.csr_array(X) if is_sparse else X, y) for X, y in case.shards]
+    case.name += f", intercept={case.intercept}, {' and '.join(case.twists)}"
+    return case
+
+
+def judge(case, method="auto", patience=30, **options):
     """The verdict, which is "right" if all is well; a line about it; and three times in seconds."""
-    case = generate(seed, shared_kinds)
     network = dg.Network.ring(len(case.shards))
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        began = time.perf_counter()
-        options |= {"callback": lambda _: time.perf_counter() - began > patience}
-        result = dg.solve(case.problem(), network, method, callback_every=100, **options)
-        seconds = time.perf_counter() - began
-        found, *peer_seconds = clarabel(case)
-        verdict, detail = _verdict(case, result, found)
-    line = f"{seed} {case.name}: {result.status[:24]} in {result.n_iter} rounds by {result.route}"
+        began = time.process_time()
+        options |= {"callback": lambda _: time.process_time() - began > patience}
+        options |= {"x0": case.start, "tol": case.tol, "callback_every": 20}
+        result = dg.solve(case.problem(), network, method, **options)
+        seconds = time.process_time() - began
+        found, *peer_seconds = oracle.clarabel(case)
+        verdict, detail = oracle.verdict(case, result, found)
+    line = f"{case.name}: {result.status[:24]} in {result.n_iter} rounds by {result.route}"
     return verdict, f"{line}{detail}", (seconds, *peer_seconds)
 
 
-def _verdict(case, result, found):
-    truth = "infeasible" if case.clashes else "no optimum" if has_no_optimum(case) else "converged"
-    claim = result.status.partition(":")[0].partition(";")[0]
-    if claim not in ("infeasible", "no optimum", "converged"):
-        return "unfinished", f", not {truth}"
-    if claim != truth:
-        return "wrong" if result.converged else "false status", f", not {truth}"
-    if not result.converged:
-        return "right", ""
-    value, size, miss = objective(case, np.atleast_2d(result.coef), result.intercept)
-    at_zero = objective(case, np.zeros((case.n_classes, result.n_features)), 1.0)[1]
-    allowed = 1e-6 * size + 1e-12 * at_zero
-    if miss > 1e-5 or not abs(result.objective - value) <= allowed:
-        return "wrong", f", objective {result.objective} for {value}, missing by {miss:.1e}"
-    if found is None:
-        return "unjudged", ""
-    best = objective(case, *found)[0]
-    if value > best + allowed and not _owes_to_a_miss(case, found, value - best, size):
-        return "wrong", f", objective {value:.10g}, and Clarabel's {best:.10g}"
-    return "right", ""
-
-
-def _owes_to_a_miss(case, found, lead, size):
-    """Whether Clarabel's lead is so slight that its own miss of a constraint explains it."""
-    return objective(case, *found)[2] > 1e-7 and lead <= 1e-5 * size + 1e-7
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("seeds", type=int, nargs="+", help="as for range()")
+    parser.add_argument("--extreme", action="store_true", help="draw off the usual scales")
+    parser.add_argument("--method", default="auto")
+    parser.add_argument("--patience", type=float, default=30, help="seconds for each solve")
+    arguments = parser.parse_args()
+    draw = generate_extreme if arguments.extreme else generate
+    counts = collections.Counter()
+    for seed in range(*arguments.seeds):
+        verdict, line, times = judge(draw(seed), arguments.method, arguments.patience)
+        seconds, through_cvxpy, _ = times
+        counts[verdict] += 1
+        counts[f"over {TIMES_AS_LONG} times Clarabel's time"] += (
+            seconds > TIMES_AS_LONG * through_cvxpy
+        )
+        if verdict != "right":
+            print(f"{verdict}: {seed} {line}; {seconds:.2f} s", flush=True)
+    print(dict(counts))
 
 
 if __name__ == "__main__":
-    counts = collections.Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        verdict, line, (seconds, through_cvxpy, alone) = judge(seed)
-        if seconds > TIMES_AS_LONG * through_cvxpy and verdict == "right":
-            # It may have been compiling.
-            verdict, line, (seconds, through_cvxpy, alone) = judge(seed)
-            verdict = "slow" if seconds > TIMES_AS_LONG * through_cvxpy else verdict
-        counts[verdict] += 1
-        counts["within that of Clarabel without CVXPY"] += bool(seconds <= TIMES_AS_LONG * alone)
-        counts["faster than Clarabel through CVXPY"] += seconds <= through_cvxpy
-        if verdict != "right":
-            print(f"{verdict}: {line}; {seconds:.2f} s against {through_cvxpy:.2f}", flush=True)
-    print(dict(counts))
+    main()

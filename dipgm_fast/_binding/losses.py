@@ -68,6 +68,11 @@ class RowLoss:
     is none.
     """
 
+    @property
+    def has_unit_scale(self) -> bool:
+        """Whether its margins are pure numbers, such as logarithms, whose natural size is 1."""
+        return self.classifies or (self.caps is not None and not self.has_domain)
+
 
 LEAST_SQUARES = RowLoss(
     "least-squares",

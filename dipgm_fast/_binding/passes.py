@@ -69,6 +69,29 @@ def cut_shards(plans: Array, n_parts: Array) -> tuple[Array, Array, Array]:
     return agent, top, bottom
 
 
+class Parts(NamedTuple):
+    ranges: passes.RowRanges
+    costs: Array
+    """The estimated nanoseconds of a pass over each."""
+    widest: int
+    """The most columns that any uses."""
+
+
+def cut_into_parts(rows: Rows) -> Parts:
+    plans = rows.plans
+    costs = row_costs(plans)
+    part_cost = max(_PART_COST, _LARGEST_SHARE * costs.sum())
+    n_parts = np.ceil(costs / np.maximum(part_cost, _LEAST_COST_PER_COLUMN * plans["n_columns"]))
+    agent, top, bottom = cut_shards(plans, n_parts.astype(np.int64))
+    widths = plans["n_columns"][agent]
+    out_at = np.concatenate(([0], widths.cumsum()))
+    return Parts(
+        passes.RowRanges(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at),
+        (costs / n_parts)[agent] + _COLUMN_COST * widths + _CALL_COST,
+        int(widths.max()),
+    )
+
+
 def _added(parts: passes.RowRanges, pulls: Array, shape: tuple[int, int]) -> Array:
     out = np.zeros(shape)
     passes.add_parts(parts, pulls, out)
@@ -90,18 +113,7 @@ class Passes:
         self.n = n
         self.n_threads = n_threads
         self.storage = storage
-        plans = rows.plans
-        costs = row_costs(plans)
-        part_cost = max(_PART_COST, _LARGEST_SHARE * costs.sum())
-        n_parts = np.ceil(
-            costs / np.maximum(part_cost, _LEAST_COST_PER_COLUMN * plans["n_columns"])
-        )
-        agent, top, bottom = cut_shards(plans, n_parts.astype(np.int64))
-        widths = plans["n_columns"][agent]
-        self._costs = (costs / n_parts)[agent] + _COLUMN_COST * widths + _CALL_COST
-        self._widest = int(widths.max())
-        out_at = np.concatenate(([0], widths.cumsum()))
-        self.parts = passes.RowRanges(rows=rows, agent=agent, top=top, bottom=bottom, out_at=out_at)
+        self.parts, self._costs, self._widest = cut_into_parts(rows)
         self._hessian: _HessianPlan | None = None
         self.n_rows = LANES * len(rows.slot_start)
         self.cost = float(self._costs.sum())

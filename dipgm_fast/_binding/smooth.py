@@ -1,6 +1,7 @@
 """The agents' smooth terms in the kernels' layout, and what is derived from them."""
 
 import copy
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -37,8 +38,8 @@ Derived = TypeVar("Derived")
 _GRAM_ENTRY_COST = 0.15
 _COLUMN_COST = 2
 _CALL_COST = 20
-# Below this share of the loss at 0, a value from the Gram matrices has lost too many digits.
-_LEAST_SHARE_FROM_GRAMS = 1e-2
+# Below this share of its terms, a value from the Gram matrices has lost too many digits.
+_LEAST_SHARE_FROM_GRAMS = 1e-3
 
 
 class ModelOptions(NamedTuple):
@@ -283,7 +284,16 @@ class SmoothTerms:
         return other
 
     def shifted(self, shift: Array, target_shift: float) -> Self:
-        """Return a copy with these amounts taken off the columns and off the targets."""
+        """Return a copy with these amounts taken off the columns and off the targets.
+
+        Callers that ask for the same amounts share it, for as long as one of them holds it.
+        """
+        copies = self.derived("shifted", weakref.WeakValueDictionary)
+        key = shift.tobytes(), target_shift
+        copies[key] = other = copies.get(key) or self._shifted(shift, target_shift)
+        return other
+
+    def _shifted(self, shift: Array, target_shift: float) -> Self:
         other = copy.copy(self)
         if shift.any():
             rows = self.rows.with_fields(dense=self.storage.copy(self.rows.dense))
@@ -309,7 +319,10 @@ class SmoothTerms:
     # The loss
 
     def _agent_means(self, values: Array) -> Array:
-        return self.per_agent(values) / self.rows.plans["n_rows"]
+        """Return each agent's plain mean over those of its rows that have any weight."""
+        used = self.storage.computed(lambda own, weight: own * (weight > 0), values, self.weight)
+        counts = self.per_agent(self.storage.computed(np.sign, self.weight))
+        return self.per_agent(used) / np.maximum(counts, 1)
 
     def first_caps(self) -> Array:
         """Return each row's cap on its curvature, for a loss that needs them."""
@@ -337,9 +350,7 @@ class SmoothTerms:
 
     def _corner_caps(self) -> Array:
         means = self.per_row(self._agent_means(self.target))
-        deviations = self.storage.computed(
-            lambda y, mean, weight: np.abs(y - mean) * (weight > 0), self.target, means, self.weight
-        )
+        deviations = self.storage.computed(lambda y, mean: np.abs(y - mean), self.target, means)
         widths = _FIRST_CORNER * self._agent_means(deviations)
         if (widths <= self.loss.parameter).all():
             return NO_CAPS
@@ -424,29 +435,43 @@ class SmoothTerms:
         )
         return gradients.gradient_step, gradients.Gradient, record
 
-    def margins(self, points: Array) -> Array:
-        """Return each row's margin and offset at its agent's row of `points`, or at
-        the only one.
-        """
+    def margins(self, points: Array, with_offset: bool = True) -> Array:
+        """Return each row's margin at its agent's row of `points`, or at the only one."""
         out = self.storage.zeros(len(self.target))
         gradients.margins(self.rows, points, out, np.empty(self.scratch_size))
-        if self.offset is not None:
+        if with_offset and self.offset is not None:
             out += self.offset
         return out
 
-    def value(self, x: Array) -> float:
-        """Return the sum over the agents at one point."""
+    def value(self, x: Array, may_use_grams: bool = False) -> float:
+        """Return the sum over the agents at one point.
+
+        A caller that works with the Gram matrices anyway may have it from them, where they give
+        nearly all the digits that the rows do.
+        """
         point = np.zeros(self.width)
         point[: self.n] = x
         ridge = 0.5 * self.n_agents * float((self.ridge * point * point).sum())
-        if self.given_quadratics or ("quadratics" in self._derived and self.has_gram.all()):
+        if self.given_quadratics:
+            return self._value_of_grams(point) + ridge
+        if may_use_grams and self.has_gram.all():
             at_zero = self.derived("loss at 0", self._squares_at_zero)
-            packed, linear = self.quadratics()
-            scratch = np.empty(2 * self.width)
-            loss = gradients.gram_values(self.rows, packed, self._reach(), linear, point, scratch)
-            if self.given_quadratics or loss + at_zero > _LEAST_SHARE_FROM_GRAMS * at_zero:
-                return loss + at_zero + ridge
+            loss = self._value_of_grams(point) + at_zero
+            # By Cauchy and Schwarz, the terms that cancel in the loss are at most this large.
+            lengths = self.derived("column lengths", lambda: np.sqrt(self._gram_diagonal(1)))
+            terms = at_zero + float((lengths * np.abs(point)).sum()) ** 2
+            if loss > _LEAST_SHARE_FROM_GRAMS * terms:
+                return loss + ridge
         return self.loss_on_rows(point) + ridge
+
+    def _value_of_grams(self, point: Array) -> float:
+        packed, linear = self.quadratics()
+        scratch = np.empty(2 * self.width)
+        return gradients.gram_values(self.rows, packed, self._reach(), linear, point, scratch)
+
+    def _gram_diagonal(self, n_threads: int) -> Array:
+        packed = self.quadratics(n_threads).packed.reshape(self.n_agents, -1)
+        return packed[:, grams.diagonal_positions(self.width)].sum(axis=0)
 
     def _squares_at_zero(self) -> float:
         return 0.5 * float(np.einsum("r,r,r", self.weight, self.target, self.target))
@@ -472,8 +497,7 @@ class SmoothTerms:
         weight, factor = self.curvature_weights(caps)
         total = np.zeros(self.width)
         if self.has_gram.all():
-            packed = self.quadratics(n_threads).packed.reshape(self.n_agents, -1)
-            total += packed[:, grams.diagonal_positions(self.width)].sum(axis=0)
+            total += self._gram_diagonal(n_threads)
         else:
             layout.add_column_squares(self.rows, weight, total, np.empty(self.scratch_size))
         return factor * total + self.n_agents * self.ridge

@@ -4,13 +4,14 @@ That is eliminated where it is, so to every solver the agent's loss is just a fu
 coefficients. `kernels/smooth/strata.py` has the mathematics.
 """
 
+import copy
 from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.smooth import gradients, layout, strata
+from dipgm_kernels.smooth import layout, strata
 from dipgm_kernels.smooth.expansions import Expansion
 
 from .._base.checks import Array
@@ -22,7 +23,7 @@ from .smooth import NO_CAPS, SmoothTerms
 # Estimated nanoseconds to expand one row, with the search for an intercept.
 _ROW_COST = 20
 # A loss with a domain is continued this far out, where no sound row comes.
-_NO_CAP_LEVEL = 1e60
+NO_CAP_LEVEL = 1e60
 
 
 class Centres(NamedTuple):
@@ -47,21 +48,48 @@ class StratumTerms(SmoothTerms):
     has_strata = True
     centres: Centres
 
-    def centre(self) -> None:
-        """Centre the rows, which must be new, in place."""
+    def _dense_places(self) -> tuple[Array, Array]:
+        """Return all agents' dense columns in turn, and where each agent's begin."""
         plans = self.rows.plans
         counts = plans["n_dense"]
-        means = np.zeros(counts.sum())
-        layout.centre_dense_columns(self.rows, self.weight, means)
         starts = np.append(0, counts.cumsum())
-        listed = np.arange(len(means)) + (plans["column_at"] - starts[:-1]).repeat(counts)
-        shape = self.n_agents, self.n_inputs
-        columns = sp.csr_array((means, self.rows.columns[listed].astype(np.int64), starts), shape)
+        listed = np.arange(starts[-1]) + (plans["column_at"] - starts[:-1]).repeat(counts)
+        return self.rows.columns[listed].astype(np.int64), starts
+
+    def centre(self) -> None:
+        """Centre the rows, which must be new, in place. Means that outliers make are left on."""
+        places, starts = self._dense_places()
+        means = np.zeros(len(places))
+        layout.centre_dense_columns(self.rows, self.weight, True, means)
+        columns = sp.csr_array((means, places, starts), (self.n_agents, self.n_inputs))
         levels = np.zeros(self.n_agents)
         if self.loss.of_residual:
             levels = self._weighted_means(self.target)
+            levels[self._are_due_to_outliers(levels)] = 0
             self.target -= self.per_row(levels)
         self.centres = Centres(columns, levels)
+
+    def _are_due_to_outliers(self, levels: Array) -> Array:
+        """Judge each agent's mean target as `layout` does the mean of a column."""
+        computed = self.storage.computed
+        sizes = computed(lambda y, weight: np.abs(y) * (weight > 0), self.target, self.weight)
+        limits = self.per_row(np.abs(levels) / layout.DWARFING_RATIO)
+        is_dwarfed = computed(lambda size, limit: (size > 0) & (size < limit), sizes, limits)
+        n_entries = self.per_agent(computed(np.sign, sizes))
+        return self.per_agent(is_dwarfed) > layout.MOST_DWARFED * n_entries
+
+    def wholly_centred(self) -> Self:
+        """Return a copy with outliers' means taken off too, as checkpoints of version 3 knew it."""
+        other = copy.copy(self)
+        other.rows = self.rows.with_fields(dense=self.storage.copy(self.rows.dense))
+        places, starts = self._dense_places()
+        agents = np.arange(self.n_agents).repeat(np.diff(starts))
+        means = self.centres.columns[agents, places] if len(places) else np.zeros(0)
+        layout.centre_dense_columns(other.rows, self.weight, False, means)
+        if self.loss.of_residual:
+            levels = np.where(self.centres.targets, 0.0, self._weighted_means(self.target))
+            other.target = self.storage.computed(np.subtract, self.target, self.per_row(levels))
+        return other
 
     def _weighted_means(self, values: Array) -> Array:
         totals = self.per_agent(self.weight)
@@ -76,11 +104,12 @@ class StratumTerms(SmoothTerms):
         super()._take_rows(stored)
         self.costs = self.costs + self.expansion_costs
 
-    def _groups(self) -> tuple[Array, Array]:
-        """Return the order of each agent's rows, and where their groups end.
+    @property
+    def groups(self) -> tuple[Array, Array]:
+        """The order of each agent's rows, and where their groups end."""
+        return self.of_rows("groups", self._sort)
 
-        This is the one sort.
-        """
+    def _sort(self) -> tuple[Array, Array]:
         order = self.storage.zeros(len(self.target), dtype=np.int32)
         ends = self.storage.zeros(len(self.target), dtype=np.uint8)
         for own in map(self.own_rows, range(self.n_agents)):
@@ -131,7 +160,7 @@ class StratumTerms(SmoothTerms):
     def _new_loss(self, caps: Array, starts: Array) -> strata.StratumLoss:
         n_stored = len(self.target)
         is_cox = self.times is not None
-        order, ends = self.of_rows("groups", self._groups)
+        order, ends = self.groups
         curvatures = self.storage.zeros(n_stored)
         state = strata.Strata(
             rows=self.rows,
@@ -143,7 +172,7 @@ class StratumTerms(SmoothTerms):
             slopes=self.storage.zeros(n_stored),
             curvatures=curvatures,
             shares=self.storage.zeros(n_stored) if is_cox else curvatures,
-            b=self.storage.zeros(n_stored, 3 if is_cox else 1),
+            groups=self.storage.zeros(n_stored, strata.N_COX_COLUMNS if is_cox else 1),
             values=np.zeros(self.n_agents),
             magnitudes=np.zeros(self.n_agents),
             intercepts=np.zeros(self.n_agents),
@@ -157,20 +186,23 @@ class StratumTerms(SmoothTerms):
         offset = NO_CAPS if self.offset is None else self.offset
         return strata.StratumLoss(strata=state, expand=expand, offset=offset, ridge=self.ridge)
 
-    def expand(self, loss: strata.StratumLoss) -> None:
-        """Expand it, on one thread, at the margins that its state holds."""
-        Task(self.expansion_costs, self.scratch_size, 1).run(strata.expand_step, loss)
+    def expand(self, loss: strata.StratumLoss, n_threads: int = 1) -> None:
+        """Expand it at the margins that its state holds."""
+        Task(self.expansion_costs, self.scratch_size, n_threads).run(strata.expand_step, loss)
 
-    def state_at(self, points: Array) -> strata.Strata:
-        """Return the state of the true loss at each agent's row of `points`, or at the only one."""
+    def state_with(self, margins: Array, n_threads: int = 1) -> strata.Strata:
+        """Return the state of the true loss at these margins, which are without the offsets."""
         caps = NO_CAPS
         if self.loss.has_domain:
-            caps = self.storage.computed(lambda cap: _NO_CAP_LEVEL * cap, self.first_caps())
+            caps = self.storage.computed(lambda cap: NO_CAP_LEVEL * cap, self.first_caps())
         loss = self.new_loss(caps)
-        scratch = np.empty(self.scratch_size)
-        gradients.margins(self.rows, np.array(points, ndmin=2), loss.strata.margins, scratch)
-        self.expand(loss)
+        loss.strata.margins[:] = margins
+        self.expand(loss, n_threads)
         return loss.strata
+
+    def state_at(self, points: Array) -> strata.Strata:
+        """Return the same at each agent's row of `points`, or at the only one."""
+        return self.state_with(self.margins(np.array(points, ndmin=2), with_offset=False))
 
     def gradient(self, caps: Array, n_threads: int) -> tuple[kernel, type[Record], Record]:
         return strata.gradient_step, strata.StratumGradient, self.new_loss(caps)

@@ -1,1 +1,4 @@
-"""Is this x optimal, is there no optimum, or no feasible point? Nothing here imports a solver."""
+"""The verdict on a point: optimal, no optimum, or infeasible.
+
+It is made from the problem. From a solver it takes x and multipliers, and believes neither.
+"""

@@ -1,97 +1,265 @@
-"""The verdict on a point, which gates `converged` for every method."""
+"""Gathers the evidence on a run's answer. Every process makes each call, and all learn the same."""
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import Array
-from .._binding.problem import BoundProblem
+from .._binding.smooth import SmoothTerms
+from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
-from .._scaling.survey import Survey
-from .claims import Claims
-from .conditions import OptimalityConditions
-from .error import Agreement, ErrorEstimate
-from .recession import Recession
+from .._communication.supports import Supports
+from .._model.problem import ProblemData
+from .._scaling.survey import Survey, has_unused_columns
+from . import infeasibility
+from .endings import Existence, Optimality, allowance
+from .existence.recession import Found, Recession, surely_has_optimum
+from .infeasibility import Feasibility
+from .multipliers import Multipliers
+from .optimality.conditions import Measured, OptimalityConditions
+from .optimality.error import Agreement, ErrorEstimate
+from .optimality.penalties import Penalties
+from .optimality.slopes import Slopes, slopes_for
 
-# The figures are bounds rather than estimates, so they are allowed this many times the tolerance.
-_MARGIN = 10
-# Rounding alone can bring them near this, whatever the tolerance.
-_LEAST_ALLOWED = 1e-6
+# Zeroing the features of one missed constraint may make x miss the next, at most so many times.
+_MOST_CLEANINGS = 8
 
 
-class Optimality(NamedTuple):
-    """What was measured at a point. All but the objective are relative, and 0 at an optimum."""
+class Answer(NamedTuple):
+    """All that a solver hands over."""
 
-    stationarity: float
-    subgradient: float
-    infeasibility: float
-    objective_excess: float
-    error: float
+    x: Array
+    multipliers: Multipliers
+    error: float | Agreement
+    """Its own estimate of the relative error, which is only passed on, or its agents' scatter."""
+    step: Array | None = None
+    """Where x is heading. It is one of the directions that are tried for a proof."""
+
+
+class Tested(NamedTuple):
+    """What the root tells all agents. `x` is empty unless another point did better than theirs."""
+
+    figures: Array
     objective: float
-
-    @property
-    def figures(self) -> dict[str, float]:
-        return {name: value for name, value in self._asdict().items() if name != "objective"}
-
-    @property
-    def worst(self) -> float:
-        return max(self.figures.values())
+    has_optimum: bool
+    is_feasible: bool
+    """Whether these two are sure without a search."""
+    x: Array
 
 
-class Recedes(NamedTuple):
-    is_proven: bool
+class _Rows(NamedTuple):
+    """The certificate's own view of the rows, which serves all weights of a path."""
+
+    smooth: SmoothTerms
+    supports: Supports | None
+    survey: Survey
+    slopes: Slopes
 
 
-def allowance(tol: float) -> float:
-    """Return the largest figure that passes."""
-    return max(_MARGIN * tol, _LEAST_ALLOWED)
+def may_lack_optimum(smooth: SmoothTerms) -> bool:
+    can_fall_for_ever = smooth.loss.escape is not None or not smooth.loss.has_rows
+    return can_fall_for_ever and (smooth.l2 == 0 or smooth.has_intercept)
 
 
 class Certificate:
-    """Judges points. Every process calls each method, and all get the same answer."""
+    """Is made from the problem alone. `kept` is where the certificates of one path share work."""
 
-    def __init__(self, problem: BoundProblem, survey: Survey, communicator: Communicator) -> None:
-        self._survey = survey
-        self._communicator = communicator
-        sums = survey.spare_sums
-        ridge = communicator.graph.n_agents * problem.smooth.ridge[: problem.smooth.n]
-        self._conditions = OptimalityConditions(problem, survey, sums, communicator)
-        self._estimate = ErrorEstimate(sums, ridge, communicator)
-        self._recession = Recession(problem, sums, communicator)
-
-    def measure(
+    def __init__(
         self,
-        x: Array,
-        claims: Claims,
-        error: float | Agreement,
+        problem: ProblemData,
+        communicator: Communicator,
+        n_threads: int,
+        kept: dict[str, Any] | None = None,
+    ) -> None:
+        self.problem = problem
+        self.communicator = communicator
+        self._n_threads = n_threads
+        self._kept = {} if kept is None else kept
+        self._feasibility = Feasibility.UNKNOWN
+        self._is_ready = False
+
+    def _own_rows(self) -> _Rows:
+        smooth = self.problem.bound.smooth
+        communicator = self.communicator
+        rows: _Rows | None = self._kept.get("certificate")
+        if rows is not None and rows.smooth is smooth:
+            communicator.supports = communicator.supports or rows.supports
+            return rows
+        if communicator.supports is None and communicator.maximum(
+            float(has_unused_columns(smooth))
+        ):
+            communicator.learn_supports(smooth.rows, smooth.n)
+        survey = Survey(smooth, communicator, self._n_threads)
+        slopes = slopes_for(survey.smooth, communicator.graph.n_agents, self._n_threads)
+        self._kept["certificate"] = rows = _Rows(smooth, communicator.supports, survey, slopes)
+        return rows
+
+    def _prepare(self) -> None:
+        _, _, self._survey, self._slopes = self._own_rows()
+        self._penalties = Penalties(self.problem, self._survey.coordinates, self.communicator)
+        self._conditions = OptimalityConditions(
+            self._survey, self._slopes, self._penalties, self.communicator
+        )
+        self._estimate = ErrorEstimate(self._survey, self.communicator)
+        self._is_ready = True
+
+    @functools.cached_property
+    def _recession(self) -> Recession:
+        penalties = self.problem.bound.penalties
+        return Recession(self._survey, self._slopes, penalties, self.communicator, self._n_threads)
+
+    def test(self, answer: Answer, tol: float) -> Tested:
+        """Measure the answer. Its error is not estimated if `tol` is infinite."""
+        if not self._is_ready:
+            self._prepare()
+        self._penalties.hand_over(answer.multipliers)
+        with np.errstate(all="ignore"):
+            return self.communicator.lead(lambda: self._test(answer, tol), Tested)
+
+    def _test(self, answer: Answer, tol: float) -> Tested:
+        allowed = allowance(tol)
+        x = answer.x
+        measured = self._conditions.measure(x, allowed)
+        if (
+            max(measured.figures) > allowed
+            and (cleaned := self._cleaned(x, measured, allowed)) is not None
+        ):
+            other = self._conditions.measure(cleaned, allowed)
+            if max(other.figures) < max(measured.figures):
+                x = cleaned
+                measured = other
+        self._measured = measured
+
+        error = math.inf
+        if not isinstance(answer.error, Agreement):
+            error = answer.error
+        elif tol < math.inf and max(measured.figures) < math.inf:
+            error = self._estimate(x, measured, answer.error, min(tol, allowed))
+        figures = np.array([*measured.figures, error if error >= 0 else math.inf])
+        has_optimum = surely_has_optimum(measured, self._survey)
+        is_feasible = measured.penalties.missed.is_surely_feasible
+        other_x = x[:0] if x is answer.x else x
+        return Tested(figures, measured.objective, has_optimum, is_feasible, other_x)
+
+    def _cleaned(self, true_x: Array, measured: Measured, allowed: float) -> Array | None:
+        """Return the point with exact zeros in place of entries that are only noise, if it has any.
+
+        Beside their own terms, such entries fail a constraint or a kink at 0 however small they are.
+        This only proposes a point, which must then pass like any other.
+        """
+        columns = self._survey.columns
+        x = columns.coordinates.working(true_x)
+        if not np.isfinite(x).all():
+            return None
+        cleaned = x.copy()
+        if columns.has_constant_target:
+            cleaned[:] = 0
+        elif columns.coefficient_length(x) <= columns.negligible(x, measured.scales.totals):
+            cleaned[:] = 0
+            cleaned[columns.coordinates.intercepts] = x[columns.coordinates.intercepts]
+        elif measured.figures.infeasibility > allowed:
+            is_slight = columns.scale * np.abs(x) <= allowed * columns.coefficient_length(x)
+            for _ in range(_MOST_CLEANINGS):
+                missing = np.flatnonzero(self._penalties.misses(cleaned) > allowed)
+                if not cleaned[missing[is_slight[missing]]].any():
+                    break
+                cleaned[missing[is_slight[missing]]] = 0
+        return None if np.array_equal(cleaned, x) else columns.coordinates.true(cleaned)
+
+    def recession(self, x: Array, step: Array | None) -> Found:
+        """Decide whether there is an optimum, from the point that was tested last."""
+        recession = self._recession
+        coordinates = self._survey.coordinates
+
+        def job() -> Found:
+            working_step = None if step is None else coordinates.uncentred(step, -coordinates.shift)
+            return recession.search(self._measured, coordinates.working(x), working_step)
+
+        with np.errstate(all="ignore"):
+            return self.communicator.lead(job, Found)
+
+    def feasibility(self, n_steps: int) -> Feasibility:
+        """Decide whether the constraints have a common point, with at most so many sums."""
+        if self._feasibility is Feasibility.UNKNOWN:
+            penalties = self.problem.bound.penalties
+            self._feasibility = infeasibility.feasibility(penalties, self.communicator, n_steps)
+        return self._feasibility
+
+
+class Inquiry:
+    """The evidence on a run as it stands. Each part is gathered when it is first asked for.
+
+    Args:
+        n_search_steps: The most sums to spend on the constraints, or 0 if no agent has any.
+    """
+
+    def __init__(
+        self,
+        certificate: Certificate,
+        answer: Callable[[], Answer],
         tol: float,
-        least_objective: float = math.inf,
-    ) -> Optimality:
-        """Measure x. `error` is the solver's own estimate, or else what it takes to make one."""
+        n_search_steps: int,
+    ) -> None:
+        self._certificate = certificate
+        self._ask_run = answer
+        self._tol = tol
+        self._n_search_steps = n_search_steps
+        self._feasibility: Feasibility | None = None
+        self._found: Found | None = None
+        self.tested: Tested | None = None
+        """What `optimality` has found, if it has been asked."""
 
-        def job() -> Optimality:
-            measured = self._conditions.measure(x, least_objective)
-            estimate = math.inf
-            if not isinstance(error, Agreement):
-                estimate = error
-            elif np.isfinite(measured.residual).all():
-                columns = self._survey.columns
-                estimate = self._estimate(columns, x, measured, error, allowance(tol))
-            return Optimality(**measured.figures, error=estimate, objective=measured.objective)
+    @functools.cached_property
+    def _answer(self) -> Answer:
+        return self._ask_run()
 
-        self._conditions.hand_over(claims)
-        with np.errstate(all="ignore"):
-            return self._communicator.lead(job, Optimality)
+    @property
+    def x(self) -> Array:
+        """The point that was tested."""
+        return self.tested.x if self.tested and len(self.tested.x) else self._answer.x
 
-    def has_no_optimum(self, x: Array, step: Array | None = None) -> bool:
-        """Whether the objective falls for ever along x itself or along a working step from it."""
+    @property
+    def figures(self) -> dict[str, float]:
+        """Those of a result. An error that is only passed on is there under a second name."""
+        figures = self.optimality()._asdict()
+        if not isinstance(self._answer.error, Agreement):
+            figures["solver_error"] = figures["error"]
+        return figures
 
-        def job() -> Recedes:
-            columns = self._survey.columns
-            here = columns.coordinates.working(x)
-            directions = [here] if step is None else [step, here]
-            return Recedes(any(self._recession.lies_near(d, here, columns) for d in directions))
+    def optimality(self) -> Optimality:
+        if self.tested is None:
+            self.tested = self._certificate.test(self._answer, self._tol)
+        return Optimality(*self.tested.figures.tolist())
 
-        with np.errstate(all="ignore"):
-            return self._communicator.lead(job, Recedes).is_proven
+    def existence(self) -> Existence:
+        if not may_lack_optimum(self._certificate.problem.bound.smooth):
+            return Existence.OPTIMUM
+        if self._found is None:
+            tested = self.tested or self._certificate.test(self._answer, math.inf)
+            self._found = Found(Existence.OPTIMUM)
+            if not tested.has_optimum:
+                self._found = self._certificate.recession(self.x, self._answer.step)
+        return Existence(self._found.existence)
+
+    def runaways(self) -> Array:
+        assert self._found is not None
+        return self._found.reach
+
+    def feasibility(self) -> Feasibility:
+        if not self._n_search_steps or (self.tested and self.tested.is_feasible):
+            return Feasibility.FEASIBLE
+        if self._feasibility is None:
+            self._feasibility = self._certificate.feasibility(self._n_search_steps)
+        return self._feasibility
+
+    def unbounded_agent(self) -> int | None:
+        smooth = self._certificate.problem.bound.smooth
+        communicator = self._certificate.communicator
+        if not isinstance(smooth, StratumTerms) or smooth.model.intercept != "agent":
+            return None
+        numbers = communicator.processes.agents[: smooth.n_agents]
+        last = communicator.maximum(float(np.where(np.isinf(smooth.limits), numbers, -1).max()))
+        return None if last < 0 else int(last)

@@ -38,15 +38,19 @@ class Preconditioner:
 
 
 def conjugate_gradients(
-    product: Callable[[Array], Array], b: Array, precondition: Preconditioner, fall: float
+    product: Callable[[Array], Array],
+    b: Array,
+    precondition: Preconditioner,
+    fall: float,
+    is_enough: Callable[[Array], bool] = lambda x: False,
 ) -> Array:
-    """Solve until the residual has fallen by that factor, or no curvature is left."""
+    """Solve until the residual has fallen by that factor, x is enough, or no curvature is left."""
     x = np.zeros(len(b))
     residual = b.copy()
     direction = precondition(b)
     size = first_size = inner(residual, direction)
     for _ in range(min(2 * len(b) + 5, _MOST_STEPS)):
-        if not size > fall * fall * first_size:
+        if not size > fall * fall * first_size or is_enough(x):
             break
         image = product(direction)
         curvature = inner(direction, image)

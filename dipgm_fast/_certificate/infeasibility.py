@@ -3,8 +3,11 @@
 At any x, let n_c = x − (the projection of x on constraint c). Every z that meets c has
 n_c·(z − x) ≤ −‖n_c‖². So if the n_c add up to 0 and are not all 0, no z meets them all. They do at
 the x that minimises Σ‖n_c‖², which is sought by gradient steps of Barzilai and Borwein's length.
+
+The search starts from 0, so that it owes nothing to a solver or to the size of the fit.
 """
 
+import enum
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -16,19 +19,21 @@ from dipgm_kernels.algebra.vectors import EPSILON
 from .._base.checks import Array
 from .._binding.penalties.assignment import Assignment
 from .._binding.penalties.form import Form
-from .._binding.penalties.pieces import stacked
-from .._binding.penalties.terms import LinearRows
 from .._communication.communicator import Communicator
 from .._communication.messages import Largest
 from .._scaling.vectors import inner, length
+from .constraints import Constraints, Rows
 
-# A prox with a step this short is the projection on the penalty's domain.
-_NO_STEP = 1e-30
-# Closer than this share of their size, constraints are taken to meet.
-_LEAST_GAP = 1e-7
+# Closer than this share of their own terms, linear constraints are taken to meet. A curved one's
+# normal has the rounding of x, so it needs a wider gap to tell a clash from a narrow wedge.
+_LEAST_GAP = 1e-12
+_LEAST_CURVED_GAP = 1e-9
+# A constraint through 0 is missed by its whole terms however near x comes. So the search also ends
+# once the distance has fallen to this share of the first.
+_LEAST_SHARE_OF_FIRST = 1e-40
 # The normals must cancel in each column to this share of their terms, or to their rounding.
 _CANCELLATION = 1e-11
-# Constraints that are this much nearer than the farthest take no part in the clash.
+# Constraints that are this much nearer than the farthest take no part in the contradiction.
 _BYSTANDER = 1e-6
 # For one agent's own constraints, where a step costs no message.
 _OWN_STEPS = 2000
@@ -37,115 +42,122 @@ _LEAST_ENTRY = 1e-8
 _SCALING_SWEEPS = 8
 
 
-class Project(NamedTuple):
-    """Sum the normals at x, of the constraints that are further from it than `least`."""
+class Feasibility(enum.IntEnum):
+    UNKNOWN = 0
+    FEASIBLE = 1
+    INFEASIBLE = 2
 
-    x: Array
+
+class Move(NamedTuple):
+    """Move x, and sum the normals of the constraints that are further from it than `least`."""
+
+    move: Array
     least: float
 
 
 class Normals(NamedTuple):
     total: Array
-    terms: Array
-    n_violated: float
+    noise: Array
+    """How much of `total` may be left when the normals cancel."""
+    n_missed: float
     longest: Largest
+    """These two leave out the constraints that are as good as met."""
 
 
-class Clash(NamedTuple):
-    is_proven: bool
+class Searched(NamedTuple):
+    feasibility: int
 
 
-class _Constraints:
-    """The constraints among some penalties: rows of unit length, and others with a projection."""
+class _Walk:
+    """Follows the search for some penalties' constraints.
+
+    The rows' margins are updated by each move, and not computed from x. So their normals keep all
+    their digits, however narrow the gap is.
+    """
 
     def __init__(self, forms: Sequence[Form]) -> None:
-        parts = [part for form in forms for part, _ in form.parts() if part.constrains]
-        self.others = [part for part in parts if part.rows() is None]
-        blocks = [block for part in parts for block in part.rows() or ()]
-        self.rows: LinearRows | None = None
-        if blocks:
-            matrix, offset, lower, upper = stacked(blocks, [1.0] * len(blocks))
-            lengths = np.sqrt((matrix * matrix).sum(axis=1))
-            lengths[lengths == 0] = 1
-            self.rows = LinearRows(
-                sp.csr_array(matrix / lengths[:, None]), offset / lengths, lower, upper
-            )
+        self.constraints = constraints = Constraints(forms)
+        linear = constraints.boxes + constraints.linear
+        self.rows = Rows(linear) if linear else None
+        self._x = np.zeros(forms[0].n)
+        self._margins = np.zeros(0) if self.rows is None else self.rows.margins(self._x)
 
-    def normals(self, request: Project) -> Normals:
-        x, least = request
-        total, terms = np.zeros((2, len(x)))
+    def normals(self, request: Move) -> Normals:
+        self._x = x = self._x + request.move
+        total, noise = np.zeros((2, len(x)))
         distances = []
-        if self.rows is not None:
-            matrix, offset, lower, upper = self.rows
-            z = matrix @ x - offset
-            z *= np.isinf(np.where(z > 0, upper, lower)) & (np.abs(z) > least)
-            total += z @ matrix
-            terms += np.abs(z) @ abs(matrix)
-            distances += np.abs(z[z != 0]).tolist()
-        for form in self.others:
-            normal = x - form.prox(x, _NO_STEP).x
-            if (distance := length(normal)) > least:
-                total += normal
-                terms += distance
+        if (rows := self.rows) is not None:
+            self._margins += rows.matrix @ request.move
+            misses = rows.misses(x, self._margins)
+            z = misses.distances * (np.abs(misses.distances) > request.least)
+            total += z @ rows.matrix
+            noise += _CANCELLATION * (np.abs(z) @ rows.sizes)
+            distances += np.abs(misses.distances[misses.shares > _LEAST_GAP]).tolist()
+        for features, normal, terms in self.constraints.normals(x):
+            if (distance := length(normal)) > request.least:
+                total[features] += normal
+                noise[features] += _CANCELLATION * distance + 16 * EPSILON * terms
+            if distance > _LEAST_CURVED_GAP * terms:
                 distances.append(distance)
-        return Normals(total, terms, len(distances), Largest(max(distances, default=0.0)))
+        return Normals(total, noise, len(distances), Largest(max(distances, default=0.0)))
 
 
-def _finds_clash(normals_at: Callable[[Project], Normals], x: Array, n_steps: int) -> bool:
-    here = normals_at(Project(x, 0.0))
+def _search(normals_after: Callable[[Move], Normals], n: int, n_steps: int) -> Feasibility:
+    here = normals_after(Move(np.zeros(n), 0.0))
     first_distance = here.longest.value
-    step = 1 / max(here.n_violated, 1)
+    step = 1 / max(here.n_missed, 1)
+    least = 0.0
     for _ in range(n_steps):
         distance = here.longest.value
-        size = length(x)
-        if not distance > _LEAST_GAP * max(size, _LEAST_GAP * first_distance):
-            return False
-        if (
-            np.abs(here.total) <= (_CANCELLATION + 16 * EPSILON * size / distance) * here.terms
-        ).all():
-            return True
+        if not distance > _LEAST_SHARE_OF_FIRST * first_distance:
+            return Feasibility.FEASIBLE
+        if distance > least and (np.abs(here.total) <= here.noise).all():
+            return Feasibility.INFEASIBLE
         move = -step * here.total
-        x = x + move
-        there = normals_at(Project(x, _BYSTANDER * distance))
+        least = _BYSTANDER * distance
+        there = normals_after(Move(move, least))
         change = there.total - here.total
         bend = inner(move, change)
-        step = bend / inner(change, change) if bend > 0 else 1 / max(there.n_violated, 1)
+        step = bend / inner(change, change) if bend > 0 else 1 / max(there.n_missed, 1)
         here = there
-    return False
+    return Feasibility.UNKNOWN
 
 
-def agents_clash(penalties: Assignment, communicator: Communicator, x: Array, n_steps: int) -> bool:
-    """Look for the proof from x on, with at most so many sums along the tree."""
-    communicator.serve(Project, _Constraints(penalties.forms).normals)
-    start = x[: penalties.n_features]
-    found = communicator.lead(lambda: Clash(_finds_clash(communicator.ask, start, n_steps)), Clash)
-    return found.is_proven
+def feasibility(penalties: Assignment, communicator: Communicator, n_steps: int) -> Feasibility:
+    """Look for a common point or for the proof that there is none, with at most so many sums."""
+    communicator.serve(Move, _Walk(penalties.forms).normals)
+
+    def job() -> Searched:
+        return Searched(_search(communicator.ask, penalties.n_features, n_steps))
+
+    with np.errstate(all="ignore"):
+        return Feasibility(communicator.lead(job, Searched).feasibility)
 
 
 def has_empty_domain(penalties: Assignment) -> bool:
-    """Whether some agent's own constraints already clash, in which case its prox would not end."""
+    """Whether some agent's own constraints contradict each other, so that its prox would not end."""
     return any(_is_empty(form) for form in penalties.forms if form.constrains)
 
 
 def _is_empty(form: Form) -> bool:
-    origin = np.zeros(form.n)
-    if not form.term().state_size or form.value(origin, 0.0) < math.inf:
+    if not form.term().state_size or form.value(np.zeros(form.n), 0.0) < math.inf:
         return False
-    constraints = _Constraints([form])
-    if constraints.rows is not None and _has_no_solution(constraints.rows):
+    walk = _Walk([form])
+    if walk.rows is not None and _has_no_solution(walk.rows):
         return True
-    return bool(constraints.others) and _finds_clash(constraints.normals, origin, _OWN_STEPS)
+    if not walk.constraints.curved:
+        return False
+    with np.errstate(all="ignore"):
+        return _search(walk.normals, form.n, _OWN_STEPS) is Feasibility.INFEASIBLE
 
 
-def _has_no_solution(rows: LinearRows) -> bool:
-    """By a linear program, whose rows and columns are first brought to one scale."""
+def _has_no_solution(rows: Rows) -> bool:
+    """Decide by a linear program, whose rows and columns are first brought to one scale."""
     from scipy.optimize import linprog
 
-    has_upper = np.isinf(rows.upper)
-    has_lower = np.isinf(rows.lower)
-    matrix = sp.vstack((rows.matrix[has_upper], -rows.matrix[has_lower]), format="csr")
-    bound = np.concatenate((rows.offset[has_upper], -rows.offset[has_lower]))
-    if not len(bound):
+    matrix = sp.vstack((rows.matrix[rows.has_upper], -rows.matrix[rows.has_lower]), format="csr")
+    bound = np.concatenate((rows.offset[rows.has_upper], -rows.offset[rows.has_lower]))
+    if not (bound < 0).any():
         return False
     for _ in range(_SCALING_SWEEPS):
         heights, widths = (np.sqrt(abs(matrix).max(axis=axis).toarray().ravel()) for axis in (1, 0))
@@ -155,6 +167,7 @@ def _has_no_solution(rows: LinearRows) -> bool:
         bound = bound / heights
     if np.abs(matrix.data).min(initial=1) < _LEAST_ENTRY:
         return False
-    found = linprog(np.zeros(matrix.shape[1]), A_ub=matrix, b_ub=bound, bounds=(None, None))
+    # HiGHS's tolerance is absolute, so the bound that 0 misses most is made the unit.
+    found = linprog(np.zeros(matrix.shape[1]), matrix, bound / -bound.min(), bounds=(None, None))
     is_infeasible: bool = found.status == 2
     return is_infeasible

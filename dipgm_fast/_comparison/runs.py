@@ -114,7 +114,7 @@ class Instance:
             diverted(),
             driver_for(Processes(), data_of(self.problem), self.network, arguments) as driver,
         ):
-            outcome = driver.drive()
+            outcome = driver.drive().outcome
         if outcome is Outcome.INTERRUPTED or self.is_abandoned.is_set():
             raise KeyboardInterrupt
         errors = driver.history.relative_errors()

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from dipgm_kernels.compiler.records import Record
 
 from .._base.checks import Array
+from .._binding.strata import StratumTerms
 from .._communication.ledger import BITS_PER_NUMBER, Account, Purpose
 from .._data import archive
 from .._data.archive import FilePath
@@ -18,7 +19,7 @@ from .history import History
 from .inner import describe_inner
 from .run import Run, Saved
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # These belong to the call, not to the state: a resumed run may ask for another tolerance.
 _NOT_STATE = ("tol", "reference_size")
 _STATE = "state/"
@@ -40,6 +41,7 @@ class Checkpoint:
 
     def __init__(self, path: FilePath, every: float, method: str, context: SolveContext) -> None:
         self._processes = context.processes
+        self._problem = context.problem
         self._every = every
         self._last_time = time.monotonic()
         self._turn = 0
@@ -67,12 +69,20 @@ class Checkpoint:
         )
         self._stored: tuple[dict[str, Any], dict[str, Array]] | None = None
 
+    def _identity_in(self, version: int) -> dict[str, Any]:
+        """Before version 4, strata were stored centred even where outliers made their means."""
+        smooth = self._problem.bound.smooth
+        if version >= 4 or not isinstance(smooth, StratumTerms):
+            return self._identity
+        as_it_was = self._problem.with_smooth(smooth.wholly_centred())
+        return self._identity | {"problem": fingerprint.problem_digest(as_it_was)}
+
     def _read_all(self) -> dict[int, tuple[int, dict[str, Any], dict[str, Array]]]:
         found = {}
         for turn, path in enumerate(self._paths):
             if Path(path).exists():
                 header, arrays = archive.read(path, "checkpoint", FORMAT_VERSION)
-                for part, value in self._identity.items():
+                for part, value in self._identity_in(header["version"]).items():
                     if header["identity"].get(part, "") != value:
                         raise ValueError(
                             f"the checkpoint {path} belongs to another {part}; remove it or name"
@@ -115,6 +125,8 @@ class Checkpoint:
         }
         run.restore(Saved(state, header["records"]))
         run.context.monitor.set_scalars(header["records"]["monitor"])
+        # Version 3 looked for an optimum only after a drift, and so had to remember one.
+        header["records"]["watch"].pop("has_drifted", None)
         watch.set_scalars(header["records"]["watch"])
         if "tally" in header:
             _restore_tally(run.context, collections.Counter(header["tally"]))

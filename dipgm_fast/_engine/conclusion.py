@@ -1,24 +1,27 @@
 """Turns the end of a run into its Result."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
 
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
+from .._binding.smooth import SmoothTerms
 from .._binding.strata import StratumTerms
+from .._certificate.endings import Ending
 from .._communication.ledger import Purpose
 from .._results.outcome import Outcome
 from .._results.result import Result
 from .._results.traffic import Traffic
 from .compiled.run import CompiledRun
-from .context import SolveContext
 from .driver import Driver
 from .run import Run
 
 # Below this residual the agents agree so well that one agent's exact zero speaks for all.
 _CLOSE = 1e-6
+_MOST_NAMED = 5
 # What to tell the user, by loss, when the objective falls for ever.
 _WHY_NO_OPTIMUM = {
     "logistic": "the classes can be separated, at least on some rows",
@@ -29,19 +32,30 @@ _WHY_NO_OPTIMUM = {
 }
 
 
-def _unbounded_intercept(context: SolveContext) -> str:
-    """Return the status if some agent's own intercept has no optimum, and else nothing."""
-    smooth = context.smooth
-    if not isinstance(smooth, StratumTerms) or smooth.model.intercept != "agent":
-        return ""
-    numbers = context.processes.agents[: smooth.n_agents]
-    last = context.largest(np.where(np.isinf(smooth.limits), numbers, -1.0))
-    if last < 0:
-        return ""
-    what = "only one class" if smooth.loss.classifies else "only targets of 0"
+def _runaways(smooth: SmoothTerms, reach: Array) -> str:
+    """Name the columns whose coefficients run off, the farthest first."""
+    by_column = reach.reshape(smooth.n_classes, -1).max(axis=0)[: smooth.n_inputs]
+    columns = np.argsort(-by_column, kind="stable")[: np.count_nonzero(by_column)].tolist()
+    if not columns:
+        return "the intercept runs off"
+    names = [repr(smooth.names[j]) if smooth.names else str(j) for j in columns[:_MOST_NAMED]]
+    if len(columns) == 1:
+        return f"the coefficient of column {names[0]} runs off"
+    more = f" and {len(columns) - len(names):,} more" if len(columns) > len(names) else ""
+    return f"the coefficients of columns {', '.join(names)}{more} run off"
+
+
+def _why_no_optimum(smooth: SmoothTerms, ending: Ending) -> str:
+    if ending.runaways is None:
+        what = "only one class" if smooth.loss.classifies else "only targets of 0"
+        return (
+            f"agent {ending.unbounded_agent} has {what}, so its intercept is infinite; the"
+            " coefficients are those of the agents without that fault"
+        )
+    why = _WHY_NO_OPTIMUM.get(smooth.loss.name, "the objective falls for ever in some direction")
     return (
-        f"{Outcome.NO_OPTIMUM.value}: agent {last:.0f} has {what}, so its intercept is infinite;"
-        " the coefficients are those of the agents without that fault"
+        f"{why}, so x grows without end: {_runaways(smooth, ending.runaways)}; add l2, a penalty or"
+        " bounds"
     )
 
 
@@ -57,15 +71,15 @@ def _advice(ending: Outcome, run: Run) -> str:
     return ""
 
 
-def _status(ending: Outcome, driver: Driver) -> str:
+def _status(ending: Ending, driver: Driver) -> str:
     context = driver.run.context
-    status = ending.value
+    status = ending.outcome.value
     monitor = context.monitor
-    if ending is Outcome.NO_OPTIMUM:
-        general = "the objective falls for ever in some direction"
-        why = _WHY_NO_OPTIMUM.get(context.smooth.loss.name, general)
-        status += f": {why}, so x grows without end; add l2, a penalty or bounds"
-    if not driver.solver.exact and ending is not Outcome.SETTLED:
+    if ending.outcome is Outcome.NO_OPTIMUM:
+        status += f": {_why_no_optimum(context.smooth, ending)}"
+    if not math.isnan(ending.reached):
+        status += f" to {ending.reached:.1e}, which is short of tol={monitor.tol:g}"
+    if not driver.solver.exact and ending.outcome is not Outcome.SETTLED:
         status += " (an inexact method)"
     if monitor.n_capped:
         status += (
@@ -75,22 +89,22 @@ def _status(ending: Outcome, driver: Driver) -> str:
     return status
 
 
-def _answer(ending: Outcome, driver: Driver) -> tuple[Array, float, dict[str, float]]:
+def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, float]]:
     """Return x, its objective, and the certificate's figures if it has tested that very point."""
     run = driver.run
-    measured = driver.supervisor.measured
+    inquiry = driver.supervisor.tested
     context = run.context
-    converged = ending is Outcome.CONVERGED
+    converged = ending.outcome is Outcome.CONVERGED or ending.unbounded_agent is not None
     figures = {}
-    if measured is not None and measured[0] == context.monitor.round:
-        _, x, optimality = measured
-        figures = optimality.figures
+    if inquiry is not None and inquiry.tested is not None:
+        x = inquiry.x
+        figures = inquiry.figures
         if converged:
-            return x, optimality.objective, figures
+            return x, inquiry.tested.objective, figures
     else:
         x = run.best_point(converged or context.monitor.residual < _CLOSE)
     # Converged agents each meet their own constraints, and x is as near to all as was asked.
-    own = context.problem.bound.objective(x, np.inf if converged else None)
+    own = context.problem.bound.objective(x, np.inf if converged else None, run.uses_grams)
     return x, context.communicator.sum(float(own)), figures
 
 
@@ -138,29 +152,26 @@ def _warm_start(run: Run) -> dict[str, Any]:
     return {"_inner_state": inner_state, "_states": states, "_hints": hints}
 
 
-def conclude(driver: Driver, ending: Outcome, seconds: float) -> Result:
+def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
     run = driver.run
     method = driver.solver.name
     context = run.context
     smooth = context.smooth
     communicator = context.communicator
-    if ending is Outcome.DIVERGED and isinstance(run, CompiledRun):
+    if ending.outcome is Outcome.DIVERGED and isinstance(run, CompiledRun):
         run.clear_overflow()
     with communicator.purpose(Purpose.STOPPING):
         x, objective, optimality = _answer(ending, driver)
         x_agents, dual = run.snapshot()
-        unbounded = _unbounded_intercept(context) if ending is Outcome.CONVERGED else ""
 
-    status = unbounded or _status(ending, driver)
-    if unbounded:
-        ending = Outcome.NO_OPTIMUM
-    _warn_unless_expected(driver, ending, status)
+    status = _status(ending, driver)
+    _warn_unless_expected(driver, ending.outcome, status)
 
     history: Any = functools.partial(driver.history.columns, context.x_ref is not None)
     return Result(
         x=x,
         x_agents=x_agents,
-        converged=ending is Outcome.CONVERGED,
+        converged=ending.outcome is Outcome.CONVERGED,
         status=status,
         objective=objective,
         optimality=optimality,

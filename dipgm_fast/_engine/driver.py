@@ -8,9 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._certificate.endings import Ending
 from .._communication.ledger import Purpose
 from .._data.archive import FilePath
 from .._results.outcome import Outcome
+from . import caps
 from .checkpoint import Checkpoint
 from .compiled.run import CompiledRun
 from .context import LOG_ROUNDS, SolveContext, Start
@@ -21,6 +23,7 @@ from .run import Run
 from .supervision import Supervisor
 
 _STALLS = (Outcome.STALLED, Outcome.TOO_WIDE)
+_RESUMABLE = (Outcome.OUT_OF_ROUNDS, Outcome.INTERRUPTED, Outcome.STOPPED)
 
 
 class RunBuilder(Protocol):
@@ -82,28 +85,28 @@ class Driver:
             with self._communicator.purpose(Purpose.OBSERVING):
                 self._checkpoint.restore(self.run, self.history, self.supervisor.watch)
 
-    def drive(self) -> Outcome:
+    def drive(self) -> Ending:
         if self._is_empty:
-            return Outcome.INFEASIBLE
+            return Ending(Outcome.INFEASIBLE)
         options = self._options
         has_bar = options.progress and self._processes.rank == 0
         bar = ProgressBar(self.solver.name, options.max_iter) if has_bar else None
-        ending = Outcome.INTERRUPTED
+        ending = Ending(Outcome.INTERRUPTED)
         try:
             with deferred_interrupt(also_termination=self._checkpoint is not None) as interrupts:
                 ending = self._loop(interrupts, bar)
                 is_unsampled = options.history and self._monitor.round % options.history
-                if is_unsampled and ending is not Outcome.DIVERGED:
+                if is_unsampled and ending.outcome is not Outcome.DIVERGED:
                     self._sample()
-                if ending in (Outcome.OUT_OF_ROUNDS, Outcome.INTERRUPTED, Outcome.STOPPED):
+                if ending.outcome in _RESUMABLE:
                     self._save()
         finally:
             if bar is not None:
-                bar.close(ending in (Outcome.CONVERGED, Outcome.OUT_OF_ROUNDS))
+                bar.close(ending.outcome in (Outcome.CONVERGED, Outcome.OUT_OF_ROUNDS))
+        if ending.outcome is not Outcome.OUT_OF_ROUNDS:
+            return ending
         with self._communicator.purpose(Purpose.STOPPING):
-            if ending is Outcome.OUT_OF_ROUNDS and self.supervisor.agents_clash(self.run):
-                return Outcome.INFEASIBLE
-        return ending
+            return self.supervisor.at_last_round(self.run)
 
     def _save(self) -> None:
         if self._checkpoint is not None:
@@ -117,7 +120,7 @@ class Driver:
         with self._communicator.purpose(Purpose.SET_UP):
             self.run = self.solver.build(dataclasses.replace(self.run.context, start=start), route)
 
-    def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Outcome:
+    def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Ending:
         monitor = self._monitor
         options = self._options
         route = None
@@ -130,31 +133,31 @@ class Driver:
                 -pacer.count, is_due, len(interrupts)
             )
             if n_interrupts:
-                return Outcome.INTERRUPTED
+                return Ending(Outcome.INTERRUPTED)
             if any_due:
                 self._save()
-            ending = self._advance(min(-int(negated_count), self._rounds_to_next_stop()), pacer)
-            if ending is Outcome.DIVERGED:
+            claim = self._advance(min(-int(negated_count), self._rounds_to_next_stop()), pacer)
+            if claim is Outcome.DIVERGED:
                 if self.run.hand_over_round < monitor.round:
-                    return ending
+                    return Ending(claim)
                 self._turn_to("newton", Start())
                 continue
             if bar is not None:
                 bar.show(monitor, self._error)
-            if (ending := self._after_call(ending)) is not None:
+            if (ending := self._after_call(claim)) is not None:
                 return ending
-        return Outcome.OUT_OF_ROUNDS
+        return Ending(Outcome.OUT_OF_ROUNDS)
 
     def _advance(self, count: int, pacer: Pacer) -> Outcome | None:
         monitor = self._monitor
         began = time.perf_counter()
         with self._communicator.purpose(Purpose.METHOD):
-            ending = self.run.advance(count, pacer.begin())
+            claim = self.run.advance(count, pacer.begin())
         seconds = time.perf_counter() - began
         pacer.record(monitor.logged, seconds)
         self._error = monitor.log.item(monitor.logged - 1, 1)
         self.history.record(self.run, seconds)
-        return ending
+        return claim
 
     def _rounds_to_next_stop(self) -> int:
         done = self._monitor.round
@@ -164,7 +167,7 @@ class Driver:
         stops += [period - done % period for period in periods if period]
         return min(*stops, self.supervisor.rounds_to_next_test(self.run))
 
-    def _after_call(self, ending: Outcome | None) -> Outcome | None:
+    def _after_call(self, claim: Outcome | None) -> Ending | None:
         monitor = self._monitor
         options = self._options
         if options.history and monitor.round % options.history == 0:
@@ -175,31 +178,45 @@ class Driver:
         with self._communicator.purpose(Purpose.STOPPING):
             self._communicator.wait_until(Purpose.STOPPING, monitor.round)
             if isinstance(self.run, CompiledRun):
-                ending = self._review_first_order(self.run, ending)
+                ending = self._review_first_order(self.run, claim)
             else:
-                ending = self._review_newton(self.run, ending)
-        return (ending if monitor.tol else None) or asked
+                ending = self._review_newton(self.run, claim)
+        if ending is not None and monitor.tol:
+            return ending
+        return None if asked is None else Ending(asked)
 
-    def _review_first_order(self, run: CompiledRun, ending: Outcome | None) -> Outcome | None:
+    def _review_rounds(self, run: CompiledRun, claim: Outcome | None) -> Ending | None:
+        """Judge the run, and if it goes on, build it anew whenever its caps are raised."""
+        supervisor = self.supervisor
+        ending = None
+        if supervisor.has_come_to_rest(run, claim):
+            if self._monitor.reference_size or caps.raised_caps(run) is None:
+                ending = supervisor.review_rest(run)
+            else:
+                self._monitor.may_stop = False
+        ending = ending or supervisor.review_progress(run)
+        if ending is None and (raised := caps.due_caps(run, supervisor.watch)) is not None:
+            context = dataclasses.replace(run.context, caps=raised, start=run.as_start())
+            with self._communicator.purpose(Purpose.SET_UP):
+                self.run = self.solver.build(context, run.route)
+        return ending
+
+    def _review_first_order(self, run: CompiledRun, claim: Outcome | None) -> Ending | None:
         monitor = self._monitor
-        self.run, ending = self.supervisor.review(
-            run, ending, lambda context: self.solver.build(context, run.route)
-        )
-        if run.hand_over_round >= monitor.round and ending in (
-            Outcome.OFF_TARGET,
-            Outcome.ROUNDING,
-        ):
+        ending = self._review_rounds(run, claim)
+        is_stuck = ending is not None and ending.outcome in (Outcome.OFF_TARGET, Outcome.ROUNDING)
+        if is_stuck and run.hand_over_round >= monitor.round:
             ending = None
         if run.hand_over_round == monitor.round and not (ending and monitor.tol):
             self._turn_to("newton", Start(run.x.copy()))
         return ending
 
-    def _review_newton(self, run: Run, ending: Outcome | None) -> Outcome | None:
-        ending = self.supervisor.review_claim(run, ending)
-        if ending in _STALLS and (route := self.solver.fallback(run.context)):
+    def _review_newton(self, run: Run, claim: Outcome | None) -> Ending | None:
+        ending = self.supervisor.review_claim(run, claim)
+        if ending and ending.outcome in _STALLS and (route := self.solver.fallback(run.context)):
             # Where it stalled may be far astray, unless it only ran out of room.
-            start = Start(run.x[0].copy()) if ending is Outcome.TOO_WIDE else run.context.start
-            self._turn_to(route, start)
+            is_too_wide = ending.outcome is Outcome.TOO_WIDE
+            self._turn_to(route, Start(run.x[0].copy()) if is_too_wide else run.context.start)
             return None
         return ending
 

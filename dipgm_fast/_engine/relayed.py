@@ -9,10 +9,11 @@ from dipgm_kernels.compiler.records import Record
 
 from .._base.checks import Array
 from .._base.deferred import made
+from .._certificate.certificate import Answer
 from .._communication.ledger import Account, Ledger, Purpose
 from .._results.outcome import Outcome
 from .context import SolveContext, Work, new_monitor
-from .run import Answer, Run, RunCounts, Saved
+from .run import Run, RunCounts, Saved
 
 _ENDINGS = [None, *Outcome]
 
@@ -54,7 +55,6 @@ class RelayedRun(Run):
         self._inner = build(own)
         super().__init__(context, self._inner.pace)
         self.route = self._inner.route
-        self.survey = self._inner.survey
         context.communicator.supports = self._communicator.supports
         self._step = Step()
         self._costs = np.zeros((0, len(RunCounts._fields)))
@@ -81,9 +81,6 @@ class RelayedRun(Run):
     def answer(self) -> Answer:
         with self._communicator.purpose(Purpose.OBSERVING):
             return self._inner.answer()
-
-    def last_step(self) -> Array | None:
-        return self._inner.last_step()
 
     def inner_state(self) -> tuple[Array, float]:
         return self._inner.inner_state()

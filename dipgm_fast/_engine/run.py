@@ -1,17 +1,14 @@
 """What the driver needs of a method that is ready to run."""
 
 import abc
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._base.checks import Array
-from .._certificate.claims import Claims
-from .._certificate.error import Agreement
+from .._certificate.certificate import Answer
 from .._results.outcome import Outcome
-from .._scaling.survey import Survey
 from .context import SolveContext
 from .pacing import Pace
 
@@ -21,17 +18,6 @@ class Saved(NamedTuple):
 
     arrays: dict[str, Array]
     records: dict[str, dict[str, Any]]
-
-
-class Answer(NamedTuple):
-    """What a run hands to the certificate."""
-
-    x: Array
-    claims: Claims
-    error: float | Agreement
-    """Its own estimate of the relative error, or what the certificate needs to make one."""
-    least_objective: float = math.inf
-    """The least at any feasible point that it has seen."""
 
 
 class RunCounts(NamedTuple):
@@ -54,8 +40,8 @@ class Run(abc.ABC):
     """A digest of a user's method, so that a checkpoint is not resumed by another of its name."""
     hand_over_round = 0
     """The round after which "auto" turns to Newton's method, or 0."""
-    survey: Survey | None = None
-    """That of the columns, if the run has needed one."""
+    uses_grams = False
+    """Whether its gradients come from Gram matrices, where the rows suit them."""
     release: Callable[[], None] | None = None
     """Called once the result has been made, to hand the run's buffers on to a later solve."""
 
@@ -109,10 +95,6 @@ class Run(abc.ABC):
 
     @abc.abstractmethod
     def answer(self) -> Answer: ...
-
-    def last_step(self) -> Array | None:
-        """Where x is heading, in the working coordinates of `survey`."""
-        return None
 
     @abc.abstractmethod
     def save(self) -> Saved: ...

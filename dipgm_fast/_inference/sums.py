@@ -15,6 +15,8 @@ residual, and v·aaᵀ is the curvature of the partial likelihood.
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.runtime.machine import Workspace
+from dipgm_kernels.smooth.summed import strata as kernels
 
 from .._base.checks import Array
 from .._base.limits import require_memory
@@ -112,43 +114,33 @@ def _row_part(
     return _Part(curvature, variance, (f * slopes) @ A, counts)
 
 
-def _cox_part(A: Array, z: Array, y: Array, f: Array, covariance: str) -> _Part:
-    """With Efron's ties, the k-th of d events at one time sees k/d less of each of them at risk."""
-    order = np.flatnonzero(f)[np.argsort(-y[f > 0, 0], kind="stable")]
-    A, z, y, f = (column[order] for column in (A, z, y, f))
-    is_event = y[:, 1] > 0
-    relative_risk = np.exp(z - z.max())
-    risk = f * relative_risk
-    group = np.append(0, np.cumsum(np.diff(y[:, 0]) != 0))
-    starts = np.flatnonzero(np.diff(group, prepend=-1))
-    of_event = group[is_event]
+def _cox_part(
+    product: kernels.Product, agent: int, own: slice, A: Array, f: Array, covariance: str
+) -> _Part:
+    """For Cox's loss, whose Hessian in the margins is M.
 
-    def by_group(of_events: Array) -> Array:
-        total = np.zeros((len(starts), *of_events.shape[1:]))
-        np.add.at(total, of_event, of_events)
-        return total
+    A row's score residual in a column a is (Ma)/w, less its Schoenfeld residual if it is an event.
+    """
+    state = product.strata
+    is_used = f > 0
+    weight = state.weight[own][is_used]
+    work = Workspace(scratch=np.zeros(0), metric=np.zeros(0))
+    bent, schoenfeld = np.empty((2, len(weight), A.shape[1]))
+    for j, column in enumerate(A.T):
+        product.v[own] = column
+        kernels.product_step(product, agent, agent + 1, np.zeros(0), work)
+        bent[:, j] = product.v[own][is_used] / weight
+        product.v[own] = column
+        kernels.subtract_risk_set_means(state, agent, product.v)
+        schoenfeld[:, j] = product.v[own][is_used]
 
-    n_tied = np.bincount(of_event, minlength=len(starts))
-    rank = np.arange(len(of_event)) - (np.cumsum(n_tied) - n_tied)[of_event]
-    fraction = (rank / n_tied[of_event])[:, None]
-    mean_weight = by_group(f[is_event])[of_event] / n_tied[of_event]
-
-    # Column 0 has the sums of the risks, and the others those of the risks times the columns.
-    weighted = risk[:, None] * np.column_stack((np.ones(len(A)), A))
-    at_risk = np.add.reduceat(weighted, starts).cumsum(axis=0)[of_event]
-    at_risk -= fraction * by_group(weighted[is_event])[of_event]
-    means = at_risk[:, 1:] / at_risk[:, :1]
-    increments = (mean_weight / at_risk[:, 0])[:, None] * np.column_stack(
-        (np.ones(len(means)), means)
-    )
-    hazards = by_group(increments)[::-1].cumsum(axis=0)[::-1][group]
-    hazards[is_event] -= by_group(fraction * increments)[of_event]
-
-    scores = relative_risk[:, None] * (A * hazards[:, :1] - hazards[:, 1:])
-    scores[is_event] -= A[is_event] - by_group(means)[of_event] / n_tied[of_event, None]
-    curvature = _gram(A, risk * hazards[:, 0]) - _gram(means, mean_weight)
-    loss = mean_weight @ np.log(at_risk[:, 0]) - f[is_event] @ (z[is_event] - z.max())
+    n_events = f @ state.events[own]
+    f = f[is_used]
+    scores = bent - schoenfeld
+    curvature = (A[is_used].T * f) @ bent
     variance = _gram(scores, f) if covariance == "robust" else curvature
+    # The kernel's risks have weights of mean 1, and the likelihood's have the sample weights.
+    loss = state.values[agent] * f.sum() / weight.sum() + n_events * np.log(f.mean())
     return _Part(curvature, variance, f @ scores, Counts(2 * loss, 0.0, f.sum(), 1.0))
 
 
@@ -156,8 +148,11 @@ def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
     """Add up the terms of this process's agents."""
     kept = request.kept.astype(np.intp)
     margins = smooth.margins(np.array(request.x, ndmin=2))
-    if isinstance(smooth, StratumTerms) and smooth.times is None:
-        margins += smooth.per_row(smooth.state_at(request.x).intercepts)
+    if isinstance(smooth, StratumTerms):
+        state = smooth.state_at(request.x)
+        margins += smooth.per_row(state.intercepts)
+        spare = smooth.storage.zeros(2, len(margins))
+        product = kernels.Product(strata=state, v=smooth.storage.zeros(len(margins)), spare=spare)
     bread, filling = np.zeros((2, len(kept), len(kept)))
     gradient = np.zeros(len(kept))
     counts = np.zeros(len(Counts._fields))
@@ -170,8 +165,7 @@ def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
         if smooth.times is None:
             part = _row_part(smooth, own, A, margins[own], f, covariance)
         else:
-            y = np.column_stack((smooth.times[own], smooth.target[own]))
-            part = _cox_part(A, margins[own], y, f, covariance)
+            part = _cox_part(product, agent, own, A, f, covariance)
         variance = (
             np.outer(part.gradient, part.gradient) if covariance == "clustered" else part.variance
         )

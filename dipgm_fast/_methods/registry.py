@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base import checks
 from .._base.warnings import StepSizeWarning, warn
-from .._engine.agreement import penalties_are_equal
+from .._communication.agreement import penalties_are_equal
 from .._engine.context import SolveContext
 from .._engine.run import Run
 from .._model.conditions import FAULTS
@@ -91,7 +91,10 @@ class AutoMethod(Method):
     def fallback(self, context: SolveContext) -> str:
         """No first-order method here takes unequal penalties over directed links."""
         return (
-            "" if context.graph.is_directed and not penalties_are_equal(context) else "accelerated"
+            ""
+            if context.graph.is_directed
+            and not penalties_are_equal(context.problem, context.communicator)
+            else "accelerated"
         )
 
     def build(self, context: SolveContext, route: str = "") -> Run:
@@ -111,7 +114,9 @@ class TracedMethod(Method):
             raise ValueError(
                 f"{self.name} takes no penalty; use {_WITH_PENALTY.get(self.name, 'dipgm')}"
             )
-        if self.penalties == "equal" and not penalties_are_equal(context):
+        if self.penalties == "equal" and not penalties_are_equal(
+            context.problem, context.communicator
+        ):
             raise ValueError(
                 f"{self.name} needs the same penalty at every agent, and would miss the optimum"
                 " with unequal ones; use dipgm, nids, pg-extra or auto"

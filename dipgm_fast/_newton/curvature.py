@@ -38,6 +38,7 @@ class Curvature:
         self.ridge = ridge
         self.effort = Effort()
         self.variables = np.zeros(0, np.intp)
+        self._own_columns = columns
         self.origin: Query | None = None
         """Where the Hessian was summed."""
         self.model: QuadraticModel | None = None
@@ -49,8 +50,9 @@ class Curvature:
         known = self.model if self._is_constant and isinstance(self.model, DenseModel) else None
         stages = self.stages
         self.stages = [variables]
-        is_same_set = variables is self.variables
-        columns = self.model.columns if self.model and is_same_set else self._columns.on(variables)
+        if variables is not self.variables:
+            self._own_columns = self._columns.on(variables)
+        columns = self._own_columns
         self.origin = query
         self.variables = variables
         ridge = self.ridge[variables]
@@ -99,6 +101,7 @@ class Curvature:
             return
         self.origin = earlier.origin
         self.variables = earlier.variables
+        self._own_columns = self._columns.on(self.variables)
         self.stages = [earlier.variables]
         self.model = model
         ridge = self.ridge[self.variables]

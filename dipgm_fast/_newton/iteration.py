@@ -40,10 +40,16 @@ _VALUE_NOISE = 64 * EPSILON
 # Below the second it is not taken, so that further rounds leave the bits of x alone.
 _SAFE_STEP = 1e-2
 _LEAST_STEP = 1e-11
+# Even such a step may take a row onto a flat part of its loss, and so free the next.
+_LEAST_STEP_IF_FLAT = 1e-15
 # Above this relative size the rows' curvature will drift, so the Hessian comes with the gradient.
 _DRIFTING_STEP = 0.05
 # The force that μ holds back is no more than rounding if it would be so for a step of this size.
 _ROUNDING_STEP = 1e-9
+# A start is given up if its loss exceeds that at the origin by so many times the latter's terms.
+_FAR_START = 10
+# A step continues the last if the cosine between them is above this. Rounding gives no such steps.
+_SAME_WAY = 0.9
 # While the working set grows, so many subproblems get only some sweeps of coordinate descent.
 _MOST_ROUGH_SOLVES = 6
 # So many slow steps in a row suggest that there is no optimum. So many that gain only rounding,
@@ -68,6 +74,8 @@ class Trial(NamedTuple):
     loss: Evaluation
     merit_at_x: Merit
     merit: Merit
+    at_origin: Merit | None = None
+    """The loss at the default start, if the trial is a start that the caller has given."""
 
 
 class Components(NamedTuple):
@@ -89,17 +97,15 @@ class Iteration:
     """The loss at the accepted point."""
     _smooth_value: float
     """The same with the ridge."""
-    _value_noise: float
 
     def __init__(self, components: Components, start: Query, origin: Array) -> None:
-        """`origin` is where to start instead if the objective overflows at `start`."""
+        """`origin` is where to start instead if `start` is far out, or overflows."""
         self._components = components
         self._origin = origin
         self.accepted = self.trial = start
         self.step = Step(start.x)
         self.counts = Counts()
         self.status = Status.RUNNING
-        self.least_objective = math.inf
         self.n_inner = 0
         self.expects_drift = False
 
@@ -142,33 +148,38 @@ class Iteration:
         if not math.isfinite(there.magnitude + there.squared_slopes + there.curvature):
             return math.inf
         if self.step.fraction == 0:
-            return 0.0
+            return math.inf if self._is_far_start(trial) else 0.0
         before = self._smooth_value + trial.merit_at_x.value
         after = there.value + self._ridge_value(self.trial.x) + trial.merit.value
-        if not there.n_capped:
-            self.least_objective = min(self.least_objective, after)
-        return after - before - self._value_noise - _VALUE_NOISE * trial.merit_at_x.magnitude
+        return after - before - self.step.value_noise - _VALUE_NOISE * trial.merit_at_x.magnitude
+
+    def _is_far_start(self, trial: Trial) -> bool:
+        """Far out, a loss is nearly piecewise linear, and Newton's steps would crawl back."""
+        if trial.at_origin is None:
+            return False
+        excess = trial.loss.totals.value + self._ridge_value(self.trial.x) - trial.at_origin.value
+        return excess > _FAR_START * trial.at_origin.magnitude > 0
 
     def _ridge_value(self, x: Array) -> float:
         return 0.5 * weighted_squares(self._components.ridge, x)
 
     def accept(self, query: Query, here: Evaluation) -> None:
-        """The value's rounding is that of its terms, and what that of the margins does to it."""
         self.accepted = query
         self.here = here
-        totals = here.totals
-        columns = self._components.columns
-        ridge = self._ridge_value(query.x)
-        reach = length(columns.size * query.x)
-        of_margins = reach * (columns.slope_size(totals) + EPSILON * totals.curvature * reach)
-        self._smooth_value = totals.value + ridge
-        self._value_noise = _VALUE_NOISE * (totals.magnitude + 2 * ridge + of_margins)
+        self._smooth_value = here.totals.value + self._ridge_value(query.x)
+
+    def rounding_of_value(self, model: QuadraticModel) -> float:
+        """It is that of the value's terms, and what that of the margins does to it."""
+        totals = self.here.totals
+        x = self.accepted.x
+        reach = length(model.columns.size * x[self._variables])
+        of_margins = reach * (model.columns.slope_size(totals) + EPSILON * totals.curvature * reach)
+        return _VALUE_NOISE * (totals.magnitude + 2 * self._ridge_value(x) + of_margins)
 
     def _shorten(self, rise: float) -> None:
         step = self.step
         x = self.accepted.x
         if step.fraction == 0:
-            # The start itself overflows.
             self.status = Status.STALLED if x is self._origin else self.status
             self.accepted = self.trial = self.trial._replace(x=self._origin)
             self.step = Step(self._origin)
@@ -180,7 +191,7 @@ class Iteration:
             self.step = Step(x)
             return
         promised = step.fraction * step.curvature
-        cut = 0.5 * promised / (rise + promised) if rise + promised > 0 else 0.0
+        cut = 0.5 * promised / (rise + promised) if 0 < rise + promised < math.inf else 0.0
         cut = min(max(cut, _DEEPEST_CUT), _LIGHTEST_CUT)
         step.fraction *= cut
         step.error = math.inf
@@ -209,7 +220,7 @@ class Iteration:
             start,
             model.slope(gradient),
             slope_noise,
-            self._value_noise,
+            self.rounding_of_value(model),
             is_rough,
         )
 
@@ -220,7 +231,7 @@ class Iteration:
         self.n_inner = solution.n_inner
         move = solution.y - problem.start
         change = model.step(move)
-        if not np.isfinite(change).all():
+        if not math.isfinite(length(change) + length(move)):
             self.status = Status.STALLED
             self.step = Step(x)
             return
@@ -231,7 +242,8 @@ class Iteration:
         relative = model.columns.relative_error(change, goal[variables], self.here.totals)
         last = self.step
         image = model.times(move) if solution.image is None else solution.image
-        self.step = step = Step(goal, 1.0, max(inner(move, image), 0.0))
+        self.step = step = Step(goal, 1.0, max(inner(move, image), 0.0), origin=x)
+        step.value_noise = problem.value_noise
         step.length = length(model.columns.scale * change)
 
         # The step measures the error only if μ holds back no force that is more than rounding.
@@ -260,7 +272,8 @@ class Iteration:
         self.expects_drift = relative > _DRIFTING_STEP and not self._components.loss.is_quadratic
         self._count(last, has_contracted, is_complete, solution, problem)
         self._conclude(self._status(is_flat), relative if last.fraction == 1 else math.inf)
-        if step.error <= _LEAST_STEP and np.array_equal(goal == 0, x == 0):
+        is_slight = length(change) <= _SAFE_STEP * length(x) and np.array_equal(goal == 0, x == 0)
+        if step.error <= _LEAST_STEP and is_slight:
             step.is_safe = False
 
     def _conclude(self, status: Status, relative_step: float) -> None:
@@ -292,12 +305,26 @@ class Iteration:
         counts.slow_steps = counts.slow_steps + 1 if is_slow and last.fraction == 1 else 0
         if self.step.curvature > problem.value_noise:
             counts.rounding_steps = 0
-        elif is_slow:
+        elif is_slow and not self._continues(last, problem):
             counts.rounding_steps += 1
+
+    def _continues(self, last: Step, problem: Subproblem) -> bool:
+        """Whether the step goes on the way of the last, as it does down the tail of a loss.
+
+        A row with a huge cell holds its column back until that tail is far below the rounding.
+        """
+        if last.origin is None:
+            return False
+        earlier, later = (
+            (step.goal - step.origin)[problem.variables] / problem.model.unit
+            for step in (last, self.step)
+        )
+        return inner(earlier, later) > _SAME_WAY * length(earlier) * length(later)
 
     def _status(self, is_flat: bool) -> Status:
         counts = self.counts
-        if self.step.error <= _LEAST_STEP or counts.rounding_steps >= _ROUNDING_STEPS:
+        least = _LEAST_STEP_IF_FLAT if self._components.loss.has_flats else _LEAST_STEP
+        if self.step.error <= least or counts.rounding_steps >= _ROUNDING_STEPS:
             return Status.AT_REST
         if counts.unsolved >= _MOST_UNSOLVED:
             return Status.STALLED

@@ -20,6 +20,9 @@ _LEAST_DIAGONAL = 1e-250
 # Samples that are missing, or far out on a flat loss, are held by the others through the penalties.
 # So these see each column with at least this share of the others' curvature.
 _FIRM_SHARE = 0.1
+# A column whose curvature is below this share of the usual owes its size to rows without any, such
+# as an outlier that is fitted well. It is then taken to be only as large as that share allows.
+_LEAST_SHARE = 1e-6
 
 
 def usual_diagonal(columns: Columns, totals: Totals) -> Array:
@@ -32,6 +35,12 @@ class QuadraticModel(abc.ABC):
     """Its matrix is the Hessian, plus the ridge, plus `regularization` times its own diagonal."""
 
     def __init__(self, columns: Columns, diagonal: Array, means: Array, usual: Array) -> None:
+        """`usual` is the diagonal if all rows had the mean curvature."""
+        is_overrated = (diagonal > _LEAST_DIAGONAL) & (diagonal < _LEAST_SHARE * usual)
+        if is_overrated.any():
+            shrinking = np.where(is_overrated, diagonal / (_LEAST_SHARE * usual), 1.0)
+            columns = columns.shrunk(np.sqrt(shrinking))
+            usual = usual * shrinking
         self.columns = columns
         self.means = means
         diagonal = np.where(diagonal > _LEAST_DIAGONAL, diagonal, usual)

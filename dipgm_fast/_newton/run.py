@@ -13,11 +13,12 @@ import numpy as np
 from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows, made
 from .._base.limits import require_memory
-from .._certificate.claims import Claims
+from .._certificate.certificate import Answer
+from .._certificate.endings import SHARP
 from .._communication.communicator import Done
 from .._engine.context import SolveContext
 from .._engine.pacing import Pace
-from .._engine.run import Answer, Run, Saved
+from .._engine.run import Run, Saved
 from .._results.outcome import Outcome
 from .._scaling.survey import Survey
 from .._scaling.vectors import length
@@ -31,8 +32,6 @@ from .subproblems.base import Merit
 
 # The root holds at least so many vectors over all features.
 _N_VECTORS = 40
-# When only rounding is left, an error this small still counts as within any tolerance.
-_ROUNDING_TOL = 1e-7
 _ENDINGS = {
     Status.DRIFTING: Outcome.NO_OPTIMUM,
     Status.AT_REST: Outcome.ROUNDING,
@@ -55,6 +54,8 @@ class Verdict(NamedTuple):
     status: int = Status.RUNNING
     error: float = math.inf
     n_inner: int = 0
+    is_given_start: bool = False
+    """Whether the trial is the caller's own start, which is yet to be compared with the origin."""
 
     @property
     def trial(self) -> Query:
@@ -82,7 +83,14 @@ class NewtonRun(Run):
         self._accepted = start
         self._sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
         first = regularization.first(context.smooth.loss)
-        self._verdict = Verdict(start, first, 1.0, self._sends_hessians and earlier is None)
+        is_new = earlier is None
+        self._verdict = Verdict(
+            start,
+            first,
+            1.0,
+            self._sends_hessians and is_new,
+            is_given_start=is_new and start is not origin,
+        )
         self._components = None
         if communicator.is_root:
             self._components = assembly.components_for(
@@ -104,15 +112,23 @@ class NewtonRun(Run):
             return _NO_MERIT, _NO_MERIT
         return self._solver.merit(self._accepted), self._solver.merit(self._verdict.x)
 
+    def _loss_at_origin(self) -> Merit:
+        def evaluate() -> Merit:
+            totals = self.survey.sums.expand(np.zeros(len(self._accepted)), 0.0, 1.0)[1]
+            return Merit(totals.value, totals.magnitude)
+
+        return self.survey.smooth.derived("loss at the origin", evaluate)
+
     def _round(self) -> None:
         communicator = self.context.communicator
+        at_origin = self._loss_at_origin() if self._verdict.is_given_start else None
         loss = self._loss.own_part(self._verdict.trial, self._verdict.wants_hessian)
         merits = None if self._solver.is_at_root else list(self._merits())
-        loss, merits = communicator.sum_at_root([loss, merits])
+        loss, merits, at_origin = communicator.sum_at_root([loss, merits, at_origin])
 
         def judge() -> Verdict:
             iteration = self._iteration
-            was_accepted = iteration.round(Trial(loss, *(merits or self._merits())))
+            was_accepted = iteration.round(Trial(loss, *(merits or self._merits()), at_origin))
             return Verdict(
                 *iteration.trial,
                 self._sends_hessians and iteration.expects_drift,
@@ -153,12 +169,13 @@ class NewtonRun(Run):
     def _ending(self, distance: float) -> Outcome | None:
         tol = self.context.monitor.tol
         status = Status(self._verdict.status)
-        is_optimal = self._verdict.error <= max(tol, _ROUNDING_TOL * (status == Status.AT_REST))
+        error = self._verdict.error
         if self.context.x_ref is None:
-            return Outcome.CONVERGED if is_optimal else _ENDINGS.get(status)
+            return Outcome.CONVERGED if error <= tol else _ENDINGS.get(status)
         if distance <= tol:
             return Outcome.CONVERGED
-        return Outcome.ELSEWHERE if is_optimal and self.has_ended else _ENDINGS.get(status)
+        is_at_optimum = self.has_ended and error <= max(tol, SHARP)
+        return Outcome.ELSEWHERE if is_at_optimum else _ENDINGS.get(status)
 
     # What it has found
 
@@ -180,17 +197,10 @@ class NewtonRun(Run):
             return self._shown
         return self.within_bounds(self._shown, is_shared=self._shape.is_shared)
 
-    def claims(self) -> Claims:
-        return self._solver.claims()
-
     def answer(self) -> Answer:
-        least_objective = math.inf
-        if self._components is not None and not self._shape.constrains:
-            least_objective = self._iteration.least_objective
-        return Answer(self.best_point(True), self.claims(), self._verdict.error, least_objective)
-
-    def last_step(self) -> Array | None:
-        return self._verdict.x - self._accepted
+        coordinates = self.survey.coordinates
+        step = coordinates.uncentred(self._verdict.x - self._accepted, coordinates.shift)
+        return Answer(self.best_point(True), self._solver.multipliers(), self._verdict.error, step)
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
         """λ_i is agent i's gradient and subgradient, less the mean of those."""
@@ -233,7 +243,6 @@ class NewtonRun(Run):
                 components["hessian"] = curvature.origin
             arrays |= {f"variables/{k}": stage for k, stage in enumerate(curvature.stages)}
             arrays["is_implicit"] = np.array([curvature.is_implicit])
-            arrays["least_objective"] = np.array([iteration.least_objective])
         own_arrays, records = flattened(components)
         arrays |= {f"solver/{name}": array for name, array in self._solver.state().items()}
         return Saved(arrays | own_arrays, records)
@@ -253,7 +262,6 @@ class NewtonRun(Run):
             accepted = Query(**fields("accepted"))
             iteration.step = Step(**fields("step"))
             iteration.counts = Counts(**fields("counts"))
-            iteration.least_objective = float(saved.arrays["least_objective"][0])
             self._components.curvature.effort = Effort(**fields("effort"))
             # The sums are too large to store, so they are taken again where they were.
             if "hessian" in saved.records:
@@ -264,6 +272,11 @@ class NewtonRun(Run):
                 for k in range(len(stages)):
                     self._components.curvature.take(origin, there, stages[str(k)], is_implicit)
             iteration.accept(accepted, self._loss.evaluate(accepted))
+            # Version 3 did not store this.
+            if (model := self._components.curvature.model) is not None:
+                iteration.step.value_noise = (
+                    iteration.step.value_noise or iteration.rounding_of_value(model)
+                )
             return Done()
 
         self._verdict = Verdict(**fields("verdict"))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._binding.penalties.blockwise import blockwise
 from .._binding.penalties.form import LARGE
-from .._engine.agreement import marks_agree, penalty_marks
+from .._communication.agreement import marks_agree, penalty_marks
 from .._engine.context import SolveContext
 from .._scaling.survey import has_unused_columns
 from .working_set import FIRST_SIZE
@@ -47,7 +47,9 @@ def shape_of(context: SolveContext) -> Shape:
         penalties.constrains,
         has_unused_columns(smooth),
     ]
-    found = context.communicator.maximum(np.append(flags, penalty_marks(context)))
+    found = context.communicator.maximum(
+        np.append(flags, penalty_marks(context.problem, context.communicator))
+    )
     is_coupled, changes_signs, *rest = map(bool, found[: len(flags)])
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:

@@ -40,6 +40,10 @@ class Step:
     """Its relative size, or infinity while that is no measure of the distance from the optimum."""
     is_safe: bool = False
     """Whether the goal is so surely better than x that it is shown before it has been tried."""
+    value_noise: float = 0.0
+    """The rounding in the objective at x."""
+    origin: Array | None = None
+    """The point x, if the step is a subproblem's solution."""
 
 
 @dataclasses.dataclass
@@ -64,7 +68,7 @@ def flattened(parts: dict[str, Any]) -> tuple[dict[str, Array], dict[str, Any]]:
         for field, value in fields.items():
             if isinstance(value, np.ndarray):
                 arrays[f"{name}/{field}"] = value
-            else:
+            elif value is not None:
                 numbers[name][field] = np.asarray(value).item()
     return arrays, numbers
 

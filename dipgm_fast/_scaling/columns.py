@@ -32,6 +32,10 @@ class Columns:
     usual_curvature: float
     """The largest curvature that the loss can have, summed over the agents, or 0 if it has none."""
     workload: Workload
+    margin_unit: float
+    """1 if the margins are pure numbers, and 0 if they have the targets' units."""
+    has_constant_target: bool
+    """Whether the working targets are all 0, so that the working point 0 fits them exactly."""
 
     def on(self, variables: Array) -> "Columns":
         """For vectors that hold only these variables, which are in order and have
@@ -45,7 +49,12 @@ class Columns:
             self.n_agents,
             self.usual_curvature,
             self.workload,
+            self.margin_unit,
+            self.has_constant_target,
         )
+
+    def shrunk(self, factors: Array) -> "Columns":
+        return dataclasses.replace(self, mean=factors * self.mean, scale=factors * self.scale)
 
     @functools.cached_property
     def size(self) -> Array:
@@ -77,6 +86,11 @@ class Columns:
         curvature = max(totals.curvature, self.usual_curvature or secant)
         return slope / curvature if curvature else 0.0
 
+    def negligible(self, x: Array, totals: Totals) -> float:
+        """The length, in units of the margins, below which coefficients are 0 to rounding."""
+        level = length(x[self.coordinates.intercepts]) + abs(self.coordinates.target_shift)
+        return _OF_RESIDUALS * self.residual_size(totals) + _OF_LEVEL * (level + self.margin_unit)
+
     def relative_error(self, error: Array, x: Array, totals: Totals) -> float:
         """The worst of three ratios of working vectors, so that neither units nor an intercept hide
         it.
@@ -89,8 +103,7 @@ class Columns:
         plain = ratio(length(true_error), length(true_x))
         scaled_error = self.coefficient_length(error)
         scaled_x = self.coefficient_length(x)
-        level = length(x[coordinates.intercepts]) + abs(coordinates.target_shift)
-        negligible = _OF_RESIDUALS * self.residual_size(totals) + _OF_LEVEL * level
+        negligible = self.negligible(x, totals)
         if max(scaled_error, scaled_x) <= negligible:
             intercepts = np.append(
                 true_error[coordinates.intercepts], true_x[coordinates.intercepts]

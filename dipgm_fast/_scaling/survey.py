@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
@@ -28,6 +30,8 @@ from .vectors import inner, weighted_squares
 _OFF_CENTRE = 1e3
 # Each shift leaves only the rounding of the mean, so that a constant is exactly 0 after three.
 _MOST_SHIFTS = 3
+# Targets that differ by less than this share of their level differ by rounding.
+_TARGET_NOISE = 2 * EPSILON
 
 
 class Shift(NamedTuple):
@@ -60,68 +64,74 @@ def has_unused_columns(smooth: SmoothTerms) -> bool:
 
 
 class Survey:
-    """Gives every process the working `coordinates` and the `sums` in them, and the
-    root `columns`.
+    """Gives every process the working `coordinates` and the terms in them, and the root `columns`.
+
+    A solver and the certificate each make their own. The pass over the rows is made once for both.
     """
 
     columns: Columns
 
     def __init__(self, smooth: SmoothTerms, communicator: Communicator, n_threads: int) -> None:
-        self._smooth = smooth
+        self.given = self.smooth = smooth
         self._communicator = communicator
         self._n_threads = n_threads
         self.coordinates = Coordinates.unshifted(smooth)
-        self.sums = self._unshifted = self._sums_of(smooth)
         communicator.serve(Shift, self._shift)
-        moments = communicator.sum_at_root(self._moments(smooth))
+        moments = communicator.sum_at_root(self._moments())
         if not communicator.lead(lambda: self._find_columns(moments), Surveyed).is_finite:
             raise ValueError("the data are too large to square; rescale them")
 
     @functools.cached_property
-    def spare_sums(self) -> LossSums:
-        """The same sums for the certificate, which share no state with a solver's."""
-        return self.sums.fresh()
+    def _passes(self) -> Passes:
+        smooth = self.smooth
+        kind = Passes if smooth.has_strata else passes_over
+        return kind(smooth.rows, smooth.n // smooth.n_classes, self._n_threads, smooth.storage)
 
-    def _sums_of(self, smooth: SmoothTerms) -> LossSums:
+    @functools.cached_property
+    def sums(self) -> LossSums:
+        """The loss in the working coordinates."""
+        smooth = self.smooth
         if not smooth.loss.has_rows:
             return QuadraticSums(smooth)
-        n_columns = smooth.n // smooth.n_classes
         if isinstance(smooth, StratumTerms):
-            return StratumSums(
-                smooth, Passes(smooth.rows, n_columns, self._n_threads, smooth.storage)
-            )
-        passes = passes_over(smooth.rows, n_columns, self._n_threads, smooth.storage)
+            return StratumSums(smooth, self._passes)
         if isinstance(smooth, MultinomialTerms):
-            return ClassSums(smooth, passes)
-        return RowSums(smooth, passes)
+            return ClassSums(smooth, self._passes)
+        return RowSums(smooth, self._passes)
 
-    def _moments(self, smooth: SmoothTerms) -> Moments:
-        firsts, seconds = self.sums.sample_moments()
+    def _moments(self) -> Moments:
+        return self.smooth.derived("moments", self._sum_moments)
+
+    def _sum_moments(self) -> Moments:
+        smooth = self.smooth
+        linear_terms = None
+        if smooth.given_quadratics is None:
+            firsts, seconds = self._passes.moments(smooth.weight)
+        else:
+            firsts, seconds = self.sums.moments()
+            linear_terms = np.abs(smooth.given_quadratics.linear[:, : smooth.n]).sum(axis=0)
         return Moments(
             ByColumn(firsts),
             ByColumn(seconds),
             inner(smooth.weight, smooth.target),
             weighted_squares(smooth.weight, smooth.target),
-            self.sums.linear_terms(),
+            linear_terms,
             _workload(smooth),
         )
 
     def _shift(self, request: Shift) -> Moments:
-        smooth = self._smooth
-        self.sums = self._unshifted
-        if request.columns.any() or request.target:
-            smooth = smooth.shifted(request.columns, request.target)
-            self.sums = self._sums_of(smooth)
-            if self._communicator.supports is not None:
-                self._communicator.supports.add_everywhere(np.flatnonzero(request.columns))
-        shift = np.tile(request.columns, smooth.n_classes)
+        self.smooth = self.given.shifted(request.columns, request.target)
+        vars(self).pop("_passes", None)
+        if self._communicator.supports is not None:
+            self._communicator.supports.add_everywhere(np.flatnonzero(request.columns))
+        shift = np.tile(request.columns, self.given.n_classes)
         self.coordinates = dataclasses.replace(
             self.coordinates, shift=shift, target_shift=request.target
         )
-        return self._moments(smooth)
+        return self._moments()
 
     def _find_columns(self, moments: Moments) -> Surveyed:
-        smooth = self._smooth
+        smooth = self.given
         n_agents = self._communicator.graph.n_agents
         shift = Shift(np.zeros(smooth.n // smooth.n_classes), 0.0)
         for attempt in range(_MOST_SHIFTS + 1):
@@ -144,13 +154,15 @@ class Survey:
         return Surveyed(True)
 
     def _columns(self, mean: Array, square: Array, moments: Moments) -> Columns:
-        smooth = self._smooth
+        smooth = self.given
         n_agents = self._communicator.graph.n_agents
         scale = np.sqrt(np.maximum(square - mean * mean, 0))
         features = scale[: smooth.n_inputs]
         if not features.all():
             used = features[features > 0]
             features[features == 0] = np.exp(np.log(used).mean()) if len(used) else 1.0
+        target_size = math.sqrt(moments.target_second / n_agents)
+        level = abs(self.coordinates.target_shift)
         return Columns(
             self.coordinates,
             np.tile(mean, smooth.n_classes),
@@ -161,6 +173,8 @@ class Survey:
             n_agents,
             n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
             moments.workload,
+            margin_unit=1.0 if smooth.loss.has_unit_scale else 0.0,
+            has_constant_target=smooth.loss.of_residual and target_size <= _TARGET_NOISE * level,
         )
 
 

@@ -126,5 +126,5 @@ def solve_among(
     """solve() for this process's agents."""
     began = time.perf_counter()
     with within_memory("this solve"), driver_for(processes, problem, network, arguments) as driver:
-        outcome = driver.drive()
-        return conclude(driver, outcome, time.perf_counter() - began)
+        ending = driver.drive()
+        return conclude(driver, ending, time.perf_counter() - began)

@@ -143,8 +143,9 @@ class _Search:
     def climb(self) -> _Fit:
         """A fit at a weight so strong that no stronger one would change it."""
         last = self.fit(_CLIMB)
-        while last.paid:
-            if last.weight > _STRONGEST:
+        while last.paid or math.isnan(last.objective):
+            # Under NegativeLog without an intercept, the loss rises without end as x shrinks.
+            if last.weight > _STRONGEST or math.isnan(last.objective):
                 raise ValueError(
                     "no weight is strong enough to settle the fit; give the path its `penalties`"
                 )

@@ -8,7 +8,7 @@ share of a secant's, so that Newton's step stays finite.
 import math
 
 from ..algebra.exponential import exp, log1p_below_one
-from ..algebra.vectors import clip
+from ..algebra.vectors import EPSILON, clip
 from ..compiler.jit import Callback, invoke, kernel
 from ..compiler.records import Record, Vector
 from ..compiler.simd import at
@@ -16,6 +16,8 @@ from .losses import RowFunction, Targets
 
 # A central difference over this share of the margin balances rounding against truncation.
 _DIFFERENCE_STEP = 1e-6
+_EDGE = 16 * EPSILON
+_LEAST_LENT = 1e-8
 
 
 class Expansion(Callback):
@@ -83,14 +85,18 @@ def huber(
 def hinge(
     rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
 ) -> None:
+    """Any curvature at the hinge's edge would hold a row with a huge cell there for ever. So a row
+    that is within rounding of the edge is past it, and a slight damping lends nothing.
+    """
     target = rows.target
+    lent = damping if damping > _LEAST_LENT else 0.0
     for r in range(z.size):
         label = at(target, first + r)
         margin = label * z[r]
-        shortfall = clip(1.0 - margin, 0.0, math.inf)
+        shortfall = 0.0 if 1.0 - margin <= _EDGE else 1.0 - margin
         z[r] = -2.0 * label * shortfall
         values[r] = shortfall * shortfall
-        curvatures[r] = 2.0 if shortfall > 0 else damping / (margin * margin)
+        curvatures[r] = 2.0 if shortfall > 0 else lent / (margin * margin)
 
 
 @kernel

@@ -25,6 +25,10 @@ PLAN = np.dtype([(name, np.int64) for name in _COUNTS + _OFFSETS])
 Plans = Annotated[NDArray[Any], numba.from_dtype(PLAN)[::1]]
 
 MAX_TILE = 64
+# A mean is due to outliers if it is so many times as large as more than this share of the entries
+# that are not 0. Taking it off would cost those their digits.
+DWARFING_RATIO = 1e3
+MOST_DWARFED = 0.1
 
 
 class Rows(Record):
@@ -106,9 +110,24 @@ def _weighted_mean(rows: Rows, plan: Any, column: int, weight: Vector, anchor: i
     return level + excess / mass if mass else level
 
 
+@helper
+def _is_due_to_outliers(rows: Rows, plan: Any, column: int, weight: Vector, mean: float) -> bool:
+    n_entries = n_dwarfed = 0
+    for top in range(0, plan.n_rows, LANES * plan.tile):
+        offset, stride = dense_offset(plan, top)
+        for r in range(min(stride, plan.n_rows - top)):
+            size = abs(at(rows.dense, offset + column * stride + r)) * (at(weight, top + r) > 0)
+            n_entries += size > 0
+            n_dwarfed += (size > 0) & (DWARFING_RATIO * size < abs(mean))
+    return n_dwarfed > MOST_DWARFED * n_entries
+
+
 @kernel
-def centre_dense_columns(rows: Rows, weight: Vector, means: Vector) -> None:
-    """Take each agent's own weighted means off its dense columns, and list them in turn."""
+def centre_dense_columns(rows: Rows, weight: Vector, spares_outliers: bool, means: Vector) -> None:
+    """Take each agent's own weighted means off its dense columns, and list them in turn.
+
+    A column whose entry in `means` is not 0 has been centred before, and is left as it is.
+    """
     count = 0
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
@@ -117,7 +136,10 @@ def centre_dense_columns(rows: Rows, weight: Vector, means: Vector) -> None:
         while anchor + 1 < plan.n_rows and own_weight[anchor] == 0:
             anchor += 1
         for column in range(plan.n_dense):
-            mean = means[count] = _weighted_mean(rows, plan, column, own_weight, anchor)
+            mean = 0.0 if means[count] else _weighted_mean(rows, plan, column, own_weight, anchor)
+            if spares_outliers and _is_due_to_outliers(rows, plan, column, own_weight, mean):
+                mean = 0.0
+            means[count] += mean
             count += 1
             for top in range(0, plan.n_rows, LANES * plan.tile):
                 offset, stride = dense_offset(plan, top)

@@ -9,6 +9,7 @@ import dipgm_fast as dg
 from dipgm_fast._data import archive
 from dipgm_fast._methods.registry import METHODS
 
+from .. import generated
 from ..processes import python, start
 from ..samples import LOSSES, distinct_lassos, make_penalties, make_shards
 
@@ -176,3 +177,38 @@ def test_a_foreign_or_truncated_checkpoint_is_refused_and_kept(tmp_path):
     path.write_bytes(written[:-40])
     with pytest.raises(ValueError, match="truncated"):
         dg.solve(**call)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_generated_problems_resume_with_the_same_bits(tmp_path, seed):
+    """The stride meets every loss, and the multinomial one under every third penalty."""
+    case = generated.generate_extreme(seed) if seed % 3 else generated.generate(9 * seed + 7)
+    problem = case.problem()
+    network = dg.Network.ring(problem.n_agents)
+    options = {"tol": 0, "x0": case.start}
+    for rounds in (1, 3, 6):
+        resumed = dg.solve(problem, network, max_iter=rounds, checkpoint=tmp_path / "s", **options)
+    assert_same_run(resumed, dg.solve(problem, network, max_iter=6, **options))
+
+
+def test_what_killed_writes_left_is_cleared(tmp_path):
+    code = """
+        import os, signal, sys
+        from dipgm_fast._data import archive
+        with archive.replacing(sys.argv[1]), archive.replacing(sys.argv[1]) as file:
+            file.write(b"half")
+            os.kill(os.getpid(), signal.SIGKILL)
+    """
+    start(python(code, tmp_path / "state")).communicate()
+    assert len(list(tmp_path.iterdir())) == 2
+    dg.solve(stored_problem(), RING, tol=0, max_iter=1, checkpoint=tmp_path / "state")
+    assert [file.name for file in tmp_path.iterdir()] == ["state"]
+
+
+def test_a_write_under_way_is_left_alone_by_another(tmp_path):
+    with archive.replacing(tmp_path / "file") as slow:
+        slow.write(b"slow")
+        with archive.replacing(tmp_path / "file") as quick:
+            quick.write(b"quick")
+        assert (tmp_path / "file").read_bytes() == b"quick"
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"slow"]

@@ -11,14 +11,17 @@ from .. import convex
 from ..samples import LOSSES, make_shards
 
 
-def distorted(seed):
-    """A problem on wild columns, its standardised rows, and the optimal margins, found on those."""
+def distorted(seed, reaches=(2, 6, 12)):
+    """A problem on wild columns, its standardised rows, and the optimal margins, found on those.
+
+    Scales and shifts span up to one of the `reaches`, in powers of ten.
+    """
     rng = np.random.default_rng(seed)
     name = rng.choice(["least-squares", "least-squares", "logistic", "huber", "poisson"])
     n = int(rng.integers(2, 7))
     ((X, y),) = make_shards(name, [160], n, seed)
     X = X + rng.choice([0, 0.5, 5]) * X[:, :1]
-    reach = rng.choice([2, 6, 12])
+    reach = rng.choice(reaches)
     scale = 10 ** rng.uniform(-reach, reach, n) if rng.random() < 0.7 else np.ones(n)
     X = scale * (X + 10 ** rng.uniform(0, reach, n) * (rng.random(n) < 0.5))
     y_scale = 1.0
@@ -43,8 +46,8 @@ def distorted(seed):
     return problem, centred[:, columns], margins, y_scale
 
 
-def solve_and_check(seed, method, **options):
-    problem, centred, margins, unit = distorted(seed)
+def solve_and_check(seed, method, reaches=(2, 6, 12), **options):
+    problem, centred, margins, unit = distorted(seed, reaches)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dg.ConvergenceWarning)
         result = dg.solve(problem, dg.Network.ring(4), method, **options)
@@ -60,7 +63,24 @@ def test_the_default_is_right(seed):
     assert solve_and_check(seed, "auto").converged
 
 
-@pytest.mark.parametrize("method", ["accelerated", "dipgm", "nids", "pg-extra", "diging"])
-@pytest.mark.parametrize("seed", range(30))
-def test_first_order_methods_are_right_or_say_so(seed, method):
-    solve_and_check(seed, method, max_iter=5000)
+# How many of 30 must converge: on wild columns, on mildly distorted ones, and on plain ones. A
+# method with one step for all features cannot cope with the first.
+LEAST_CONVERGED = {
+    "accelerated": (11, 29, 30),
+    "dipgm": (0, 16, 25),
+    "nids": (0, 16, 25),
+    "pg-extra": (0, 12, 20),
+}
+
+
+@pytest.mark.parametrize("method", LEAST_CONVERGED)
+@pytest.mark.parametrize(("kind", "reaches"), list(enumerate([(2, 6, 12), (0.1, 0.3), (0,)])))
+def test_first_order_methods_are_right_or_say_so(method, kind, reaches):
+    results = [solve_and_check(seed, method, reaches, max_iter=5000) for seed in range(30)]
+    assert sum(result.converged for result in results) >= LEAST_CONVERGED[method][kind]
+
+
+def test_gradient_tracking_is_right_or_says_so():
+    """It takes no penalty, and its steps are shorter."""
+    results = [solve_and_check(seed, "diging", (0, 2, 12), max_iter=50_000) for seed in range(30)]
+    assert sum(result.converged for result in results) >= 30

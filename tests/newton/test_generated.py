@@ -6,7 +6,7 @@ from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import dipgm_fast as dg
 
-from .. import convex, generated
+from .. import convex, generated, oracle
 from ..samples import relative_error
 
 RING = dg.Network.ring(4)
@@ -16,15 +16,26 @@ SEEDS = range(0, 600, 5)
 
 @pytest.mark.parametrize("seed", [*SEEDS, 1065, 1461, 3234])
 def test_the_default_finishes_and_is_right(seed):
-    verdict, line, _ = generated.judge(seed, patience=120)
+    verdict, line, _ = generated.judge(generated.generate(seed), patience=120)
     assert verdict == "right", line
 
 
-@pytest.mark.parametrize("method", ["accelerated", "dipgm"])
-@pytest.mark.parametrize("seed", SEEDS[1::8])
-def test_first_order_methods_are_right_or_unfinished(seed, method):
-    verdict, line, _ = generated.judge(seed, method, max_iter=1500)
-    assert verdict in ("right", "unfinished"), line
+def require_right_or_unfinished(cases, least_right, method, **options):
+    judged = [generated.judge(case, method, 120, **options) for case in cases]
+    assert [line for verdict, line, _ in judged if verdict not in ("right", "unfinished")] == []
+    assert sum(verdict == "right" for verdict, _, _ in judged) >= least_right
+
+
+@pytest.mark.parametrize(("method", "least_right"), [("accelerated", 25), ("dipgm", 16)])
+def test_first_order_methods_are_right_or_unfinished(method, least_right):
+    cases = [*map(generated.generate, SEEDS[1::8]), *map(generated.generate_extreme, range(30))]
+    require_right_or_unfinished(cases, least_right, method, max_iter=1500)
+
+
+@pytest.mark.parametrize("first", range(0, 200, 50))
+def test_the_default_finishes_nearly_all_extreme_problems(first):
+    cases = map(generated.generate_extreme, range(first, first + 50))
+    require_right_or_unfinished(cases, 47, "auto", max_iter=500)
 
 
 @pytest.mark.parametrize("penalty", [dg.LInf(0.01), dg.OSCAR(1, 0.25), dg.Ball(0.5)], ids=repr)
@@ -35,7 +46,7 @@ def test_multinomial_on_raw_columns(penalty):
         "", "multinomial", shards, [penalty] * 4, 0, True, None, None, False, 1, 3, False
     )
     result = dg.solve(case.problem(), RING)
-    best = generated.objective(case, *generated.clarabel(case)[0])[0]
+    best = oracle.objective(case, *oracle.clarabel(case)[0])[0]
     assert result.converged and result.objective == pytest.approx(best, rel=1e-6)
     assert abs(result.intercept.sum()) < 1e-6 * np.abs(result.intercept).max()
 

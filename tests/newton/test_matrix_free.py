@@ -52,14 +52,14 @@ def sparse_rows(m, n, seed=0):
 
 @pytest.mark.parametrize("seed", range(0, 90, 2))
 def test_conjugate_gradients_on_generated_problems(seed, no_matrices):
-    verdict, line, _ = generated.judge(seed, "newton", patience=120, shared_kinds=BLOCKWISE)
+    verdict, line, _ = generated.judge(generated.generate(seed, BLOCKWISE), "newton", 120)
     # Seed 22 has three times as many free variables as rows, which needs a matrix.
     assert verdict == "right" or (seed, verdict) == (22, "unfinished"), line
 
 
 @pytest.mark.parametrize("seed", [*range(27), 157])
 def test_the_block_solver_on_generated_problems(seed):
-    verdict, line, _ = generated.judge(seed, "newton", patience=120, shared_kinds=GROUPS)
+    verdict, line, _ = generated.judge(generated.generate(seed, GROUPS), "newton", 120)
     assert verdict == "right", line
 
 

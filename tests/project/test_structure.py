@@ -33,6 +33,7 @@ KERNEL_LAYERS = [
     "algebra",
     "runtime",
     "smooth",
+    "certificate",
     "prox",
     "network",
     "solvers",

@@ -13,6 +13,14 @@ from .sums import SumForm
 from .terms import LinearRows, Mode, Term
 
 
+def _rows_per_class(rows: LinearRows, n_classes: int, stride: int) -> LinearRows:
+    matrix, *vectors = rows
+    wide = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), (matrix.shape[0], stride))
+    return LinearRows(
+        sp.csr_array(sp.block_diag([wide] * n_classes)), *(np.tile(v, n_classes) for v in vectors)
+    )
+
+
 class _BlocksForm(Form):
     def __init__(self, form: Form, n_classes: int, stride: int) -> None:
         super().__init__(n_classes * stride)
@@ -20,6 +28,16 @@ class _BlocksForm(Form):
         self._n_classes = n_classes
         self._stride = stride
         self.constrains = form.constrains
+
+    def confined(self) -> Array:
+        return np.tile(
+            np.pad(self._form.confined(), (0, self._stride - self._form.n)), self._n_classes
+        )
+
+    def rows(self) -> list[LinearRows] | None:
+        if (blocks := self._form.rows()) is None:
+            return None
+        return [_rows_per_class(block, self._n_classes, self._stride) for block in blocks]
 
     def segments(self) -> list[tuple[Form, int]]:
         return [(self._form, k * self._stride) for k in range(self._n_classes)]
@@ -63,15 +81,8 @@ def _part_per_class(form: Form, n_classes: int, stride: int) -> Form:
         groups = [group + k * stride for k in range(n_classes) for group in form.groups]
         return GroupForm(n_classes * stride, groups, np.tile(form.weights, n_classes))
     if isinstance(form, RowsForm):
-        ((matrix, *vectors),) = form.rows()
-        wide = sp.csr_array(
-            (matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], stride)
-        )
-        rows = LinearRows(
-            sp.csr_array(sp.block_diag([wide] * n_classes)),
-            *(np.tile(v, n_classes) for v in vectors),
-        )
-        return RowsForm(rows, form.constrains)
+        (rows,) = form.rows()
+        return RowsForm(_rows_per_class(rows, n_classes, stride), form.constrains)
     return _BlocksForm(form, n_classes, stride)
 
 

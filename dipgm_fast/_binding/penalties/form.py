@@ -80,6 +80,17 @@ class Form:
         """Return the lower and upper limits that it puts on single features."""
         return -math.inf, math.inf
 
+    def confined(self) -> Array:
+        """Mark features such that it rises without end along any direction that moves one."""
+        if (own := self.separable()) is None:
+            return np.zeros(self.n, bool)
+        is_bounded = np.isfinite(own.lower) & np.isfinite(own.upper)
+        return np.broadcast_to((own.l1 + own.l2 > 0) | is_bounded, self.n)
+
+    def domain(self) -> "Form":
+        """Return a penalty that is finite at the same points, and projects on them more surely."""
+        return self
+
     def parts(self) -> list[tuple["Form", float]]:
         """Return simpler penalties, with factors, that add up to this one."""
         return [(self, 1.0)]

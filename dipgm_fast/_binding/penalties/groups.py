@@ -12,6 +12,7 @@ from dipgm_kernels.prox.envelopes import Envelope
 
 from ..._base.checks import Array
 from .form import Form
+from .separable import BoxForm
 from .sums import sum_term
 from .terms import ASCENT_SPREAD, Mode, Smoothing, Term
 
@@ -58,6 +59,9 @@ class BallForm(Form):
     def restricted(self, features: Array) -> Form:
         return BallForm(len(features), self._radius)
 
+    def confined(self) -> Array:
+        return np.ones(self.n, bool)
+
     def build(self, mode: Mode) -> Term:
         return Term(
             kernels.Radius(radius=self._radius),
@@ -84,6 +88,11 @@ class _Grouped(Form):
         owners = np.repeat(np.arange(len(self.groups)), list(map(len, self.groups)))
         return np.concatenate(self.groups), owners
 
+    def _in_groups(self, is_chosen: Array) -> Array:
+        """Mark the features that are in any of the chosen groups."""
+        members, owners = self.memberships
+        return np.bincount(members[is_chosen[owners]], minlength=self.n) > 0
+
     def restricted(self, features: Array) -> Form:
         place = np.full(self.n, -1)
         members, owners = self.memberships
@@ -95,6 +104,9 @@ class _Grouped(Form):
 
 
 class GroupForm(_Grouped):
+    def confined(self) -> Array:
+        return self._in_groups(self.weights > 0)
+
     def _smallest_first(self) -> list[int]:
         return sorted(range(len(self.groups)), key=lambda g: len(self.groups[g]))
 
@@ -140,6 +152,14 @@ class GroupForm(_Grouped):
 
 class LatentForm(_Grouped):
     constrains = True
+
+    def confined(self) -> Array:
+        return ~self._in_groups(self.weights == 0)
+
+    def domain(self) -> Form:
+        """Only the features that are in no group are constrained, and those to 0."""
+        reach = np.where(self._in_groups(self.weights >= 0), np.inf, 0.0)
+        return BoxForm(-reach, reach)
 
     def build(self, mode: Mode) -> Term:
         n = self.n

@@ -21,6 +21,9 @@ class MaxNormForm(Form):
     def restricted(self, features: Array) -> Form:
         return MaxNormForm(len(features), self._weight)
 
+    def confined(self) -> Array:
+        return np.full(self.n, self._weight > 0)
+
     def build(self, mode: Mode) -> Term:
         record = kernels.Weight(weight=self._weight)
         return Term(record, kernels.max_norm_prox, kernels.max_norm_value, cost=8 * self.n)
@@ -34,6 +37,9 @@ class FusedForm(Form):
         super().__init__(len(fusion) + 1)
         self._l1 = l1
         self._fusion = fusion
+
+    def confined(self) -> Array:
+        return np.full(self.n, self._l1) > 0
 
     def build(self, mode: Mode) -> Term:
         # Thresholding commutes with total variation only when every feature has the same threshold.
@@ -65,6 +71,9 @@ class SortedForm(Form):
 
     def restricted(self, features: Array) -> Form:
         return SortedForm(self._weights[self.n - len(features) :])
+
+    def confined(self) -> Array:
+        return np.full(self.n, self._weights[-1] > 0)
 
     def build(self, mode: Mode) -> Term:
         record = kernels.RankWeights(weights=self._weights)

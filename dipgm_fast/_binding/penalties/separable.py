@@ -22,6 +22,10 @@ class LassoForm(Form):
     def restricted(self, features: Array) -> Form:
         return LassoForm(self.weights[features])
 
+    def value(self, x: Array, slack: float) -> float:
+        # A plain sum saves building the term.
+        return float(np.einsum("j,j", self.weights, np.abs(x)))
+
     def build(self, mode: Mode) -> Term:
         return Term(
             kernels.Shrinkage(l1=self.weights, l2=np.zeros(self.n)),

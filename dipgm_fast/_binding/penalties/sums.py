@@ -35,6 +35,9 @@ class SumForm(Form):
         lower, upper = zip(*(form.bounds() for form in self._forms), strict=True)
         return functools.reduce(np.maximum, lower), functools.reduce(np.minimum, upper)
 
+    def confined(self) -> Array:
+        return np.any([part.confined() & (factor > 0) for part, factor in self.parts()], axis=0)
+
     def parts(self) -> list[tuple[Form, float]]:
         pairs = zip(self._forms, self._factors, strict=True)
         return [(part, outer * inner) for form, outer in pairs for part, inner in form.parts()]

@@ -6,11 +6,6 @@ from typing import NamedTuple
 from ..._base.checks import Array
 from ..._base.deferred import Deferred
 
-# A margin is 0 within the first share of the terms that add up to it, and surely not beyond the
-# second. The first leaves room for the rounding of the projections that make it so.
-TIE = 1e-10
-CLEAR = 1e-6
-
 
 class Totals(NamedTuple):
     """Weighted sums over the rows, at a point. Row r has the margin z_r and the loss ℓ_r."""
@@ -50,34 +45,11 @@ class Workload(NamedTuple):
     """For strata, how many dense outer products their Hessian takes besides the rows'."""
 
 
-class Trend(NamedTuple):
-    """What the loss does far out along a direction."""
-
-    n_rising: float
-    n_falling: float
-    """How many rows' losses rise without end, and how many fall for ever."""
-    slope: float = 0.0
-    slope_terms: float = 0.0
-    """The slope of a linear term, and the size of its terms."""
-
-
 class LossSums(abc.ABC):
     """The summed loss.
 
     `hessian`, `moments` and `product` refer to the point of the last `expand`.
     """
-
-    @abc.abstractmethod
-    def fresh(self) -> "LossSums":
-        """Return sums on the same rows that share no state with these."""
-
-    @abc.abstractmethod
-    def sample_moments(self) -> Moments:
-        """Return the columns' moments under the samples' own weights."""
-
-    def linear_terms(self) -> Array | None:
-        """Return the size of what the gradient has besides the rows' slopes, if it has anything."""
-        return None
 
     @abc.abstractmethod
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
@@ -102,17 +74,6 @@ class LossSums(abc.ABC):
     @abc.abstractmethod
     def product(self, v: Array) -> Array:
         """Return the Hessian times v."""
-
-    @abc.abstractmethod
-    def trend(self, direction: Array, afresh: bool) -> Trend:
-        """Return the trend along a direction, and mark the rising rows as blocking.
-
-        Rows that were marked before stay so, unless `afresh`.
-        """
-
-    @abc.abstractmethod
-    def blocking_product(self, v: Array) -> Array:
-        """Return AᵀAv over the blocking rows."""
 
     @abc.abstractmethod
     def keep_gradients(self) -> None:

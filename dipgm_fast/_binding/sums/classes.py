@@ -11,10 +11,10 @@ from ..._base.checks import Array
 from ..._base.deferred import Deferred
 from ..multinomial import MultinomialTerms
 from ..passes import Passes
-from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
+from .base import LossSums, Moments, Totals
 
-# The solver and the certificate each keep two numbers for every row and class.
-_ARRAYS_OF_CHANCES = 4
+# The solver keeps two numbers for every row and class, and the certificate three.
+_ARRAYS_OF_CHANCES = 5
 
 
 def _product(a: Array, b: Array, c: Array) -> Array:
@@ -32,7 +32,6 @@ class ClassSums(LossSums):
             8 * _ARRAYS_OF_CHANCES * math.prod(shape),
             f"a fit of {smooth.n_classes:,} classes to {smooth.n_rows:,} rows",
         )
-        self._blocking = np.zeros((0, 0), bool)
         self._sweep = class_passes.ClassSweep(
             parts=passes.parts,
             target=smooth.target,
@@ -46,17 +45,6 @@ class ClassSums(LossSums):
         self._product = self._sweep.with_fields(pulls=self._sweep.pulls.copy(), is_product=True)
         self._kept_pulls = np.zeros(self._sweep.pulls.shape)
         self._task = passes.task_for_classes(smooth.n_classes)
-
-    @property
-    def _own(self) -> tuple[Array, Array]:
-        """The index of each row's own class in an array over classes and rows."""
-        return self._smooth.target.astype(np.intp), np.arange(self._passes.n_rows)
-
-    def fresh(self) -> LossSums:
-        return ClassSums(self._smooth, self._passes)
-
-    def sample_moments(self) -> Moments:
-        return Moments(*self._passes.moments(self._smooth.weight))
 
     def _run(self, op: class_passes.ClassSweep, x: Array) -> Array:
         op.x[:] = self._smooth.blocks(x)
@@ -103,24 +91,6 @@ class ClassSums(LossSums):
 
     def product(self, v: Array) -> Array:
         return self._run(self._product, v)
-
-    def _leads(self, direction: Array) -> Array:
-        """By how much each row's own class gains on each other."""
-        z = self._smooth.class_margins(direction)
-        return (z[self._own] - z) * (self._smooth.weight > 0)
-
-    def trend(self, direction: Array, afresh: bool) -> Trend:
-        terms = np.array([self._passes.term_sizes(own) for own in self._smooth.blocks(direction)])
-        terms += terms[self._own]
-        leads = self._leads(direction)
-        rises = leads < -TIE * terms
-        self._blocking = rises if afresh else rises | self._blocking
-        return Trend(float(rises.sum()), float((leads > CLEAR * terms).sum()))
-
-    def blocking_product(self, v: Array) -> Array:
-        slopes = -self._leads(v) * self._blocking * self._smooth.weight
-        slopes[self._own] = -slopes.sum(axis=0)
-        return np.concatenate([self._passes.moments(own)[0] for own in slopes])
 
     def keep_gradients(self) -> None:
         self._kept_pulls = self._sweep.pulls.copy()

@@ -1,18 +1,12 @@
 """The sums of given quadratics ½ xᵀH_i x + q_i·x, which have no rows."""
 
-import copy
-
 import numpy as np
-from dipgm_kernels.algebra.vectors import EPSILON
 
 from ..._base.checks import Array
 from ..._base.deferred import Deferred
 from .. import grams
 from ..smooth import SmoothTerms
-from .base import LossSums, Moments, Totals, Trend
-
-# The given numbers are themselves rounded, so curvature within this share of its terms is none.
-_ROUNDING = 4 * EPSILON
+from .base import LossSums, Moments, Totals
 
 
 class QuadraticSums(LossSums):
@@ -29,13 +23,8 @@ class QuadraticSums(LossSums):
         self._linear_terms = np.abs(linear[:, :n]).sum(axis=0)
         self._x = self._kept_x = np.zeros(n)
 
-    def fresh(self) -> LossSums:
-        return copy.copy(self)
-
-    def sample_moments(self) -> Moments:
+    def moments(self) -> Moments:
         return Moments(np.zeros(self._smooth.n), np.maximum(self._matrix.diagonal(), 0))
-
-    moments = sample_moments
 
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
         self._x = x.copy()
@@ -52,9 +41,6 @@ class QuadraticSums(LossSums):
         )
         return image + self._linear, totals
 
-    def linear_terms(self) -> Array:
-        return self._linear_terms
-
     def _bend_terms(self, v: Array) -> float:
         return float(np.einsum("i,ij,j", np.abs(v), np.abs(self._matrix), np.abs(v)))
 
@@ -63,14 +49,6 @@ class QuadraticSums(LossSums):
 
     def product(self, v: Array) -> Array:
         return np.einsum("ij,j", self._matrix, v)
-
-    blocking_product = product
-
-    def trend(self, direction: Array, afresh: bool) -> Trend:
-        bend = float((direction * self.product(direction)).sum())
-        rises = bend > _ROUNDING * self._bend_terms(direction)
-        slope = float((self._linear * direction).sum())
-        return Trend(float(rises), 0.0, slope, float((self._linear_terms * abs(direction)).sum()))
 
     def keep_gradients(self) -> None:
         self._kept_x = self._x

@@ -5,9 +5,9 @@ import numpy as np
 from ..._base.checks import Array
 from ..._base.deferred import Deferred
 from ..._machine.storage import blocks
-from ..passes import NONE, Passes
+from ..passes import Passes
 from ..smooth import SmoothTerms
-from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
+from .base import LossSums, Moments, Totals
 
 # A row whose curvature is within this share of its cap is on the parabola, but for rounding.
 _AT_CAP = 0.999
@@ -27,19 +27,12 @@ class RowSums(LossSums):
         self._passes = passes
         self._first_caps = smooth.newton_caps()
         self._caps = smooth.storage.copy(self._first_caps)
-        self._blocking = NONE
         keeps_curvature = not smooth.loss.is_quadratic
         self._sweep = passes.new_sweep(
             *smooth.expansion(self._caps), smooth.weight, keeps_curvature
         )
         self._gradient = np.zeros(passes.n)
         self._kept: tuple[Array, Array] | None = None
-
-    def fresh(self) -> LossSums:
-        return RowSums(self._smooth, self._passes)
-
-    def sample_moments(self) -> Moments:
-        return Moments(*self._passes.moments(self._smooth.weight))
 
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
         self._sweep.damping = damping
@@ -62,26 +55,6 @@ class RowSums(LossSums):
 
     def product(self, v: Array) -> Array:
         return self._passes.product(self._curvature, v)
-
-    def trend(self, direction: Array, afresh: bool) -> Trend:
-        smooth = self._smooth
-        z = self._passes.margins(direction)
-        terms = self._passes.term_sizes(direction)
-        if afresh:
-            self._blocking = smooth.storage.zeros(len(z))
-        n_rising = n_falling = 0
-        for block in blocks(len(z)):
-            weight = smooth.weight[block]
-            way = 0.0 if smooth.loss.escape is None else smooth.loss.escape(smooth.target[block])
-            gain = np.where(way, way * z[block], -np.abs(z[block])) * (weight > 0)
-            rises = gain < -TIE * terms[block]
-            self._blocking[block][rises] = weight[rises]
-            n_rising += int(rises.sum())
-            n_falling += int((gain > CLEAR * terms[block]).sum())
-        return Trend(float(n_rising), float(n_falling))
-
-    def blocking_product(self, v: Array) -> Array:
-        return self._passes.product(self._blocking, v)
 
     def keep_gradients(self) -> None:
         self._kept = self._smooth.storage.copy(self._sweep.pulls), self._gradient

@@ -16,7 +16,7 @@ from ..._machine.aligned import aligned_empty
 from ..._machine.threads import Task
 from ..passes import Passes
 from ..strata import StratumTerms
-from .base import CLEAR, TIE, LossSums, Moments, Totals, Trend
+from .base import LossSums, Moments, Totals
 from .rows import count_capped
 
 # The groups' terms go into at most so many sums, each of which is worth so many multiplications.
@@ -41,13 +41,6 @@ class StratumSums(LossSums):
         self._product = kernels.Product(strata=state, v=zeros(passes.n_rows), spare=spare)
         self._by_agent = Task(smooth.expansion_costs, smooth.scratch_size, passes.n_threads)
         self._pulls = self._kept_pulls = np.zeros_like(passes.new_pulls())
-        self._blocking = np.zeros((2, 0), np.intp)
-
-    def fresh(self) -> LossSums:
-        return StratumSums(self._smooth, self._passes)
-
-    def sample_moments(self) -> Moments:
-        return Moments(*self._passes.moments(self._smooth.weight))
 
     def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
         state = self._state
@@ -100,45 +93,6 @@ class StratumSums(LossSums):
         self._passes.write_margins(v, self._product.v)
         self._by_agent.run(kernels.product_step, self._product)
         return self._passes.total(self._passes.transposed(self._product.v))
-
-    def _rivals(self, z: Array, is_rival: Array) -> Array:
-        rivals = np.arange(len(z))
-        kernels.find_rivals(self._state, z, is_rival.view(np.uint8), rivals)
-        return rivals
-
-    def trend(self, direction: Array, afresh: bool) -> Trend:
-        """The loss does not rise as long as each of some rows stays level with or above its rivals.
-
-        Under Cox's loss those are the events and their risk sets. With an intercept, they are the
-        rows that would rise if they fell behind, and the rows that would rise if they got ahead.
-        """
-        smooth = self._smooth
-        is_used = self._state.weight > 0
-        if smooth.times is not None:
-            must_lead = is_used & (smooth.target > 0)
-            is_rival = is_used
-        else:
-            is_used &= smooth.per_row(smooth.limits) == 0
-            way = 0.0 if smooth.loss.escape is None else smooth.loss.escape(smooth.target)
-            must_lead = is_used & (way >= 0)
-            is_rival = is_used & (way <= 0)
-        z = self._passes.margins(direction)
-        terms = self._passes.term_sizes(direction)
-        highest = self._rivals(z, is_rival)
-        lowest = self._rivals(-z, is_rival)
-        rising = np.flatnonzero(must_lead & (z - z[highest] < -TIE * (terms + terms[highest])))
-        is_falling = must_lead & (z - z[lowest] > CLEAR * (terms + terms[lowest]))
-        pairs = np.array([rising, highest[rising]])
-        self._blocking = pairs if afresh else np.hstack((self._blocking, pairs))
-        return Trend(float(len(rising)), float(is_falling.sum()))
-
-    def blocking_product(self, v: Array) -> Array:
-        """Each blocking row is the difference of a row and its rival."""
-        rows, rivals = self._blocking
-        z = self._passes.margins(v)
-        gaps = self._state.weight[rows] * (z[rows] - z[rivals])
-        slopes = np.bincount(rows, gaps, len(z)) - np.bincount(rivals, gaps, len(z))
-        return self._passes.total(self._passes.transposed(slopes.astype(np.float64)))
 
     def keep_gradients(self) -> None:
         self._kept_pulls = self._pulls

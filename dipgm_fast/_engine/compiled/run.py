@@ -8,13 +8,12 @@ from dipgm_kernels.solvers.answer import summarise_columns
 
 from ..._base.checks import Array
 from ..._base.deferred import Deferred, made
-from ..._binding.penalties.pieces import Block, Pieces
-from ..._binding.penalties.sums import SumForm
-from ..._certificate.claims import Claims
-from ..._certificate.error import Agreement
+from ..._certificate.certificate import Answer
+from ..._certificate.multipliers import Multipliers, Split
+from ..._certificate.optimality.error import Agreement
 from ..._results.outcome import Outcome
 from ..context import SolveContext, Start
-from ..run import Answer, Run, RunCounts, Saved
+from ..run import Run, RunCounts, Saved
 from .carrying import Carrier
 from .round import Round
 
@@ -47,6 +46,7 @@ class CompiledRun(Run):
         singly: Whether a batch must be one round.
     """
 
+    uses_grams = True
     is_proven = True
     """False for a user's method, whose fixed point need not be the optimum."""
     carrier: Carrier | None = None
@@ -180,17 +180,16 @@ class CompiledRun(Run):
             own[1, features] += x[features] == bound
         squares, n_holding = context.communicator.sum(own)
         agreement = Agreement(np.sqrt(squares / context.network.n_agents), n_holding == 0)
-        return Answer(x, self._claims(), agreement)
+        return Answer(x, self._multipliers(), agreement)
 
-    def _claims(self) -> Claims:
+    def _multipliers(self) -> Multipliers:
         """Return the subgradients that the last proxes found, as a mean for each penalty."""
         buffers = self._buffers
         penalties = self.context.penalties
         prox = self._proxes.last or self._proxes.last_inner
         if prox is None and self.context.problem.holdings.has_any:
             # A generator with a prox of its own shows none. It runs in one process.
-            whole = Block(0, 1.0, SumForm(penalties.forms, penalties.counts))
-            return Claims(Pieces([whole]), [None], is_at_root=True)
+            return Multipliers(Split.NONE, are_at_root=True)
         totals = np.zeros((len(penalties.forms), buffers.n))
         if prox is not None:
             moves = buffers.own(prox.v) - buffers.own(prox.out)
@@ -198,9 +197,7 @@ class CompiledRun(Run):
             moves /= prox.stretch_used * prox.steps[:, None] * metric
             np.add.at(totals, penalties.which, moves)
         totals = buffers.spread(totals)[:, : penalties.n_features]
-        holders = enumerate(zip(penalties.counts, penalties.forms, strict=True))
-        blocks = [Block(holder, count, form) for holder, (count, form) in holders]
-        return Claims(Pieces(blocks), list(totals / np.array(penalties.counts)[:, None]))
+        return Multipliers(Split.WHOLE, list(totals / np.array(penalties.counts)[:, None]))
 
     @property
     def _answer_matrix(self) -> Array:

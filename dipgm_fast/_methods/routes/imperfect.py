@@ -7,7 +7,7 @@ method takes over, with every message repeated until it is through.
 
 import numpy as np
 
-from ..._engine.agreement import penalties_are_equal
+from ..._communication.agreement import penalties_are_equal
 from ..._engine.context import SolveContext
 from ..._engine.relayed import RelayedRun
 from ..._engine.run import Run
@@ -54,7 +54,7 @@ def _push_sonata(ops: Ops) -> None:
 
 def first_order(context: SolveContext, may_hand_over: bool) -> Run:
     route = "push-sonata" if context.graph.is_directed else "tripd"
-    if context.graph.is_directed and not penalties_are_equal(context):
+    if context.graph.is_directed and not penalties_are_equal(context.problem, context.communicator):
         raise ValueError(
             "on a directed network, unequal penalties need Newton's method, which cannot take this"
             " problem"

@@ -9,7 +9,7 @@ from dipgm_kernels.algebra.blocks import BLOCK
 
 from ..._base.checks import Array
 from ..._binding.penalties.terms import LinearRows
-from ..._certificate.claims import Claims
+from ..._certificate.multipliers import Multipliers
 from ..model import QuadraticModel
 
 # The root holds a few matrices of this order, which bounds its memory.
@@ -71,8 +71,8 @@ class Solver(abc.ABC):
         """The penalties that this process holds, without `ridge`, at a point over all variables."""
 
     @abc.abstractmethod
-    def claims(self) -> Claims:
-        """The subgradients that the last solution has, for the certificate."""
+    def multipliers(self) -> Multipliers:
+        """Those of the last solution, for the certificate."""
 
     def agent_subgradients(self) -> tuple[Array, Array] | None:
         """Some features, and on them a row for each distinct penalty. None if all are the same."""

@@ -10,8 +10,8 @@ import numpy as np
 from ..._base.checks import Array
 from ..._binding.penalties.form import Form
 from ..._binding.penalties.interior import InteriorPoint, Iterate
-from ..._binding.penalties.pieces import Pieces, stacked
-from ..._certificate.claims import Claims
+from ..._binding.penalties.pieces import stacked
+from ..._certificate.multipliers import Multipliers, Split
 from ..._scaling.vectors import length
 from ..model import DiagonalModel
 from .base import Merit, Solution, Solver, Subproblem, row_merit
@@ -102,8 +102,8 @@ class InteriorSolver(Solver):
     def merit(self, x: Array) -> Merit:
         return row_merit(self._rows, abs(self._rows.matrix) @ np.abs(x), self._multipliers, x)
 
-    def claims(self) -> Claims:
-        return Claims(Pieces([], self._rows), [], self._multipliers, is_at_root=True)
+    def multipliers(self) -> Multipliers:
+        return Multipliers(Split.ROWS, of_rows=self._multipliers, are_at_root=True)
 
     def state(self) -> dict[str, Array]:
         return self._last | {"row_multipliers": self._multipliers}

@@ -16,7 +16,7 @@ from dipgm_kernels.algebra.vectors import EPSILON
 
 from ..._base.checks import Array
 from ..._binding.penalties.form import Form
-from ..._certificate.claims import Claims
+from ..._certificate.multipliers import Multipliers, Split
 from ..._communication.communicator import Communicator
 from ..._scaling.vectors import inner, length
 from ..model import DenseModel
@@ -228,13 +228,12 @@ class MultiplierSolver(Solver):
     def merit(self, x: Array) -> Merit:
         return self.held.merit(x)
 
-    def claims(self) -> Claims:
-        pieces = self.held.pieces
-        subgradients: Sequence[Array | None] = [None]
-        if not (self.is_at_root and pieces.rows is None and len(pieces.blocks) == 1):
-            subgradients = self.absorption.subgradients()
-        multipliers = None if self.held.rows is None else self.held.rows.multipliers
-        return Claims(pieces, subgradients, multipliers, self.is_at_root)
+    def multipliers(self) -> Multipliers:
+        rows = self.held.rows
+        if self.is_at_root and rows is None and len(self.held.pieces.blocks) == 1:
+            return Multipliers(Split.NONE, are_at_root=True)
+        of_rows = None if rows is None else rows.multipliers
+        return Multipliers(Split.PIECES, self.absorption.subgradients(), of_rows, self.is_at_root)
 
     def agent_subgradients(self) -> tuple[Array, Array] | None:
         if self.is_at_root:

@@ -14,8 +14,7 @@ from dipgm_kernels.solvers import faces, grouped, quadratic
 from ..._base.checks import Array
 from ..._binding.penalties.blockwise import blockwise
 from ..._binding.penalties.form import Form, Separable
-from ..._binding.penalties.pieces import Block, Pieces
-from ..._certificate.claims import Claims
+from ..._certificate.multipliers import Multipliers, Split
 from ..._scaling.vectors import inner
 from ..model import DenseModel, QuadraticModel
 from . import conjugate
@@ -40,7 +39,6 @@ class SeparableSolver(Solver):
     def __init__(self, form: Form, n_agents: int, n: int) -> None:
         own = blockwise(form)
         assert own is not None
-        self._block = Block(0, n_agents, form)
         self.l1, self.ridge, self.lower, self.upper = (np.full(n, none) for none in Separable())
         totals = Separable().plus(own.separable, n_agents)
         for whole, part in zip((self.l1, self.ridge, self.lower, self.upper), totals, strict=True):
@@ -150,5 +148,5 @@ class SeparableSolver(Solver):
             value += inner(self.weights, np.sqrt(squares))
         return Merit(value, value)
 
-    def claims(self) -> Claims:
-        return Claims(Pieces([self._block]), [None], is_at_root=True)
+    def multipliers(self) -> Multipliers:
+        return Multipliers(Split.NONE, are_at_root=True)

@@ -7,7 +7,7 @@ import numba
 
 from ...algebra.vectors import fill
 from ...compiler.jit import helper, kernel
-from ...compiler.records import Bytes, Integers, Matrix, Record, Vector
+from ...compiler.records import Integers, Matrix, Record, Vector
 from ...compiler.simd import (
     LANES,
     WIDE,
@@ -22,7 +22,19 @@ from ...compiler.simd import (
 )
 from ...runtime.machine import Workspace
 from ..layout import dense_offset, slot_value
-from ..strata import Strata, is_event, rows_of
+from ..strata import (
+    B0,
+    B1,
+    B2,
+    DECAY,
+    DOUBT,
+    HAZARD,
+    TIED_HAZARD,
+    Strata,
+    is_event,
+    of_group,
+    rows_of,
+)
 from .passes import CURVATURE, DRIFTED, MAGNITUDE, MARGINS, MOST_DRIFT, SLOPES, VALUE
 
 # So many vectors are gathered before their outer products are added, and stay in the cache.
@@ -62,13 +74,18 @@ def facts_step(op: Facts, first: int, last: int, sums: Vector, work: Workspace) 
 
 @helper
 def _factors(strata: Strata, position: int) -> tuple[float, float, float]:
-    if strata.b.shape[1] == 1:
-        return at(strata.b, position), 0.0, 0.0
+    if strata.groups.shape[1] == 1:
+        return at(strata.groups, position), 0.0, 0.0
     return (
-        at(strata.b, 3 * position),
-        at(strata.b, 3 * position + 1),
-        at(strata.b, 3 * position + 2),
+        of_group(strata, position, B0),
+        of_group(strata, position, B1),
+        of_group(strata, position, B2),
     )
+
+
+@helper
+def _decay(strata: Strata, position: int) -> float:
+    return 1.0 if strata.groups.shape[1] == 1 else of_group(strata, position, DECAY)
 
 
 class Product(Record):
@@ -97,17 +114,47 @@ def product_step(op: Product, first: int, last: int, sums: Vector, work: Workspa
                 b0, b1, b2 = _factors(strata, position)
                 put(of_all, position, b0 * p - b1 * q)
                 put(of_tied, position, b1 * p - b2 * q)
+                p *= _decay(strata, position)
                 q = 0.0
         cumulative = tied = 0.0
         for position in range(bottom - 1, top - 1, -1):
             row = top + at(strata.order, position)
             if at(strata.ends, position):
-                cumulative += at(of_all, position)
+                cumulative = _decay(strata, position) * cumulative + at(of_all, position)
                 tied = at(of_tied, position)
             pull = cumulative - tied if is_event(strata, row) else cumulative
             put(v, row, at(strata.curvatures, row) * at(v, row) - at(strata.shares, row) * pull)
         for row in range(bottom, (bottom + LANES - 1) & -LANES):
             put(v, row, 0.0)
+
+
+@kernel
+def subtract_risk_set_means(strata: Strata, agent: int, v: Vector) -> None:
+    """Under Cox's loss, replace v at each event by its excess over the mean of those at risk.
+
+    These are Schoenfeld's residuals. The agent's other rows get 0.
+    """
+    top, bottom = rows_of(strata, agent)
+    p = q = event_weight = 0.0
+    start = top
+    for position in range(top, bottom):
+        row = top + at(strata.order, position)
+        term = at(strata.shares, row) * at(v, row)
+        p += term
+        if is_event(strata, row):
+            q += term
+            event_weight += at(strata.weight, row)
+        if not at(strata.ends, position):
+            continue
+        is_in_doubt = of_group(strata, position, DOUBT) < 0
+        hazard = of_group(strata, position, HAZARD)
+        mean = (hazard * p - of_group(strata, position, TIED_HAZARD) * q) / event_weight
+        for member in range(start, position + 1):
+            row = top + at(strata.order, member)
+            put(v, row, at(v, row) - mean if is_in_doubt and is_event(strata, row) else 0.0)
+        p *= of_group(strata, position, DECAY)
+        q = event_weight = 0.0
+        start = position + 1
 
 
 class Deflation(Record):
@@ -229,26 +276,9 @@ def deflation_step(op: Deflation, first: int, last: int, sums: Vector, work: Wor
                 if count + 2 > _HELD_VECTORS:
                     _add_outer_products(held, count, order, op.sums[k])
                     count = 0
-                for j in range(order * has_events):
-                    earlier[j] += events[j]
+                decay = _decay(strata, position)
+                for j in range(order if has_events or decay < 1 else 0):
+                    earlier[j] = decay * (earlier[j] + events[j])
                     events[j] = 0.0
                 has_events = False
         _add_outer_products(held, count, order, op.sums[k])
-
-
-@kernel
-def find_rivals(strata: Strata, z: Vector, is_rival: Bytes, rivals: Integers) -> None:
-    """Give each row the rival with the largest z up to the end of its group, or else itself."""
-    for agent in range(strata.rows.plans.size):
-        top, bottom = rows_of(strata, agent)
-        best = -1
-        start = top
-        for position in range(top, bottom):
-            row = top + at(strata.order, position)
-            if is_rival[row] and (best < 0 or z[row] > z[best]):
-                best = row
-            if at(strata.ends, position):
-                for member in range(start, position + 1):
-                    row = top + at(strata.order, member)
-                    rivals[row] = row if best < 0 else best
-                start = position + 1

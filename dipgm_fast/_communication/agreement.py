@@ -6,18 +6,19 @@ import numpy as np
 
 from .._base.checks import Array
 from .._model.described import stable_key
-from .context import SolveContext
+from .._model.problem import ProblemData
+from .communicator import Communicator
 
 # A double holds six bytes exactly, and two such words make an accidental match unthinkable.
 _WORD_BYTES = 6
 _N_WORDS = 2
 
 
-def penalty_marks(context: SolveContext) -> Array:
+def penalty_marks(problem: ProblemData, communicator: Communicator) -> Array:
     """Numbers whose maximum over the agents gives the largest and the least of their digests."""
-    distinct = context.problem.holdings.distinct
+    distinct = problem.holdings.distinct
     words = np.zeros(_N_WORDS)
-    if context.processes.size > 1:
+    if communicator.processes.size > 1:
         digest = hashlib.sha256(repr(stable_key(distinct[0])).encode()).digest()
         starts = range(0, _N_WORDS * _WORD_BYTES, _WORD_BYTES)
         words[:] = [int.from_bytes(digest[start : start + _WORD_BYTES]) for start in starts]
@@ -29,5 +30,5 @@ def marks_agree(largest: Array) -> bool:
     return bool((largest[:_N_WORDS] == -largest[_N_WORDS:]).all())
 
 
-def penalties_are_equal(context: SolveContext) -> bool:
-    return marks_agree(context.communicator.maximum(penalty_marks(context)))
+def penalties_are_equal(problem: ProblemData, communicator: Communicator) -> bool:
+    return marks_agree(communicator.maximum(penalty_marks(problem, communicator)))

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.checks import Array
-from .._binding.sums.base import LossSums
-from .._communication.communicator import Communicator
-from .._communication.messages import ByColumn
-from .._scaling.columns import Columns
+from ..._base.checks import Array
+from ..._binding.strata import NO_CAP_LEVEL
+from ..._communication.communicator import Communicator
+from ..._communication.messages import ByColumn
+from ..._scaling.survey import Survey
+from ..conjugate import Preconditioner, conjugate_gradients
 from .conditions import Measured
-from .conjugate import Preconditioner, conjugate_gradients
 
 # In centred columns of unit spread, no direction is taken to have less than this share of the mean
 # curvature. Below it, no first-order method could tell a direction from a flat one.
@@ -26,9 +26,13 @@ _LEAST_ROW_CURVATURE = 1e-6
 
 
 class Product(NamedTuple):
-    """Multiply by the Hessian at the point that was last measured."""
+    """Multiply by the Hessian at the point that was last expanded."""
 
     v: Array
+
+
+class Expand(NamedTuple):
+    x: Array
 
 
 class Agreement(NamedTuple):
@@ -41,37 +45,43 @@ class Agreement(NamedTuple):
 
 
 class ErrorEstimate:
-    def __init__(self, sums: LossSums, ridge: Array, communicator: Communicator) -> None:
-        self._ridge = ridge
+    def __init__(self, survey: Survey, communicator: Communicator) -> None:
+        self._survey = survey
         self._communicator = communicator
-        communicator.serve(Product, lambda request: ByColumn(sums.product(request.v)))
+        communicator.serve(Expand, self._expand)
+        communicator.serve(Product, lambda request: ByColumn(survey.sums.product(request.v)))
+
+    def _expand(self, request: Expand) -> None:
+        self._survey.sums.expand(request.x, 0.0, NO_CAP_LEVEL)
 
     def __call__(
-        self,
-        columns: Columns,
-        true_x: Array,
-        measured: Measured,
-        agreement: Agreement,
-        enough: float,
+        self, true_x: Array, measured: Measured, agreement: Agreement, enough: float
     ) -> float:
         """Return the relative error, at the root.
 
         The passes are saved if even the flattest direction would leave it below `enough`.
         """
+        columns = self._survey.columns
+        if not (measured.objective or measured.residual.any()):
+            # An exact fit at 0 has no size beside which the agents could be seen to differ.
+            return 0.0
+        smooth = self._survey.smooth
+        ridge = columns.n_agents * smooth.ridge[: smooth.n]
         x = columns.coordinates.working(true_x)
-        totals = measured.totals
-        residual = measured.residual
+        totals = measured.scales.totals
+        residual = columns.coordinates.centred(measured.residual, -measured.scales.centres)
         scatter = columns.coordinates.uncentred(agreement.scatter, -columns.coordinates.shift)
         of_agents = columns.relative_error(scatter, x, totals)
         curvature = max(totals.curvature, _LEAST_ROW_CURVATURE * columns.usual_curvature)
-        plain_step = Preconditioner(columns, curvature, self._ridge, np.ones(len(x)))(residual)
+        plain_step = Preconditioner(columns, curvature, ridge, np.ones(len(x)))(residual)
         if columns.relative_error(plain_step, x, totals) <= enough * _LEAST_CURVATURE:
             return of_agents
-        free = Preconditioner(columns, curvature, self._ridge, agreement.is_free)
+        self._communicator.ask(Expand(x))
+        free = Preconditioner(columns, curvature, ridge, agreement.is_free)
 
         def product(v: Array) -> Array:
             image = self._communicator.ask(Product(v)).values
-            return image + self._ridge * v + _LEAST_CURVATURE * free.inverse(v)
+            return image + ridge * v + _LEAST_CURVATURE * free.inverse(v)
 
         step = conjugate_gradients(product, residual, free, _FALL)
         step = np.where(agreement.is_free, step, plain_step)

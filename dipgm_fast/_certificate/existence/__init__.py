@@ -1,0 +1,1 @@
+"""Decides whether the objective has a minimum, or falls for ever in some direction."""

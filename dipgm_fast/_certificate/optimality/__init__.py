@@ -1,0 +1,1 @@
+"""Measures how far a point is from meeting the optimality conditions."""

@@ -1,0 +1,84 @@
+"""The certificate's passes over this process's rows, at several points at once."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dipgm_kernels.certificate import columns, margins
+from dipgm_kernels.compiler.jit import kernel
+from dipgm_kernels.compiler.records import Record
+from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.smooth.tiles import TILE_ROWS
+
+from ..._base.checks import Array
+from ..._binding.passes import cut_into_parts
+from ..._binding.smooth import SmoothTerms
+from ..._machine.aligned import aligned_empty
+from ..._machine.chunks import split_evenly
+from ..._machine.threads import Task
+
+# Clearing and adding one set of sums costs a few nanoseconds for each column. The sets are so few
+# that each stands for this many nanoseconds of work on the rows for each column, and at most so many.
+_WORK_PER_COLUMN = 24
+_MOST_SUMS = 8
+
+
+class LineSums(NamedTuple):
+    """The sums that `kernels/certificate/columns.py` defines. The first axis goes by line."""
+
+    gradients: Array
+    first_moments: Array
+    second_moments: Array
+    facts: Array
+
+
+class LinePasses:
+    """Holds so many lines over the rows, which `kernels/certificate/margins.py` explains."""
+
+    def __init__(self, smooth: SmoothTerms, weight: Array, n_lines: int, n_threads: int) -> None:
+        n_columns = smooth.n // smooth.n_classes
+        parts, costs, widest = smooth.of_rows("parts", lambda: cut_into_parts(smooth.rows))
+        z, slopes, curvatures = smooth.storage.zeros(3, n_lines, len(weight))
+        self.lines = margins.Lines(
+            parts=parts,
+            weight=weight,
+            margins=z,
+            slopes=slopes,
+            curvatures=curvatures,
+            values=np.zeros((len(costs), n_lines)),
+        )
+        self._margins = margins.Margins(lines=self.lines, points=np.zeros((n_lines, n_columns)))
+        costs = n_lines * costs
+        self._by_part = Task(costs, max(n_lines * (widest + 1), TILE_ROWS), n_threads)
+
+        room = int(min(costs.sum() / (_WORK_PER_COLUMN * n_lines * n_columns), _MOST_SUMS))
+        self._first = split_evenly(costs, 1 << max(room.bit_length() - 1, 0))
+        self._by_sum = Task(np.add.reduceat(costs, self._first[:-1]), widest + 1, n_threads)
+
+    def find_margins(self, points: Array) -> None:
+        self._margins.points[:] = points.reshape(self._margins.points.shape)
+        self.run(margins.margins_step, self._margins)
+
+    def run(self, step: kernel, op: Record) -> None:
+        """Run a step over all parts of the rows."""
+        self._by_part.run_once(step, op)
+
+    def sum_columns(self) -> LineSums:
+        """Sum over the rows, with the slopes that the lines now hold."""
+        n_lines, n_columns = self._margins.points.shape
+        n_sums = len(self._first) - 1
+        op = columns.ColumnSums(
+            lines=self.lines,
+            first=self._first,
+            sums=aligned_empty(n_sums * n_lines, LANES * (n_columns + 1)),
+            facts=np.empty((n_sums * n_lines, columns.N_FACTS)),
+        )
+        self._by_sum.run_once(columns.column_sums_step, op)
+        quads, *others = op.sums.reshape(n_sums, n_lines, -1, LANES)
+        for other in others:
+            quads += other
+        return LineSums(
+            gradients=quads[:, :-1, columns.GRADIENT],
+            first_moments=quads[:, :-1, columns.FIRST_MOMENT],
+            second_moments=quads[:, :-1, columns.SECOND_MOMENT],
+            facts=op.facts.reshape(n_sums, n_lines, -1).sum(axis=0),
+        )

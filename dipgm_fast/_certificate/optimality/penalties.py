@@ -1,0 +1,215 @@
+"""The penalties' side of the optimality conditions. Each agent tests its own, from the problem.
+
+If all agents hold the same penalty, the root may test the multipliers alone. The agents then show
+by their digests that they do.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from dipgm_kernels.certificate.balance import Sizing, find_units
+
+from ..._base.checks import Array
+from ..._communication.agreement import marks_agree, penalty_marks
+from ..._communication.communicator import Communicator
+from ..._communication.messages import Largest
+from ..._model.problem import ProblemData
+from ..._scaling.columns import Columns
+from ..._scaling.coordinates import Coordinates
+from ..._scaling.vectors import inner, length
+from ..constraints import Constraints
+from ..endings import SHARP
+from ..multipliers import Multipliers, Split, fits, pieces_for
+from . import subgradients
+from .scales import ROUNDING, LossScales
+from .subgradients import Errors, Forces, Units
+
+
+class Missed(NamedTuple):
+    """The worst of any constraint."""
+
+    share: Largest = Largest(0.0)
+    """The miss, relative to its terms."""
+    distance: Largest = Largest(0.0)
+    distance_of_origin: Largest = Largest(0.0)
+
+    @property
+    def is_surely_feasible(self) -> bool:
+        """Whether the constraints have a common point, or so nearly that the gap is negligible.
+
+        A far-off point misses by little beside its terms, however wide the gap is. But no gap is
+        wider than the constraints' distance from 0.
+        """
+        width = self.distance_of_origin.value
+        return not width or (self.share.value <= SHARP and self.distance.value <= SHARP * width)
+
+
+class PenaltiesAtPoint(NamedTuple):
+    value: float
+    missed: Missed
+    n_confining: float
+    """How many penalties rise without end along every feature."""
+    forces: Forces | None
+    """Those of the multipliers, unless the root has them."""
+    marks: list[Largest] | None
+    """The penalties' digests, if the root is to speak for other processes."""
+
+
+class Verify(NamedTuple):
+    """Test the multipliers, given each feature's typical length and force."""
+
+    lengths: Array
+    forces: Array
+
+
+class Misses(NamedTuple):
+    """Add up, for each feature, the worst misses at this point."""
+
+    x: Array
+
+
+class Balance(NamedTuple):
+    """How the penalties' forces meet those of the smooth terms."""
+
+    move: float
+    excess: float
+    """By how much the objective may fall along x, or exceeds what the multipliers account for."""
+    work_terms: float
+    """The size of the penalties' terms in that."""
+
+
+class Penalties:
+    """`balance` and `misses` are for the root, within `lead`."""
+
+    def __init__(
+        self, problem: ProblemData, coordinates: Coordinates, communicator: Communicator
+    ) -> None:
+        self._problem = problem
+        self._assignment = assignment = problem.bound.penalties
+        self._communicator = communicator
+        self._intercepts = coordinates.intercepts[coordinates.intercepts < assignment.n_features]
+        self._constraints = Constraints(assignment.forms) if assignment.constrains else None
+        smooth = problem.bound.smooth
+        self._confines_all = smooth.loss.escape is not None and not smooth.l2 and self._confines()
+        self._division: tuple[Split, bool] | None = None
+        communicator.serve(Verify, self._verify)
+        communicator.serve(Misses, lambda request: self._own_misses(request.x))
+
+    def _confines(self) -> bool:
+        is_confined = np.any([form.confined() for form in self._assignment.forms], axis=0)
+        is_confined[self._intercepts] = True
+        return bool(is_confined.all())
+
+    def hand_over(self, multipliers: Multipliers) -> None:
+        """Every process gives its own before the root measures."""
+        self._multipliers = multipliers
+        division = multipliers.split, multipliers.are_at_root
+        if division != self._division:
+            self._division = division
+            n_copies = self._communicator.graph.n_agents / len(self._assignment.which)
+            self._pieces = pieces_for(
+                multipliers.split, self._assignment, n_copies if multipliers.are_at_root else 1
+            )
+
+    def _coefficients(self, x: Array) -> Array:
+        """Return what the penalties see of x. Classes' intercepts, which lie among that, are 0."""
+        coefficients = x[: self._assignment.n_features]
+        if len(self._intercepts):
+            coefficients = coefficients.copy()
+            coefficients[self._intercepts] = 0
+        return coefficients
+
+    def _own_misses(self, x: Array) -> Array:
+        if self._constraints is None:
+            return np.zeros(self._assignment.n_features)
+        return self._constraints.worst(self._coefficients(x))[0]
+
+    def _missed(self) -> Missed:
+        if self._constraints is None:
+            return Missed()
+        shares, distance = self._constraints.worst(self._x)
+        of_origin = self._constraints.worst(np.zeros(len(self._x)))[1]
+        return Missed(*map(Largest, (float(shares.max()), distance, of_origin)))
+
+    def misses(self, x: Array) -> Array:
+        return self._communicator.ask(Misses(x))
+
+    def _own_forces(self) -> Forces:
+        """Multipliers that do not fit the problem's penalties exert an infinite force."""
+        if not fits(self._multipliers, self._pieces):
+            return Forces(*np.full((2, len(self._x)), math.inf), math.inf)
+        return subgradients.summed_forces(self._pieces, self._multipliers, self._x)
+
+    def at(self, x: Array) -> PenaltiesAtPoint:
+        self._x = self._coefficients(x)
+        are_at_root = self._multipliers.are_at_root
+        marks = None
+        if are_at_root and self._communicator.processes.size > 1:
+            marks = list(map(Largest, penalty_marks(self._problem, self._communicator)))
+        return PenaltiesAtPoint(
+            value=self._assignment.value(self._x, math.inf),
+            missed=self._missed(),
+            n_confining=float(self._confines_all),
+            forces=None if are_at_root else self._own_forces(),
+            marks=marks,
+        )
+
+    def _verify(self, request: Verify) -> Errors:
+        if not fits(self._multipliers, self._pieces):
+            return Errors(Largest(math.inf), math.inf, math.inf)
+        return subgradients.errors_of(self._pieces, self._multipliers, self._x, Units(*request))
+
+    def balance(
+        self,
+        residual: Array,
+        scales: LossScales,
+        stiffness: Array | None,
+        found: PenaltiesAtPoint,
+        columns: Columns,
+    ) -> Balance:
+        """Add the penalties' forces to the smooth ones in `residual`, and their sizes to `scales`.
+
+        `stiffness` is a force that shortens the variables' steps in the proxes. It excuses nothing.
+        """
+        x = self._x
+        features = slice(len(x))
+        if self._multipliers.split is Split.NONE and self._multipliers.are_at_root:
+            needed = -residual[features]
+            needed[self._intercepts] = 0
+            forces = Forces(needed, needed, abs(inner(needed, x)))
+        else:
+            forces = found.forces or self._own_forces()
+        residual[features] += forces.total
+        units = Units(np.empty(len(x)), scales.forces[features])
+        sizing = Sizing(
+            x=x,
+            penalty_terms=forces.terms,
+            scale=columns.scale,
+            noise_share=ROUNDING,
+            noise_weight=1 / SHARP,
+            fit_work=scales.slopes * min(length(columns.scale[features] * x), scales.margins),
+            forces=units.forces,
+            lengths=units.lengths,
+        )
+        work = find_units(sizing)
+        if stiffness is not None:
+            units = Units(units.lengths, units.forces + stiffness[features])
+        errors = self._errors(forces, units, residual[features])
+
+        move = errors.move.value
+        if found.marks is not None and not marks_agree(np.ravel(found.marks)):
+            move = math.inf
+        excess = abs(inner(residual[features], x) + errors.correction_work) + errors.gap
+        return Balance(move, excess, forces.work + sizing.fit_work + ROUNDING / SHARP * work)
+
+    def _errors(self, forces: Forces, units: Units, residual: Array) -> Errors:
+        """Without multipliers, the true subgradient nearest to the needed one enters `residual`."""
+        if not self._multipliers.are_at_root:
+            return self._communicator.ask(Verify(*units))
+        if self._multipliers.split is not Split.NONE:
+            return self._verify(Verify(*units))
+        (block,) = self._pieces.blocks
+        landing = subgradients.landing_of(block, self._x, forces.total, units)
+        residual += landing.corrections
+        return Errors(Largest(landing.move), landing.gap, 0.0)

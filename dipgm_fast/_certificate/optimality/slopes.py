@@ -1,0 +1,236 @@
+"""Each kind of loss at some points, summed over this process's agents, with the size of its terms.
+
+The loss is always the true one, without the caps and the damping that solvers put on it.
+"""
+
+import abc
+import math
+from typing import NamedTuple
+
+import numpy as np
+from dipgm_kernels.algebra.vectors import EPSILON
+from dipgm_kernels.certificate import columns, margins
+from dipgm_kernels.smooth.expansions import Expansion
+
+from ..._base.checks import Array
+from ..._binding import grams
+from ..._binding.smooth import NO_CAPS, SmoothTerms
+from ..._binding.strata import StratumTerms
+from ..._communication.messages import ByColumn, Largest
+from .passes import LinePasses
+
+
+class LossAtPoint(NamedTuple):
+    """Sums over the rows a, with their margins z, and their weighted slopes u and curvatures c."""
+
+    value: float
+    gradient: ByColumn
+    first_moments: ByColumn
+    """Σ u²·a."""
+    second_moments: ByColumn
+    """Σ (u·a)²."""
+    squared_slopes: Array
+    """Σ u², for each class."""
+    squared_pulls: float
+    """Σ (u·z)²."""
+    curvature: float
+    squared_margins: float
+    """Σ c, and Σ c·z². With classes, these are means over them."""
+    n_rows: float
+    """How many rows have any weight."""
+    site_imbalance: Largest
+    """The largest |Σ u| over the rows of an agent that has an intercept of its own."""
+
+
+class Slopes(abc.ABC):
+    @abc.abstractmethod
+    def at(self, points: Array) -> list[LossAtPoint]:
+        """Return the sums at each row of `points`, all from the same passes."""
+
+
+class QuadraticSlopes(Slopes):
+    """A given ½ xᵀHx + q·x counts as one row, whose terms are those of ½‖Ax‖² with AᵀA = H."""
+
+    def __init__(self, smooth: SmoothTerms, n_agents: int) -> None:
+        assert smooth.given_quadratics is not None
+        packed, linear = smooth.given_quadratics
+        n = smooth.n
+        self.matrix = grams.unpack(packed.reshape(smooth.n_agents, -1).sum(axis=0), smooth.width)[
+            :n, :n
+        ]
+        self.linear = linear[:, :n].sum(axis=0)
+        self.linear_terms = np.abs(linear[:, :n]).sum(axis=0)
+        self._share = smooth.n_agents / n_agents
+
+    def product(self, v: Array) -> Array:
+        return np.einsum("ij,j", self.matrix, v)
+
+    def bend_terms(self, v: Array) -> float:
+        return float(np.einsum("i,ij,j", np.abs(v), np.abs(self.matrix), np.abs(v)))
+
+    def _at(self, x: Array) -> LossAtPoint:
+        image = self.product(x)
+        bend = float((x * image).sum())
+        # Where there is no linear term, the gradient's only scale may be its own rounding.
+        bends = np.where(self.linear_terms, bend, max(bend, EPSILON * self.bend_terms(x)))
+        bend_size = max(bend, 0.0)
+        return LossAtPoint(
+            value=0.5 * bend + float((x * self.linear).sum()),
+            gradient=ByColumn(image + self.linear),
+            first_moments=ByColumn(np.zeros(len(x))),
+            second_moments=ByColumn(np.maximum(self.matrix.diagonal() * bends, 0)),
+            squared_slopes=np.array([bend_size]),
+            squared_pulls=bend_size**2,
+            curvature=self._share,
+            squared_margins=bend_size,
+            n_rows=self._share,
+            site_imbalance=Largest(0.0),
+        )
+
+    def at(self, points: Array) -> list[LossAtPoint]:
+        return list(map(self._at, points))
+
+
+class RowSlopes(Slopes):
+    """A loss with one margin for each row. `passes.lines` has the rows at the last points."""
+
+    def __init__(self, smooth: SmoothTerms, n_threads: int) -> None:
+        self.smooth = smooth
+        self.weight = self._weights()
+        self._n_rows = float(np.count_nonzero(self.weight))
+        self._n_threads = n_threads
+        self._n_points = 0
+
+    def _weights(self) -> Array:
+        return self.smooth.weight
+
+    def _prepare(self) -> None:
+        smooth = self.smooth
+        caps = NO_CAPS
+        if smooth.loss.has_domain:
+            # Under an infinite cap, the loss is not a number outside its domain.
+            caps = smooth.per_row(np.full(smooth.n_agents, math.inf))
+        expansion = Expansion.bind(*smooth.expansion(caps))
+        self._losses = margins.RowLosses(lines=self.passes.lines, expansion=expansion)
+
+    def _expand(self) -> None:
+        """Fill in the lines from their margins."""
+        self.passes.run(margins.row_losses_step, self._losses)
+
+    def at(self, points: Array) -> list[LossAtPoint]:
+        if len(points) != self._n_points:
+            self._n_points = len(points)
+            n_lines = len(points) * self.smooth.n_classes
+            self.passes = LinePasses(self.smooth, self.weight, n_lines, self._n_threads)
+            self._prepare()
+        self.passes.find_margins(points)
+        self._expand()
+        return self.summed()
+
+    def _site_imbalance(self, point: int) -> float:
+        return 0.0
+
+    def summed(self) -> list[LossAtPoint]:
+        """Return the sums for the slopes that the lines now hold."""
+        sums = self.passes.sum_columns()
+        values = self.passes.lines.values.sum(axis=0)
+        n_classes = self.smooth.n_classes
+        found = []
+        for point in range(self._n_points):
+            own = slice(point * n_classes, (point + 1) * n_classes)
+            facts = sums.facts[own].sum(axis=0).tolist()
+            at_point = LossAtPoint(
+                value=float(values[own.start]),
+                gradient=ByColumn(sums.gradients[own].ravel()),
+                first_moments=ByColumn(sums.first_moments[own].ravel()),
+                second_moments=ByColumn(sums.second_moments[own].ravel()),
+                squared_slopes=sums.facts[own, columns.SLOPES].copy(),
+                squared_pulls=facts[columns.MOMENTS_OF_SLOPES],
+                curvature=facts[columns.CURVATURE] / n_classes,
+                squared_margins=facts[columns.MOMENTS_OF_CURVATURE] / n_classes,
+                n_rows=self._n_rows,
+                site_imbalance=Largest(self._site_imbalance(point)),
+            )
+            found.append(at_point)
+        return found
+
+    def slopes_beside(self, moves: Array) -> Array:
+        """Return the slopes at the last point, were each margin moved by so much."""
+        zeros = self.smooth.storage.zeros
+        lines = self.passes.lines
+        moved = lines.with_fields(
+            margins=self.smooth.storage.computed(np.add, lines.margins[0], moves)[None],
+            slopes=zeros(1, len(moves)),
+            curvatures=zeros(1, len(moves)),
+            values=np.zeros((len(lines.values), 1)),
+        )
+        self.passes.run(margins.row_losses_step, self._losses.with_fields(lines=moved))
+        return moved.slopes[0]
+
+
+class SiteSlopes(RowSlopes):
+    """Each agent's own intercept is added to its margins. The imbalance tests that it is the best.
+
+    An agent whose best intercept is infinite has no loss left, and is left out.
+    """
+
+    smooth: StratumTerms
+
+    def _weights(self) -> Array:
+        is_finite = self.smooth.per_row(self.smooth.limits == 0)
+        return self.smooth.storage.computed(np.multiply, self.smooth.weight, is_finite)
+
+    def _expand(self) -> None:
+        for z in self.passes.lines.margins:
+            intercepts = self.smooth.state_with(z).intercepts
+            z += self.smooth.per_row(np.where(self.smooth.limits == 0, intercepts, 0.0))
+        super()._expand()
+
+    def _site_imbalance(self, point: int) -> float:
+        return float(np.abs(self.smooth.per_agent(self.passes.lines.slopes[point])).max())
+
+
+class CoxSlopes(RowSlopes):
+    smooth: StratumTerms
+
+    def _prepare(self) -> None:
+        pass
+
+    def _expand(self) -> None:
+        lines = self.passes.lines
+        for line, z in enumerate(lines.margins):
+            state = self.smooth.state_with(z, self._n_threads)
+            lines.slopes[line] = state.slopes
+            lines.curvatures[line] = state.curvatures
+            lines.values[0, line] = state.values.sum()
+
+    def slopes_beside(self, moves: Array) -> Array:
+        """The loss has no kink, so its curvature tells them."""
+        lines = self.passes.lines
+        return self.smooth.storage.computed(
+            lambda slope, curvature, move: slope + curvature * move,
+            lines.slopes[0],
+            lines.curvatures[0],
+            moves,
+        )
+
+
+class ClassSlopes(RowSlopes):
+    def _prepare(self) -> None:
+        self._classes = margins.ClassLosses(
+            lines=self.passes.lines, target=self.smooth.target, n_classes=self.smooth.n_classes
+        )
+
+    def _expand(self) -> None:
+        self.passes.run(margins.class_losses_step, self._classes)
+
+
+def slopes_for(smooth: SmoothTerms, n_agents: int, n_threads: int) -> Slopes:
+    """`n_agents` counts those of all processes."""
+    if not smooth.loss.has_rows:
+        return QuadraticSlopes(smooth, n_agents)
+    if smooth.loss.has_classes:
+        return ClassSlopes(smooth, n_threads)
+    if smooth.loss.has_times:
+        return CoxSlopes(smooth, n_threads)
+    return (SiteSlopes if smooth.has_strata else RowSlopes)(smooth, n_threads)

@@ -1,0 +1,1 @@
+"""The certificate's own passes over the rows. No solver uses them."""

@@ -1,0 +1,190 @@
+"""Each column's gradient, and the moments from which the size of its terms follows.
+
+For the weighted slopes u of a line and a column a, they are Σ u·a, Σ u²·a and Σ (u·a)². So an entry
+counts only as far as it enters the gradient, and a huge one on a row without a slope hides nothing.
+"""
+
+from typing import Any
+
+import numba
+
+from ..algebra.vectors import fill, square
+from ..compiler.jit import helper, kernel, reduction
+from ..compiler.records import Integers, Matrix, Record, Vector
+from ..compiler.shuffles import fold, totals
+from ..compiler.simd import (
+    LANES,
+    WIDE,
+    add_at,
+    add_to,
+    as_integers,
+    at,
+    fma,
+    load,
+    load_wide,
+    pack,
+    prefetch,
+    put,
+    splat,
+    splat_wide,
+)
+from ..runtime.machine import Workspace
+from ..smooth.layout import Rows, dense_offset, slot_value
+from .margins import Lines, rows_of_part
+
+# A column's sums lie side by side in one quad, whose last lane is spare.
+GRADIENT, FIRST_MOMENT, SECOND_MOMENT = range(3)
+# A line's sums over the rows, with the margins z and the curvatures c: u², (u·z)², c and c·z².
+SLOPES, MOMENTS_OF_SLOPES, CURVATURE, MOMENTS_OF_CURVATURE = range(4)
+N_FACTS = 4
+# A double's exponent lies above its 52 bits of digits, takes 11 bits, and is stored with this bias.
+_DIGIT_BITS = 52
+_EXPONENT_MASK = 2**11 - 1
+_EXPONENT_BIAS = 1023
+
+
+class ColumnSums(Record):
+    """Sum k takes parts first[k]:first[k + 1].
+
+    Row k·n_lines + l of `sums` and of `facts` belongs to it and to line l. A row of `sums` has a
+    quad for each column, and a spare one for the padding.
+    """
+
+    lines: Lines
+    first: Integers
+    sums: Matrix
+    facts: Matrix
+
+
+@reduction
+def _add_facts(slopes: Vector, curvatures: Vector, margins: Vector, facts: Vector) -> None:
+    """A row that has neither slope nor curvature is ignored, even where its margin overflows."""
+    squares = moments = curvature = bends = 0.0
+    for r in range(slopes.size):
+        squares += square(slopes[r])
+        moments += square(slopes[r] * margins[r]) if slopes[r] else 0.0
+        curvature += curvatures[r]
+        bends += curvatures[r] * margins[r] * margins[r] if curvatures[r] else 0.0
+    facts[SLOPES] += squares
+    facts[MOMENTS_OF_SLOPES] += moments
+    facts[CURVATURE] += curvature
+    facts[MOMENTS_OF_CURVATURE] += bends
+
+
+@helper
+def _add_dense(rows: Rows, plan: Any, top: int, slopes: Vector, out: Vector) -> None:
+    dense = rows.dense
+    height = slopes.size
+    in_octets = height & -WIDE
+    to_next_tile = plan.n_dense * height
+    start = plan.dense_at + LANES * top * plan.n_dense
+    last_slopes = load(slopes, height - LANES) if in_octets < height else splat(0.0)
+    for column in range(plan.n_dense):
+        p = start + column * height
+        wide_gradient = wide_first = wide_second = splat_wide(0.0)
+        for r in range(0, in_octets, WIDE):
+            prefetch(dense, p + r + to_next_tile)
+            slope = load_wide(slopes, r)
+            wide_term = slope * load_wide(dense, p + r)
+            wide_gradient += wide_term
+            wide_first = fma(wide_term, slope, wide_first)
+            wide_second = fma(wide_term, wide_term, wide_second)
+        term = last_slopes * load(dense, p + height - LANES)
+        gradient = fold(wide_gradient) + term
+        first = fma(term, last_slopes, fold(wide_first))
+        second = fma(term, term, fold(wide_second))
+        place = LANES * numba.int64(at(rows.columns, plan.column_at + column))
+        add_to(out, place, totals(gradient, first, second, second))
+
+
+@helper
+def _add_sparse(
+    rows: Rows, plan: Any, top: int, slopes: Vector, places: Integers, out: Vector
+) -> None:
+    for k in range(slopes.size >> 2):
+        panel = plan.panel_at + top + k
+        start = LANES * numba.int64(at(rows.slot_start, panel))
+        for slot in range(start, start + LANES * at(rows.slot_count, panel)):
+            slope = at(slopes, LANES * k + (slot & 3))
+            term = slope * slot_value(rows, plan, slot)
+            place = at(places, at(rows.indices, plan.index_at + slot))
+            add_to(out, place, splat(term) * pack(1.0, slope, term, 0.0))
+
+
+@helper
+def _add_part(op: ColumnSums, part: int, first_row: int, places: Integers) -> None:
+    lines = op.lines
+    parts = lines.parts
+    rows = parts.rows
+    plan = rows.plans[parts.agent[part]]
+    n_lines = lines.slopes.shape[0]
+    for column in range(plan.n_dense, plan.n_columns):
+        put(places, column, LANES * numba.int64(at(rows.columns, plan.column_at + column)))
+    put(places, plan.n_columns, op.sums.shape[1] - LANES)
+    for top in range(parts.top[part], parts.bottom[part], plan.tile):
+        row = LANES * (plan.panel_at + top)
+        height = LANES * min(plan.tile, parts.bottom[part] - top)
+        for line in range(n_lines):
+            slopes = lines.slopes[line, row : row + height]
+            _add_dense(rows, plan, top, slopes, op.sums[first_row + line])
+            _add_sparse(rows, plan, top, slopes, places, op.sums[first_row + line])
+    start, stop = rows_of_part(parts, part)
+    for line in range(n_lines):
+        _add_facts(
+            lines.slopes[line, start:stop],
+            lines.curvatures[line, start:stop],
+            lines.margins[line, start:stop],
+            op.facts[first_row + line],
+        )
+
+
+@kernel
+def column_sums_step(op: ColumnSums, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    n_lines = op.lines.slopes.shape[0]
+    for k in range(first, last):
+        for row in range(k * n_lines, (k + 1) * n_lines):
+            fill(op.sums[row], 0.0)
+            fill(op.facts[row], 0.0)
+        for part in range(op.first[k], op.first[k + 1]):
+            _add_part(op, part, k * n_lines, as_integers(work.scratch))
+
+
+@helper
+def _stored_exponent(bits: Integers, place: int) -> int:
+    """It is 0 for an entry of 0."""
+    return (at(bits, place) >> _DIGIT_BITS) & _EXPONENT_MASK
+
+
+@kernel
+def add_exponents(rows: Rows, weight: Vector, exponents: Vector, counts: Vector) -> None:
+    """Add up the binary exponents of each column's entries that are not 0, and count those.
+
+    Rows of weight 0 are left out. The mean exponent gives a size that no outlier can move far.
+    """
+    dense = as_integers(rows.dense)
+    values = as_integers(rows.values)
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        columns = rows.columns[plan.column_at :]
+        own_weight = weight[LANES * plan.panel_at :]
+        for top in range(0, plan.n_rows, LANES * plan.tile):
+            offset, height = dense_offset(plan, top)
+            for column in range(plan.n_dense):
+                total = count = 0
+                for r in range(height):
+                    stored = _stored_exponent(dense, offset + column * height + r)
+                    is_counted = (stored > 0) & (at(own_weight, top + r) > 0)
+                    total += is_counted * (stored - _EXPONENT_BIAS)
+                    count += is_counted
+                exponents[columns[column]] += total
+                counts[columns[column]] += count
+        for panel in range(plan.n_panels):
+            start = LANES * numba.int64(rows.slot_start[plan.panel_at + panel])
+            for slot in range(start, start + LANES * rows.slot_count[plan.panel_at + panel]):
+                column = at(rows.indices, plan.index_at + slot)
+                stored = _EXPONENT_BIAS
+                if not plan.binary:
+                    stored = _stored_exponent(values, plan.value_at + slot)
+                if stored and column < plan.n_columns and own_weight[LANES * panel + (slot & 3)]:
+                    add_at(exponents, at(columns, column), float(stored - _EXPONENT_BIAS))
+                    add_at(counts, at(columns, column), 1.0)
