@@ -110,3 +110,9 @@ LATER_CHECKPOINTS = CHECKPOINTS | {
     "dipgm-sites": (sparse_sites, RING, {"method": "dipgm"}, 10),
     "datos": (lasso, RING, {"method": "datos"}, 10),
 }
+
+
+def outlier_sites():
+    shards = [(rows + 1e5 * (np.arange(48) == 0).reshape(12, 4), LABELS + 0.5) for rows in X]
+    shards[1][1][3] = 1e6
+    return dg.Problem(shards, dg.Huber(1.0), dg.L1(0.01), intercept="agent")

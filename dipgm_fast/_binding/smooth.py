@@ -2,7 +2,7 @@
 
 import copy
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -288,7 +288,7 @@ class SmoothTerms:
 
         Callers that ask for the same amounts share it, for as long as one of them holds it.
         """
-        copies = self.derived("shifted", weakref.WeakValueDictionary)
+        copies: MutableMapping[Any, Self] = self.derived("shifted", weakref.WeakValueDictionary)
         key = shift.tobytes(), target_shift
         copies[key] = other = copies.get(key) or self._shifted(shift, target_shift)
         return other

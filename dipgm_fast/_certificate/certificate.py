@@ -147,7 +147,7 @@ class Certificate:
     def _cleaned(self, true_x: Array, measured: Measured, allowed: float) -> Array | None:
         """Return the point with exact zeros in place of entries that are only noise, if it has any.
 
-        Beside their own terms, such entries fail a constraint or a kink at 0 however small they are.
+        Beside their own terms, such entries fail a constraint or a kink at 0, however small.
         This only proposes a point, which must then pass like any other.
         """
         columns = self._survey.columns

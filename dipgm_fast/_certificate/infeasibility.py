@@ -135,7 +135,7 @@ def feasibility(penalties: Assignment, communicator: Communicator, n_steps: int)
 
 
 def has_empty_domain(penalties: Assignment) -> bool:
-    """Whether some agent's own constraints contradict each other, so that its prox would not end."""
+    """Whether some agent's own constraints have no common point, so that its prox cannot end."""
     return any(_is_empty(form) for form in penalties.forms if form.constrains)
 
 

@@ -4,6 +4,8 @@ import enum
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from .._base.checks import Array
 from .._binding.penalties.assignment import Assignment
 from .._binding.penalties.pieces import Block, Pieces, pieces_of, stacked
@@ -28,6 +30,12 @@ class Multipliers(NamedTuple):
     of_rows: Array | None = None
     are_at_root: bool = False
     """Whether the root has those of all agents. The certificate checks that it may."""
+
+    def as_zeros(self) -> "Multipliers":
+        of_rows = None if self.of_rows is None else np.zeros(len(self.of_rows))
+        return self._replace(
+            subgradients=list(map(np.zeros_like, self.subgradients)), of_rows=of_rows
+        )
 
 
 def pieces_for(split: Split, penalties: Assignment, n_copies: float) -> Pieces:

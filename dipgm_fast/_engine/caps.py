@@ -18,7 +18,7 @@ _MOST_RAISE = 8
 
 
 def due_caps(run: Run, watch: Watch) -> Array | None:
-    """Return raised caps if they are due. Only the iterates decide when, and never the tolerance."""
+    """Return raised caps if they are due. The iterates decide when, and never the tolerance."""
     monitor = run.context.monitor
     has_fallen = monitor.measured and monitor.change <= monitor.pause_below
     if not (run.context.caps.size and (has_fallen or monitor.round >= watch.caps_round)):

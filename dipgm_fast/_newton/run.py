@@ -128,7 +128,8 @@ class NewtonRun(Run):
 
         def judge() -> Verdict:
             iteration = self._iteration
-            was_accepted = iteration.round(Trial(loss, *(merits or self._merits()), at_origin))
+            at_x, at_trial = merits or self._merits()
+            was_accepted = iteration.round(Trial(loss, at_x, at_trial, at_origin))
             return Verdict(
                 *iteration.trial,
                 self._sends_hessians and iteration.expects_drift,

@@ -43,8 +43,9 @@ class Result:
     """The sum of all agents' losses and penalties at x."""
     optimality: dict[str, float] | None = None
     """What the certificate measured at x, all relative: "stationarity", "subgradient",
-    "infeasibility", "objective_excess" and "error". It is empty if the run ended without that test,
-    as at `x_ref` or `max_iter`, and None in a result of format version 1 or 2.
+    "infeasibility", "objective_excess" and "error". If the last is only passed on from the solver,
+    it is also there as "solver_error". It is empty if the run ended without that test, as at
+    `x_ref` or `max_iter`, and None in a result of format version 1 or 2.
     """
     n_iter: int
     """Rounds: one gradient per agent plus the method's exchange."""

@@ -15,7 +15,7 @@ _VARIANCE_NOISE = 16 * EPSILON
 # A point of exact zeros has no length, and is tested with this share of a natural one. A column
 # without any force gets this share of a typical one, and the second number if there is none.
 _SHARE_AT_ZERO = 1e-30
-_TINY = 1e-150
+LEAST_FORCE = 1e-150
 
 
 class Centring(Record):
@@ -94,7 +94,7 @@ def find_units(op: Sizing) -> float:
     total = 0.0
     for j in range(x.size):
         forces[j] += op.noise_weight * min(abs(op.penalty_terms[j]), op.noise_share * typical)
-        forces[j] += _SHARE_AT_ZERO * typical + _TINY
+        forces[j] += _SHARE_AT_ZERO * typical + LEAST_FORCE
         length = min(work / forces[j], size) if work else size
         op.lengths[j] = max(length, least_length) if size else _SHARE_AT_ZERO / op.scale[j]
         total += forces[j] * (abs(x[j]) if size else op.lengths[j])

@@ -21,7 +21,7 @@ from ..algebra.exponential import exp
 from ..algebra.vectors import EPSILON, fill
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Bytes, Int32s, Matrix, Record, Vector
-from ..compiler.simd import LANES, at, put
+from ..compiler.simd import LANES, add_at, at, put
 from ..runtime.machine import Workspace
 from .expansions import Expansion
 from .layout import Rows
@@ -199,8 +199,13 @@ def expand_profiled(op: Profiled, agent: int, scratch: Vector) -> None:
         # Its loss is at its infimum, and so adds nothing. All its entries stay 0.
         return
     b = strata.intercepts[agent] = _best_intercept(op, agent, scratch)
-    curvature = _evaluate(op, agent, b, strata.damping, scratch)[2]
-    strata.groups[rows_of(strata, agent)[1] - 1, B0] = 1.0 / curvature if curvature > 0 else 0.0
+    slope, _, curvature, _ = _evaluate(op, agent, b, strata.damping, scratch)
+    first, last = rows_of(strata, agent)
+    inverse = strata.groups[last - 1, B0] = 1.0 / curvature if curvature > 0 else 0.0
+    # The step that b's rounding has lost is taken in the slopes. What they had left over would else
+    # push x along directions in which the Hessian has no curvature.
+    for row in range(first, last):
+        add_at(strata.slopes, row, -at(strata.curvatures, row) * inverse * slope)
 
 
 @helper

@@ -292,3 +292,13 @@ def test_the_status_says_what_was_reached(tol, method):
     worst = max(result.optimality.values())
     short = f"converged to {worst:.1e}, which is short of tol=1e-17"
     assert result.status == (short if tol == 1e-17 else "converged")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("seed", range(3))
+def test_any_feasible_point_is_optimal_for_a_loss_of_zero(seed, method):
+    A = np.eye(5)[:3, None] + 0.3 * np.random.default_rng(seed).normal(size=(3, 1, 5))
+    held = [dg.LinearEquality(row, [1]) for row in A]
+    result = solve(dg.Problem([(np.zeros((5, 5)), np.zeros(5))] * 3, dg.Quadratic(), held), method)
+    assert result.converged
+    np.testing.assert_allclose(A @ result.x, 1, atol=1e-5)

@@ -260,4 +260,6 @@ def test_default_steps_are_safe_where_w_has_negative_eigenvalues(name, edges):
     network = dg.Network.from_edges(edges)
     result = dg.solve(problem, network, name, tol=1e-8, max_iter=6000)
     error = relative_error(result.x_agents, dg.solve(problem, network, tol=1e-11).x)
+    # The path mixes so slowly that tracking methods need more rounds there.
+    assert result.converged or not result.exact or (network.spectral_gap < 0.02 and error < 0.1)
     assert error < (1e-5 if result.converged else 0.3)

@@ -113,6 +113,7 @@ def test_own_intercepts_with_every_named_method(name):
     except ValueError as error:
         assert "rows" in str(error)
         return
+    assert result.converged or not result.exact
     assert relative_error(result.x, optimum.x) < (1e-5 if result.converged else 0.3)
 
 

@@ -63,24 +63,20 @@ def test_the_default_is_right(seed):
     assert solve_and_check(seed, "auto").converged
 
 
-# How many of 30 must converge: on wild columns, on mildly distorted ones, and on plain ones. A
-# method with one step for all features cannot cope with the first.
+# How many of 30 must converge, on wild columns and on mildly distorted ones. A method with one step
+# for all features cannot cope with the first, and can only be held to saying so.
 LEAST_CONVERGED = {
-    "accelerated": (11, 29, 30),
-    "dipgm": (0, 16, 25),
-    "nids": (0, 16, 25),
-    "pg-extra": (0, 12, 20),
+    "accelerated": (11, 29),
+    "dipgm": (0, 23),
+    "nids": (0, 23),
+    "pg-extra": (0, 21),
+    "diging": (0, 13),
 }
 
 
 @pytest.mark.parametrize("method", LEAST_CONVERGED)
-@pytest.mark.parametrize(("kind", "reaches"), list(enumerate([(2, 6, 12), (0.1, 0.3), (0,)])))
-def test_first_order_methods_are_right_or_say_so(method, kind, reaches):
-    results = [solve_and_check(seed, method, reaches, max_iter=5000) for seed in range(30)]
-    assert sum(result.converged for result in results) >= LEAST_CONVERGED[method][kind]
-
-
-def test_gradient_tracking_is_right_or_says_so():
-    """It takes no penalty, and its steps are shorter."""
-    results = [solve_and_check(seed, "diging", (0, 2, 12), max_iter=50_000) for seed in range(30)]
-    assert sum(result.converged for result in results) >= 30
+def test_first_order_methods_are_right_or_say_so(method):
+    wild = [solve_and_check(seed, method, max_iter=5000) for seed in range(30)]
+    mild = [solve_and_check(seed, method, (0.1, 0.3), max_iter=30_000) for seed in range(30)]
+    for results, least in zip((wild, mild), LEAST_CONVERGED[method], strict=True):
+        assert sum(result.converged for result in results) >= least

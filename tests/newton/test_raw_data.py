@@ -1,6 +1,7 @@
 """Ordinary fits on columns as people have them, and problems that have no optimum."""
 
 import dataclasses
+import itertools
 
 import cvxpy as cp
 import numpy as np
@@ -57,12 +58,17 @@ def test_least_squares_on_raw_columns(name):
 
 
 @pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
-@pytest.mark.parametrize("method", ["accelerated", "dipgm", "nids"])
-@pytest.mark.parametrize("name", TABLES)
-def test_first_order_methods_never_pretend(name, method):
-    result = dg.solve(pooled(*TABLES[name], dg.LeastSquares()), RING, method, max_iter=20_000)
-    if result.converged:
-        assert_fits(result, TABLES[name][0], least_squares(*TABLES[name]), 1e-4)
+@pytest.mark.parametrize(("method", "least"), [("accelerated", 6), ("dipgm", 3), ("nids", 3)])
+def test_first_order_methods_never_pretend(method, least):
+    """Each table is tried raw and standardised."""
+    n_converged = 0
+    for (X, y), is_raw in itertools.product(TABLES.values(), (True, False)):
+        X = X if is_raw else (X - X.mean(axis=0)) / X.std(axis=0)
+        result = dg.solve(pooled(X, y, dg.LeastSquares()), RING, method, max_iter=20_000)
+        n_converged += result.converged
+        if result.converged:
+            assert_fits(result, X, least_squares(X, y), 1e-4)
+    assert n_converged >= least
 
 
 @pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")

@@ -241,3 +241,10 @@ def test_the_third_releases_estimators_predict_and_fit_again(third):
         for model in third[kind]:
             assert model.score(X, target) > 0.6
             assert model.fit(X, target).score(X, target) > 0.6
+
+
+def test_a_checkpoint_of_strata_that_were_centred_on_an_outlier_resumes(tmp_path):
+    path = tmp_path / "state"
+    path.write_bytes((STORED / "checkpoint-v3-outlier-sites.npz").read_bytes())
+    resumed = dg.solve(pinned.outlier_sites(), RING, checkpoint=path)
+    assert resumed.objective == pytest.approx(dg.solve(pinned.outlier_sites(), RING).objective)

@@ -100,7 +100,7 @@ def test_solvers_leave_housekeeping_alone():
 
 def test_the_certificate_imports_no_solver():
     """The order of the layers keeps it from the methods, and this from their kernels."""
-    for file in (ROOT / "dipgm_fast" / "_certificate").glob("*.py"):
+    for file in (ROOT / "dipgm_fast" / "_certificate").rglob("*.py"):
         for name in imported_by(file):
             assert name[:2] != ("dipgm_kernels", "solvers"), file
 

@@ -156,7 +156,7 @@ class RowBlocking(_OfRows):
     """A row's gain is its margin, with the sign of the way in which its loss falls."""
 
     def count_slack(self, least_slope: float) -> float:
-        return np.count_nonzero(self._slack_ways(least_slope))
+        return count(self._slack_ways(least_slope))
 
     def hold(self, least_slope: float) -> Array:
         ways = self._slack_ways(least_slope)
@@ -174,10 +174,10 @@ class RowBlocking(_OfRows):
         gains = self._computed(gains_of, z, self._smooth.target, self._slopes.weight)
         rises = self._computed(_rises, gains, self._passes.term_sizes(direction), dtype=bool)
         falls = self._computed(_falls, gains, self._passes.term_sizes(reach), dtype=bool)
-        n_held = np.count_nonzero(self._held)
+        n_held = count(self._held)
         np.copyto(self._held, self._scaling, where=rises)
-        n_newly_held = np.count_nonzero(self._held) - n_held
-        return Trend(np.count_nonzero(rises), n_newly_held, np.count_nonzero(falls))
+        n_newly_held = count(self._held) - n_held
+        return Trend(count(rises), n_newly_held, count(falls))
 
     def product(self, v: Array) -> Array:
         return self._passes.product(self._held, v)
@@ -200,7 +200,7 @@ class ClassBlocking(_OfRows):
         return is_slack
 
     def count_slack(self, least_slope: float) -> float:
-        return np.count_nonzero(self._is_slack(least_slope))
+        return count(self._is_slack(least_slope))
 
     def _gradient(self, factors: Array) -> Array:
         """Return the gradient of the sum of the gains times these factors."""
@@ -224,9 +224,9 @@ class ClassBlocking(_OfRows):
     def trend(self, direction: Array, reach: Array) -> Trend:
         gains = self._gains(direction)
         rises = _rises(gains, self._terms(direction))
-        n_newly_held = np.count_nonzero(rises & ~self._is_held)
+        n_newly_held = count(rises & ~self._is_held)
         self._is_held |= rises
-        return Trend(rises.sum(), n_newly_held, _falls(gains, self._terms(reach)).sum())
+        return Trend(count(rises), n_newly_held, count(_falls(gains, self._terms(reach))))
 
     def product(self, v: Array) -> Array:
         return self._gradient(self._gains(v) * self._is_held * self._scaling)
@@ -279,7 +279,7 @@ class StratumBlocking(_OfRows):
         return anchors, is_at_risk, -1.0 * (is_at_risk & (forces <= least_slope))
 
     def count_slack(self, least_slope: float) -> float:
-        return np.count_nonzero(self._beside_anchors(least_slope)[2])
+        return count(self._beside_anchors(least_slope)[2])
 
     def _gradient(self, pairs: Array, factors: Array) -> Array:
         """Return the gradient of the sum of the pairs' differences times these factors."""
@@ -307,11 +307,15 @@ class StratumBlocking(_OfRows):
         falls = must_lead & _falls(z - z[lowest], terms + terms[lowest])
         n_held = self._held.shape[1]
         self._held = np.unique(np.hstack((self._held, [rising, highest[rising]])), axis=1)
-        return Trend(len(rising), self._held.shape[1] - n_held, falls.sum())
+        return Trend(len(rising), self._held.shape[1] - n_held, count(falls))
 
     def product(self, v: Array) -> Array:
         z = self._passes.margins(v)[self._held]
         return self._gradient(self._held, self._scaling[self._held].min(axis=0) * (z[0] - z[1]))
+
+
+def count(marks: Array) -> float:
+    return float(np.count_nonzero(marks))
 
 
 def _rises(gains: Array, terms: Array) -> Array:

@@ -15,7 +15,7 @@ from ..._binding.penalties.assignment import Assignment
 from ..._binding.penalties.form import Form
 from ..._binding.penalties.pieces import pieces_of
 from ..._scaling.vectors import length
-from .blocking import TIE, Trend
+from .blocking import TIE, Trend, count
 
 # A penalty's slope is read this many times further out than x, where its value at x is lost.
 _FAR = 1e30
@@ -78,7 +78,8 @@ class PenaltyGrowth:
 
     def stops(self) -> Stops:
         parts = (part for form in self._penalties.forms for part, _ in form.parts())
-        return Stops(*np.sum([_stops_of(part, self._has_rows) for part in parts], 0, np.float64))
+        up, down = np.array([_stops_of(part, self._has_rows) for part in parts], float).sum(axis=0)
+        return Stops(up, down)
 
     def normalise(self, typical: Array) -> Array:
         """Scale the rows to unit length in typical units. Returns the columns' squares."""
@@ -94,9 +95,9 @@ class PenaltyGrowth:
         z = self._matrix @ direction
         rises = np.where(z > 0, self._stops_up, self._stops_down)
         rises &= np.abs(z) > TIE * (abs(self._matrix) @ np.abs(direction))
-        n_newly_held = np.count_nonzero(rises & ~self._is_held)
+        n_newly_held = count(rises & ~self._is_held)
         self._is_held |= rises
-        return Trend(np.count_nonzero(rises), n_newly_held)
+        return Trend(count(rises), n_newly_held)
 
     def product(self, v: Array) -> Array:
         return (self._is_held * self._scaling * (self._matrix @ v)) @ self._matrix
@@ -104,9 +105,9 @@ class PenaltyGrowth:
     def final_slope(self, x: Array, direction: Array) -> float:
         """Return the slope of all the penalties far out along a direction from x."""
         slope = 0.0
-        for form, count in zip(self._penalties.forms, self._penalties.counts, strict=True):
+        for form, n_holders in zip(self._penalties.forms, self._penalties.counts, strict=True):
             for part, factor in form.parts():
                 for segment, start in part.segments():
                     own = slice(start, start + segment.n)
-                    slope += count * factor * _final_slope(segment, x[own], direction[own])
+                    slope += n_holders * factor * _final_slope(segment, x[own], direction[own])
         return slope

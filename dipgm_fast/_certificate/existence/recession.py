@@ -15,6 +15,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.certificate.balance import LEAST_FORCE
 
 from ..._base.checks import Array
 from ..._binding.penalties.assignment import Assignment
@@ -211,7 +212,7 @@ class Recession:
             found = self._follow(direction, x, _LEAST_LEFT * self._length(direction))
             if found.existence == Existence.NO_OPTIMUM:
                 return found
-        return Found(Existence.UNKNOWN)
+        return self._follow_as_it_is(x)
 
     def _follow_slack(self, least_slope: float, x: Array) -> Found:
         geometry = self._geometry
@@ -230,7 +231,7 @@ class Recession:
         return math.sqrt(inner(centred, centred))
 
     def _project(self, direction: Array, is_free: Array, least: float) -> Array:
-        """Return the nearest direction that leaves the held gains at 0, or one shorter than `least`."""
+        """Return the nearest direction that leaves the held gains at 0, or one within `least`."""
 
         def product(v: Array) -> Array:
             return self._ask(HeldProduct(v))
@@ -245,7 +246,7 @@ class Recession:
     def _follow(self, direction: Array, x: Array, least: float) -> Found:
         """Hold whatever stops this direction, until nothing does or too little is left of it.
 
-        The answer is that there is an optimum if the gains that were held at first leave too little.
+        It finds an optimum if too little is left by the gains that were held at first.
         """
         geometry = self._geometry
         is_free = geometry.may_rise | geometry.may_fall
@@ -254,36 +255,58 @@ class Recession:
             direction = self._project(direction * is_free, is_free, least)
             if not least < self._length(direction) < math.inf:
                 return Found(Existence.UNKNOWN if attempt else Existence.OPTIMUM)
-            reach = np.abs(direction) * geometry.typical
-            reach /= reach.max()
-            direction = np.where(reach > _NEGLIGIBLE, direction, 0.0)
-            is_stopped = ~np.where(direction > 0, geometry.may_rise, geometry.may_fall)
-            is_stopped &= direction != 0
+            direction = np.where(self._reach(direction) > _NEGLIGIBLE, direction, 0.0)
+            is_stopped = self._is_stopped(direction)
             is_free = is_free & ~is_stopped
-
-            farthest = np.abs(direction * geometry.typical).max()
-            trend = self._ask(Follow(direction, farthest * np.sign(direction) / geometry.typical))
+            trend = self._trend(direction)
             if not (trend.n_rising or is_stopped.any()):
-                if self._falls(trend, x, direction):
-                    return Found(Existence.NO_OPTIMUM, reach * (reach > CLEAR))
-                break
+                return self._conclude(trend, x, direction)
             n_refinements += not (trend.n_newly_held or is_stopped.any())
             if n_refinements > _MOST_REFINEMENTS:
                 break
         return Found(Existence.UNKNOWN)
 
-    def _falls(self, trend: Trend, x: Array, direction: Array) -> bool:
-        """Say whether the objective falls for ever along a direction in which no gain is negative."""
+    def _follow_as_it_is(self, x: Array) -> Found:
+        """Try x with even its tiniest entries, which a row with a huge cell may need."""
+        direction = np.where(self._is_stopped(x), 0.0, x)
+        if (
+            not (0 < self._length(direction) < math.inf)
+            or (trend := self._trend(direction)).n_rising
+        ):
+            return Found(Existence.UNKNOWN)
+        return self._conclude(trend, x, direction)
+
+    def _reach(self, direction: Array) -> Array:
+        """Return how far each variable moves in typical units, as a share of the farthest."""
+        moves = np.abs(direction) * self._geometry.typical
+        return moves / moves.max()
+
+    def _is_stopped(self, direction: Array) -> Array:
+        may_move = np.where(direction > 0, self._geometry.may_rise, self._geometry.may_fall)
+        return (direction != 0) & ~may_move
+
+    def _trend(self, direction: Array) -> Trend:
+        typical = self._geometry.typical
+        farthest = np.abs(direction * typical).max()
+        return self._ask(Follow(direction, farthest * np.sign(direction) / typical))
+
+    def _conclude(self, trend: Trend, x: Array, direction: Array) -> Found:
+        """Say whether the objective falls for ever along a direction without negative gains."""
         features = slice(self._smooth.n_features)
         slope = trend.slope + self._ask(FinalSlope(x[features], direction[features]))
-        return bool(slope < -_NEGLIGIBLE * trend.slope_terms or (trend.n_falling and slope <= 0))
+        if slope < -_NEGLIGIBLE * trend.slope_terms or (trend.n_falling and slope <= 0):
+            reach = self._reach(direction)
+            return Found(Existence.NO_OPTIMUM, reach * (reach > CLEAR))
+        return Found(Existence.UNKNOWN)
 
 
 def _least_slope(residual: float, scales: LossScales) -> float:
     """Return the largest force on one gain that this residual, in standard columns, could hide."""
     n_rows = scales.n_rows or 1
-    hidden = max(residual, ROUNDING * scales.slopes) / (_LEAST_GAIN * math.sqrt(n_rows))
-    return min(hidden, _MOST_SLACK * scales.slopes / n_rows)
+    typical = scales.slopes / n_rows
+    hidden = residual / (_LEAST_GAIN * math.sqrt(n_rows))
+    # A fitted row's slope may have been replaced, and a force near underflow is not seen at all.
+    return max(min(hidden, _MOST_SLACK * typical), SHARP * typical, LEAST_FORCE)
 
 
 def surely_has_optimum(measured: Measured, survey: Survey) -> bool:

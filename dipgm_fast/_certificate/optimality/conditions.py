@@ -17,9 +17,10 @@ from ..._communication.communicator import Communicator
 from ..._scaling.columns import Columns
 from ..._scaling.survey import Survey
 from ..._scaling.vectors import inner, ratio
+from ..endings import SHARP
 from .fitted_rows import FittedRows
 from .penalties import Penalties, PenaltiesAtPoint
-from .scales import LossScales, loss_scales
+from .scales import ROUNDING, LossScales, loss_scales
 from .slopes import LossAtPoint, RowSlopes, Slopes
 
 
@@ -78,7 +79,7 @@ class OptimalityConditions:
         return Evaluated(loss, self._penalties.at(request.x))
 
     def measure(self, true_x: Array, allowed: float) -> Measured:
-        """Return the figures, with the fitted rows' best slopes if the plain ones exceed `allowed`."""
+        """Measure x. If stationarity is not within `allowed`, try the fitted rows' best slopes."""
         x = self._survey.coordinates.working(true_x)
         loss, penalties = self._communicator.ask(Point(x))
         measured = self._judge(true_x, x, loss, penalties)
@@ -108,7 +109,7 @@ class OptimalityConditions:
         ridge_work = self._add_ridge(x, residual, scales.forces)
         balance = self._penalties.balance(residual, scales, stiffness, penalties, columns)
         of_sites = ratio(loss.site_imbalance.value, scales.slopes)
-        work = scales.work + ridge_work + balance.work_terms
+        work = scales.work + ridge_work + balance.work_terms + ROUNDING / SHARP * abs(loss.value)
         figures = Figures(
             stationarity=float(np.maximum(_shares(residual, scales).max(), of_sites)),
             subgradient=balance.move,

@@ -17,7 +17,7 @@ from ..._machine.chunks import split_evenly
 from ..._machine.threads import Task
 
 # Clearing and adding one set of sums costs a few nanoseconds for each column. The sets are so few
-# that each stands for this many nanoseconds of work on the rows for each column, and at most so many.
+# that the work on the rows is this many for each of their columns. They are at most so many.
 _WORK_PER_COLUMN = 24
 _MOST_SUMS = 8
 

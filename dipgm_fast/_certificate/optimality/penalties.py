@@ -61,6 +61,8 @@ class Verify(NamedTuple):
 
     lengths: Array
     forces: Array
+    are_zero: bool
+    """Whether to test multipliers of 0 in their place."""
 
 
 class Misses(NamedTuple):
@@ -138,7 +140,8 @@ class Penalties:
     def _own_forces(self) -> Forces:
         """Multipliers that do not fit the problem's penalties exert an infinite force."""
         if not fits(self._multipliers, self._pieces):
-            return Forces(*np.full((2, len(self._x)), math.inf), math.inf)
+            infinite = np.full(len(self._x), math.inf)
+            return Forces(infinite, infinite, math.inf)
         return subgradients.summed_forces(self._pieces, self._multipliers, self._x)
 
     def at(self, x: Array) -> PenaltiesAtPoint:
@@ -158,7 +161,9 @@ class Penalties:
     def _verify(self, request: Verify) -> Errors:
         if not fits(self._multipliers, self._pieces):
             return Errors(Largest(math.inf), math.inf, math.inf)
-        return subgradients.errors_of(self._pieces, self._multipliers, self._x, Units(*request))
+        multipliers = self._multipliers.as_zeros() if request.are_zero else self._multipliers
+        units = Units(request.lengths, request.forces)
+        return subgradients.errors_of(self._pieces, multipliers, self._x, units)
 
     def balance(
         self,
@@ -180,6 +185,10 @@ class Penalties:
             forces = Forces(needed, needed, abs(inner(needed, x)))
         else:
             forces = found.forces or self._own_forces()
+        # Where the loss has no gradient, multipliers that do not even cancel can only be rounding.
+        are_zero = not residual.any() and length(forces.total) > SHARP * length(forces.terms)
+        if are_zero:
+            forces = Forces(residual[features].copy(), residual[features].copy(), 0.0)
         residual[features] += forces.total
         units = Units(np.empty(len(x)), scales.forces[features])
         sizing = Sizing(
@@ -195,7 +204,7 @@ class Penalties:
         work = find_units(sizing)
         if stiffness is not None:
             units = Units(units.lengths, units.forces + stiffness[features])
-        errors = self._errors(forces, units, residual[features])
+        errors = self._errors(forces, Verify(*units, are_zero), residual[features])
 
         move = errors.move.value
         if found.marks is not None and not marks_agree(np.ravel(found.marks)):
@@ -203,13 +212,14 @@ class Penalties:
         excess = abs(inner(residual[features], x) + errors.correction_work) + errors.gap
         return Balance(move, excess, forces.work + sizing.fit_work + ROUNDING / SHARP * work)
 
-    def _errors(self, forces: Forces, units: Units, residual: Array) -> Errors:
+    def _errors(self, forces: Forces, request: Verify, residual: Array) -> Errors:
         """Without multipliers, the true subgradient nearest to the needed one enters `residual`."""
         if not self._multipliers.are_at_root:
-            return self._communicator.ask(Verify(*units))
+            return self._communicator.ask(request)
         if self._multipliers.split is not Split.NONE:
-            return self._verify(Verify(*units))
+            return self._verify(request)
         (block,) = self._pieces.blocks
+        units = Units(request.lengths, request.forces)
         landing = subgradients.landing_of(block, self._x, forces.total, units)
         residual += landing.corrections
         return Errors(Largest(landing.move), landing.gap, 0.0)

@@ -1,4 +1,4 @@
-"""The sizes beside which the conditions at a point are judged. They come from that point's own sums.
+"""The sizes beside which the conditions at a point are judged, from that point's own sums.
 
 A column's gradient Σ u·a is judged beside √(m·Σ (u·(a − c))²) for m rows, which bounds the sum of
 its terms' sizes. With an intercept, c is the centre that makes this least, and else it is 0.
