@@ -163,7 +163,9 @@ class Certificate:
         elif measured.figures.infeasibility > allowed:
             is_slight = columns.scale * np.abs(x) <= allowed * columns.coefficient_length(x)
             for _ in range(_MOST_CLEANINGS):
-                missing = np.flatnonzero(self._penalties.misses(cleaned) > allowed)
+                missing = np.flatnonzero(
+                    self._penalties.misses(cleaned, measured.penalties.missed) > allowed
+                )
                 if not cleaned[missing[is_slight[missing]]].any():
                     break
                 cleaned[missing[is_slight[missing]]] = 0
@@ -181,11 +183,11 @@ class Certificate:
         with np.errstate(all="ignore"):
             return self.communicator.lead(job, Found)
 
-    def feasibility(self, n_steps: int) -> Feasibility:
+    def feasibility(self, x: Array, n_steps: int) -> Feasibility:
         """Decide whether the constraints have a common point, with at most so many sums."""
         if self._feasibility is Feasibility.UNKNOWN:
             penalties = self.problem.bound.penalties
-            self._feasibility = infeasibility.feasibility(penalties, self.communicator, n_steps)
+            self._feasibility = infeasibility.feasibility(penalties, self.communicator, x, n_steps)
         return self._feasibility
 
 
@@ -252,7 +254,7 @@ class Inquiry:
         if not self._n_search_steps or (self.tested and self.tested.is_feasible):
             return Feasibility.FEASIBLE
         if self._feasibility is None:
-            self._feasibility = self._certificate.feasibility(self._n_search_steps)
+            self._feasibility = self._certificate.feasibility(self.x, self._n_search_steps)
         return self._feasibility
 
     def unbounded_agent(self) -> int | None:

@@ -2,8 +2,12 @@
 
 A miss is always judged beside the terms of its own constraint, such as |a|·|x| + |b| for a·x ≤ b.
 The size of the fit plays no part, so neither small columns nor large targets can hide one.
+
+The one exception is for bounds that were meant to be 0 and are themselves rounding, such as 2e-16
+among others of size 1. They often make a problem infeasible by that much, which is forgiven.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,6 +21,12 @@ from .._scaling.vectors import length
 
 # With a step this short, a prox is the projection on its penalty's domain at any weight.
 _NO_STEP = 1e-150
+_ROUNDING_OF_BOUNDS = 1e-13
+
+
+def forgiven_distance(largest_bound: float, x: Array) -> float:
+    """Return the miss that is the bounds' own rounding. A bound far beyond x stands for none."""
+    return _ROUNDING_OF_BOUNDS * min(largest_bound, float(np.abs(x).max()))
 
 
 class Misses(NamedTuple):
@@ -71,6 +81,12 @@ class Constraints:
                 self.curved += [(form, slice(start, start + form.n)) for form, start in own]
         self._rows = Rows(self.linear) if self.linear else None
 
+    @functools.cached_property
+    def largest_bound(self) -> float:
+        bounds = [bound for box in self.boxes for bound in box.bounds()]
+        sizes = np.abs(np.hstack([*bounds, 0 if self._rows is None else self._rows.offset]))
+        return float(sizes[sizes < np.inf].max(initial=0))
+
     def normals(self, x: Array) -> Iterator[tuple[slice, Array, float]]:
         """Yield the features, x less its projection, and the terms, for each curved one missed."""
         for form, features in self.curved:
@@ -96,11 +112,11 @@ class Constraints:
             features = run.start + np.flatnonzero(normal)
             yield features, Misses(*np.full((len(features), 2), (length(normal), terms)).T)
 
-    def worst(self, x: Array) -> tuple[Array, float]:
+    def worst(self, x: Array, forgiven: float = 0.0) -> tuple[Array, float]:
         """Return each feature's worst relative miss, and the largest distance from a constraint."""
         shares = np.zeros(len(x))
         distance = 0.0
         for features, misses in self._misses(x):
-            np.maximum.at(shares, features, misses.shares)
+            np.maximum.at(shares, features, misses.shares * (np.abs(misses.distances) > forgiven))
             distance = max(distance, np.abs(misses.distances).max(initial=0))
         return shares, distance

@@ -22,7 +22,7 @@ from .._binding.penalties.form import Form
 from .._communication.communicator import Communicator
 from .._communication.messages import Largest
 from .._scaling.vectors import inner, length
-from .constraints import Constraints, Rows
+from .constraints import Constraints, Rows, forgiven_distance
 
 # Closer than this share of their own terms, linear constraints are taken to meet. A curved one's
 # normal has the rounding of x, so it needs a wider gap to tell a clash from a narrow wedge.
@@ -62,6 +62,7 @@ class Normals(NamedTuple):
     n_missed: float
     longest: Largest
     """These two leave out the constraints that are as good as met."""
+    largest_bound: Largest
 
 
 class Searched(NamedTuple):
@@ -99,17 +100,22 @@ class _Walk:
                 noise[features] += _CANCELLATION * distance + 16 * EPSILON * terms
             if distance > _LEAST_CURVED_GAP * terms:
                 distances.append(distance)
-        return Normals(total, noise, len(distances), Largest(max(distances, default=0.0)))
+        longest = Largest(max(distances, default=0.0))
+        return Normals(
+            total, noise, len(distances), longest, Largest(self.constraints.largest_bound)
+        )
 
 
-def _search(normals_after: Callable[[Move], Normals], n: int, n_steps: int) -> Feasibility:
-    here = normals_after(Move(np.zeros(n), 0.0))
-    first_distance = here.longest.value
+def _search(normals_after: Callable[[Move], Normals], answer: Array, n_steps: int) -> Feasibility:
+    """The solver's answer only tells which bounds are too far out to have any part."""
+    here = normals_after(Move(np.zeros(len(answer)), 0.0))
+    forgiven = forgiven_distance(here.largest_bound.value, answer)
+    negligible = max(_LEAST_SHARE_OF_FIRST * here.longest.value, forgiven)
     step = 1 / max(here.n_missed, 1)
     least = 0.0
     for _ in range(n_steps):
         distance = here.longest.value
-        if not distance > _LEAST_SHARE_OF_FIRST * first_distance:
+        if distance <= negligible:
             return Feasibility.FEASIBLE
         if distance > least and (np.abs(here.total) <= here.noise).all():
             return Feasibility.INFEASIBLE
@@ -123,12 +129,14 @@ def _search(normals_after: Callable[[Move], Normals], n: int, n_steps: int) -> F
     return Feasibility.UNKNOWN
 
 
-def feasibility(penalties: Assignment, communicator: Communicator, n_steps: int) -> Feasibility:
+def feasibility(
+    penalties: Assignment, communicator: Communicator, x: Array, n_steps: int
+) -> Feasibility:
     """Look for a common point or for the proof that there is none, with at most so many sums."""
     communicator.serve(Move, _Walk(penalties.forms).normals)
 
     def job() -> Searched:
-        return Searched(_search(communicator.ask, penalties.n_features, n_steps))
+        return Searched(_search(communicator.ask, x[: penalties.n_features], n_steps))
 
     with np.errstate(all="ignore"):
         return Feasibility(communicator.lead(job, Searched).feasibility)
@@ -148,7 +156,9 @@ def _is_empty(form: Form) -> bool:
     if not walk.constraints.curved:
         return False
     with np.errstate(all="ignore"):
-        return _search(walk.normals, form.n, _OWN_STEPS) is Feasibility.INFEASIBLE
+        return (
+            _search(walk.normals, np.full(form.n, math.inf), _OWN_STEPS) is Feasibility.INFEASIBLE
+        )
 
 
 def _has_no_solution(rows: Rows) -> bool:
@@ -167,7 +177,8 @@ def _has_no_solution(rows: Rows) -> bool:
         bound = bound / heights
     if np.abs(matrix.data).min(initial=1) < _LEAST_ENTRY:
         return False
-    # HiGHS's tolerance is absolute, so the bound that 0 misses most is made the unit.
-    found = linprog(np.zeros(matrix.shape[1]), matrix, bound / -bound.min(), bounds=(None, None))
+    # HiGHS's tolerance is absolute, and the rounding of large bounds would exceed it.
+    bound /= max(-bound.min(), 1)
+    found = linprog(np.zeros(matrix.shape[1]), matrix, bound, bounds=(None, None))
     is_infeasible: bool = found.status == 2
     return is_infeasible

@@ -57,15 +57,14 @@ def centre_gradient(op: Centring) -> None:
 
 
 class Sizing(Record):
-    """Multipliers that should be 0 are rounding, and may be the only forces in their column. So up
-    to `noise_share` of a typical force, their terms count `noise_weight` times more.
+    """Multipliers that should be 0 are rounding, and may be the only forces in their column. So a
+    column in which they act has at least `least_share` of a typical force.
     """
 
     x: Vector
     penalty_terms: Vector
     scale: Vector
-    noise_share: float
-    noise_weight: float
+    least_share: float
     fit_work: float
     """The slopes times the margins that x makes."""
     forces: Vector
@@ -93,8 +92,8 @@ def find_units(op: Sizing) -> float:
     least_length = op.fit_work / largest if largest else 0.0
     total = 0.0
     for j in range(x.size):
-        forces[j] += op.noise_weight * min(abs(op.penalty_terms[j]), op.noise_share * typical)
-        forces[j] += _SHARE_AT_ZERO * typical + LEAST_FORCE
+        share = op.least_share if op.penalty_terms[j] else 0.0
+        forces[j] += max(share, _SHARE_AT_ZERO) * typical + LEAST_FORCE
         length = min(work / forces[j], size) if work else size
         op.lengths[j] = max(length, least_length) if size else _SHARE_AT_ZERO / op.scale[j]
         total += forces[j] * (abs(x[j]) if size else op.lengths[j])

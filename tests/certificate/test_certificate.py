@@ -122,7 +122,7 @@ def test_infeasible_needs_multipliers_that_show_it(seed, gap):
     if seed % 2:
         held = [dg.Ball(1), dg.Polyhedron(A[:1], [-(1 + gap) * np.linalg.norm(A[0])]), *[None] * 3]
     certificate, _ = solved(dg.Problem(make_shards(), dg.LeastSquares(), held), max_iter=0)
-    assert (certificate.feasibility(5000) is Feasibility.INFEASIBLE) == (gap > 0)
+    assert (certificate.feasibility(np.zeros(8), 5000) is Feasibility.INFEASIBLE) == (gap > 0)
 
 
 @pytest.mark.parametrize("method", ["auto", "accelerated", "dipgm", "d-admm"])

@@ -302,3 +302,12 @@ def test_any_feasible_point_is_optimal_for_a_loss_of_zero(seed, method):
     result = solve(dg.Problem([(np.zeros((5, 5)), np.zeros(5))] * 3, dg.Quadratic(), held), method)
     assert result.converged
     np.testing.assert_allclose(A @ result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("far", [2, 1e20])
+def test_a_bound_that_is_itself_rounding_is_forgiven(far, method):
+    _, X, z = rows(0)
+    for bound, outcome in ((0.3 - 3 * 0.1, Outcome.CONVERGED), (-1e-9, Outcome.INFEASIBLE)):
+        held = [dg.Box(0, far), dg.Polyhedron([[1, 1, 0]], [bound]), None]
+        assert solve(dg.Problem(cut(X, z), dg.LeastSquares(), held), method).outcome is outcome

@@ -201,6 +201,8 @@ class Recession:
         scales = measured.scales
         residual = float(np.abs(measured.residual / self._survey.columns.scale).max())
         is_stationary = measured.figures.stationarity <= SHARP and residual <= SHARP * scales.slopes
+        # A quadratic holds all of its Hessian, however far x is from an optimum.
+        is_stationary |= not self._smooth.loss.has_rows
         least_slope = _least_slope(residual, scales)
         if is_stationary and not self._ask(CountSlack(least_slope)):
             return Found(Existence.OPTIMUM)

@@ -82,6 +82,7 @@ class OptimalityConditions:
         """Measure x. If stationarity is not within `allowed`, try the fitted rows' best slopes."""
         x = self._survey.coordinates.working(true_x)
         loss, penalties = self._communicator.ask(Point(x))
+        penalties = self._penalties.forgive_rounding(penalties, x)
         measured = self._judge(true_x, x, loss, penalties)
         if self._fitted_rows is None or not allowed < measured.figures.stationarity < math.inf:
             return measured
@@ -124,14 +125,20 @@ class OptimalityConditions:
         )
 
     def _add_ridge(self, x: Array, residual: Array, terms: Array) -> float:
-        """Add its force and that force's size. Returns its product with x."""
+        """Add its force and that force's size. Returns its product with x.
+
+        Against the ridge, a force moves x by no more than their ratio. So the size is taken at a
+        typical entry of x too, and a tiny entry need not have all its own digits.
+        """
         smooth = self._survey.smooth
         if not smooth.l2:
             return 0.0
-        force = self._communicator.graph.n_agents * smooth.ridge[: smooth.n] * x
+        ridge = self._communicator.graph.n_agents * smooth.ridge[: smooth.n]
+        force = ridge * x
+        work = inner(force, x)
         residual += force
-        terms += np.abs(force)
-        return inner(force, x)
+        terms += np.abs(force) + np.sqrt(ridge * (work / smooth.n))
+        return work
 
 
 def _shares(residual: Array, scales: LossScales) -> Array:

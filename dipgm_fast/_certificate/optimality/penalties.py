@@ -18,7 +18,7 @@ from ..._model.problem import ProblemData
 from ..._scaling.columns import Columns
 from ..._scaling.coordinates import Coordinates
 from ..._scaling.vectors import inner, length
-from ..constraints import Constraints
+from ..constraints import Constraints, forgiven_distance
 from ..endings import SHARP
 from ..multipliers import Multipliers, Split, fits, pieces_for
 from . import subgradients
@@ -33,6 +33,7 @@ class Missed(NamedTuple):
     """The miss, relative to its terms."""
     distance: Largest = Largest(0.0)
     distance_of_origin: Largest = Largest(0.0)
+    largest_bound: Largest = Largest(0.0)
 
     @property
     def is_surely_feasible(self) -> bool:
@@ -66,9 +67,10 @@ class Verify(NamedTuple):
 
 
 class Misses(NamedTuple):
-    """Add up, for each feature, the worst misses at this point."""
+    """Add up, for each feature, the worst misses at this point that are not forgiven."""
 
     x: Array
+    forgiven: float
 
 
 class Balance(NamedTuple):
@@ -96,7 +98,7 @@ class Penalties:
         self._confines_all = smooth.loss.escape is not None and not smooth.l2 and self._confines()
         self._division: tuple[Split, bool] | None = None
         communicator.serve(Verify, self._verify)
-        communicator.serve(Misses, lambda request: self._own_misses(request.x))
+        communicator.serve(Misses, self._own_misses)
 
     def _confines(self) -> bool:
         is_confined = np.any([form.confined() for form in self._assignment.forms], axis=0)
@@ -122,20 +124,30 @@ class Penalties:
             coefficients[self._intercepts] = 0
         return coefficients
 
-    def _own_misses(self, x: Array) -> Array:
+    def _own_misses(self, request: Misses) -> Array:
         if self._constraints is None:
             return np.zeros(self._assignment.n_features)
-        return self._constraints.worst(self._coefficients(x))[0]
+        return self._constraints.worst(self._coefficients(request.x), request.forgiven)[0]
 
     def _missed(self) -> Missed:
         if self._constraints is None:
             return Missed()
         shares, distance = self._constraints.worst(self._x)
         of_origin = self._constraints.worst(np.zeros(len(self._x)))[1]
-        return Missed(*map(Largest, (float(shares.max()), distance, of_origin)))
+        largest_bound = self._constraints.largest_bound
+        return Missed(*map(Largest, (float(shares.max()), distance, of_origin, largest_bound)))
 
-    def misses(self, x: Array) -> Array:
-        return self._communicator.ask(Misses(x))
+    def misses(self, x: Array, missed: Missed) -> Array:
+        forgiven = forgiven_distance(missed.largest_bound.value, self._coefficients(x))
+        return self._communicator.ask(Misses(x, forgiven))
+
+    def forgive_rounding(self, found: PenaltiesAtPoint, x: Array) -> PenaltiesAtPoint:
+        """The bounds' rounding is known only once all agents have answered."""
+        missed = found.missed
+        if not (missed.share.value > SHARP and missed.largest_bound.value):
+            return found
+        share = min(missed.share.value, float(self.misses(x, missed).max()))
+        return found._replace(missed=missed._replace(share=Largest(share)))
 
     def _own_forces(self) -> Forces:
         """Multipliers that do not fit the problem's penalties exert an infinite force."""
@@ -195,8 +207,7 @@ class Penalties:
             x=x,
             penalty_terms=forces.terms,
             scale=columns.scale,
-            noise_share=ROUNDING,
-            noise_weight=1 / SHARP,
+            least_share=0.0 if self._multipliers.split is Split.NONE else ROUNDING / SHARP,
             fit_work=scales.slopes * min(length(columns.scale[features] * x), scales.margins),
             forces=units.forces,
             lengths=units.lengths,
