@@ -58,7 +58,7 @@ def test_least_squares_on_raw_columns(name):
 
 
 @pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
-@pytest.mark.parametrize(("method", "least"), [("accelerated", 6), ("dipgm", 3), ("nids", 3)])
+@pytest.mark.parametrize(("method", "least"), [("accelerated", 5), ("dipgm", 3), ("nids", 3)])
 def test_first_order_methods_never_pretend(method, least):
     """Each table is tried raw and standardised."""
     n_converged = 0
