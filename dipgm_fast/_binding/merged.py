@@ -7,11 +7,13 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.summed import merged, passes
 
 from .._base.checks import Array
 from .._machine.chunks import split_evenly
+from .._machine.host import Host
 from .._machine.storage import Storage
 from .._machine.threads import Task
 from .passes import NONE, Passes
@@ -49,7 +51,7 @@ class MergedPasses(Passes):
         costs = np.add.reduceat(self._costs, first[:-1])
         scratch_size = passes.scratch_size(int(rows.plans["n_dense"].max()))
         self._merged_task = Task(costs, scratch_size, n_threads)
-        self._sums = np.empty((len(costs), n + 1))
+        self.merged_sums = np.empty((len(costs), n + 1))
         self._sweeps: dict[passes.Sweep, merged.MergedSweep] = {}
 
     def new_sweep(
@@ -58,26 +60,31 @@ class MergedPasses(Passes):
         op = self._new_sweep(
             function, data, weight, keeps_curvature, self.storage.zeros(self.n_rows)
         )
-        self._sweeps[op] = merged.MergedSweep(sweep=op, merging=self._merging, sums=self._sums)
+        self._sweeps[op] = merged.MergedSweep(
+            sweep=op, merging=self._merging, sums=self.merged_sums
+        )
         return op
 
-    def sweep(self, op: passes.Sweep, x: Array) -> tuple[Array, Array]:
+    def sweeping(self, op: passes.Sweep, host: Host) -> Service:
+        return self._merged_task.service(merged.sweep_step, self._sweeps[op], host)
+
+    def sweep(self, op: passes.Sweep, x: Array) -> Array:
         op.x[:-1] = x
         self._merged_task.run(merged.sweep_step, self._sweeps[op])
-        return self._sums[:, :-1].sum(axis=0), op.facts.sum(axis=0)
+        return self.merged_sums[:, :-1].sum(axis=0)
 
     def moments(self, weight: Array) -> tuple[Array, Array]:
         own = passes.Moments(parts=self.parts, weight=weight, firsts=NONE, seconds=NONE)
-        sums = np.empty((len(self._sums), 2 * (self.n + 1)))
+        sums = np.empty((len(self.merged_sums), 2 * (self.n + 1)))
         op = merged.MergedMoments(moments=own, merging=self._merging, sums=sums)
         self._merged_task.run_once(merged.moments_step, op)
         both = sums.sum(axis=0)
         return both[:-2:2].copy(), both[1:-2:2].copy()
 
-    def gradients_by_agent(self, pulls: Array) -> Callable[[], Array]:
-        return functools.partial(_gradients_by_agent, self.rows, self.n, pulls)
+    def gradients_by_agent(self) -> Callable[[Array], Array]:
+        return functools.partial(_gradients_by_agent, self.rows, self.n)
 
 
 def _gradients_by_agent(rows: Rows, n: int, slopes: Array) -> Array:
     own = Passes(rows, n, 1)
-    return own.by_agent(own.moments_by_part(slopes).firsts)()
+    return own.by_agent()(own.moments_by_part(slopes).firsts)

@@ -12,6 +12,7 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth import expansions, layout
 from dipgm_kernels.smooth.expansions import Expansion
 from dipgm_kernels.smooth.layout import Rows
@@ -22,6 +23,7 @@ from dipgm_kernels.smooth.summed.hessian import Hessian
 from .._base.checks import Array
 from .._machine.aligned import aligned_empty, padded
 from .._machine.chunks import split_evenly
+from .._machine.host import Host
 from .._machine.storage import MEMORY, Storage
 from .._machine.threads import Task
 
@@ -92,21 +94,17 @@ def cut_into_parts(rows: Rows) -> Parts:
     )
 
 
-def _added(parts: passes.RowRanges, pulls: Array, shape: tuple[int, int]) -> Array:
+def _added(parts: passes.RowRanges, shape: tuple[int, int], pulls: Array) -> Array:
     out = np.zeros(shape)
     passes.add_parts(parts, pulls, out)
     return out
 
 
-class _HessianPlan(NamedTuple):
-    key: tuple[bytes, int]
-    places: Array
-    op: Hessian
-    task: Task
-
-
 class Passes:
     """Passes over the rows, in parts that threads share. x has n entries."""
+
+    merged_sums = np.zeros((0, 0))
+    """Where a sweep leaves the gradient's terms, if not in its pulls."""
 
     def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage = MEMORY) -> None:
         self.rows = rows
@@ -114,7 +112,6 @@ class Passes:
         self.n_threads = n_threads
         self.storage = storage
         self.parts, self._costs, self._widest = cut_into_parts(rows)
-        self._hessian: _HessianPlan | None = None
         self.n_rows = LANES * len(rows.slot_start)
         self.cost = float(self._costs.sum())
 
@@ -128,20 +125,17 @@ class Passes:
 
     def total(self, pulls: Array) -> Array:
         """Add the parts' pulls up to one vector over all columns."""
-        return _added(self.parts, pulls, (1, self.n))[0]
+        return _added(self.parts, (1, self.n), pulls)[0]
 
-    def by_agent(self, pulls: Array) -> Callable[[], Array]:
-        """Return a function that gives each agent's sum. It keeps the columns' numbers, not the
-        rows.
-        """
+    def by_agent(self) -> Callable[[Array], Array]:
+        """Return the function from pulls to each agent's sum, which does not keep the rows."""
         rows = self.rows.with_fields(dense=NONE, values=NONE, indices=self.rows.indices[:0].copy())
-        return functools.partial(
-            _added, self.parts.with_fields(rows=rows), pulls, (len(rows.plans), self.n)
-        )
+        shape = len(rows.plans), self.n
+        return functools.partial(_added, self.parts.with_fields(rows=rows), shape)
 
-    def gradients_by_agent(self, pulls: Array) -> Callable[[], Array]:
-        """Return a function that gives each agent's gradient, from a copy of a sweep's `pulls`."""
-        return self.by_agent(pulls)
+    def gradients_by_agent(self) -> Callable[[Array], Array]:
+        """Return the function from a sweep's pulls to each agent's gradient."""
+        return self.by_agent()
 
     def new_sweep(
         self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
@@ -163,11 +157,14 @@ class Passes:
             facts=np.zeros((len(self._costs), passes.N_FACTS)),
         )
 
-    def sweep(self, op: passes.Sweep, x: Array) -> tuple[Array, Array]:
-        """Return the gradient at x, and the facts that `kernels/smooth/summed/passes.py` names."""
+    def sweeping(self, op: passes.Sweep, host: Host) -> Service:
+        return self._task.service(passes.sweep_step, op, host)
+
+    def sweep(self, op: passes.Sweep, x: Array) -> Array:
+        """Return the gradient at x."""
         op.x[:-1] = x
         self._task.run(passes.sweep_step, op)
-        return self.total(op.pulls), op.facts.sum(axis=0)
+        return self.total(op.pulls)
 
     @functools.cached_property
     def _product(self) -> passes.Sweep:
@@ -179,7 +176,7 @@ class Passes:
     def product(self, weight: Array, v: Array) -> Array:
         """Return AᵀWAv, where W has these weights on its diagonal."""
         self._product.weight = weight
-        return self.sweep(self._product, v)[0]
+        return self.sweep(self._product, v)
 
     def task_for_classes(self, n_classes: int) -> Task:
         """Return the threads and the scratch for passes with a margin for each class."""
@@ -232,7 +229,10 @@ class Passes:
         counts[1::2] = plans["n_columns"][parts.agent] - counts[::2]
         return self.total(panels.repeat(counts)) >= self.n_rows / (4 * LANES)
 
-    def _plan_hessian(self, columns: Array, n_known: int) -> _HessianPlan:
+    def hessian(
+        self, curvature: Array, held: Array, columns: Array, n_known: int, out: Array, host: Host
+    ) -> Service:
+        """Return the service that writes Aᵀ diag(curvature) A on these columns. See `Joining`."""
         is_heavy = self._is_heavy[columns]
         n_heavy = int(np.count_nonzero(is_heavy))
         width = padded(n_heavy)
@@ -258,7 +258,7 @@ class Passes:
         sums = aligned_empty(len(first) - 1, order * order)
         op = Hessian(
             parts=self.parts,
-            curvature=NONE,
+            curvature=curvature,
             place=place,
             n_heavy=width,
             n_known=known,
@@ -267,23 +267,9 @@ class Passes:
             sums=sums,
         )
         scratch_size = hessian.scratch_size(self._widest, width, order)
-        return _HessianPlan(
-            (columns.tobytes(), n_known),
-            places,
-            op,
-            Task(np.add.reduceat(costs, first[:-1]), scratch_size, self.n_threads),
+        task = Task(np.add.reduceat(costs, first[:-1]), scratch_size, self.n_threads)
+        summing = task.service(hessian.hessian_step, op, host)
+        joining = hessian.Joining(
+            hessian=op, summing=summing, held=held, places=places, n_known=n_known, out=out
         )
-
-    def hessian(self, curvature: Array, columns: Array, n_known: int = 0) -> Array:
-        """Return Aᵀ diag(curvature) A on these columns, with 0 among the first
-        `n_known` of them.
-        """
-        if self._hessian is None or self._hessian.key != (columns.tobytes(), n_known):
-            self._hessian = self._plan_hessian(columns, n_known)
-        _, places, op, task = self._hessian
-        op.curvature = curvature
-        out = np.empty((len(columns), len(columns)))
-        out[:n_known, :n_known] = 0
-        task.run(hessian.hessian_step, op)
-        hessian.join_hessian(op, places, n_known, out)
-        return out
+        return Service.bind(hessian.sum_hessian, joining)

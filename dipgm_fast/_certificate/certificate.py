@@ -3,17 +3,22 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.certificate import judging
+from dipgm_kernels.scaling.columns import has_negligible_coefficients
 
 from .._base.checks import Array
+from .._binding.penalties.form import Separable
 from .._binding.smooth import SmoothTerms
 from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
 from .._communication.supports import Supports
 from .._model.problem import ProblemData
+from .._scaling.coordinates import true_point, uncentred, working_point
 from .._scaling.survey import Survey, has_unused_columns
+from .._scaling.vectors import length
 from . import infeasibility
 from .endings import Existence, Optimality, allowance
 from .existence.recession import Found, Recession, surely_has_optimum
@@ -26,6 +31,11 @@ from .optimality.slopes import Slopes, slopes_for
 
 # Zeroing the features of one missed constraint may make x miss the next, at most so many times.
 _MOST_CLEANINGS = 8
+# The places in `Optimality` of the figures that the kernels find.
+_MEASURED = [
+    Optimality._fields.index(name) for name in ("stationarity", "subgradient", "objective_excess")
+]
+_NO_POINT = np.zeros(0)
 
 
 class Answer(NamedTuple):
@@ -35,8 +45,8 @@ class Answer(NamedTuple):
     multipliers: Multipliers
     error: float | Agreement
     """Its own estimate of the relative error, which is only passed on, or its agents' scatter."""
-    step: Array | None = None
-    """Where x is heading. It is one of the directions that are tried for a proof."""
+    step: Callable[[], Array] | None = None
+    """Tells where x is heading. That is one of the directions that are tried for a proof."""
 
 
 class Tested(NamedTuple):
@@ -50,13 +60,43 @@ class Tested(NamedTuple):
     x: Array
 
 
-class _Rows(NamedTuple):
-    """The certificate's own view of the rows, which serves all weights of a path."""
+class Screened(NamedTuple):
+    """The same for several points."""
 
-    smooth: SmoothTerms
-    supports: Supports | None
-    survey: Survey
-    slopes: Slopes
+    figures: Array
+    objectives_and_signs: Array
+
+
+class KnownRows:
+    """What follows from a problem's rows alone. It is found once, and serves all its penalties."""
+
+    _survey: Survey | None = None
+    _supports: Supports | None = None
+    _slopes: Slopes | None = None
+
+    def survey_of(
+        self,
+        smooth: SmoothTerms,
+        communicator: Communicator,
+        n_threads: int,
+        any_has_unused_columns: bool | None = None,
+    ) -> Survey:
+        if self._survey is not None:
+            assert self._survey.given is smooth
+            communicator.supports = self._supports
+            return self._survey
+        if any_has_unused_columns is None:
+            any_has_unused_columns = bool(communicator.maximum(float(has_unused_columns(smooth))))
+        if any_has_unused_columns:
+            communicator.learn_supports(smooth.rows, smooth.n)
+        self._supports = communicator.supports
+        self._survey = Survey(smooth, communicator, n_threads)
+        return self._survey
+
+    def slopes_of(self, survey: Survey, n_agents: int, n_threads: int) -> Slopes:
+        """Return the certificate's own passes."""
+        self._slopes = self._slopes or slopes_for(survey.smooth, n_agents, n_threads)
+        return self._slopes
 
 
 def may_lack_optimum(smooth: SmoothTerms) -> bool:
@@ -65,40 +105,27 @@ def may_lack_optimum(smooth: SmoothTerms) -> bool:
 
 
 class Certificate:
-    """Is made from the problem alone. `kept` is where the certificates of one path share work."""
+    """Is made from the problem alone."""
 
     def __init__(
         self,
         problem: ProblemData,
         communicator: Communicator,
         n_threads: int,
-        kept: dict[str, Any] | None = None,
+        known: KnownRows | None = None,
     ) -> None:
         self.problem = problem
         self.communicator = communicator
         self._n_threads = n_threads
-        self._kept = {} if kept is None else kept
+        self._known = known or KnownRows()
         self._feasibility = Feasibility.UNKNOWN
         self._is_ready = False
 
-    def _own_rows(self) -> _Rows:
-        smooth = self.problem.bound.smooth
-        communicator = self.communicator
-        rows: _Rows | None = self._kept.get("certificate")
-        if rows is not None and rows.smooth is smooth:
-            communicator.supports = communicator.supports or rows.supports
-            return rows
-        if communicator.supports is None and communicator.maximum(
-            float(has_unused_columns(smooth))
-        ):
-            communicator.learn_supports(smooth.rows, smooth.n)
-        survey = Survey(smooth, communicator, self._n_threads)
-        slopes = slopes_for(survey.smooth, communicator.graph.n_agents, self._n_threads)
-        self._kept["certificate"] = rows = _Rows(smooth, communicator.supports, survey, slopes)
-        return rows
-
     def _prepare(self) -> None:
-        _, _, self._survey, self._slopes = self._own_rows()
+        communicator = self.communicator
+        n_threads = self._n_threads
+        self._survey = self._known.survey_of(self.problem.bound.smooth, communicator, n_threads)
+        self._slopes = self._known.slopes_of(self._survey, communicator.graph.n_agents, n_threads)
         self._penalties = Penalties(self.problem, self._survey.coordinates, self.communicator)
         self._conditions = OptimalityConditions(
             self._survey, self._slopes, self._penalties, self.communicator
@@ -117,7 +144,32 @@ class Certificate:
             self._prepare()
         self._penalties.hand_over(answer.multipliers)
         with np.errstate(all="ignore"):
-            return self.communicator.lead(lambda: self._test(answer, tol), Tested)
+            return self.communicator.lead(functools.partial(self._test, answer, tol), Tested)
+
+    def screen(self, points: Array, errors: Array, penalties: Separable) -> list[Tested]:
+        """In one process, measure several points in the same passes.
+
+        Each has its own row of the penalties' weights, which all agents hold in place of the
+        problem's. No point is cleaned, and nothing is searched for.
+        """
+        if not self._is_ready:
+            self._prepare()
+        with np.errstate(all="ignore"):
+            found = self._conditions.screen(points, penalties)
+        figures = np.zeros((len(points), len(Optimality._fields)))
+        figures[:, _MEASURED] = found[:, : len(_MEASURED)]
+        figures[:, -1] = np.where(errors >= 0, errors, math.inf)
+        is_confined = (penalties.l1 > 0) | (penalties.l2 > 0) | bool(self._survey.smooth.l2)
+        is_confined[:, self._penalties.intercepts] = True
+        has_optimum = is_confined.all(axis=1) & (found[:, judging.HAS_BOTH_SIGNS] > 0)
+        if not self._survey.smooth.loss.has_rows:
+            has_optimum[:] = False
+        columns = figures, found[:, judging.OBJECTIVE].tolist(), has_optimum.tolist()
+        tested = [Tested(*row, True, _NO_POINT) for row in zip(*columns, strict=True)]
+        self.communicator.broadcast(
+            Screened(figures.ravel(), found[:, judging.OBJECTIVE :].ravel())
+        )
+        return tested
 
     def _test(self, answer: Answer, tol: float) -> Tested:
         allowed = allowance(tol)
@@ -141,7 +193,7 @@ class Certificate:
         figures = np.array([*measured.figures, error if error >= 0 else math.inf])
         has_optimum = surely_has_optimum(measured, self._survey)
         is_feasible = measured.penalties.missed.is_surely_feasible
-        other_x = x[:0] if x is answer.x else x
+        other_x = _NO_POINT if x is answer.x else x
         return Tested(figures, measured.objective, has_optimum, is_feasible, other_x)
 
     def _cleaned(self, true_x: Array, measured: Measured, allowed: float) -> Array | None:
@@ -151,17 +203,18 @@ class Certificate:
         This only proposes a point, which must then pass like any other.
         """
         columns = self._survey.columns
-        x = columns.coordinates.working(true_x)
+        x = working_point(columns.coordinates, true_x)
         if not np.isfinite(x).all():
             return None
         cleaned = x.copy()
-        if columns.has_constant_target:
+        if self._survey.has_constant_target:
             cleaned[:] = 0
-        elif columns.coefficient_length(x) <= columns.negligible(x, measured.scales.totals):
+        elif has_negligible_coefficients(columns, x, measured.scales.totals):
             cleaned[:] = 0
             cleaned[columns.coordinates.intercepts] = x[columns.coordinates.intercepts]
         elif measured.figures.infeasibility > allowed:
-            is_slight = columns.scale * np.abs(x) <= allowed * columns.coefficient_length(x)
+            sizes = columns.scale * np.abs(x)
+            is_slight = sizes <= allowed * length(np.delete(sizes, columns.coordinates.intercepts))
             for _ in range(_MOST_CLEANINGS):
                 missing = np.flatnonzero(
                     self._penalties.misses(cleaned, measured.penalties.missed) > allowed
@@ -169,16 +222,18 @@ class Certificate:
                 if not cleaned[missing[is_slight[missing]]].any():
                     break
                 cleaned[missing[is_slight[missing]]] = 0
-        return None if np.array_equal(cleaned, x) else columns.coordinates.true(cleaned)
+        return None if np.array_equal(cleaned, x) else true_point(columns.coordinates, cleaned)
 
-    def recession(self, x: Array, step: Array | None) -> Found:
+    def recession(self, x: Array, step: Callable[[], Array] | None) -> Found:
         """Decide whether there is an optimum, from the point that was tested last."""
         recession = self._recession
         coordinates = self._survey.coordinates
 
         def job() -> Found:
-            working_step = None if step is None else coordinates.uncentred(step, -coordinates.shift)
-            return recession.search(self._measured, coordinates.working(x), working_step)
+            working_step = (
+                None if step is None else uncentred(coordinates, step(), -coordinates.shift)
+            )
+            return recession.search(self._measured, working_point(coordinates, x), working_step)
 
         with np.errstate(all="ignore"):
             return self.communicator.lead(job, Found)

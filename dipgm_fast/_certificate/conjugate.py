@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from dipgm_kernels.scaling.columns import Columns
 
 from .._base.checks import Array
-from .._scaling.columns import Columns
+from .._scaling.coordinates import centred, uncentred
 from .._scaling.vectors import inner
 
 # Each step is a pass over the rows and along the tree. In exact arithmetic n would do.
@@ -28,13 +29,14 @@ class Preconditioner:
         np.divide(is_free, self._diagonal, out=self._inverse, where=self._diagonal > 0)
 
     def __call__(self, residual: Array) -> Array:
-        step = self._inverse * self._columns.centred(residual)
-        return self._columns.coordinates.uncentred(step, self._columns.mean)
+        coordinates = self._columns.coordinates
+        mean = self._columns.mean
+        return uncentred(coordinates, self._inverse * centred(coordinates, residual, mean), mean)
 
     def inverse(self, step: Array) -> Array:
         coordinates = self._columns.coordinates
         mean = self._columns.mean
-        return coordinates.centred(self._diagonal * coordinates.uncentred(step, -mean), -mean)
+        return centred(coordinates, self._diagonal * uncentred(coordinates, step, -mean), -mean)
 
 
 def conjugate_gradients(

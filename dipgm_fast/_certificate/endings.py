@@ -4,6 +4,8 @@ import enum
 import math
 from typing import NamedTuple, Protocol
 
+from dipgm_kernels.certificate import scales
+
 from .._base.checks import Array
 from .._results.outcome import Outcome
 from .infeasibility import Feasibility
@@ -13,9 +15,7 @@ from .infeasibility import Feasibility
 # near 1 says nothing.
 _MARGIN = 10
 _LOOSEST = 0.1
-# Rounding alone can bring the figures near this, so it passes whatever the tolerance. It is also
-# sharp enough to stand in for a search for an optimum, or for a common point, that found nothing.
-SHARP = 1e-6
+SHARP = scales.SHARP
 # A run that can do no better passes up to this.
 _LAST_RESORT = 1e-5
 

@@ -133,7 +133,7 @@ def feasibility(
     penalties: Assignment, communicator: Communicator, x: Array, n_steps: int
 ) -> Feasibility:
     """Look for a common point or for the proof that there is none, with at most so many sums."""
-    communicator.serve(Move, _Walk(penalties.forms).normals)
+    communicator.serve({Move: _Walk(penalties.forms).normals})
 
     def job() -> Searched:
         return Searched(_search(communicator.ask, x[: penalties.n_features], n_steps))

@@ -6,29 +6,31 @@ processes they are sent, along a tree of the processes.
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
+from dipgm_kernels.network import booking
+from dipgm_kernels.network.booking import BITS_PER_NUMBER, DOWN, UP
 from dipgm_kernels.network.faults import NEVER
+from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.layout import Rows
 
 from .._base.checks import Array
 from .._binding.graph import BoundGraph
-from .._model.conditions import Conditions, faults_in
+from .._model.conditions import PERFECT, Conditions, faults_in
 from . import messages
 from .faults import usable_arcs
-from .ledger import BITS_PER_NUMBER, Account, Ledger, Purpose
+from .ledger import PURPOSES, ROWS, Account, Ledger, Purpose
 from .messages import ByColumn, Message, Symmetric
-from .passes import Direction, FaultyPasses, PerfectPasses
+from .passes import Direction, FaultyPasses, Latest
 from .processes import Processes
 from .supports import Supports
-from .tree import Tree, central_tree, tree_of
+from .tree import central_tree, tree_of
 
 Values = TypeVar("Values", float, Array)
 # The code that ends a job. Requests are numbered from 1.
 _OUTCOME = 0
-_THERE_AND_BACK = (Direction.UP, Direction.DOWN)
 # Sums of this many bits each stay exact in a double for up to 2**27 agents, and three hold a
 # double.
 _LIMB_BITS = 26
@@ -39,20 +41,6 @@ class Done(NamedTuple):
     """The outcome of a job that has nothing to tell."""
 
 
-class _Booking:
-    """Puts a purpose in force. A small solve does so ten times, which a generator would slow."""
-
-    def __init__(self, purposes: list[Purpose], purpose: Purpose) -> None:
-        self._purposes = purposes
-        self._purpose = purpose
-
-    def __enter__(self) -> None:
-        self._purposes.append(self._purpose)
-
-    def __exit__(self, *error: object) -> None:
-        self._purposes.pop()
-
-
 class Communicator:
     """Sends and books messages. All processes make the same calls in turn, except within `lead`."""
 
@@ -61,34 +49,32 @@ class Communicator:
         self.conditions = conditions
         self.processes = processes
         self.supports: Supports | None = None
-        self._has_faults = bool(faults_in(conditions) - {"noise"})
-        self._tree = self._find_tree()
+        self.has_faults = conditions is not PERFECT and bool(faults_in(conditions) - {"noise"})
+        if conditions.graphs is None:
+            self._tree = tree_of(graph)
+        else:
+            self._tree = central_tree(usable_arcs(conditions, graph), graph.is_directed)
         processes.follow(self._tree)
+        self.is_root = processes.up_parent < 0
+        """Whether this process holds the agent at the root of the tree."""
+        self._n_links = graph.n_agents - 1
         self._begin()
 
-    def _find_tree(self) -> Tree:
-        if self.conditions.graphs is None:
-            return tree_of(self.graph)
-        return central_tree(usable_arcs(self.conditions, self.graph), self.graph.is_directed)
-
     def _begin(self) -> None:
-        self.ledger = Ledger()
-        self._purposes = [Purpose.SET_UP]
-        """Those of the blocks that have been entered. The last is in force."""
+        self.ledger = Ledger(self._tree)
+        self._books = self.ledger.books
+        self._outer_purposes: list[int] = []
         self._handlers: dict[type[Any], Callable[[Any], Any]] = {}
-        # The stopping test runs alongside the method, which never waits for it.
-        steering = self._new_passes()
-        self._passes = {
-            Purpose.METHOD: steering,
-            Purpose.SET_UP: steering,
-            Purpose.STOPPING: self._new_passes(),
-            Purpose.OBSERVING: PerfectPasses(self._tree),
-        }
-
-    def _new_passes(self) -> PerfectPasses:
-        if self._has_faults:
-            return FaultyPasses(self._tree, self.conditions, self.graph)
-        return PerfectPasses(self._tree)
+        self._faulty: dict[Purpose, FaultyPasses] = {}
+        if self.has_faults:
+            # The stopping test runs alongside the method, which never waits for it.
+            steering = FaultyPasses(self._tree, self.conditions, self.graph)
+            stopping = FaultyPasses(self._tree, self.conditions, self.graph)
+            self._faulty = {
+                Purpose.METHOD: steering,
+                Purpose.SET_UP: steering,
+                Purpose.STOPPING: stopping,
+            }
 
     def fork(self) -> Self:
         """Return a communicator on the same tree, with an empty ledger of its own."""
@@ -98,20 +84,31 @@ class Communicator:
 
     # The ledger
 
-    def purpose(self, purpose: Purpose) -> "_Booking":
+    def purpose(self, purpose: Purpose) -> Self:
         """Book what is sent within a `with` block under this purpose."""
-        return _Booking(self._purposes, purpose)
+        self._outer_purposes.append(self._books.purpose)
+        self._books.purpose = ROWS[purpose]
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        self._books.purpose = self._outer_purposes.pop()
 
     def wait_until(self, purpose: Purpose, time: int) -> None:
         """Let the next pass for this purpose begin no sooner than this round."""
-        self._passes[purpose].wait_until(time)
+        if purpose in self._faulty:
+            self._faulty[purpose].wait_until(time)
 
-    def _book(self, direction: Direction, numbers: int, is_request: bool) -> None:
-        purpose = self._purposes[-1]
-        cost = self._passes[purpose].cost(direction, numbers)
+    def _book(self, direction: int, numbers: int, is_request: bool) -> None:
+        if not (self._faulty and (purpose := PURPOSES[self._books.purpose]) in self._faulty):
+            booking.book(self._books, direction, numbers, is_request)
+            return
+        cost = self._faulty[purpose].cost(Direction(direction), numbers)
         cost.request_numbers = cost.numbers if is_request else 0
         if cost.hops < NEVER // 2:
-            self.ledger.accounts[purpose].add(cost)
+            self.ledger.add(purpose, cost)
 
     def cost_of_sum(self, size: int) -> Account:
         """Return the cost of a sum of so many numbers over perfect links."""
@@ -127,31 +124,34 @@ class Communicator:
 
     def rounds_for_sums(self, count: int) -> int | None:
         """How many rounds so many sums in a row take, or None if they never get through."""
-        passes = self._passes[Purpose.METHOD]
-        if not isinstance(passes, FaultyPasses):
+        if not self._faulty:
             return count * self._tree.round_trip
-        rounds = passes.round_trips(count)
+        rounds = self._faulty[Purpose.METHOD].round_trips(count)
         return rounds if rounds < NEVER else None
 
     @functools.cached_property
     def is_cut(self) -> bool:
         """Whether the faults let no sum through, so that nothing can be decided."""
-        return self.rounds_for_sums(1) is None
+        return self.has_faults and self.rounds_for_sums(1) is None
 
     @property
     def clock(self) -> int:
         """Under faults, the round in which the method's last pass ended."""
-        return self._passes[Purpose.METHOD].latest.clock
+        return self._faulty[Purpose.METHOD].latest.clock if self._faulty else 0
 
     def state(self) -> dict[str, Any]:
         """Return the ledger and the conversations under way, as plain numbers for a checkpoint."""
-        passes = {str(purpose): own.state() for purpose, own in self._passes.items()}
+        latest = dict(zip(PURPOSES, map(Latest, self._books.directions.tolist()), strict=True))
+        latest |= {purpose: own.latest for purpose, own in self._faulty.items()}
+        passes = {str(purpose): dict(vars(own)) for purpose, own in latest.items()}
         return {"ledger": self.ledger.state(), "passes": passes}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.ledger.restore(state["ledger"])
         for name, own in state["passes"].items():
-            self._passes[name].restore(own)
+            self._books.directions[ROWS[name]] = own["direction"]
+            if name in self._faulty:
+                self._faulty[name].latest = Latest(**own)
 
     # Sums that all agents learn
 
@@ -166,10 +166,10 @@ class Communicator:
     def _reduce(self, values: Any, operation: np.ufunc) -> Any:
         processes = self.processes
         size = values.size if isinstance(values, np.ndarray) else 1
-        if self._purposes[-1] is not Purpose.OBSERVING:
+        if self._books.purpose != booking.OBSERVING:
             self.ledger.n_global_sums += size
-        for direction in _THERE_AND_BACK:
-            self._book(direction, size * (self.graph.n_agents - 1), is_request=False)
+        self._book(UP, size * self._n_links, is_request=False)
+        self._book(DOWN, size * self._n_links, is_request=False)
         if processes.size == 1:
             return values
         total = np.array(values, np.float64).ravel()
@@ -212,14 +212,9 @@ class Communicator:
 
     # Requests, whose replies only the root learns
 
-    @property
-    def is_root(self) -> bool:
-        """Whether this process holds the agent at the root of the tree."""
-        return self.processes.up_parent < 0
-
-    def serve(self, kind: type[Message], handler: Callable[[Message], Any]) -> None:
-        """Answer requests of this kind with the sum over this process's agents, or with None."""
-        self._handlers[kind] = handler
+    def serve(self, handlers: dict[type[Any], Callable[[Any], Any]]) -> None:
+        """Answer requests of each kind with the sum over this process's agents, or with None."""
+        self._handlers |= handlers
 
     def stop_serving(self) -> None:
         """Drop the handlers, whose owners refer back to this and would else await the collector."""
@@ -228,18 +223,19 @@ class Communicator:
     def learn_supports(self, rows: Rows, n: int) -> None:
         """Let each agent tell its parent which columns are used below it."""
         self.supports = Supports(rows, n, self._tree, self.processes)
-        self._book(Direction.UP, self.supports.n_announced, is_request=True)
+        self._book(UP, self.supports.n_announced, is_request=True)
 
     def lead(self, job: Callable[[], Message], kind: type[Message]) -> Message:
         """The root does the job while the others answer its requests. All get what it returns."""
-        return self.broadcast(job()) if self.is_root else self._answer_requests(kind)
+        return self.broadcast(job()) if self.is_root else self.follow(kind)
 
     def broadcast(self, message: Message) -> Message:
         """Send the root's message down the tree, which ends the job that the others serve."""
         self._tell([_OUTCOME], [message])
         return message
 
-    def _answer_requests(self, outcome: type[Message]) -> Message:
+    def follow(self, outcome: type[Message]) -> Message:
+        """Away from the root, answer its requests until it broadcasts an outcome of this kind."""
         kinds = [outcome, *self._handlers]
         while True:
             wire = self.processes.receive(self.processes.down_parent, Direction.DOWN)
@@ -254,7 +250,8 @@ class Communicator:
 
     def ask(self, request: tuple[Any, ...]) -> Any:
         """Return the sum of all agents' replies to a request. It is called within `lead`."""
-        return self.ask_all(request)[0]
+        self._tell([1 + list(self._handlers).index(type(request))], [request])
+        return self.sum_at_root(self._handlers[type(request)](request))
 
     def ask_all(self, *requests: tuple[Any, ...]) -> list[Any]:
         """Ask several requests, which travel together, as do their replies."""
@@ -264,10 +261,10 @@ class Communicator:
 
     def sum_at_root(self, reply: Any) -> Any:
         """Send up a reply that needs no request. Only the root gets the whole sum."""
-        parts = list(messages.parts_of_reply(reply))
+        parts = messages.parts_of_reply(reply)
         if not parts:
             return reply
-        self._book(Direction.UP, sum(map(self._numbers_in, parts)), is_request=True)
+        self._book(UP, self.numbers_in(parts), is_request=True)
         processes = self.processes
         supports = self.supports
         for child in processes.up_children:
@@ -278,25 +275,44 @@ class Communicator:
             processes.send(processes.up_parent, wire, Direction.UP)
         return reply
 
-    def _numbers_in(self, part: Any) -> int:
-        """How many numbers a part of a reply takes on all links together."""
-        n_links = self.graph.n_agents - 1
-        if isinstance(part, ByColumn):
-            if self.supports is None:
-                return n_links * len(part.values)
-            return self.supports.vector_numbers
-        if isinstance(part, Symmetric):
-            if self.supports is None or part.columns is None:
+    def numbers_in(self, parts: Iterable[Any]) -> int:
+        """Return how many numbers these parts of a reply take on all links together."""
+        supports = self.supports
+        on_each_link = 0
+        on_some_links = 0
+        for part in parts:
+            kind = type(part)
+            if kind is ByColumn and supports is not None:
+                on_some_links += supports.vector_numbers * (
+                    part.values.size // part.values.shape[-1]
+                )
+            elif kind is ByColumn:
+                on_each_link += part.values.size
+            elif kind is Symmetric and supports is not None and part.columns is not None:
+                on_some_links += supports.triangle_numbers(part.columns)
+                on_some_links -= supports.triangle_numbers(part.columns[: part.n_known])
+            elif kind is Symmetric:
                 order = len(part.matrix)
-                n_known = part.n_known
-                return n_links * (order * (order + 1) - n_known * (n_known + 1)) // 2
-            known = self.supports.triangle_numbers(part.columns[: part.n_known])
-            return self.supports.triangle_numbers(part.columns) - known
-        return n_links * (part.size if isinstance(part, np.ndarray) else 1)
+                on_each_link += (order * (order + 1) - part.n_known * (part.n_known + 1)) // 2
+            else:
+                on_each_link += part.size if kind is np.ndarray else 1
+        return self._n_links * on_each_link + on_some_links
+
+    def asking(self, request: tuple[Any, ...], reply: Service, parts: Iterable[Any]) -> Service:
+        """In one process without faults, return a service that asks as `ask` does.
+
+        `reply` works out the agents' sum, whose parts have the shapes of these.
+        """
+        op = booking.Asking(
+            books=self._books,
+            reply=reply,
+            request_numbers=self._n_links * messages.size_of([request]),
+            reply_numbers=self.numbers_in(parts),
+        )
+        return Service.bind(booking.ask, op)
 
     def _tell(self, codes: list[int], requests: Any) -> None:
-        size = len(codes) + sum(map(messages.request_size, requests))
-        self._book(Direction.DOWN, size * (self.graph.n_agents - 1), is_request=True)
+        self._book(DOWN, self._n_links * messages.size_of(requests), is_request=True)
         if self.processes.down_children:
             wires = map(messages.encoded, requests)
             self._pass_down(np.concatenate(list(map(np.append, codes, wires))))

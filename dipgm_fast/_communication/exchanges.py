@@ -176,4 +176,4 @@ class Exchanges:
         ledger = self.communicator.ledger
         ledger.n_global_sums += times * n_sums
         for purpose, cost in costs.items():
-            ledger.accounts[purpose].add(cost, times)
+            ledger.add(purpose, cost, times)

@@ -87,7 +87,7 @@ class FaultyExchanges:
         numbers, bits, exchanges = (int(column.sum()) for column in spent[:3])
         serial_bits = bits / max(self.communicator.graph.n_arcs, 1)
         traffic = Account(numbers, bits, exchanges, serial_bits, exchanges)
-        self.communicator.ledger.accounts[Purpose.METHOD].add(traffic)
+        self.communicator.ledger.add(Purpose.METHOD, traffic)
         return spent
 
     @functools.cached_property

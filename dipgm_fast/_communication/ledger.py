@@ -4,7 +4,14 @@ import dataclasses
 import enum
 from typing import Any, Self
 
-BITS_PER_NUMBER = 64
+import numpy as np
+from dipgm_kernels.network import booking
+from dipgm_kernels.network.booking import HOPS, METHOD, N_AMOUNTS, SET_UP, Books
+
+from .._base.checks import Array
+from .tree import Tree
+
+BITS_PER_NUMBER = booking.BITS_PER_NUMBER
 
 
 class Purpose(enum.StrEnum):
@@ -20,7 +27,9 @@ class Purpose(enum.StrEnum):
     """What only the user asked to see, such as a history. The agents would not send it."""
 
 
-_PURPOSES = tuple(Purpose)
+PURPOSES = tuple(Purpose)
+ROWS = {purpose: row for row, purpose in enumerate(PURPOSES)}
+"""Each purpose's row in the books."""
 
 
 @dataclasses.dataclass
@@ -46,43 +55,74 @@ class Account:
         self.exchanges += times * other.exchanges
         self.request_numbers += times * other.request_numbers
 
-    def copy(self) -> Self:
-        return type(self)(**vars(self))
+    @classmethod
+    def from_row(cls, row: list[float]) -> Self:
+        numbers, bits, hops, serial_bits, exchanges, in_requests = row
+        return cls(
+            int(numbers), int(bits), int(hops), serial_bits, int(exchanges), int(in_requests)
+        )
 
 
 class Ledger:
-    """The accounts of the whole network. Every process keeps the same ones."""
+    """The accounts of the whole network. Every process keeps the same ones.
 
-    def __init__(self) -> None:
-        self.accounts = {purpose: Account() for purpose in _PURPOSES}
+    They lie in `books`, where compiled code enters its messages too.
+    """
+
+    def __init__(self, tree: Tree) -> None:
+        self.books = Books(
+            accounts=np.zeros((len(PURPOSES), N_AMOUNTS)),
+            directions=np.zeros(len(PURPOSES), np.int64),
+            n_links=len(tree.down.order) - 1,
+            up_depth=tree.up_depth,
+            down_depth=tree.down_depth,
+        )
         self.n_global_sums = 0
         """How many numbers were summed or compared over the whole network."""
         self._given_hops: int | None = None
 
+    @property
+    def accounts(self) -> dict[Purpose, Account]:
+        """Copies of them."""
+        return dict(zip(PURPOSES, map(Account.from_row, self.books.accounts.tolist()), strict=True))
+
+    def row_of(self, purpose: Purpose) -> Array:
+        """Return the account itself, as compiled code reads it."""
+        return self.books.accounts[ROWS[purpose]]
+
+    @property
+    def set_up_request_numbers(self) -> float:
+        return self.books.accounts[SET_UP, booking.REQUEST_NUMBERS]
+
+    def add(self, purpose: Purpose, cost: Account, times: int = 1) -> None:
+        self.books.accounts[ROWS[purpose]] += [times * amount for amount in vars(cost).values()]
+
+    def clear(self) -> None:
+        self.books.accounts[:] = 0
+        self.n_global_sums = 0
+
     def take_set_up_as_given(self) -> None:
-        """Count the set-up so far as the choice of constants, as a published
-        method's theory does.
-        """
-        self._given_hops = self.accounts[Purpose.SET_UP].hops
+        """Count the set-up so far as the choice of constants, as a method's theory does."""
+        self._given_hops = int(self.books.accounts[SET_UP, HOPS])
 
     def of_iterates(self) -> Account:
         """Return the traffic on which the iterates depend."""
-        total = self.accounts[Purpose.METHOD].copy()
-        set_up = self.accounts[Purpose.SET_UP]
+        accounts = self.books.accounts
         if self._given_hops is None:
-            total.add(set_up)
-        else:
-            # Steps that are chosen again during the run are no constants, and all wait for them.
-            total.hops += set_up.hops - self._given_hops
+            return Account.from_row((accounts[METHOD] + accounts[SET_UP]).tolist())
+        total = Account.from_row(accounts[METHOD].tolist())
+        # Steps that are chosen again during the run are no constants, and all wait for them.
+        total.hops += int(accounts[SET_UP, HOPS]) - self._given_hops
         return total
 
     def state(self) -> dict[str, Any]:
         """The ledger as plain numbers, for a checkpoint."""
-        accounts = {str(purpose): dict(vars(account)) for purpose, account in self.accounts.items()}
+        accounts = {str(purpose): vars(account) for purpose, account in self.accounts.items()}
         return {"accounts": accounts, "sums": self.n_global_sums, "given_hops": self._given_hops}
 
     def restore(self, state: dict[str, Any]) -> None:
+        self.clear()
         for name, fields in state["accounts"].items():
-            vars(self.accounts[name]).update(fields)
+            self.add(Purpose(name), Account(**fields))
         self.n_global_sums = state["sums"]
         self._given_hops = state["given_hops"]

@@ -5,7 +5,7 @@ the way to the root, unless they are wrapped in one of the classes here; a field
 or another reply.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -23,7 +23,7 @@ class Largest(NamedTuple):
 
 
 class ByColumn(NamedTuple):
-    """A vector over the columns, of which a link carries those that the agents below it use."""
+    """Vectors over the columns, of which a link carries those that the agents below it use."""
 
     values: Array
 
@@ -37,20 +37,26 @@ class Symmetric(NamedTuple):
     """The entries among so many first columns are not carried."""
 
 
-def request_size(request: tuple[Any, ...]) -> int:
-    """Return how many numbers a request takes.
+_WRAPPERS = {Largest, ByColumn, Symmetric}
+_CONTAINERS = (tuple, list)
+
+
+def size_of(requests: Iterable[tuple[Any, ...]]) -> int:
+    """Return how many numbers some requests take, each with a code for its kind.
 
     A vector takes its length and its entries or, if that is shorter, those entries that are not 0.
     """
-    size = len(request)
-    for field in request:
-        if isinstance(field, np.ndarray):
-            size += min(len(field), 1 + 2 * int(np.count_nonzero(field)))
+    size = 0
+    for request in requests:
+        size += 1 + len(request)
+        for field in request:
+            if isinstance(field, np.ndarray):
+                size += min(len(field), 1 + 2 * int(np.count_nonzero(field)))
     return size
 
 
 def encoded(request: tuple[Any, ...]) -> Array:
-    """The request as `request_size` doubles. A negative length announces a sparse vector."""
+    """The request as doubles. A negative length announces a sparse vector."""
     parts: list[Any] = [[]]
     for field in request:
         if not isinstance(field, np.ndarray):
@@ -84,19 +90,23 @@ def decoded(kind: type[Message], wire: Array) -> tuple[Message, Array]:
     return kind(*fields), wire
 
 
-def parts_of_reply(reply: Any) -> Iterator[Any]:
+def parts_of_reply(reply: Any) -> list[Any]:
     """The numbers, vectors and wrapped fields of a reply, in order."""
-    if isinstance(reply, tuple | list) and not isinstance(reply, Largest | ByColumn | Symmetric):
-        for field in reply:
-            yield from parts_of_reply(field)
-    elif reply is not None:
-        yield reply
+    parts = []
+    pending = [reply]
+    while pending:
+        field = pending.pop()
+        if type(field) not in _WRAPPERS and isinstance(field, _CONTAINERS):
+            pending += field[::-1]
+        elif field is not None:
+            parts.append(field)
+    return parts
 
 
 def _carried(part: Any, is_used: Array | None) -> tuple[Array, Any]:
     """A part as an array, and the index of what crosses a link below which `is_used` holds."""
     if isinstance(part, ByColumn):
-        return part.values, ... if is_used is None else is_used
+        return part.values, ... if is_used is None else (..., is_used)
     if isinstance(part, Symmetric):
         kept = np.arange(len(part.matrix))
         if is_used is not None and part.columns is not None:

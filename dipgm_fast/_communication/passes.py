@@ -1,8 +1,4 @@
-"""What a pass along the tree costs, on perfect links and on faulty ones.
-
-Two passes in a row that go the same way travel together, as the second cannot depend on anything
-that the first tells. So only a change of direction adds hops.
-"""
+"""What a pass along the tree costs on faulty links. The kernels book perfect ones."""
 
 import dataclasses
 import enum
@@ -10,24 +6,25 @@ import math
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.network import retransmission
+from dipgm_kernels.network import booking, retransmission
+from dipgm_kernels.network.booking import BITS_PER_NUMBER
 from dipgm_kernels.network.faults import NEVER
 
 from .._binding.graph import BoundGraph
 from .._model.conditions import Conditions, Quantize
 from .faults import HEADER_BITS, faults_record
-from .ledger import BITS_PER_NUMBER, Account
+from .ledger import Account
 from .tree import Tree
 
 
 class Direction(enum.IntEnum):
-    NONE = 0
-    UP = 1
-    DOWN = 2
+    NONE = booking.NO_DIRECTION
+    UP = booking.UP
+    DOWN = booking.DOWN
 
 
 @dataclasses.dataclass
-class _Latest:
+class Latest:
     """What a conversation must remember of its last passes."""
 
     direction: int = Direction.NONE
@@ -40,34 +37,7 @@ class _Latest:
     """The numbers in the messages that senders without acknowledgements are still repeating."""
 
 
-class PerfectPasses:
-    """The passes of one conversation, in which each message takes one hop."""
-
-    def __init__(self, tree: Tree) -> None:
-        self._depths = (0, tree.up.depth, tree.down.depth)
-        """The hops of a pass, indexed by its direction."""
-        self._n_links = len(tree.down.order) - 1
-        self.latest = _Latest()
-
-    def cost(self, direction: Direction, numbers: int) -> Account:
-        """The cost of the next pass, which has so many numbers on all its links together."""
-        depth = self._depths[direction]
-        hops = 0 if direction == self.latest.direction else depth
-        self.latest.direction = direction
-        bits = BITS_PER_NUMBER * numbers
-        return Account(numbers, bits, hops, bits * depth / max(self._n_links, 1))
-
-    def wait_until(self, time: int) -> None:
-        """Let the next pass begin no sooner than this round."""
-
-    def state(self) -> dict[str, Any]:
-        return dict(vars(self.latest))
-
-    def restore(self, state: dict[str, Any]) -> None:
-        self.latest = _Latest(**state)
-
-
-class FaultyPasses(PerfectPasses):
+class FaultyPasses:
     """Each message is repeated until it is through, and a hop is one of the network's rounds.
 
     Under compression a message is cut into coded pieces that pass the compressor unchanged, one to
@@ -75,7 +45,8 @@ class FaultyPasses(PerfectPasses):
     """
 
     def __init__(self, tree: Tree, conditions: Conditions, graph: BoundGraph) -> None:
-        super().__init__(tree)
+        self.latest = Latest()
+        self._n_links = len(tree.down.order) - 1
         self._compression = conditions.compression
         self._is_sure = conditions.loss == 0 and conditions.delay == 0
         self._has_acknowledgements = not graph.is_directed
@@ -116,9 +87,11 @@ class FaultyPasses(PerfectPasses):
         return time
 
     def wait_until(self, time: int) -> None:
+        """Let the next pass begin no sooner than this round."""
         self._earliest = time
 
     def cost(self, direction: Direction, numbers: int) -> Account:
+        """The cost of the next pass, which has so many numbers on all its links together."""
         latest = self.latest
         size = -(-numbers // max(self._n_links, 1))
         if latest.clock >= NEVER:

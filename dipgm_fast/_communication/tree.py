@@ -22,10 +22,6 @@ class Search(NamedTuple):
     parents: Array
     depths: Array
 
-    @property
-    def depth(self) -> int:
-        return int(self.depths[self.order[-1]])
-
 
 class Tree(NamedTuple):
     """Shortest paths from a root and to it. They differ only where links are one-way."""
@@ -34,6 +30,8 @@ class Tree(NamedTuple):
     """Has an entry at (i, j) if i can send to j."""
     down: Search
     up: Search
+    down_depth: int
+    up_depth: int
 
     @property
     def root(self) -> int:
@@ -41,7 +39,7 @@ class Tree(NamedTuple):
 
     @property
     def round_trip(self) -> int:
-        return self.down.depth + self.up.depth
+        return self.down_depth + self.up_depth
 
 
 class _Searcher:
@@ -53,7 +51,7 @@ class _Searcher:
     def tree(self, root: int) -> Tree:
         down = _search(self._forward, root)
         up = down if self._backward is None else _search(self._backward, root)
-        return Tree(self._arcs, down, up)
+        return Tree(self._arcs, down, up, int(down.depths.max()), int(up.depths.max()))
 
 
 def _adjacency(arcs: sp.csr_array) -> tuple[Array, Array]:

@@ -1,4 +1,10 @@
-"""When and how far a first-order run raises its rows' caps on the curvature."""
+"""When and how far the rows' caps on the curvature are raised.
+
+A first-order method's step needs a bound for each row, so it raises those that are passed. Newton's
+method caps only losses with a domain or a corner, and raises all caps by one factor.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +21,18 @@ _ROUNDS_BETWEEN_CHECKS = 200
 _NEAR_CAP = 0.7
 _CAP_ROOM = 2
 _MOST_RAISE = 8
+
+
+class Raising(NamedTuple):
+    """Once Newton's relative step is below `settled_step`, binding caps rise by `factor`."""
+
+    settled_step: float
+    factor: float
+
+
+FOR_DOMAINS = Raising(0.1, 100.0)
+# The rows in a widened corner jam, unless the wider problem was all but solved.
+FOR_CORNERS = Raising(1e-6, 10.0)
 
 
 def due_caps(run: Run, watch: Watch) -> Array | None:

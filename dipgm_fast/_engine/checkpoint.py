@@ -10,7 +10,7 @@ from dipgm_kernels.compiler.records import Record
 
 from .._base.checks import Array
 from .._binding.strata import StratumTerms
-from .._communication.ledger import BITS_PER_NUMBER, Account, Purpose
+from .._communication.ledger import BITS_PER_NUMBER, ROWS, Account, Purpose
 from .._data import archive
 from .._data.archive import FilePath
 from . import fingerprint
@@ -19,7 +19,7 @@ from .history import History
 from .inner import describe_inner
 from .run import Run, Saved
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 # These belong to the call, not to the state: a resumed run may ask for another tolerance.
 _NOT_STATE = ("tol", "reference_size")
 _STATE = "state/"
@@ -177,7 +177,8 @@ def _restore_tally(context: SolveContext, tally: collections.Counter[str]) -> No
         request_numbers=tally["numbers"],
     )
     account.add(communicator.cost_of_exchange(context.smooth.n), tally["exchanges"])
-    communicator.ledger.accounts[Purpose.METHOD] = account
+    communicator.ledger.books.accounts[ROWS[Purpose.METHOD]] = 0
+    communicator.ledger.add(Purpose.METHOD, account)
     communicator.ledger.n_global_sums = tally["sums"]
     context.work.gradients = tally["own_gradients"]
     context.work.rows = tally["rows"]

@@ -15,14 +15,14 @@ from .._binding.penalties.assignment import Assignment
 from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._model.conditions import Conditions, faults_in
-from .._model.network import Network, graph_of
+from .._model.conditions import PERFECT, Conditions, faults_in
+from .._model.network import Network
 from .._model.problem import ProblemData
+from .groundwork import Groundwork
 from .inner import Inner
 
 LOG_ROUNDS = 4096
 _NO_SPREADS = np.zeros((0, 2))
-PERFECT = Conditions()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,8 +35,6 @@ class Start:
     hints: Mapping[str, float] = dataclasses.field(default_factory=dict)
     read_dual: Callable[[], Array] | None = None
     """An earlier result's dual, which only some methods need."""
-    warm: dict[str, Any] | None = None
-    """Along a path, where each solve leaves what the next can use."""
     states: Mapping[str, Array] | None = None
     """The rest of an earlier result's state, which serves only the method that left it."""
 
@@ -73,42 +71,39 @@ class SolveContext:
     conditions: Conditions = PERFECT
     batch_size: int | None = None
     work: Work = dataclasses.field(default_factory=Work)
+    groundwork: Groundwork = dataclasses.field(default_factory=Groundwork)
 
-    @property
-    def processes(self) -> Processes:
-        return self.communicator.processes
+    processes: Processes = dataclasses.field(init=False)
+    smooth: SmoothTerms = dataclasses.field(init=False)
+    penalties: Assignment = dataclasses.field(init=False)
+    graph: BoundGraph = dataclasses.field(init=False)
+    disturbances: set[str] = dataclasses.field(init=False)
+    """The names of the faults, and "batch_size"."""
+    one_exchange: int = dataclasses.field(init=False)
+    """The numbers in one exchange of x with all neighbours."""
+
+    def __post_init__(self) -> None:
+        bound = self.problem.bound
+        graph = self.communicator.graph
+        disturbances = set() if self.conditions is PERFECT else faults_in(self.conditions)
+        vars(self).update(
+            processes=self.communicator.processes,
+            smooth=bound.smooth,
+            penalties=bound.penalties,
+            graph=graph,
+            disturbances=disturbances | ({"batch_size"} if self.batch_size else set()),
+            one_exchange=max(graph.n_arcs * bound.smooth.n, 1),
+        )
 
     def add_gradients(self, count: int) -> None:
         """Count so many passes of every agent over all its rows."""
-        self.work.gradients += count * self.network.n_agents
+        self.work.gradients += count * self.graph.n_agents
         self.work.rows += count * self.n_rows
-
-    @functools.cached_property
-    def disturbances(self) -> set[str]:
-        """The names of the faults, and "batch_size"."""
-        found = set() if self.conditions is PERFECT else faults_in(self.conditions)
-        return found if self.batch_size is None else found | {"batch_size"}
-
-    @property
-    def is_disturbed(self) -> bool:
-        return bool(self.disturbances)
 
     @functools.cached_property
     def n_rows(self) -> int:
         """The number of rows of all agents."""
         return self.processes.total(self.smooth.n_rows)
-
-    @property
-    def smooth(self) -> SmoothTerms:
-        return self.problem.bound.smooth
-
-    @property
-    def penalties(self) -> Assignment:
-        return self.problem.bound.penalties
-
-    @property
-    def graph(self) -> BoundGraph:
-        return graph_of(self.network)
 
     def with_dual(self) -> "SolveContext":
         """Return a context whose start has its dual, made to sum to 0 as the optimum needs."""

@@ -79,7 +79,7 @@ class Driver:
                 context = dataclasses.replace(context, caps=found.caps)
                 route = found.route
         self.run = solver.build(context, route)
-        if solver.is_named or context.is_disturbed:
+        if solver.is_named or context.disturbances:
             self._communicator.ledger.take_set_up_as_given()
         if self._checkpoint is not None:
             with self._communicator.purpose(Purpose.OBSERVING):

@@ -14,11 +14,10 @@ from .._base.checks import Array
 from .._binding import grams, shards
 from .._binding.graph import BoundGraph
 from .._binding.smooth import SmoothTerms
-from .._model.conditions import Conditions, faults_in
+from .._model.conditions import PERFECT, Conditions, faults_in
 from .._model.described import stable_key
 from .._model.network import Network, graph_of
 from .._model.problem import ProblemData
-from .context import PERFECT
 
 
 def digest(value: Any) -> str:

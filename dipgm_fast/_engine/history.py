@@ -6,6 +6,7 @@ import numpy as np
 from dipgm_kernels.runtime.rounds import LOG_COLUMNS
 
 from .._base.checks import Array
+from .._base.deferred import Deferred, made
 from .run import Run, RunCounts
 
 _COLUMNS = (*LOG_COLUMNS, *RunCounts._fields, "seconds")
@@ -19,7 +20,7 @@ class _Call(NamedTuple):
     """The rounds of one compiled call, which share its time evenly."""
 
     log: Array
-    costs: Array
+    costs: Deferred
     """What each round added, or one row for all."""
     totals: RunCounts
     seconds: float
@@ -32,7 +33,7 @@ class _Call(NamedTuple):
         block[:, :n_logged] = self.log
         block[:, n_logged:] = (*self.totals, self.total_seconds)
         if count > 1:
-            costs = np.broadcast_to(self.costs, (count, len(self.totals)))
+            costs = np.broadcast_to(made(self.costs), (count, len(self.totals)))
             block[-2::-1, n_logged:-1] -= np.cumsum(costs[:0:-1], axis=0)
             block[:, -1] -= np.arange(count - 1, -1, -1) * (self.seconds / count)
         return block

@@ -10,9 +10,10 @@ from dipgm_kernels.compiler.records import Record
 from .._base.checks import Array
 from .._base.deferred import made
 from .._certificate.certificate import Answer
-from .._communication.ledger import Account, Ledger, Purpose
+from .._communication.ledger import Account, Purpose
 from .._results.outcome import Outcome
 from .context import SolveContext, Work, new_monitor
+from .groundwork import Groundwork
 from .run import Run, RunCounts, Saved
 
 _ENDINGS = [None, *Outcome]
@@ -50,7 +51,7 @@ class RelayedRun(Run):
             monitor=new_monitor(monitor.tol, monitor.reference_size),
             communicator=self._communicator,
             work=Work(),
-            start=dataclasses.replace(start, warm=None),
+            groundwork=Groundwork(),
         )
         self._inner = build(own)
         super().__init__(context, self._inner.pace)
@@ -98,7 +99,7 @@ class RelayedRun(Run):
         with communicator.purpose(Purpose.METHOD):
             step.ending = _ENDINGS.index(self._inner.advance(1, True))
         traffic = communicator.ledger.of_iterates()
-        communicator.ledger = Ledger()
+        communicator.ledger.clear()
         step.end = max(communicator.clock, step.start + 1)
         step.numbers = traffic.numbers
         step.bits = traffic.bits
@@ -123,7 +124,7 @@ class RelayedRun(Run):
         spent = np.diff(np.floor(shares * [step.numbers, step.bits, step.gradients]), axis=0)
         numbers, bits, gradients = map(int, spent.sum(axis=0))
         traffic = Account(numbers, bits, count, bits / max(context.graph.n_arcs, 1), count)
-        context.communicator.ledger.accounts[Purpose.METHOD].add(traffic)
+        context.communicator.ledger.add(Purpose.METHOD, traffic)
         context.add_gradients(gradients)
         ones = np.ones(count)
         self._costs = np.column_stack((ones, spent[:, 1], spent[:, 2] * context.n_rows, ones))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.checks import Array
+from .._base.deferred import Deferred
 from .._certificate.certificate import Answer
 from .._results.outcome import Outcome
 from .context import SolveContext
@@ -53,11 +54,10 @@ class Run(abc.ABC):
         """The costs so far. Requests along the tree are counted in whole exchanges, rounded up."""
         context = self.context
         traffic = context.communicator.ledger.of_iterates()
-        one_exchange = max(context.graph.n_arcs * context.smooth.n, 1)
-        n_exchanges = traffic.exchanges + -(-traffic.request_numbers // one_exchange)
+        n_exchanges = traffic.exchanges + -(-traffic.request_numbers // context.one_exchange)
         return RunCounts(n_exchanges, traffic.bits, context.work.rows, traffic.hops)
 
-    def costs(self, count: int) -> Array:
+    def costs(self, count: int) -> Deferred:
         """Return what each round of the last call added to the totals, or one row for all.
 
         The first round's is not used.

@@ -61,7 +61,7 @@ class Supervisor:
         self._monitor = context.monitor
         self._exact = exact
         self._certificate = Certificate(
-            context.problem, context.communicator, context.n_threads, context.start.warm
+            context.problem, context.communicator, context.n_threads, context.groundwork
         )
         self._last_test: tuple[int, Inquiry] | None = None
         self._can_judge = context.monitor.tol > 0 and not context.communicator.is_cut
@@ -87,9 +87,10 @@ class Supervisor:
     def rounds_to_next_test(self, run: Run) -> int:
         watch = self.watch
         due = []
+        is_first_order = isinstance(run, CompiledRun)
+        if self._may_be_infeasible or (self._may_be_unbounded and is_first_order):
+            due.append(watch.next_round)
         if isinstance(run, CompiledRun):
-            if self._may_be_infeasible or self._may_be_unbounded:
-                due.append(watch.next_round)
             if run.context.caps.size:
                 due.append(watch.caps_round)
             if run.round.is_random:

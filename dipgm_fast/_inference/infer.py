@@ -14,7 +14,7 @@ from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.ledger import Purpose
 from .._communication.processes import Processes
-from .._engine.context import PERFECT
+from .._model.conditions import PERFECT
 from .._model.network import Network, graph_of
 from .._model.penalties.holdings import read_holdings
 from .._model.penalties.separable import Box
@@ -172,7 +172,7 @@ def _find(
         request = Request(x, kept, centre)
         return _conclude(smooth, covariance, request, communicator.ask(request))
 
-    communicator.serve(Request, functools.partial(own_sums, smooth, covariance))
+    communicator.serve({Request: functools.partial(own_sums, smooth, covariance)})
     with communicator.purpose(Purpose.METHOD):
         findings = communicator.lead(job, Findings)
     communicator.stop_serving()

@@ -12,14 +12,16 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.pool import start_pool
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.runtime import machine
+from dipgm_kernels.runtime import machine, services
 from dipgm_kernels.runtime.rounds import N_SUMS
+from dipgm_kernels.runtime.services import Service
 
 from .._base import checks, containers
 from .._base.checks import Array
 from .aligned import aligned_zeros
 from .chunks import cut, whole
 from .compatibility import require_working_numba
+from .host import Host
 
 
 def threading_layer() -> str | None:
@@ -76,6 +78,8 @@ def new_phase(
 
 _NO_PHASE = new_phase([], whole(1))
 _UNIFORM = np.ones(1)
+# A task's steps may add to their sums, which nobody reads.
+_NO_SUMS = np.zeros(N_SUMS)
 # Starting the threads pays from this many nanoseconds of work on.
 _WORTH_THREADS = 100_000
 
@@ -161,12 +165,24 @@ class Task:
     def run(self, function: kernel, op: Record) -> None:
         """Run a step over all items. Its results must not depend on how they are chunked."""
         if self._workers is None:
-            function(op, 0, self._n_items, np.zeros(N_SUMS), self._workspace)
+            function(op, 0, self._n_items, _NO_SUMS, self._workspace)
             return
         if (function, op) not in self._phases:
             self._phases[function, op] = new_phase([machine.Step.bind(function, op)], self._chunks)
         with self._workers.working(parallel=True):
             self._workers.run(self._phases[function, op])
+
+    def service(self, function: kernel, op: Record, host: Host) -> Service:
+        """Return the same run as a service. Threads are started from Python, which guards them."""
+        if self._workers is not None:
+            service = host.service(self.run, function, op)
+            vars(service)["task"] = self
+            return service
+        step = machine.Step.bind(function, op)
+        alone = services.Alone(
+            step=step, n_items=self._n_items, sums=_NO_SUMS, work=self._workspace
+        )
+        return Service.bind(services.run_alone, alone)
 
     def run_once(self, function: kernel, op: Record) -> None:
         """Run a step likewise, without keeping its record for another time."""

@@ -155,7 +155,7 @@ class GeneratorMethod(Method):
             inspect.signature(self.function).bind_partial("agents", "x")
         except TypeError:
             raise TypeError(generators.FORMS) from None
-        if context.is_disturbed or context.graph.is_directed:
+        if context.disturbances or context.graph.is_directed:
             raise ValueError(
                 f"{self.name}, a generator, needs a perfect, undirected network; write it under"
                 " @method"

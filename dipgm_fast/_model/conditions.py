@@ -185,3 +185,6 @@ def faults_in(conditions: Conditions) -> set[str]:
 
 def rates_of(conditions: Conditions, n_agents: int) -> Array:
     return checks.spread("activation", np.array(conditions.activation), n_agents, "agents")
+
+
+PERFECT = Conditions()

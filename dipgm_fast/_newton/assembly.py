@@ -1,63 +1,41 @@
 """Puts together the parts of Newton's method that a problem's shape calls for."""
 
+import math
 import zlib
-from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.newton import damping
+from dipgm_kernels.newton.model import DENSE, DIAGONAL
+from dipgm_kernels.newton.root import Root
+from dipgm_kernels.newton.state import Counts, Point, Reading, Step, Verdict
+from dipgm_kernels.runtime.services import NO_SERVICE
+from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
 
 from .._base.checks import Array
-from .._communication.supports import Supports
+from .._engine import caps
 from .._engine.context import SolveContext
-from .._scaling.coordinates import Coordinates
+from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
-from .._scaling.vectors import length
-from .costs import Costs
-from .curvature import Curvature
-from .iteration import Components
-from .loss import SummedLoss
+from .agents import Agents
+from .models import Models
 from .shape import Kind, Shape
 from .subproblems.base import Solver
 from .subproblems.interior import InteriorSolver
 from .subproblems.multipliers import MultiplierSolver
 from .subproblems.private import Restrict
 from .subproblems.separable import SeparableSolver
-from .working_set import Everything, GroupSet, GrowingSet, SeparableSet, WorkingSet
+from .working_set import GrowingSet, SeparableSet, WorkingSet
 
-# A start within this share of the last point that a path evaluated is replaced by that point.
-_SAME_START = 1e-4
+# A start is given up if its loss exceeds that at the origin by so many times the latter's terms.
+_FAR_START = 10
 _MULTIPLIERS = ("row_multipliers", "block_multipliers")
 
 
-class Warm(NamedTuple):
-    """What one solve of a path leaves for the next."""
-
-    survey: Survey
-    supports: Supports | None
-    curvature: Curvature | None
-    """At the root."""
-    loss: SummedLoss
-    solver: Solver
-
-
-def survey_for(context: SolveContext, shape: Shape, earlier: Warm | None) -> Survey:
-    communicator = context.communicator
-    if earlier is not None:
-        communicator.supports = earlier.supports
-        return earlier.survey
-    if shape.has_unused_columns:
-        communicator.learn_supports(context.smooth.rows, context.smooth.n)
-    return Survey(context.smooth, communicator, context.n_threads)
-
-
-def solver_for(context: SolveContext, shape: Shape, earlier: Warm | None) -> Solver:
+def _solver_for(context: SolveContext, shape: Shape) -> Solver:
     penalties = context.penalties
     n_agents = context.network.n_agents
-    if shape.kind is Kind.SEPARABLE:
-        separable = SeparableSolver(penalties.forms[0], n_agents, context.smooth.n)
-        if earlier is not None and isinstance(earlier.solver, SeparableSolver):
-            separable.last = earlier.solver.last
-            separable.is_on_path = True
-        return separable
+    if shape.blocks is not None:
+        return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth.n)
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
     if shape.is_shared:
@@ -70,18 +48,14 @@ def solver_for(context: SolveContext, shape: Shape, earlier: Warm | None) -> Sol
     return solver
 
 
-def _mark(shape: Shape) -> float:
-    """Tells whether another run's multipliers mean the same."""
-    return float(zlib.crc32(f"multipliers {shape.is_shared}".encode()))
-
-
 def warm_start_of(solver: Solver, shape: Shape) -> tuple[Array, float]:
-    """The multipliers that a result carries, and their mark."""
+    """The multipliers that a result carries, and a mark that tells if another's mean the same."""
     if shape.kind is not Kind.MULTIPLIERS or shape.has_working_set:
         return np.zeros(0), 0.0
     state = solver.state()
     multipliers = [state[name] for name in _MULTIPLIERS if name in state]
-    return np.concatenate([[], *multipliers]), _mark(shape)
+    mark = float(zlib.crc32(f"multipliers {shape.is_shared}".encode()))
+    return np.concatenate([[], *multipliers]), mark
 
 
 def _start_warm(solver: Solver, context: SolveContext, shape: Shape) -> None:
@@ -95,42 +69,115 @@ def _start_warm(solver: Solver, context: SolveContext, shape: Shape) -> None:
             state[name][:], given = np.split(given, [len(state[name])])
 
 
-def starting_points(
-    context: SolveContext, shape: Shape, coordinates: Coordinates, earlier: Warm | None
-) -> tuple[Array, Array]:
+def _starting_points(context: SolveContext, shape: Shape, survey: Survey) -> tuple[Array, Array]:
     """The working point that is the start by default, and the one that was asked for."""
     given = context.start.x
     if given is not None and given.ndim == 2:
         given = context.communicator.sum(given.sum(axis=0)) / context.network.n_agents
-    origin = np.zeros(context.smooth.n)
-    start = origin if given is None or not given.any() else coordinates.working(given)
-    if earlier is not None and earlier.loss.last is not None and not shape.constrains:
-        evaluated = earlier.loss.last.query.x
-        scale = earlier.survey.columns.scale
-        if length(scale * (evaluated - start)) <= _SAME_START * length(scale * start):
-            start = evaluated
+    default = start = np.zeros(context.smooth.n)
+    if given is not None and given.any():
+        start = working_point(survey.coordinates, given)
     if shape.is_shared and shape.constrains:
         features = slice(context.smooth.n_features)
-        for point in (origin, start):
+        for point in (default, start):
             np.clip(point[features], *context.penalties.bounds(), out=point[features])
-    return origin, start
+    return default, start
 
 
-def components_for(
-    context: SolveContext, shape: Shape, survey: Survey, loss: SummedLoss, solver: Solver
-) -> Components:
-    """At the root."""
-    smooth = context.smooth
-    columns = survey.columns
-    ridge = context.network.n_agents * smooth.ridge[: smooth.n] + solver.ridge
-    chosen: WorkingSet = Everything()
-    costs = None
-    if shape.has_working_set and isinstance(solver, SeparableSolver):
-        kind = SeparableSet if solver.owners is None else GroupSet
-        chosen = kind(solver, columns, ridge, smooth.loss.is_quadratic)
-        costs = Costs(columns, smooth.loss.is_quadratic, solver.owners is not None)
-    elif shape.has_working_set and isinstance(solver, MultiplierSolver):
-        chosen = GrowingSet(solver, columns)
-    is_diagonal = shape.kind is Kind.INTERIOR
-    curvature = Curvature(loss, columns, ridge, costs, is_diagonal, smooth.loss.is_quadratic)
-    return Components(smooth.loss, columns, ridge, chosen, curvature, solver)
+def _farthest_value(context: SolveContext, survey: Survey) -> float:
+    """Return, at the root, the loss above which a start that the caller gave is given up."""
+
+    def evaluate() -> Array:
+        return survey.sums.expand(np.zeros(survey.smooth.n), 0.0, 1.0).totals[[VALUE, MAGNITUDE]]
+
+    own = survey.smooth.derived("loss at the origin", evaluate)
+    value, magnitude = context.communicator.sum_at_root(own)
+    return value + _FAR_START * magnitude if magnitude > 0 else math.inf
+
+
+class Assembly:
+    """The parts that every process has, and at the root also `root`, `models` and `chosen`."""
+
+    def __init__(self, context: SolveContext, shape: Shape, survey: Survey) -> None:
+        groundwork = context.groundwork
+        earlier = groundwork.model
+        sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
+        self.solver = _solver_for(context, shape)
+        default, start = _starting_points(context, shape, survey)
+        farthest_value = math.inf
+        if start is not default and not groundwork.has_served_newton:
+            farthest_value = _farthest_value(context, survey)
+        self.first_damping = damping.MOST if context.smooth.loss.has_flats else damping.USUAL
+        self.verdict = Verdict(
+            x=start.copy(),
+            damping=self.first_damping,
+            wants_hessian=sends_hessians and not groundwork.has_served_newton,
+        )
+        self.accepted = Point(x=start.copy())
+        self.agents = Agents(
+            survey.sums, context.communicator, self.solver, self.verdict, self.accepted
+        )
+        groundwork.has_served_newton = True
+        if not context.communicator.is_root:
+            return
+
+        smooth = context.smooth
+        ridge = context.network.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
+        self.models = Models(survey, self.agents, self.solver, ridge, groundwork)
+        self.chosen = self._working_set(shape, survey)
+        can_inherit = earlier is not None and earlier.form == DENSE and earlier.is_summed
+        if earlier is not None and can_inherit and _suits(len(earlier.variables), smooth.n, shape):
+            self.models.inherit(earlier)
+            self.chosen.note_variables()
+        elif not shape.has_working_set:
+            self.models.adopt(np.arange(smooth.n), DENSE if sends_hessians else DIAGONAL)
+        self.root = self._root(survey, default, farthest_value, sends_hessians)
+
+    def _working_set(self, shape: Shape, survey: Survey) -> WorkingSet:
+        parts = survey, self.models, self.accepted.x, self.agents.there
+        if shape.has_working_set and isinstance(self.solver, SeparableSolver):
+            return SeparableSet(self.solver, *parts)
+        if shape.has_working_set and isinstance(self.solver, MultiplierSolver):
+            return GrowingSet(self.solver, *parts)
+        return WorkingSet()
+
+    def _root(
+        self, survey: Survey, default: Array, farthest_value: float, sends_hessians: bool
+    ) -> Root:
+        loss = survey.smooth.loss
+        agents = self.agents
+        evaluating, telling = agents.ends_of_round(self.models.model if sends_hessians else None)
+        weighing = NO_SERVICE
+        if self.solver.is_at_root:
+            ends = self.accepted.x, self.verdict.x
+            weighing = self.solver.weighing(*ends, agents.merits, survey.host)
+        origin, goal, summed_at = np.zeros((3, len(default)))
+        settled_step, cap_raise = caps.FOR_CORNERS if loss.has_corner else caps.FOR_DOMAINS
+        return Root(
+            verdict=self.verdict,
+            accepted=self.accepted,
+            step=Step(origin=origin, goal=goal),
+            counts=Counts(),
+            reading=Reading(),
+            summed_at=Point(x=summed_at),
+            evaluating=evaluating,
+            there=agents.there,
+            weighing=weighing,
+            merits=agents.merits,
+            choosing=self.chosen.choosing,
+            choice=self.models.choice,
+            telling=telling,
+            ridge=self.models.ridge,
+            default_start=default,
+            farthest_value=farthest_value,
+            sends_hessians=sends_hessians,
+            is_quadratic=loss.is_quadratic,
+            has_flats=loss.has_flats,
+            settled_step=settled_step,
+            cap_raise=cap_raise,
+        )
+
+
+def _suits(order: int, n: int, shape: Shape) -> bool:
+    """Whether a dense Hessian of this order, from another solve, serves a problem of this shape."""
+    return shape.kind is not Kind.INTERIOR and (shape.has_working_set or order == n)

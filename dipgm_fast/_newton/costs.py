@@ -6,11 +6,14 @@ nanoseconds on one core, and need only be right within a factor of about two.
 
 import dataclasses
 
-from .._base.checks import Array
-from .._scaling.columns import Columns
-from .._scaling.vectors import inner
-from .subproblems.base import MOST_VARIABLES
+from dipgm_kernels.newton.model import DENSE, IMPLICIT
 
+from .._base.checks import Array
+from .._scaling.survey import Survey
+from .._scaling.vectors import inner
+
+# The root holds a few matrices of this order, which bounds its memory.
+MOST_VARIABLES = 3072
 # A pass over the rows: for each dense entry, sparse entry, row, and column of a shard.
 _DENSE_ENTRY = 0.5
 _SPARSE_ENTRY = 2.0
@@ -47,43 +50,53 @@ class Effort:
     spent: int = 0
     allowed: int = 0
 
-    def begin_round(self) -> None:
-        self.expected = max(self.expected, self.spent)
-        self.spent = 0
+
+def _pass_cost(survey: Survey) -> float:
+    work = survey.workload
+    of_entries = _DENSE_ENTRY * work.n_dense_entries + _SPARSE_ENTRY * work.n_sparse_entries
+    return of_entries + _ROW * work.n_rows + _SHARD_COLUMN * work.n_shard_columns
+
+
+def round_cost(survey: Survey) -> float:
+    """Return the most that a round is likely to cost this process, in nanoseconds."""
+    n = survey.smooth.n
+    return survey.smooth.n_classes * _USUAL_PRODUCTS * (_pass_cost(survey) + _VECTOR_ENTRY * n)
 
 
 class Costs:
-    def __init__(self, columns: Columns, is_quadratic: bool, has_groups: bool) -> None:
-        self._columns = columns
-        self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if is_quadratic else 1
+    def __init__(self, survey: Survey, has_groups: bool) -> None:
+        self._columns = survey.columns
+        self._workload = survey.workload
+        self._n_classes = survey.smooth.n_classes
+        self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if survey.smooth.loss.is_quadratic else 1
         self._product_factor = _GROUP_FACTOR if has_groups else 1
-        work = columns.workload
-        self._pass = _DENSE_ENTRY * work.n_dense_entries + _SPARSE_ENTRY * work.n_sparse_entries
-        self._pass += _ROW * work.n_rows + _SHARD_COLUMN * work.n_shard_columns
-        self._mass = inner(columns.scale, columns.scale)
+        self._pass = _pass_cost(survey)
+        self._mass = inner(self._columns.scale, self._columns.scale)
 
-    def prefers_dense(self, variables: Array, effort: Effort, is_complete: bool) -> bool:
+    def form_for(self, variables: Array, effort: Effort, is_complete: bool) -> int:
+        """Choose the form of this round's model, and allow the round its products.
+
+        It stops once it has cost as much as a dense one, and so raises the expectation.
+        """
+        effort.expected = max(effort.expected, effort.spent)
+        effort.spent = 0
+        effort.allowed = _MOST_PRODUCTS
         if len(variables) > MOST_VARIABLES:
-            return False
+            return IMPLICIT
+        dense = self._dense_in_products(variables)
+        effort.allowed = min(int(dense) + 1, _MOST_PRODUCTS)
         n_rounds = self._rounds_per_hessian if is_complete else _ROUGH_SHARE
-        n_products = self._product_factor * n_rounds * effort.expected
-        return self._dense_in_products(variables) <= n_products
-
-    def allowed_products(self, variables: Array) -> int:
-        """A round stops once it has cost as much as a dense one, and so raises the expectation."""
-        if len(variables) > MOST_VARIABLES:
-            return _MOST_PRODUCTS
-        return min(int(self._dense_in_products(variables)) + 1, _MOST_PRODUCTS)
+        return DENSE if dense <= self._product_factor * n_rounds * effort.expected else IMPLICIT
 
     def _dense_in_products(self, variables: Array) -> float:
         columns = self._columns
-        work = self._columns.workload
+        work = self._workload
         if not work.n_rows:
             # The Hessian was given as a matrix.
             return 0.0
         n = len(columns.scale)
         order = len(variables)
-        n_classes = columns.coordinates.n_classes
+        n_classes = self._n_classes
         product = n_classes * self._pass + _VECTOR_ENTRY * (n + order) + _REQUEST
 
         # The share of the squares that is in these columns stands in for that of the entries.

@@ -4,13 +4,13 @@ import enum
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
 
-from .._binding.penalties.blockwise import blockwise
+from .._binding.penalties.blockwise import Blockwise, blockwise
 from .._binding.penalties.form import LARGE
 from .._communication.agreement import marks_agree, penalty_marks
 from .._engine.context import SolveContext
 from .._scaling.survey import has_unused_columns
-from .working_set import FIRST_SIZE
 
 # Among so few, choosing costs more than the smaller Hessians save.
 _FEW_FEATURES = 24
@@ -31,6 +31,8 @@ class Shape(NamedTuple):
     """The order that the Hessian is sure to have."""
     constrains: bool
     has_unused_columns: bool
+    blocks: Blockwise | None = None
+    """The penalty of the separable kind."""
 
 
 def shape_of(context: SolveContext) -> Shape:
@@ -50,11 +52,12 @@ def shape_of(context: SolveContext) -> Shape:
     found = context.communicator.maximum(
         np.append(flags, penalty_marks(context.problem, context.communicator))
     )
-    is_coupled, changes_signs, *rest = map(bool, found[: len(flags)])
+    is_coupled, changes_signs, constrains, has_unused = map(bool, found[: len(flags)])
+    rest = constrains, has_unused
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:
         is_whole = n <= (FIRST_SIZE if smooth.loss.is_quadratic else _FEW_FEATURES)
-        return Shape(Kind.SEPARABLE, True, not is_whole, 0, *rest)
+        return Shape(Kind.SEPARABLE, True, not is_whole, 0, *rest, separable)
     if is_shared and not is_coupled:
         return Shape(Kind.INTERIOR, True, False, 0, *rest)
     has_working_set = n > 2 * FIRST_SIZE and not changes_signs

@@ -1,13 +1,15 @@
 """Finds the columns' means and spreads over all agents, and shifts those far off centre."""
 
-import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.scaling import survey as kernels
+from dipgm_kernels.scaling.columns import Columns
+from dipgm_kernels.scaling.coordinates import Coordinates
 
 from .._base.checks import Array
 from .._binding.merged import passes_over
@@ -22,12 +24,9 @@ from .._binding.sums.rows import RowSums
 from .._binding.sums.strata import StratumSums
 from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn
-from .columns import Columns
-from .coordinates import Coordinates
-from .vectors import inner, weighted_squares
+from .._machine.host import Host
+from .vectors import inner, length, weighted_squares
 
-# Past this ratio of squared mean to variance, centring after the sums would cost too many digits.
-_OFF_CENTRE = 1e3
 # Each shift leaves only the rounding of the mean, so that a constant is exactly 0 after three.
 _MOST_SHIFTS = 3
 # Targets that differ by less than this share of their level differ by rounding.
@@ -66,19 +65,26 @@ def has_unused_columns(smooth: SmoothTerms) -> bool:
 class Survey:
     """Gives every process the working `coordinates` and the terms in them, and the root `columns`.
 
-    A solver and the certificate each make their own. The pass over the rows is made once for both.
+    It is made from the problem alone and never changed, so a solver and the certificate share it.
     """
 
     columns: Columns
+    has_constant_target: bool
+    """Whether the working targets are all 0, so that the working point 0 fits them exactly."""
 
     def __init__(self, smooth: SmoothTerms, communicator: Communicator, n_threads: int) -> None:
         self.given = self.smooth = smooth
-        self._communicator = communicator
+        self.host = Host()
         self._n_threads = n_threads
-        self.coordinates = Coordinates.unshifted(smooth)
-        communicator.serve(Shift, self._shift)
-        moments = communicator.sum_at_root(self._moments())
-        if not communicator.lead(lambda: self._find_columns(moments), Surveyed).is_finite:
+        block = smooth.n // smooth.n_classes
+        intercepts = np.arange(block - 1, smooth.n * smooth.has_intercept, block)
+        self.coordinates = Coordinates(shift=np.zeros(smooth.n), intercepts=intercepts)
+        communicator.serve({Shift: functools.partial(self._shift, communicator)})
+        moments = communicator.sum_at_root(smooth.derived("moments", self._sum_moments))
+        self.workload: Workload = moments.workload
+        """That of all agents at the root, and elsewhere that of some."""
+        job = functools.partial(self._find_columns, moments, communicator)
+        if not communicator.lead(job, Surveyed).is_finite:
             raise ValueError("the data are too large to square; rescale them")
 
     @functools.cached_property
@@ -92,15 +98,12 @@ class Survey:
         """The loss in the working coordinates."""
         smooth = self.smooth
         if not smooth.loss.has_rows:
-            return QuadraticSums(smooth)
+            return QuadraticSums(smooth, self.host)
         if isinstance(smooth, StratumTerms):
-            return StratumSums(smooth, self._passes)
+            return StratumSums(smooth, self._passes, self.host)
         if isinstance(smooth, MultinomialTerms):
-            return ClassSums(smooth, self._passes)
-        return RowSums(smooth, self._passes)
-
-    def _moments(self) -> Moments:
-        return self.smooth.derived("moments", self._sum_moments)
+            return ClassSums(smooth, self._passes, self.host)
+        return RowSums(smooth, self._passes, self.host)
 
     def _sum_moments(self) -> Moments:
         smooth = self.smooth
@@ -119,63 +122,51 @@ class Survey:
             _workload(smooth),
         )
 
-    def _shift(self, request: Shift) -> Moments:
+    def _shift(self, communicator: Communicator, request: Shift) -> Moments:
         self.smooth = self.given.shifted(request.columns, request.target)
         vars(self).pop("_passes", None)
-        if self._communicator.supports is not None:
-            self._communicator.supports.add_everywhere(np.flatnonzero(request.columns))
-        shift = np.tile(request.columns, self.given.n_classes)
-        self.coordinates = dataclasses.replace(
-            self.coordinates, shift=shift, target_shift=request.target
+        if communicator.supports is not None:
+            communicator.supports.add_everywhere(np.flatnonzero(request.columns))
+        self.coordinates.shift[:] = np.tile(request.columns, self.given.n_classes)
+        self.coordinates.target_shift = request.target
+        return self.smooth.derived("moments", self._sum_moments)
+
+    def _find_columns(self, moments: Moments, communicator: Communicator) -> Surveyed:
+        smooth = self.given
+        n_agents = communicator.graph.n_agents
+        mean, scale, linear_terms = np.zeros((3, smooth.n))
+        self.columns = columns = Columns(
+            coordinates=self.coordinates,
+            mean=mean,
+            scale=scale,
+            linear_terms=linear_terms,
+            n_agents=n_agents,
+            usual_curvature=n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
+            margin_unit=1.0 if smooth.loss.has_unit_scale else 0.0,
         )
-        return self._moments()
-
-    def _find_columns(self, moments: Moments) -> Surveyed:
-        smooth = self.given
-        n_agents = self._communicator.graph.n_agents
-        shift = Shift(np.zeros(smooth.n // smooth.n_classes), 0.0)
         for attempt in range(_MOST_SHIFTS + 1):
-            mean = moments.firsts.values / n_agents
-            square = moments.seconds.values / n_agents
-            target_mean = moments.target_first / n_agents
-            target_square = moments.target_second / n_agents
-            if not np.isfinite(square.sum() + target_square):
+            firsts = moments.firsts.values
+            finding = kernels.describe(firsts, moments.seconds.values, smooth.n_inputs, columns)
+            if finding == kernels.OVERFLOWED or not math.isfinite(moments.target_second):
                 return Surveyed(False)
-            # Only an intercept can make up for a shift.
-            mean[smooth.n_inputs * smooth.has_intercept :] = 0
-            is_off = _is_off_centre(mean, square)
+            target_mean = moments.target_first / n_agents
             moves_target = smooth.has_intercept and smooth.loss.of_residual
-            moves_target &= bool(_is_off_centre(target_mean, target_square))
-            if attempt == _MOST_SHIFTS or not (is_off.any() or moves_target):
+            moves_target &= _is_off_centre(target_mean, moments.target_second / n_agents)
+            if attempt == _MOST_SHIFTS or not (finding == kernels.NOT_CENTRED or moves_target):
                 break
-            shift = Shift(shift.columns + is_off * mean, shift.target + moves_target * target_mean)
-            moments = self._communicator.ask(shift)
-        self.columns = self._columns(mean, square, moments)
-        return Surveyed(True)
-
-    def _columns(self, mean: Array, square: Array, moments: Moments) -> Columns:
-        smooth = self.given
-        n_agents = self._communicator.graph.n_agents
-        scale = np.sqrt(np.maximum(square - mean * mean, 0))
-        features = scale[: smooth.n_inputs]
-        if not features.all():
-            used = features[features > 0]
-            features[features == 0] = np.exp(np.log(used).mean()) if len(used) else 1.0
+            block = slice(len(firsts))
+            is_off = _is_off_centre(mean[block], moments.seconds.values / n_agents)
+            shift = self.coordinates.shift[block] + is_off * mean[block]
+            target_shift = self.coordinates.target_shift + moves_target * target_mean
+            moments = communicator.ask(Shift(shift, target_shift))
+        self.workload = moments.workload
+        if moments.linear_terms is not None:
+            linear_terms[:] = moments.linear_terms
+            columns.linear_size = length(linear_terms / scale)
         target_size = math.sqrt(moments.target_second / n_agents)
         level = abs(self.coordinates.target_shift)
-        return Columns(
-            self.coordinates,
-            np.tile(mean, smooth.n_classes),
-            np.tile(scale, smooth.n_classes),
-            np.broadcast_to(0.0, smooth.n)
-            if moments.linear_terms is None
-            else moments.linear_terms,
-            n_agents,
-            n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
-            moments.workload,
-            margin_unit=1.0 if smooth.loss.has_unit_scale else 0.0,
-            has_constant_target=smooth.loss.of_residual and target_size <= _TARGET_NOISE * level,
-        )
+        self.has_constant_target = smooth.loss.of_residual and target_size <= _TARGET_NOISE * level
+        return Surveyed(True)
 
 
 def _workload(smooth: SmoothTerms) -> Workload:
@@ -188,5 +179,5 @@ def _workload(smooth: SmoothTerms) -> Workload:
     return Workload._make([*(float(count.sum()) for count in counts), n_groups])
 
 
-def _is_off_centre(mean: Array | float, square: Array | float) -> Array:
-    return np.asarray(mean * mean > _OFF_CENTRE * (square - mean * mean))
+def _is_off_centre(mean: Any, square: Any) -> Any:
+    return mean * mean > kernels.OFF_CENTRE * (square - mean * mean)

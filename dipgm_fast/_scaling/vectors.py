@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from dipgm_kernels.solvers import measures
+from dipgm_kernels.algebra import measures
 
 from .._base.checks import Array
 
@@ -20,12 +20,3 @@ def weighted_squares(weights: Array, v: Array) -> float:
 
 def length(v: Array) -> float:
     return math.sqrt(inner(v, v))
-
-
-def ratio(above: float, below: float) -> float:
-    """The quotient of two sizes, where 0/0 is 0 and anything that is not a number is infinite."""
-    if not (above < math.inf and below < math.inf):
-        return math.inf
-    if below:
-        return above / below
-    return math.inf if above else 0.0

@@ -15,14 +15,15 @@ from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
-from .._engine.context import PERFECT, SolveContext, Start, new_monitor
+from .._engine.context import SolveContext, Start, new_monitor
 from .._engine.driver import DriverOptions
+from .._engine.groundwork import Groundwork
 from .._engine.inner import Inner, as_inner
 from .._engine.reporting import Progress
 from .._machine.threads import usable_threads
 from .._methods import registry
 from .._methods.generators import UserMethod
-from .._model.conditions import Conditions, rates_of
+from .._model.conditions import PERFECT, Conditions, rates_of
 from .._model.losses import Gamma, Poisson
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, ProblemData
@@ -30,7 +31,7 @@ from .._results.outcome import Outcome
 from .._results.result import Result, carried_by
 
 DEFAULT_MAX_ITER = 500_000
-_INTERNAL = {"options", "warm", "beta_factor", "spreads"}
+_INTERNAL = {"options", "groundwork", "beta_factor", "spreads"}
 # No row's curvature reaches this before the run has diverged anyway.
 _NO_CAP = 1e100
 
@@ -57,8 +58,8 @@ class SolveArguments:
     conditions: Conditions | None = None
     batch_size: int | None = None
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    warm: dict[str, Any] | None = None
-    """What the solves of one path hand on. This and the rest are no arguments of `solve`."""
+    groundwork: Groundwork | None = None
+    """What the solves of one path share. This and the rest are no arguments of `solve`."""
     beta_factor: float = 1.0
     """A factor on the method's default beta, for tuning."""
     spreads: Array | None = None
@@ -150,6 +151,7 @@ def _read_context(
         beta_factor=arguments.beta_factor,
         x_ref=x_ref,
         options=arguments.options,
+        groundwork=arguments.groundwork or Groundwork(),
     )
 
 
@@ -193,7 +195,6 @@ def _read_start(
     if not isinstance(x0, Result):
         return Start(
             None if x0 is None else _read_points(x0, problem, network, processes),
-            warm=arguments.warm,
         )
     if x0.outcome is Outcome.DIVERGED:
         raise ValueError("x0 is the result of a run that diverged")
@@ -220,6 +221,5 @@ def _read_start(
         inner_state=carried.inner_state,
         hints=dict(carried.hints),
         read_dual=read_dual,
-        warm=arguments.warm,
         states=carried.states,
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._communication.processes import Processes
+from .._engine.groundwork import Groundwork
 from .._model.network import Network
 from .._model.penalties.separable import L1
 from .._model.problem import Problem, data_of
@@ -46,7 +47,8 @@ def solve_path(
     check_pair(problem, network)
     if options.get("checkpoint") is not None:
         raise ValueError("a checkpoint belongs to one solve, so a path cannot take one")
-    arguments = dataclasses.replace(SolveArguments.from_keywords(options), warm={})
+    groundwork = Groundwork()
+    arguments = dataclasses.replace(SolveArguments.from_keywords(options), groundwork=groundwork)
     weights: Any = None
     search = None
     if penalties is None:
@@ -70,5 +72,5 @@ def solve_path(
         if result.converged:
             arguments = dataclasses.replace(arguments, x0=result)
         else:
-            arguments = dataclasses.replace(arguments, warm={})
+            groundwork.forget_solves()
     return Path(results, penalties, weights, search=search)

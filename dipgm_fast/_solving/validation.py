@@ -12,7 +12,7 @@ from .._binding.smooth import SmoothTerms
 from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._engine.context import PERFECT
+from .._model.conditions import PERFECT
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, data_of, with_data
 from .._results.outcome import Outcome

@@ -16,7 +16,8 @@ from .._base.checks import Array
 from .._base.warnings import diverted
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._engine.context import PERFECT
+from .._engine.groundwork import Groundwork
+from .._model.conditions import PERFECT
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, data_of
 from .._results.paths import traffic_of
@@ -102,7 +103,7 @@ class _Search:
             callback=None,
             progress=False,
             history=False,
-            warm={},
+            groundwork=Groundwork(),
         )
         self._communicator = Communicator(
             graph_of(network), arguments.conditions or PERFECT, Processes()
@@ -126,7 +127,7 @@ class _Search:
         if result.converged:
             self._arguments = dataclasses.replace(self._arguments, x0=result)
         else:
-            self._arguments = dataclasses.replace(self._arguments, warm={})
+            self._arguments = dataclasses.replace(self._arguments, groundwork=Groundwork())
         x = result.x[: once.bound.smooth.n_features].copy()
         signs = np.random.default_rng(0).uniform(-1, 1, len(x))
         values = [

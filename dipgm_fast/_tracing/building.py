@@ -187,7 +187,7 @@ def build_run(
     compiled.traffic = traffic
 
     run = compiled.start(context, _identity(name, context, equations, is_own))
-    run.is_proven = not (is_own or context.is_disturbed)
+    run.is_proven = not (is_own or context.disturbances)
     if translation is None and context.processes.is_local and compiled.n_bytes <= _MOST_KEPT_BYTES:
         run.release = functools.partial(_keep, kept, function, compiled)
     return run

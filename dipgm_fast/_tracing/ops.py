@@ -215,7 +215,7 @@ class Ops(Talk):
             direction: Where it heads.
             share: A number between 0 and 1. Less asks for shorter steps.
         """
-        if self._context.is_disturbed:
+        if self._context.disturbances:
             raise ValueError(
                 f"{self._trace.name} lets all agents agree on a step in each round, so it cannot"
                 f" run with {', '.join(sorted(self._context.disturbances))}"

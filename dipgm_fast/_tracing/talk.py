@@ -51,7 +51,7 @@ class Talk:
             if links.matrix.nnz == 0:
                 return 0.0 * as_symbol("the argument of laplacian", v)
             hops = reach(links.matrix, graph.links)
-        if hops > 1 and (self._context.processes.size > 1 or self._context.is_disturbed):
+        if hops > 1 and (self._context.processes.size > 1 or self._context.disturbances):
             raise ValueError(
                 "weights between agents that are not neighbours do not run over MPI or under"
                 " conditions"

@@ -116,7 +116,7 @@ class Trace:
         self._require_set_up("do all its set-up")
         self._passes.append(self.recording.end_pass(is_measured=False))
         self.has_prox = False
-        self.counts_each_message = self.context.is_disturbed
+        self.counts_each_message = bool(self.context.disturbances)
         yield _RoundNumber()
         if self._is_checked:
             first = self.recording.description()

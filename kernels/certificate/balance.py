@@ -1,112 +1,79 @@
-"""The root's work on the summed forces: their terms, the features' units, and separable proxes.
+"""How the penalties' forces meet those of the smooth terms: the features' units, and their proxes.
 
-`dipgm_fast/_certificate/optimality/` explains the quantities. These loops hold no vector of their
-own, as the certificate would else set the peak of a wide problem's memory.
+`dipgm_fast/_certificate/optimality/subgradients.py` explains the test.
 """
 
 import math
 
-from ..algebra.vectors import EPSILON, clip, square
+from ..algebra.vectors import clip, copy, dot, square
 from ..compiler.jit import helper, kernel
-from ..compiler.records import Record, Vector
+from ..compiler.records import Integers, Matrix, Record, Vector
+from .scales import ROUNDING, SHARP, Scales
 
-# A variance is a difference of two moments, and is known only to this share of either.
-_VARIANCE_NOISE = 16 * EPSILON
 # A point of exact zeros has no length, and is tested with this share of a natural one. A column
 # without any force gets this share of a typical one, and the second number if there is none.
 _SHARE_AT_ZERO = 1e-30
 LEAST_FORCE = 1e-150
 
 
-class Centring(Record):
-    """Vectors have an entry for each variable, class by class. A class's intercept is its last."""
-
-    squared_slopes: Vector
-    """One for each class."""
-    gradient: Vector
-    first_moments: Vector
-    second_moments: Vector
-    mean: Vector
-    scale: Vector
-    """The columns' own, which serve a class that has no slope at all."""
-    has_intercept: bool
-    n_rows: float
-    least_slopes: float
-    centres: Vector
-    centred: Vector
-    terms: Vector
-    """These three receive the centres, the centred gradient and the size of its terms."""
-
-
-@kernel
-def centre_gradient(op: Centring) -> None:
-    block = op.gradient.size // op.squared_slopes.size
-    for k in range(op.squared_slopes.size):
-        squares = op.squared_slopes[k]
-        slopes = math.sqrt(op.n_rows * squares) + op.least_slopes
-        last = (k + 1) * block - 1
-        for j in range(k * block, last + 1):
-            centre = op.first_moments[j] / squares if squares else op.mean[j]
-            centre = centre if op.has_intercept and j < last else 0.0
-            variance = op.second_moments[j] / squares - (1 - _VARIANCE_NOISE) * square(centre)
-            op.centres[j] = centre
-            op.centred[j] = (
-                op.gradient[j] - centre * op.gradient[last] if centre else op.gradient[j]
-            )
-            op.terms[j] = slopes * (math.sqrt(abs(variance)) if squares else op.scale[j])
-
-
 class Sizing(Record):
-    """Multipliers that should be 0 are rounding, and may be the only forces in their column. So a
-    column in which they act has at least `least_share` of a typical force.
-    """
+    """Its vectors cover the features that the penalties see."""
 
+    scales: Scales
     x: Vector
+    """Classes' intercepts, which lie among these, are 0."""
     penalty_terms: Vector
-    scale: Vector
+    column_scale: Vector
     least_share: float
-    fit_work: float
-    """The slopes times the margins that x makes."""
-    forces: Vector
+    """Multipliers that should be 0 are rounding, and may be the only forces in their column. So a
+    column in which they act has at least this share of a typical force.
+    """
     lengths: Vector
 
 
-@kernel
-def find_units(op: Sizing) -> float:
-    """Add the penalties' terms to the features' forces, and fill in their lengths.
-
-    Returns Σ force·|x|, with the lengths for x if that is 0.
-    """
+@helper
+def _find_units(op: Sizing) -> None:
+    """Add the penalties' terms to the features' forces, and fill in their lengths."""
     x = op.x
-    forces = op.forces
-    squared_size = squared_work = largest = 0.0
+    forces = op.scales.forces
+    squared_size = 0.0
+    squared_margins = 0.0
+    squared_work = 0.0
+    largest = 0.0
     for j in range(x.size):
         forces[j] += abs(op.penalty_terms[j])
         squared_size += square(x[j])
+        squared_margins += square(op.column_scale[j] * x[j])
         squared_work += square(forces[j] * x[j])
         largest = max(largest, forces[j])
     size = math.sqrt(squared_size)
     work = math.sqrt(squared_work)
     typical = work / size if size else largest
+    fit_work = op.scales.slopes * min(math.sqrt(squared_margins), op.scales.margins)
     # Through a huge cell, a tiny x makes margins for which any column would need this length.
-    least_length = op.fit_work / largest if largest else 0.0
+    least_length = fit_work / largest if largest else 0.0
     total = 0.0
     for j in range(x.size):
         share = op.least_share if op.penalty_terms[j] else 0.0
         forces[j] += max(share, _SHARE_AT_ZERO) * typical + LEAST_FORCE
         length = min(work / forces[j], size) if work else size
-        op.lengths[j] = max(length, least_length) if size else _SHARE_AT_ZERO / op.scale[j]
+        op.lengths[j] = max(length, least_length) if size else _SHARE_AT_ZERO / op.column_scale[j]
         total += forces[j] * (abs(x[j]) if size else op.lengths[j])
-    return total
+    op.scales.penalty_work = fit_work + ROUNDING / SHARP * total
+
+
+@kernel
+def find_units(op: Sizing) -> None:
+    _find_units(op)
 
 
 class Landing(Record):
-    """A separable penalty, whose four vectors have one entry for all features or one for each."""
+    """A separable penalty for each point. A row has one entry for all features, or one for each."""
 
-    l1: Vector
-    l2: Vector
-    lower: Vector
-    upper: Vector
+    l1: Matrix
+    l2: Matrix
+    lower: Matrix
+    upper: Matrix
     factor: float
     x: Vector
     force: Vector
@@ -116,28 +83,76 @@ class Landing(Record):
     corrections: Vector
     move: float = 0.0
     gap: float = 0.0
-    """These three receive what `subgradients.py` describes."""
+    value: float = 0.0
+    """The last four are the outcome. The value at x leaves out the bounds."""
 
 
 @helper
-def _entry(values: Vector, j: int) -> float:
-    return values[j if values.size > 1 else 0]
+def _entry(values: Matrix, point: int, j: int) -> float:
+    return values[point if values.shape[0] > 1 else 0, j if values.shape[1] > 1 else 0]
+
+
+@helper
+def _land(op: Landing, point: int) -> None:
+    move = 0.0
+    gap = 0.0
+    value = 0.0
+    for j in range(op.x.size):
+        x = op.x[j]
+        l1 = op.factor * _entry(op.l1, point, j)
+        l2 = op.factor * _entry(op.l2, point, j)
+        step = op.lengths[j] / op.forces[j]
+        aim = x + step * op.force[j]
+        end = (aim - clip(aim, -step * l1, step * l1)) / (1 + step * l2)
+        end = clip(end, _entry(op.lower, point, j), _entry(op.upper, point, j))
+        op.corrections[j] = (x - end) / step
+        share = abs(x - end) / op.lengths[j]
+        move = move if share <= move or move != move else share
+        gap += l1 * (abs(x) - abs(end)) + (0.5 * l2 * (x + end) - op.force[j]) * (x - end)
+        value += l1 * abs(x) + 0.5 * l2 * x * x
+    op.move = move
+    op.gap = max(gap, 0.0)
+    op.value = value
 
 
 @kernel
 def land(op: Landing) -> None:
-    move = gap = 0.0
-    for j in range(op.x.size):
-        x = op.x[j]
-        l1 = op.factor * _entry(op.l1, j)
-        l2 = op.factor * _entry(op.l2, j)
-        step = op.lengths[j] / op.forces[j]
-        aim = x + step * op.force[j]
-        point = (aim - clip(aim, -step * l1, step * l1)) / (1 + step * l2)
-        point = clip(point, _entry(op.lower, j), _entry(op.upper, j))
-        op.corrections[j] = (x - point) / step
-        share = abs(x - point) / op.lengths[j]
-        move = move if share <= move or move != move else share
-        gap += l1 * (abs(x) - abs(point)) + (0.5 * l2 * (x + point) - op.force[j]) * (x - point)
-    op.move = move
-    op.gap = max(gap, 0.0)
+    _land(op, 0)
+
+
+class SeparableBalance(Record):
+    """The root tests a separable penalty alone, with whatever force would cancel the gradient.
+
+    The sizing's terms are the landing's force, and they share x and the lengths.
+    """
+
+    sizing: Sizing
+    landing: Landing
+    intercepts: Integers
+    """Those among the features."""
+    stiffness: Vector
+    """If it is not empty, a force that shortens the steps in the prox. It excuses nothing."""
+
+
+@kernel
+def balance_separable(op: SeparableBalance) -> None:
+    """The true subgradient that is nearest to the needed one enters the residual."""
+    landing = op.landing
+    s = op.sizing.scales
+    x = landing.x
+    copy(x, s.x)
+    for j in range(x.size):
+        landing.force[j] = -s.residual[j]
+    for j in op.intercepts:
+        x[j] = 0.0
+        landing.force[j] = 0.0
+    _find_units(op.sizing)
+    for j in range(x.size):
+        landing.forces[j] = s.forces[j] + (op.stiffness[j] if op.stiffness.size else 0.0)
+    _land(landing, s.point)
+    for j in range(x.size):
+        s.residual[j] = (s.residual[j] + landing.force[j]) + landing.corrections[j]
+    s.move = landing.move
+    s.excess = abs(dot(x, s.residual)) + landing.gap
+    s.penalty_work += abs(dot(x, landing.force))
+    s.penalty_value = landing.value

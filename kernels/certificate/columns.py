@@ -8,7 +8,7 @@ from typing import Any
 
 import numba
 
-from ..algebra.vectors import fill, square
+from ..algebra.vectors import add_scaled, fill, square
 from ..compiler.jit import helper, kernel, reduction
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.shuffles import fold, totals
@@ -30,6 +30,7 @@ from ..compiler.simd import (
 )
 from ..runtime.machine import Workspace
 from ..smooth.layout import Rows, dense_offset, slot_value
+from . import scales
 from .margins import Lines, rows_of_part
 
 # A column's sums lie side by side in one quad, whose last lane is spare.
@@ -147,6 +148,34 @@ def column_sums_step(op: ColumnSums, first: int, last: int, sums: Vector, work: 
             fill(op.facts[row], 0.0)
         for part in range(op.first[k], op.first[k + 1]):
             _add_part(op, part, k * n_lines, as_integers(work.scratch))
+
+
+@kernel
+def collect(op: ColumnSums, n_rows: float, out: scales.LossSums) -> None:
+    """Add up the sums, in order, for each point. Its classes' lines follow each other."""
+    n_lines = op.lines.slopes.shape[0]
+    n_classes = out.squared_slopes.shape[1]
+    block = out.gradients.shape[1] // n_classes
+    for row in range(n_lines, op.sums.shape[0]):
+        add_scaled(op.sums[row % n_lines], 1.0, op.sums[row])
+        add_scaled(op.facts[row % n_lines], 1.0, op.facts[row])
+    for line in range(n_lines):
+        point, k = divmod(line, n_classes)
+        quads = op.sums[line]
+        for j in range(block):
+            out.gradients[point, k * block + j] = quads[LANES * j + GRADIENT]
+            out.first_moments[point, k * block + j] = quads[LANES * j + FIRST_MOMENT]
+            out.second_moments[point, k * block + j] = quads[LANES * j + SECOND_MOMENT]
+        out.squared_slopes[point, k] = op.facts[line, SLOPES]
+        facts = out.facts[point]
+        if k == 0:
+            fill(facts, 0.0)
+        for part in range(op.lines.values.shape[0]):
+            facts[scales.VALUE] += op.lines.values[part, line]
+        facts[scales.SQUARED_PULLS] += op.facts[line, MOMENTS_OF_SLOPES]
+        facts[scales.CURVATURE] += op.facts[line, CURVATURE] / n_classes
+        facts[scales.SQUARED_MARGINS] += op.facts[line, MOMENTS_OF_CURVATURE] / n_classes
+        facts[scales.N_ROWS] = n_rows
 
 
 @helper

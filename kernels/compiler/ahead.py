@@ -20,9 +20,9 @@ _PACKAGE = __name__.partition(".")[0]
 _NO_HELPER = "DIPGM_NO_HELPER"
 # About half of what a first solve compiles, and what it needs last.
 USUAL = (
-    "solvers.quadratic:minimise_separable",
+    "newton.subproblems.separable:solve",
     "smooth.summed.hessian:hessian_step",
-    "smooth.summed.hessian:join_hessian",
+    "smooth.summed.hessian:sum_hessian",
 )
 # Loads the package from where it is now, even in a checkout, where its folder has another name.
 _PROGRAM = """
@@ -79,7 +79,7 @@ def start_helper() -> None:
     ):
         return
     if (folder := cache_folder()) is None or any(
-        Path(folder).glob("solvers.quadratic.minimise*.nbi")
+        Path(folder).glob("newton.subproblems.separable.solve*.nbi")
     ):
         return
     with contextlib.suppress(OSError):

@@ -42,3 +42,14 @@ def _call(typing_context: Any, function: Any, arguments: Any) -> Any:
 @helper
 def perform(call: ForeignCall) -> None:
     _call(call.function, call.arguments)
+
+
+@extending.intrinsic
+def call_with_word(typing_context: Any, function: Any, word: Any) -> Any:
+    """call_with_word(address, word) calls a C function from one word to one word."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(WORD, [WORD])
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1]])
+
+    return types.int64(types.int64, types.int64), generate

@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from dipgm_fast._newton.iteration import Iteration
 
 import dipgm_fast as dg
 from dipgm_fast._binding.penalties.pieces import pieces_of, stacked
@@ -18,7 +19,6 @@ from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.driver import Driver
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._newton import assembly, regularization, shape, working_set
-from dipgm_fast._newton.iteration import Iteration
 from dipgm_fast._newton.run import NewtonRun
 from dipgm_fast._newton.subproblems import interior, private
 from dipgm_fast._newton.subproblems.separable import SeparableSolver

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from dipgm_fast._newton.curvature import Curvature
 from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
 import dipgm_fast as dg
@@ -12,7 +13,6 @@ from dipgm_fast._binding.merged import MergedPasses
 from dipgm_fast._binding.passes import Passes
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._newton import costs, shape
-from dipgm_fast._newton.curvature import Curvature
 
 from .. import generated
 from ..samples import relative_error

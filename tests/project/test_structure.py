@@ -33,10 +33,12 @@ KERNEL_LAYERS = [
     "algebra",
     "runtime",
     "smooth",
+    "scaling",
     "certificate",
     "prox",
     "network",
     "solvers",
+    "newton",
     "text",
 ]
 SOURCES = [*(ROOT / "dipgm_fast").rglob("*.py"), *(ROOT / "kernels").rglob("*.py")]
@@ -102,7 +104,7 @@ def test_the_certificate_imports_no_solver():
     """The order of the layers keeps it from the methods, and this from their kernels."""
     for file in (ROOT / "dipgm_fast" / "_certificate").rglob("*.py"):
         for name in imported_by(file):
-            assert name[:2] != ("dipgm_kernels", "solvers"), file
+            assert name[0] != "dipgm_kernels" or name[1] not in ("solvers", "newton"), file
 
 
 def test_only_the_compiler_uses_numbas_internals():

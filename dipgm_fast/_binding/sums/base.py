@@ -1,29 +1,16 @@
 """What every kind of loss offers to those who work with the sum over the agents."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from dipgm_kernels.runtime.services import Service
+from dipgm_kernels.smooth.summed.evaluation import Evaluation
+from dipgm_kernels.smooth.summed.passes import N_TOTALS
+
 from ..._base.checks import Array
-from ..._base.deferred import Deferred
-
-
-class Totals(NamedTuple):
-    """Weighted sums over the rows, at a point. Row r has the margin z_r and the loss ℓ_r."""
-
-    value: float
-    """Σ ℓ, without the ridge."""
-    magnitude: float
-    """Σ |ℓ|."""
-    squared_slopes: float
-    """Σ ℓ′²."""
-    curvature: float
-    """Σ ℓ″."""
-    squared_margins: float
-    """Σ ℓ″z²."""
-    n_drifted: float
-    """How many rows' curvature is no longer near that in the last Hessian."""
-    n_capped: float
-    """How many rows are where the loss is continued by a parabola."""
+from ..._machine.host import Host
 
 
 class Moments(NamedTuple):
@@ -45,27 +32,35 @@ class Workload(NamedTuple):
     """For strata, how many dense outer products their Hessian takes besides the rows'."""
 
 
+def new_evaluation(x: Array, pulls: Array) -> Evaluation:
+    return Evaluation(x=x, gradient=np.zeros(len(x)), totals=np.zeros(N_TOTALS), pulls=pulls)
+
+
 class LossSums(abc.ABC):
-    """The summed loss.
+    """The loss, summed over this process's agents. All else refers to the point last expanded."""
 
-    `hessian`, `moments` and `product` refer to the point of the last `expand`.
-    """
+    host: Host
+    own: Evaluation
+    expansion: Service
+    """Takes the sums at the point that `own` has."""
+
+    def expand(self, x: Array, damping: float, cap_level: float) -> Evaluation:
+        self.own.x[:] = x
+        self.own.damping = damping
+        self.own.cap_level = cap_level
+        self.host.perform(self.expansion)
+        return self.own
 
     @abc.abstractmethod
-    def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
-        """Return the gradient and totals at x. `kernels/smooth/expansions.py` explains the rest."""
+    def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
+        """Return the service that writes the Hessian on these columns. Drift is measured from it.
 
-    @abc.abstractmethod
-    def hessian(self, columns: Array, n_known: int = 0) -> Array:
-        """Return the Hessian on these columns. From now on, drift is measured from here.
-
-        The entries among the first `n_known` columns are not wanted, and may be left at 0.
+        The entries among the first `n_known` columns are not wanted, and may be left as they are.
         """
 
     @abc.abstractmethod
     def moments(self) -> Moments:
-        """Return the moments under the rows' curvatures, so that `seconds` is the Hessian's
-        diagonal.
+        """Return the moments under the rows' curvatures, so `seconds` is the Hessian's diagonal.
 
         Classes all get their mean, so that scaling by it keeps apart the flat direction in which
         they move together.
@@ -76,9 +71,5 @@ class LossSums(abc.ABC):
         """Return the Hessian times v."""
 
     @abc.abstractmethod
-    def keep_gradients(self) -> None:
-        """Keep each agent's gradient from the last `expand`."""
-
-    @abc.abstractmethod
-    def agent_gradients(self) -> tuple[Deferred, Array]:
-        """Return the agents' gradients that were last kept, and their sum."""
+    def gradients_by_agent(self) -> Callable[[Array], Array]:
+        """Return the function from an evaluation's pulls to each agent's gradient."""

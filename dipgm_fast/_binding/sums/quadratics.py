@@ -1,18 +1,22 @@
 """The sums of given quadratics ½ xᵀH_i x + q_i·x, which have no rows."""
 
+from collections.abc import Callable
+
 import numpy as np
+from dipgm_kernels.runtime.services import Service
+from dipgm_kernels.smooth.summed.passes import CURVATURE, MAGNITUDE, MARGINS, SLOPES, VALUE
 
 from ..._base.checks import Array
-from ..._base.deferred import Deferred
+from ..._machine.host import Host
 from .. import grams
 from ..smooth import SmoothTerms
-from .base import LossSums, Moments, Totals
+from .base import LossSums, Moments, new_evaluation
 
 
 class QuadraticSums(LossSums):
     """The totals are those of ½‖Ax‖² with AᵀA = H, besides the linear term."""
 
-    def __init__(self, smooth: SmoothTerms) -> None:
+    def __init__(self, smooth: SmoothTerms, host: Host) -> None:
         assert smooth.given_quadratics is not None
         packed, linear = smooth.given_quadratics
         n = smooth.n
@@ -21,39 +25,36 @@ class QuadraticSums(LossSums):
         self._matrix = grams.unpack(total, smooth.width)[:n, :n].copy()
         self._linear = linear[:, :n].sum(axis=0)
         self._linear_terms = np.abs(linear[:, :n]).sum(axis=0)
-        self._x = self._kept_x = np.zeros(n)
+        self.host = host
+        x = np.zeros(n)
+        self.own = new_evaluation(x, x)
+        self.expansion = host.service(self._expand)
 
     def moments(self) -> Moments:
         return Moments(np.zeros(self._smooth.n), np.maximum(self._matrix.diagonal(), 0))
 
-    def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
-        self._x = x.copy()
+    def _expand(self) -> None:
+        x = self.own.x
+        sizes = np.abs(x)
         image = self.product(x)
         bend = float((x * image).sum())
-        totals = Totals(
-            value=0.5 * bend + float((x * self._linear).sum()),
-            magnitude=0.5 * self._bend_terms(x) + float((np.abs(x) * self._linear_terms).sum()),
-            squared_slopes=max(bend, 0.0),
-            curvature=self._smooth.n_agents,
-            squared_margins=max(bend, 0.0),
-            n_drifted=0,
-            n_capped=0,
-        )
-        return image + self._linear, totals
+        bend_terms = np.einsum("i,ij,j", sizes, np.abs(self._matrix), sizes)
+        self.own.gradient[:] = image + self._linear
+        totals = self.own.totals
+        totals[VALUE] = 0.5 * bend + (x * self._linear).sum()
+        totals[MAGNITUDE] = 0.5 * bend_terms + (sizes * self._linear_terms).sum()
+        totals[SLOPES] = totals[MARGINS] = max(bend, 0.0)
+        totals[CURVATURE] = self._smooth.n_agents
 
-    def _bend_terms(self, v: Array) -> float:
-        return float(np.einsum("i,ij,j", np.abs(v), np.abs(self._matrix), np.abs(v)))
+    def _write_hessian(self, columns: Array, out: Array) -> None:
+        out[:] = self._matrix[np.ix_(columns, columns)]
 
-    def hessian(self, columns: Array, n_known: int = 0) -> Array:
-        return self._matrix[np.ix_(columns, columns)]
+    def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
+        return self.host.service(self._write_hessian, columns, out)
 
     def product(self, v: Array) -> Array:
         return np.einsum("ij,j", self._matrix, v)
 
-    def keep_gradients(self) -> None:
-        self._kept_x = self._x
-
-    def agent_gradients(self) -> tuple[Deferred, Array]:
-        shards = map(self._smooth.shard, range(self._smooth.n_agents))
-        gradients = np.array([np.einsum("ij,j", H, self._kept_x) + q for H, q, _ in shards])
-        return gradients, gradients.sum(axis=0)
+    def gradients_by_agent(self) -> Callable[[Array], Array]:
+        shards = list(map(self._smooth.shard, range(self._smooth.n_agents)))
+        return lambda x: np.array([np.einsum("ij,j", H, x) + q for H, q, _ in shards])

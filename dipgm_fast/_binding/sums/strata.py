@@ -4,20 +4,23 @@ A pass has three stages, each threaded: all margins, then each agent's own work 
 the product with the transposed rows.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from dipgm_kernels.compiler.simd import LANES, WIDE
+from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.strata import expand_step
 from dipgm_kernels.smooth.summed import strata as kernels
-from dipgm_kernels.smooth.summed.passes import N_FACTS
+from dipgm_kernels.smooth.summed.evaluation import count_capped
+from dipgm_kernels.smooth.summed.passes import CAPPED, DRIFTED, N_FACTS
 
 from ..._base.checks import Array
-from ..._base.deferred import Deferred
 from ..._machine.aligned import aligned_empty
+from ..._machine.host import Host
 from ..._machine.threads import Task
 from ..passes import Passes
 from ..strata import StratumTerms
-from .base import LossSums, Moments, Totals
-from .rows import count_capped
+from .base import LossSums, Moments, new_evaluation
 
 # The groups' terms go into at most so many sums, each of which is worth so many multiplications.
 _MOST_SUMS = 4
@@ -27,7 +30,8 @@ _PAIR_COST = 0.05
 
 
 class StratumSums(LossSums):
-    def __init__(self, smooth: StratumTerms, passes: Passes) -> None:
+    def __init__(self, smooth: StratumTerms, passes: Passes, host: Host) -> None:
+        self.host = host
         self._smooth = smooth
         self._passes = passes
         self._first_caps = smooth.newton_caps()
@@ -40,23 +44,23 @@ class StratumSums(LossSums):
         spare = zeros(2, passes.n_rows)
         self._product = kernels.Product(strata=state, v=zeros(passes.n_rows), spare=spare)
         self._by_agent = Task(smooth.expansion_costs, smooth.scratch_size, passes.n_threads)
-        self._pulls = self._kept_pulls = np.zeros_like(passes.new_pulls())
+        self.own = new_evaluation(np.zeros(smooth.n), passes.new_pulls())
+        self.expansion = host.service(self._expand)
 
-    def expand(self, x: Array, damping: float, cap_level: float) -> tuple[Array, Totals]:
+    def _expand(self) -> None:
+        own = self.own
         state = self._state
-        state.damping = damping
-        np.multiply(self._first_caps, cap_level, out=self._caps)
-        self._passes.write_margins(x, state.margins)
+        state.damping = own.damping
+        np.multiply(self._first_caps, own.cap_level, out=self._caps)
+        self._passes.write_margins(own.x, state.margins)
         self._by_agent.run(expand_step, self._loss)
         self._by_agent.run(kernels.facts_step, self._facts)
-        self._pulls = self._passes.transposed(state.slopes)
-        totals = Totals(
-            *self._facts.out.sum(axis=0).tolist(),
-            n_capped=count_capped(state.curvatures, self._caps, state.weight),  # type: ignore[misc]
-        )
+        own.pulls[:] = self._passes.transposed(state.slopes)
+        own.gradient[:] = self._passes.total(own.pulls)
+        own.totals[:N_FACTS] = self._facts.out.sum(axis=0)
+        own.totals[CAPPED] = count_capped(state.curvatures, self._caps, state.weight)
         if self._smooth.loss.is_quadratic:
-            totals = totals._replace(n_drifted=0)
-        return self._passes.total(self._pulls), totals
+            own.totals[DRIFTED] = 0
 
     def _deflation(self, columns: Array) -> Array:
         """Return Aᵀ(diag(curvatures) − M)A on these columns."""
@@ -80,9 +84,14 @@ class StratumSums(LossSums):
         total = sums.sum(axis=0).reshape(order, order)[: len(columns), : len(columns)]
         return np.tril(total) + np.tril(total, -1).T
 
-    def hessian(self, columns: Array, n_known: int = 0) -> Array:
-        self._facts.held[:] = self._state.curvatures
-        return self._passes.hessian(self._state.curvatures, columns) - self._deflation(columns)
+    def _write_hessian(self, of_rows: Service, columns: Array, out: Array) -> None:
+        self.host.perform(of_rows)
+        out -= self._deflation(columns)
+
+    def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
+        curvatures = self._state.curvatures
+        of_rows = self._passes.hessian(curvatures, self._facts.held, columns, 0, out, self.host)
+        return self.host.service(self._write_hessian, of_rows, columns, out)
 
     def moments(self) -> Moments:
         """The diagonal is only bounded from above, which is enough for scales."""
@@ -94,8 +103,5 @@ class StratumSums(LossSums):
         self._by_agent.run(kernels.product_step, self._product)
         return self._passes.total(self._passes.transposed(self._product.v))
 
-    def keep_gradients(self) -> None:
-        self._kept_pulls = self._pulls
-
-    def agent_gradients(self) -> tuple[Deferred, Array]:
-        return self._passes.by_agent(self._kept_pulls), self._passes.total(self._kept_pulls)
+    def gradients_by_agent(self) -> Callable[[Array], Array]:
+        return self._passes.by_agent()

@@ -9,25 +9,25 @@ So if nothing is left of p once the other gains are held, there is an optimum. I
 it is a candidate for d. So are x itself, and the solver's last step.
 """
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.certificate.balance import LEAST_FORCE
+from dipgm_kernels.certificate.scales import ROUNDING, Scales
+from dipgm_kernels.scaling.columns import Columns
 
 from ..._base.checks import Array
 from ..._binding.penalties.assignment import Assignment
 from ..._communication.communicator import Communicator
 from ..._communication.messages import ByColumn
-from ..._scaling.columns import Columns
+from ..._scaling.coordinates import uncentred
 from ..._scaling.survey import Survey
 from ..._scaling.vectors import inner
 from ..conjugate import Preconditioner, conjugate_gradients
 from ..endings import SHARP, Existence
 from ..optimality.conditions import Measured
-from ..optimality.scales import ROUNDING, LossScales
 from ..optimality.slopes import Slopes
 from .blocking import CLEAR, TIE, Blocking, Exponents, Trend, blocking_for, exponents_of
 from .growth import PenaltyGrowth, Stops
@@ -119,13 +119,17 @@ class _Agents:
         return PenaltyGrowth(self._penalties, self._survey.smooth.loss.has_rows)
 
     def serve(self, communicator: Communicator) -> None:
-        communicator.serve(CountSlack, lambda request: self._blocking.count_slack(*request))
-        communicator.serve(Describe, self._describe)
-        communicator.serve(Normalise, self._normalise)
-        communicator.serve(Hold, self._hold)
-        communicator.serve(Follow, self._follow)
-        communicator.serve(HeldProduct, self._product)
-        communicator.serve(FinalSlope, lambda request: self._growth.final_slope(*request))
+        communicator.serve(
+            {
+                CountSlack: lambda request: self._blocking.count_slack(*request),
+                Describe: self._describe,
+                Normalise: self._normalise,
+                Hold: self._hold,
+                Follow: self._follow,
+                HeldProduct: self._product,
+                FinalSlope: lambda request: self._growth.final_slope(*request),
+            }
+        )
 
     def _describe(self, request: Describe) -> Described:
         survey = self._survey
@@ -192,14 +196,12 @@ class Recession:
         may_rise, may_fall = np.tile(may_move, (2, 1))
         may_rise[features] &= stops.up == 0
         may_fall[features] &= stops.down == 0
-        return _Geometry(
-            dataclasses.replace(columns, mean=mean, scale=scale), typical, may_rise, may_fall
-        )
+        return _Geometry(columns.with_fields(mean=mean, scale=scale), typical, may_rise, may_fall)
 
     def search(self, measured: Measured, x: Array, step: Array | None) -> Found:
         """The agents' rows must still be at the measured point."""
         scales = measured.scales
-        residual = float(np.abs(measured.residual / self._survey.columns.scale).max())
+        residual = float(np.abs(scales.residual / self._survey.columns.scale).max())
         is_stationary = measured.figures.stationarity <= SHARP and residual <= SHARP * scales.slopes
         # A quadratic holds all of its Hessian, however far x is from an optimum.
         is_stationary |= not self._smooth.loss.has_rows
@@ -229,7 +231,7 @@ class Recession:
 
     def _length(self, direction: Array) -> float:
         columns = self._geometry.columns
-        centred = columns.scale * columns.coordinates.uncentred(direction, -columns.mean)
+        centred = columns.scale * uncentred(columns.coordinates, direction, -columns.mean)
         return math.sqrt(inner(centred, centred))
 
     def _project(self, direction: Array, is_free: Array, least: float) -> Array:
@@ -302,7 +304,7 @@ class Recession:
         return Found(Existence.UNKNOWN)
 
 
-def _least_slope(residual: float, scales: LossScales) -> float:
+def _least_slope(residual: float, scales: Scales) -> float:
     """Return the largest force on one gain that this residual, in standard columns, could hide."""
     n_rows = scales.n_rows or 1
     typical = scales.slopes / n_rows

@@ -11,23 +11,33 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.certificate import judging
+from dipgm_kernels.certificate.scales import LossSums, Scales
+from dipgm_kernels.runtime.services import Service
+from dipgm_kernels.smooth.summed.passes import N_TOTALS
 
 from ..._base.checks import Array
+from ..._binding.penalties.form import Separable
 from ..._communication.communicator import Communicator
-from ..._scaling.columns import Columns
+from ..._scaling.coordinates import working_point
 from ..._scaling.survey import Survey
-from ..._scaling.vectors import inner, ratio
-from ..endings import SHARP
 from .fitted_rows import FittedRows
 from .penalties import Penalties, PenaltiesAtPoint
-from .scales import ROUNDING, LossScales, loss_scales
-from .slopes import LossAtPoint, RowSlopes, Slopes
+from .slopes import LossAtPoints, RowSlopes, Slopes
+
+_NO_RIDGE = np.zeros(0)
 
 
 class Point(NamedTuple):
-    """Sum the loss at this working point."""
+    """Sum the loss and the penalties at this working point."""
 
     x: Array
+
+
+class Points(NamedTuple):
+    """Sum the loss alone at several, which are given one after the other."""
+
+    entries: Array
 
 
 class Figures(NamedTuple):
@@ -44,21 +54,19 @@ class Measured(NamedTuple):
 
     figures: Figures
     objective: float
-    scales: LossScales
-    residual: Array
-    """The sum of all forces, in centred columns."""
+    scales: Scales
     penalties: PenaltiesAtPoint
     has_both_signs: bool
     """Whether the slopes that make up each intercept's gradient are sure to have both signs."""
 
 
 class Evaluated(NamedTuple):
-    loss: LossAtPoint
+    loss: LossAtPoints
     penalties: PenaltiesAtPoint
 
 
 class OptimalityConditions:
-    """`measure` is for the root, within `lead`."""
+    """`measure` and `screen` are for the root, within `lead`."""
 
     def __init__(
         self, survey: Survey, slopes: Slopes, penalties: Penalties, communicator: Communicator
@@ -72,82 +80,87 @@ class OptimalityConditions:
         # Under the multinomial loss, no slope is small beside its curvature.
         if isinstance(slopes, RowSlopes) and smooth.has_own_columns:
             self._fitted_rows = FittedRows(slopes, communicator)
-        communicator.serve(Point, self._evaluate)
+        communicator.serve({Point: self._evaluate, Points: self._evaluate_loss})
 
     def _evaluate(self, request: Point) -> Evaluated:
-        (loss,) = self._slopes.at(request.x[None])
-        return Evaluated(loss, self._penalties.at(request.x))
+        return Evaluated(self._slopes.at(request.x[None]), self._penalties.at(request.x))
+
+    def _evaluate_loss(self, request: Points) -> LossAtPoints:
+        return self._slopes.at(request.entries.reshape(-1, self._survey.smooth.n))
 
     def measure(self, true_x: Array, allowed: float) -> Measured:
         """Measure x. If stationarity is not within `allowed`, try the fitted rows' best slopes."""
-        x = self._survey.coordinates.working(true_x)
+        x = working_point(self._survey.coordinates, true_x)
         loss, penalties = self._communicator.ask(Point(x))
-        penalties = self._penalties.forgive_rounding(penalties, x)
-        measured = self._judge(true_x, x, loss, penalties)
+        if penalties.missed.share.value:
+            penalties = self._penalties.forgive_rounding(penalties, x)
+        measured = self._measured(true_x, loss, penalties)
         if self._fitted_rows is None or not allowed < measured.figures.stationarity < math.inf:
             return measured
-
         released = self._fitted_rows.release(measured.scales, x)
         if not released.ranges:
             return measured
         # Where the fitted rows can exert a great force, x is known to be nearly where it should be.
         capacity = np.sqrt(released.ranges * released.squares.values)
-        without = self._judge(true_x, x, released.loss, penalties, capacity)
-        unmet = np.where(_shares(without.residual, without.scales) > allowed, without.residual, 0.0)
-        better = self._judge(true_x, x, self._fitted_rows.balance(unmet, released), penalties)
+        without = self._measured(true_x, released.loss, penalties, capacity).scales
+        unmet = np.where(np.abs(without.residual) > allowed * without.forces, without.residual, 0.0)
+        better = self._measured(true_x, self._fitted_rows.balance(unmet, released), penalties)
         return min(measured, better, key=lambda one: max(one.figures))
 
-    def _judge(
+    def screen(self, true_points: Array, penalties: Separable) -> Array:
+        """Return the findings at each point, under its own row of weights that all agents hold."""
+        survey = self._survey
+        points = true_points
+        if survey.smooth is not survey.given:
+            points = np.array([working_point(survey.coordinates, x) for x in true_points])
+        loss = self._communicator.ask(Points(points.ravel()))
+        scales = self._new_scales()
+        n_agents = survey.columns.n_agents
+        balancing = self._penalties.separable_balancing(scales, survey.columns, penalties, n_agents)
+        return self._judge(true_points, loss, scales, balancing)
+
+    def _new_scales(self) -> Scales:
+        x, residual, centres, forces = np.empty((4, self._survey.smooth.n))
+        totals = np.zeros(N_TOTALS)
+        return Scales(x=x, totals=totals, residual=residual, centres=centres, forces=forces)
+
+    def _measured(
         self,
         true_x: Array,
-        x: Array,
-        loss: LossAtPoint,
+        loss: LossAtPoints,
         penalties: PenaltiesAtPoint,
         stiffness: Array | None = None,
     ) -> Measured:
-        columns = self._survey.columns
-        residual, scales = loss_scales(loss, columns, true_x)
-        ridge_work = self._add_ridge(x, residual, scales.forces)
-        balance = self._penalties.balance(residual, scales, stiffness, penalties, columns)
-        of_sites = ratio(loss.site_imbalance.value, scales.slopes)
-        work = scales.work + ridge_work + balance.work_terms + ROUNDING / SHARP * abs(loss.value)
-        figures = Figures(
-            stationarity=float(np.maximum(_shares(residual, scales).max(), of_sites)),
-            subgradient=balance.move,
-            infeasibility=penalties.missed.share.value,
-            objective_excess=ratio(balance.excess, work),
-        )
-        objective = loss.value + 0.5 * ridge_work + penalties.value
-        if not math.isfinite(objective + sum(figures) + float(scales.forces.max())):
+        scales = self._new_scales()
+        balancing = self._penalties.balancing(scales, self._survey, penalties, stiffness)
+        (found,) = self._judge(np.array([true_x]), loss, scales, balancing).tolist()
+        stationarity, subgradient, excess, objective, has_both_signs = found
+        figures = Figures(stationarity, subgradient, penalties.missed.share.value, excess)
+        if not math.isfinite(sum(figures)):
             figures = Figures()
-        return Measured(
-            figures, objective, scales, residual, penalties, _has_both_signs(loss, columns)
+        return Measured(figures, objective, scales, penalties, bool(has_both_signs))
+
+    def _judge(
+        self, true_points: Array, loss: LossAtPoints, scales: Scales, balancing: Service
+    ) -> Array:
+        survey = self._survey
+        smooth = survey.smooth
+        assert true_points.shape == loss.gradients.values.shape == (len(true_points), smooth.n)
+        op = judging.Judging(
+            points=true_points,
+            sums=LossSums(
+                gradients=loss.gradients.values,
+                first_moments=loss.first_moments.values,
+                second_moments=loss.second_moments.values,
+                squared_slopes=loss.squared_slopes,
+                facts=loss.facts,
+            ),
+            site_imbalance=loss.site_imbalance.value,
+            columns=survey.columns,
+            ridge=survey.columns.n_agents * smooth.ridge[: smooth.n] if smooth.l2 else _NO_RIDGE,
+            scales=scales,
+            balancing=balancing,
+            findings=np.empty((len(true_points), judging.N_FINDINGS)),
         )
-
-    def _add_ridge(self, x: Array, residual: Array, terms: Array) -> float:
-        """Add its force and that force's size. Returns its product with x.
-
-        Against the ridge, a force moves x by no more than their ratio. So the size is taken at a
-        typical entry of x too, and a tiny entry need not have all its own digits.
-        """
-        smooth = self._survey.smooth
-        if not smooth.l2:
-            return 0.0
-        ridge = self._communicator.graph.n_agents * smooth.ridge[: smooth.n]
-        force = ridge * x
-        work = inner(force, x)
-        residual += force
-        terms += np.abs(force) + np.sqrt(ridge * (work / smooth.n))
-        return work
-
-
-def _shares(residual: Array, scales: LossScales) -> Array:
-    """Return the size of each entry beside its terms, where 0/0 is 0."""
-    shares = np.abs(residual)
-    return np.divide(shares, scales.forces, out=shares, where=shares != 0)
-
-
-def _has_both_signs(loss: LossAtPoint, columns: Columns) -> bool:
-    """Slopes that all have one sign have a sum whose square is at least the sum of theirs."""
-    sums = loss.gradient.values[columns.coordinates.intercepts]
-    return not len(sums) or bool((2 * np.square(sums) < loss.squared_slopes).all())
+        survey.host.call(judging.judge, op)
+        return op.findings

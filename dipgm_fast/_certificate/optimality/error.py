@@ -7,11 +7,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.scaling.columns import find_relative_error
+from dipgm_kernels.smooth.summed.passes import CURVATURE
 
 from ..._base.checks import Array
 from ..._binding.strata import NO_CAP_LEVEL
 from ..._communication.communicator import Communicator
 from ..._communication.messages import ByColumn
+from ..._scaling.coordinates import centred, uncentred, working_point
 from ..._scaling.survey import Survey
 from ..conjugate import Preconditioner, conjugate_gradients
 from .conditions import Measured
@@ -48,8 +51,12 @@ class ErrorEstimate:
     def __init__(self, survey: Survey, communicator: Communicator) -> None:
         self._survey = survey
         self._communicator = communicator
-        communicator.serve(Expand, self._expand)
-        communicator.serve(Product, lambda request: ByColumn(survey.sums.product(request.v)))
+        communicator.serve(
+            {
+                Expand: self._expand,
+                Product: lambda request: ByColumn(survey.sums.product(request.v)),
+            }
+        )
 
     def _expand(self, request: Expand) -> None:
         self._survey.sums.expand(request.x, 0.0, NO_CAP_LEVEL)
@@ -62,19 +69,19 @@ class ErrorEstimate:
         The passes are saved if even the flattest direction would leave it below `enough`.
         """
         columns = self._survey.columns
-        if not (measured.objective or measured.residual.any()):
+        if not (measured.objective or measured.scales.residual.any()):
             # An exact fit at 0 has no size beside which the agents could be seen to differ.
             return 0.0
         smooth = self._survey.smooth
         ridge = columns.n_agents * smooth.ridge[: smooth.n]
-        x = columns.coordinates.working(true_x)
+        x = working_point(columns.coordinates, true_x)
         totals = measured.scales.totals
-        residual = columns.coordinates.centred(measured.residual, -measured.scales.centres)
-        scatter = columns.coordinates.uncentred(agreement.scatter, -columns.coordinates.shift)
-        of_agents = columns.relative_error(scatter, x, totals)
-        curvature = max(totals.curvature, _LEAST_ROW_CURVATURE * columns.usual_curvature)
+        residual = centred(columns.coordinates, measured.scales.residual, -measured.scales.centres)
+        scatter = uncentred(columns.coordinates, agreement.scatter, -columns.coordinates.shift)
+        of_agents = find_relative_error(columns, scatter, x, totals)
+        curvature = max(totals[CURVATURE], _LEAST_ROW_CURVATURE * columns.usual_curvature)
         plain_step = Preconditioner(columns, curvature, ridge, np.ones(len(x)))(residual)
-        if columns.relative_error(plain_step, x, totals) <= enough * _LEAST_CURVATURE:
+        if find_relative_error(columns, plain_step, x, totals) <= enough * _LEAST_CURVATURE:
             return of_agents
         self._communicator.ask(Expand(x))
         free = Preconditioner(columns, curvature, ridge, agreement.is_free)
@@ -85,4 +92,4 @@ class ErrorEstimate:
 
         step = conjugate_gradients(product, residual, free, _FALL)
         step = np.where(agreement.is_free, step, plain_step)
-        return max(of_agents, columns.relative_error(step, x, totals))
+        return max(of_agents, find_relative_error(columns, step, x, totals))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.algebra.vectors import EPSILON
+from dipgm_kernels.certificate.scales import Scales
 from dipgm_kernels.smooth import layout
 
 from ..._base.checks import Array
@@ -18,8 +19,7 @@ from ..._communication.communicator import Communicator
 from ..._communication.messages import ByColumn
 from ..._scaling.vectors import length
 from ..endings import SHARP
-from .scales import LossScales
-from .slopes import LossAtPoint, RowSlopes
+from .slopes import LossAtPoints, RowSlopes
 
 
 class Release(NamedTuple):
@@ -32,7 +32,7 @@ class Release(NamedTuple):
 
 
 class Released(NamedTuple):
-    loss: LossAtPoint
+    loss: LossAtPoints
     ranges: float
     """The sum of the ranges of those rows' slopes."""
     squares: ByColumn
@@ -53,8 +53,7 @@ class FittedRows:
         self._slopes = slopes
         self._computed = slopes.smooth.storage.computed
         self._ask = communicator.ask
-        communicator.serve(Release, self._release)
-        communicator.serve(Balance, self._balance)
+        communicator.serve({Release: self._release, Balance: self._balance})
 
     def _release(self, request: Release) -> Released:
         passes = self._slopes.passes
@@ -74,11 +73,11 @@ class FittedRows:
         self._kept = self._computed(lambda u, own: np.where(own, 0.0, u), slopes, self._ranges)
 
         np.sqrt(self._ranges, out=slopes)
-        squares = passes.sum_columns().second_moments[0]
+        squares = self._slopes.summed().second_moments.values[0]
         slopes[:] = self._kept
-        return Released(self._slopes.summed()[0], float(self._ranges.sum()), ByColumn(squares))
+        return Released(self._slopes.summed(), float(self._ranges.sum()), ByColumn(squares))
 
-    def _balance(self, request: Balance) -> LossAtPoint:
+    def _balance(self, request: Balance) -> LossAtPoints:
         """Each column's force is shared among its rows, and a row takes the mean of its shares."""
         smooth = self._slopes.smooth
         passes = self._slopes.passes
@@ -90,9 +89,9 @@ class FittedRows:
         passes.lines.slopes[0] = self._computed(
             _balancing, self._kept, self._ranges, shares, leverages, self._lower, self._upper
         )
-        return self._slopes.summed()[0]
+        return self._slopes.summed()
 
-    def release(self, scales: LossScales, x: Array) -> Released:
+    def release(self, scales: Scales, x: Array) -> Released:
         """A move is negligible beside both the length of x and the margins that it makes."""
         lengths = np.fmin(scales.margins * scales.slopes / scales.forces, length(x))
         request = Release(
@@ -100,7 +99,7 @@ class FittedRows:
         )
         return self._ask(request)
 
-    def balance(self, forces: Array, released: Released) -> LossAtPoint:
+    def balance(self, forces: Array, released: Released) -> LossAtPoints:
         return self._ask(Balance(forces, released.squares.values))
 
 

@@ -1,9 +1,8 @@
 """The certificate's passes over this process's rows, at several points at once."""
 
-from typing import NamedTuple
-
 import numpy as np
 from dipgm_kernels.certificate import columns, margins
+from dipgm_kernels.certificate.scales import N_FACTS, LossSums
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
@@ -20,15 +19,6 @@ from ..._machine.threads import Task
 # that the work on the rows is this many for each of their columns. They are at most so many.
 _WORK_PER_COLUMN = 24
 _MOST_SUMS = 8
-
-
-class LineSums(NamedTuple):
-    """The sums that `kernels/certificate/columns.py` defines. The first axis goes by line."""
-
-    gradients: Array
-    first_moments: Array
-    second_moments: Array
-    facts: Array
 
 
 class LinePasses:
@@ -62,7 +52,7 @@ class LinePasses:
         """Run a step over all parts of the rows."""
         self._by_part.run_once(step, op)
 
-    def sum_columns(self) -> LineSums:
+    def sum_columns(self, n_classes: int, n_rows: float) -> LossSums:
         """Sum over the rows, with the slopes that the lines now hold."""
         n_lines, n_columns = self._margins.points.shape
         n_sums = len(self._first) - 1
@@ -73,12 +63,14 @@ class LinePasses:
             facts=np.empty((n_sums * n_lines, columns.N_FACTS)),
         )
         self._by_sum.run_once(columns.column_sums_step, op)
-        quads, *others = op.sums.reshape(n_sums, n_lines, -1, LANES)
-        for other in others:
-            quads += other
-        return LineSums(
-            gradients=quads[:, :-1, columns.GRADIENT],
-            first_moments=quads[:, :-1, columns.FIRST_MOMENT],
-            second_moments=quads[:, :-1, columns.SECOND_MOMENT],
-            facts=op.facts.reshape(n_sums, n_lines, -1).sum(axis=0),
+        n_points = n_lines // n_classes
+        gradients, first_moments, second_moments = np.empty((3, n_points, n_classes * n_columns))
+        sums = LossSums(
+            gradients=gradients,
+            first_moments=first_moments,
+            second_moments=second_moments,
+            squared_slopes=np.empty((n_points, n_classes)),
+            facts=np.empty((n_points, N_FACTS)),
         )
+        columns.collect(op, n_rows, sums)
+        return sums

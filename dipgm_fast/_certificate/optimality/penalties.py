@@ -8,21 +8,24 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from dipgm_kernels.certificate.balance import Sizing, find_units
+from dipgm_kernels.certificate import balance
+from dipgm_kernels.certificate.scales import ROUNDING, Scales
+from dipgm_kernels.runtime.services import NO_SERVICE, Service
+from dipgm_kernels.scaling.columns import Columns
+from dipgm_kernels.scaling.coordinates import Coordinates
 
 from ..._base.checks import Array
+from ..._binding.penalties.form import Separable
 from ..._communication.agreement import marks_agree, penalty_marks
 from ..._communication.communicator import Communicator
 from ..._communication.messages import Largest
 from ..._model.problem import ProblemData
-from ..._scaling.columns import Columns
-from ..._scaling.coordinates import Coordinates
+from ..._scaling.survey import Survey
 from ..._scaling.vectors import inner, length
 from ..constraints import Constraints, forgiven_distance
 from ..endings import SHARP
 from ..multipliers import Multipliers, Split, fits, pieces_for
 from . import subgradients
-from .scales import ROUNDING, LossScales
 from .subgradients import Errors, Forces, Units
 
 
@@ -48,6 +51,7 @@ class Missed(NamedTuple):
 
 class PenaltiesAtPoint(NamedTuple):
     value: float
+    """It is 0 if the root works it out."""
     missed: Missed
     n_confining: float
     """How many penalties rise without end along every feature."""
@@ -73,18 +77,12 @@ class Misses(NamedTuple):
     forgiven: float
 
 
-class Balance(NamedTuple):
-    """How the penalties' forces meet those of the smooth terms."""
-
-    move: float
-    excess: float
-    """By how much the objective may fall along x, or exceeds what the multipliers account for."""
-    work_terms: float
-    """The size of the penalties' terms in that."""
+_NOT_MISSED = Missed()
+_NO_STIFFNESS = np.zeros(0)
 
 
 class Penalties:
-    """`balance` and `misses` are for the root, within `lead`."""
+    """`balancing` and `misses` are for the root, within `lead`."""
 
     def __init__(
         self, problem: ProblemData, coordinates: Coordinates, communicator: Communicator
@@ -92,17 +90,16 @@ class Penalties:
         self._problem = problem
         self._assignment = assignment = problem.bound.penalties
         self._communicator = communicator
-        self._intercepts = coordinates.intercepts[coordinates.intercepts < assignment.n_features]
+        self.intercepts = coordinates.intercepts[coordinates.intercepts < assignment.n_features]
         self._constraints = Constraints(assignment.forms) if assignment.constrains else None
         smooth = problem.bound.smooth
         self._confines_all = smooth.loss.escape is not None and not smooth.l2 and self._confines()
         self._division: tuple[Split, bool] | None = None
-        communicator.serve(Verify, self._verify)
-        communicator.serve(Misses, self._own_misses)
+        communicator.serve({Verify: self._verify, Misses: self._own_misses})
 
     def _confines(self) -> bool:
         is_confined = np.any([form.confined() for form in self._assignment.forms], axis=0)
-        is_confined[self._intercepts] = True
+        is_confined[self.intercepts] = True
         return bool(is_confined.all())
 
     def hand_over(self, multipliers: Multipliers) -> None:
@@ -115,13 +112,15 @@ class Penalties:
             self._pieces = pieces_for(
                 multipliers.split, self._assignment, n_copies if multipliers.are_at_root else 1
             )
+            is_alone = multipliers.split is Split.NONE and multipliers.are_at_root
+            self._separable = self._pieces.blocks[0].form.separable() if is_alone else None
 
     def _coefficients(self, x: Array) -> Array:
         """Return what the penalties see of x. Classes' intercepts, which lie among that, are 0."""
         coefficients = x[: self._assignment.n_features]
-        if len(self._intercepts):
+        if len(self.intercepts):
             coefficients = coefficients.copy()
-            coefficients[self._intercepts] = 0
+            coefficients[self.intercepts] = 0
         return coefficients
 
     def _own_misses(self, request: Misses) -> Array:
@@ -131,7 +130,7 @@ class Penalties:
 
     def _missed(self) -> Missed:
         if self._constraints is None:
-            return Missed()
+            return _NOT_MISSED
         shares, distance = self._constraints.worst(self._x)
         of_origin = self._constraints.worst(np.zeros(len(self._x)))[1]
         largest_bound = self._constraints.largest_bound
@@ -163,7 +162,7 @@ class Penalties:
         if are_at_root and self._communicator.processes.size > 1:
             marks = list(map(Largest, penalty_marks(self._problem, self._communicator)))
         return PenaltiesAtPoint(
-            value=self._assignment.value(self._x, math.inf),
+            value=0.0 if self._separable else self._assignment.value(self._x, math.inf),
             missed=self._missed(),
             n_confining=float(self._confines_all),
             forces=None if are_at_root else self._own_forces(),
@@ -177,51 +176,79 @@ class Penalties:
         units = Units(request.lengths, request.forces)
         return subgradients.errors_of(self._pieces, multipliers, self._x, units)
 
-    def balance(
-        self,
-        residual: Array,
-        scales: LossScales,
-        stiffness: Array | None,
-        found: PenaltiesAtPoint,
-        columns: Columns,
-    ) -> Balance:
-        """Add the penalties' forces to the smooth ones in `residual`, and their sizes to `scales`.
+    def balancing(
+        self, scales: Scales, survey: Survey, found: PenaltiesAtPoint, stiffness: Array | None
+    ) -> Service:
+        """Return the service that adds the penalties' forces, and their sizes, to the scales.
 
         `stiffness` is a force that shortens the variables' steps in the proxes. It excuses nothing.
         """
+        if found.marks is not None and not marks_agree(np.ravel(found.marks)):
+            return NO_SERVICE
+        if self._separable is None:
+            return survey.host.service(self._balance, scales, survey.columns, found, stiffness)
+        factor = self._pieces.blocks[0].factor
+        return self.separable_balancing(scales, survey.columns, self._separable, factor, stiffness)
+
+    def separable_balancing(
+        self,
+        scales: Scales,
+        columns: Columns,
+        separable: Separable,
+        factor: float,
+        stiffness: Array | None = None,
+    ) -> Service:
+        """The penalty may have a row of weights for each point."""
+        x, force, lengths, forces = np.empty((4, self._assignment.n_features))
+        op = balance.SeparableBalance(
+            sizing=balance.Sizing(
+                scales=scales,
+                x=x,
+                penalty_terms=force,
+                column_scale=columns.scale,
+                least_share=0.0,
+                lengths=lengths,
+            ),
+            landing=subgradients.separable_landing(
+                separable, factor, x, force, Units(lengths, forces)
+            ),
+            intercepts=self.intercepts,
+            stiffness=_NO_STIFFNESS if stiffness is None else stiffness,
+        )
+        return Service.bind(balance.balance_separable, op)
+
+    def _balance(
+        self, scales: Scales, columns: Columns, found: PenaltiesAtPoint, stiffness: Array | None
+    ) -> None:
         x = self._x
         features = slice(len(x))
+        residual = scales.residual[features]
         if self._multipliers.split is Split.NONE and self._multipliers.are_at_root:
-            needed = -residual[features]
-            needed[self._intercepts] = 0
+            needed = -residual
+            needed[self.intercepts] = 0
             forces = Forces(needed, needed, abs(inner(needed, x)))
         else:
             forces = found.forces or self._own_forces()
         # Where the loss has no gradient, multipliers that do not even cancel can only be rounding.
-        are_zero = not residual.any() and length(forces.total) > SHARP * length(forces.terms)
+        are_zero = not scales.residual.any() and length(forces.total) > SHARP * length(forces.terms)
         if are_zero:
-            forces = Forces(residual[features].copy(), residual[features].copy(), 0.0)
-        residual[features] += forces.total
-        units = Units(np.empty(len(x)), scales.forces[features])
-        sizing = Sizing(
+            forces = Forces(residual.copy(), residual.copy(), 0.0)
+        residual += forces.total
+        sizing = balance.Sizing(
+            scales=scales,
             x=x,
             penalty_terms=forces.terms,
-            scale=columns.scale,
+            column_scale=columns.scale,
             least_share=0.0 if self._multipliers.split is Split.NONE else ROUNDING / SHARP,
-            fit_work=scales.slopes * min(length(columns.scale[features] * x), scales.margins),
-            forces=units.forces,
-            lengths=units.lengths,
+            lengths=np.empty(len(x)),
         )
-        work = find_units(sizing)
-        if stiffness is not None:
-            units = Units(units.lengths, units.forces + stiffness[features])
-        errors = self._errors(forces, Verify(*units, are_zero), residual[features])
-
-        move = errors.move.value
-        if found.marks is not None and not marks_agree(np.ravel(found.marks)):
-            move = math.inf
-        excess = abs(inner(residual[features], x) + errors.correction_work) + errors.gap
-        return Balance(move, excess, forces.work + sizing.fit_work + ROUNDING / SHARP * work)
+        balance.find_units(sizing)
+        stiff = scales.forces if stiffness is None else scales.forces + stiffness
+        errors = self._errors(forces, Verify(sizing.lengths, stiff[features], are_zero), residual)
+        scales.excess = abs(inner(residual, x) + errors.correction_work) + errors.gap
+        scales.penalty_work += forces.work
+        scales.penalty_value = found.value
+        scales.move = errors.move.value
 
     def _errors(self, forces: Forces, request: Verify, residual: Array) -> Errors:
         """Without multipliers, the true subgradient nearest to the needed one enters `residual`."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.algebra.vectors import EPSILON
-from dipgm_kernels.certificate import columns, margins
+from dipgm_kernels.certificate import margins, scales
 from dipgm_kernels.smooth.expansions import Expansion
 
 from ..._base.checks import Array
@@ -20,31 +20,21 @@ from ..._communication.messages import ByColumn, Largest
 from .passes import LinePasses
 
 
-class LossAtPoint(NamedTuple):
-    """Sums over the rows a, with their margins z, and their weighted slopes u and curvatures c."""
+class LossAtPoints(NamedTuple):
+    """The fields of `LossSums`, as they are sent."""
 
-    value: float
-    gradient: ByColumn
+    gradients: ByColumn
     first_moments: ByColumn
-    """Σ u²·a."""
     second_moments: ByColumn
-    """Σ (u·a)²."""
     squared_slopes: Array
-    """Σ u², for each class."""
-    squared_pulls: float
-    """Σ (u·z)²."""
-    curvature: float
-    squared_margins: float
-    """Σ c, and Σ c·z². With classes, these are means over them."""
-    n_rows: float
-    """How many rows have any weight."""
-    site_imbalance: Largest
+    facts: Array
+    site_imbalance: Largest = Largest(0.0)
     """The largest |Σ u| over the rows of an agent that has an intercept of its own."""
 
 
 class Slopes(abc.ABC):
     @abc.abstractmethod
-    def at(self, points: Array) -> list[LossAtPoint]:
+    def at(self, points: Array) -> LossAtPoints:
         """Return the sums at each row of `points`, all from the same passes."""
 
 
@@ -68,27 +58,28 @@ class QuadraticSlopes(Slopes):
     def bend_terms(self, v: Array) -> float:
         return float(np.einsum("i,ij,j", np.abs(v), np.abs(self.matrix), np.abs(v)))
 
-    def _at(self, x: Array) -> LossAtPoint:
+    def _at(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the gradient, its second moments, and the facts."""
         image = self.product(x)
         bend = float((x * image).sum())
         # Where there is no linear term, the gradient's only scale may be its own rounding.
         bends = np.where(self.linear_terms, bend, max(bend, EPSILON * self.bend_terms(x)))
         bend_size = max(bend, 0.0)
-        return LossAtPoint(
-            value=0.5 * bend + float((x * self.linear).sum()),
-            gradient=ByColumn(image + self.linear),
-            first_moments=ByColumn(np.zeros(len(x))),
-            second_moments=ByColumn(np.maximum(self.matrix.diagonal() * bends, 0)),
-            squared_slopes=np.array([bend_size]),
-            squared_pulls=bend_size**2,
-            curvature=self._share,
-            squared_margins=bend_size,
-            n_rows=self._share,
-            site_imbalance=Largest(0.0),
-        )
+        facts = np.full(scales.N_FACTS, self._share)
+        facts[scales.VALUE] = 0.5 * bend + (x * self.linear).sum()
+        facts[scales.SQUARED_PULLS] = bend_size * bend_size
+        facts[scales.SQUARED_MARGINS] = bend_size
+        return image + self.linear, np.maximum(self.matrix.diagonal() * bends, 0), facts
 
-    def at(self, points: Array) -> list[LossAtPoint]:
-        return list(map(self._at, points))
+    def at(self, points: Array) -> LossAtPoints:
+        gradients, second_moments, facts = map(np.array, zip(*map(self._at, points), strict=True))
+        return LossAtPoints(
+            ByColumn(gradients),
+            ByColumn(np.zeros(points.shape)),
+            ByColumn(second_moments),
+            facts[:, [scales.SQUARED_MARGINS]].copy(),
+            facts,
+        )
 
 
 class RowSlopes(Slopes):
@@ -117,7 +108,7 @@ class RowSlopes(Slopes):
         """Fill in the lines from their margins."""
         self.passes.run(margins.row_losses_step, self._losses)
 
-    def at(self, points: Array) -> list[LossAtPoint]:
+    def at(self, points: Array) -> LossAtPoints:
         if len(points) != self._n_points:
             self._n_points = len(points)
             n_lines = len(points) * self.smooth.n_classes
@@ -127,32 +118,20 @@ class RowSlopes(Slopes):
         self._expand()
         return self.summed()
 
-    def _site_imbalance(self, point: int) -> float:
+    def _site_imbalance(self) -> float:
         return 0.0
 
-    def summed(self) -> list[LossAtPoint]:
+    def summed(self) -> LossAtPoints:
         """Return the sums for the slopes that the lines now hold."""
-        sums = self.passes.sum_columns()
-        values = self.passes.lines.values.sum(axis=0)
-        n_classes = self.smooth.n_classes
-        found = []
-        for point in range(self._n_points):
-            own = slice(point * n_classes, (point + 1) * n_classes)
-            facts = sums.facts[own].sum(axis=0).tolist()
-            at_point = LossAtPoint(
-                value=float(values[own.start]),
-                gradient=ByColumn(sums.gradients[own].ravel()),
-                first_moments=ByColumn(sums.first_moments[own].ravel()),
-                second_moments=ByColumn(sums.second_moments[own].ravel()),
-                squared_slopes=sums.facts[own, columns.SLOPES].copy(),
-                squared_pulls=facts[columns.MOMENTS_OF_SLOPES],
-                curvature=facts[columns.CURVATURE] / n_classes,
-                squared_margins=facts[columns.MOMENTS_OF_CURVATURE] / n_classes,
-                n_rows=self._n_rows,
-                site_imbalance=Largest(self._site_imbalance(point)),
-            )
-            found.append(at_point)
-        return found
+        sums = self.passes.sum_columns(self.smooth.n_classes, self._n_rows)
+        return LossAtPoints(
+            ByColumn(sums.gradients),
+            ByColumn(sums.first_moments),
+            ByColumn(sums.second_moments),
+            sums.squared_slopes,
+            sums.facts,
+            Largest(self._site_imbalance()),
+        )
 
     def slopes_beside(self, moves: Array) -> Array:
         """Return the slopes at the last point, were each margin moved by so much."""
@@ -186,8 +165,8 @@ class SiteSlopes(RowSlopes):
             z += self.smooth.per_row(np.where(self.smooth.limits == 0, intercepts, 0.0))
         super()._expand()
 
-    def _site_imbalance(self, point: int) -> float:
-        return float(np.abs(self.smooth.per_agent(self.passes.lines.slopes[point])).max())
+    def _site_imbalance(self) -> float:
+        return float(np.abs(list(map(self.smooth.per_agent, self.passes.lines.slopes))).max())
 
 
 class CoxSlopes(RowSlopes):

@@ -14,6 +14,7 @@ from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.certificate import balance
 
 from ..._base.checks import Array
+from ..._binding.penalties.form import Separable
 from ..._binding.penalties.pieces import Block, Pieces
 from ..._binding.penalties.terms import LinearRows
 from ..._communication.messages import Largest
@@ -105,21 +106,27 @@ def landing_of(block: Block, x: Array, force: Array, units: Units) -> Landing:
     """Test the subgradient that, times the block's factor, is this force."""
     if (separable := block.form.separable()) is None:
         return _coupled_landing(block, x, force / block.factor, units)
-    l1, l2, lower, upper = (np.ascontiguousarray(part, np.float64) for part in separable)
-    op = balance.Landing(
-        l1=l1,
-        l2=l2,
-        lower=lower,
-        upper=upper,
-        factor=block.factor,
+    op = separable_landing(separable, block.factor, x, force, units)
+    balance.land(op)
+    return Landing(op.move, op.gap, op.corrections)
+
+
+def separable_landing(
+    separable: Separable, factor: float, x: Array, force: Array, units: Units
+) -> balance.Landing:
+    l1, l2, lower, upper = separable
+    return balance.Landing(
+        l1=np.array(l1, np.float64, order="C", ndmin=2),
+        l2=np.array(l2, np.float64, order="C", ndmin=2),
+        lower=np.array(lower, np.float64, order="C", ndmin=2),
+        upper=np.array(upper, np.float64, order="C", ndmin=2),
+        factor=factor,
         x=x,
         force=force,
         lengths=units.lengths,
         forces=units.forces,
         corrections=np.empty(len(x)),
     )
-    balance.land(op)
-    return Landing(op.move, op.gap, op.corrections)
 
 
 def _coupled_landing(block: Block, x: Array, subgradient: Array, units: Units) -> Landing:

@@ -38,7 +38,7 @@ class Round:
         if faulty is not None:
             rows = np.minimum(context.smooth.rows.plans["n_rows"], context.batch_size or np.inf)
             faulty.take_attendance(1.0 * schedule.n_gradients * rows)
-        self.is_random = faulty is not None and (faulty.is_random or context.is_disturbed)
+        self.is_random = faulty is not None and (faulty.is_random or bool(context.disturbances))
         """Whether a round's change says little, so that the stopping test must look over many."""
         self.earlier = assembly.buffers.matrix("earlier") if self.is_random else None
         self.reference = np.zeros(assembly.buffers.width)

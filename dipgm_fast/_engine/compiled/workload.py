@@ -47,7 +47,7 @@ def plan_work(context: SolveContext, smooth: SmoothTerms, prox_costs: Array) -> 
     block = mixing_block(context.graph)
 
     part_cost = max(_LEAST_PART_COST, cost * _LARGE_SHARE / 2)
-    can_cut = smooth.can_cut_shards and not context.is_disturbed
+    can_cut = smooth.can_cut_shards and not context.disturbances
     if smooth.costs.max() <= 2 * part_cost or not can_cut:
         n_threads = min(context.n_threads, smooth.n_agents)
         chunks = cut(vector_costs + smooth.costs, n_threads, block)

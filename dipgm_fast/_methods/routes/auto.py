@@ -1,11 +1,12 @@
 """method="auto" and method="newton": which route to take, from the problem's shape alone."""
 
+from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
+
 from ..._engine.context import SolveContext
 from ..._engine.inner import AUTOMATIC
 from ..._engine.run import Run
+from ..._newton.costs import MOST_VARIABLES
 from ..._newton.shape import Kind, Shape, shape_of
-from ..._newton.subproblems.base import MOST_VARIABLES
-from ..._newton.working_set import FIRST_SIZE
 from . import accelerated, imperfect
 
 # Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's
@@ -36,7 +37,7 @@ def build(context: SolveContext, route: str) -> Run:
     """A choice of `inner` asks for the inner loop, which only the accelerated route has."""
     if route == "newton":
         return imperfect.newton(context)
-    is_imperfect = context.is_disturbed or context.graph.is_directed
+    is_imperfect = context.disturbances or context.graph.is_directed
     if route and not is_imperfect:
         return accelerated.build(context)
     shape = None

@@ -29,7 +29,7 @@ BEYOND_NEWTON = {"noise", "batch_size"}
 
 def newton(context: SolveContext, shape: Shape | None = None) -> Run:
     """Under faults, even agreeing on the shape takes rounds, so it is done anew within them."""
-    if context.is_disturbed:
+    if context.disturbances:
         return RelayedRun(context, lambda own: NewtonRun(own, shape_of(own)))
     return NewtonRun(context, shape or shape_of(context))
 

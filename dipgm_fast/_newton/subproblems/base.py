@@ -6,44 +6,39 @@ from typing import NamedTuple
 import numpy as np
 from dipgm_kernels.algebra import cholesky
 from dipgm_kernels.algebra.blocks import BLOCK
+from dipgm_kernels.newton.root import Merits
+from dipgm_kernels.newton.subproblem import Subproblem
+from dipgm_kernels.runtime.services import Service
 
 from ..._base.checks import Array
 from ..._binding.penalties.terms import LinearRows
 from ..._certificate.multipliers import Multipliers
-from ..model import QuadraticModel
-
-# The root holds a few matrices of this order, which bounds its memory.
-MOST_VARIABLES = 3072
-
-
-class Subproblem(NamedTuple):
-    """min slope·(y − start) + ½ (y − start)ᵀ·model·(y − start) + the penalties at unit·y."""
-
-    model: QuadraticModel
-    variables: Array
-    start: Array
-    """It is 0 for the intercepts."""
-    slope: Array
-    slope_noise: Array
-    """The rounding in each entry of the slope."""
-    value_noise: float
-    """The rounding in the objective."""
-    is_rough: bool
-    """Whether any descent will do, as the working set is still growing."""
+from ..._machine.host import Host
+from ..implicit import Products
 
 
 class Solution(NamedTuple):
+    """The solver's fields of a `Subproblem`, which says what they mean."""
+
     y: Array
+    curvature: float
     is_solved: bool
     n_inner: int
     error_bound: Array | None = None
-    """How far y may be from the minimum, where that is not small beside the move."""
     force_noise: float = 0.0
-    """The rounding in the penalties' subgradients, where they are larger than the slope."""
     residual: float = 0.0
-    """The force that is left over, which `error_bound` accounts for."""
-    image: Array | None = None
-    """The model's matrix times the move, if the solver has it."""
+
+
+def write_solution(problem: Subproblem, solution: Solution) -> None:
+    problem.y[:] = solution.y
+    problem.curvature = solution.curvature
+    problem.is_solved = solution.is_solved
+    problem.n_inner = solution.n_inner
+    problem.has_error_bound = solution.error_bound is not None
+    if solution.error_bound is not None:
+        problem.error_bound[:] = solution.error_bound
+    problem.force_noise = solution.force_noise
+    problem.residual = solution.residual
 
 
 class Merit(NamedTuple):
@@ -54,21 +49,50 @@ class Merit(NamedTuple):
     """The size of the terms, which sets the rounding."""
 
 
+class MeritsAtEnds(NamedTuple):
+    """The fields of `Merits`, as they are sent."""
+
+    at_origin: float = 0.0
+    magnitude: float = 0.0
+    at_trial: float = 0.0
+
+
 class Solver(abc.ABC):
-    """Every process has one. Only the root solves, within `lead`."""
+    """Every process has one. Only the root solves, while the others follow.
+
+    One that is written in Python supplies `solve` and `merit`, and the services call them.
+    """
 
     ridge: Array | float = 0.0
     """The penalties' l2 weights that are left to the model, summed over the agents."""
-    most_variables: float = MOST_VARIABLES
     is_at_root = True
     """Whether the root holds all agents' penalties, as they are the same."""
 
-    @abc.abstractmethod
-    def solve(self, problem: Subproblem) -> Solution: ...
+    def solve(self, problem: Subproblem) -> Solution:
+        raise NotImplementedError
 
-    @abc.abstractmethod
     def merit(self, x: Array) -> Merit:
         """The penalties that this process holds, without `ridge`, at a point over all variables."""
+        raise NotImplementedError
+
+    def solving(self, problem: Subproblem, host: Host, products: Products) -> Service:
+        """Return the service that solves this subproblem, each time that it has been posed."""
+        return host.service(self._solve_in_place, problem)
+
+    def _solve_in_place(self, problem: Subproblem) -> None:
+        write_solution(problem, self.solve(problem))
+
+    def weighing(self, origin: Array, trial: Array, out: Merits, host: Host) -> Service:
+        """Return the service that finds the merits at the points that these vectors then hold."""
+        return host.service(self._weigh, origin, trial, out)
+
+    def _weigh(self, origin: Array, trial: Array, out: Merits) -> None:
+        out.set_scalars(self.merits(origin, trial)._asdict())
+
+    def merits(self, origin: Array, trial: Array) -> MeritsAtEnds:
+        if np.array_equal(origin, trial):
+            return MeritsAtEnds()
+        return MeritsAtEnds(*self.merit(origin), self.merit(trial).value)
 
     @abc.abstractmethod
     def multipliers(self) -> Multipliers:

@@ -11,12 +11,13 @@ With a smooth objective that is one run of conjugate gradients, as in truncated 
 import math
 
 import numpy as np
-from dipgm_kernels.solvers import conjugate, faces
+from dipgm_kernels.newton.subproblem import Subproblem
+from dipgm_kernels.newton.subproblems import conjugate, faces
 
 from ..._base.checks import Array
-from ..._scaling.vectors import inner, length, ratio, weighted_squares
-from ..implicit import ImplicitModel
-from .base import Solution, Subproblem
+from ..._scaling.vectors import inner, length, weighted_squares
+from ..implicit import Products
+from .base import Solution
 
 # The residual must fall to the root of its own relative size, but to between these shares.
 _LOOSEST = 0.1
@@ -40,12 +41,11 @@ _LEAST_CURVATURE = 1e-5
 class _Search:
     """`y` is where it stands, and `image` the model's matrix times the move to there."""
 
-    def __init__(self, problem: Subproblem, penalty: faces.Penalty) -> None:
-        assert isinstance(problem.model, ImplicitModel)
+    def __init__(self, problem: Subproblem, penalty: faces.Penalty, products: Products) -> None:
         self._problem = problem
-        self._model = problem.model
+        self._products = products
         self._penalty = penalty
-        self._metric = problem.model.preconditioner
+        self._metric = products.preconditioner
         self._inverse_metric = 1 / self._metric
         has_bounds = np.isfinite(penalty.lower).any() or np.isfinite(penalty.upper).any()
         self._is_smooth = not (penalty.l1.any() or has_bounds or len(penalty.groups.weights))
@@ -55,7 +55,7 @@ class _Search:
 
     @property
     def may_multiply(self) -> bool:
-        return self._model.effort.spent < self._model.effort.allowed
+        return self._products.effort.spent < self._products.effort.allowed
 
     @property
     def is_at_rest(self) -> bool:
@@ -91,7 +91,7 @@ class _Search:
         if not fall > 0:
             return False
         move = trial - self.y
-        image = self._model.times(move)
+        image = self._products.times(move)
         bend = inner(move, image)
         self._stiffness = max(bend / inner(move, self._metric * move), _LEAST_CURVATURE)
         if 0.5 * bend < fall:
@@ -113,7 +113,7 @@ class _Search:
             rise = self._first_order_rise(trial)
             if not rise < 0:
                 continue
-            change = self._model.times(trial - self.y) if has_left else _CUT**n_cuts * image
+            change = self._products.times(trial - self.y) if has_left else _CUT**n_cuts * image
             if rise + 0.5 * inner(trial - self.y, change) < 0:
                 self._arrive(trial, self.image + change)
                 return True
@@ -131,7 +131,7 @@ class _Search:
         )
         squares = inner(residual, direction)
         while squares > 0 and self.may_multiply:
-            bent = self._model.times(direction)
+            bent = self._products.times(direction)
             curved = bent
             if len(self._penalty.groups.weights):
                 curved = bent.copy()
@@ -156,7 +156,7 @@ class _Search:
 
     def error_bound(self) -> Array | None:
         """The residual over the least curvature, or None if it is all rounding."""
-        model = self._model
+        model = self._problem.model
         if self.is_at_rest:
             return None
         least = np.where(model.ridge > 0, model.ridge, _LEAST_CURVATURE * model.metric)
@@ -175,13 +175,11 @@ def _forcing(problem: Subproblem, relative_residual: float) -> float:
     return min(max(math.sqrt(relative_residual), _TIGHTEST), _LOOSEST)
 
 
-def minimise(problem: Subproblem, penalty: faces.Penalty) -> Solution:
-    model = problem.model
-    assert isinstance(model, ImplicitModel)
-    search = _Search(problem, penalty)
+def minimise(problem: Subproblem, penalty: faces.Penalty, products: Products) -> Solution:
+    search = _Search(problem, penalty, products)
     first = search.residual_size
-    start_size = search.size(model.preconditioner * problem.start)
-    target = first * _forcing(problem, ratio(first, start_size))
+    start_size = search.size(products.preconditioner * problem.start)
+    target = first * _forcing(problem, first / start_size if start_size else math.inf)
     is_slow = False
     while search.residual_size > target and search.may_multiply and not search.is_at_rest:
         is_held_back = search.size((1 - search.freedom) * search.residual) > _PROPORTION * target
@@ -193,9 +191,9 @@ def minimise(problem: Subproblem, penalty: faces.Penalty) -> Solution:
         is_slow = not search.residual_size <= _ENOUGH * before
     return Solution(
         search.y,
+        curvature=inner(search.y - problem.start, search.image),
         is_solved=search.is_at_rest or search.residual_size <= _ENOUGH * first,
-        n_inner=model.effort.spent,
+        n_inner=products.effort.spent,
         error_bound=search.error_bound(),
         residual=length(search.residual),
-        image=search.image,
     )

@@ -4,17 +4,18 @@ The root solves it by an interior-point method, whose sparse factors follow the 
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.newton.subproblem import Subproblem
 
 from ..._base.checks import Array
 from ..._binding.penalties.form import Form
 from ..._binding.penalties.interior import InteriorPoint, Iterate
 from ..._binding.penalties.pieces import stacked
 from ..._certificate.multipliers import Multipliers, Split
-from ..._scaling.vectors import length
-from ..model import DiagonalModel
-from .base import Merit, Solution, Solver, Subproblem, row_merit
+from ..._scaling.vectors import length, weighted_squares
+from .base import Merit, Solution, Solver, row_merit
 
 # The error is the root of the duality gap, so half of the digits is all that can be aimed at. If
 # rounding ends the iterations sooner, the second share will do.
@@ -26,9 +27,20 @@ _SHARE_OF_MOVE = 1e-2
 _SHARE_OF_SLOPE = 1e-3
 
 
-class InteriorSolver(Solver):
-    most_variables = math.inf
+class _Diagonal(NamedTuple):
+    """A subproblem as min linear·y + ½ Σ diagonal·y² + the penalty at unit·y."""
 
+    unit: Array
+    diagonal: Array
+    linear: Array
+    start: Array
+
+    def solution(self, y: Array, n_steps: int, error_bound: Array | None) -> Solution:
+        curvature = weighted_squares(self.diagonal, y - self.start)
+        return Solution(y, curvature, error_bound is not None, n_steps, error_bound)
+
+
+class InteriorSolver(Solver):
     def __init__(self, form: Form, n_agents: int, is_exact: bool) -> None:
         """`is_exact` says that the loss is quadratic, so that the first model is the last."""
         blocks = form.all_rows()
@@ -40,7 +52,7 @@ class InteriorSolver(Solver):
         self._last: dict[str, Array] = {}
         """The last subproblem and its solution, if that was accurate."""
 
-    def _recalled(self, model: DiagonalModel, linear: Array, size: float) -> Solution | None:
+    def _recalled(self, model: _Diagonal, size: float) -> Solution | None:
         """The method has no warm start.
 
         But a model that has hardly changed has the same minimum.
@@ -48,19 +60,19 @@ class InteriorSolver(Solver):
         last = self._last
         if not last or not np.array_equal(last["unit"], model.unit):
             return None
-        force = (model.diagonal - last["diagonal"]) * last["y"] + linear - last["linear"]
+        force = (model.diagonal - last["diagonal"]) * last["y"] + model.linear - last["linear"]
         shift = np.abs(force) / np.maximum(model.diagonal, _ACCURACY)
         if length(shift) > _ACCURACY * size:
             return None
-        return Solution(last["y"], True, 0, shift + last["error_bound"])
+        return model.solution(last["y"], 0, shift + last["error_bound"])
 
     def solve(self, problem: Subproblem) -> Solution:
-        model = problem.model
         start = problem.start
-        assert isinstance(model, DiagonalModel)
-        linear = problem.slope - model.diagonal * start
+        given = problem.model
+        diagonal = given.diagonal + given.damping * given.metric
+        model = _Diagonal(given.unit.copy(), diagonal, problem.slope - diagonal * start, start)
         least_size = _SHARE_OF_SLOPE * length(problem.slope)
-        recalled = self._recalled(model, linear, max(length(start), least_size))
+        recalled = self._recalled(model, max(length(start), least_size))
         if recalled is not None:
             return recalled
         if not np.array_equal(model.unit, self._unit):
@@ -69,23 +81,21 @@ class InteriorSolver(Solver):
         last: Iterate | None = None
         n_steps = 0
         size = 0.0
-        for last in self._method.iterates(model.diagonal, linear, start):
+        for last in self._method.iterates(diagonal, model.linear, start):
             n_steps += 1
             size = max(length(last.y), least_size)
             if _error_of(last) <= self._allowed(length(last.y - start), size):
                 break
         else:
             if last is None or not math.sqrt(last.gap) <= _ACCEPTABLE * size:
-                return Solution(start, False, n_steps)
-        return self._conclude(model, linear, last, size)._replace(n_inner=n_steps)
+                return model.solution(start, n_steps, None)
+        return self._conclude(model, last, size)._replace(n_inner=n_steps)
 
     def _allowed(self, move: float, size: float) -> float:
         rough = 0.0 if self._is_exact else _SHARE_OF_MOVE * move * min(1.0, move / (size or 1.0))
         return max(rough, _ACCURACY * size)
 
-    def _conclude(
-        self, model: DiagonalModel, linear: Array, last: Iterate, size: float
-    ) -> Solution:
+    def _conclude(self, model: _Diagonal, last: Iterate, size: float) -> Solution:
         self._multipliers[self._method.kept] = last.multipliers / self._method.lengths
         y = self._method.snapped(last.y, _ACCURACY * size)
         if length(y) <= _ACCURACY * size:
@@ -95,9 +105,9 @@ class InteriorSolver(Solver):
         error_bound = share * np.abs(last.step) * (y != 0)
         self._last = {}
         if math.sqrt(last.gap) <= _ACCEPTABLE * size:
-            self._last = {"unit": model.unit, "diagonal": model.diagonal, "linear": linear}
+            self._last = {"unit": model.unit, "diagonal": model.diagonal, "linear": model.linear}
             self._last |= {"y": y, "error_bound": error_bound}
-        return Solution(y, True, 0, error_bound)
+        return model.solution(y, 0, error_bound)
 
     def merit(self, x: Array) -> Merit:
         return row_merit(self._rows, abs(self._rows.matrix) @ np.abs(x), self._multipliers, x)

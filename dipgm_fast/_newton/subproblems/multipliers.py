@@ -12,17 +12,18 @@ from typing import Any
 
 import numpy as np
 from dipgm_kernels.algebra import cholesky
+from dipgm_kernels.algebra.measures import multiply
 from dipgm_kernels.algebra.vectors import EPSILON
+from dipgm_kernels.newton.subproblem import Subproblem
 
 from ..._base.checks import Array
 from ..._binding.penalties.form import Form
 from ..._certificate.multipliers import Multipliers, Split
 from ..._communication.communicator import Communicator
 from ..._scaling.vectors import inner, length
-from ..model import DenseModel
 from . import line_search
 from .absorption import Absorption
-from .base import Merit, Solution, Solver, Subproblem, new_factor
+from .base import Merit, Solution, Solver, new_factor
 from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Soften, Update
 
 # The error that is allowed, as a share of the move. It falls with the move from the first to the
@@ -53,7 +54,6 @@ class _Minimiser:
     """The search for the minimum of one subproblem. `move` is where it stands."""
 
     def __init__(self, problem: Subproblem, n_penalised: int, solver: "MultiplierSolver") -> None:
-        assert isinstance(problem.model, DenseModel)
         self._problem = problem
         self._model = problem.model
         self._ask = solver.ask
@@ -65,13 +65,18 @@ class _Minimiser:
         self.n_steps = 0
         self._evaluate(Begin(self._in_x(problem.start), self._model.firm_unit[self._penalised]))
 
+    def _times(self, move: Array) -> Array:
+        image = np.empty(len(move))
+        multiply(self._model.matrix, move, image)
+        return image
+
     def _in_x(self, move: Array) -> Array:
         return self._unit * move[self._penalised]
 
     def _evaluate(self, *before: tuple[Any, ...]) -> None:
         self.sums, curvature = self._ask(*before, Evaluate(self._in_x(self.move)))[-1]
         self._curvature = curvature.matrix
-        self._image = self._model.times(self.move)
+        self._image = self._times(self.move)
         self.residual = self._problem.slope + self._image
         self.residual[self._penalised] += self._unit * self.sums.slope
 
@@ -144,7 +149,7 @@ class _Minimiser:
         last_slope = inner(self.residual, direction)
         if line_search.is_flat(last_slope, first_slope):
             return
-        bend = inner(direction, self._model.times(direction))
+        bend = inner(direction, self._times(direction))
         along = self._in_x(origin), self._in_x(direction)
 
         def slopes_at(lengths: Array) -> Array:
@@ -172,14 +177,16 @@ class _Minimiser:
     def force_noise(self) -> float:
         return 4 * EPSILON * math.sqrt(self.sums.squared_force)
 
-    def solution(self) -> Array:
+    def solution(self, is_solved: bool) -> Solution:
         """Where it stands, with what some piece holds at 0 made exactly 0."""
         y = self._problem.start + self.move
         features = y[self._penalised]
         features[self.sums.n_pinned > 0] = 0
         if length(features) <= _ROUNDING * length(self._problem.slope[self._penalised]):
             features[:] = 0
-        return y
+        move = y - self._problem.start
+        curvature = inner(move, self._times(move))
+        return Solution(y, curvature, is_solved, self.n_steps, None, self.force_noise)
 
 
 class MultiplierSolver(Solver):
@@ -192,9 +199,8 @@ class MultiplierSolver(Solver):
         self.held = HeldPenalties(forms, counts)
         self.absorption = Absorption(self.held)
         self._handlers = self.held.handlers | self.absorption.handlers
-        for kind, handler in self._handlers.items():
-            if communicator is not None:
-                communicator.serve(kind, handler)
+        if communicator is not None:
+            communicator.serve(self._handlers)
 
     def ask(self, *requests: tuple[Any, ...]) -> list[Any]:
         if self._communicator is not None:
@@ -202,7 +208,8 @@ class MultiplierSolver(Solver):
         return [self._handlers[type(request)](request) for request in requests]
 
     def solve(self, problem: Subproblem) -> Solution:
-        features = problem.variables[problem.variables < self.held.n_features]
+        variables = problem.model.variables
+        features = variables[variables < self.held.n_features]
         if not np.array_equal(features, self.held.features):
             self.ask(Restrict(features))
         search = _Minimiser(problem, len(features), self)
@@ -223,7 +230,7 @@ class MultiplierSolver(Solver):
 
     def _finish(self, search: _Minimiser, is_solved: bool) -> Solution:
         self.ask(Update(hardens=False))
-        return Solution(search.solution(), is_solved, search.n_steps, None, search.force_noise)
+        return search.solution(is_solved)
 
     def merit(self, x: Array) -> Merit:
         return self.held.merit(x)

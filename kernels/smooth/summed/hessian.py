@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numba
 
 from ...algebra.blocks import BLOCK, add_block, add_corner
-from ...algebra.vectors import fill
+from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Integers, Matrix, Record, Vector
 from ...compiler.shuffles import transposed
 from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
 from ...runtime.machine import Workspace
+from ...runtime.services import Service, serve
 from ..layout import dense_offset
 from ..tiles import TILE_ROWS
 from .passes import RowRanges
@@ -300,12 +301,29 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
         _add_packed(op, room.packed, n_packed, out)
 
 
+class Joining(Record):
+    hessian: Hessian
+    summing: Service
+    """Runs `hessian_step`."""
+    held: Vector
+    """If it is not empty it gets the rows' curvatures, from which their drift is then measured."""
+    places: Integers
+    n_known: int
+    out: Matrix
+
+
 @kernel
-def join_hessian(op: Hessian, places: Integers, n_known: int, out: Matrix) -> None:
-    """Add the sums in order, and give the matrix for the columns that have these places.
+def sum_hessian(joining: Joining) -> None:
+    """Take the sums, add them in order, and give the matrix for the columns with these places.
 
     The entries among the first `n_known` of them are left as they are.
     """
+    op = joining.hessian
+    places = joining.places
+    n_known = joining.n_known
+    out = joining.out
+    copy(joining.held, op.curvature)
+    serve(joining.summing)
     joined = op.sums[0]
     order = op.order
     for k in range(1, op.sums.shape[0]):

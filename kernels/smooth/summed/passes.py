@@ -14,10 +14,13 @@ from ..expansions import Expansion
 from ..layout import Rows, dense_offset, slot_value
 from ..tiles import TILE_ROWS, clear_sums, column_sum, gather_point, tile_margins, tile_transpose
 
-# A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Last
-# is the number of rows whose curvature has drifted.
+# A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Then
+# comes the number of rows whose curvature has drifted.
 VALUE, MAGNITUDE, SLOPES, CURVATURE, MARGINS, DRIFTED = range(6)
 N_FACTS = 6
+# The *totals* are those facts, and the number of rows where the loss is continued by a parabola.
+CAPPED = 6
+N_TOTALS = 7
 # A Hessian serves for as long as every row's curvature stays within this share of what it was.
 MOST_DRIFT = 0.2
 
@@ -220,17 +223,27 @@ def moments_step(op: Moments, first: int, last: int, sums: Vector, work: Workspa
             seconds[column] = at(both, 2 * column + 1)
 
 
+@helper
+def _add_part(parts: RowRanges, part: int, sums: Vector, out: Vector) -> None:
+    columns = parts.rows.columns
+    plan = parts.rows.plans[parts.agent[part]]
+    start = parts.out_at[part]
+    column_at = plan.column_at
+    for column in range(plan.n_columns):
+        add_at(out, at(columns, column_at + column), at(sums, start + column))
+
+
+@helper
+def add_parts_to(parts: RowRanges, sums: Vector, out: Vector) -> None:
+    for part in range(parts.agent.size):
+        _add_part(parts, part, sums, out)
+
+
 @kernel
 def add_parts(parts: RowRanges, sums: Vector, out: Matrix) -> None:
     """Add the parts' sums, in order, to their agents' rows of `out`, or to its only row."""
-    columns = parts.rows.columns
     for part in range(parts.agent.size):
-        plan = parts.rows.plans[parts.agent[part]]
-        own = out[parts.agent[part] % out.shape[0]]
-        start = parts.out_at[part]
-        column_at = plan.column_at
-        for column in range(plan.n_columns):
-            add_at(own, at(columns, column_at + column), at(sums, start + column))
+        _add_part(parts, part, sums, out[parts.agent[part] % out.shape[0]])
 
 
 @kernel

@@ -6,10 +6,10 @@ variables and signs form a *face*, on which the penalty is smooth.
 
 import math
 
-from ..algebra.vectors import clip, copy, square
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Matrix, Record, Vector
-from ..prox.groups import Groups, members_of, secular_root
+from ...algebra.vectors import clip, copy, square
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Bytes, Integers, Matrix, Record, Vector
+from ...prox.groups import Groups, members_of, secular_root
 
 
 class Penalty(Record):
@@ -20,8 +20,56 @@ class Penalty(Record):
     upper: Vector
     unit: Vector
     groups: Groups
+    is_grouped: Bytes
+    numbers: Integers
+    """On a model's variables, each group's number in the whole penalty."""
     scratch: Matrix
     """Two rows, as long as the largest group."""
+    is_on_path: bool = False
+    """Whether it is one of a series, so that no checkpoint will have to reproduce its bits."""
+
+
+@helper
+def put_in_units(whole: Penalty, variables: Integers, p: Penalty) -> None:
+    """Fill in the weights and bounds on these variables, for the units that p has."""
+    for k in range(variables.size):
+        p.l1[k] = whole.l1[variables[k]] * p.unit[k]
+        p.lower[k] = whole.lower[variables[k]] / p.unit[k]
+        p.upper[k] = whole.upper[variables[k]] / p.unit[k]
+    for g in range(p.numbers.size):
+        p.groups.weights[g] = whole.groups.weights[p.numbers[g]]
+
+
+@kernel
+def find_units(whole: Penalty, variables: Integers, p: Penalty) -> None:
+    put_in_units(whole, variables, p)
+
+
+@helper
+def is_free(p: Penalty, j: int, y: float) -> bool:
+    """For one variable, without its group."""
+    return (p.lower[j] < y) & (y < p.upper[j]) & ((y != 0) | (p.l1[j] == 0))
+
+
+@helper
+def residual_of(p: Penalty, j: int, y: float, slope: float) -> float:
+    """One variable's slope, plus the subgradient of its weight and bounds that cancels most."""
+    rightwards = slope + (p.l1[j] if y >= 0 else -p.l1[j])
+    leftwards = slope + (p.l1[j] if y > 0 else -p.l1[j])
+    up = min(rightwards, 0.0) if y < p.upper[j] else 0.0
+    down = max(leftwards, 0.0) if y > p.lower[j] else 0.0
+    return up + down
+
+
+@helper
+def first_edge(p: Penalty, j: int, y: float, direction: float) -> float:
+    """The length along the direction at which a free variable reaches its kink or a bound."""
+    if direction == 0:
+        return math.inf
+    edge = p.upper[j] if direction > 0 else p.lower[j]
+    if p.l1[j] > 0 and (y > 0) != (direction > 0):
+        edge = min(edge, 0.0) if direction > 0 else max(edge, 0.0)
+    return (edge - y) / direction
 
 
 @helper
@@ -88,11 +136,7 @@ def residual_into(p: Penalty, y: Vector, slope: Vector, out: Vector) -> None:
             for j in members_of(p.groups, g):
                 out[j] += p.groups.weights[g] * square(p.unit[j]) * y[j] / length
     for j in range(y.size):
-        rightwards = out[j] + (p.l1[j] if y[j] >= 0 else -p.l1[j])
-        leftwards = out[j] + (p.l1[j] if y[j] > 0 else -p.l1[j])
-        up = min(rightwards, 0.0) if y[j] < p.upper[j] else 0.0
-        down = max(leftwards, 0.0) if y[j] > p.lower[j] else 0.0
-        out[j] = up + down
+        out[j] = residual_of(p, j, y[j], out[j])
     for g in range(p.groups.weights.size):
         if group_length(p, g, y) == 0:
             squares = 0.0
@@ -107,7 +151,7 @@ def residual_into(p: Penalty, y: Vector, slope: Vector, out: Vector) -> None:
 def freedom_into(p: Penalty, y: Vector, out: Vector) -> None:
     """Write 1 for each free variable, and 0 for each pinned one."""
     for j in range(y.size):
-        out[j] = (p.lower[j] < y[j] < p.upper[j]) & ((y[j] != 0) | (p.l1[j] == 0))
+        out[j] = is_free(p, j, y[j])
     for g in range(p.groups.weights.size):
         if group_length(p, g, y) == 0:
             for j in members_of(p.groups, g):
@@ -119,7 +163,7 @@ def stop_at_edges(p: Penalty, y: Vector, new: Vector) -> bool:
     """Pin what has left y's face: signs and groups that turned round. Returns whether any had."""
     has_left = False
     for j in range(y.size):
-        has_turned = (new[j] * y[j] < 0) & (p.l1[j] > 0)
+        has_turned = ((new[j] < 0) != (y[j] < 0)) & (y[j] != 0) & (p.l1[j] > 0)
         kept = clip(0.0 if has_turned else new[j], p.lower[j], p.upper[j])
         has_left |= kept != new[j]
         new[j] = kept

@@ -1,8 +1,8 @@
 """Products of dense vectors and matrices. BLAS would do too, but its sums depend on its threads."""
 
-from ..algebra.vectors import dot
 from ..compiler.jit import kernel, reduction
 from ..compiler.records import Integers, Matrix, Readable, Vector
+from .vectors import dot
 
 
 @kernel

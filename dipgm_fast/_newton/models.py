@@ -1,0 +1,157 @@
+"""Makes room for the model on a set of variables, and connects it to the agents and the solver."""
+
+import functools
+import math
+
+import numpy as np
+from dipgm_kernels.newton import model as kernels
+from dipgm_kernels.newton.model import DENSE, IMPLICIT, Model
+from dipgm_kernels.newton.subproblem import Choice, Subproblem
+from dipgm_kernels.runtime.services import NO_SERVICE, Service
+from dipgm_kernels.scaling.columns import Columns
+from dipgm_kernels.scaling.coordinates import Coordinates
+
+from .._base.checks import Array
+from .._engine.groundwork import Groundwork
+from .._scaling.survey import Survey
+from .agents import Agents
+from .implicit import Products
+from .subproblems.base import Solver
+
+# Products are always exact, so an implicit model is remade only to keep its scales near the truth:
+# when this share of the rows has drifted.
+_DRIFT_IF_IMPLICIT = 0.25
+_NO_MATRIX = np.zeros((0, 0))
+
+
+def _new_subproblem(
+    form: int, variables: Array, whole: Columns, ridge: Array, bearable_drift: float
+) -> Subproblem:
+    order = len(variables)
+    shift, mean, scale, linear_terms = np.zeros((4, order))
+    coordinates = Coordinates(
+        shift=shift,
+        intercepts=variables.searchsorted(whole.coordinates.intercepts),
+        target_shift=whole.coordinates.target_shift,
+    )
+    columns = Columns(
+        coordinates=coordinates,
+        mean=mean,
+        scale=scale,
+        linear_terms=linear_terms,
+        n_agents=whole.n_agents,
+        usual_curvature=whole.usual_curvature,
+        margin_unit=whole.margin_unit,
+    )
+    firsts, seconds, means, unit, firm_unit, metric, own_ridge, diagonal = np.zeros((8, order))
+    model = Model(
+        form=form,
+        variables=variables,
+        all_columns=whole,
+        all_ridge=ridge,
+        hessian=np.zeros((order, order)) if form == DENSE else _NO_MATRIX,
+        firsts=firsts,
+        seconds=seconds,
+        bearable_drift=bearable_drift,
+        columns=columns,
+        means=means,
+        unit=unit,
+        firm_unit=firm_unit,
+        metric=metric,
+        ridge=own_ridge,
+        diagonal=diagonal,
+        matrix=np.zeros((order, order)) if form == DENSE else _NO_MATRIX,
+    )
+    start, slope, slope_noise, y, error_bound = np.zeros((5, order))
+    return Subproblem(
+        model=model, start=start, slope=slope, slope_noise=slope_noise, y=y, error_bound=error_bound
+    )
+
+
+@functools.cache
+def _no_subproblem() -> Subproblem:
+    """It stands in until the first variables are chosen, and is never written to."""
+    none = np.zeros(0)
+    no_variables = np.zeros(0, np.int64)
+    columns = Columns(
+        coordinates=Coordinates(shift=none, intercepts=no_variables),
+        mean=none,
+        scale=none,
+        linear_terms=none,
+        n_agents=1,
+        usual_curvature=0.0,
+        margin_unit=0.0,
+    )
+    return _new_subproblem(DENSE, no_variables, columns, none, math.inf)
+
+
+class Models:
+    """At the root. `choice` has the model that is in use."""
+
+    def __init__(
+        self, survey: Survey, agents: Agents, solver: Solver, ridge: Array, groundwork: Groundwork
+    ) -> None:
+        self.ridge = ridge
+        self.products = Products(agents, survey, groundwork.n_products)
+        self.stages: list[Array] = []
+        """The variables of the last whole sum, and after each extension of it."""
+        self.choice = Choice(
+            problem=_no_subproblem(),
+            summing=NO_SERVICE,
+            building=NO_SERVICE,
+            solving=NO_SERVICE,
+            room=ridge,
+        )
+        self._survey = survey
+        self._agents = agents
+        self._solver = solver
+        self._groundwork = groundwork
+
+    @property
+    def model(self) -> Model:
+        return self.choice.problem.model
+
+    def adopt(self, variables: Array, form: int) -> Model:
+        """Replace the model by one on these variables, whose sums are yet to be taken."""
+        survey = self._survey
+        choice = self.choice
+        last = choice.problem.model
+        bearable_drift = _DRIFT_IF_IMPLICIT * survey.workload.n_rows if form == IMPLICIT else 0
+        problem = _new_subproblem(form, variables, survey.columns, self.ridge, bearable_drift)
+        model = problem.model
+        stages = [variables]
+        if form != DENSE:
+            summing = survey.host.service(self._agents.sum_moments, model)
+        elif survey.smooth.loss.is_quadratic and last.form == DENSE and last.is_summed:
+            # A constant Hessian is only extended.
+            known = last.variables, last.hessian
+            summing = survey.host.service(self._agents.extend_hessian, model, *known)
+            stages = [*self.stages, variables]
+        else:
+            summing = self._agents.summing_hessian(model)
+        solving = self._solver.solving(problem, survey.host, self.products)
+        building = Service.bind(kernels.build, model)
+        room = np.zeros(2 * len(variables))
+
+        # The root's kernel may be running, and must find all of these changed or none.
+        choice.problem = problem
+        choice.summing = summing
+        choice.building = building
+        choice.solving = solving
+        choice.room = room
+        self.stages = stages
+        self._groundwork.model = model
+        self._groundwork.n_products = self.products.effort.expected
+        return model
+
+    def inherit(self, earlier: Model) -> None:
+        """Take over the Hessian of a solve on the same rows, with other penalties."""
+        model = self.adopt(earlier.variables, DENSE)
+        model.hessian[:] = earlier.hessian
+        self.build(earlier.total_curvature)
+
+    def build(self, total_curvature: float) -> None:
+        model = self.model
+        model.total_curvature = total_curvature
+        kernels.build(model)
+        model.is_summed = True

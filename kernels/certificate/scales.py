@@ -1,0 +1,155 @@
+"""The sizes beside which the conditions at a point are judged, from that point's own sums.
+
+A column's gradient Σ u·a is judged beside √(m·Σ (u·(a − c))²) for m rows, which bounds the sum of
+its terms' sizes. With an intercept, c is the centre that makes this least, and else it is 0.
+"""
+
+import math
+
+from ..algebra.measures import sum_of_squares
+from ..algebra.vectors import EPSILON, square
+from ..compiler.jit import helper
+from ..compiler.records import Matrix, Record, Vector
+from ..scaling.columns import Columns, ratio, residual_size, slope_size
+from ..smooth.summed import passes
+
+# What is computed may be off by this share of its natural scale, from rounding alone.
+ROUNDING = 1e-12
+# Rounding alone can bring the figures near this, so it passes whatever the tolerance. It is also
+# sharp enough to stand in for a search for an optimum, or for a common point, that found nothing.
+SHARP = 1e-6
+# An intercept that makes up for large shifts has few digits. That excuses an error in the margins,
+# but never more than this share of them.
+_MOST_EXCUSED = 1e-2
+# A variance is a difference of two moments, and is known only to this share of either.
+_VARIANCE_NOISE = 16 * EPSILON
+
+# A point's facts: Σ ℓ, Σ (u·z)², Σ c, Σ c·z², and how many rows have any weight. With classes, the
+# two sums of curvatures are means over them.
+VALUE, SQUARED_PULLS, CURVATURE, SQUARED_MARGINS, N_ROWS = range(5)
+N_FACTS = 5
+
+
+class LossSums(Record):
+    """Sums over the rows a, with their margins z, and their weighted slopes u and curvatures c.
+
+    Each matrix has a row for each point.
+    """
+
+    gradients: Matrix
+    first_moments: Matrix
+    """Σ u²·a."""
+    second_moments: Matrix
+    """Σ (u·a)²."""
+    squared_slopes: Matrix
+    """Σ u², for each class."""
+    facts: Matrix
+
+
+class Scales(Record):
+    """The forces at one point, and the sizes of their terms."""
+
+    point: int = 0
+    """Its place among those that are judged together."""
+    x: Vector
+    """In the working coordinates."""
+    totals: Vector
+    """As a solver's pass has them."""
+    residual: Vector
+    """The sum of the forces, in centred columns."""
+    centres: Vector
+    forces: Vector
+    """For each variable, the size of the terms of that sum."""
+    n_rows: float = 0.0
+    slopes: float = 0.0
+    """That of the loss's terms for an intercept."""
+    work: float = 0.0
+    """The same for the derivative along x itself."""
+    margins: float = 0.0
+    margin_noise: float = 0.0
+    """A typical margin, and the error that rounding may have put into it."""
+
+    move: float = 0.0
+    """From here on, the penalties fill the fields. This is the longest relative move of a prox."""
+    excess: float = 0.0
+    """By how much the objective may fall along x, or exceeds what the multipliers account for."""
+    penalty_work: float = 0.0
+    """The size of the penalties' terms in that."""
+    penalty_value: float = 0.0
+
+
+@helper
+def _take_totals(s: Scales, sums: LossSums, columns: Columns) -> None:
+    facts = sums.facts[s.point]
+    squares = 0.0
+    for own in sums.squared_slopes[s.point]:
+        squares += own / sums.squared_slopes.shape[1]
+    s.n_rows = facts[N_ROWS]
+    s.totals[passes.VALUE] = facts[VALUE]
+    s.totals[passes.MAGNITUDE] = abs(facts[VALUE])
+    s.totals[passes.SLOPES] = s.n_rows * squares / columns.n_agents
+    s.totals[passes.CURVATURE] = facts[CURVATURE]
+    s.margins = math.sqrt(ratio(facts[SQUARED_MARGINS], facts[CURVATURE]))
+
+
+@helper
+def _centre_gradient(s: Scales, sums: LossSums, columns: Columns, least_slopes: float) -> None:
+    """A class that has no slope at all falls back on the columns' own means and scales."""
+    gradient = sums.gradients[s.point]
+    first_moments = sums.first_moments[s.point]
+    second_moments = sums.second_moments[s.point]
+    n_classes = sums.squared_slopes.shape[1]
+    block = gradient.size // n_classes
+    has_intercept = columns.coordinates.intercepts.size > 0
+    for k in range(n_classes):
+        squares = sums.squared_slopes[s.point, k]
+        slopes = math.sqrt(s.n_rows * squares) + least_slopes
+        last = (k + 1) * block - 1
+        for j in range(k * block, last + 1):
+            centre = first_moments[j] / squares if squares else columns.mean[j]
+            centre = centre if has_intercept and j < last else 0.0
+            variance = second_moments[j] / squares - (1 - _VARIANCE_NOISE) * square(centre)
+            spread = math.sqrt(abs(variance)) if squares else columns.scale[j]
+            s.centres[j] = centre
+            s.residual[j] = gradient[j] - centre * gradient[last] if centre else gradient[j]
+            s.forces[j] = slopes * spread + columns.linear_terms[j]
+
+
+@helper
+def take_loss(s: Scales, sums: LossSums, columns: Columns, true_x: Vector) -> None:
+    """The slopes of an exact fit are all rounding, so they count as at least that large."""
+    _take_totals(s, sums, columns)
+    coordinates = columns.coordinates
+    shifts = abs(coordinates.target_shift)
+    linear_work = 0.0
+    for j in range(true_x.size):
+        shifts += abs(coordinates.shift[j] * true_x[j])
+        linear_work += columns.linear_terms[j] * abs(true_x[j])
+    of_intercepts = min(
+        4 * EPSILON * shifts, _MOST_EXCUSED * (s.margins + residual_size(columns, s.totals))
+    )
+    s.margin_noise = ROUNDING * (s.margins + columns.margin_unit) + of_intercepts
+
+    # All rows may lie on a flat part of the loss, but within rounding of its edge.
+    curvature = s.totals[passes.CURVATURE]
+    is_flat = curvature == 0 and s.totals[passes.SLOPES] == 0
+    least_slopes = (columns.usual_curvature if is_flat else curvature) * s.margin_noise / SHARP
+    _centre_gradient(s, sums, columns, least_slopes)
+    pulls = math.sqrt(s.n_rows * sums.facts[s.point, SQUARED_PULLS])
+    s.work = pulls + least_slopes * s.margins + linear_work
+    s.slopes = slope_size(columns, s.totals) + least_slopes
+
+
+@helper
+def add_ridge(s: Scales, ridge: Vector) -> float:
+    """Add its force and that force's size. Returns its product with x.
+
+    Against the ridge, a force moves x by no more than their ratio. So the size is taken at a
+    typical entry of x too, and a tiny entry need not have all its own digits.
+    """
+    work = sum_of_squares(ridge, s.x[: ridge.size])
+    for j in range(ridge.size):
+        force = ridge[j] * s.x[j]
+        s.residual[j] += force
+        s.forces[j] += abs(force) + math.sqrt(ridge[j] * (work / ridge.size))
+    return work

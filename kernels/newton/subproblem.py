@@ -1,0 +1,86 @@
+"""What the root hands to a solver of the subproblem, and what it gets back."""
+
+import math
+
+from ..algebra.vectors import EPSILON, square
+from ..compiler.jit import helper
+from ..compiler.records import Record, Vector
+from ..runtime.services import Service
+from ..scaling.columns import size_of, slope_size
+from ..smooth.summed.passes import CURVATURE, MAGNITUDE
+from .model import Model, to_slope
+
+# The objective's rounding, as a share of its terms.
+VALUE_NOISE = 64 * EPSILON
+# That of an entry of the gradient.
+_SLOPE_NOISE = 4 * EPSILON
+
+
+class Subproblem(Record):
+    """min slope·(y − start) + ½ (y − start)ᵀ·model·(y − start) + the penalties at unit·y."""
+
+    model: Model
+    start: Vector
+    """It is 0 for the intercepts."""
+    slope: Vector
+    slope_noise: Vector
+    """The rounding in each entry of the slope."""
+    value_noise: float = 0.0
+    """The rounding in the objective."""
+    is_rough: bool = False
+    """Whether any descent will do, as the working set is still growing."""
+
+    y: Vector
+    """From here on, the solver fills the fields."""
+    is_solved: bool = False
+    n_inner: int = 0
+    curvature: float = 0.0
+    """The model's along the move from the start to y."""
+    error_bound: Vector
+    has_error_bound: bool = False
+    """How far y may be from the minimum is told only where that is not small beside the move."""
+    residual: float = 0.0
+    """The force that is left over, which the bound accounts for."""
+    force_noise: float = 0.0
+    """The rounding in the penalties' subgradients, where they are larger than the slope."""
+
+
+class Choice(Record):
+    """The subproblem on the variables that are chosen, and the services that go with it."""
+
+    problem: Subproblem
+    summing: Service
+    """Gets the model's sums from the agents, at the point that they evaluated last."""
+    building: Service
+    solving: Service
+    room: Vector
+    """Two numbers for each variable."""
+    is_complete: bool = True
+    """Whether every other variable is optimal as it is."""
+    is_too_wide: bool = False
+
+
+@helper
+def pose(problem: Subproblem, x: Vector, gradient: Vector, totals: Vector, ridge: float) -> None:
+    """Pose the subproblem at x. The gradient is without the ridge, whose value there is given."""
+    model = problem.model
+    columns = model.columns
+    slopes = slope_size(columns, totals)
+    squares = 0.0
+    for k in range(model.variables.size):
+        j = model.variables[k]
+        pull = model.all_ridge[j] * x[j]
+        size = size_of(columns, k)
+        terms = size * slopes + columns.linear_terms[k] + abs(gradient[j] + pull) + abs(pull)
+        problem.start[k] = x[j] / model.unit[k]
+        problem.slope[k] = gradient[j] + pull
+        problem.slope_noise[k] = _SLOPE_NOISE * model.unit[k] * terms
+        squares += square(size * x[j])
+    for k in columns.coordinates.intercepts:
+        problem.start[k] = 0.0
+    to_slope(model, problem.slope)
+
+    # The value's rounding is that of its terms, and what that of the margins does to it.
+    reach = math.sqrt(squares)
+    of_margins = reach * (slopes + EPSILON * totals[CURVATURE] * reach)
+    problem.value_noise = VALUE_NOISE * (totals[MAGNITUDE] + 2 * ridge + of_margins)

@@ -1,0 +1,1 @@
+"""What solves the subproblem for separable and group penalties, and chooses its variables."""
