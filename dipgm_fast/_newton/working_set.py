@@ -46,7 +46,7 @@ def _highest(scores: Array, count: int) -> Array:
 
 
 class SeparableSet(WorkingSet):
-    """For a penalty that the root holds itself. `kernels/newton/subproblems/pricing.py` does the checking."""
+    """For a penalty that the root holds itself. The kernels of `pricing` do the checking."""
 
     def __init__(
         self, solver: SeparableSolver, survey: Survey, models: Models, x: Array, there: Evaluation

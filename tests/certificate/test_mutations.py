@@ -10,15 +10,15 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dipgm_fast._newton.iteration import Iteration
 
 import dipgm_fast as dg
 from dipgm_fast._binding.penalties.pieces import pieces_of, stacked
 from dipgm_fast._communication.communicator import Communicator
 from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.driver import Driver
+from dipgm_fast._engine.groundwork import Groundwork
 from dipgm_fast._model.problem import data_of
-from dipgm_fast._newton import assembly, regularization, shape, working_set
+from dipgm_fast._newton import agents, assembly, models, shape, working_set
 from dipgm_fast._newton.run import NewtonRun
 from dipgm_fast._newton.subproblems import interior, private
 from dipgm_fast._newton.subproblems.separable import SeparableSolver
@@ -103,7 +103,8 @@ def mislead_solvers(monkeypatch, problem):
 
     def misled(driver, method, context, options):
         def build(context, route=""):
-            return method.build(dataclasses.replace(context, problem=data_of(problem)), route)
+            other = dataclasses.replace(context, problem=data_of(problem), groundwork=Groundwork())
+            return method.build(other, route)
 
         facts = {name: getattr(method, name) for name in ("name", "exact", "is_named", "fallback")}
         set_up(driver, types.SimpleNamespace(build=build, **facts), context, options)
@@ -193,7 +194,7 @@ def double_row_weights(patch):
 
 def count_one_agent(patch):
     set_up = SeparableSolver.__init__
-    patch(SeparableSolver, "__init__", lambda solver, form, _, n: set_up(solver, form, 1, n))
+    patch(SeparableSolver, "__init__", lambda *given: set_up(*given[:3], 1, given[4]))
 
 
 def take_penalties_as_shared(patch):
@@ -201,58 +202,55 @@ def take_penalties_as_shared(patch):
 
 
 def survey_without_a_shard(patch):
-    def survey_for(context, *_):
-        smooth = context.smooth
-        lacking = smooth.with_weights(smooth.weight * smooth.per_row(np.arange(N) > 0))
-        return Survey(lacking, context.communicator, 1)
+    set_up = assembly.Assembly.__init__
 
-    patch(assembly, "survey_for", survey_for)
+    def lacking(parts, context, shape, _):
+        smooth = context.smooth
+        others = smooth.with_weights(smooth.weight * smooth.per_row(np.arange(N) > 0))
+        set_up(parts, context, shape, Survey(others, context.communicator, 1))
+
+    patch(assembly.Assembly, "__init__", lacking)
 
 
 def keep_first_working_set(patch):
-    for kind in (working_set.SeparableSet, working_set.GrowingSet):
+    adopt = models.Models.adopt
 
-        def choose(self, x, gradient, totals, held, first=kind.choose):
-            return working_set.Choice(
-                held if len(held) else first(self, x, gradient, totals, held)[0], True
-            )
+    def once(models, variables, form):
+        if models.stages:
+            models.choice.is_complete = True
+            return models.model
+        return adopt(models, variables, form)
 
-        patch(kind, "choose", choose)
+    patch(models.Models, "adopt", once)
 
 
 def report_no_error(patch):
     """With the heaviest damping, the steps never get far."""
-    propose = Iteration._propose  # noqa: SLF001
+    advance = NewtonRun.advance
 
-    def boastful(iteration, *arguments):
-        propose(iteration, *arguments)
-        iteration.step.error = 0.0
+    def boastful(run, _, parallel):
+        run.parts.verdict.damping = 1e6
+        advance(run, 1, parallel)
+        run.parts.verdict.error = 0.0
+        return Outcome.CONVERGED
 
-    patch(Iteration, "_propose", boastful)
-    patch(regularization, "first", lambda _: 1e6)
-    patch(regularization, "after_success", lambda *_: 1e6)
-    patch(regularization, "above_noise", lambda *_: 1e6)
+    patch(NewtonRun, "advance", boastful)
 
 
 def lose_the_ridge(patch):
-    assemble = assembly.Components
-    patch(
-        assembly,
-        "Components",
-        lambda loss, columns, ridge, *rest: assemble(loss, columns, 0 * ridge, *rest),
-    )
+    set_up = models.Models.__init__
+    patch(models.Models, "__init__", lambda *given: set_up(*given[:4], 0 * given[4], given[5]))
 
 
 def halve_the_gradients(patch):
     total = Communicator.sum_at_root
 
     def halved(communicator, reply):
-        if isinstance(reply, list) and hasattr(reply[0], "hessian"):
-            reply[0] = reply[0]._replace(
-                gradient=reply[0].gradient._replace(values=reply[0].gradient.values / 2)
-            )
+        if isinstance(reply, list) and isinstance(reply[0], list):
+            reply[0][0] = reply[0][0]._replace(values=reply[0][0].values / 2)
         return total(communicator, reply)
 
+    patch(agents, "needs_carrying", lambda *_: True)
     patch(Communicator, "sum_at_root", halved)
 
 

@@ -5,7 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dipgm_fast._newton.curvature import Curvature
+from dipgm_kernels.newton.model import DENSE
 from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
 import dipgm_fast as dg
@@ -13,6 +13,7 @@ from dipgm_fast._binding.merged import MergedPasses
 from dipgm_fast._binding.passes import Passes
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._newton import costs, shape
+from dipgm_fast._newton.models import Models
 
 from .. import generated
 from ..samples import relative_error
@@ -34,13 +35,13 @@ def no_matrices(monkeypatch):
 def models(monkeypatch):
     """The name and the order of each model that is made."""
     made = []
-    take = Curvature.take
+    adopt = Models.adopt
 
-    def noting(self, *arguments, **options):
-        take(self, *arguments, **options)
-        made.append((type(self.model).__name__, len(self.variables)))
+    def noting(self, variables, form):
+        made.append(("dense" if form == DENSE else "implicit", len(variables)))
+        return adopt(self, variables, form)
 
-    monkeypatch.setattr(Curvature, "take", noting)
+    monkeypatch.setattr(Models, "adopt", noting)
     return made
 
 
@@ -73,7 +74,7 @@ def test_wide_ridge_on_raw_columns(l2, spread, models):
     y = X[:, :20].sum(axis=1) + rng.normal(size=m)
     problem = dg.Problem(dg.partition(X, y, 4), dg.LeastSquares(), l2=l2, intercept=True)
     result = dg.solve(problem, RING)
-    assert result.converged and {name for name, _ in models} == {"ImplicitModel"}
+    assert result.converged and {name for name, _ in models} == {"implicit"}
     assert relative_error(result.coef, Ridge(m * l2, solver="svd").fit(X, y).coef_) < 1e-5
 
 
@@ -94,7 +95,7 @@ def test_slow_products_give_way_to_a_matrix(models):
     X = rng.normal(size=(1200, n)) * np.geomspace(1, 1e-4, n) @ rotation
     y = X @ rng.normal(size=n) + 1e-3 * rng.normal(size=1200)
     result = dg.solve(dg.Problem(dg.partition(X, y, 4), dg.Huber(1.0)), RING)
-    assert models[0][0] == "ImplicitModel" and models[-1][0] == "DenseModel"
+    assert models[0][0] == "implicit" and models[-1][0] == "dense"
     assert result.converged and relative_error(result.x, np.linalg.lstsq(X, y)[0]) < 1e-5
 
 
@@ -132,11 +133,11 @@ def in_fives(n):
 @pytest.mark.parametrize(
     ("loss", "penalty", "n", "kind"),
     [
-        (dg.Logistic(), None, 5000, "ImplicitModel"),
-        (dg.LeastSquares(), dg.L1(2e-4), 5000, "ImplicitModel"),
-        (dg.LeastSquares(), dg.GroupLasso(in_fives(5000), 5e-4), 5000, "ImplicitModel"),
-        (dg.LeastSquares(), dg.L1(0.01), 400, "DenseModel"),
-        (dg.LeastSquares(), dg.GroupLasso(in_fives(400), 0.03), 400, "DenseModel"),
+        (dg.Logistic(), None, 5000, "implicit"),
+        (dg.LeastSquares(), dg.L1(2e-4), 5000, "implicit"),
+        (dg.LeastSquares(), dg.GroupLasso(in_fives(5000), 5e-4), 5000, "implicit"),
+        (dg.LeastSquares(), dg.L1(0.01), 400, "dense"),
+        (dg.LeastSquares(), dg.GroupLasso(in_fives(400), 0.03), 400, "dense"),
     ],
 )
 def test_the_same_bits_on_any_threads_and_after_a_resume(loss, penalty, n, kind, models, tmp_path):
@@ -159,7 +160,7 @@ def test_each_product_is_counted(models):
     problem = dg.Problem(dg.partition(X, y, 5), dg.LeastSquares(), l2=1e-3)
     result = dg.solve(problem, dg.Network.path(5))
     n_products = result.n_gradients // 5 - result.n_iter
-    assert models[0][0] == "ImplicitModel" and n_products == result.n_inner > 10
+    assert models[0][0] == "implicit" and n_products == result.n_inner > 10
     # The root is the path's centre, two edges from either end.
     assert result.n_hops >= 4 * (n_products + result.n_iter)
     assert result.numbers_sent >= 4 * n_products * np.count_nonzero(result.x)

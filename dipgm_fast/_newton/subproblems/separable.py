@@ -1,6 +1,6 @@
 """All agents hold the same l1 weights, bounds or disjoint groups, so the root can solve alone.
 
-With a dense model `kernels/newton/subproblems/separable.py` does so, and without one conjugate gradients do.
+With a dense model a kernel does so, and without one conjugate gradients do.
 """
 
 import numpy as np
