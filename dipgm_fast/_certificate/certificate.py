@@ -162,8 +162,8 @@ class Certificate:
         is_confined = (penalties.l1 > 0) | (penalties.l2 > 0) | bool(self._survey.smooth.l2)
         is_confined[:, self._penalties.intercepts] = True
         has_optimum = is_confined.all(axis=1) & (found[:, judging.HAS_BOTH_SIGNS] > 0)
-        if not self._survey.smooth.loss.has_rows:
-            has_optimum[:] = False
+        has_optimum &= self._survey.smooth.loss.has_rows
+        has_optimum |= not may_lack_optimum(self._survey.smooth)
         columns = figures, found[:, judging.OBJECTIVE].tolist(), has_optimum.tolist()
         tested = [Tested(*row, True, _NO_POINT) for row in zip(*columns, strict=True)]
         self.communicator.broadcast(

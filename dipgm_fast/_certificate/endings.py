@@ -4,6 +4,7 @@ import enum
 import math
 from typing import NamedTuple, Protocol
 
+import numpy as np
 from dipgm_kernels.certificate import scales
 
 from .._base.checks import Array
@@ -131,3 +132,29 @@ def _without_optimum(evidence: Evidence) -> Ending:
     if evidence.feasibility() is Feasibility.INFEASIBLE:
         return Ending(Outcome.INFEASIBLE)
     return Ending(Outcome.NO_OPTIMUM, runaways=evidence.runaways())
+
+
+class _Screened(NamedTuple):
+    """The evidence on a point, where there are no constraints and there surely is an optimum."""
+
+    measured: Optimality
+
+    def optimality(self) -> Optimality:
+        return self.measured
+
+    def feasibility(self) -> Feasibility:
+        return Feasibility.FEASIBLE
+
+    def existence(self) -> Existence:
+        return Existence.OPTIMUM
+
+    def runaways(self) -> Array:
+        return np.zeros(0)
+
+    def unbounded_agent(self) -> int | None:
+        return None
+
+
+def decide_screened(optimality: Optimality, has_optimum: bool, tol: float) -> Ending | None:
+    """Decide on a point of `Certificate.screen`, or return None if that takes more evidence."""
+    return decide(Report(is_near_optimum=True), _Screened(optimality), tol) if has_optimum else None

@@ -32,3 +32,8 @@ def marks_agree(largest: Array) -> bool:
 
 def penalties_are_equal(problem: ProblemData, communicator: Communicator) -> bool:
     return marks_agree(communicator.maximum(penalty_marks(problem, communicator)))
+
+
+def confirm_shared(communicator: Communicator) -> None:
+    """Send what the agents must to learn that they share penalties, as one process knows."""
+    communicator.maximum(np.zeros(2 * _N_WORDS))

@@ -55,6 +55,13 @@ class Account:
         self.exchanges += times * other.exchanges
         self.request_numbers += times * other.request_numbers
 
+    def shares(self, count: int) -> list["Account"]:
+        """Divide it into so many equal parts, of which the first also takes what is left over."""
+        share = Account(*(amount // count for amount in vars(self).values()))
+        first = dataclasses.replace(self)
+        first.add(share, 1 - count)
+        return [first, *[share] * (count - 1)]
+
     @classmethod
     def from_row(cls, row: list[float]) -> Self:
         numbers, bits, hops, serial_bits, exchanges, in_requests = row

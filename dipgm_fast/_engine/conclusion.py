@@ -11,13 +11,13 @@ from .._base.warnings import ConvergenceWarning, warn
 from .._binding.smooth import SmoothTerms
 from .._binding.strata import StratumTerms
 from .._certificate.endings import Ending
-from .._communication.ledger import Purpose
+from .._communication.ledger import Account, Purpose
 from .._results.outcome import Outcome
 from .._results.result import Result
 from .._results.traffic import Traffic
 from .compiled.run import CompiledRun
 from .driver import Driver
-from .run import Run
+from .run import Run, RunCounts
 
 # Below this residual the agents agree so well that one agent's exact zero speaks for all.
 _CLOSE = 1e-6
@@ -71,14 +71,18 @@ def _advice(ending: Outcome, run: Run) -> str:
     return ""
 
 
+def status_of(ending: Ending, tol: float) -> str:
+    if math.isnan(ending.reached):
+        return ending.outcome.value
+    return f"{ending.outcome.value} to {ending.reached:.1e}, which is short of tol={tol:g}"
+
+
 def _status(ending: Ending, driver: Driver) -> str:
     context = driver.run.context
-    status = ending.outcome.value
     monitor = context.monitor
+    status = status_of(ending, monitor.tol)
     if ending.outcome is Outcome.NO_OPTIMUM:
         status += f": {_why_no_optimum(context.smooth, ending)}"
-    if not math.isnan(ending.reached):
-        status += f" to {ending.reached:.1e}, which is short of tol={monitor.tol:g}"
     if not driver.solver.exact and ending.outcome is not Outcome.SETTLED:
         status += " (an inexact method)"
     if monitor.n_capped:
@@ -119,26 +123,33 @@ def _warn_unless_expected(driver: Driver, ending: Outcome, status: str) -> None:
     warn(message + _advice(ending, driver.run), ConvergenceWarning)
 
 
+def counts_of(
+    totals: RunCounts, of_iterates: Account, accounts: dict[Purpose, Account]
+) -> dict[str, Any]:
+    """Return the fields of a result that count traffic."""
+    traffic = {
+        str(purpose): Traffic(account.numbers, account.bits, account.hops)
+        for purpose, account in accounts.items()
+        if purpose is not Purpose.OBSERVING
+    }
+    return totals._asdict() | {
+        "numbers_sent": of_iterates.numbers,
+        "traffic": traffic,
+        "_timing": [of_iterates.hops, of_iterates.serial_bits],
+    }
+
+
 def _counts(run: Run) -> dict[str, Any]:
-    """Return the fields of a result that count work and traffic."""
+    """Return those, and the fields that count work."""
     context = run.context
     monitor = context.monitor
     ledger = context.communicator.ledger
-    of_iterates = ledger.of_iterates()
-    traffic = {
-        str(purpose): Traffic(account.numbers, account.bits, account.hops)
-        for purpose, account in ledger.accounts.items()
-        if purpose is not Purpose.OBSERVING
-    }
-    return run.totals()._asdict() | {
+    return counts_of(run.totals(), ledger.of_iterates(), ledger.accounts) | {
         "n_iter": monitor.round,
         "n_inner": monitor.n_inner,
         "n_inner_capped": monitor.n_capped,
         "n_gradients": context.work.gradients + monitor.n_gradients,
-        "numbers_sent": of_iterates.numbers,
-        "traffic": traffic,
         "n_global_sums": ledger.n_global_sums,
-        "_timing": [of_iterates.hops, of_iterates.serial_bits],
     }
 
 

@@ -60,7 +60,7 @@ class DriverOptions:
 class Driver:
     def __init__(self, solver: RunBuilder, context: SolveContext, options: DriverOptions) -> None:
         self.solver = solver
-        self._options = options
+        self.options = options
         self._communicator = context.communicator
         self._processes = context.processes
         self._monitor = context.monitor
@@ -88,7 +88,7 @@ class Driver:
     def drive(self) -> Ending:
         if self._is_empty:
             return Ending(Outcome.INFEASIBLE)
-        options = self._options
+        options = self.options
         has_bar = options.progress and self._processes.rank == 0
         bar = ProgressBar(self.solver.name, options.max_iter) if has_bar else None
         ending = Ending(Outcome.INTERRUPTED)
@@ -122,7 +122,7 @@ class Driver:
 
     def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Ending:
         monitor = self._monitor
-        options = self._options
+        options = self.options
         route = None
         while monitor.round < options.max_iter:
             if route != self.run.route:
@@ -161,7 +161,7 @@ class Driver:
 
     def _rounds_to_next_stop(self) -> int:
         done = self._monitor.round
-        options = self._options
+        options = self.options
         periods = [options.history, options.callback_every if options.callback else 0]
         stops = [LOG_ROUNDS, options.max_iter - done]
         stops += [period - done % period for period in periods if period]
@@ -169,7 +169,7 @@ class Driver:
 
     def _after_call(self, claim: Outcome | None) -> Ending | None:
         monitor = self._monitor
-        options = self._options
+        options = self.options
         if options.history and monitor.round % options.history == 0:
             self._sample()
         asked = None
@@ -223,7 +223,7 @@ class Driver:
     def _call_back(self) -> Outcome | None:
         run = self.run
         monitor = self._monitor
-        callback = self._options.callback
+        callback = self.options.callback
         assert callback is not None
         with self._communicator.purpose(Purpose.OBSERVING):
             x_agents, dual = run.snapshot()

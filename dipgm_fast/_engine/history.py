@@ -39,6 +39,15 @@ class _Call(NamedTuple):
         return block
 
 
+def columns_of_call(
+    log: Array, costs: Deferred, totals: RunCounts, seconds: float
+) -> dict[str, Array]:
+    """Return the history of a run that took one call, and had no reference."""
+    history = History(0)
+    history.add(_Call(log, costs, totals, seconds, seconds))
+    return history.columns(False)
+
+
 class History:
     """The cheap measures come from the kernel's log, and are laid out only when they are read.
 
@@ -58,8 +67,11 @@ class History:
         count = monitor.logged
         self.seconds += seconds
         log = monitor.log[:count].copy()
-        self._calls.append(_Call(log, run.costs(count), run.totals(), seconds, self.seconds))
+        self.add(_Call(log, run.costs(count), run.totals(), seconds, self.seconds))
         monitor.logged = 0
+
+    def add(self, call: _Call) -> None:
+        self._calls.append(call)
         if len(self._calls) >= _MOST_CALLS:
             self._blocks.append(np.concatenate([call.rows() for call in self._calls]))
             self._calls = []

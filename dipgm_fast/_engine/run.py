@@ -9,6 +9,7 @@ import numpy as np
 from .._base.checks import Array
 from .._base.deferred import Deferred
 from .._certificate.certificate import Answer
+from .._communication.ledger import Account
 from .._results.outcome import Outcome
 from .context import SolveContext
 from .pacing import Pace
@@ -28,6 +29,12 @@ class RunCounts(NamedTuple):
     bits_sent: int
     rows_touched: int
     n_hops: int
+
+    @classmethod
+    def of(cls, traffic: Account, one_exchange: int, n_rows: int) -> "RunCounts":
+        """Requests along the tree are counted in whole exchanges, rounded up."""
+        n_exchanges = traffic.exchanges + -(-traffic.request_numbers // one_exchange)
+        return cls(n_exchanges, traffic.bits, n_rows, traffic.hops)
 
 
 class Run(abc.ABC):
@@ -51,11 +58,10 @@ class Run(abc.ABC):
         self.pace = pace
 
     def totals(self) -> RunCounts:
-        """The costs so far. Requests along the tree are counted in whole exchanges, rounded up."""
+        """The costs so far."""
         context = self.context
         traffic = context.communicator.ledger.of_iterates()
-        n_exchanges = traffic.exchanges + -(-traffic.request_numbers // context.one_exchange)
-        return RunCounts(n_exchanges, traffic.bits, context.work.rows, traffic.hops)
+        return RunCounts.of(traffic, context.one_exchange, context.work.rows)
 
     def costs(self, count: int) -> Deferred:
         """Return what each round of the last call added to the totals, or one row for all.

@@ -60,7 +60,7 @@ class Supervisor:
         self._context = context
         self._monitor = context.monitor
         self._exact = exact
-        self._certificate = Certificate(
+        self.certificate = Certificate(
             context.problem, context.communicator, context.n_threads, context.groundwork
         )
         self._last_test: tuple[int, Inquiry] | None = None
@@ -101,7 +101,7 @@ class Supervisor:
 
     def _inquiry(self, run: Run, least_steps: int = _SEARCH_STEPS) -> Inquiry:
         n_steps = max(self._monitor.round, least_steps) if self._may_be_infeasible else 0
-        return Inquiry(self._certificate, run.answer, self._monitor.tol, n_steps)
+        return Inquiry(self.certificate, run.answer, self._monitor.tol, n_steps)
 
     def _decide(self, report: Report, inquiry: Inquiry) -> Ending | None:
         ending = decide(report, inquiry, self._monitor.tol)

@@ -1,7 +1,9 @@
 """Chooses an estimator's alpha and l1_ratio by cross-validation, under scikit-learn's contract."""
 
 import copy
+import math
 import numbers
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,6 +22,7 @@ from .._model.problem import Problem, data_of
 from .._results.result import Result
 from .._solving import validation
 from .._solving.arguments import SolveArguments
+from .._solving.prepared import BoundPenalty, bind_penalty
 from .._solving.weights import path_weights
 from .base import DecentralizedModel, read_l1_ratio
 from .posing import Poser, Training
@@ -141,9 +144,7 @@ class CrossValidated(DecentralizedModel):
             losses = [
                 validation.held_out_loss(data_of(one).bound.smooth, split) for one in problems
             ]
-            return lambda fits: float(
-                np.mean([loss(fit) for loss, fit in zip(losses, fits, strict=True)])
-            )
+            return lambda fits: sum(map(operator.call, losses, fits)) / len(fits)
         X, y, _, _, agents, *_ = poser.training
         scorer = check_scoring(self, self.scoring)
         given = {name: _on_rows(value, fold.scored, len(y)) for name, value in given.items()}
@@ -170,14 +171,15 @@ class CrossValidated(DecentralizedModel):
         problems: list[Problem],
         fold: _Fold,
         number: int,
-        penalties: list[Any],
+        penalties: list[BoundPenalty],
         for_scorer: dict[str, Any],
     ) -> tuple[Array, list[validation.Failure]]:
         y = poser.training.y
         counts = (np.bincount(rows, minlength=len(y)) for rows in fold)
         split = validation.Split(*(poser.in_stored_order(problems[0], own) for own in counts))
+        arguments = SolveArguments.from_keywords(self._options)
         paths = [
-            validation.fit_fold(problem, split, self.network_, penalties, **self._options)
+            validation.fit_fold(problem, split, self.network_, penalties, arguments)
             for problem in problems
         ]
         score = self._scorer(poser, problems, fold, split, for_scorer)
@@ -188,14 +190,14 @@ class CrossValidated(DecentralizedModel):
                 lacking = f"its rows to fit lack the class {label!r}"
         losses = np.full(len(penalties), np.inf)
         failures = []
-        for place, fits in enumerate(map(list, zip(*paths, strict=True))):
-            failed = [fit for fit in fits if not fit.converged]
-            with np.errstate(all="ignore"):
-                loss = np.inf if failed else score(fits)
-            if np.isfinite(loss):
-                losses[place] = loss
-            else:
-                failures.append(validation.failure_of(number, place, (failed or fits)[0], lacking))
+        with np.errstate(all="ignore"):
+            for place, fits in enumerate(map(list, zip(*paths, strict=True))):
+                failed = [fit for fit in fits if not fit.converged]
+                if not failed and math.isfinite(loss := score(fits)):
+                    losses[place] = loss
+                else:
+                    fit = (failed or fits)[0]
+                    failures.append(validation.failure_of(number, place, fit, lacking))
         return losses, failures
 
     def _choose_weights(self, poser: Poser) -> tuple[float, float]:
@@ -208,10 +210,11 @@ class CrossValidated(DecentralizedModel):
         problems = [poser.problem(target, no_penalty, 0.0) for target in poser.training.targets]
         alphas = np.array([self._candidates(problems, l1_ratio) for l1_ratio in l1_ratios])
         losses = np.empty((len(l1_ratios), len(folds), alphas.shape[1]))
+        smooth = data_of(problems[0]).bound.smooth
         failures: list[list[validation.Failure]] = [[] for _ in l1_ratios]
         for k, l1_ratio in enumerate(l1_ratios):
             weights = [(alpha * l1_ratio, alpha * (1 - l1_ratio)) for alpha in alphas[k].tolist()]
-            penalties = [self._penalties(*pair) for pair in weights]
+            penalties = [bind_penalty(self._penalties(*pair), smooth) for pair in weights]
             for number, fold in enumerate(folds):
                 found = self._fold_losses(
                     poser, problems, fold, number, penalties, routed.for_scorer

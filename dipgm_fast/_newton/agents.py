@@ -101,10 +101,10 @@ class Agents:
 
     # This process's replies
 
-    def _own_sums(self, query: Query) -> tuple[ByColumn, Array]:
+    def _own_sums(self, query: Query) -> list[Any]:
         own = self._sums.expand(*query)
         own.n_passes += 1
-        return ByColumn(own.gradient), own.totals
+        return [ByColumn(own.gradient), own.totals]
 
     def _own_hessian(self, request: Hessian) -> Symmetric:
         variables = request.variables.astype(np.intp)

@@ -1,18 +1,14 @@
 """Solves along a list of penalties."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from .._communication.processes import Processes
-from .._engine.groundwork import Groundwork
 from .._model.network import Network
 from .._model.penalties.separable import L1
 from .._model.problem import Problem, data_of
 from .._results.paths import Path
-from .._results.result import Result
 from .arguments import SolveArguments, check_pair
-from .solve import solve_among
+from .prepared import PreparedSolver, bind_penalty
 from .weights import multiples, path_weights
 
 
@@ -47,8 +43,7 @@ def solve_path(
     check_pair(problem, network)
     if options.get("checkpoint") is not None:
         raise ValueError("a checkpoint belongs to one solve, so a path cannot take one")
-    groundwork = Groundwork()
-    arguments = dataclasses.replace(SolveArguments.from_keywords(options), groundwork=groundwork)
+    arguments = SolveArguments.from_keywords(options)
     weights: Any = None
     search = None
     if penalties is None:
@@ -62,15 +57,7 @@ def solve_path(
         type(one) is L1 and isinstance(one.weight, float) for one in penalties
     ):
         weights = [one.weight for one in penalties]
-    problems = [problem.with_penalty(penalty) for penalty in penalties]
-    results = list[Result]()
-    for member in problems:
-        result = solve_among(Processes(), data_of(member), network, arguments)
-        results.append(result)
-        if result.interrupted:
-            break
-        if result.converged:
-            arguments = dataclasses.replace(arguments, x0=result)
-        else:
-            groundwork.forget_solves()
+    parts = data_of(problem)
+    bound = [bind_penalty(penalty, parts.bound.smooth) for penalty in penalties]
+    results = PreparedSolver(parts, network, arguments).solve_each(bound)
     return Path(results, penalties, weights, search=search)

@@ -14,13 +14,14 @@ from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._model.conditions import PERFECT
 from .._model.network import Network, graph_of
-from .._model.problem import Problem, data_of, with_data
+from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
-from .._results.paths import CrossValidation, Path
+from .._results.paths import CrossValidation, Path, traffic_of
 from .._results.result import Result, usual_intercept
 from .._results.traffic import Traffic, total_of
-from .arguments import check_pair
+from .arguments import SolveArguments, check_pair
 from .path import solve_path
+from .prepared import BoundPenalty, PreparedSolver, bind_penalty
 
 
 class Split(NamedTuple):
@@ -122,13 +123,20 @@ def whole_path(*arguments: Any, **options: Any) -> Path:
 
 
 def fit_fold(
-    problem: Problem, split: Split, network: Network, penalties: Sequence[Any], **options: Any
-) -> Path:
+    problem: Problem,
+    split: Split,
+    network: Network,
+    penalties: Sequence[BoundPenalty],
+    arguments: SolveArguments,
+) -> list[Result]:
     """Solve along a path on the split's rows to fit. The caller is to explain any failure."""
     parts = data_of(problem)
-    fitted = with_data(problem, parts.with_smooth(_on_rows(parts.bound.smooth, split.fitted)))
+    fitted = parts.with_smooth(_on_rows(parts.bound.smooth, split.fitted))
     with diverted(), np.errstate(all="ignore"):
-        return whole_path(fitted, network, penalties, **options)
+        fits = PreparedSolver(fitted, network, arguments).solve_each(penalties)
+    if fits[-1].interrupted:
+        raise KeyboardInterrupt
+    return fits
 
 
 def lacking_class(smooth: SmoothTerms, split: Split) -> str:
@@ -216,9 +224,12 @@ def cross_validate(
     amounts = [path.traffic or Traffic()]
     scores = np.full((folds, len(path)), np.inf)
     failures = []
+    bound = [bind_penalty(penalty, smooth) for penalty in path.penalties]
+    of_solves = {name: options[name] for name in options.keys() - {"n_weights", "least_share"}}
+    arguments = SolveArguments.from_keywords(of_solves)
     for fold, split in enumerate(splits):
-        fits = fit_fold(problem, split, network, path.penalties, **options)
-        amounts.append(fits.traffic or Traffic())
+        fits = fit_fold(problem, split, network, bound, arguments)
+        amounts.append(traffic_of(fits) or Traffic())
         score = held_out_loss(smooth, split)
         for place, fit in enumerate(fits):
             with np.errstate(all="ignore"):

@@ -1,7 +1,9 @@
 """The weights of a path: factors on a penalty, over the range in which they change the fit.
 
-That range is found by solving, which serves any penalties and leaves them where they are. The
-solves use the caller's method and conditions, so they send nothing that the path itself would not.
+The search begins with a fit at a weight so strong that no stronger one would change it. If all
+agents hold one penalty on single features and disjoint groups, the gradient there gives the first
+weight. For any other, it is found by solving, which leaves the penalties where they are. The solves
+use the caller's method and conditions, so they send nothing that the path itself would not.
 """
 
 import dataclasses
@@ -14,16 +16,19 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted
+from .._communication.agreement import confirm_shared
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
-from .._engine.groundwork import Groundwork
+from .._machine.threads import usable_threads
 from .._model.conditions import PERFECT
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, data_of
 from .._results.paths import traffic_of
 from .._results.traffic import Traffic, total_of
+from .._scaling.coordinates import working_point
 from .arguments import SolveArguments
-from .solve import solve_among
+from .prepared import BoundPenalty, PreparedSolver, bind_penalty
+from .threshold import proportional_blocks, threshold_of
 
 Family = Callable[[float], Any]
 """From a weight to anything that `Problem` takes as its penalty."""
@@ -42,6 +47,9 @@ _TOL = 1e-6
 _VANISHED = 1e-7
 # The strongest weight is found to this share.
 _PRECISION = 1e-3
+# From a gradient it is known to the tolerance of the fit. It is raised by more, so that the first
+# fit is sure to have exact zeros.
+_ABOVE_THRESHOLD = 10 * _TOL
 # A trial lies this far from the bracket's ends and above the predicted weight, so that two trials
 # can close the bracket. After one that leaves more than the last share of it, the next bisects.
 _FROM_ENDS = 0.9 * _PRECISION
@@ -73,6 +81,7 @@ def multiples(problem: Problem) -> Family:
 
 class _Fit(NamedTuple):
     weight: float
+    x: Array
     objective: float
     paid: float
     """The part of the objective that grows with the weight, or 0 if it has vanished."""
@@ -91,10 +100,10 @@ class _Search:
     def __init__(
         self, problem: Problem, network: Network, family: Family, arguments: SolveArguments
     ) -> None:
-        self._problem = problem
-        self._network = network
+        self._smooth = data_of(problem).bound.smooth
         self._family = family
-        self._arguments = dataclasses.replace(
+        self._n_threads = usable_threads(arguments.n_threads, 1)
+        arguments = dataclasses.replace(
             arguments,
             tol=min(arguments.tol, _TOL) or _TOL,
             max_iter=min(arguments.max_iter or _MOST_ROUNDS, _MOST_ROUNDS),
@@ -103,8 +112,8 @@ class _Search:
             callback=None,
             progress=False,
             history=False,
-            groundwork=Groundwork(),
         )
+        self._solver = PreparedSolver(data_of(problem), network, arguments)
         self._communicator = Communicator(
             graph_of(network), arguments.conditions or PERFECT, Processes()
         )
@@ -115,31 +124,29 @@ class _Search:
         sums = self._communicator.ledger.of_iterates()
         return total_of([*self._of_solves, Traffic(sums.numbers, sums.bits, sums.hops)])
 
+    def _bound(self, weight: float) -> list[BoundPenalty]:
+        """Return the penalty at this weight and at twice that."""
+        return [bind_penalty(self._family(one), self._smooth) for one in (weight, 2 * weight)]
+
     def fit(self, weight: float) -> _Fit:
-        once, twice = (
-            data_of(self._problem.with_penalty(self._family(one))) for one in (weight, 2 * weight)
-        )
+        once, twice = self._bound(weight)
         with diverted():
-            result = solve_among(Processes(), once, self._network, self._arguments)
+            result = self._solver.solve(once)
         if result.interrupted:
             raise KeyboardInterrupt
         self._of_solves.append(traffic_of([result]) or Traffic())
-        if result.converged:
-            self._arguments = dataclasses.replace(self._arguments, x0=result)
-        else:
-            self._arguments = dataclasses.replace(self._arguments, groundwork=Groundwork())
-        x = result.x[: once.bound.smooth.n_features].copy()
+        x = result.x[: self._smooth.n_features].copy()
         signs = np.random.default_rng(0).uniform(-1, 1, len(x))
         values = [
-            [data.bound.penalties.value(point, np.inf) for data in (once, twice)]
+            [one.assignment.value(point, np.inf) for one in (once, twice)]
             for point in (x, signs * x)
         ]
         paid, unaligned = self._communicator.sum(np.diff(values).ravel())
         if not math.isfinite(result.objective):
-            return _Fit(weight, math.nan, 0.0)
+            return _Fit(weight, result.x, math.nan, 0.0)
         if paid > _VANISHED * unaligned:
-            return _Fit(weight, result.objective, paid)
-        return _Fit(weight, result.objective - paid, 0.0)
+            return _Fit(weight, result.x, result.objective, paid)
+        return _Fit(weight, result.x, result.objective - paid, 0.0)
 
     def climb(self) -> _Fit:
         """A fit at a weight so strong that no stronger one would change it."""
@@ -161,6 +168,22 @@ class _Search:
 
     def vanishing_weight(self, null: _Fit) -> float:
         """The least at which the penalty is 0 at the optimum, or 1 if it is so at any weight."""
+        once, twice = self._bound(1.0)
+        if (blocks := proportional_blocks(once.assignment, twice.assignment)) is None:
+            return self._search_below(null)
+        communicator = self._communicator
+        n_agents = self._smooth.n_agents
+        confirm_shared(communicator)
+        groundwork = self._solver.groundwork
+        survey = groundwork.survey_of(self._smooth, communicator, self._n_threads)
+        if survey.has_constant_target:
+            return 1.0
+        slopes = groundwork.slopes_of(survey, n_agents, self._n_threads)
+        own = slopes.at(working_point(survey.coordinates, null.x)[None]).gradients.values[0]
+        gradient = communicator.sum(own)[: self._smooth.n_features] / n_agents
+        return (1 + _ABOVE_THRESHOLD) * threshold_of(blocks, gradient) or 1.0
+
+    def _search_below(self, null: _Fit) -> float:
         high = null.weight
         for _ in range(_MOST_DESCENTS):
             low = self.fit(high / _DESCENT)

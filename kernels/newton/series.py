@@ -40,6 +40,8 @@ class Series(Record):
     """The true ones."""
     pulls: Matrix
     gradients: Matrix
+    accounts: Matrix
+    """What each solve's rounds have sent."""
     notes: Matrix
     n_done: int = 0
     has_begun: bool = False
@@ -90,6 +92,7 @@ def _finish(op: Series) -> None:
     make_true(op.coordinates, op.points[k])
     copy(op.pulls[k], op.log.own.pulls)
     copy(op.gradients[k], op.log.own.gradient)
+    copy(op.accounts[k], op.log.account)
     op.notes[k, ERROR] = root.verdict.error
     op.notes[k, LAST_ROW] = op.log.monitor.logged
     op.n_done += 1

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dipgm_kernels.certificate import scales
 
 import dipgm_fast as dg
 from dipgm_fast._certificate.certificate import Certificate, Inquiry
@@ -162,10 +163,14 @@ def test_the_passes_take_several_points_at_once(seed):
         blocks = x.reshape(case.n_classes, -1)
         return oracle.objective(case, blocks[:, : smooth.n_inputs], blocks[:, -1] * case.intercept)
 
-    for x, found in zip(points, slopes.at(points), strict=True):
+    found = slopes.at(points)
+    for k, x in enumerate(points):
         value, terms, _ = objective(x)
-        assert found.value == pytest.approx(value, abs=1e-12 * terms)
+        gradient = found.gradients.values[k]
+        assert found.facts[k, scales.VALUE] == pytest.approx(value, abs=1e-12 * terms)
         step = 1e-5 * x * rng.normal(size=len(x))
         difference = (objective(x + step)[0] - objective(x - step)[0]) / 2
-        assert found.gradient.values @ step == pytest.approx(difference, 1e-4, 1e-14 * terms)
-        np.testing.assert_equal(found, slopes.at(x[None])[0])
+        assert gradient @ step == pytest.approx(difference, 1e-4, 1e-14 * terms)
+        alone = slopes.at(x[None])
+        np.testing.assert_equal(alone.gradients.values[0], gradient)
+        np.testing.assert_equal(alone.facts[0], found.facts[k])

@@ -18,7 +18,7 @@ from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.driver import Driver
 from dipgm_fast._engine.groundwork import Groundwork
 from dipgm_fast._model.problem import data_of
-from dipgm_fast._newton import agents, assembly, models, shape, working_set
+from dipgm_fast._newton import agents, assembly, models, shape
 from dipgm_fast._newton.run import NewtonRun
 from dipgm_fast._newton.subproblems import interior, private
 from dipgm_fast._newton.subproblems.separable import SeparableSolver

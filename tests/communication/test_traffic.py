@@ -81,7 +81,7 @@ def test_the_root_is_nearly_central(seed):
         nx.connected_watts_strogatz_graph(50, 4, 0.1, seed=seed),
     ][seed % 3]
     tree = tree_of(graph_of(dg.Network.from_networkx(graph)))
-    assert nx.radius(graph) <= tree.down.depth <= nx.radius(graph) + (seed % 3 == 2)
+    assert nx.radius(graph) <= tree.down_depth <= nx.radius(graph) + (seed % 3 == 2)
 
 
 def test_a_named_method_counts_as_its_paper_does():

@@ -1,0 +1,113 @@
+"""A solver that is set up once for a problem's rows and a network, and serves many penalties."""
+
+import dataclasses
+import itertools
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from dipgm_kernels.newton.series import MOST_ROUNDS
+
+from .._base.limits import within_memory
+from .._binding.penalties.assignment import Assignment
+from .._binding.penalties.blockwise import blockwise
+from .._binding.penalties.form import Separable
+from .._binding.problem import BoundProblem
+from .._binding.smooth import SmoothTerms
+from .._certificate.endings import Ending
+from .._communication.ledger import Account, Purpose
+from .._communication.processes import Processes
+from .._engine.conclusion import conclude
+from .._engine.groundwork import Groundwork
+from .._model.network import Network
+from .._model.penalties.holdings import Holdings, read_holdings
+from .._model.problem import ProblemData
+from .._results.outcome import Outcome
+from .._results.result import Result
+from .arguments import SolveArguments
+from .continuation import Continuation, can_continue
+from .solve import driver_for
+
+
+class BoundPenalty(NamedTuple):
+    """The agents' penalties, validated and bound. They suit any rows with the same columns."""
+
+    holdings: Holdings
+    assignment: Assignment
+    weights: Separable | None
+    """Those of an elastic net, if that is what all agents hold."""
+
+
+def bind_penalty(penalty: Any, smooth: SmoothTerms) -> BoundPenalty:
+    """`penalty` is anything that `Problem` takes."""
+    holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
+    assignment = smooth.with_penalties(holdings.bind(smooth.n_inputs))
+    weights = None
+    if len(assignment.forms) == 1 and not assignment.forms[0].constrains:
+        blocks = blockwise(assignment.forms[0])
+        weights = blocks.separable if blocks is not None and blocks.owners is None else None
+    return BoundPenalty(holdings, assignment, weights)
+
+
+class PreparedSolver:
+    """Each solve starts from the last one that converged, and from all that it has built."""
+
+    def __init__(self, problem: ProblemData, network: Network, arguments: SolveArguments) -> None:
+        self.groundwork = Groundwork()
+        self._problem = problem
+        self._network = network
+        self._arguments = dataclasses.replace(arguments, groundwork=self.groundwork)
+        self._in_vain: dict[Purpose, Account] = {}
+        self._is_interrupted = False
+        self._n_fruitless = 0
+        self._n_to_skip = 0
+
+    def solve(self, penalty: BoundPenalty) -> Result:
+        return self._solve_from(penalty, [])[0]
+
+    def solve_each(self, penalties: Sequence[BoundPenalty]) -> list[Result]:
+        """After Ctrl-C the list ends with the interrupted result."""
+        results: list[Result] = []
+        while len(results) < len(penalties) and not (results and results[-1].interrupted):
+            penalty, *later = penalties[len(results) :]
+            results += self._solve_from(penalty, later)
+        return results
+
+    def _solve_from(self, penalty: BoundPenalty, later: list[BoundPenalty]) -> list[Result]:
+        """Solve with one penalty, and go on with as many later ones as its run can."""
+        began = time.perf_counter()
+        bound = BoundProblem(self._problem.bound.smooth, penalty.assignment, {})
+        problem = ProblemData(self._problem.loss, penalty.holdings, bound)
+        with (
+            within_memory("this solve"),
+            driver_for(Processes(), problem, self._network, self._arguments) as driver,
+        ):
+            while self._in_vain:
+                driver.run.context.communicator.ledger.add(*self._in_vain.popitem())
+            ending = Ending(Outcome.INTERRUPTED) if self._is_interrupted else driver.drive()
+            results = [conclude(driver, ending, time.perf_counter() - began)]
+            if not results[0].converged:
+                self.groundwork.forget_solves()
+                return results
+            weights = _leading_weights(later) if penalty.weights is not None else []
+            if weights and can_continue(driver, MOST_ROUNDS):
+                results += self._go_on(Continuation(driver, results[0]), weights)
+        self._arguments = dataclasses.replace(self._arguments, x0=results[-1])
+        return results
+
+    def _go_on(self, continuation: Continuation, weights: list[Separable]) -> list[Result]:
+        """Where no point passes at once, as if each needs a search, this is tried ever less."""
+        if self._n_to_skip:
+            self._n_to_skip -= 1
+            return []
+        continuation.solve(weights)
+        self._in_vain = continuation.in_vain
+        self._is_interrupted = continuation.was_interrupted
+        self._n_fruitless = 0 if continuation.results else self._n_fruitless + 1
+        self._n_to_skip = 2**self._n_fruitless - 1
+        return continuation.results
+
+
+def _leading_weights(penalties: list[BoundPenalty]) -> list[Separable]:
+    weights: list[Any] = [penalty.weights for penalty in penalties]
+    return list(itertools.takewhile(bool, weights))
