@@ -7,11 +7,10 @@ from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import _check_sample_weight, validate_data
 
 from ._base.checks import Array
 from ._estimating.base import DecentralizedModel
+from ._estimating.inputs import read_labels, read_training_rows, read_weights
 from ._estimating.posing import Training
 from ._estimating.selection import CrossValidated
 from ._model.losses import Logistic, Loss, Multinomial
@@ -24,10 +23,6 @@ __all__ = [
     "DecentralizedRegressor",
     "DecentralizedRegressorCV",
 ]
-
-
-def _weights(sample_weight: Any, X: Any) -> Array:
-    return _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
 
 
 class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
@@ -47,12 +42,15 @@ class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
         network: By default an exponential graph.
         method, tol, max_iter, n_threads: As in `solve`.
         random_state: Seeds the shuffle, which does not change the optimum.
+        warm_start: Start from the last fit's coefficients. Columns are matched by their names if
+            both fits have them, and classes by their labels. What is new starts at 0.
 
     Examples:
         >>> DecentralizedRegressor(0.1, n_agents=4).fit(X, y).coef_
     """
 
     _default_loss = "least-squares"
+    _classifies = False
 
     def __init__(
         self,
@@ -69,32 +67,34 @@ class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
         max_iter: int | None = None,
         n_threads: int | None = None,
         random_state: Any = 0,
+        warm_start: bool = False,
     ) -> None:
         self._keep_parameters(locals())
 
-    def _training(
-        self, X: Any, y: Any, sample_weight: Any, agents: Any, metadata: dict[str, Any]
-    ) -> Training:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        weights = _weights(sample_weight, X)
-        return Training(
-            X, y, [y], weights, agents, metadata, None if sample_weight is None else weights
-        )
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> Training:
+        X, y = read_training_rows(self, X, y, y_numeric=True)
+        given = read_weights(sample_weight, X)
+        return Training(X, y, [y], np.ones(len(y)) if given is None else given, given)
 
-    def predict(self, X: Any, agents: Any = None) -> Array:
+    def predict(self, X: Any, agents: Any = None, offset: Any = None) -> Array:
         """Return the mean of each row's target.
 
         Args:
             X: The rows.
             agents: With an intercept for each agent, the rows' owner or each row's. An unknown one
                 gets the mean of the intercepts, with a warning.
+            offset: A number that is added to each row's margin, as in `fit`.
         """
-        margins = self._margins(X, agents)
+        margins = self._margins(X, agents, offset)
         return mean_target(self.results_[0].loss, margins)
 
 
+_SIGNS = np.array([-1.0, 1.0])
+_LOSSES_WITH_PROBABILITIES = (None, "logistic", Logistic(), "multinomial", Multinomial())
+
+
 def _gives_probabilities(model: Any) -> bool:
-    return model.loss in (None, "logistic", Logistic(), "multinomial", Multinomial())
+    return model.loss in _LOSSES_WITH_PROBABILITIES
 
 
 class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
@@ -103,13 +103,14 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
     Args:
         class_weight: "balanced", or a dict by label, of factors on the rows' weights.
         alpha, l1_ratio, penalty, loss, fit_intercept: As for `DecentralizedRegressor`.
-        n_agents, network, method, tol, max_iter, n_threads, random_state: Likewise.
+        n_agents, network, method, tol, max_iter, n_threads, random_state, warm_start: Likewise.
 
     Examples:
         >>> DecentralizedClassifier(0.1, n_agents=4).fit(X, y > 0).predict(X)
     """
 
     _default_loss = "logistic"
+    _classifies = True
     # An estimator that an earlier release has pickled lacks this parameter.
     class_weight: Any = None
 
@@ -129,6 +130,7 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
         max_iter: int | None = None,
         n_threads: int | None = None,
         random_state: Any = 0,
+        warm_start: bool = False,
     ) -> None:
         self._keep_parameters(locals())
 
@@ -142,13 +144,13 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
         factors = compute_class_weight(self.class_weight, classes=self.classes_, y=y[weights > 0])
         return weights * factors[places]
 
-    def _training(
-        self, X: Any, y: Any, sample_weight: Any, agents: Any, metadata: dict[str, Any]
-    ) -> Training:
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
-        check_classification_targets(y)
-        weights = _weights(sample_weight, X)
-        classes = np.unique(y[weights > 0] if weights.any() else y)
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> Training:
+        X, y = read_training_rows(self, X, y, y_numeric=False)
+        classes = read_labels(y)
+        given = read_weights(sample_weight, X)
+        weights = np.ones(len(y)) if given is None else given
+        if given is not None and given.any():
+            classes = np.unique(y[given > 0])
         if len(classes) < 2:
             raise ValueError(
                 "a classifier needs at least 2 classes, but the data has only one class:"
@@ -160,41 +162,40 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
         else:
             positives = classes[1:] if len(classes) == 2 else classes
             targets = [np.where(y == label, 1.0, -1.0) for label in positives]
-        given = None if sample_weight is None else weights
         weights = self._with_class_weights(y, weights) if weights.any() else weights
-        return Training(X, y, targets, weights, agents, metadata, given)
+        return Training(X, y, targets, weights, given)
 
-    def decision_function(self, X: Any, agents: Any = None) -> Array:
+    def decision_function(self, X: Any, agents: Any = None, offset: Any = None) -> Array:
         """Return the margin of each row, for the second of two classes or for each of more.
 
         Args:
-            X, agents: As for the regressor's `predict`.
+            X, agents, offset: As for the regressor's `predict`.
         """
-        margins = self._margins(X, agents)
+        margins = self._margins(X, agents, offset)
         return margins[:, 0] if margins.shape[1] == 1 else margins
 
-    def predict(self, X: Any, agents: Any = None) -> Array:
+    def predict(self, X: Any, agents: Any = None, offset: Any = None) -> Array:
         """Return the label of each row.
 
         Args:
-            X, agents: As for the regressor's `predict`.
+            X, agents, offset: As for the regressor's `predict`.
         """
-        margins = self.decision_function(X, agents)
+        margins = self.decision_function(X, agents, offset)
         places = (margins > 0).astype(np.intp) if margins.ndim == 1 else margins.argmax(axis=1)
         return self.classes_[places]
 
     @available_if(_gives_probabilities)
-    def predict_proba(self, X: Any, agents: Any = None) -> Array:
+    def predict_proba(self, X: Any, agents: Any = None, offset: Any = None) -> Array:
         """Return each class's probability. Those against the rest are scaled to add up to 1.
 
         Args:
-            X, agents: As for the regressor's `predict`.
+            X, agents, offset: As for the regressor's `predict`.
         """
-        margins = self.decision_function(X, agents)
+        margins = self.decision_function(X, agents, offset)
         if self.results_[0].loss == "multinomial":
             return softmax(margins, axis=1)
         if margins.ndim == 1:
-            return expit(np.column_stack((-margins, margins)))
+            return expit(margins[:, None] * _SIGNS)
         return softmax(log_expit(margins), axis=1)
 
 
@@ -213,7 +214,7 @@ class DecentralizedRegressorCV(CrossValidated, DecentralizedRegressor):
         least_share: The weakest alpha, as a share of the strongest that is useful.
         l1_ratio: One number, or a list to choose from.
         penalty, loss, fit_intercept, n_agents, network: As for `DecentralizedRegressor`.
-        method, tol, max_iter, n_threads, random_state: Likewise.
+        method, tol, max_iter, n_threads, random_state, warm_start: Likewise.
 
     Examples:
         >>> DecentralizedRegressorCV(5, cv=3).fit(X, y).alpha_
@@ -237,21 +238,27 @@ class DecentralizedRegressorCV(CrossValidated, DecentralizedRegressor):
         max_iter: int | None = None,
         n_threads: int | None = None,
         random_state: Any = 0,
+        warm_start: bool = False,
     ) -> None:
         self._keep_parameters(locals())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        agents: Any = None,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Choose the penalty, and fit all rows with it.
 
         Args:
-            X, y, sample_weight, agents: As for the plain estimator.
+            X, y, sample_weight, agents, offset: As for the plain estimator.
             params: `groups` for the splitter or, with metadata routing, anything that it or the
                 scorer requests.
         """
-        self._fit(self._training(X, y, sample_weight, agents, params))
-        return self
+        return self._fit(X, y, sample_weight, agents, offset, params)
 
 
 class DecentralizedClassifierCV(CrossValidated, DecentralizedClassifier):
@@ -260,7 +267,7 @@ class DecentralizedClassifierCV(CrossValidated, DecentralizedClassifier):
     Args:
         alphas, cv, scoring, least_share, l1_ratio: As for `DecentralizedRegressorCV`.
         penalty, loss, fit_intercept, class_weight, n_agents: As for `DecentralizedClassifier`.
-        network, method, tol, max_iter, n_threads, random_state: Likewise.
+        network, method, tol, max_iter, n_threads, random_state, warm_start: Likewise.
 
     Examples:
         >>> DecentralizedClassifierCV(5, cv=3, scoring="roc_auc").fit(X, y > 0).alpha_
@@ -285,18 +292,24 @@ class DecentralizedClassifierCV(CrossValidated, DecentralizedClassifier):
         max_iter: int | None = None,
         n_threads: int | None = None,
         random_state: Any = 0,
+        warm_start: bool = False,
     ) -> None:
         self._keep_parameters(locals())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        agents: Any = None,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
         """Choose the penalty, and fit all rows with it.
 
         Args:
-            X, y, sample_weight, agents: As for the plain estimator.
+            X, y, sample_weight, agents, offset: As for the plain estimator.
             params: `groups` for the splitter or, with metadata routing, anything that it or the
                 scorer requests.
         """
-        self._fit(self._training(X, y, sample_weight, agents, params))
-        return self
+        return self._fit(X, y, sample_weight, agents, offset, params)

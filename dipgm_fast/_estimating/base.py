@@ -1,11 +1,11 @@
 """What all the estimators share: their parameters' meaning, the fit, and the margins."""
 
+import functools
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, is_classifier
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import checks
 from .._base.checks import Array
@@ -16,7 +16,9 @@ from .._model.penalties.separable import L1, ElasticNet
 from .._model.problem import read_intercept
 from .._results.result import Result, intercepts_of_rows
 from .._solving.solve import solve
+from .inputs import read_new_rows, read_offset
 from .posing import Poser, Training
+from .warm_start import EarlierFit, earlier_fit, labels_of_rows
 
 _DEFAULT_AGENTS = 4
 
@@ -27,10 +29,20 @@ def read_l1_ratio(l1_ratio: Any) -> float:
     return float(l1_ratio)
 
 
+def _seed_of(random_state: Any) -> int:
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+# Seeding a generator, and setting a network up, each take as long as a small solve.
+_seed_of_number = functools.lru_cache(_seed_of)
+_default_network = functools.lru_cache(maxsize=8)(Network.exponential)
+
+
 class DecentralizedModel(BaseEstimator):
     """Subclasses list their parameters in `__init__`, as scikit-learn reads them from there."""
 
     _default_loss: str
+    _classifies: bool
     alpha: float
     l1_ratio: Any
     penalty: Any
@@ -43,8 +55,11 @@ class DecentralizedModel(BaseEstimator):
     max_iter: int | None
     n_threads: int | None
     random_state: Any
+    # An estimator that an earlier release has pickled lacks this parameter.
+    warm_start: bool = False
     # A scorer calls `predict` with X alone, so the copy that it scores is told whose rows they are.
     _scored_agents: Any = None
+    _scored_offset: Any = None
 
     def _keep_parameters(self, given: dict[str, Any]) -> None:
         for name, value in given.items():
@@ -60,7 +75,7 @@ class DecentralizedModel(BaseEstimator):
         loss = self._default_loss if self.loss is None else self.loss
         loss = loss if isinstance(loss, Loss) else LOSSES[checks.choice("loss", loss, LOSSES)]()
         facts = row_loss_of(loss)
-        suits = facts.name == "custom" or facts.classifies == is_classifier(self)
+        suits = facts.name == "custom" or facts.classifies == self._classifies
         if facts.has_times or not (facts.has_rows and suits):
             raise ValueError(f"{type(self).__name__} cannot use the loss {facts.name}")
         return loss
@@ -68,7 +83,9 @@ class DecentralizedModel(BaseEstimator):
     def _seed(self) -> int | None:
         if self.random_state is None:
             return None
-        return int(check_random_state(self.random_state).randint(2**31 - 1))
+        if isinstance(self.random_state, int):
+            return _seed_of_number(self.random_state)
+        return _seed_of(self.random_state)
 
     def _share_out(self, y: Array, agents: Any) -> list[Array]:
         if self.network is not None:
@@ -104,7 +121,12 @@ class DecentralizedModel(BaseEstimator):
 
     @property
     def _options(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("method", "tol", "max_iter", "n_threads")}
+        return {
+            "method": self.method,
+            "tol": self.tol,
+            "max_iter": self.max_iter,
+            "n_threads": self.n_threads,
+        }
 
     def _choose_weights(self, poser: Poser) -> tuple[float, float]:
         """Return alpha and l1_ratio."""
@@ -114,20 +136,20 @@ class DecentralizedModel(BaseEstimator):
         coef, intercept, of_agents = poser.coefficients(results)
         self.results_ = results
         self.n_iter_ = max(result.n_iter for result in results)
-        self.coef_ = coef if is_classifier(self) else coef[0]
-        self.intercept_ = intercept if is_classifier(self) else float(intercept[0])
+        self.coef_ = coef if self._classifies else coef[0]
+        self.intercept_ = intercept if self._classifies else float(intercept[0])
         self.__dict__.pop("intercepts_", None)
         if of_agents is not None:
-            self.intercepts_ = of_agents if is_classifier(self) else of_agents[0]
+            self.intercepts_ = of_agents if self._classifies else of_agents[0]
             self.agents_ = np.unique(poser.training.agents)
 
-    def _training(
-        self, X: Any, y: Any, sample_weight: Any, agents: Any, metadata: dict[str, Any]
-    ) -> Training:
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> Training:
         """Validate the data, as the regressor and the classifier each do in their own way."""
         raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None, offset: Any = None
+    ) -> Self:
         """Share the rows among the agents, and solve.
 
         Args:
@@ -135,11 +157,28 @@ class DecentralizedModel(BaseEstimator):
             y: Their targets.
             sample_weight: Their weights.
             agents: Each row's owner. The distinct names, in sorted order, are the network's agents.
+            offset: A number that is added to each row's margin, such as the log of its exposure.
         """
-        self._fit(self._training(X, y, sample_weight, agents, {}))
+        return self._fit(X, y, sample_weight, agents, offset, {})
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any, agents: Any, offset: Any, metadata: dict[str, Any]
+    ) -> Self:
+        earlier = earlier_fit(self) if checks.flag("warm_start", self.warm_start) else None
+        if earlier is not None:
+            earlier.require_width_of(X)
+        before = dict(vars(self))
+        try:
+            training = self._training(X, y, sample_weight)
+            offset = read_offset(offset, len(training.y), len(getattr(self, "classes_", ())))
+            self._solve(training._replace(agents=agents, metadata=metadata, offset=offset), earlier)
+        except BaseException:
+            # Else the new features and classes would stand beside the old coefficients.
+            self.__dict__ = before
+            raise
         return self
 
-    def _fit(self, training: Training) -> None:
+    def _solve(self, training: Training, earlier: EarlierFit | None) -> None:
         loss = self._loss()
         if isinstance(loss, Multinomial) and training.targets[0].min() < 0:
             loss = Logistic()
@@ -147,15 +186,19 @@ class DecentralizedModel(BaseEstimator):
             raise ValueError("sample_weight must contain at least one non-zero number")
         intercept = read_intercept("fit_intercept", self.fit_intercept)
         parts = self._share_out(training.targets[0], training.agents)
-        self.network_ = self.network or Network.exponential(len(parts))
+        self.network_ = self.network or _default_network(len(parts))
         names = getattr(self, "feature_names_in_", None)
         poser = Poser(training, parts, self.network_, loss, intercept, names)
         alpha, l1_ratio = self._choose_weights(poser)
         penalty = self._penalties(alpha * l1_ratio, 0.0)
         results = []
-        for target in training.targets:
+        starts: Any = [None] * len(training.targets)
+        if earlier is not None:
+            n_features = training.X.shape[1]
+            starts = poser.points(*earlier.carried_to(names, n_features, labels_of_rows(self)))
+        for target, start in zip(training.targets, starts, strict=True):
             problem = poser.problem(target, penalty, alpha * (1 - l1_ratio))
-            results.append(solve(problem, self.network_, **self._options))
+            results.append(solve(problem, self.network_, x0=start, **self._options))
             if results[-1].interrupted:
                 raise KeyboardInterrupt
         self._take_fits(poser, results)
@@ -168,12 +211,18 @@ class DecentralizedModel(BaseEstimator):
         places = np.array([known.get(name, -1) for name in names], np.intp)
         pairs = zip(np.atleast_2d(self.intercepts_), np.atleast_1d(self.intercept_), strict=True)
         own = np.array([intercepts_of_rows(row, usual, places) for row, usual in pairs])
-        return own.T if is_classifier(self) else own[0]
+        return own.T if self._classifies else own[0]
 
-    def _margins(self, X: Any, agents: Any) -> Array:
-        check_is_fitted(self, "coef_")
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        if not hasattr(self, "intercepts_"):
-            return X @ self.coef_.T + self.intercept_
-        agents = self._scored_agents if agents is None else agents
-        return X @ self.coef_.T + self._own_intercepts(agents, X.shape[0])
+    def _margins(self, X: Any, agents: Any, offset: Any) -> Array:
+        X = read_new_rows(self, X)
+        margins = X @ self.coef_.T
+        if "intercepts_" in vars(self):
+            agents = self._scored_agents if agents is None else agents
+            margins += self._own_intercepts(agents, X.shape[0])
+        else:
+            margins += self.intercept_
+        offset = self._scored_offset if offset is None else offset
+        if offset is not None:
+            offset = read_offset(offset, X.shape[0], len(getattr(self, "classes_", ())))
+            margins += offset[:, None] if self._classifies else offset
+        return margins

@@ -1,9 +1,11 @@
 """An estimator's training data, shared among agents, and the problems that are posed on them."""
 
+import itertools
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
+from dipgm_kernels.scaling.centring import centre_columns
 
 from .._base.checks import Array
 from .._binding.shards import in_stored_order
@@ -21,11 +23,12 @@ class Training(NamedTuple):
     targets: list[Array]
     """One for each model that is fitted: y itself, or each class against the rest."""
     weights: Array
-    agents: Any
-    metadata: dict[str, Any]
-    """What is routed to the splitter and the scorer."""
-    sample_weight: Array | None = None
+    sample_weight: Array | None
     """The weights as they were given, without those of the classes."""
+    agents: Any = None
+    metadata: Mapping[str, Any] = {}
+    """What is routed to the splitter and the scorer."""
+    offset: Array | None = None
 
 
 class Coefficients(NamedTuple):
@@ -35,13 +38,6 @@ class Coefficients(NamedTuple):
     intercept: Array
     agent_intercepts: Array | None
     """With an intercept for each agent, a column for each. `intercept` is then their mean."""
-
-
-def _centre(X: Array, weights: Array) -> Array:
-    """The rounding in a constant's mean would leave a tiny column, free to take any coefficient."""
-    weighted = X if weights.all() else X[weights > 0]
-    mean = np.average(X, axis=0, weights=weights)
-    return np.clip(mean, weighted.min(axis=0), weighted.max(axis=0))
 
 
 class Poser:
@@ -63,23 +59,44 @@ class Poser:
         self._loss = loss
         self._intercept = intercept
         self._names = names
-        # A common intercept absorbs the shift, and first-order methods take far fewer rounds on
-        # centred columns.
-        is_centred = intercept is True and not sp.issparse(X)
-        self._centre = _centre(X, training.weights) if is_centred else np.zeros(X.shape[1])
-        self._blocks = [X[rows] - self._centre if is_centred else X[rows] for rows in parts]
+        self._order = order = np.concatenate(parts)
+        ends = list(itertools.accumulate(map(len, parts)))
+        self._own = list(map(slice, [0, *ends], ends))
+        self._centre = np.zeros(X.shape[1])
+        weights = training.weights[order]
+        if isinstance(X, np.ndarray):
+            rows = np.ascontiguousarray(X[order] if X.flags.f_contiguous else X.take(order, axis=0))
+            # A common intercept absorbs the shift, and first-order methods take far fewer rounds
+            # on centred columns.
+            if intercept is True:
+                centre_columns(rows, weights, self._centre, np.empty(X.shape[1]))
+            self._blocks = self._by_agent(rows)
+        else:
+            self._blocks = [X[own] for own in parts]
+        self._weights = None if (weights == 1).all() else self._by_agent(weights)
+        self._offsets = None if training.offset is None else self._by_agent(training.offset[order])
+
+    def _by_agent(self, in_order: Array) -> list[Array]:
+        return list(map(in_order.__getitem__, self._own))
 
     def problem(self, target: Array, penalty: Any, l2: float) -> Problem:
         return Problem(
-            [(block, target[rows]) for block, rows in zip(self._blocks, self.parts, strict=True)],
+            list(zip(self._blocks, self._by_agent(target[self._order]), strict=True)),
             self._loss,
             penalty,
             l2,
             intercept=self._intercept,
-            sample_weight=[self.training.weights[rows] for rows in self.parts],
+            sample_weight=self._weights,
+            offset=self._offsets,
             agent_weights="rows",
             feature_names=self._names,
         )
+
+    def points(self, coef: Array, intercept: Array) -> list[Array]:
+        """Return the x of each target's problem. This is the inverse of `coefficients`."""
+        if self._intercept is True:
+            coef = np.column_stack((coef, intercept + coef @ self._centre))
+        return list(coef.reshape(len(self.training.targets), -1))
 
     def in_stored_order(self, problem: Problem, of_rows: Array) -> Array:
         """Arrange one number for each row of X as one of these problems stores its rows."""
@@ -90,8 +107,8 @@ class Poser:
 
     def coefficients(self, results: list[Result]) -> Coefficients:
         """Return those of the fits for all targets, for the columns as they were given."""
-        coef = np.vstack([result.coef for result in results])
-        intercept = np.hstack([result.intercept for result in results]) - coef @ self._centre
+        coef = np.array([result.coef for result in results]).reshape(-1, len(self._centre))
+        intercept = np.array([result.intercept for result in results]).ravel() - coef @ self._centre
         if isinstance(self._loss, Multinomial):
             intercept -= intercept.mean()
         if self._intercept != "agent":

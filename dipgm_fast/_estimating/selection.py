@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn import get_config
-from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
@@ -97,16 +96,14 @@ class CrossValidated(DecentralizedModel):
     def _folds(self, poser: Poser, for_splitter: dict[str, Any]) -> list[_Fold]:
         X, y, _, weights, *_ = poser.training
         if not isinstance(self.cv, numbers.Integral):
-            splits = check_cv(self.cv, y, classifier=is_classifier(self)).split(
-                X, y, **for_splitter
-            )
+            splits = check_cv(self.cv, y, classifier=self._classifies).split(X, y, **for_splitter)
             folds = [_Fold(*(_row_numbers(rows, len(y)) for rows in split)) for split in splits]
             if not folds:
                 raise ValueError("cv gives no folds")
             return folds
         n_folds = checks.integer("cv", self.cv, 2)
-        is_count = not is_classifier(self) and row_loss_of(self._loss()).escape is not None
-        kinds = np.unique(y, return_inverse=True)[1] if is_classifier(self) else is_count & (y != 0)
+        is_count = not self._classifies and row_loss_of(self._loss()).escape is not None
+        kinds = np.unique(y, return_inverse=True)[1] if self._classifies else is_count & (y != 0)
         used = [rows[weights[rows] > 0] for rows in poser.parts]
         dealt = validation.deal_folds([kinds[rows] for rows in used], n_folds, self._seed())
         rows = np.concatenate(used)
@@ -145,23 +142,23 @@ class CrossValidated(DecentralizedModel):
                 validation.held_out_loss(data_of(one).bound.smooth, split) for one in problems
             ]
             return lambda fits: sum(map(operator.call, losses, fits)) / len(fits)
-        X, y, _, _, agents, *_ = poser.training
+        X, y, *_ = poser.training
         scorer = check_scoring(self, self.scoring)
         given = {name: _on_rows(value, fold.scored, len(y)) for name, value in given.items()}
 
         def loss(fits: list[Result]) -> float:
-            model = self._fitted_copy(
-                poser, fits, None if agents is None else np.asarray(agents)[fold.scored]
-            )
+            model = self._fitted_copy(poser, fits, fold.scored)
             return -float(scorer(model, X[fold.scored], y[fold.scored], **given))
 
         return loss
 
-    def _fitted_copy(self, poser: Poser, fits: list[Result], agents: Any) -> Any:
-        """Return an estimator with these fits, which takes plain arrays of the rows of `agents`."""
+    def _fitted_copy(self, poser: Poser, fits: list[Result], rows: Array) -> Any:
+        """Return an estimator with these fits, which takes plain arrays of these rows."""
         model: CrossValidated = copy.copy(self)
         model._take_fits(poser, fits)
-        model._scored_agents = agents
+        training = poser.training
+        model._scored_agents = _on_rows(training.agents, rows, len(training.y))
+        model._scored_offset = _on_rows(training.offset, rows, len(training.y))
         model.__dict__.pop("feature_names_in_", None)
         return model
 
@@ -184,7 +181,7 @@ class CrossValidated(DecentralizedModel):
         ]
         score = self._scorer(poser, problems, fold, split, for_scorer)
         lacking = ""
-        if is_classifier(self):
+        if self._classifies:
             fitted = fold.fitted[poser.training.weights[fold.fitted] > 0]
             for label in np.setdiff1d(self.classes_, y[fitted])[:1].tolist():
                 lacking = f"its rows to fit lack the class {label!r}"
