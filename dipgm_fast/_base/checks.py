@@ -103,6 +103,8 @@ def finite(name: str, value: Any, ndim: Collection[int] = (1,)) -> Array:
 
 def weights(name: str, value: Any, may_be_infinite: bool = False) -> Array:
     """Return one weight or a vector of them, as a private copy."""
+    if isinstance(value, float) and 0 <= value < math.inf:
+        return np.array(value)
     array = floats(name, value).copy()
     finite(name, np.where(array == np.inf, 0.0, array) if may_be_infinite else array, (0, 1))
     if (array < 0).any():

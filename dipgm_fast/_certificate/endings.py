@@ -35,7 +35,7 @@ class Optimality(NamedTuple):
         return max(self)
 
     def meets(self, tol: float) -> bool:
-        return self.error <= tol and self.worst <= min(_MARGIN * tol, _LOOSEST)
+        return self.error <= tol and max(self) <= min(_MARGIN * tol, _LOOSEST)
 
 
 class Existence(enum.IntEnum):
@@ -110,13 +110,15 @@ def decide(report: Report, evidence: Evidence, tol: float) -> Ending | None:
 
     optimality = evidence.optimality()
     sharp = _LAST_RESORT if is_final else SHARP
-    if evidence.feasibility() is Feasibility.INFEASIBLE:
+    feasibility = evidence.feasibility()
+    if feasibility is Feasibility.INFEASIBLE:
         return Ending(Outcome.INFEASIBLE)
-    if evidence.feasibility() is Feasibility.UNKNOWN and optimality.infeasibility > sharp:
+    if feasibility is Feasibility.UNKNOWN and optimality.infeasibility > sharp:
         return unproven
-    if evidence.existence() is Existence.NO_OPTIMUM:
+    existence = evidence.existence()
+    if existence is Existence.NO_OPTIMUM:
         return _without_optimum(evidence)
-    if evidence.existence() is Existence.UNKNOWN and optimality.stationarity > sharp:
+    if existence is Existence.UNKNOWN and optimality.stationarity > sharp:
         return unproven
     return _solved(evidence, math.nan if optimality.meets(tol) else optimality.worst)
 

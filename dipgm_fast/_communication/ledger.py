@@ -57,7 +57,7 @@ class Account:
 
     def shares(self, count: int) -> list["Account"]:
         """Divide it into so many equal parts, of which the first also takes what is left over."""
-        share = Account(*(amount // count for amount in vars(self).values()))
+        share = Account(*[amount // count for amount in vars(self).values()])
         first = dataclasses.replace(self)
         first.add(share, 1 - count)
         return [first, *[share] * (count - 1)]

@@ -1,6 +1,9 @@
 """Memory for the kernels."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from dipgm_kernels.compiler.record_fields import address
@@ -16,15 +19,11 @@ def padded(n: int) -> int:
     return -(-n // LANES) * LANES
 
 
-def _aligned(raw: Array, shape: tuple[int, ...]) -> Array:
-    start = -address(raw) % _CACHE_LINE // 8
-    return raw[start : start + math.prod(shape)].reshape(shape)
+def _aligned(make: Callable[[int, Any], Array], *shape: int, dtype: Any = np.float64) -> Array:
+    """Return an array that starts on a cache line, so that no SIMD load straddles two."""
+    raw = make(math.prod(shape) * np.dtype(dtype).itemsize + 2 * _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, raw, -address(raw) % _CACHE_LINE)
 
 
-def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line, so that no SIMD load straddles two."""
-    return _aligned(np.zeros(math.prod(shape) + _CACHE_LINE // 4), shape)
-
-
-def aligned_empty(*shape: int) -> Array:
-    return _aligned(np.empty(math.prod(shape) + _CACHE_LINE // 4), shape)
+aligned_zeros = functools.partial(_aligned, np.zeros)
+aligned_empty = functools.partial(_aligned, np.empty)

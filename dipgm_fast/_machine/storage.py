@@ -26,12 +26,6 @@ _BLOCK = 2**16
 _LEAST_MAPPED_BYTES = 2**18
 
 
-def _in_words(make: Callable[[int], Array], shape: tuple[int, ...], dtype: Any) -> Array:
-    count = math.prod(shape)
-    n_words = -(-count * np.dtype(dtype).itemsize // 8)
-    return make(n_words).view(dtype)[:count].reshape(shape)
-
-
 class Pool:
     """A vector that is given a piece at a time."""
 
@@ -47,7 +41,7 @@ class Pool:
         if len(self._pieces) == 1:
             return self._pieces.pop()
         end = sum(map(len, self._pieces))
-        whole = _in_words(aligned_empty, (end,), self._dtype)
+        whole = aligned_empty(end, dtype=self._dtype)
         while self._pieces:
             piece = self._pieces.pop()
             whole[end - len(piece) : end] = piece
@@ -65,7 +59,7 @@ class Storage:
 
     def zeros(self, *shape: int, dtype: Any = np.float64) -> Array:
         """Return zeros that start on a cache line."""
-        return _in_words(aligned_zeros, shape, dtype)
+        return aligned_zeros(*shape, dtype=dtype)
 
     def pool(self, dtype: Any) -> Pool:
         return Pool(dtype)
@@ -78,7 +72,9 @@ class Storage:
         return out
 
     def copy(self, vector: Array) -> Array:
-        return self.computed(np.asarray, vector, dtype=vector.dtype)
+        out = self.zeros(len(vector), dtype=vector.dtype)
+        out[:] = vector
+        return out
 
 
 MEMORY = Storage()

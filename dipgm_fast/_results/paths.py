@@ -18,7 +18,7 @@ def traffic_of(results: Iterable[Result]) -> Traffic | None:
     known = [result.traffic for result in results]
     if None in known:
         return None
-    return total_of(amount for by_purpose in known for amount in (by_purpose or {}).values())
+    return total_of([amount for by_purpose in known for amount in (by_purpose or {}).values()])
 
 
 class _Totals:

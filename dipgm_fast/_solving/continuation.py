@@ -136,8 +136,7 @@ class Continuation:
         if ending is None or ending.outcome is not Outcome.CONVERGED:
             return None
 
-        of_iterates = Account()
-        of_iterates.add(sent[Purpose.METHOD])
+        of_iterates = Account(**vars(solved.sent))
         of_iterates.add(sent[Purpose.SET_UP])
         n_passes = int(solved.totals[-1, 2])
         totals = RunCounts.of(of_iterates, context.one_exchange, n_passes * context.n_rows)

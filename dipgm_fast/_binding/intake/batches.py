@@ -109,7 +109,7 @@ class Source:
         self.has_weights = sample_weight is not None
         self.has_offsets = offset is not None
         self._pairs: Any = _unstacked(shards)
-        self._is_whole = isinstance(self._pairs, list | tuple) and not sparingly
+        self.is_one_batch = isinstance(self._pairs, list | tuple) and not sparingly
         self._first_labels: list[Any] = []
         n_agents = len(self._pairs) if isinstance(self._pairs, Sequence) else None
         self._weights = _PerAgent("sample_weight", sample_weight, n_agents)
@@ -154,7 +154,7 @@ class Source:
 
     def __iter__(self) -> Iterator[Batch]:
         n_agents = 0
-        is_whole = self._is_whole and len(self._pairs)
+        is_whole = self.is_one_batch and len(self._pairs)
         for batch in [self._batch(0, self._pairs)] if is_whole else self._streamed():
             n_agents += len(batch.matrices)
             yield self._in_order(batch)

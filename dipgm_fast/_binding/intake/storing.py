@@ -17,7 +17,7 @@ from ..._machine.threads import Task, usable_threads
 from ..losses import RowLoss
 from ..shards import POOLS, ROW_ARRAYS, StoredShards, in_stored_order, place_plans, pool_sizes
 from . import labels
-from .batches import Batch
+from .batches import Batch, Source
 from .given import Given, Pooled, column_for, pooled, shape_of, sizes_of
 
 # No method gets by with fewer vectors of n, or without two bits for each agent and feature.
@@ -209,10 +209,10 @@ class Joiner:
         for name, array in arrays.items():
             if array is not None:
                 self._n_bytes += array.nbytes
-                self._storage.require_room(self._n_bytes)
                 if name not in self._pools:
                     self._pools[name] = self._storage.pool(array.dtype)
                 self._pools[name].append(array)
+        self._storage.require_room(self._n_bytes)
         own_rows = slice(self._n_stored, self._n_stored + len(stored.target))
         if stored.classes is not None:
             known = set() if self._classes is None else set(self._classes.tolist())
@@ -243,12 +243,15 @@ class Joiner:
 
 
 def store(
-    batches: Iterable[Batch], intercept: bool, loss: RowLoss, has_labels: bool, storage: Storage
+    source: Source, intercept: bool, loss: RowLoss, has_labels: bool, storage: Storage
 ) -> StoredShards:
     joiner = Joiner(loss, storage)
-    for batch in batches:
+    for batch in source:
         n_features = joiner.n_features or shape_of(0, batch.matrices[0])[1]
         _require_room(batch.first + len(batch.matrices), n_features)
-        joiner.add(store_batch(batch, n_features, intercept, loss, has_labels))
-        del batch
+        stored = store_batch(batch, n_features, intercept, loss, has_labels)
+        if source.is_one_batch and storage is MEMORY:
+            return stored
+        joiner.add(stored)
+        del batch, stored
     return joiner.whole()

@@ -39,27 +39,27 @@ class Holdings(NamedTuple):
         return "no penalty" if self.distinct[0] == NO_PENALTY else repr(self.distinct[0])
 
 
+def _validated(one: Any, owner: str, n_features: int) -> Penalty:
+    one = NO_PENALTY if one is None else one
+    if not isinstance(one, Penalty):
+        raise TypeError(f"{owner} must be a penalty such as L1(0.01), or None, not {one!r}")
+    try:
+        form_of(one, n_features)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{owner}, {type(one).__name__}: {error}") from None
+    return one
+
+
 def read_holdings(penalty: Any, n_agents: int, n_features: int) -> Holdings:
     """From None, one penalty or one for each agent, all validated for the number of features."""
+    which = np.zeros(n_agents, np.int64)
+    if not isinstance(penalty, list | tuple | np.ndarray):
+        return Holdings([_validated(penalty, "penalty", n_features)], which)
+    if len(penalty) != n_agents:
+        raise ValueError(f"penalty lists {len(penalty)} penalties for {n_agents} agents")
     places: dict[Penalty, int] = {}
-
-    def place(one: Any, owner: str) -> int:
-        one = NO_PENALTY if one is None else one
-        if not isinstance(one, Penalty):
-            raise TypeError(f"{owner} must be a penalty such as L1(0.01), or None, not {one!r}")
-        if one not in places:
-            try:
-                form_of(one, n_features)
-            except (TypeError, ValueError) as error:
-                raise type(error)(f"{owner}, {type(one).__name__}: {error}") from None
-        return places.setdefault(one, len(places))
-
-    if isinstance(penalty, list | tuple | np.ndarray):
-        if len(penalty) != n_agents:
-            raise ValueError(f"penalty lists {len(penalty)} penalties for {n_agents} agents")
-        which = np.array(
-            [place(one, f"agent {i}'s penalty") for i, one in enumerate(penalty)], np.int64
-        )
-    else:
-        which = np.full(n_agents, place(penalty, "penalty"), np.int64)
+    for i, one in enumerate(penalty):
+        is_known = isinstance(one, Penalty) and one in places
+        own = one if is_known else _validated(one, f"agent {i}'s penalty", n_features)
+        which[i] = places.setdefault(own, len(places))
     return Holdings(list(places), which)
