@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import dipgm_fast as dg
-from dipgm_fast._binding import smooth
-from dipgm_fast._binding.gradients import binary, ways
+from dipgm_fast._rows.gradients import binary, ways
+from dipgm_fast._smooth import terms as smooth
 
 from .timing import best_times
 from .workloads import load

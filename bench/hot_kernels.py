@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 
 import dipgm_fast as dg
-from dipgm_fast._binding import grams
-from dipgm_fast._binding.passes import Passes
 from dipgm_fast._communication.communicator import Communicator
 from dipgm_fast._communication.processes import Processes
 from dipgm_fast._engine.compiled.assembly import Assembly
@@ -22,6 +20,8 @@ from dipgm_fast._engine.context import SolveContext, Start, new_monitor
 from dipgm_fast._engine.inner import as_inner
 from dipgm_fast._model.network import graph_of
 from dipgm_fast._model.problem import data_of
+from dipgm_fast._rows import grams
+from dipgm_fast._rows.passes import Passes
 
 from .workloads import N_AGENTS, PAPER, Case
 

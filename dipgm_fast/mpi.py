@@ -13,7 +13,6 @@ except (ImportError, RuntimeError) as error:
     ) from error
 
 from ._base import checks
-from ._binding.intake.labels import sorted_classes
 from ._communication import job
 from ._communication.ranks import Ranks
 from ._engine import fingerprint
@@ -27,6 +26,7 @@ from ._model.network import Network
 from ._model.problem import Problem, ProblemData, data_of
 from ._results.inference import Inference
 from ._results.result import Result
+from ._rows.intake.labels import sorted_classes
 from ._solving.arguments import SolveArguments, check_pair
 from ._solving.solve import solve_among
 

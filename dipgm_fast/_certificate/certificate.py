@@ -10,15 +10,15 @@ from dipgm_kernels.certificate import judging
 from dipgm_kernels.scaling.columns import has_negligible_coefficients
 
 from .._base.checks import Array
-from .._binding.penalties.form import Separable
-from .._binding.smooth import SmoothTerms
-from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
 from .._communication.supports import Supports
+from .._forms.form import Separable
 from .._model.problem import ProblemData
 from .._scaling.coordinates import true_point, uncentred, working_point
 from .._scaling.survey import Survey, has_unused_columns
 from .._scaling.vectors import length
+from .._smooth.strata import StratumTerms
+from .._smooth.terms import SmoothTerms
 from . import infeasibility
 from .endings import Existence, Optimality, allowance
 from .existence.recession import Found, Recession, surely_has_optimum

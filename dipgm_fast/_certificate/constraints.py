@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base.checks import Array
-from .._binding.penalties.form import Form
-from .._binding.penalties.pieces import stacked
+from .._forms.form import Form
+from .._forms.pieces import stacked
 from .._scaling.vectors import length
 
 # With a step this short, a prox is the projection on its penalty's domain at any weight.

@@ -17,10 +17,10 @@ import scipy.sparse as sp
 from dipgm_kernels.algebra.vectors import EPSILON
 
 from .._base.checks import Array
-from .._binding.penalties.assignment import Assignment
-from .._binding.penalties.form import Form
 from .._communication.communicator import Communicator
 from .._communication.messages import Largest
+from .._forms.assignment import Assignment
+from .._forms.form import Form
 from .._scaling.vectors import inner, length
 from .constraints import Constraints, Rows, forgiven_distance
 

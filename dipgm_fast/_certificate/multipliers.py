@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.checks import Array
-from .._binding.penalties.assignment import Assignment
-from .._binding.penalties.pieces import Block, Pieces, pieces_of, stacked
-from .._binding.penalties.sums import SumForm
+from .._forms.assignment import Assignment
+from .._forms.pieces import Block, Pieces, pieces_of, stacked
+from .._forms.sums import SumForm
 
 
 class Split(enum.Enum):

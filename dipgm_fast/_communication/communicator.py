@@ -17,7 +17,7 @@ from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.layout import Rows
 
 from .._base.checks import Array
-from .._binding.graph import BoundGraph
+from .._graph.bound import BoundGraph
 from .._model.conditions import PERFECT, Conditions, faults_in
 from . import messages
 from .faults import usable_arcs

@@ -11,7 +11,8 @@ from dipgm_kernels.network.graph import Graph
 from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
-from .._binding.graph import BoundGraph, graph_record
+from .._graph.bound import BoundGraph, graph_record
+from .._machine import nanoseconds
 from .._machine.aligned import aligned_zeros
 from .._machine.schedule import Schedule
 from .communicator import Communicator
@@ -27,8 +28,6 @@ N_COST_SLOTS = N_COSTS
 _DENSE_SHARE = 0.4
 # With fewer agents than this, all their vectors are at hand either way.
 _LEAST_DENSE_AGENTS = 16
-# Measured nanoseconds for one entry of one edge.
-_EDGE_COST = 0.15
 
 
 def _is_dense(links: sp.csr_array) -> bool:
@@ -49,10 +48,10 @@ def _takes_dense_product(links: sp.csr_array) -> bool:
 def mixing_costs(network: BoundGraph) -> Array:
     """Estimate each agent's nanoseconds for one entry of an exchange."""
     if not _is_dense(network.links):
-        return _EDGE_COST * network.degrees
+        return nanoseconds.EDGE_ENTRY * network.degrees
     # The single sum costs about as much as two edges.
     n_edges = 2 if _is_even(network.links) else _DENSE_SHARE * network.n_agents
-    return np.full(network.n_agents, _EDGE_COST * n_edges)
+    return np.full(network.n_agents, nanoseconds.EDGE_ENTRY * n_edges)
 
 
 def mixing_block(network: BoundGraph) -> int:

@@ -7,7 +7,7 @@ from dipgm_kernels.network.faults import Faults
 from scipy.sparse import csgraph
 
 from .._base.checks import Array
-from .._binding.graph import BoundGraph
+from .._graph.bound import BoundGraph
 from .._model.conditions import Conditions, Quantize, RandomK, TopK, rates_of
 
 # A message's number, that of its base, and an acknowledgement each take so many bits.

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from .._base.checks import Array
 from .._base.limits import require_memory
-from .._binding.graph import graph_record
+from .._graph.bound import graph_record
 from .._machine.aligned import aligned_zeros
 from .._machine.buffers import Buffers
 from .._machine.schedule import Schedule

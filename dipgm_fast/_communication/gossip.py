@@ -3,7 +3,7 @@
 import math
 
 from .._base.checks import Array
-from .._binding.spectrum import Spectrum
+from .._graph.spectrum import Spectrum
 from .exchanges import Exchanges
 
 # More exchanges than this would make a round too long to be interrupted, and gain little.

@@ -10,7 +10,7 @@ from dipgm_kernels.network import booking, retransmission
 from dipgm_kernels.network.booking import BITS_PER_NUMBER
 from dipgm_kernels.network.faults import NEVER
 
-from .._binding.graph import BoundGraph
+from .._graph.bound import BoundGraph
 from .._model.conditions import Conditions, Quantize
 from .faults import HEADER_BITS, faults_record
 from .ledger import Account

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from dipgm_kernels.network import trees
 
 from .._base.checks import Array
-from .._binding.graph import BoundGraph
+from .._graph.bound import BoundGraph
 
 # Each try costs a few searches of the graph. Trees and grids need at most five, and in rings and
 # random graphs all agents are about equally central.

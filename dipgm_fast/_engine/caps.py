@@ -1,14 +1,9 @@
-"""When and how far the rows' caps on the curvature are raised.
-
-A first-order method's step needs a bound for each row, so it raises those that are passed. Newton's
-method caps only losses with a domain or a corner, and raises all caps by one factor.
-"""
-
-from typing import NamedTuple
+"""When a first-order run looks for rows that have passed their caps."""
 
 import numpy as np
 
 from .._base.checks import Array
+from .._smooth.caps import are_past, raised
 from .run import Run
 from .supervision import Watch
 
@@ -16,23 +11,6 @@ from .supervision import Watch
 # have doubled, but no sooner than after so many.
 _FALL_BETWEEN_CHECKS = 30
 _ROUNDS_BETWEEN_CHECKS = 200
-# Caps are raised for all rows that are this near to theirs, to so many times what is needed. As an
-# iterate may be far astray, they rise by no more than the last factor at once.
-_NEAR_CAP = 0.7
-_CAP_ROOM = 2
-_MOST_RAISE = 8
-
-
-class Raising(NamedTuple):
-    """Once Newton's relative step is below `settled_step`, binding caps rise by `factor`."""
-
-    settled_step: float
-    factor: float
-
-
-FOR_DOMAINS = Raising(0.1, 100.0)
-# The rows in a widened corner jam, unless the wider problem was all but solved.
-FOR_CORNERS = Raising(1e-6, 10.0)
 
 
 def due_caps(run: Run, watch: Watch) -> Array | None:
@@ -63,16 +41,7 @@ def raised_caps(run: Run) -> Array | None:
     if not caps.size:
         return None
     needed = smooth.row_curvatures(np.ascontiguousarray(run.x))
-    is_past = smooth.storage.computed(_is_past, needed, caps, smooth.weight, dtype=bool)
+    is_past = smooth.storage.computed(are_past, needed, caps, smooth.weight, dtype=bool)
     if not run.context.largest(is_past):
         return None
-    return smooth.storage.computed(_raised, needed, caps, smooth.weight)
-
-
-def _is_past(needed: Array, caps: Array, weight: Array) -> Array:
-    return (needed > caps) & (weight > 0)
-
-
-def _raised(needed: Array, caps: Array, weight: Array) -> Array:
-    is_near = (needed > _NEAR_CAP * caps) & (weight > 0)
-    return np.where(is_near, np.minimum(_CAP_ROOM * needed, _MOST_RAISE * caps), caps)
+    return smooth.storage.computed(raised, needed, caps, smooth.weight)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from dipgm_kernels.compiler.records import Record
 
 from .._base.checks import Array
-from .._binding.strata import StratumTerms
 from .._communication.ledger import BITS_PER_NUMBER, ROWS, Account, Purpose
 from .._data import archive
 from .._data.archive import FilePath
+from .._smooth.strata import StratumTerms
 from . import fingerprint
 from .context import SolveContext
 from .history import History

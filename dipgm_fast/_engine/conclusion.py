@@ -8,13 +8,13 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
-from .._binding.smooth import SmoothTerms
-from .._binding.strata import StratumTerms
 from .._certificate.endings import Ending
 from .._communication.ledger import Account, Purpose
 from .._results.outcome import Outcome
 from .._results.result import Result
 from .._results.traffic import Traffic
+from .._smooth.strata import StratumTerms
+from .._smooth.terms import SmoothTerms
 from .compiled.run import CompiledRun
 from .driver import Driver
 from .run import Run, RunCounts

@@ -9,15 +9,15 @@ import numpy as np
 from dipgm_kernels.runtime.rounds import LOG_COLUMNS, Monitor
 
 from .._base.checks import Array
-from .._binding.graph import BoundGraph
-from .._binding.lipschitz import lipschitz_constants
-from .._binding.penalties.assignment import Assignment
-from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
+from .._forms.assignment import Assignment
+from .._graph.bound import BoundGraph
 from .._model.conditions import PERFECT, Conditions, faults_in
 from .._model.network import Network
 from .._model.problem import ProblemData
+from .._smooth.lipschitz import lipschitz_constants
+from .._smooth.terms import SmoothTerms
 from .groundwork import Groundwork
 from .inner import Inner
 

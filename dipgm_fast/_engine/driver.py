@@ -37,8 +37,8 @@ class RunBuilder(Protocol):
     def is_named(self) -> bool:
         """Whether it is a fixed recursion, whose constant steps are taken as given."""
 
-    def fallback(self, context: SolveContext) -> str:
-        """The route to take if the first one stalls, if any."""
+    def successor(self, context: SolveContext, route: str) -> str:
+        """Return the route that takes over from this one, if any."""
 
     def build(self, context: SolveContext, route: str = "") -> Run: ...
 
@@ -116,9 +116,13 @@ class Driver:
         with self._communicator.purpose(Purpose.OBSERVING):
             self.history.sample(self.run)
 
-    def _turn_to(self, route: str, start: Start) -> None:
-        with self._communicator.purpose(Purpose.SET_UP):
-            self.run = self.solver.build(dataclasses.replace(self.run.context, start=start), route)
+    def _hand_over(self, start: Start) -> bool:
+        """Turn to the next route, and return whether there is one."""
+        context = self.run.context
+        if route := self.solver.successor(context, self.run.route):
+            with self._communicator.purpose(Purpose.SET_UP):
+                self.run = self.solver.build(dataclasses.replace(context, start=start), route)
+        return bool(route)
 
     def _loop(self, interrupts: list[int], bar: ProgressBar | None) -> Ending:
         monitor = self._monitor
@@ -140,7 +144,7 @@ class Driver:
             if claim is Outcome.DIVERGED:
                 if self.run.hand_over_round < monitor.round:
                     return Ending(claim)
-                self._turn_to("newton", Start())
+                self._hand_over(Start())
                 continue
             if bar is not None:
                 bar.show(monitor, self._error)
@@ -208,17 +212,17 @@ class Driver:
         if is_stuck and run.hand_over_round >= monitor.round:
             ending = None
         if run.hand_over_round == monitor.round and not (ending and monitor.tol):
-            self._turn_to("newton", Start(run.x.copy()))
+            self._hand_over(Start(run.x.copy()))
         return ending
 
     def _review_newton(self, run: Run, claim: Outcome | None) -> Ending | None:
         ending = self.supervisor.review_claim(run, claim)
-        if ending and ending.outcome in _STALLS and (route := self.solver.fallback(run.context)):
-            # Where it stalled may be far astray, unless it only ran out of room.
-            is_too_wide = ending.outcome is Outcome.TOO_WIDE
-            self._turn_to(route, Start(run.x[0].copy()) if is_too_wide else run.context.start)
-            return None
-        return ending
+        if ending is None or ending.outcome not in _STALLS:
+            return ending
+        # Where it stalled may be far astray, unless it only ran out of room.
+        is_too_wide = ending.outcome is Outcome.TOO_WIDE
+        start = Start(run.x[0].copy()) if is_too_wide else run.context.start
+        return None if self._hand_over(start) else ending
 
     def _call_back(self) -> Outcome | None:
         run = self.run

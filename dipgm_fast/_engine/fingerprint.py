@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
-from .._binding import grams, shards
-from .._binding.graph import BoundGraph
-from .._binding.smooth import SmoothTerms
+from .._graph.bound import BoundGraph
 from .._model.conditions import PERFECT, Conditions, faults_in
 from .._model.described import stable_key
 from .._model.network import Network, graph_of
 from .._model.problem import ProblemData
+from .._rows import grams, shards
+from .._smooth.terms import SmoothTerms
 
 
 def digest(value: Any) -> str:

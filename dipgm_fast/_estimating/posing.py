@@ -8,11 +8,11 @@ import numpy as np
 from dipgm_kernels.scaling.centring import centre_columns
 
 from .._base.checks import Array
-from .._binding.shards import in_stored_order
 from .._model.losses import Loss, Multinomial
 from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.result import Result
+from .._rows.shards import in_stored_order
 
 
 class Training(NamedTuple):

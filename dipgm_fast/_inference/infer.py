@@ -10,7 +10,6 @@ from .._base import checks
 from .._base.checks import Array
 from .._base.limits import require_memory
 from .._base.warnings import diverted
-from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.ledger import Purpose
 from .._communication.processes import Processes
@@ -23,6 +22,7 @@ from .._results.inference import Inference
 from .._results.paths import traffic_of
 from .._results.result import Result
 from .._results.traffic import Traffic, total_of
+from .._smooth.terms import SmoothTerms
 from .._solving.arguments import SolveArguments, check_pair
 from .._solving.solve import solve_among
 from .families import FAMILIES

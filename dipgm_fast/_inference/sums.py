@@ -20,15 +20,14 @@ from dipgm_kernels.smooth.summed import strata as kernels
 
 from .._base.checks import Array
 from .._base.limits import require_memory
-from .._binding.smooth import NO_CAPS, SmoothTerms
-from .._binding.strata import StratumTerms
 from .._communication.messages import Symmetric
+from .._smooth.caps import NO_CAP
+from .._smooth.strata import StratumTerms
+from .._smooth.terms import NO_CAPS, SmoothTerms
 from .families import FAMILIES
 
 # An agent's rows are held as a few dense arrays.
 _COPIES_OF_ROWS = 6
-# A cap on the curvature that no row of a fitted model comes near.
-_NO_CAP = 1e200
 
 
 class Request(NamedTuple):
@@ -95,7 +94,7 @@ def _row_part(
     """For a loss with one term for each row. z has the margins of all the agent's rows."""
     slopes = z.copy()
     values, curvatures = np.empty((2, len(z)))
-    caps = np.full(own.stop, _NO_CAP) if smooth.loss.has_domain else NO_CAPS
+    caps = np.full(own.stop, NO_CAP) if smooth.loss.has_domain else NO_CAPS
     expansion, record = smooth.plain_expansion(caps)
     expansion(record, slopes, values, curvatures, int(own.start), 0.0)
     columns = (A, z, smooth.target[own], slopes, curvatures, f)

@@ -26,7 +26,7 @@ from . import (
     primal_dual,
     unified,
 )
-from .routes import accelerated, auto, imperfect
+from .routes import accelerated, policy
 
 _WITH_PENALTY = {
     "push-pull": "push-sonata or auto",
@@ -47,7 +47,7 @@ class Method:
     has_checkpoints = True
     is_named = False
 
-    def fallback(self, context: SolveContext) -> str:
+    def successor(self, context: SolveContext, route: str) -> str:
         return ""
 
     def check(self, context: SolveContext) -> None:
@@ -88,17 +88,11 @@ class Method:
 
 
 class AutoMethod(Method):
-    def fallback(self, context: SolveContext) -> str:
-        """No first-order method here takes unequal penalties over directed links."""
-        return (
-            ""
-            if context.graph.is_directed
-            and not penalties_are_equal(context.problem, context.communicator)
-            else "accelerated"
-        )
+    def successor(self, context: SolveContext, route: str) -> str:
+        return policy.successor(context, route)
 
     def build(self, context: SolveContext, route: str = "") -> Run:
-        return auto.build(context, route)
+        return policy.build(context, route)
 
 
 class TracedMethod(Method):
@@ -192,8 +186,8 @@ _PUBLISHED = (
 METHODS = {
     method.name: method
     for method in (
-        AutoMethod("auto", auto.newton, tolerates=frozenset(FAULTS) | imperfect.BEYOND_NEWTON),
-        Method("newton", auto.newton, tolerates=frozenset(FAULTS) - imperfect.BEYOND_NEWTON),
+        AutoMethod("auto", policy.newton, tolerates=frozenset(FAULTS) | policy.BEYOND_NEWTON),
+        Method("newton", policy.newton, tolerates=frozenset(FAULTS) - policy.BEYOND_NEWTON),
         Method("accelerated", accelerated.build),
         *(
             _from_function(function.__name__.replace("_", "-"), function, is_own=False)

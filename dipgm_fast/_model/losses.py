@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._base import checks
-from .._binding import losses as bound
-from .._binding import user_code
-from .._binding.losses import RowLoss
+from .._machine import user_code
+from .._rows import losses as bound
+from .._rows.losses import RowLoss
 from .described import Described
 
 

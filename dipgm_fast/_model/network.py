@@ -11,8 +11,8 @@ from scipy.sparse import csgraph
 from .._base import checks
 from .._base.checks import Array
 from .._base.limits import MAX_AGENTS
-from .._binding import spectrum
-from .._binding.graph import BoundGraph
+from .._graph import spectrum
+from .._graph.bound import BoundGraph
 from . import topologies
 
 AnyNetwork = TypeVar("AnyNetwork", bound="Network")

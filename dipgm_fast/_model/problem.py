@@ -9,13 +9,14 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.limits import within_memory
-from .._binding.intake.batches import Source
-from .._binding.lipschitz import lipschitz_constants
-from .._binding.problem import BoundProblem
-from .._binding.smooth import NO_CAPS, ModelOptions, SmoothTerms
-from .._binding.terms import making, replacing
 from .._machine.storage import storage_in
 from .._machine.threads import usable_threads
+from .._rows.agent_rows import ModelOptions
+from .._rows.intake.batches import Source
+from .._smooth import making, replacing
+from .._smooth.lipschitz import lipschitz_constants
+from .._smooth.terms import NO_CAPS, SmoothTerms
+from .bound import BoundProblem
 from .losses import Loss, row_loss_of
 from .old_pickles import upgraded_problem
 from .penalties.base import Penalty

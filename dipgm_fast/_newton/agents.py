@@ -15,9 +15,9 @@ from dipgm_kernels.newton.state import Point, Verdict
 from dipgm_kernels.runtime.services import NO_SERVICE, Service
 
 from .._base.checks import Array
-from .._binding.sums.base import LossSums, new_evaluation
 from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn, Symmetric
+from .._sums.base import LossSums, new_evaluation
 from .subproblems.base import Solver
 
 

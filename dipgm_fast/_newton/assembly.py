@@ -12,10 +12,10 @@ from dipgm_kernels.runtime.services import NO_SERVICE
 from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
 
 from .._base.checks import Array
-from .._engine import caps
 from .._engine.context import SolveContext
 from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
+from .._smooth import caps
 from .agents import Agents
 from .models import Models
 from .shape import Kind, Shape

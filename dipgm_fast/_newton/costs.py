@@ -9,27 +9,12 @@ import dataclasses
 from dipgm_kernels.newton.model import DENSE, IMPLICIT
 
 from .._base.checks import Array
+from .._machine import nanoseconds
 from .._scaling.survey import Survey
 from .._scaling.vectors import inner
 
 # The root holds a few matrices of this order, which bounds its memory.
 MOST_VARIABLES = 3072
-# A pass over the rows: for each dense entry, sparse entry, row, and column of a shard.
-_DENSE_ENTRY = 0.5
-_SPARSE_ENTRY = 2.0
-_ROW = 4.0
-_SHARD_COLUMN = 1.0
-# A Gram matrix: for each pair of a row's dense entries, and each pair with a sparse one.
-_DENSE_PAIR = 0.025
-_SPARSE_PAIR = 0.4
-# The root's work: for each entry of a vector or a matrix, and for a few factorisations of order w,
-# over w³.
-_VECTOR_ENTRY = 15.0
-_MATRIX_ENTRY = 30.0
-_FACTORISATIONS = 0.03
-# Any request also costs its Python and its trip along the tree. So small problems stay dense, which
-# takes the fewest hops.
-_REQUEST = 200_000.0
 # Until a solve has shown that it takes more, a round is expected to take this many products.
 _USUAL_PRODUCTS = 20
 # A quadratic loss's Hessian serves about so many rounds of products.
@@ -53,14 +38,25 @@ class Effort:
 
 def _pass_cost(survey: Survey) -> float:
     work = survey.workload
-    of_entries = _DENSE_ENTRY * work.n_dense_entries + _SPARSE_ENTRY * work.n_sparse_entries
-    return of_entries + _ROW * work.n_rows + _SHARD_COLUMN * work.n_shard_columns
+    of_entries = (
+        nanoseconds.SWEPT_DENSE_ENTRY * work.n_dense_entries
+        + nanoseconds.SWEPT_SPARSE_ENTRY * work.n_sparse_entries
+    )
+    return (
+        of_entries
+        + nanoseconds.SWEPT_ROW * work.n_rows
+        + nanoseconds.SWEPT_COLUMN * work.n_shard_columns
+    )
 
 
 def round_cost(survey: Survey) -> float:
     """Return the most that a round is likely to cost this process, in nanoseconds."""
     n = survey.smooth.n
-    return survey.smooth.n_classes * _USUAL_PRODUCTS * (_pass_cost(survey) + _VECTOR_ENTRY * n)
+    return (
+        survey.smooth.n_classes
+        * _USUAL_PRODUCTS
+        * (_pass_cost(survey) + nanoseconds.ROOT_VECTOR_ENTRY * n)
+    )
 
 
 class Costs:
@@ -97,7 +93,11 @@ class Costs:
         n = len(columns.scale)
         order = len(variables)
         n_classes = self._n_classes
-        product = n_classes * self._pass + _VECTOR_ENTRY * (n + order) + _REQUEST
+        product = (
+            n_classes * self._pass
+            + nanoseconds.ROOT_VECTOR_ENTRY * (n + order)
+            + nanoseconds.REQUEST
+        )
 
         # The share of the squares that is in these columns stands in for that of the entries.
         scale = columns.scale[variables]
@@ -105,10 +105,16 @@ class Costs:
         width = min(order, n // n_classes)
         n_dense = min(width, work.n_dense_entries / work.n_rows)
         n_sparse = min(width, share * work.n_sparse_entries / work.n_rows)
-        per_row = _DENSE_PAIR * n_dense**2 + _SPARSE_PAIR * n_sparse * (n_sparse + n_dense)
-        gram = self._pass + work.n_rows * per_row + _REQUEST
+        per_row = nanoseconds.DENSE_PAIR * n_dense**2 + nanoseconds.SPARSE_PAIR * n_sparse * (
+            n_sparse + n_dense
+        )
+        gram = self._pass + work.n_rows * per_row + nanoseconds.REQUEST
         if work.n_groups is not None:
-            gram += self._pass + work.n_groups * _DENSE_PAIR * width**2
+            gram += self._pass + work.n_groups * nanoseconds.DENSE_PAIR * width**2
         n_grams = max(n_classes * (n_classes - 1) // 2, 1)
-        dense = n_grams * gram + _MATRIX_ENTRY * order**2 + _FACTORISATIONS * order**3
+        dense = (
+            n_grams * gram
+            + nanoseconds.ROOT_MATRIX_ENTRY * order**2
+            + nanoseconds.FACTORISATIONS * order**3
+        )
         return dense / product

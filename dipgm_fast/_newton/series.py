@@ -10,8 +10,8 @@ from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
 from .._base.deferred import Deferred
-from .._binding.penalties.form import Separable
 from .._communication.ledger import Account
+from .._forms.form import Separable
 from .run import NewtonRun, dual_of
 from .subproblems.separable import SeparableSolver
 

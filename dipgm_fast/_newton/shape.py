@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
 
-from .._binding.penalties.blockwise import Blockwise, blockwise
-from .._binding.penalties.form import LARGE
 from .._communication.agreement import marks_agree, penalty_marks
 from .._engine.context import SolveContext
+from .._forms.blockwise import Blockwise, blockwise
+from .._forms.form import LARGE
 from .._scaling.survey import has_unused_columns
 
 # Among so few, choosing costs more than the smaller Hessians save.

@@ -12,19 +12,20 @@ from dipgm_kernels.scaling.columns import Columns
 from dipgm_kernels.scaling.coordinates import Coordinates
 
 from .._base.checks import Array
-from .._binding.merged import passes_over
-from .._binding.multinomial import MultinomialTerms
-from .._binding.passes import Passes
-from .._binding.smooth import SmoothTerms
-from .._binding.strata import StratumTerms
-from .._binding.sums.base import LossSums, Workload
-from .._binding.sums.classes import ClassSums
-from .._binding.sums.quadratics import QuadraticSums
-from .._binding.sums.rows import RowSums
-from .._binding.sums.strata import StratumSums
 from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn
 from .._machine.host import Host
+from .._rows.merged import passes_over
+from .._rows.passes import Passes
+from .._smooth.multinomial import MultinomialTerms
+from .._smooth.shifting import shifted
+from .._smooth.strata import StratumTerms
+from .._smooth.terms import SmoothTerms
+from .._sums.base import LossSums, Workload
+from .._sums.classes import ClassSums
+from .._sums.quadratics import QuadraticSums
+from .._sums.rows import RowSums
+from .._sums.strata import StratumSums
 from .vectors import inner, length, weighted_squares
 
 # Each shift leaves only the rounding of the mean, so that a constant is exactly 0 after three.
@@ -123,7 +124,7 @@ class Survey:
         )
 
     def _shift(self, communicator: Communicator, request: Shift) -> Moments:
-        self.smooth = self.given.shifted(request.columns, request.target)
+        self.smooth = shifted(self.given, request.columns, request.target)
         vars(self).pop("_passes", None)
         if communicator.supports is not None:
             communicator.supports.add_everywhere(np.flatnonzero(request.columns))

@@ -10,8 +10,6 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.deferred import EqualRows
-from .._binding.problem import BoundProblem
-from .._binding.smooth import SmoothTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
@@ -23,17 +21,18 @@ from .._engine.reporting import Progress
 from .._machine.threads import usable_threads
 from .._methods import registry
 from .._methods.generators import UserMethod
+from .._model.bound import BoundProblem
 from .._model.conditions import PERFECT, Conditions, rates_of
 from .._model.losses import Gamma, Poisson
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, ProblemData
 from .._results.outcome import Outcome
 from .._results.result import Result, carried_by
+from .._smooth.caps import NO_CAP, first_caps
+from .._smooth.terms import SmoothTerms
 
 DEFAULT_MAX_ITER = 500_000
 _INTERNAL = {"options", "groundwork", "beta_factor", "spreads"}
-# No row's curvature reaches this before the run has diverged anyway.
-_NO_CAP = 1e100
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -125,10 +124,10 @@ def _read_context(
         # With a reference of exactly 0 the error is absolute.
         size = math.sqrt(network.n_agents) * (math.sqrt(np.square(x_ref).sum()) or 1.0)
     smooth = problem.bound.smooth
-    caps = smooth.first_caps()
+    caps = first_caps(smooth)
     if tau is not None and isinstance(problem.loss, Poisson | Gamma):
         # The user's step asks for the published recursion, on the loss as it is.
-        caps = np.full_like(caps, _NO_CAP)
+        caps = np.full_like(caps, NO_CAP)
     conditions = PERFECT if arguments.conditions is None else arguments.conditions
     checks.instance("conditions", conditions, Conditions)
     if conditions is not PERFECT:

@@ -15,8 +15,6 @@ from typing import Any
 import numpy as np
 
 from .._base.deferred import EqualRows
-from .._binding.penalties.form import Separable
-from .._binding.strata import StratumTerms
 from .._certificate.certificate import Tested
 from .._certificate.endings import Optimality, decide_screened
 from .._communication.agreement import confirm_shared
@@ -26,10 +24,12 @@ from .._engine.driver import Driver
 from .._engine.history import columns_of_call
 from .._engine.reporting import deferred_interrupt
 from .._engine.run import RunCounts
+from .._forms.form import Separable
 from .._newton.run import NewtonRun, costs_of_rounds
 from .._newton.series import MOST_AT_ONCE, Batch, NewtonSeries, Solved
 from .._results.outcome import Outcome
 from .._results.result import Result
+from .._smooth.strata import StratumTerms
 
 # Batches begin this small and double, so that no more work is ever lost than was of use.
 _FIRST_BATCH = 4

@@ -9,21 +9,21 @@ from typing import Any, NamedTuple
 from dipgm_kernels.newton.series import MOST_ROUNDS
 
 from .._base.limits import within_memory
-from .._binding.penalties.assignment import Assignment
-from .._binding.penalties.blockwise import blockwise
-from .._binding.penalties.form import Separable
-from .._binding.problem import BoundProblem
-from .._binding.smooth import SmoothTerms
 from .._certificate.endings import Ending
 from .._communication.ledger import Account, Purpose
 from .._communication.processes import Processes
 from .._engine.conclusion import conclude
 from .._engine.groundwork import Groundwork
+from .._forms.assignment import Assignment
+from .._forms.blockwise import blockwise
+from .._forms.form import Separable
+from .._model.bound import BoundProblem
 from .._model.network import Network
 from .._model.penalties.holdings import Holdings, read_holdings
 from .._model.problem import ProblemData
 from .._results.outcome import Outcome
 from .._results.result import Result
+from .._smooth.terms import SmoothTerms
 from .arguments import SolveArguments
 from .continuation import Continuation, can_continue
 from .solve import driver_for

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._base.checks import Array
-from .._binding.penalties.assignment import Assignment
-from .._binding.penalties.blockwise import Blockwise, blockwise
+from .._forms.assignment import Assignment
+from .._forms.blockwise import Blockwise, blockwise
 
 # So many halvings narrow a bracket to the last digit.
 _N_BISECTIONS = 53

@@ -8,8 +8,6 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, diverted, warn
-from .._binding.smooth import SmoothTerms
-from .._binding.strata import StratumTerms
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._model.conditions import PERFECT
@@ -19,6 +17,8 @@ from .._results.outcome import Outcome
 from .._results.paths import CrossValidation, Path, traffic_of
 from .._results.result import Result, usual_intercept
 from .._results.traffic import Traffic, total_of
+from .._smooth.strata import StratumTerms
+from .._smooth.terms import SmoothTerms
 from .arguments import SolveArguments, check_pair
 from .path import solve_path
 from .prepared import BoundPenalty, PreparedSolver, bind_penalty

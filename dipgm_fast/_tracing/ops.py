@@ -9,8 +9,8 @@ from dipgm_kernels.smooth.curvature import SLACK
 
 from .._base import checks
 from .._base.checks import Array
-from .._binding.lipschitz import batch_constants
 from .._model.network import Network
+from .._smooth.lipschitz import batch_constants
 from .symbols import Factor, State, Symbol, as_symbol
 from .talk import Talk
 from .trace import Trace

@@ -12,11 +12,11 @@ import pytest
 import scipy.sparse as sp
 
 import dipgm_fast as dg
-from dipgm_fast._binding.penalties.pieces import pieces_of, stacked
 from dipgm_fast._communication.communicator import Communicator
 from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.driver import Driver
 from dipgm_fast._engine.groundwork import Groundwork
+from dipgm_fast._forms.pieces import pieces_of, stacked
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._newton import agents, assembly, models, shape
 from dipgm_fast._newton.run import NewtonRun

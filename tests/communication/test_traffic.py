@@ -176,7 +176,7 @@ def test_paths_and_folds_count_everything():
 
 def test_the_search_for_weights_uses_the_callers_method_and_conditions(monkeypatch):
     expected = dg.solve_path(logistic(4, dg.L1(1)), dg.Network.ring(4), n_weights=1).weights
-    monkeypatch.setattr("dipgm_fast._binding.passes.Passes.hessian", None)
+    monkeypatch.setattr("dipgm_fast._rows.passes.Passes.hessian", None)
     clean, lossy = (
         dg.solve_path(
             logistic(4, dg.L1(1)), dg.Network.ring(4), n_weights=1, method="tripd", **options

@@ -8,9 +8,9 @@ from scipy.optimize import lsq_linear
 from scipy.special import expit
 
 import dipgm_fast as dg
-from dipgm_fast._binding.passes import Passes
-from dipgm_fast._binding.smooth import NO_CAPS
 from dipgm_fast._model.problem import data_of
+from dipgm_fast._rows.passes import Passes
+from dipgm_fast._smooth.terms import NO_CAPS
 
 
 @dg.method(penalties="none", exact=False)
@@ -70,7 +70,7 @@ def check_gradients(rng, matrices, loss, weighted=False, intercept=False, sparse
 @pytest.mark.parametrize("has_look_up", [False, True])
 @pytest.mark.parametrize("seed", range(30))
 def test_gradients_of_one_hot_data(seed, has_look_up, monkeypatch):
-    monkeypatch.setattr("dipgm_fast._binding.gradients.binary.has_look_up", lambda: has_look_up)
+    monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, rng.choice([4, 12, 40]), rng.integers(1, 30))
     n_real = rng.choice([0, 0, 1, 6, 23, 70])
@@ -92,7 +92,7 @@ def test_gradients_of_one_hot_data(seed, has_look_up, monkeypatch):
 )
 @pytest.mark.parametrize("heights", [(801, 950, 1024), (40_003, 700)], ids=["even", "one-large"])
 def test_each_shortcut_is_taken(sizes, loss, has_look_up, way, heights, monkeypatch):
-    monkeypatch.setattr("dipgm_fast._binding.gradients.binary.has_look_up", lambda: has_look_up)
+    monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(0)
     matrices = [one_hot(rng, n_rows, sizes) for n_rows in heights]
     assert ways_of(check_gradients(rng, matrices, loss, intercept=True)) == {way}
@@ -103,7 +103,7 @@ def test_each_shortcut_is_taken(sizes, loss, has_look_up, way, heights, monkeypa
     ("n", "share"), [(30, 0.45), (300, 0.04), (1024, 0.02), (1024, 0.3), (1025, 0.1)]
 )
 def test_gradients_of_unrelated_flags(n, share, has_look_up, monkeypatch):
-    monkeypatch.setattr("dipgm_fast._binding.gradients.binary.has_look_up", lambda: has_look_up)
+    monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_look_up", lambda: has_look_up)
     rng = np.random.default_rng(n)
     check_gradients(
         rng, [1.0 * (rng.random((n_rows, n)) < share) for n_rows in (128, 2500)], dg.Logistic()

@@ -9,11 +9,11 @@ from dipgm_kernels.newton.model import DENSE
 from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
 import dipgm_fast as dg
-from dipgm_fast._binding.merged import MergedPasses
-from dipgm_fast._binding.passes import Passes
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._newton import costs, shape
 from dipgm_fast._newton.models import Models
+from dipgm_fast._rows.merged import MergedPasses
+from dipgm_fast._rows.passes import Passes
 
 from .. import generated
 from ..samples import relative_error

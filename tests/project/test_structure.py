@@ -11,7 +11,8 @@ from ..processes import ROOT
 
 # A part may import only those before it.
 LAYERS = [
-    *("_version", "_checkout", "_base", "_machine", "_binding", "_model", "_data", "_results"),
+    *("_version", "_checkout", "_base", "_machine", "_graph", "_rows", "_forms", "_smooth"),
+    *("_sums", "_model", "_data", "_results"),
     *("_communication", "_scaling", "_certificate", "_engine", "_tracing", "_newton", "_methods"),
     *(
         "_solving",

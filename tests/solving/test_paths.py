@@ -7,6 +7,7 @@ from sklearn.linear_model import enet_path
 import dipgm_fast as dg
 from dipgm_fast._certificate.certificate import Certificate
 from dipgm_fast._engine.driver import Driver
+from dipgm_fast._newton import agents
 from dipgm_fast._newton.series import NewtonSeries
 
 from ..samples import make_shards
@@ -147,3 +148,14 @@ def test_a_result_of_a_path_is_stored_whole(tmp_path):
     assert loaded.traffic == result.traffic
     np.testing.assert_equal(loaded.history, result.history)
     np.testing.assert_equal(loaded.dual, result.dual)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_carried_messages_give_the_bits_and_the_traffic_of_booked_ones(seed, monkeypatch):
+    """One process only books its messages. Between processes and under faults they are carried."""
+    problem = draw(seed).with_penalty(dg.L1(0.02))
+    booked = dg.solve(problem, NETWORK)
+    monkeypatch.setattr(agents, "needs_carrying", lambda communicator: True)
+    carried = dg.solve(problem, NETWORK)
+    np.testing.assert_array_equal(carried.x, booked.x)
+    assert carried.traffic == booked.traffic

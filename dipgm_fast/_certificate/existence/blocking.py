@@ -15,10 +15,10 @@ from dipgm_kernels.certificate.columns import add_exponents
 from dipgm_kernels.certificate.rivals import find_rivals
 
 from ..._base.checks import Array
-from ..._binding.passes import Passes
-from ..._binding.smooth import SmoothTerms
-from ..._binding.strata import StratumTerms
 from ..._communication.messages import ByColumn
+from ..._rows.passes import Passes
+from ..._smooth.strata import StratumTerms
+from ..._smooth.terms import SmoothTerms
 from ..optimality.slopes import QuadraticSlopes, RowSlopes, Slopes
 
 # A gain is 0 within the first share of the terms that add up to it, and surely not beyond the

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._base.checks import Array
-from ..._binding.penalties.assignment import Assignment
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.pieces import pieces_of
+from ..._forms.assignment import Assignment
+from ..._forms.form import Form
+from ..._forms.pieces import pieces_of
 from ..._scaling.vectors import length
 from .blocking import TIE, Trend, count
 

@@ -19,9 +19,9 @@ from dipgm_kernels.certificate.scales import ROUNDING, Scales
 from dipgm_kernels.scaling.columns import Columns
 
 from ..._base.checks import Array
-from ..._binding.penalties.assignment import Assignment
 from ..._communication.communicator import Communicator
 from ..._communication.messages import ByColumn
+from ..._forms.assignment import Assignment
 from ..._scaling.coordinates import uncentred
 from ..._scaling.survey import Survey
 from ..._scaling.vectors import inner

@@ -17,8 +17,8 @@ from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.summed.passes import N_TOTALS
 
 from ..._base.checks import Array
-from ..._binding.penalties.form import Separable
 from ..._communication.communicator import Communicator
+from ..._forms.form import Separable
 from ..._scaling.coordinates import working_point
 from ..._scaling.survey import Survey
 from .fitted_rows import FittedRows

@@ -11,11 +11,11 @@ from dipgm_kernels.scaling.columns import find_relative_error
 from dipgm_kernels.smooth.summed.passes import CURVATURE
 
 from ..._base.checks import Array
-from ..._binding.strata import NO_CAP_LEVEL
 from ..._communication.communicator import Communicator
 from ..._communication.messages import ByColumn
 from ..._scaling.coordinates import centred, uncentred, working_point
 from ..._scaling.survey import Survey
+from ..._smooth.caps import NO_CAP
 from ..conjugate import Preconditioner, conjugate_gradients
 from .conditions import Measured
 
@@ -59,7 +59,7 @@ class ErrorEstimate:
         )
 
     def _expand(self, request: Expand) -> None:
-        self._survey.sums.expand(request.x, 0.0, NO_CAP_LEVEL)
+        self._survey.sums.expand(request.x, 0.0, NO_CAP)
 
     def __call__(
         self, true_x: Array, measured: Measured, agreement: Agreement, enough: float

@@ -9,11 +9,11 @@ from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth.tiles import TILE_ROWS
 
 from ..._base.checks import Array
-from ..._binding.passes import cut_into_parts
-from ..._binding.smooth import SmoothTerms
 from ..._machine.aligned import aligned_empty
 from ..._machine.chunks import split_evenly
 from ..._machine.threads import Task
+from ..._rows.passes import cut_into_parts
+from ..._smooth.terms import SmoothTerms
 
 # Clearing and adding one set of sums costs a few nanoseconds for each column. The sets are so few
 # that the work on the rows is this many for each of their columns. They are at most so many.

@@ -15,10 +15,10 @@ from dipgm_kernels.scaling.columns import Columns
 from dipgm_kernels.scaling.coordinates import Coordinates
 
 from ..._base.checks import Array
-from ..._binding.penalties.form import Separable
 from ..._communication.agreement import marks_agree, penalty_marks
 from ..._communication.communicator import Communicator
 from ..._communication.messages import Largest
+from ..._forms.form import Separable
 from ..._model.problem import ProblemData
 from ..._scaling.survey import Survey
 from ..._scaling.vectors import inner, length

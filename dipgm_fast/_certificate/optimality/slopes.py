@@ -13,10 +13,10 @@ from dipgm_kernels.certificate import margins, scales
 from dipgm_kernels.smooth.expansions import Expansion
 
 from ..._base.checks import Array
-from ..._binding import grams
-from ..._binding.smooth import NO_CAPS, SmoothTerms
-from ..._binding.strata import StratumTerms
 from ..._communication.messages import ByColumn, Largest
+from ..._rows import grams
+from ..._smooth.strata import StratumTerms
+from ..._smooth.terms import NO_CAPS, SmoothTerms
 from .passes import LinePasses
 
 

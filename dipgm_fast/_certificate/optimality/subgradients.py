@@ -14,10 +14,10 @@ from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.certificate import balance
 
 from ..._base.checks import Array
-from ..._binding.penalties.form import Separable
-from ..._binding.penalties.pieces import Block, Pieces
-from ..._binding.penalties.terms import LinearRows
 from ..._communication.messages import Largest
+from ..._forms.form import Separable
+from ..._forms.pieces import Block, Pieces
+from ..._forms.terms import LinearRows
 from ..._scaling.vectors import inner, length
 from ..multipliers import Multipliers
 

@@ -4,9 +4,9 @@ import numpy as np
 from dipgm_kernels.runtime import rounds, strips
 
 from ..._base.checks import Array
-from ..._binding.penalties.terms import Mode
 from ..._communication.exchanges import N_SCRATCH, Exchanges
 from ..._communication.faulty_exchanges import FaultyExchanges
+from ..._forms.terms import Mode
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule, Stretch
 from ..._machine.threads import Workers

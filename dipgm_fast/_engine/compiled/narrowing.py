@@ -10,8 +10,8 @@ import functools
 import numpy as np
 
 from ..._base.checks import Array
-from ..._binding.penalties.assignment import Assignment
-from ..._binding.smooth import SmoothTerms
+from ..._forms.assignment import Assignment
+from ..._smooth.terms import SmoothTerms
 from ..context import SolveContext
 
 # With more of the columns in use, too little is saved to pay for spreading the answer out again.

@@ -12,12 +12,12 @@ from dipgm_kernels.smooth import batches, gradients
 from dipgm_kernels.solvers import linear
 
 from ..._base.checks import Array
-from ..._binding.passes import cut_shards
-from ..._binding.smooth import SmoothTerms
 from ..._machine.aligned import aligned_zeros
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule
 from ..._machine.watchers import Watchers
+from ..._rows.passes import cut_shards
+from ..._smooth.terms import SmoothTerms
 from .workload import Workload
 
 

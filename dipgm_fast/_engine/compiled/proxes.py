@@ -7,8 +7,8 @@ import numpy as np
 from dipgm_kernels.prox import proximal, separable
 
 from ..._base.checks import Array
-from ..._binding.penalties.assignment import Assignment
-from ..._binding.penalties.terms import Term
+from ..._forms.assignment import Assignment
+from ..._forms.terms import Term
 from ..._machine.aligned import aligned_zeros
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule

@@ -6,19 +6,15 @@ import numpy as np
 from dipgm_kernels.runtime.machine import Chunks
 
 from ..._base.checks import Array
-from ..._binding.smooth import SmoothTerms
 from ..._communication.exchanges import mixing_block, mixing_costs
+from ..._machine import nanoseconds
 from ..._machine.chunks import cut
+from ..._smooth.terms import SmoothTerms
 from ..context import SolveContext
 
 # A shard is cut into parts when it is this large a share of the work, and each part is still worth
 # a thread.
 _LARGE_SHARE = 1 / 16
-_LEAST_PART_COST = 15_000
-# Measured costs of an agent's calls, and for each entry of its updates and of one more combination.
-_AGENT_COST = 30
-_UPDATE_COST = 1.0
-_COMBINATION_COST = 0.2
 
 
 class Workload(NamedTuple):
@@ -41,12 +37,14 @@ class Workload(NamedTuple):
 def plan_work(context: SolveContext, smooth: SmoothTerms, prox_costs: Array) -> Workload:
     """Plan a round on these smooth terms, which may be narrower than the context's."""
     mixing = smooth.width * mixing_costs(context.graph)[context.processes.block]
-    vector_costs = _UPDATE_COST * smooth.width + mixing + prox_costs + _AGENT_COST
+    vector_costs = nanoseconds.UPDATE_ENTRY * smooth.width + mixing + prox_costs + nanoseconds.AGENT
     cost = float(vector_costs.sum() + smooth.costs.sum())
-    exchange_cost = float(mixing.sum()) + _COMBINATION_COST * smooth.width * smooth.n_agents
+    exchange_cost = (
+        float(mixing.sum()) + nanoseconds.COMBINATION_ENTRY * smooth.width * smooth.n_agents
+    )
     block = mixing_block(context.graph)
 
-    part_cost = max(_LEAST_PART_COST, cost * _LARGE_SHARE / 2)
+    part_cost = max(nanoseconds.LEAST_PART, cost * _LARGE_SHARE / 2)
     can_cut = smooth.can_cut_shards and not context.disturbances
     if smooth.costs.max() <= 2 * part_cost or not can_cut:
         n_threads = min(context.n_threads, smooth.n_agents)

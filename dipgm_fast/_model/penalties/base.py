@@ -8,8 +8,8 @@ import numpy as np
 from ..._base import checks
 from ..._base.checks import Array
 from ..._base.warnings import ConvergenceWarning, warn
-from ..._binding.penalties.form import CertifiedProx, Form
-from ..._binding.penalties.sums import SumForm
+from ..._forms.form import CertifiedProx, Form
+from ..._forms.sums import SumForm
 from ..described import Described
 
 # A projection lands this near its set, as a share of the point.

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from ..._base import checks
-from ..._binding import user_code
-from ..._binding.penalties.custom import CustomForm
-from ..._binding.penalties.form import Form
+from ..._forms.custom import CustomForm
+from ..._forms.form import Form
+from ..._machine import user_code
 from .base import Penalty
 
 

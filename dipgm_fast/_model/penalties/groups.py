@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._base import checks
 from ..._base.checks import Array
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.groups import BallForm, GroupForm, LatentForm
+from ..._forms.form import Form
+from ..._forms.groups import BallForm, GroupForm, LatentForm
 from .base import Penalty
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._base.checks import Array
-from ..._binding.penalties.assignment import Assignment
+from ..._forms.assignment import Assignment
 from .base import Penalty, Sum, form_of
 from .separable import L1
 

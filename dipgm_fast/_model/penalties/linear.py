@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._base import checks
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.linear import RowsForm
-from ..._binding.penalties.terms import absolute_rows, inequality_rows
+from ..._forms.form import Form
+from ..._forms.linear import RowsForm
+from ..._forms.terms import absolute_rows, inequality_rows
 from .base import Penalty
 
 

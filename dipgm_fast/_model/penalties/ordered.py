@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.ordered import FusedForm, MaxNormForm, SortedForm
+from ..._forms.form import Form
+from ..._forms.ordered import FusedForm, MaxNormForm, SortedForm
 from .base import Penalty
 from .separable import per_feature
 

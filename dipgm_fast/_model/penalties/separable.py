@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._base import checks
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.separable import BoxForm, ElasticForm, LassoForm
-from ..._binding.penalties.sums import SumForm
+from ..._forms.form import Form
+from ..._forms.separable import BoxForm, ElasticForm, LassoForm
+from ..._forms.sums import SumForm
 from .base import Penalty
 
 

@@ -11,8 +11,8 @@ from dipgm_kernels.newton.subproblem import Subproblem
 from dipgm_kernels.runtime.services import Service
 
 from ..._base.checks import Array
-from ..._binding.penalties.terms import LinearRows
 from ..._certificate.multipliers import Multipliers
+from ..._forms.terms import LinearRows
 from ..._machine.host import Host
 from ..implicit import Products
 

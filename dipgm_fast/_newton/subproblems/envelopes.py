@@ -15,8 +15,8 @@ from dipgm_kernels.runtime.machine import Workspace
 from dipgm_kernels.solvers import lagrangian
 
 from ..._base.checks import Array
-from ..._binding.penalties.pieces import Block
-from ..._binding.penalties.terms import LinearRows
+from ..._forms.pieces import Block
+from ..._forms.terms import LinearRows
 from .base import Merit, row_merit
 
 # Beside the model's diagonal of 1. A softer envelope is easier to minimise, but the violations fall

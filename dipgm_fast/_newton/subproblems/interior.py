@@ -10,10 +10,10 @@ import numpy as np
 from dipgm_kernels.newton.subproblem import Subproblem
 
 from ..._base.checks import Array
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.interior import InteriorPoint, Iterate
-from ..._binding.penalties.pieces import stacked
 from ..._certificate.multipliers import Multipliers, Split
+from ..._forms.form import Form
+from ..._forms.interior import InteriorPoint, Iterate
+from ..._forms.pieces import stacked
 from ..._scaling.vectors import length, weighted_squares
 from .base import Merit, Solution, Solver, row_merit
 

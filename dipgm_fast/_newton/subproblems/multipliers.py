@@ -17,9 +17,9 @@ from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.newton.subproblem import Subproblem
 
 from ..._base.checks import Array
-from ..._binding.penalties.form import Form
 from ..._certificate.multipliers import Multipliers, Split
 from ..._communication.communicator import Communicator
+from ..._forms.form import Form
 from ..._scaling.vectors import inner, length
 from . import line_search
 from .absorption import Absorption

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._base.checks import Array
-from ..._binding.penalties.form import Form
-from ..._binding.penalties.pieces import pieces_of
 from ..._communication.messages import Symmetric
+from ..._forms.form import Form
+from ..._forms.pieces import pieces_of
 from .base import Merit
 from .envelopes import FIRST_STIFFNESS, BlockEnvelopes, RowEnvelopes, Sums
 

@@ -12,8 +12,8 @@ from dipgm_kernels.prox.groups import Groups
 from dipgm_kernels.runtime.services import Service
 
 from ..._base.checks import Array
-from ..._binding.penalties.blockwise import Blockwise
 from ..._certificate.multipliers import Multipliers, Split
+from ..._forms.blockwise import Blockwise
 from ..._machine.host import Host
 from ..implicit import Products
 from . import conjugate

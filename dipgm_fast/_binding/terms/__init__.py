@@ -1,1 +1,0 @@
-"""Makes smooth terms of the right kind: from shards, from a pickle, or from other terms."""

@@ -1,0 +1,26 @@
+"""Penalties on the rows of a matrix."""
+
+import numpy as np
+
+from .._base.checks import Array
+from .form import Form
+from .terms import LinearRows, Mode, Term, polyhedral_term
+
+
+class RowsForm(Form):
+    def __init__(self, rows: LinearRows, constrains: bool) -> None:
+        super().__init__(rows.matrix.shape[1])
+        self._rows = rows
+        self.constrains = constrains
+
+    def rows(self) -> list[LinearRows]:
+        return [self._rows]
+
+    def value(self, x: Array, slack: float) -> float:
+        if self.constrains:
+            return super().value(x, slack)
+        # A plain sum saves building the term.
+        return float((self._rows.upper * np.abs(self._rows.matrix @ x)).sum())
+
+    def build(self, mode: Mode) -> Term:
+        return polyhedral_term(self.rows(), self.n, mode)

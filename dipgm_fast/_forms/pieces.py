@@ -1,0 +1,73 @@
+"""The agents' penalties as a sum of simple pieces, each of which can have its own multipliers.
+
+Piecewise linear parts that couple features become the *rows* of one matrix. Every other part is a
+*block*, which acts on a run of features.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base.checks import Array
+from .form import Form
+from .terms import LinearRows
+
+
+class Block(NamedTuple):
+    """factor · form(x[start : start + form.n]), which is part of the penalty number `holder`."""
+
+    holder: int
+    factor: float
+    form: Form
+    start: int = 0
+
+    @property
+    def features(self) -> slice:
+        return slice(self.start, self.start + self.form.n)
+
+
+class Pieces(NamedTuple):
+    blocks: list[Block]
+    rows: LinearRows | None = None
+    row_holders: Array | None = None
+
+
+def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRows:
+    """Stack all rows, times their factors. SciPy's own stacking is slow for many small blocks."""
+    matrices = [block.matrix for block in blocks]
+    lengths = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
+    arrays = (
+        np.concatenate([matrix.data for matrix in matrices]),
+        np.concatenate([matrix.indices for matrix in matrices]),
+        np.append(0, np.cumsum(lengths)),
+    )
+    factor = np.repeat(factors, [len(block.offset) for block in blocks])
+    return LinearRows(
+        sp.csr_array(arrays, shape=(len(lengths), matrices[0].shape[1])),
+        np.concatenate([block.offset for block in blocks]),
+        factor * np.concatenate([block.lower for block in blocks]),
+        factor * np.concatenate([block.upper for block in blocks]),
+    )
+
+
+def pieces_of(forms: Sequence[Form], counts: Sequence[float]) -> Pieces:
+    """Return the pieces of Σ counts_k · forms_k."""
+    blocks: list[Block] = []
+    rows: list[LinearRows] = []
+    factors: list[float] = []
+    holders: list[int] = []
+    for holder, (form, count) in enumerate(zip(forms, counts, strict=True)):
+        for part, factor in form.parts():
+            own = part.rows() if part.separable() is None else None
+            if own is None:
+                blocks += [Block(holder, count * factor, *segment) for segment in part.segments()]
+            else:
+                rows += own
+                factors += [count * factor] * len(own)
+                holders += [holder] * len(own)
+    if not rows:
+        return Pieces(blocks)
+    heights = [len(block.offset) for block in rows]
+    return Pieces(blocks, stacked(rows, factors), np.repeat(holders, heights))

@@ -1,0 +1,1 @@
+"""The graph as the kernels take it, and its spectrum."""

@@ -1,0 +1,56 @@
+"""The one table of what work costs, in nanoseconds of one core.
+
+Every choice that weighs time reads it: the form of a gradient, the parts that threads share, and
+whether Newton's method forms its Hessian. The figures were measured on one machine, and only their
+ratios matter. They are constants, so that no choice, and no bit of a result, depends on a clock.
+"""
+
+# A gradient from the stored rows.
+ROW = 2
+DENSE_ENTRY = 0.2
+SPARSE_ENTRY = 0.7
+COLUMN = 2
+CALL = 20
+GRAM_ENTRY = 0.15
+"""The same from a Gram matrix."""
+STRATUM_ROW = 20
+"""Expanding a row whose loss is tied to its agent's others, with the search for an intercept."""
+
+# A Hessian.
+PRODUCTS_PER_NANOSECOND = 40
+"""Of a row's dense entries."""
+STRATUM_PAIR = 0.05
+"""A multiplication in the correction for strata."""
+EIGENVALUES = 0.05
+"""Times the cube of a matrix's order."""
+
+# Storing a shard.
+STORED_ENTRY = 2.0
+SEEN_COLUMN = 1 / 16
+"""For each column, whether the shard uses it or not."""
+
+# A round of a first-order method.
+AGENT = 30
+"""The calls for one agent."""
+UPDATE_ENTRY = 1.0
+COMBINATION_ENTRY = 0.2
+EDGE_ENTRY = 0.15
+
+# A round of Newton's method.
+SWEPT_ROW = 4.0
+SWEPT_DENSE_ENTRY = 0.5
+SWEPT_SPARSE_ENTRY = 2.0
+SWEPT_COLUMN = 1.0
+"""A pass that also expands the loss."""
+DENSE_PAIR = 0.025
+SPARSE_PAIR = 0.4
+"""A Gram matrix, for each pair of a row's dense entries and each pair with a sparse one."""
+ROOT_VECTOR_ENTRY = 15.0
+ROOT_MATRIX_ENTRY = 30.0
+FACTORISATIONS = 0.03
+"""The few that a round takes, times the cube of their order."""
+REQUEST = 200_000.0
+"""Its trip along the tree. So small problems stay dense, which takes the fewest hops."""
+
+LEAST_PART = 15_000
+"""A smaller piece of work is not worth handing to a thread."""

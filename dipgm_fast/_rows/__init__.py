@@ -1,0 +1,1 @@
+"""The agents' rows as they are stored, and the passes over them."""

@@ -1,0 +1,1 @@
+"""The agents' smooth terms: a loss on their rows, and its variants."""

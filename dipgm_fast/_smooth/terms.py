@@ -1,0 +1,224 @@
+"""The loss on the agents' rows: its value, its gradient and its expansion."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+from dipgm_kernels.compiler.jit import kernel
+from dipgm_kernels.compiler.records import Record
+from dipgm_kernels.smooth import expansions, gradients, layout
+from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offset
+
+from .._base.checks import Array
+from .._forms.assignment import Assignment
+from .._machine.aligned import aligned_zeros, padded
+from .._rows.agent_rows import AgentRows
+from .._rows.gradients.ways import Ways
+from .._rows.gram_forms import (
+    gram_diagonal,
+    loss_from_grams,
+    quadratics_for,
+    reach_of,
+    value_of_grams,
+)
+from .._rows.intake import labels
+
+NO_CAPS = np.zeros(0)
+
+
+class SmoothTerms(AgentRows):
+    """Σ_j weight_j · loss(a_j·x, b_j) + (l2/2)‖x‖² for each agent."""
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.loss.is_quadratic or not self.loss.has_rows
+
+    @property
+    def has_diagonal_hessian(self) -> bool:
+        """Whether no row has two entries, as when a signal is observed sample by sample."""
+        plans = self.rows.plans
+        if (
+            not (self.loss.has_rows and self.has_own_columns)
+            or self.has_strata
+            or self.has_intercept
+        ):
+            return False
+        # A column is dense if half of the rows have it, so such rows have at most two of those.
+        if self.rows.slot_count.max() > 1 or plans["n_dense"].max() > 2:
+            return False
+        with_dense = np.flatnonzero(plans["n_dense"]).tolist()
+        return all((self.shard(agent)[0] != 0).sum(axis=1).max() <= 1 for agent in with_dense)
+
+    @property
+    def can_cut_shards(self) -> bool:
+        """Whether threads can share the gradient of one agent."""
+        return self.has_own_columns and not (self.has_strata or self.has_gram.any())
+
+    # Variants of these terms
+
+    def with_penalties(self, penalties: Assignment) -> Assignment:
+        """Return penalties on the columns of X as they apply to x."""
+        return penalties
+
+    def one_class(self, metric: Array) -> tuple["SmoothTerms", Array]:
+        """Return terms with one margin to a row, and a metric, with the same
+        Lipschitz constants.
+        """
+        return self, metric
+
+    def with_weights(self, weight: Array) -> Self:
+        """Return the same rows with these weights, which are taken as they are."""
+        other = copy.copy(self)
+        other.weight = weight
+        return other
+
+    def without_ridge(self) -> Self:
+        other = copy.copy(self)
+        other.model = self.model._replace(l2=0.0)
+        other.l2 = 0.0
+        other.ridge = aligned_zeros(self.width)
+        return other
+
+    def with_targets(self, target: Array) -> Self:
+        """Return the same rows with these stored targets."""
+        other = copy.copy(self)
+        other.target = target
+        other.of_curvature = self.of_curvature
+        return other
+
+    def as_part_of(self, classes: Array | None, mean_weight: float) -> Self:
+        """Return these terms as one block of a problem with those labels and that mean weight."""
+        block = copy.copy(self)
+        if classes is not None and self.classes is not None:
+            own = self.classes
+            block.target = self.storage.computed(
+                lambda target: labels.relabelled(target, own, classes, self.loss.has_classes),
+                self.target,
+            )
+        if self.by_rows:
+            factor = self.mean_weight / mean_weight
+            block.weight = self.storage.computed(lambda weight: factor * weight, self.weight)
+            block.mean_weight = mean_weight
+        block.classes = classes
+        return block
+
+    def on_entries(self, entries: Array) -> Self:
+        """Return the same terms for only these entries of x, which include all that are used."""
+
+        def renumbered() -> tuple[layout.Rows, dict[Any, Any]]:
+            place = np.zeros(self.n, np.uint32)
+            place[entries] = np.arange(len(entries))
+            columns = self.storage.computed(place.take, self.rows.columns, dtype=np.uint32)
+            return self.rows.with_fields(columns=columns), {}
+
+        other = copy.copy(self)
+        rows, of_rows = self.of_rows("on used entries", renumbered)
+        vars(other).update(rows=rows, _of_rows=of_rows)
+        other.n = len(entries)
+        other.n_features = other.n_inputs = other.n - self.has_intercept
+        other.width = padded(other.n)
+        other.ridge = aligned_zeros(other.width)
+        other.ridge[: other.n] = self.ridge[entries]
+        return other
+
+    # The loss
+
+    def row_curvatures(self, points: Array) -> Array:
+        """For a loss with caps, return each row's curvature at its agent's row of `points`."""
+        assert self.loss.caps is not None
+        return self.storage.computed(self.loss.caps.curvature_at, self.margins(points), self.target)
+
+    def _targets(self, caps: Array) -> Targets:
+        parameter = self.loss.parameter
+        return Targets(target=self.target, weight=self.weight, cap=caps, parameter=parameter)
+
+    def _row_function(self, function: kernel, caps: Array) -> RowFunction:
+        """Bind the loss's slopes or values to the targets, and to any offsets."""
+        plain = RowFunction.bind(function, self._targets(caps))
+        if self.offset is None:
+            return plain
+        return RowFunction.bind(after_offset, Offset(offset=self.offset, function=plain))
+
+    def plain_expansion(self, caps: Array) -> tuple[kernel, Record]:
+        """Return the loss to second order, without offsets, and the record that it takes."""
+        targets = self._targets(caps)
+        if self.loss.expansion is not None:
+            return self.loss.expansion, targets
+        targets.weight = self.storage.computed(np.sign, self.weight)
+        differenced = expansions.Differenced(
+            slopes=RowFunction.bind(self.loss.slopes, targets),
+            values=RowFunction.bind(self.loss.values, targets),
+            bound=self.loss.curvature,
+        )
+        return expansions.differenced, differenced
+
+    def expansion(self, caps: Array) -> tuple[kernel, Record]:
+        """The same with the offsets."""
+        plain = self.plain_expansion(caps)
+        if self.offset is None:
+            return plain
+        inner = expansions.Expansion.bind(*plain)
+        return expansions.after_offset, expansions.OffsetExpansion(
+            offset=self.offset, expansion=inner
+        )
+
+    def gradient(self, caps: Array, n_threads: int) -> tuple[kernel, type[Record], Record]:
+        """Return the gradient's step, the type of its operands, and the `smooth` among them."""
+        packed, linear = quadratics_for(self, n_threads)
+        slopes = self._row_function(self.loss.slopes, caps)
+        ways = self.of_rows("ways", lambda: Ways(self.rows, self.width, self.storage, n_threads))
+        record = gradients.Smooth(
+            rows=self.rows,
+            slopes=slopes,
+            ways=ways.bound_to(slopes),
+            way=ways.way,
+            row_major=ways.row_major_bound_to(slopes),
+            grams=packed,
+            reach=reach_of(self),
+            linear=linear,
+            ridge=self.ridge,
+        )
+        return gradients.gradient_step, gradients.Gradient, record
+
+    def value(self, x: Array, may_use_grams: bool = False) -> float:
+        """Return the sum over the agents at one point.
+
+        A caller that works with the Gram matrices anyway may have it from them, where they give
+        nearly all the digits that the rows do.
+        """
+        point = np.zeros(self.width)
+        point[: self.n] = x
+        ridge = 0.5 * self.n_agents * float((self.ridge * point * point).sum())
+        if self.given_quadratics:
+            return value_of_grams(self, point) + ridge
+        if may_use_grams and self.has_gram.all():
+            loss = loss_from_grams(self, point)
+            if loss is not None:
+                return loss + ridge
+        return self.loss_on_rows(point) + ridge
+
+    def loss_on_rows(self, x: Array) -> float:
+        """Return the weighted sum of the rows' losses, without the ridge."""
+
+        def bind() -> gradients.LossTotal:
+            values = self._row_function(self.loss.values, NO_CAPS)
+            return gradients.LossTotal(rows=self.rows, values=values, weight=self.weight)
+
+        total = self.derived("loss total", bind)
+        return gradients.total_loss(total, np.array(x), np.empty(self.scratch_size))
+
+    def curvature_weights(self, caps: Array) -> tuple[Array, float]:
+        """Return w and c such that each agent's Hessian, without l2, is at most c·Aᵀdiag(w)A."""
+        if caps.size:
+            return self.storage.computed(np.multiply, self.weight, caps), 1.0
+        return self.weight, self.loss.curvature
+
+    def column_curvature(self, caps: Array, n_threads: int) -> Array:
+        """Return the diagonal of the sum of those bounds, with l2."""
+        weight, factor = self.curvature_weights(caps)
+        total = np.zeros(self.width)
+        if self.has_gram.all():
+            total += gram_diagonal(self, n_threads)
+        else:
+            layout.add_column_squares(self.rows, weight, total, np.empty(self.scratch_size))
+        return factor * total + self.n_agents * self.ridge
