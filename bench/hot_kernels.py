@@ -18,6 +18,7 @@ from dipgm_fast._engine.compiled.round import Round
 from dipgm_fast._engine.compiled.run import CompiledRun
 from dipgm_fast._engine.context import SolveContext, Start, new_monitor
 from dipgm_fast._engine.inner import as_inner
+from dipgm_fast._machine.host import Host
 from dipgm_fast._model.network import graph_of
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._rows import grams
@@ -128,8 +129,11 @@ class HotHessian:
         self.flops = float((lengths * (lengths + 2)).sum())
 
     def __call__(self) -> None:
+        n = self._smooth.n
+        host = Host()
         for _ in range(CALLS):
-            self._passes.hessian(self._smooth.weight, np.arange(self._smooth.n))
+            arguments = self._smooth.weight, np.zeros(0), np.arange(n), 0, np.zeros((n, n))
+            host.perform(self._passes.hessian(*arguments, host))
 
 
 _GROUPS = [range(start, start + 3) for start in range(0, 121, 3)]

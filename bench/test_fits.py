@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import dipgm_fast as dg
 
-from . import counts, scratch, survival
+from . import counts, scratch, small, survival
 from .fits import SUITES, peers_of
 from .models import MODELS, Model
 from .peers import speedup
@@ -129,3 +129,24 @@ def test_cox_against_glmnet_and_skglm(guard, shape):
 @pytest.mark.parametrize("method", ["auto", "dipgm"])
 def test_rows_in_files_against_rows_in_memory(guard, method):
     guard(f"{method} with scratch ÷ in memory", lambda: scratch.slowdown(method), at_most=1.5)
+
+
+# scikit-learn's time over ours, as `python -m bench.small` usually gives it.
+USUAL_SMALL_FITS = {
+    "lasso, 400 × 10": 0.31,
+    "lasso, 200 × 500": 0.63,
+    "lasso, 5,000 × 50": 0.35,
+    "ridge, 400 × 10": 0.42,
+    "ridge, 2,000 × 100": 0.31,
+    "logistic, 600 × 30": 0.67,
+    "multinomial, 180 × 13": 0.79,
+    "Poisson, 1,000 × 20": 0.53,
+    "lasso's folds, 400 × 10": 0.85,
+    "lasso's folds, 2,000 × 100": 0.37,
+    "one prediction": 13,
+}
+
+
+@pytest.mark.parametrize("name", small.CONTESTS)
+def test_small_fits_against_scikit_learn(guard, name):
+    guard(name, small.CONTESTS[name]().speed_up, usual=USUAL_SMALL_FITS[name])

@@ -227,14 +227,14 @@ class Communicator:
 
     def lead(self, job: Callable[[], Message], kind: type[Message]) -> Message:
         """The root does the job while the others answer its requests. All get what it returns."""
-        return self.broadcast(job()) if self.is_root else self.follow(kind)
+        return self.broadcast(job()) if self.is_root else self.listen(kind)
 
     def broadcast(self, message: Message) -> Message:
         """Send the root's message down the tree, which ends the job that the others serve."""
         self._tell([_OUTCOME], [message])
         return message
 
-    def follow(self, outcome: type[Message]) -> Message:
+    def listen(self, outcome: type[Message]) -> Message:
         """Away from the root, answer its requests until it broadcasts an outcome of this kind."""
         kinds = [outcome, *self._handlers]
         while True:

@@ -8,9 +8,14 @@ import scipy.sparse as sp
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted
+from .._certificate.certificate import Answer, Certificate
+from .._certificate.endings import Optimality
+from .._certificate.multipliers import Multipliers, Split
+from .._certificate.optimality.error import Agreement
 from .._model.network import Network
-from .._model.problem import Problem, data_of
-from .._solving.solve import solve
+from .._model.problem import Problem, ProblemData, data_of
+from .._results.result import Result
+from .._solving.solve import communicator_for, solve
 
 # The check passes at ten times the tolerance, or at the least that its own rounding allows.
 _MARGIN = 10
@@ -40,6 +45,23 @@ def _pooled(problem: Problem) -> Problem:
     )
 
 
+def _conditions(problem: ProblemData, result: Result, tol: float) -> dict[str, float]:
+    """Under a separable penalty the certificate needs nothing but x, and finds its error too."""
+    form, *others = problem.bound.penalties.forms
+    if others or (separable := form.separable()) is None:
+        return {"gradient_step": (result.optimality or {})["stationarity"]}
+    x = result.x
+    coef = x[: form.n]
+    is_held = (coef == separable.lower) | (coef == separable.upper)
+    is_free = np.ones(len(x), bool)
+    is_free[: form.n] = ~(is_held | ((coef == 0) & (separable.l1 > 0)))
+    answer = Answer(x, Multipliers(Split.NONE, are_at_root=True), Agreement(0 * x, is_free))
+    network = Network.star(problem.bound.smooth.n_agents)
+    certificate = Certificate(problem, communicator_for(network), 1)
+    found = Optimality(*certificate.test(answer, tol).figures.tolist())
+    return {"gradient_step": found.stationarity, "newton_step": found.error}
+
+
 def verified_optimum(
     problem: Problem, tol: float = 1e-10, max_iter: int = 2_000_000
 ) -> tuple[Array, dict[str, float]]:
@@ -55,9 +77,7 @@ def verified_optimum(
         raise ValueError(
             f"the problem has no centralized optimum that could be found: {result.status}"
         )
-    conditions = dict(result.optimality or {})
-    conditions["gradient_step"] = conditions["stationarity"]
-    conditions["newton_step"] = conditions["error"]
+    conditions = _conditions(data_of(pooled), result, tol)
     if not all(size <= max(_MARGIN * tol, _MOST_VIOLATION) for size in conditions.values()):
         raise ValueError(
             f"the centralized optimum fails an independent check of its optimality: {conditions}"
@@ -76,8 +96,8 @@ def reference_solution(
         problem: The problem of all agents.
         tol: The estimated relative error that is allowed.
         max_iter: The most rounds.
-        report: Return (x, conditions), with the figures of `Result.optimality`. "gradient_step"
-            and "newton_step" are other names for "stationarity" and "error".
+        report: Return (x, conditions), which say how far a step would still move x, relative to x
+            and free of the columns' units. Newton's step is there if the penalty is separable.
 
     Examples:
         >>> dg.reference_solution(problem)

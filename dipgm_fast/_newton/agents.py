@@ -149,10 +149,10 @@ class Agents:
         scalars: dict[str, Any] = self._verdict.scalars()
         self._communicator.broadcast(Told(self._verdict.x, **scalars))
 
-    def follow(self) -> None:
+    def take_part(self) -> None:
         """Take part in one round."""
         self._report(None)
-        told = self._communicator.follow(Told)._asdict()
+        told = self._communicator.listen(Told)._asdict()
         if told["was_accepted"]:
             self._accepted.x[:] = self._verdict.x
             self._accepted.cap_level = self._verdict.cap_level

@@ -114,7 +114,7 @@ class NewtonRun(Run):
             elif context.communicator.is_root:
                 self.survey.host.call(iteration.run, self.iteration, min(count, MOST_LOGGED_ROUNDS))
             else:
-                self.parts.agents.follow()
+                self.parts.agents.take_part()
                 log.log_verdict(self.log, verdict)
         context.add_gradients(self.log.own.n_passes - n_passes)
         if context.x_ref is not None:

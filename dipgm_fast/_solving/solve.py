@@ -7,6 +7,7 @@ from typing import Any
 
 from .._base.checks import Array
 from .._base.limits import within_memory
+from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
 from .._engine.conclusion import conclude
@@ -14,8 +15,8 @@ from .._engine.driver import Driver
 from .._engine.inner import Inner
 from .._engine.reporting import Progress
 from .._methods.generators import UserMethod
-from .._model.conditions import Conditions
-from .._model.network import Network
+from .._model.conditions import PERFECT, Conditions
+from .._model.network import Network, graph_of
 from .._model.problem import Problem, ProblemData, data_of
 from .._results.result import Result
 from .arguments import SolveArguments, check_pair, read_arguments
@@ -128,3 +129,10 @@ def solve_among(
     with within_memory("this solve"), driver_for(processes, problem, network, arguments) as driver:
         ending = driver.drive()
         return conclude(driver, ending, time.perf_counter() - began)
+
+
+def communicator_for(network: Network, conditions: Conditions | None = None) -> Communicator:
+    """Return one for the sums that one process's agents take outside any solve."""
+    processes = Processes()
+    processes.place(network, network.n_agents)
+    return Communicator(graph_of(network), conditions or PERFECT, processes)

@@ -8,10 +8,7 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, diverted, warn
-from .._communication.communicator import Communicator
-from .._communication.processes import Processes
-from .._model.conditions import PERFECT
-from .._model.network import Network, graph_of
+from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
 from .._results.paths import CrossValidation, Path, traffic_of
@@ -22,6 +19,7 @@ from .._smooth.terms import SmoothTerms
 from .arguments import SolveArguments, check_pair
 from .path import solve_path
 from .prepared import BoundPenalty, PreparedSolver, bind_penalty
+from .solve import communicator_for
 
 
 class Split(NamedTuple):
@@ -216,9 +214,7 @@ def cross_validate(
     splits = own_splits(smooth, folds, seed)
     if not (path := whole_path(problem, network, penalties, **options)):
         raise ValueError("penalties is empty")
-    communicator = Communicator(
-        graph_of(network), options.get("conditions") or PERFECT, Processes()
-    )
+    communicator = communicator_for(network, options.get("conditions"))
     # To balance the folds, the agents sum their counts of each kind of row.
     communicator.sum(np.zeros(max(smooth.n_classes, 2)))
     amounts = [path.traffic or Traffic()]

@@ -17,17 +17,15 @@ from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import diverted
 from .._communication.agreement import confirm_shared
-from .._communication.communicator import Communicator
-from .._communication.processes import Processes
 from .._machine.threads import usable_threads
-from .._model.conditions import PERFECT
-from .._model.network import Network, graph_of
+from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.paths import traffic_of
 from .._results.traffic import Traffic, total_of
 from .._scaling.coordinates import working_point
 from .arguments import SolveArguments
 from .prepared import BoundPenalty, PreparedSolver, bind_penalty
+from .solve import communicator_for
 from .threshold import proportional_blocks, threshold_of
 
 Family = Callable[[float], Any]
@@ -114,9 +112,7 @@ class _Search:
             history=False,
         )
         self._solver = PreparedSolver(data_of(problem), network, arguments)
-        self._communicator = Communicator(
-            graph_of(network), arguments.conditions or PERFECT, Processes()
-        )
+        self._communicator = communicator_for(network, arguments.conditions)
         self._of_solves: list[Traffic] = []
 
     @property

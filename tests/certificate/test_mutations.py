@@ -106,7 +106,7 @@ def mislead_solvers(monkeypatch, problem):
             other = dataclasses.replace(context, problem=data_of(problem), groundwork=Groundwork())
             return method.build(other, route)
 
-        facts = {name: getattr(method, name) for name in ("name", "exact", "is_named", "fallback")}
+        facts = {name: getattr(method, name) for name in ("name", "exact", "is_named", "successor")}
         set_up(driver, types.SimpleNamespace(build=build, **facts), context, options)
 
     monkeypatch.setattr(Driver, "__init__", misled)

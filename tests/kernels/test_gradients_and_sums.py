@@ -8,6 +8,7 @@ from scipy.optimize import lsq_linear
 from scipy.special import expit
 
 import dipgm_fast as dg
+from dipgm_fast._machine.host import Host
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._rows.passes import Passes
 from dipgm_fast._smooth.terms import NO_CAPS
@@ -132,9 +133,10 @@ def test_hessians_on_any_columns(seed):
     passes = Passes(smooth.rows, smooth.n, 2)
     for share in (1, 0.7, 0.2):
         columns = np.flatnonzero(rng.random(smooth.n) < share)
-        np.testing.assert_allclose(
-            passes.hessian(smooth.weight, columns), exact[np.ix_(columns, columns)], atol=1e-13
-        )
+        found = np.zeros((len(columns), len(columns)))
+        host = Host()
+        host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found, host))
+        np.testing.assert_allclose(found, exact[np.ix_(columns, columns)], atol=1e-13)
 
 
 @pytest.mark.parametrize("n", [1, 4, 7, 12, 21, 28, 53])

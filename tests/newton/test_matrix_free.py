@@ -25,8 +25,7 @@ BLOCKWISE = (*GROUPS, "l1", "elastic-net", "box", "l1+offset-box", "none", "ridg
 
 @pytest.fixture
 def no_matrices(monkeypatch):
-    monkeypatch.setattr(costs.Costs, "prefers_dense", lambda *_: False)
-    monkeypatch.setattr(costs.Costs, "allowed_products", lambda *_: 1000)
+    monkeypatch.setattr(costs, "MOST_VARIABLES", -1)
     monkeypatch.setattr(shape, "_FEW_FEATURES", 0)
     monkeypatch.setattr(shape, "FIRST_SIZE", 0)
 

@@ -9,8 +9,9 @@ import pytest
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import dipgm_fast as dg
+from dipgm_fast import Outcome
 from dipgm_fast._comparison import reference
-from dipgm_fast._newton.subproblems.separable import SeparableSolver
+from dipgm_fast._newton.run import NewtonRun
 from dipgm_fast.estimators import DecentralizedRegressor
 
 from .. import convex
@@ -264,9 +265,10 @@ def test_warm_starts_go_both_ways(first, second, penalty):
 
 
 def test_auto_falls_back_and_resumes_there(monkeypatch, tmp_path):
-    monkeypatch.setattr(SeparableSolver, "most_variables", 3)
+    advance = NewtonRun.advance
+    monkeypatch.setattr(NewtonRun, "advance", lambda *given: advance(*given) and Outcome.STALLED)
     problem = dg.Problem(shards := make_shards("logistic", [40] * 4), dg.Logistic(), dg.L1(0.001))
-    dg.solve(problem, RING, tol=0, max_iter=9, checkpoint=tmp_path / "state")
+    dg.solve(problem, RING, checkpoint=tmp_path / "state", callback=lambda at: at.n_iter == 20)
     result = dg.solve(problem, RING, checkpoint=tmp_path / "state")
     assert (result.method, result.route) == ("auto", "accelerated")
     np.testing.assert_array_equal(result.x, dg.solve(problem, RING).x)

@@ -84,7 +84,7 @@ def test_agents_talk_through_the_communicator_alone():
         for name in imported_by(file):
             assert name[0] != "mpi4py" or part == "mpi.py", file
             if name[:2] == ("dipgm_kernels", "network"):
-                assert file.name in ("graph.py", "spectrum.py"), file
+                assert file.name in ("bound.py", "spectrum.py"), file
         # The pacer sends to a generator.
         assert file.name == "pacing.py" or not re.search(between_processes, text), file
         # Only an exchange may give a step the rows of neighbours.
@@ -150,7 +150,7 @@ def test_mpi_takes_the_arguments_and_defaults_of_solve():
     assert vars(SolveArguments.from_keywords(defaults)) == vars(SolveArguments())
     assert defaults.keys() == vars(SolveArguments()).keys() - {
         "options",
-        "warm",
+        "groundwork",
         "beta_factor",
         "spreads",
     }

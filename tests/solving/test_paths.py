@@ -155,7 +155,7 @@ def test_carried_messages_give_the_bits_and_the_traffic_of_booked_ones(seed, mon
     """One process only books its messages. Between processes and under faults they are carried."""
     problem = draw(seed).with_penalty(dg.L1(0.02))
     booked = dg.solve(problem, NETWORK)
-    monkeypatch.setattr(agents, "needs_carrying", lambda communicator: True)
+    monkeypatch.setattr(agents, "needs_carrying", lambda *_: True)
     carried = dg.solve(problem, NETWORK)
     np.testing.assert_array_equal(carried.x, booked.x)
     assert carried.traffic == booked.traffic

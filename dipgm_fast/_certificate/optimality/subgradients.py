@@ -114,12 +114,12 @@ def landing_of(block: Block, x: Array, force: Array, units: Units) -> Landing:
 def separable_landing(
     separable: Separable, factor: float, x: Array, force: Array, units: Units
 ) -> balance.Landing:
-    l1, l2, lower, upper = separable
+    l1, l2, lower, upper = np.atleast_2d(*[np.asarray(one, float, "C") for one in separable])
     return balance.Landing(
-        l1=np.array(l1, np.float64, order="C", ndmin=2),
-        l2=np.array(l2, np.float64, order="C", ndmin=2),
-        lower=np.array(lower, np.float64, order="C", ndmin=2),
-        upper=np.array(upper, np.float64, order="C", ndmin=2),
+        l1=l1,
+        l2=l2,
+        lower=lower,
+        upper=upper,
         factor=factor,
         x=x,
         force=force,

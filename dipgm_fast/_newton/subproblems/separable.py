@@ -71,8 +71,9 @@ class SeparableSolver(Solver):
             penalty.groups.weights[:] = n_agents * own.weights[penalty.numbers]
             is_grouped = self._owners >= 0
             self._owners[is_grouped] = penalty.numbers.searchsorted(self._owners[is_grouped])
-        self.ridge = np.zeros(n)
-        self.ridge[:n_features] = n_agents * own.separable.l2
+        if np.count_nonzero(own.separable.l2):
+            self.ridge = np.zeros(n)
+            self.ridge[:n_features] = n_agents * own.separable.l2
         penalty.l1[:n_features] = n_agents * own.separable.l1
         penalty.lower[:] = -np.inf
         penalty.upper[:] = np.inf
