@@ -130,6 +130,6 @@ class Ledger:
     def restore(self, state: dict[str, Any]) -> None:
         self.clear()
         for name, fields in state["accounts"].items():
-            self.add(Purpose(name), Account(**fields))
+            self.books.accounts[ROWS[name]] = list(vars(Account(**fields)).values())
         self.n_global_sums = state["sums"]
         self._given_hops = state["given_hops"]

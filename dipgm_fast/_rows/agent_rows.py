@@ -15,7 +15,7 @@ from . import grams, shards
 from .gradients.binary import most_scratch
 from .gradients.ways import suits_gram
 from .losses import RowLoss
-from .passes import row_costs
+from .passes import Parts, cut_into_parts, row_costs
 from .shards import StoredShards
 
 Derived = TypeVar("Derived")
@@ -128,6 +128,13 @@ class AgentRows:
     def of_rows(self, key: Any, compute: Callable[[], Derived]) -> Derived:
         """The same for what rests on the rows alone."""
         return cached(self._of_rows, key, compute)
+
+    @property
+    def parts(self) -> Parts:
+        """The pieces into which threads divide a pass."""
+        if "parts" not in self._of_rows:
+            self._of_rows["parts"] = cut_into_parts(self.rows)
+        return self._of_rows["parts"]
 
     def own_rows(self, agent: int) -> slice:
         plan = self.rows.plans[agent]

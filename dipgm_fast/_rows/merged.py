@@ -16,7 +16,7 @@ from .._machine.chunks import split_evenly
 from .._machine.host import Host
 from .._machine.storage import Storage
 from .._machine.threads import Task
-from .passes import NONE, Passes
+from .passes import NONE, Parts, Passes
 
 # With fewer entries than this in a shard's column, the column's own sum is a large part of a pass.
 # The rows then also take no more than so many times the memory of those sums.
@@ -27,19 +27,21 @@ _WORK_PER_COLUMN = 8
 _MOST_SUMS = 32
 
 
-def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage) -> Passes:
+def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts) -> Passes:
     """Return the kind of passes that suits the shards' shape."""
     plans = rows.plans
     n_entries = LANES * (plans["n_panels"] * plans["n_dense"] + plans["n_slots"]).sum()
     is_short = n_entries < _SHORT_COLUMN * plans["n_columns"].sum()
-    return (MergedPasses if is_short and len(plans) > 1 else Passes)(rows, n, n_threads, storage)
+    return (MergedPasses if is_short and len(plans) > 1 else Passes)(
+        rows, n, n_threads, storage, parts
+    )
 
 
 class MergedPasses(Passes):
     """Passes that add many agents' rows into one sum. A sweep's `pulls` are the rows' slopes."""
 
-    def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage) -> None:
-        super().__init__(rows, n, n_threads, storage)
+    def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts) -> None:
+        super().__init__(rows, n, n_threads, storage, parts)
         indices = storage.zeros(len(rows.indices), dtype=np.uint32)
         ends_run = np.empty(len(self._costs), np.int64)
         merged.renumber(self.parts, n, indices, ends_run)

@@ -98,12 +98,19 @@ class Passes:
     merged_sums = np.zeros((0, 0))
     """Where a sweep leaves the gradient's terms, if not in its pulls."""
 
-    def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage = MEMORY) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        n: int,
+        n_threads: int,
+        storage: Storage = MEMORY,
+        parts: Parts | None = None,
+    ) -> None:
         self.rows = rows
         self.n = n
         self.n_threads = n_threads
         self.storage = storage
-        self.parts, self._costs, self._widest = cut_into_parts(rows)
+        self.parts, self._costs, self._widest = parts or cut_into_parts(rows)
         self.n_rows = LANES * len(rows.slot_start)
         self.cost = float(self._costs.sum())
 

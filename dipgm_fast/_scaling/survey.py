@@ -92,7 +92,9 @@ class Survey:
     def _passes(self) -> Passes:
         smooth = self.smooth
         kind = Passes if smooth.has_strata else passes_over
-        return kind(smooth.rows, smooth.n // smooth.n_classes, self._n_threads, smooth.storage)
+        return kind(
+            smooth.rows, smooth.n // smooth.n_classes, self._n_threads, smooth.storage, smooth.parts
+        )
 
     @functools.cached_property
     def sums(self) -> LossSums:

@@ -273,7 +273,7 @@ def test_auto_falls_back_and_resumes_there(monkeypatch, tmp_path):
     assert (result.method, result.route) == ("auto", "accelerated")
     np.testing.assert_array_equal(result.x, dg.solve(problem, RING).x)
     assert relative_error(result.x, convex.optimum(shards, dg.Logistic(), dg.L1(0.001))[0]) < 1e-5
-    with pytest.warns(dg.ConvergenceWarning, match="use accelerated"):
+    with pytest.warns(dg.ConvergenceWarning, match="try auto"):
         dg.solve(problem, RING, "newton")
 
 

@@ -12,7 +12,6 @@ from ..._base.checks import Array
 from ..._machine.aligned import aligned_empty
 from ..._machine.chunks import split_evenly
 from ..._machine.threads import Task
-from ..._rows.passes import cut_into_parts
 from ..._smooth.terms import SmoothTerms
 
 # Clearing and adding one set of sums costs a few nanoseconds for each column. The sets are so few
@@ -26,7 +25,7 @@ class LinePasses:
 
     def __init__(self, smooth: SmoothTerms, weight: Array, n_lines: int, n_threads: int) -> None:
         n_columns = smooth.n // smooth.n_classes
-        parts, costs, widest = smooth.of_rows("parts", lambda: cut_into_parts(smooth.rows))
+        parts, costs, widest = smooth.parts
         z, slopes, curvatures = smooth.storage.zeros(3, n_lines, len(weight))
         self.lines = margins.Lines(
             parts=parts,
