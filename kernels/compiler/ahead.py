@@ -21,8 +21,10 @@ _NO_HELPER = "DIPGM_NO_HELPER"
 # About half of what a first solve compiles, and what it needs last.
 USUAL = (
     "newton.subproblems.separable:solve",
-    "smooth.summed.hessian:hessian_step",
-    "smooth.summed.hessian:sum_hessian",
+    "newton.proposal:propose",
+    "certificate.judging:judge",
+    "certificate.balance:balance_separable",
+    "certificate.columns:column_sums_step",
 )
 # Loads the package from where it is now, even in a checkout, where its folder has another name.
 _PROGRAM = """
