@@ -5,6 +5,7 @@ DIPGM_DATA and without, as the generated stand-ins have counts of their own.
 """
 
 import cProfile
+import functools
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -59,11 +60,13 @@ def python_calls() -> dict[str, list[int]]:
     problem = dg.Problem(dg.partition(X, y, 4), dg.Logistic(), dg.L1(0.01))
     network = dg.Network.ring(4)
     penalties = list(map(dg.L1, np.geomspace(0.1, 0.001, _N_WEIGHTS).tolist()))
+    dipgm = functools.partial(dg.solve, problem, network, "dipgm")
     of_path = _n_calls(lambda: dg.solve_path(problem, network, penalties))
     return {
         "calls, a fit": [_n_calls(lambda: DecentralizedClassifier(l1_ratio=1).fit(X, y))],
         "calls, a weight of a path": [of_path // _N_WEIGHTS],
-        "calls, a repeated dipgm": [_n_calls(lambda: dg.solve(problem, network, "dipgm"))],
+        "calls, 100 repeated rounds of dipgm": [_n_calls(lambda: dipgm(tol=0, max_iter=100))],
+        "calls, a repeated dipgm": [_n_calls(dipgm)],
     }
 
 

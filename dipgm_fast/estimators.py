@@ -73,7 +73,7 @@ class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
 
     def _training(self, X: Any, y: Any, sample_weight: Any) -> Training:
         X, y = read_training_rows(self, X, y, y_numeric=True)
-        given = read_weights(sample_weight, X)
+        given = None if sample_weight is None else read_weights(sample_weight, X)
         return Training(X, y, [y], np.ones(len(y)) if given is None else given, given)
 
     def predict(self, X: Any, agents: Any = None, offset: Any = None) -> Array:
@@ -135,8 +135,6 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
         self._keep_parameters(locals())
 
     def _with_class_weights(self, y: Array, weights: Array) -> Array:
-        if self.class_weight is None:
-            return weights
         places = np.minimum(self.classes_.searchsorted(y), len(self.classes_) - 1)
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
             totals = np.bincount(places, weights)
@@ -147,7 +145,7 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
     def _training(self, X: Any, y: Any, sample_weight: Any) -> Training:
         X, y = read_training_rows(self, X, y, y_numeric=False)
         classes = read_labels(y)
-        given = read_weights(sample_weight, X)
+        given = None if sample_weight is None else read_weights(sample_weight, X)
         weights = np.ones(len(y)) if given is None else given
         if given is not None and given.any():
             classes = np.unique(y[given > 0])
@@ -161,8 +159,9 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
             targets = [np.minimum(np.searchsorted(classes, y), len(classes) - 1)]
         else:
             positives = classes[1:] if len(classes) == 2 else classes
-            targets = [np.where(y == label, 1.0, -1.0) for label in positives]
-        weights = self._with_class_weights(y, weights) if weights.any() else weights
+            targets = list(np.where(y == positives[:, None], 1.0, -1.0))
+        if self.class_weight is not None and weights.any():
+            weights = self._with_class_weights(y, weights)
         return Training(X, y, targets, weights, given)
 
     def decision_function(self, X: Any, agents: Any = None, offset: Any = None) -> Array:

@@ -60,11 +60,12 @@ class Tested(NamedTuple):
     x: Array
 
 
-class Screened(NamedTuple):
-    """The same for several points."""
+class Screening(NamedTuple):
+    """The same with a row for each of several points, where there are no constraints."""
 
     figures: Array
-    objectives_and_signs: Array
+    objectives: Array
+    has_optimum: Array
 
 
 class KnownRows:
@@ -130,7 +131,6 @@ class Certificate:
         self._conditions = OptimalityConditions(
             self._survey, self._slopes, self._penalties, self.communicator
         )
-        self._estimate = ErrorEstimate(self._survey, self.communicator)
         self._is_ready = True
 
     @functools.cached_property
@@ -142,11 +142,13 @@ class Certificate:
         """Measure the answer. Its error is not estimated if `tol` is infinite."""
         if not self._is_ready:
             self._prepare()
+        if isinstance(answer.error, Agreement):
+            self._estimate = ErrorEstimate(self._survey, self.communicator)
         self._penalties.hand_over(answer.multipliers)
         with np.errstate(all="ignore"):
             return self.communicator.lead(functools.partial(self._test, answer, tol), Tested)
 
-    def screen(self, points: Array, errors: Array, penalties: Separable) -> list[Tested]:
+    def screen(self, points: Array, errors: Array, penalties: Separable) -> Screening:
         """In one process, measure several points in the same passes.
 
         Each has its own row of the penalties' weights, which all agents hold in place of the
@@ -164,12 +166,9 @@ class Certificate:
         has_optimum = is_confined.all(axis=1) & (found[:, judging.HAS_BOTH_SIGNS] > 0)
         has_optimum &= self._survey.smooth.loss.has_rows
         has_optimum |= not may_lack_optimum(self._survey.smooth)
-        columns = figures, found[:, judging.OBJECTIVE].tolist(), has_optimum.tolist()
-        tested = [Tested(*row, True, _NO_POINT) for row in zip(*columns, strict=True)]
-        self.communicator.broadcast(
-            Screened(figures.ravel(), found[:, judging.OBJECTIVE :].ravel())
-        )
-        return tested
+        screening = Screening(figures, found[:, judging.OBJECTIVE], has_optimum)
+        self.communicator.broadcast(screening._replace(figures=figures.ravel()))
+        return screening
 
     def _test(self, answer: Answer, tol: float) -> Tested:
         allowed = allowance(tol)

@@ -84,10 +84,12 @@ def allowance(tol: float) -> float:
     return max(min(_MARGIN * tol, _LOOSEST), SHARP)
 
 
-def _passes(optimality: Optimality, tol: float, is_final: bool) -> bool:
-    if is_final:
-        return optimality.worst <= max(allowance(tol), _LAST_RESORT)
-    return optimality.meets(tol) or optimality.worst <= SHARP
+def _reach(optimality: Optimality, tol: float, is_final: bool) -> float | None:
+    """Return None if the figures fail, NaN if they meet the tolerance, and else the worst."""
+    if optimality.meets(tol):
+        return math.nan
+    most = max(allowance(tol), _LAST_RESORT) if is_final else SHARP
+    return optimality.worst if optimality.worst <= most else None
 
 
 def decide(report: Report, evidence: Evidence, tol: float) -> Ending | None:
@@ -101,14 +103,14 @@ def decide(report: Report, evidence: Evidence, tol: float) -> Ending | None:
         return _solved(evidence, math.nan)
     is_final = report.last_word is not None
     unproven = None if report.last_word is None else Ending(report.last_word)
-    if not (report.is_near_optimum and _passes(evidence.optimality(), tol, is_final)):
+    optimality = evidence.optimality() if report.is_near_optimum else None
+    if optimality is None or (reached := _reach(optimality, tol, is_final)) is None:
         if report.may_be_infeasible and evidence.feasibility() is Feasibility.INFEASIBLE:
             return Ending(Outcome.INFEASIBLE)
         if report.may_be_unbounded and evidence.existence() is Existence.NO_OPTIMUM:
             return _without_optimum(evidence)
         return unproven
 
-    optimality = evidence.optimality()
     sharp = _LAST_RESORT if is_final else SHARP
     feasibility = evidence.feasibility()
     if feasibility is Feasibility.INFEASIBLE:
@@ -120,7 +122,7 @@ def decide(report: Report, evidence: Evidence, tol: float) -> Ending | None:
         return _without_optimum(evidence)
     if existence is Existence.UNKNOWN and optimality.stationarity > sharp:
         return unproven
-    return _solved(evidence, math.nan if optimality.meets(tol) else optimality.worst)
+    return _solved(evidence, reached)
 
 
 def _solved(evidence: Evidence, reached: float) -> Ending:

@@ -144,7 +144,7 @@ def feasibility(
 
 def has_empty_domain(penalties: Assignment) -> bool:
     """Whether some agent's own constraints have no common point, so that its prox cannot end."""
-    return any(_is_empty(form) for form in penalties.forms if form.constrains)
+    return penalties.constrains and any(_is_empty(one) for one in penalties.forms if one.constrains)
 
 
 def _is_empty(form: Form) -> bool:

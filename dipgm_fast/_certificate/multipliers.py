@@ -41,14 +41,14 @@ class Multipliers(NamedTuple):
 def pieces_for(split: Split, penalties: Assignment, n_copies: float) -> Pieces:
     """Divide the problem's own penalties, each of which stands for so many copies of itself."""
     forms = penalties.forms
-    counts = [n_copies * count for count in penalties.counts]
+    counts = np.multiply(n_copies, penalties.counts).tolist()
     if split is Split.NONE and len(forms) > 1:
         return Pieces([Block(0, 1.0, SumForm(forms, counts))])
     if split is Split.ROWS and len(forms) == 1 and (rows := forms[0].all_rows()):
         return Pieces([], stacked(rows, counts * len(rows)))
     if split is Split.PIECES:
         return pieces_of(forms, counts)
-    return Pieces([Block(k, *pair) for k, pair in enumerate(zip(counts, forms, strict=True))])
+    return Pieces(list(map(Block, range(len(forms)), counts, forms)))
 
 
 def fits(multipliers: Multipliers, pieces: Pieces) -> bool:

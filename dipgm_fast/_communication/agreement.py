@@ -1,10 +1,10 @@
 """Whether all agents hold the same penalty, which they learn from digests alone."""
 
 import hashlib
+import operator
 
 import numpy as np
 
-from .._base.checks import Array
 from .._model.described import stable_key
 from .._model.problem import ProblemData
 from .communicator import Communicator
@@ -14,24 +14,26 @@ _WORD_BYTES = 6
 _N_WORDS = 2
 
 
-def penalty_marks(problem: ProblemData, communicator: Communicator) -> Array:
+def penalty_marks(problem: ProblemData, communicator: Communicator) -> list[float]:
     """Numbers whose maximum over the agents gives the largest and the least of their digests."""
     distinct = problem.holdings.distinct
-    words = np.zeros(_N_WORDS)
+    words = [0.0] * _N_WORDS
     if communicator.processes.size > 1:
         digest = hashlib.sha256(repr(stable_key(distinct[0])).encode()).digest()
         starts = range(0, _N_WORDS * _WORD_BYTES, _WORD_BYTES)
-        words[:] = [int.from_bytes(digest[start : start + _WORD_BYTES]) for start in starts]
+        words = [float(int.from_bytes(digest[start : start + _WORD_BYTES])) for start in starts]
     # A process that holds several penalties knows that they differ.
-    return np.append(words + (len(distinct) > 1), -words)
+    return [words[0] + (len(distinct) > 1), *words[1:], *map(operator.neg, words)]
 
 
-def marks_agree(largest: Array) -> bool:
-    return bool((largest[:_N_WORDS] == -largest[_N_WORDS:]).all())
+def marks_agree(largest: list[float]) -> bool:
+    return largest[:_N_WORDS] == list(map(operator.neg, largest[_N_WORDS:]))
 
 
 def penalties_are_equal(problem: ProblemData, communicator: Communicator) -> bool:
-    return marks_agree(communicator.maximum(penalty_marks(problem, communicator)))
+    return marks_agree(
+        communicator.maximum(np.array(penalty_marks(problem, communicator))).tolist()
+    )
 
 
 def confirm_shared(communicator: Communicator) -> None:

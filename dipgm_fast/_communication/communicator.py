@@ -90,6 +90,10 @@ class Communicator:
         self._books.purpose = ROWS[purpose]
         return self
 
+    def turn_to(self, purpose: Purpose) -> None:
+        """Book what is sent from now on under this purpose."""
+        self._books.purpose = ROWS[purpose]
+
     def __enter__(self) -> None:
         pass
 
@@ -168,8 +172,11 @@ class Communicator:
         size = values.size if isinstance(values, np.ndarray) else 1
         if self._books.purpose != booking.OBSERVING:
             self.ledger.n_global_sums += size
-        self._book(UP, size * self._n_links, is_request=False)
-        self._book(DOWN, size * self._n_links, is_request=False)
+        if self._faulty:
+            self._book(UP, size * self._n_links, is_request=False)
+            self._book(DOWN, size * self._n_links, is_request=False)
+        else:
+            booking.book_sum(self._books, size * self._n_links)
         if processes.size == 1:
             return values
         total = np.array(values, np.float64).ravel()

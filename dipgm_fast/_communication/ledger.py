@@ -6,9 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 from dipgm_kernels.network import booking
-from dipgm_kernels.network.booking import HOPS, METHOD, N_AMOUNTS, SET_UP, Books
+from dipgm_kernels.network.booking import HOPS, METHOD, N_AMOUNTS, OBSERVING, SET_UP, Books
 
 from .._base.checks import Array
+from .._results.traffic import Traffic
 from .tree import Tree
 
 BITS_PER_NUMBER = booking.BITS_PER_NUMBER
@@ -55,19 +56,18 @@ class Account:
         self.exchanges += times * other.exchanges
         self.request_numbers += times * other.request_numbers
 
-    def shares(self, count: int) -> list["Account"]:
-        """Divide it into so many equal parts, of which the first also takes what is left over."""
-        share = Account(*[amount // count for amount in vars(self).values()])
-        first = dataclasses.replace(self)
-        first.add(share, 1 - count)
-        return [first, *[share] * (count - 1)]
-
     @classmethod
     def from_row(cls, row: list[float]) -> Self:
         numbers, bits, hops, serial_bits, exchanges, in_requests = row
         return cls(
             int(numbers), int(bits), int(hops), serial_bits, int(exchanges), int(in_requests)
         )
+
+
+def traffic_in(accounts: Array) -> dict[str, Traffic]:
+    """Return what a result reports of some accounts, which have a row for each purpose."""
+    amounts = accounts[:OBSERVING, : len(Traffic._fields)].astype(np.int64).tolist()
+    return dict(zip(map(str, PURPOSES), map(Traffic._make, amounts), strict=False))
 
 
 class Ledger:
@@ -102,7 +102,7 @@ class Ledger:
         return self.books.accounts[SET_UP, booking.REQUEST_NUMBERS]
 
     def add(self, purpose: Purpose, cost: Account, times: int = 1) -> None:
-        self.books.accounts[ROWS[purpose]] += [times * amount for amount in vars(cost).values()]
+        self.books.accounts[ROWS[purpose]] += np.multiply(times, list(vars(cost).values()))
 
     def clear(self) -> None:
         self.books.accounts[:] = 0
@@ -128,7 +128,7 @@ class Ledger:
         return {"accounts": accounts, "sums": self.n_global_sums, "given_hops": self._given_hops}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.clear()
+        self.books.accounts[:] = 0
         for name, fields in state["accounts"].items():
             self.books.accounts[ROWS[name]] = list(vars(Account(**fields)).values())
         self.n_global_sums = state["sums"]

@@ -17,7 +17,7 @@ def due_caps(run: Run, watch: Watch) -> Array | None:
     """Return raised caps if they are due. The iterates decide when, and never the tolerance."""
     monitor = run.context.monitor
     has_fallen = monitor.measured and monitor.change <= monitor.pause_below
-    if not (run.context.caps.size and (has_fallen or monitor.round >= watch.caps_round)):
+    if not (has_fallen or monitor.round >= watch.caps_round):
         return None
     is_due = watch.caps_checked and not run.context.communicator.is_cut
     caps = raised_caps(run) if is_due else None

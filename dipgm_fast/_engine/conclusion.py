@@ -9,13 +9,13 @@ import numpy as np
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
 from .._certificate.endings import Ending
-from .._communication.ledger import Account, Purpose
+from .._communication.ledger import Account, traffic_in
 from .._results.outcome import Outcome
-from .._results.result import Result
-from .._results.traffic import Traffic
+from .._results.result import Result, new_result
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
 from .compiled.run import CompiledRun
+from .context import SolveContext
 from .driver import Driver
 from .run import Run, RunCounts
 
@@ -124,32 +124,13 @@ def _warn_unless_expected(driver: Driver, ending: Outcome, status: str) -> None:
 
 
 def counts_of(
-    totals: RunCounts, of_iterates: Account, accounts: dict[Purpose, Account]
+    context: SolveContext, of_iterates: Account, accounts: Array, n_rows: int
 ) -> dict[str, Any]:
-    """Return the fields of a result that count traffic."""
-    traffic = {
-        str(purpose): Traffic(account.numbers, account.bits, account.hops)
-        for purpose, account in accounts.items()
-        if purpose is not Purpose.OBSERVING
-    }
-    return totals._asdict() | {
+    """Return the fields of a result that count traffic, and the rows that were touched."""
+    return RunCounts.of(of_iterates, context.one_exchange, n_rows)._asdict() | {
         "numbers_sent": of_iterates.numbers,
-        "traffic": traffic,
+        "traffic": traffic_in(accounts),
         "_timing": [of_iterates.hops, of_iterates.serial_bits],
-    }
-
-
-def _counts(run: Run) -> dict[str, Any]:
-    """Return those, and the fields that count work."""
-    context = run.context
-    monitor = context.monitor
-    ledger = context.communicator.ledger
-    return counts_of(run.totals(), ledger.of_iterates(), ledger.accounts) | {
-        "n_iter": monitor.round,
-        "n_inner": monitor.n_inner,
-        "n_inner_capped": monitor.n_capped,
-        "n_gradients": context.work.gradients + monitor.n_gradients,
-        "n_global_sums": ledger.n_global_sums,
     }
 
 
@@ -168,18 +149,18 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
     method = driver.solver.name
     context = run.context
     smooth = context.smooth
-    communicator = context.communicator
+    monitor = context.monitor
+    ledger = context.communicator.ledger
     if ending.outcome is Outcome.DIVERGED and isinstance(run, CompiledRun):
         run.clear_overflow()
-    with communicator.purpose(Purpose.STOPPING):
-        x, objective, optimality = _answer(ending, driver)
-        x_agents, dual = run.snapshot()
+    x, objective, optimality = _answer(ending, driver)
+    x_agents, dual = run.snapshot()
 
     status = _status(ending, driver)
     _warn_unless_expected(driver, ending.outcome, status)
 
     history: Any = functools.partial(driver.history.columns, context.x_ref is not None)
-    return Result(
+    return new_result(
         x=x,
         x_agents=x_agents,
         converged=ending.outcome is Outcome.CONVERGED,
@@ -199,6 +180,12 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         feature_names=smooth.names,
         classes=smooth.classes,
         intercepts=smooth.intercepts(x) if isinstance(smooth, StratumTerms) else None,
-        **_counts(run),
+        n_iter=monitor.round,
+        n_inner=monitor.n_inner,
+        n_inner_capped=monitor.n_capped,
+        n_gradients=context.work.gradients + monitor.n_gradients,
+        n_global_sums=ledger.n_global_sums,
+        _source={},
+        **counts_of(context, ledger.of_iterates(), ledger.books.accounts, context.work.rows),
         **_warm_start(run),
     )

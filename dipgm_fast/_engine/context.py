@@ -39,6 +39,9 @@ class Start:
     """The rest of an earlier result's state, which serves only the method that left it."""
 
 
+AT_ZERO = Start()
+
+
 @dataclasses.dataclass
 class Work:
     """What the agents have computed so far, summed over all of them."""

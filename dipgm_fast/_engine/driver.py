@@ -67,8 +67,9 @@ class Driver:
         self._error = math.nan
         self.history = History(options.history)
         self.supervisor = Supervisor(context, solver.exact)
-        with self._communicator.purpose(Purpose.STOPPING):
-            self._is_empty = self.supervisor.finds_empty_domain()
+        self._communicator.turn_to(Purpose.STOPPING)
+        self._is_empty = self.supervisor.finds_empty_domain()
+        self._communicator.turn_to(Purpose.SET_UP)
         self._checkpoint = None
         route = ""
         if options.checkpoint is not None:
@@ -84,6 +85,8 @@ class Driver:
         if self._checkpoint is not None:
             with self._communicator.purpose(Purpose.OBSERVING):
                 self._checkpoint.restore(self.run, self.history, self.supervisor.watch)
+        # From here on, all that is not said to serve another purpose serves this one.
+        self._communicator.turn_to(Purpose.STOPPING)
 
     def drive(self) -> Ending:
         if self._is_empty:
@@ -98,19 +101,18 @@ class Driver:
                 is_unsampled = options.history and self._monitor.round % options.history
                 if is_unsampled and ending.outcome is not Outcome.DIVERGED:
                     self._sample()
-                if ending.outcome in _RESUMABLE:
+                if self._checkpoint is not None and ending.outcome in _RESUMABLE:
                     self._save()
         finally:
             if bar is not None:
                 bar.close(ending.outcome in (Outcome.CONVERGED, Outcome.OUT_OF_ROUNDS))
-        if ending.outcome is not Outcome.OUT_OF_ROUNDS:
+        if ending.outcome is not Outcome.OUT_OF_ROUNDS or not self._monitor.tol:
             return ending
-        with self._communicator.purpose(Purpose.STOPPING):
-            return self.supervisor.at_last_round(self.run)
+        return self.supervisor.at_last_round(self.run)
 
     def _save(self) -> None:
-        if self._checkpoint is not None:
-            self._checkpoint.save(self.run, self.history, self.supervisor.watch)
+        assert self._checkpoint is not None
+        self._checkpoint.save(self.run, self.history, self.supervisor.watch)
 
     def _sample(self) -> None:
         with self._communicator.purpose(Purpose.OBSERVING):
@@ -155,8 +157,9 @@ class Driver:
     def _advance(self, count: int, pacer: Pacer) -> Outcome | None:
         monitor = self._monitor
         began = time.perf_counter()
-        with self._communicator.purpose(Purpose.METHOD):
-            claim = self.run.advance(count, pacer.begin())
+        self._communicator.turn_to(Purpose.METHOD)
+        claim = self.run.advance(count, pacer.begin())
+        self._communicator.turn_to(Purpose.STOPPING)
         seconds = time.perf_counter() - began
         pacer.record(monitor.logged, seconds)
         self._error = monitor.log.item(monitor.logged - 1, 1)
@@ -166,10 +169,12 @@ class Driver:
     def _rounds_to_next_stop(self) -> int:
         done = self._monitor.round
         options = self.options
-        periods = [options.history, options.callback_every if options.callback else 0]
-        stops = [LOG_ROUNDS, options.max_iter - done]
-        stops += [period - done % period for period in periods if period]
-        return min(*stops, self.supervisor.rounds_to_next_test(self.run))
+        count = min(LOG_ROUNDS, options.max_iter - done)
+        if options.history:
+            count = min(count, options.history - done % options.history)
+        if options.callback:
+            count = min(count, options.callback_every - done % options.callback_every)
+        return min(count, self.supervisor.rounds_to_next_test(self.run))
 
     def _after_call(self, claim: Outcome | None) -> Ending | None:
         monitor = self._monitor
@@ -178,13 +183,13 @@ class Driver:
             self._sample()
         asked = None
         if options.callback and monitor.round % options.callback_every == 0:
-            asked = self._call_back()
-        with self._communicator.purpose(Purpose.STOPPING):
+            asked = self.call_back(monitor.round, monitor.n_inner)
+        if self._communicator.has_faults:
             self._communicator.wait_until(Purpose.STOPPING, monitor.round)
-            if isinstance(self.run, CompiledRun):
-                ending = self._review_first_order(self.run, claim)
-            else:
-                ending = self._review_newton(self.run, claim)
+        if isinstance(self.run, CompiledRun):
+            ending = self._review_first_order(self.run, claim)
+        else:
+            ending = self._review_newton(self.run, claim)
         if ending is not None and monitor.tol:
             return ending
         return None if asked is None else Ending(asked)
@@ -199,7 +204,8 @@ class Driver:
             else:
                 self._monitor.may_stop = False
         ending = ending or supervisor.review_progress(run)
-        if ending is None and (raised := caps.due_caps(run, supervisor.watch)) is not None:
+        may_raise_caps = ending is None and run.context.caps.size
+        if may_raise_caps and (raised := caps.due_caps(run, supervisor.watch)) is not None:
             context = dataclasses.replace(run.context, caps=raised, start=run.as_start())
             with self._communicator.purpose(Purpose.SET_UP):
                 self.run = self.solver.build(context, run.route)
@@ -224,16 +230,15 @@ class Driver:
         start = Start(run.x[0].copy()) if is_too_wide else run.context.start
         return None if self._hand_over(start) else ending
 
-    def _call_back(self) -> Outcome | None:
+    def call_back(self, n_iter: int, n_inner: int) -> Outcome | None:
+        """Show the run to the caller's callback, and return how that wants it to end, if at all."""
         run = self.run
         monitor = self._monitor
         callback = self.options.callback
         assert callback is not None
         with self._communicator.purpose(Purpose.OBSERVING):
             x_agents, dual = run.snapshot()
-        progress = Progress(
-            monitor.round, x_agents, dual, monitor.residual, self._error, monitor.n_inner
-        )
+        progress = Progress(n_iter, x_agents, dual, monitor.residual, self._error, n_inner)
 
         def ask() -> Outcome | None:
             try:

@@ -94,7 +94,7 @@ class Pacer:
         self._left = next(self._stretches) if self._stretches else 2**62
         self._seconds = 0.0
         self._rounds = 0
-        self._crowding = _Crowding(pace.n_threads)
+        self._crowding = _Crowding(pace.n_threads) if is_in_doubt else None
         self._began = math.nan
 
     @property
@@ -113,7 +113,7 @@ class Pacer:
     def record(self, n_rounds: int, seconds: float) -> None:
         began = self._began
         self._began = math.nan
-        if began >= 0:
+        if began >= 0 and self._crowding:
             self._crowding.record(seconds, time.process_time() - began)
         self._round_seconds = max(seconds / n_rounds, _LEAST_ROUND_SECONDS)
         self._most = max(self._most, _MOST_GROWTH * n_rounds)

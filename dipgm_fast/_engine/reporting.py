@@ -1,5 +1,6 @@
 """What the user sees of a run while it goes on, and how Ctrl-C reaches it."""
 
+import _signal  # type: ignore[import-not-found]
 import contextlib
 import dataclasses
 import math
@@ -103,7 +104,8 @@ def deferred_interrupt(also_termination: bool) -> Iterator[list[int]]:
     if threading.current_thread() is threading.main_thread():
         number: int
         for number in _STOPPING_SIGNALS if also_termination else _STOPPING_SIGNALS[:1]:
-            handler = signal.getsignal(number)
+            # The module `signal` would first try to find each handler in an enum, which is slow.
+            handler = _signal.getsignal(number)
             is_fatal = number == signal.SIGTERM and handler == signal.SIG_DFL
             if is_fatal or handler is signal.default_int_handler:
                 handlers[number] = handler
@@ -114,11 +116,11 @@ def deferred_interrupt(also_termination: bool) -> Iterator[list[int]]:
         caught.append(number)
 
     for number in handlers:
-        signal.signal(number, note)
+        _signal.signal(number, note)
     try:
         yield caught
     finally:
         for number, handler in handlers.items():
-            signal.signal(number, handler)
+            _signal.signal(number, handler)
         if signal.SIGTERM in caught and handlers[signal.SIGTERM] == signal.SIG_DFL:
             signal.raise_signal(signal.SIGTERM)

@@ -60,13 +60,20 @@ class Supervisor:
         self._context = context
         self._monitor = context.monitor
         self._exact = exact
-        self.certificate = Certificate(
-            context.problem, context.communicator, context.n_threads, context.groundwork
-        )
         self._last_test: tuple[int, Inquiry] | None = None
         self._can_judge = context.monitor.tol > 0 and not context.communicator.is_cut
-        self._may_be_unbounded = self._can_judge and may_lack_optimum(context.smooth)
         self._may_be_infeasible = False
+
+    @functools.cached_property
+    def certificate(self) -> Certificate:
+        context = self._context
+        return Certificate(
+            context.problem, context.communicator, context.n_threads, context.groundwork
+        )
+
+    @property
+    def _may_be_unbounded(self) -> bool:
+        return may_lack_optimum(self._context.smooth)
 
     @property
     def tested(self) -> Inquiry | None:
@@ -80,7 +87,7 @@ class Supervisor:
         context = self._context
         find = functools.partial(infeasibility.has_empty_domain, context.penalties)
         own = np.array([context.processes.together(find), context.penalties.constrains], float)
-        is_empty, constrains = context.communicator.maximum(own)
+        is_empty, constrains = context.communicator.maximum(own).tolist()
         self._may_be_infeasible = self._can_judge and bool(constrains)
         return bool(is_empty)
 
@@ -88,7 +95,9 @@ class Supervisor:
         watch = self.watch
         due = []
         is_first_order = isinstance(run, CompiledRun)
-        if self._may_be_infeasible or (self._may_be_unbounded and is_first_order):
+        if self._may_be_infeasible or (
+            is_first_order and self._can_judge and self._may_be_unbounded
+        ):
             due.append(watch.next_round)
         if isinstance(run, CompiledRun):
             if run.context.caps.size:
@@ -205,7 +214,7 @@ class Supervisor:
         """Each time that the rounds have doubled, look for the cause if the run is slow."""
         monitor = self._monitor
         watch = self.watch
-        may_be_ill_posed = self._may_be_infeasible or self._may_be_unbounded
+        may_be_ill_posed = self._can_judge and (self._may_be_infeasible or self._may_be_unbounded)
         if not may_be_ill_posed or monitor.round < watch.next_round:
             return None
         kept = monitor.change / watch.change if watch.change else 0.0

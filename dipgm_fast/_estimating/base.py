@@ -1,6 +1,7 @@
 """What all the estimators share: their parameters' meaning, the fit, and the margins."""
 
 import functools
+import operator
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +10,15 @@ from sklearn.utils import check_random_state
 
 from .._base import checks
 from .._base.checks import Array
+from .._communication.processes import Processes
 from .._data.partition import rows_by_owner, split_rows
 from .._model.losses import LOSSES, Logistic, Loss, Multinomial, row_loss_of
 from .._model.network import Network
 from .._model.penalties.separable import L1, ElasticNet
-from .._model.problem import read_intercept
+from .._model.problem import data_of, read_intercept
 from .._results.result import Result, intercepts_of_rows
-from .._solving.solve import solve
+from .._solving.arguments import SolveArguments
+from .._solving.solve import solve_among
 from .inputs import read_new_rows, read_offset
 from .posing import Poser, Training
 from .warm_start import EarlierFit, earlier_fit, labels_of_rows
@@ -36,6 +39,16 @@ def _seed_of(random_state: Any) -> int:
 # Seeding a generator, and setting a network up, each take as long as a small solve.
 _seed_of_number = functools.lru_cache(_seed_of)
 _default_network = functools.lru_cache(maxsize=8)(Network.exponential)
+
+# So does a shuffle, which is kept if it has at most so many rows.
+_MOST_KEPT_ROWS = 2**16
+
+
+def _shuffled(n_rows: int, n_agents: int, seed: int | None) -> list[Array]:
+    return split_rows(np.arange(n_rows), n_agents, "iid", 1.0, seed)
+
+
+_kept_shuffle = functools.lru_cache(maxsize=8)(_shuffled)
 
 
 class DecentralizedModel(BaseEstimator):
@@ -99,7 +112,8 @@ class DecentralizedModel(BaseEstimator):
             n_agents = (
                 self.network.n_agents if self.network else min(n_agents or _DEFAULT_AGENTS, len(y))
             )
-            return split_rows(y, n_agents, "iid", 1.0, self._seed())
+            is_kept = isinstance(self.random_state, int) and len(y) <= _MOST_KEPT_ROWS
+            return (_kept_shuffle if is_kept else _shuffled)(len(y), n_agents, self._seed())
         if np.shape(agents) != y.shape:
             raise ValueError(
                 f"agents must name one agent for each of the {len(y)} rows, not have shape"
@@ -110,6 +124,8 @@ class DecentralizedModel(BaseEstimator):
     def _penalties(self, l1: float, l2: float) -> Any:
         """Return the elastic net with these weights, added to the estimator's own penalties."""
         net = ElasticNet(l1, l2) if l2 else L1(l1)
+        if self.penalty is None:
+            return net
 
         def beside(own: Any) -> Any:
             if own is None:
@@ -119,14 +135,14 @@ class DecentralizedModel(BaseEstimator):
         has_one_each = isinstance(self.penalty, list | tuple)
         return list(map(beside, self.penalty)) if has_one_each else beside(self.penalty)
 
-    @property
-    def _options(self) -> dict[str, Any]:
-        return {
-            "method": self.method,
-            "tol": self.tol,
-            "max_iter": self.max_iter,
-            "n_threads": self.n_threads,
-        }
+    def _arguments(self, x0: Array | None = None) -> SolveArguments:
+        return SolveArguments(
+            method=self.method,
+            tol=self.tol,
+            max_iter=self.max_iter,
+            n_threads=self.n_threads,
+            x0=x0,
+        )
 
     def _choose_weights(self, poser: Poser) -> tuple[float, float]:
         """Return alpha and l1_ratio."""
@@ -135,7 +151,7 @@ class DecentralizedModel(BaseEstimator):
     def _take_fits(self, poser: Poser, results: list[Result]) -> None:
         coef, intercept, of_agents = poser.coefficients(results)
         self.results_ = results
-        self.n_iter_ = max(result.n_iter for result in results)
+        self.n_iter_ = max(map(operator.attrgetter("n_iter"), results))
         self.coef_ = coef if self._classifies else coef[0]
         self.intercept_ = intercept if self._classifies else float(intercept[0])
         self.__dict__.pop("intercepts_", None)
@@ -170,7 +186,8 @@ class DecentralizedModel(BaseEstimator):
         before = dict(vars(self))
         try:
             training = self._training(X, y, sample_weight)
-            offset = read_offset(offset, len(training.y), len(getattr(self, "classes_", ())))
+            if offset is not None:
+                offset = read_offset(offset, len(training.y), len(getattr(self, "classes_", ())))
             self._solve(training._replace(agents=agents, metadata=metadata, offset=offset), earlier)
         except BaseException:
             # Else the new features and classes would stand beside the old coefficients.
@@ -182,7 +199,7 @@ class DecentralizedModel(BaseEstimator):
         loss = self._loss()
         if isinstance(loss, Multinomial) and training.targets[0].min() < 0:
             loss = Logistic()
-        if not training.weights.any():
+        if not np.count_nonzero(training.weights):
             raise ValueError("sample_weight must contain at least one non-zero number")
         intercept = read_intercept("fit_intercept", self.fit_intercept)
         parts = self._share_out(training.targets[0], training.agents)
@@ -198,7 +215,9 @@ class DecentralizedModel(BaseEstimator):
             starts = poser.points(*earlier.carried_to(names, n_features, labels_of_rows(self)))
         for target, start in zip(training.targets, starts, strict=True):
             problem = poser.problem(target, penalty, alpha * (1 - l1_ratio))
-            results.append(solve(problem, self.network_, x0=start, **self._options))
+            results.append(
+                solve_among(Processes(), data_of(problem), self.network_, self._arguments(start))
+            )
             if results[-1].interrupted:
                 raise KeyboardInterrupt
         self._take_fits(poser, results)

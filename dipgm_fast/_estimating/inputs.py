@@ -55,16 +55,12 @@ def read_labels(y: Array) -> Array:
     return np.unique(y)
 
 
-def read_weights(sample_weight: Any, X: Any) -> Array | None:
-    if sample_weight is None:
-        return None
+def read_weights(sample_weight: Any, X: Any) -> Array:
     return _check_sample_weight(sample_weight, X, dtype=np.float64, ensure_non_negative=True)
 
 
-def read_offset(offset: Any, n_rows: int, n_classes: int) -> Array | None:
+def read_offset(offset: Any, n_rows: int, n_classes: int) -> Array:
     """Return a number for each row, from one for each or one for all."""
-    if offset is None:
-        return None
     if n_classes > 2:
         raise ValueError(
             f"offset is added to a row's one margin, and {n_classes} classes have one each"

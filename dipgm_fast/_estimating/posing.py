@@ -1,11 +1,12 @@
 """An estimator's training data, shared among agents, and the problems that are posed on them."""
 
 import itertools
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipgm_kernels.scaling.centring import centre_columns
+from dipgm_kernels.scaling.centring import find_centre, take_centred
 
 from .._base.checks import Array
 from .._model.losses import Loss, Multinomial
@@ -65,15 +66,17 @@ class Poser:
         self._centre = np.zeros(X.shape[1])
         weights = training.weights[order]
         if isinstance(X, np.ndarray):
-            rows = np.ascontiguousarray(X[order] if X.flags.f_contiguous else X.take(order, axis=0))
+            X = np.require(X, requirements="CA")
             # A common intercept absorbs the shift, and first-order methods take far fewer rounds
             # on centred columns.
             if intercept is True:
-                centre_columns(rows, weights, self._centre, np.empty(X.shape[1]))
+                find_centre(X, np.ascontiguousarray(training.weights), self._centre)
+            rows = np.empty(X.shape)
+            take_centred(X, order, self._centre, rows)
             self._blocks = self._by_agent(rows)
         else:
             self._blocks = [X[own] for own in parts]
-        self._weights = None if (weights == 1).all() else self._by_agent(weights)
+        self._weights = self._by_agent(weights) if np.count_nonzero(weights != 1) else None
         self._offsets = None if training.offset is None else self._by_agent(training.offset[order])
 
     def _by_agent(self, in_order: Array) -> list[Array]:
@@ -107,10 +110,14 @@ class Poser:
 
     def coefficients(self, results: list[Result]) -> Coefficients:
         """Return those of the fits for all targets, for the columns as they were given."""
-        coef = np.array([result.coef for result in results]).reshape(-1, len(self._centre))
-        intercept = np.array([result.intercept for result in results]).ravel() - coef @ self._centre
+        n_features = len(self._centre)
+        points = np.array(list(map(operator.attrgetter("x"), results)))
+        points = points.reshape(-1, n_features + (self._intercept is True))
+        coef = points[:, :n_features].copy()
+        if self._intercept == "agent":
+            intercept = np.array([result.intercept for result in results])
+            return Coefficients(coef, intercept, np.array([one.intercepts for one in results]))
+        intercept = points[:, n_features:].sum(axis=1) - coef @ self._centre
         if isinstance(self._loss, Multinomial):
             intercept -= intercept.mean()
-        if self._intercept != "agent":
-            return Coefficients(coef, intercept, None)
-        return Coefficients(coef, intercept, np.array([result.intercepts for result in results]))
+        return Coefficients(coef, intercept, None)

@@ -18,9 +18,8 @@ from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
 from .._model.losses import row_loss_of
 from .._model.problem import Problem, data_of
-from .._results.result import Result
 from .._solving import validation
-from .._solving.arguments import SolveArguments
+from .._solving.continuation import Fit
 from .._solving.prepared import BoundPenalty, bind_penalty
 from .._solving.weights import path_weights
 from .base import DecentralizedModel, read_l1_ratio
@@ -120,7 +119,7 @@ class CrossValidated(DecentralizedModel):
             # Any l1 part sets the range, as it makes the coefficients vanish.
             return self._penalties(alpha * l1_ratio, 0.0 if l1_ratio else alpha)
 
-        arguments = SolveArguments.from_keywords(self._options)
+        arguments = self._arguments()
         count = int(self.alphas)
         alphas, _ = path_weights(
             problems, self.network_, family, arguments, count, self.least_share
@@ -135,7 +134,7 @@ class CrossValidated(DecentralizedModel):
         fold: _Fold,
         split: validation.Split,
         given: dict[str, Any],
-    ) -> Callable[[list[Result]], float]:
+    ) -> Callable[[list[Fit]], float]:
         """Return the function that gives the loss of the fits for all targets: less is better."""
         if self.scoring is None:
             losses = [
@@ -146,16 +145,16 @@ class CrossValidated(DecentralizedModel):
         scorer = check_scoring(self, self.scoring)
         given = {name: _on_rows(value, fold.scored, len(y)) for name, value in given.items()}
 
-        def loss(fits: list[Result]) -> float:
+        def loss(fits: list[Fit]) -> float:
             model = self._fitted_copy(poser, fits, fold.scored)
             return -float(scorer(model, X[fold.scored], y[fold.scored], **given))
 
         return loss
 
-    def _fitted_copy(self, poser: Poser, fits: list[Result], rows: Array) -> Any:
+    def _fitted_copy(self, poser: Poser, fits: list[Fit], rows: Array) -> Any:
         """Return an estimator with these fits, which takes plain arrays of these rows."""
         model: CrossValidated = copy.copy(self)
-        model._take_fits(poser, fits)
+        model._take_fits(poser, [fit.result() for fit in fits])
         training = poser.training
         model._scored_agents = _on_rows(training.agents, rows, len(training.y))
         model._scored_offset = _on_rows(training.offset, rows, len(training.y))
@@ -174,7 +173,7 @@ class CrossValidated(DecentralizedModel):
         y = poser.training.y
         counts = (np.bincount(rows, minlength=len(y)) for rows in fold)
         split = validation.Split(*(poser.in_stored_order(problems[0], own) for own in counts))
-        arguments = SolveArguments.from_keywords(self._options)
+        arguments = self._arguments()
         paths = [
             validation.fit_fold(problem, split, self.network_, penalties, arguments)
             for problem in problems

@@ -1,6 +1,7 @@
 """Which agent holds which penalty."""
 
 import functools
+import operator
 from collections.abc import Sequence
 
 import numpy as np
@@ -18,6 +19,7 @@ class Assignment:
         self.which = which
         self.n_features = forms[0].n
         self.counts: list[int] = np.bincount(which).tolist()
+        self.constrains = any(map(operator.attrgetter("constrains"), forms))
 
     @property
     def most_spread(self) -> float:
@@ -38,18 +40,14 @@ class Assignment:
         return any(form.term().state_size for form in self.forms)
 
     @functools.cached_property
-    def constrains(self) -> bool:
-        return any(form.constrains for form in self.forms)
-
-    @functools.cached_property
     def keep_signs(self) -> bool:
         return all(part.keeps_signs for form in self.forms for part, _ in form.parts())
 
     def value(self, x: Array, slack: float) -> float:
-        return sum(
-            count * form.value(x, slack)
-            for form, count in zip(self.forms, self.counts, strict=True)
-        )
+        total = 0.0
+        for form, count in zip(self.forms, self.counts, strict=True):
+            total += count * form.value(x, slack)
+        return total
 
     def bounds(self) -> tuple[Array, Array]:
         """Return the limits on single features that all the agents' boxes allow."""

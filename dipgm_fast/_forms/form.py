@@ -84,8 +84,7 @@ class Form:
         """Mark features such that it rises without end along any direction that moves one."""
         if (own := self.separable()) is None:
             return np.zeros(self.n, bool)
-        is_bounded = np.isfinite(own.lower) & np.isfinite(own.upper)
-        return np.broadcast_to((own.l1 + own.l2 > 0) | is_bounded, self.n)
+        return np.full(self.n, (own.l1 + own.l2 > 0) | (own.upper - own.lower < math.inf))
 
     def domain(self) -> "Form":
         """Return a penalty that is finite at the same points, and projects on them more surely."""

@@ -45,11 +45,16 @@ def cut(costs: Array, n_threads: int, block: int = 1) -> machine.Chunks:
     return machine.Chunks(bounds=bounds, order=order, shares=shares)
 
 
-def split_evenly(costs: Array, n_parts: int) -> Array:
-    """The bounds of at most that many runs of about equal cost, none empty."""
-    if n_parts == 1:
-        return np.array([0, len(costs)])
-    return _distinct(_split(np.concatenate(([0.0], costs.cumsum())), n_parts))
+def runs_of(costs: Array, most: float) -> tuple[Array, Array]:
+    """Return the bounds and the costs of at most so many runs of about equal cost, or of one.
+
+    None is empty, and their number is a power of two if the items allow.
+    """
+    if most < 2:
+        return np.array([0, len(costs)]), costs.sum(keepdims=True)
+    n_runs = 1 << int(most).bit_length() - 1
+    bounds = _distinct(_split(np.concatenate(([0.0], costs.cumsum())), n_runs))
+    return bounds, np.add.reduceat(costs, bounds[:-1])
 
 
 def _distinct(bounds: Array) -> Array:

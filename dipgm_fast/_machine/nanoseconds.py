@@ -25,7 +25,7 @@ EIGENVALUES = 0.05
 """Times the cube of a matrix's order."""
 
 # Storing a shard.
-STORED_ENTRY = 2.0
+STORED_ENTRY = 1.0
 SEEN_COLUMN = 1 / 16
 """For each column, whether the shard uses it or not."""
 

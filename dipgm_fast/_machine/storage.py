@@ -57,9 +57,8 @@ class Storage:
     def require_room(self, n_bytes: float, what: str = "storing the rows") -> None:
         require_memory(n_bytes, what, SCRATCH_HINT)
 
-    def zeros(self, *shape: int, dtype: Any = np.float64) -> Array:
-        """Return zeros that start on a cache line."""
-        return aligned_zeros(*shape, dtype=dtype)
+    zeros: Callable[..., Array] = staticmethod(aligned_zeros)
+    """Takes the shape and the type, and returns zeros that start on a cache line."""
 
     def pool(self, dtype: Any) -> Pool:
         return Pool(dtype)
@@ -132,7 +131,7 @@ class Scratch(Storage):
     def zeros(self, *shape: int, dtype: Any = np.float64) -> Array:
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         if n_bytes < _LEAST_MAPPED_BYTES:
-            return super().zeros(*shape, dtype=dtype)
+            return aligned_zeros(*shape, dtype=dtype)
         # The zeros are written out. A full disk would else show only later, as a fatal signal.
         with self.new_file() as file:
             empty = bytes(8 * _BLOCK)

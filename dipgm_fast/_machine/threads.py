@@ -80,13 +80,10 @@ _NO_PHASE = new_phase([], whole(1))
 _UNIFORM = np.ones(1)
 # A task's steps may add to their sums, which nobody reads.
 _NO_SUMS = np.zeros(N_SUMS)
-# Starting the threads pays from this many nanoseconds of work on.
-_WORTH_THREADS = 100_000
-
-
-def _workspace(scratch_size: int, metric: Array) -> machine.Workspace:
-    is_uniform = metric is _UNIFORM or not np.count_nonzero(metric != 1)
-    return machine.Workspace(scratch=aligned_zeros(scratch_size), metric=metric, uniform=is_uniform)
+# Waking the threads pays from this many nanoseconds of work on, and setting them up for a single
+# run from the second figure on.
+_WORTH_WAKING = 100_000
+_WORTH_SETTING_UP = 400_000
 
 
 class Workers:
@@ -96,7 +93,13 @@ class Workers:
         self, n_threads: int, scratch_size: int, metric: Array, n_chunks: int, n_sums: int = N_SUMS
     ) -> None:
         self.n_threads = n_threads
-        workspaces = [_workspace(scratch_size, metric) for _ in range(n_threads)]
+        is_uniform = not np.count_nonzero(metric != 1)
+        workspaces = [
+            machine.Workspace(
+                scratch=aligned_zeros(scratch_size), metric=metric, uniform=is_uniform
+            )
+            for _ in range(n_threads)
+        ]
         sums = aligned_zeros(n_chunks, -(-n_sums // 8) * 8)
         board = np.zeros(machine.BOARD_SIZE, np.int64)
         self.team = machine.Team(
@@ -144,47 +147,49 @@ class Workers:
         self.team.phase = phase
         self.lead(machine.run_current_phase, self.team, 1)
 
+    def share(self, phase: machine.Phase) -> None:
+        """Run a phase on all threads, and keep nothing of it."""
+        with self.working(parallel=True):
+            self.run(phase)
+        self.team.phase = _NO_PHASE
+
 
 class Task:
-    """Runs steps over a fixed list of items, on threads if these estimated costs are worth it."""
+    """Runs steps over a fixed list of items, on threads if these estimated costs are worth it.
 
-    def __init__(
-        self, costs: Array, scratch_size: int, n_threads: int, metric: Array = _UNIFORM
-    ) -> None:
-        is_worth_threads = n_threads > 1 and costs.sum() > _WORTH_THREADS
-        n_threads = min(n_threads, len(costs)) if is_worth_threads else 1
-        self._n_items = len(costs)
-        self._workers = None
-        self._phases: dict[tuple[kernel, Record], machine.Phase] = {}
-        if n_threads > 1:
-            self._chunks = cut(costs, n_threads)
-            self._workers = Workers(n_threads, scratch_size, metric, len(self._chunks.order))
-        else:
-            self._workspace = _workspace(scratch_size, metric)
+    The results of a step must not depend on how the items are chunked.
+    """
+
+    def __init__(self, costs: Array, scratch_size: int, n_threads: int) -> None:
+        self._costs = costs
+        self._scratch_size = scratch_size
+        self._n_threads = min(n_threads, len(costs))
+        self._cost = costs.sum() if self._n_threads > 1 else 0.0
+        if self._cost <= _WORTH_SETTING_UP:
+            scratch = aligned_zeros(scratch_size)
+            self._workspace = machine.Workspace(scratch=scratch, metric=_UNIFORM)
+
+    @functools.cached_property
+    def _workers(self) -> tuple[Workers, machine.Chunks]:
+        chunks = cut(self._costs, self._n_threads)
+        return Workers(self._n_threads, self._scratch_size, _UNIFORM, len(chunks.order)), chunks
 
     def run(self, function: kernel, op: Record) -> None:
-        """Run a step over all items. Its results must not depend on how they are chunked."""
-        if self._workers is None:
-            function(op, 0, self._n_items, _NO_SUMS, self._workspace)
-            return
-        if (function, op) not in self._phases:
-            self._phases[function, op] = new_phase([machine.Step.bind(function, op)], self._chunks)
-        with self._workers.working(parallel=True):
-            self._workers.run(self._phases[function, op])
+        if self._cost > _WORTH_SETTING_UP:
+            workers, chunks = self._workers
+            workers.share(new_phase([machine.Step.bind(function, op)], chunks))
+        else:
+            function(op, 0, len(self._costs), _NO_SUMS, self._workspace)
 
     def service(self, function: kernel, op: Record, host: Host) -> Service:
         """Return the same run as a service. Threads are started from Python, which guards them."""
-        if self._workers is not None:
-            service = host.service(self.run, function, op)
-            vars(service)["task"] = self
-            return service
         step = machine.Step.bind(function, op)
+        if self._cost > _WORTH_WAKING:
+            workers, chunks = self._workers
+            service = host.service(workers.share, new_phase([step], chunks))
+            vars(service)["workers"] = workers
+            return service
         alone = services.Alone(
-            step=step, n_items=self._n_items, sums=_NO_SUMS, work=self._workspace
+            step=step, n_items=len(self._costs), sums=_NO_SUMS, work=self._workspace
         )
         return Service.bind(services.run_alone, alone)
-
-    def run_once(self, function: kernel, op: Record) -> None:
-        """Run a step likewise, without keeping its record for another time."""
-        self.run(function, op)
-        self._phases.pop((function, op), None)

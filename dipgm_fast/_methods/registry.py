@@ -54,8 +54,10 @@ class Method:
         for step in ("tau", "beta"):
             if getattr(context, step) is not None:
                 raise ValueError(f"{self.name} has no step {step}; dipgm takes it")
-        self._check_options(context)
-        self._check_network(context)
+        if context.options:
+            self._check_options(context)
+        if context.disturbances or context.graph.is_directed:
+            self._check_network(context)
 
     def _check_network(self, context: SolveContext) -> None:
         if beyond := context.disturbances - self.tolerates:
@@ -70,8 +72,6 @@ class Method:
             )
 
     def _check_options(self, context: SolveContext) -> None:
-        if not context.options:
-            return
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
         allowed = [parameter.name for parameter in parameters]
         for option in context.options:
@@ -101,7 +101,8 @@ class TracedMethod(Method):
     is_named = True
 
     def check(self, context: SolveContext) -> None:
-        self._check_options(context)
+        if context.options:
+            self._check_options(context)
         if self.penalties == "none" and context.communicator.maximum(
             float(context.problem.holdings.has_any)
         ):

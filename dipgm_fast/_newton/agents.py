@@ -195,7 +195,7 @@ class Agents:
     def extend_hessian(self, model: Model, known: Array, hessian: Array) -> None:
         """Given that on some known variables, the agents sum only the other rows and columns."""
         variables = model.variables
-        is_known = np.isin(variables, known)
+        is_known = np.isin(variables, known, kind="table")
         order = np.argsort(~is_known, kind="stable")
         matrix = self._communicator.ask(Hessian(variables[order], int(is_known.sum()))).matrix
         copy_block(hessian, known.searchsorted(variables[is_known]), matrix)

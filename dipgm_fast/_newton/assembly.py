@@ -33,7 +33,7 @@ _MULTIPLIERS = ("row_multipliers", "block_multipliers")
 
 def _solver_for(context: SolveContext, shape: Shape) -> Solver:
     penalties = context.penalties
-    n_agents = context.network.n_agents
+    n_agents = context.graph.n_agents
     if shape.blocks is not None:
         return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth.n)
     if shape.kind is Kind.INTERIOR:
@@ -73,7 +73,7 @@ def _starting_points(context: SolveContext, shape: Shape, survey: Survey) -> tup
     """The working point that is the start by default, and the one that was asked for."""
     given = context.start.x
     if given is not None and given.ndim == 2:
-        given = context.communicator.sum(given.sum(axis=0)) / context.network.n_agents
+        given = context.communicator.sum(given.sum(axis=0)) / context.graph.n_agents
     default = start = np.zeros(context.smooth.n)
     if given is not None and given.any():
         start = working_point(survey.coordinates, given)
@@ -122,7 +122,7 @@ class Assembly:
             return
 
         smooth = context.smooth
-        ridge = context.network.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
+        ridge = context.graph.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
         self.models = Models(survey, self.agents, self.solver, ridge, groundwork)
         self.chosen = self._working_set(shape, survey)
         can_inherit = earlier is not None and earlier.form == DENSE and earlier.is_summed

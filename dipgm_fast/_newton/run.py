@@ -33,7 +33,7 @@ from .shape import Kind, Shape
 
 # The root holds at least so many vectors over all features.
 _N_VECTORS = 60
-MOST_LOGGED_ROUNDS = 1024
+MOST_LOGGED_ROUNDS = 2048
 _ENDINGS = {
     state.DRIFTING: Outcome.NO_OPTIMUM,
     state.AT_REST: Outcome.ROUNDING,
@@ -125,7 +125,7 @@ class NewtonRun(Run):
     def _claim_beside(self, x_ref: Array) -> Outcome | None:
         monitor = self.context.monitor
         verdict = self.parts.verdict
-        scale = math.sqrt(self.context.network.n_agents) / monitor.reference_size
+        scale = math.sqrt(self.context.graph.n_agents) / monitor.reference_size
         monitor.log[monitor.logged - 1, 1] = distance = scale * length(self._shown() - x_ref)
         if distance <= monitor.tol:
             return Outcome.CONVERGED
@@ -189,7 +189,7 @@ class NewtonRun(Run):
             context.smooth.storage.copy(sums.own.pulls),
             context.communicator.sum(total),
             self.survey.coordinates,
-            context.network.n_agents,
+            context.graph.n_agents,
             subgradients,
         )
         return EqualRows(self._shown(), context.smooth.n_agents), dual

@@ -2,6 +2,7 @@
 
 import functools
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,40 +10,42 @@ from dipgm_kernels.newton import iteration, series
 from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
-from .._base.deferred import Deferred
-from .._communication.ledger import Account
 from .._forms.form import Separable
-from .run import NewtonRun, dual_of
+from .run import MOST_LOGGED_ROUNDS, NewtonRun, dual_of
 from .subproblems.separable import SeparableSolver
 
-MOST_AT_ONCE = 32
+MOST_AT_ONCE = MOST_LOGGED_ROUNDS // series.MOST_ROUNDS
 """The run's log has room for the rounds of so many penalties."""
 
 
-class Solved(NamedTuple):
-    """What the rounds for one penalty have found, and what they have cost."""
-
-    x: Array
-    dual: Deferred
-    sent: Account
-    log: Array
-    totals: Array
-    """The rows of the monitor's log and of the run's."""
-
-
 class Batch(NamedTuple):
-    """Row k of each array belongs to `solved[k]`. The last one may have failed."""
+    """What the rounds have found, with a row for each penalty. The last one may have failed."""
 
-    solved: list[Solved]
     points: Array
     errors: Array
-    seconds: float
+    accounts: Array
+    """What each solve's rounds have sent."""
+    pulls: Array
+    gradients: Array
+    dual_of: Callable[[Array, Array], Array]
+    """Takes a solve's pulls and gradient."""
+    edges: list[int]
+    log: Array
+    totals: Array
+    """Solve k has rows edges[k]:edges[k + 1] of the monitor's log, and of the run's."""
 
 
 class NewtonSeries:
-    """Keeps the root's state, so the Hessian, its factor and the working set carry over."""
+    """Keeps the root's state, so the Hessian, its factor and the working set carry over.
 
-    def __init__(self, run: NewtonRun, forced_threads: bool) -> None:
+    Args:
+        watch: Called with a solve's rounds and inner iterations, after every `period` of its
+            rounds. If it returns a true value, no more rounds are run.
+    """
+
+    def __init__(
+        self, run: NewtonRun, forced_threads: bool, watch: Callable[[int, int], object], period: int
+    ) -> None:
         solver = run.parts.solver
         assert isinstance(solver, SeparableSolver)
         solver.penalty.is_on_path = True
@@ -50,24 +53,28 @@ class NewtonSeries:
         self._penalty = solver.penalty
         self._pacer = run.pace.pacer(forced_threads)
         self._running = Lead.bind(iteration.run, run.iteration)
+        self._watch = watch
+        self._period = period
+        self.unfinished_rounds = 0
+        """Those of a solve that was under way when the series was told to stop."""
 
     def solve(self, penalties: Separable, interrupts: list[int]) -> Batch:
         """Solve with each row of one agent's weights, until a solve fails or is interrupted."""
         monitor = self._run.context.monitor
+        counts = self._run.parts.root.counts
         op = self._series(penalties)
         monitor.logged = 0
-        seconds = 0.0
         while not (op.has_ended or interrupts):
             n_logged = monitor.logged
             began = time.perf_counter()
             self._pacer.begin()
             with np.errstate(all="ignore"):
                 self._run.survey.host.call(series.advance, op, self._pacer.count)
-            took = time.perf_counter() - began
-            self._pacer.record(monitor.logged - n_logged, took)
-            seconds += took
-        done = slice(op.n_done)
-        return Batch(self._solved(op), op.points[done], op.notes[done, series.ERROR], seconds)
+            self._pacer.record(monitor.logged - n_logged, time.perf_counter() - began)
+            if op.is_at_period and self._watch(counts.rounds, monitor.n_inner) and op.has_begun:
+                self.unfinished_rounds = counts.rounds
+                break
+        return self._batch(op)
 
     def _series(self, penalties: Separable) -> series.Series:
         run = self._run
@@ -91,19 +98,26 @@ class NewtonSeries:
             gradients=gradients,
             accounts=np.zeros((count, len(run.log.account))),
             notes=np.zeros((count, series.N_NOTES)),
+            period=self._period,
         )
 
-    def _solved(self, op: series.Series) -> list[Solved]:
+    def _batch(self, op: series.Series) -> Batch:
         run = self._run
         monitor = run.context.monitor
-        log = monitor.log[: monitor.logged].copy()
-        totals = run.log.totals[: monitor.logged].copy()
-        by_agent = run.survey.sums.gradients_by_agent()
-        rest = run.survey.coordinates, run.context.smooth.n_agents
-        ends = op.notes[: op.n_done, series.LAST_ROW].astype(int).tolist()
-        solved = []
-        for k, rounds in enumerate(map(slice, [0, *ends], ends)):
-            dual = functools.partial(dual_of, by_agent, op.pulls[k], op.gradients[k], *rest)
-            sent = Account.from_row(op.accounts[k].tolist())
-            solved.append(Solved(op.points[k], dual, sent, log[rounds], totals[rounds]))
-        return solved
+        done = slice(op.n_done)
+        return Batch(
+            points=op.points[done].copy(),
+            errors=op.notes[done, series.ERROR],
+            accounts=op.accounts[done],
+            pulls=op.pulls,
+            gradients=op.gradients[done].copy(),
+            dual_of=functools.partial(
+                dual_of,
+                run.survey.sums.gradients_by_agent(),
+                coordinates=run.survey.coordinates,
+                n_agents=run.context.smooth.n_agents,
+            ),
+            edges=[0, *op.notes[done, series.LAST_ROW].astype(int).tolist()],
+            log=monitor.log[: monitor.logged].copy(),
+            totals=run.log.totals[: monitor.logged].copy(),
+        )

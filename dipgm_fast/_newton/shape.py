@@ -43,15 +43,15 @@ def shape_of(context: SolveContext) -> Shape:
     n = smooth.n_features
     separable = blockwise(form)
     may_denoise = separable is None and n >= LARGE and len(penalties.forms) == 1
+    keeps_signs = form.keeps_signs and len(penalties.forms) == 1
     flags = [
         not (may_denoise and smooth.has_diagonal_hessian and form.all_rows()),
-        not penalties.keep_signs,
+        not (keeps_signs or penalties.keep_signs),
         penalties.constrains,
         has_unused_columns(smooth),
     ]
-    found = context.communicator.maximum(
-        np.append(flags, penalty_marks(context.problem, context.communicator))
-    )
+    marks = penalty_marks(context.problem, context.communicator)
+    found = context.communicator.maximum(np.array(flags + marks)).tolist()
     is_coupled, changes_signs, constrains, has_unused = map(bool, found[: len(flags)])
     rest = constrains, has_unused
     is_shared = marks_agree(found[len(flags) :])

@@ -113,7 +113,7 @@ class Result:
     @property
     def interrupted(self) -> bool:
         """Whether Ctrl-C ended the run."""
-        return self.outcome is Outcome.INTERRUPTED
+        return self.status.startswith(Outcome.INTERRUPTED.value)
 
     @property
     def outcome(self) -> Outcome:
@@ -246,6 +246,14 @@ class Result:
             f" {self.objective:.10g}, {np.count_nonzero(self.coef)} of {self.coef.size}"
             " coefficients non-zero)"
         )
+
+
+def new_result(**fields: Any) -> Result:
+    """Return a result with every field given. A frozen class's own constructor sets each slowly."""
+    assert fields.keys() == Result.__dataclass_fields__.keys()
+    result = object.__new__(Result)
+    vars(result).update(fields)
+    return result
 
 
 def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:

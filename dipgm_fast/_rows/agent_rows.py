@@ -1,5 +1,6 @@
 """The agents' stored rows, with their targets and weights, and what is kept of them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -15,7 +16,7 @@ from . import grams, shards
 from .gradients.binary import most_scratch
 from .gradients.ways import suits_gram
 from .losses import RowLoss
-from .passes import Parts, cut_into_parts, row_costs
+from .parts import Parts, cut_into_parts, row_costs
 from .shards import StoredShards
 
 Derived = TypeVar("Derived")
@@ -62,6 +63,8 @@ class AgentRows:
         self.model = model
         self.loss = model.loss
         self.l2 = model.l2
+        self.storage = model.storage
+        self.by_rows = model.by_rows
         self.given_quadratics = quadratics
         self.has_intercept = model.has_column_of_ones
         self.n_features = self.n_inputs = stored.n_features
@@ -69,9 +72,6 @@ class AgentRows:
         self.width = padded(self.n)
         self.ridge = aligned_zeros(self.width)
         self.ridge[: self.n_features] = self.l2
-        self._take_rows(stored)
-
-    def _take_rows(self, stored: StoredShards) -> None:
         self.rows, _, self.target, self.weight, self.source, *rest = stored
         self.given_offset, self.times, self.classes = rest
         self.offset = None if self.loss.of_residual else self.given_offset
@@ -84,27 +84,26 @@ class AgentRows:
         self.of_curvature: dict[Any, Any] = {}
         """What rests on the rows and weights alone, which terms with other targets share."""
 
-        can_take_gram = self.loss.is_quadratic and not self.has_strata
-        self.has_gram = suits_gram(plans, self.width) & can_take_gram | (not self.loss.has_rows)
-        gram_size = grams.packed_size(self.width)
-        n_grams = np.count_nonzero(self.has_gram)
-        plans["gram_at"][self.has_gram] = gram_size * np.arange(n_grams)
+        self.has_gram = np.full(self.n_agents, not self.loss.has_rows)
+        if self.loss.is_quadratic and not self.has_strata:
+            self.has_gram |= suits_gram(plans, self.width)
+        if n_grams := np.count_nonzero(self.has_gram):
+            plans["gram_at"][self.has_gram] = grams.packed_size(self.width) * np.arange(n_grams)
+
+    @property
+    def costs(self) -> Array:
+        """The estimated nanoseconds of each agent's gradient."""
+        plans = self.rows.plans
+        from_gram = nanoseconds.GRAM_ENTRY * grams.packed_size(self.width)
         from_rows = row_costs(plans) + nanoseconds.COLUMN * plans["n_columns"]
-        self.costs = (
-            np.where(self.has_gram, nanoseconds.GRAM_ENTRY * gram_size, from_rows)
-            + nanoseconds.CALL
-        )
-        self.scratch_size = gradients.scratch_size(int(plans["n_columns"].max()))
-        if n_grams < len(plans):
-            self.scratch_size = max(self.scratch_size, most_scratch(plans))
+        return self.n_classes * (np.where(self.has_gram, from_gram, from_rows) + nanoseconds.CALL)
 
-    @property
-    def storage(self) -> Storage:
-        return self.model.storage
-
-    @property
-    def by_rows(self) -> bool:
-        return self.model.by_rows
+    @functools.cached_property
+    def scratch_size(self) -> int:
+        """What a thread needs for a gradient."""
+        plans = self.rows.plans
+        size = gradients.scratch_size(int(plans["n_columns"].max()))
+        return size if self.has_gram.all() else max(size, most_scratch(plans))
 
     @property
     def stored(self) -> StoredShards:
@@ -123,7 +122,7 @@ class AgentRows:
     @property
     def curvature_mark(self) -> object:
         """An object that terms share only if they have the same rows and weights."""
-        return cached(self.of_curvature, "mark", object)
+        return self.of_curvature.setdefault("mark", object())
 
     def of_rows(self, key: Any, compute: Callable[[], Derived]) -> Derived:
         """The same for what rests on the rows alone."""

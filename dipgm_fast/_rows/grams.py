@@ -17,7 +17,7 @@ from .._base.limits import require_memory
 from .._machine.aligned import aligned_zeros, padded
 from .._machine.storage import Storage
 from .._machine.threads import Task
-from .passes import row_costs
+from .parts import row_costs
 from .shards import StoredShards
 
 # A Gram matrix takes about as long as so many gradients.

@@ -6,17 +6,17 @@ from collections.abc import Callable
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.summed import merged, passes
 
 from .._base.checks import Array
-from .._machine.chunks import split_evenly
+from .._machine.chunks import runs_of
 from .._machine.host import Host
 from .._machine.storage import Storage
 from .._machine.threads import Task
-from .passes import NONE, Parts, Passes
+from .parts import Parts
+from .passes import NONE, Passes
 
 # With fewer entries than this in a shard's column, the column's own sum is a large part of a pass.
 # The rows then also take no more than so many times the memory of those sums.
@@ -29,12 +29,10 @@ _MOST_SUMS = 32
 
 def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts) -> Passes:
     """Return the kind of passes that suits the shards' shape."""
-    plans = rows.plans
-    n_entries = LANES * (plans["n_panels"] * plans["n_dense"] + plans["n_slots"]).sum()
-    is_short = n_entries < _SHORT_COLUMN * plans["n_columns"].sum()
-    return (MergedPasses if is_short and len(plans) > 1 else Passes)(
-        rows, n, n_threads, storage, parts
-    )
+    work = parts.workload
+    is_short = work.n_dense_entries + work.n_sparse_entries < _SHORT_COLUMN * work.n_shard_columns
+    kind = MergedPasses if is_short and len(rows.plans) > 1 else Passes
+    return kind(rows, n, n_threads, storage, parts)
 
 
 class MergedPasses(Passes):
@@ -45,12 +43,11 @@ class MergedPasses(Passes):
         indices = storage.zeros(len(rows.indices), dtype=np.uint32)
         ends_run = np.empty(len(self._costs), np.int64)
         merged.renumber(self.parts, n, indices, ends_run)
-        room = int(min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS))
-        first = split_evenly(self._costs, 1 << max(room.bit_length() - 1, 0))
+        first, costs = runs_of(self._costs, min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS))
+        self._n_swept = self.n_rows
         self._merging = merged.Merging(
             rows=rows.with_fields(indices=indices), first=first, ends_run=ends_run
         )
-        costs = np.add.reduceat(self._costs, first[:-1])
         scratch_size = passes.scratch_size(int(rows.plans["n_dense"].max()))
         self._merged_task = Task(costs, scratch_size, n_threads)
         self.merged_sums = np.empty((len(costs), n + 1))
@@ -59,9 +56,7 @@ class MergedPasses(Passes):
     def new_sweep(
         self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
     ) -> passes.Sweep:
-        op = self._new_sweep(
-            function, data, weight, keeps_curvature, self.storage.zeros(self.n_rows)
-        )
+        op = super().new_sweep(function, data, weight, keeps_curvature)
         self._sweeps[op] = merged.MergedSweep(
             sweep=op, merging=self._merging, sums=self.merged_sums
         )
@@ -79,7 +74,7 @@ class MergedPasses(Passes):
         own = passes.Moments(parts=self.parts, weight=weight, firsts=NONE, seconds=NONE)
         sums = np.empty((len(self.merged_sums), 2 * (self.n + 1)))
         op = merged.MergedMoments(moments=own, merging=self._merging, sums=sums)
-        self._merged_task.run_once(merged.moments_step, op)
+        self._merged_task.run(merged.moments_step, op)
         both = sums.sum(axis=0)
         return both[:-2:2].copy(), both[1:-2:2].copy()
 

@@ -45,32 +45,13 @@ class StoredShards(NamedTuple):
 
         pools = {name: getattr(self.rows, name) for name in POOLS}
         own = {name: pool[span(POOLS[name], len(pool))] for name, pool in pools.items()}
-        rows = layout.Rows(plans=place_plans(plans[first:last].copy()), **own)
+        rows = layout.Rows(plans=plans[first:last].copy(), **own)
+        layout.place_plans(rows.plans)
         stored = span("panel_at", len(self.target), LANES)
         arrays: dict[str, Any] = {
             name: array[stored] for name in ROW_ARRAYS if (array := getattr(self, name)) is not None
         }
         return self._replace(rows=rows, **arrays)
-
-
-def pool_sizes(plans: Array) -> dict[str, Array]:
-    """Return how much each agent takes of the pools, by the field that says where it starts."""
-    n_slots = LANES * plans["n_slots"]
-    return {
-        "panel_at": plans["n_panels"],
-        "column_at": plans["n_columns"],
-        "dense_at": LANES * plans["n_panels"] * plans["n_dense"],
-        "index_at": n_slots,
-        "value_at": n_slots * (plans["binary"] == 0),
-    }
-
-
-def place_plans(plans: Array) -> Array:
-    """Give the agents consecutive places in the pools, and no Gram matrix. Returns the plans."""
-    for field, sizes in pool_sizes(plans).items():
-        plans[field] = sizes.cumsum() - sizes
-    plans["gram_at"] = -1
-    return plans
 
 
 def in_stored_order(plans: Array, source: Array, columns: list[Array]) -> Array:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dipgm_kernels.algebra.vectors import EPSILON
-from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.scaling import survey as kernels
 from dipgm_kernels.scaling.columns import Columns
 from dipgm_kernels.scaling.coordinates import Coordinates
@@ -16,12 +15,13 @@ from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn
 from .._machine.host import Host
 from .._rows.merged import passes_over
+from .._rows.parts import Workload
 from .._rows.passes import Passes
 from .._smooth.multinomial import MultinomialTerms
 from .._smooth.shifting import shifted
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
-from .._sums.base import LossSums, Workload
+from .._sums.base import LossSums
 from .._sums.classes import ClassSums
 from .._sums.quadratics import QuadraticSums
 from .._sums.rows import RowSums
@@ -60,7 +60,7 @@ def has_unused_columns(smooth: SmoothTerms) -> bool:
     """Whether some agent here has a column of zeros, which its replies can leave out."""
     if not (smooth.loss.has_rows and smooth.has_own_columns):
         return False
-    return bool(smooth.rows.plans["n_columns"].min() < smooth.n)
+    return len(smooth.rows.columns) < smooth.n_agents * smooth.n
 
 
 class Survey:
@@ -111,18 +111,22 @@ class Survey:
     def _sum_moments(self) -> Moments:
         smooth = self.smooth
         linear_terms = None
+        workload = Workload()
         if smooth.given_quadratics is None:
             firsts, seconds = self._passes.moments(smooth.weight)
+            workload = self._passes.workload
         else:
             firsts, seconds = self.sums.moments()
             linear_terms = np.abs(smooth.given_quadratics.linear[:, : smooth.n]).sum(axis=0)
+        if isinstance(smooth, StratumTerms):
+            workload = workload._replace(n_groups=smooth.n_groups)
         return Moments(
             ByColumn(firsts),
             ByColumn(seconds),
             inner(smooth.weight, smooth.target),
             weighted_squares(smooth.weight, smooth.target),
             linear_terms,
-            _workload(smooth),
+            workload,
         )
 
     def _shift(self, communicator: Communicator, request: Shift) -> Moments:
@@ -154,7 +158,8 @@ class Survey:
                 return Surveyed(False)
             target_mean = moments.target_first / n_agents
             moves_target = smooth.has_intercept and smooth.loss.of_residual
-            moves_target &= _is_off_centre(target_mean, moments.target_second / n_agents)
+            if moves_target:
+                moves_target = _is_off_centre(target_mean, moments.target_second / n_agents)
             if attempt == _MOST_SHIFTS or not (finding == kernels.NOT_CENTRED or moves_target):
                 break
             block = slice(len(firsts))
@@ -170,16 +175,6 @@ class Survey:
         level = abs(self.coordinates.target_shift)
         self.has_constant_target = smooth.loss.of_residual and target_size <= _TARGET_NOISE * level
         return Surveyed(True)
-
-
-def _workload(smooth: SmoothTerms) -> Workload:
-    if not smooth.loss.has_rows:
-        return Workload()
-    plans = smooth.rows.plans
-    heights = LANES * plans["n_panels"]
-    counts = heights, heights * plans["n_dense"], LANES * plans["n_slots"], plans["n_columns"]
-    n_groups = float(smooth.n_groups) if isinstance(smooth, StratumTerms) else None
-    return Workload._make([*(float(count.sum()) for count in counts), n_groups])
 
 
 def _is_off_centre(mean: Any, square: Any) -> Any:

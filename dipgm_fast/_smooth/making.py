@@ -59,8 +59,8 @@ def _given_quadratics(model: ModelOptions, source: Source) -> SmoothTerms:
 def _normalise_weights(smooth: SmoothTerms) -> None:
     """Turn new terms' sample weights into each row's share of its agent, or of a mean agent."""
     totals = smooth.weight_totals = smooth.per_agent(smooth.weight)
-    smooth.mean_weight = float(totals.mean())
-    if not (totals.any() if smooth.by_rows else totals.all()):
+    smooth.mean_weight = float(totals.sum()) / len(totals)
+    if not (smooth.mean_weight if smooth.by_rows else totals.all()):
         raise ValueError(f"agent {totals.argmin()}'s sample_weight is all zero")
     divisors = np.full(len(totals), smooth.mean_weight) if smooth.by_rows else totals
     layout.divide_by_agent(smooth.rows, divisors, smooth.weight)
@@ -84,7 +84,8 @@ def make_terms(model: ModelOptions, source: Source) -> SmoothTerms:
     _refuse_mismatch(model, source)
     if model.loss.has_rows:
         stored = store(source, model.has_column_of_ones, model.loss, True, model.storage)
-        subtract_offsets(model.loss, stored.target, stored.offset)
+        if source.has_offsets:
+            subtract_offsets(model.loss, stored.target, stored.offset)
         smooth = terms_for(model, stored)
         _normalise_weights(smooth)
     else:

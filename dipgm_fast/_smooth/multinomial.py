@@ -29,7 +29,6 @@ class MultinomialTerms(SmoothTerms):
         super().__init__(model, stored)
         self.block = self.n
         """The length of one class's part of x."""
-        self._costs_of_one = self.costs
         assert stored.classes is not None
         self.spread_over(stored.classes)
 
@@ -39,7 +38,6 @@ class MultinomialTerms(SmoothTerms):
         self.n = self.n_features = self.n_classes * self.block
         require_features(self.n, f"{self.n_classes:,} classes")
         self.width = padded(self.n)
-        self.costs = self.n_classes * self._costs_of_one
         self.ridge = aligned_zeros(self.width)
         self.blocks(self.ridge)[:, : self.n_inputs] = self.l2
         widest = int(self.rows.plans["n_columns"].max())
@@ -66,7 +64,7 @@ class MultinomialTerms(SmoothTerms):
         single.n_features = self.n_inputs
         single.width = padded(self.block)
         single.ridge = np.where(np.arange(single.width) < self.n_inputs, self.l2, 0.0)
-        single.costs = self._costs_of_one
+        single.n_classes = 1
         padding = np.ones(single.width - self.block)
         return single, np.append(self.blocks(metric).max(axis=0), padding)
 

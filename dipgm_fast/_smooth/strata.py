@@ -18,7 +18,6 @@ from .._base.checks import Array
 from .._machine import nanoseconds
 from .._machine.storage import blocks
 from .._machine.threads import Task
-from .._rows.shards import StoredShards
 from .caps import NO_CAP, first_caps
 from .terms import NO_CAPS, SmoothTerms
 
@@ -97,9 +96,9 @@ class StratumTerms(SmoothTerms):
     def expansion_costs(self) -> Array:
         return nanoseconds.STRATUM_ROW * (1.0 + self.rows.plans["n_rows"])
 
-    def _take_rows(self, stored: StoredShards) -> None:
-        super()._take_rows(stored)
-        self.costs = self.costs + self.expansion_costs
+    @property
+    def costs(self) -> Array:
+        return super().costs + self.expansion_costs
 
     @property
     def groups(self) -> tuple[Array, Array]:

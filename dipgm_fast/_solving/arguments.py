@@ -13,10 +13,10 @@ from .._base.deferred import EqualRows
 from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
-from .._engine.context import SolveContext, Start, new_monitor
+from .._engine.context import AT_ZERO, SolveContext, Start, new_monitor
 from .._engine.driver import DriverOptions
 from .._engine.groundwork import Groundwork
-from .._engine.inner import Inner, as_inner
+from .._engine.inner import AUTOMATIC, Inner, as_inner
 from .._engine.reporting import Progress
 from .._machine.threads import usable_threads
 from .._methods import registry
@@ -92,18 +92,14 @@ def read_arguments(
     return method, context, _read_driver_options(arguments)
 
 
-def _read_tau(given: Any, processes: Processes, network: Network) -> Array | None:
-    if given is None:
-        return None
+def _read_tau(given: Any, processes: Processes, network: Network) -> Array:
     tau = _own_rows("tau", checks.finite("tau", given, (0, 1)), processes, network)
     if tau.min() <= 0:
         raise ValueError(f"tau must be positive, not {tau.min()}")
     return tau
 
 
-def _read_batch_size(given: Any, smooth: SmoothTerms) -> int | None:
-    if given is None:
-        return None
+def _read_batch_size(given: Any, smooth: SmoothTerms) -> int:
     if not (smooth.loss.has_rows and smooth.has_own_columns):
         raise ValueError(f"the {smooth.loss.name} loss takes no batch_size")
     if smooth.has_strata:
@@ -116,7 +112,7 @@ def _read_batch_size(given: Any, smooth: SmoothTerms) -> int | None:
 def _read_context(
     arguments: SolveArguments, problem: ProblemData, network: Network, processes: Processes
 ) -> SolveContext:
-    tau = _read_tau(arguments.tau, processes, network)
+    tau = None if arguments.tau is None else _read_tau(arguments.tau, processes, network)
     x_ref = None
     size = 0.0
     if arguments.x_ref is not None:
@@ -128,13 +124,15 @@ def _read_context(
     if tau is not None and isinstance(problem.loss, Poisson | Gamma):
         # The user's step asks for the published recursion, on the loss as it is.
         caps = np.full_like(caps, NO_CAP)
+    batch_size = arguments.batch_size
+    x0 = arguments.x0
     conditions = PERFECT if arguments.conditions is None else arguments.conditions
-    checks.instance("conditions", conditions, Conditions)
     if conditions is not PERFECT:
+        checks.instance("conditions", conditions, Conditions)
         rates_of(conditions, network.n_agents)
     return SolveContext(
         conditions=conditions,
-        batch_size=_read_batch_size(arguments.batch_size, smooth),
+        batch_size=None if batch_size is None else _read_batch_size(batch_size, smooth),
         problem=problem,
         network=network,
         communicator=Communicator(graph_of(network), conditions, processes),
@@ -142,9 +140,9 @@ def _read_context(
         n_threads=usable_threads(
             arguments.n_threads if processes.allows_threads else 1, processes.n_sharing_cores
         ),
-        inner=as_inner(arguments.inner),
+        inner=AUTOMATIC if arguments.inner is None else as_inner(arguments.inner),
         caps=caps,
-        start=_read_start(arguments, problem.bound, network, processes),
+        start=AT_ZERO if x0 is None else _read_start(x0, problem.bound, network, processes),
         tau=tau,
         beta=None if arguments.beta is None else checks.real("beta", arguments.beta, positive=True),
         beta_factor=arguments.beta_factor,
@@ -157,12 +155,14 @@ def _read_context(
 def _read_driver_options(arguments: SolveArguments) -> DriverOptions:
     if arguments.callback is not None and not callable(arguments.callback):
         raise TypeError(f"callback must be callable, not {type(arguments.callback).__name__}")
-    max_iter = DEFAULT_MAX_ITER if arguments.max_iter is None else arguments.max_iter
-    history = int(arguments.history) if isinstance(arguments.history, bool) else arguments.history
+    max_iter = arguments.max_iter
+    history = arguments.history
     return DriverOptions(
-        max_iter=checks.integer("max_iter", max_iter, 0),
+        max_iter=DEFAULT_MAX_ITER if max_iter is None else checks.integer("max_iter", max_iter, 0),
         forced_threads=arguments.n_threads is not None,
-        history=checks.integer("history", history, 0),
+        history=int(history)
+        if isinstance(history, bool)
+        else checks.integer("history", history, 0),
         callback=arguments.callback,
         callback_every=checks.integer("callback_every", arguments.callback_every, 1),
         progress=bool(arguments.progress),
@@ -187,14 +187,9 @@ def _read_points(x0: Any, problem: BoundProblem, network: Network, processes: Pr
     return points if points.ndim == 1 else _own_rows("x0", points, processes, network)
 
 
-def _read_start(
-    arguments: SolveArguments, problem: BoundProblem, network: Network, processes: Processes
-) -> Start:
-    x0 = arguments.x0
+def _read_start(x0: Any, problem: BoundProblem, network: Network, processes: Processes) -> Start:
     if not isinstance(x0, Result):
-        return Start(
-            None if x0 is None else _read_points(x0, problem, network, processes),
-        )
+        return Start(_read_points(x0, problem, network, processes))
     if x0.outcome is Outcome.DIVERGED:
         raise ValueError("x0 is the result of a run that diverged")
     names = problem.smooth.names or []

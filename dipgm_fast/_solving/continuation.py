@@ -8,17 +8,20 @@ vain.
 """
 
 import functools
+import signal
 import time
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from dipgm_kernels.network.booking import METHOD, REQUEST_NUMBERS, SET_UP
 
+from .._base.checks import Array
 from .._base.deferred import EqualRows
-from .._certificate.certificate import Tested
-from .._certificate.endings import Optimality, decide_screened
+from .._certificate.certificate import Screening
+from .._certificate.endings import Ending, Optimality, decide_screened
 from .._communication.agreement import confirm_shared
-from .._communication.ledger import Account, Ledger, Purpose
+from .._communication.ledger import Account, Purpose
 from .._engine.conclusion import counts_of, status_of
 from .._engine.driver import Driver
 from .._engine.history import columns_of_call
@@ -26,25 +29,54 @@ from .._engine.reporting import deferred_interrupt
 from .._engine.run import RunCounts
 from .._forms.form import Separable
 from .._newton.run import NewtonRun, costs_of_rounds
-from .._newton.series import MOST_AT_ONCE, Batch, NewtonSeries, Solved
+from .._newton.series import MOST_AT_ONCE, Batch, NewtonSeries
 from .._results.outcome import Outcome
-from .._results.result import Result
+from .._results.result import Result, new_result
 from .._smooth.strata import StratumTerms
 
-# Batches begin this small and double, so that no more work is ever lost than was of use.
+# Batches begin this small and grow by this factor, so that the work that a failure loses is never
+# far more than that which was of use.
 _FIRST_BATCH = 4
-# The certificate holds three numbers for each row and point. With so many they stay in the cache.
-_MOST_ROWS_AT_ONCE = 2**18
+_GROWTH = 4
+# The certificate holds three numbers for each row and point, and a dozen for each column and point.
+# With so many rows or columns in all they stay in the cache.
+_MOST_ENTRIES_AT_ONCE = 2**17
+_NEVER = 2**62
+
+
+class Fit(NamedTuple):
+    """What a fold needs of a solve. Making its whole result takes longer than a small solve."""
+
+    x: Array
+    converged: bool
+    result: Callable[[], Result]
+
+    @classmethod
+    def of(cls, result: Result) -> "Fit":
+        return cls(result.x, result.converged, lambda: result)
+
+    @property
+    def was_interrupted(self) -> bool:
+        return not self.converged and self.result().interrupted
+
+
+class _Certified(NamedTuple):
+    batch: Batch
+    screening: Screening
+    accounts: Array
+    """Each solve's, with a row for each purpose. They share the set-up and the certificate."""
+    seconds: float
+    """Each solve's share."""
+    n_global_sums: int
 
 
 def can_continue(driver: Driver, n_rounds: int) -> bool:
-    """Whether nobody watches this run round by round, and each solve may take so many."""
+    """Whether this run keeps no costly history, and each solve may take so many rounds."""
     run = driver.run
     options = driver.options
     context = run.context
-    is_watched = options.callback or options.history or options.progress
     is_free = context.x_ref is None and not context.disturbances and options.max_iter >= n_rounds
-    return isinstance(run, NewtonRun) and is_free and not is_watched
+    return isinstance(run, NewtonRun) and is_free and not (options.history or options.progress)
 
 
 class Continuation:
@@ -52,116 +84,125 @@ class Continuation:
 
     def __init__(self, driver: Driver, first: Result) -> None:
         assert isinstance(driver.run, NewtonRun)
+        options = driver.options
+        period = options.callback_every if options.callback else _NEVER
         self._driver = driver
         self._context = driver.run.context
-        self._series = NewtonSeries(driver.run, driver.options.forced_threads)
+        self._series = NewtonSeries(driver.run, options.forced_threads, self._call_back, period)
         self._first = first
-        self.results: list[Result] = []
-        self.was_interrupted = False
-        self.in_vain: dict[Purpose, Account] = {}
-        """What was sent for the penalties after the last result."""
+        self._interrupts: list[int] = []
+        self.fits: list[Fit] = []
+        self.in_vain = np.zeros_like(self._context.communicator.ledger.books.accounts)
+        """What was sent for the penalties after the last fit."""
+
+    @property
+    def was_interrupted(self) -> bool:
+        return bool(self._interrupts)
+
+    @property
+    def stopped_after(self) -> int:
+        """The round after which the callback has stopped the next penalty's solve, or 0."""
+        return self._series.unfinished_rounds
+
+    def _call_back(self, n_iter: int, n_inner: int) -> bool:
+        asked = self._driver.call_back(n_iter, n_inner)
+        if asked is Outcome.INTERRUPTED:
+            self._interrupts.append(signal.SIGINT)
+        return asked is Outcome.STOPPED
 
     def solve(self, penalties: Sequence[Separable]) -> None:
-        """Add a result for each of these, up to the first that needs a solve of its own."""
+        """Add a fit for each of these, up to the first that needs a solve of its own."""
         smooth = self._context.smooth
-        most = min(MOST_AT_ONCE, _MOST_ROWS_AT_ONCE // (smooth.n_rows * smooth.n_classes + 1) or 1)
+        n_entries = max(smooth.n_rows * smooth.n_classes, smooth.n)
+        most = min(MOST_AT_ONCE, _MOST_ENTRIES_AT_ONCE // n_entries or 1)
         size = min(_FIRST_BATCH, most)
-        with deferred_interrupt(also_termination=False) as interrupts:
-            while chosen := penalties[len(self.results) : len(self.results) + size]:
-                results = self._solve_batch(_stacked(chosen, smooth.n_features), interrupts)
-                self.results += results
-                if interrupts or len(results) < len(chosen):
+        with deferred_interrupt(also_termination=False) as self._interrupts:
+            while chosen := penalties[len(self.fits) : len(self.fits) + size]:
+                fits = self._solve_batch(_stacked(chosen, smooth.n_features))
+                self.fits += fits
+                if self._interrupts or len(fits) < len(chosen):
                     break
-                size = min(2 * size, most)
-        self.was_interrupted = bool(interrupts)
+                size = min(_GROWTH * size, most)
 
-    def _solve_batch(self, penalties: Separable, interrupts: list[int]) -> list[Result]:
+    def _solve_batch(self, penalties: Separable) -> list[Fit]:
         began = time.perf_counter()
         communicator = self._context.communicator
         ledger = communicator.ledger
         ledger.clear()
-        with communicator.purpose(Purpose.SET_UP):
-            confirm_shared(communicator)
-        with communicator.purpose(Purpose.METHOD):
-            batch = self._series.solve(penalties, interrupts)
-        if not (count := len(batch.solved)):
+        communicator.turn_to(Purpose.SET_UP)
+        confirm_shared(communicator)
+        communicator.turn_to(Purpose.METHOD)
+        batch = self._series.solve(penalties, self._interrupts)
+        communicator.turn_to(Purpose.STOPPING)
+        common = ledger.books.accounts
+        if self.stopped_after:
+            self.in_vain[METHOD] = common[METHOD]
+        if not (count := len(batch.points)):
             return []
-        with communicator.purpose(Purpose.STOPPING):
-            solved_for = Separable(penalties.l1[:count], penalties.l2[:count])
-            tests = self._driver.supervisor.certificate.screen(
-                batch.points, batch.errors, solved_for
-            )
-        return self._results(batch, tests, ledger, time.perf_counter() - began)
+        solved_for = Separable(penalties.l1[:count], penalties.l2[:count])
+        screening = self._driver.supervisor.certificate.screen(
+            batch.points, batch.errors, solved_for
+        )
 
-    def _results(
-        self, batch: Batch, tests: list[Tested], ledger: Ledger, seconds: float
-    ) -> list[Result]:
-        """The solves of a batch share its set-up, its certificate and its time evenly."""
-        count = len(tests)
-        accounts = ledger.accounts
-        set_ups = accounts[Purpose.SET_UP].shares(count)
-        stoppings = accounts[Purpose.STOPPING].shares(count)
-        n_sums = ledger.n_global_sums
-        results: list[Result] = []
-        for solved, tested, set_up, stopping in zip(
-            batch.solved, tests, set_ups, stoppings, strict=True
-        ):
-            sent = {Purpose.METHOD: solved.sent, Purpose.SET_UP: set_up, Purpose.STOPPING: stopping}
-            result = (
-                None
-                if self.in_vain
-                else self._result(solved, tested, sent, seconds / count, n_sums)
-            )
-            n_sums = 0
-            if result is not None:
-                results.append(result)
-                continue
-            for purpose, amount in sent.items():
-                self.in_vain.setdefault(purpose, Account()).add(amount)
-        return results
+        accounts = np.tile(common // count, (count, 1, 1))
+        accounts[0] += common % count
+        accounts[:, METHOD] = batch.accounts
+        seconds = (time.perf_counter() - began) / count
+        fits = self._passing(_Certified(batch, screening, accounts, seconds, ledger.n_global_sums))
+        self.in_vain += accounts[len(fits) :].sum(axis=0)
+        if len(fits) < count:
+            self._series.unfinished_rounds = 0
+        return fits
 
-    def _result(
-        self,
-        solved: Solved,
-        tested: Tested,
-        sent: dict[Purpose, Account],
-        seconds: float,
-        n_sums: int,
-    ) -> Result | None:
+    def _passing(self, certified: _Certified) -> list[Fit]:
+        """Return the fits up to the first that the certificate does not pass."""
+        tol = self._context.monitor.tol
+        screening = certified.screening
+        fits = []
+        for k, optimality in enumerate(map(Optimality._make, screening.figures.tolist())):
+            ending = decide_screened(optimality, screening.has_optimum[k], tol)
+            if ending is None or ending.outcome is not Outcome.CONVERGED:
+                break
+            result = functools.partial(self._result, certified, k, ending)
+            fits.append(Fit(certified.batch.points[k], True, result))
+        return fits
+
+    def _result(self, certified: _Certified, k: int, ending: Ending) -> Result:
         context = self._context
         smooth = context.smooth
-        tol = context.monitor.tol
-        optimality = Optimality(*tested.figures.tolist())
-        ending = decide_screened(optimality, tested.has_optimum, tol)
-        if ending is None or ending.outcome is not Outcome.CONVERGED:
-            return None
+        batch = certified.batch
+        x = batch.points[k]
+        accounts = certified.accounts[k]
+        optimality = Optimality._make(certified.screening.figures[k].tolist())
+        log = batch.log[batch.edges[k] : batch.edges[k + 1]]
+        totals = batch.totals[batch.edges[k] : batch.edges[k + 1]]
+        n_passes = int(totals[-1, 2])
 
-        of_iterates = Account(**vars(solved.sent))
-        of_iterates.add(sent[Purpose.SET_UP])
-        n_passes = int(solved.totals[-1, 2])
-        totals = RunCounts.of(of_iterates, context.one_exchange, n_passes * context.n_rows)
-        earlier = sent[Purpose.SET_UP].request_numbers
+        of_iterates = Account.from_row((accounts[METHOD] + accounts[SET_UP]).tolist())
+        counts = counts_of(context, of_iterates, accounts, n_passes * context.n_rows)
+        earlier = accounts[SET_UP, REQUEST_NUMBERS]
         costs = functools.partial(
-            costs_of_rounds, solved.totals, earlier, context.one_exchange, context.n_rows
+            costs_of_rounds, totals, earlier, context.one_exchange, context.n_rows
         )
-        fields: dict[str, Any] = vars(self._first) | counts_of(totals, of_iterates, sent)
+        run_counts = RunCounts._make(map(counts.get, RunCounts._fields))
+        fields: dict[str, Any] = vars(self._first) | counts
         fields.update(
-            x=solved.x,
-            x_agents=EqualRows(solved.x.copy(), smooth.n_agents),
-            status=status_of(ending, tol),
-            objective=tested.objective,
+            x=x,
+            x_agents=EqualRows(x.copy(), smooth.n_agents),
+            status=status_of(ending, context.monitor.tol),
+            objective=certified.screening.objectives.item(k),
             optimality=optimality._asdict() | {"solver_error": optimality.error},
-            history=functools.partial(columns_of_call, solved.log, costs, totals, seconds),
-            seconds=seconds,
-            dual=solved.dual,
-            intercepts=smooth.intercepts(solved.x) if isinstance(smooth, StratumTerms) else None,
-            n_iter=len(solved.log),
-            n_inner=int(sum(solved.log[:, 2].tolist())),
+            history=functools.partial(columns_of_call, log, costs, run_counts, certified.seconds),
+            seconds=certified.seconds,
+            dual=functools.partial(batch.dual_of, batch.pulls[k], batch.gradients[k]),
+            intercepts=smooth.intercepts(x) if isinstance(smooth, StratumTerms) else None,
+            n_iter=len(log),
+            n_inner=int(sum(log[:, 2].tolist())),
             n_gradients=n_passes * smooth.n_agents,
-            n_global_sums=n_sums,
+            n_global_sums=0 if k else certified.n_global_sums,
             _source={},
         )
-        return Result(**fields)
+        return new_result(**fields)
 
 
 def _stacked(penalties: Sequence[Separable], n_features: int) -> Separable:

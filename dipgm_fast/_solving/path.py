@@ -59,5 +59,5 @@ def solve_path(
         weights = [one.weight for one in penalties]
     parts = data_of(problem)
     bound = [bind_penalty(penalty, parts.bound.smooth) for penalty in penalties]
-    results = PreparedSolver(parts, network, arguments).solve_each(bound)
-    return Path(results, penalties, weights, search=search)
+    fits = PreparedSolver(parts, network, arguments).solve_each(bound)
+    return Path([fit.result() for fit in fits], penalties, weights, search=search)

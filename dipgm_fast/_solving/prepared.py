@@ -10,7 +10,6 @@ from dipgm_kernels.newton.series import MOST_ROUNDS
 
 from .._base.limits import within_memory
 from .._certificate.endings import Ending
-from .._communication.ledger import Account, Purpose
 from .._communication.processes import Processes
 from .._engine.conclusion import conclude
 from .._engine.groundwork import Groundwork
@@ -25,7 +24,7 @@ from .._results.outcome import Outcome
 from .._results.result import Result
 from .._smooth.terms import SmoothTerms
 from .arguments import SolveArguments
-from .continuation import Continuation, can_continue
+from .continuation import Continuation, Fit, can_continue
 from .solve import driver_for
 
 
@@ -57,55 +56,68 @@ class PreparedSolver:
         self._problem = problem
         self._network = network
         self._arguments = dataclasses.replace(arguments, groundwork=self.groundwork)
-        self._in_vain: dict[Purpose, Account] = {}
-        self._is_interrupted = False
+        self._start: Fit | None = None
+        self._last: Continuation | None = None
+        """One that has ended just before the next penalty."""
         self._n_fruitless = 0
         self._n_to_skip = 0
 
     def solve(self, penalty: BoundPenalty) -> Result:
-        return self._solve_from(penalty, [])[0]
+        return self._solve_from(penalty, [])[0].result()
 
-    def solve_each(self, penalties: Sequence[BoundPenalty]) -> list[Result]:
-        """After Ctrl-C the list ends with the interrupted result."""
-        results: list[Result] = []
-        while len(results) < len(penalties) and not (results and results[-1].interrupted):
-            penalty, *later = penalties[len(results) :]
-            results += self._solve_from(penalty, later)
-        return results
+    def solve_each(self, penalties: Sequence[BoundPenalty]) -> list[Fit]:
+        """After Ctrl-C the list ends with the interrupted solve."""
+        fits: list[Fit] = []
+        while len(fits) < len(penalties) and not (fits and fits[-1].was_interrupted):
+            penalty, *later = penalties[len(fits) :]
+            fits += self._solve_from(penalty, later)
+        return fits
 
-    def _solve_from(self, penalty: BoundPenalty, later: list[BoundPenalty]) -> list[Result]:
+    def _next_arguments(self) -> SolveArguments:
+        """Return those of the next solve. One that the callback has stopped ends in that round."""
+        arguments = self._arguments
+        if self._start is not None:
+            arguments = dataclasses.replace(arguments, x0=self._start.result())
+        if self._last is not None and (n_iter := self._last.stopped_after):
+            return dataclasses.replace(arguments, callback=lambda _: True, callback_every=n_iter)
+        return arguments
+
+    def _solve_from(self, penalty: BoundPenalty, later: list[BoundPenalty]) -> list[Fit]:
         """Solve with one penalty, and go on with as many later ones as its run can."""
         began = time.perf_counter()
         bound = BoundProblem(self._problem.bound.smooth, penalty.assignment, {})
         problem = ProblemData(self._problem.loss, penalty.holdings, bound)
         with (
             within_memory("this solve"),
-            driver_for(Processes(), problem, self._network, self._arguments) as driver,
+            driver_for(Processes(), problem, self._network, self._next_arguments()) as driver,
         ):
-            while self._in_vain:
-                driver.run.context.communicator.ledger.add(*self._in_vain.popitem())
-            ending = Ending(Outcome.INTERRUPTED) if self._is_interrupted else driver.drive()
-            results = [conclude(driver, ending, time.perf_counter() - began)]
-            if not results[0].converged:
+            last = self._last
+            self._last = None
+            if last is not None:
+                driver.run.context.communicator.ledger.books.accounts[:] += last.in_vain
+            is_interrupted = last is not None and last.was_interrupted
+            ending = Ending(Outcome.INTERRUPTED) if is_interrupted else driver.drive()
+            first = conclude(driver, ending, time.perf_counter() - began)
+            fits = [Fit.of(first)]
+            if not first.converged:
                 self.groundwork.forget_solves()
-                return results
+                return fits
             weights = _leading_weights(later) if penalty.weights is not None else []
             if weights and can_continue(driver, MOST_ROUNDS):
-                results += self._go_on(Continuation(driver, results[0]), weights)
-        self._arguments = dataclasses.replace(self._arguments, x0=results[-1])
-        return results
+                fits += self._go_on(Continuation(driver, first), weights)
+        self._start = fits[-1]
+        return fits
 
-    def _go_on(self, continuation: Continuation, weights: list[Separable]) -> list[Result]:
+    def _go_on(self, continuation: Continuation, weights: list[Separable]) -> list[Fit]:
         """Where no point passes at once, as if each needs a search, this is tried ever less."""
         if self._n_to_skip:
             self._n_to_skip -= 1
             return []
         continuation.solve(weights)
-        self._in_vain = continuation.in_vain
-        self._is_interrupted = continuation.was_interrupted
-        self._n_fruitless = 0 if continuation.results else self._n_fruitless + 1
+        self._last = continuation
+        self._n_fruitless = 0 if continuation.fits else self._n_fruitless + 1
         self._n_to_skip = 2**self._n_fruitless - 1
-        return continuation.results
+        return continuation.fits
 
 
 def _leading_weights(penalties: list[BoundPenalty]) -> list[Separable]:

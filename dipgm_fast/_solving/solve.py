@@ -1,6 +1,7 @@
 """The function `solve`, which validates its arguments and hands them to a method and the driver."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -111,7 +112,7 @@ def driver_for(
     """Give the driver of a validated call. If all goes well, its round is kept for a later one."""
     processes.place(network, problem.bound.smooth.n_agents)
     method, context, driver_options = processes.together(
-        lambda: read_arguments(arguments, problem, network, processes)
+        functools.partial(read_arguments, arguments, problem, network, processes)
     )
     method.check(context)
     driver = Driver(method, context, driver_options)

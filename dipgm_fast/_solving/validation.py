@@ -12,11 +12,12 @@ from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
 from .._results.paths import CrossValidation, Path, traffic_of
-from .._results.result import Result, usual_intercept
+from .._results.result import usual_intercept
 from .._results.traffic import Traffic, total_of
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
 from .arguments import SolveArguments, check_pair
+from .continuation import Fit
 from .path import solve_path
 from .prepared import BoundPenalty, PreparedSolver, bind_penalty
 from .solve import communicator_for
@@ -91,7 +92,7 @@ def _on_rows(smooth: SmoothTerms, counts: Array) -> SmoothTerms:
     return part
 
 
-def held_out_loss(smooth: SmoothTerms, split: Split) -> Callable[[Result], float]:
+def held_out_loss(smooth: SmoothTerms, split: Split) -> Callable[[Fit], float]:
     """Return the function that gives a fit's mean loss on the split's rows to score."""
     if smooth.loss.has_times:
         # Risk sets within a small fold say little. So, as Verweij and van Houwelingen do, the
@@ -103,10 +104,14 @@ def held_out_loss(smooth: SmoothTerms, split: Split) -> Callable[[Result], float
     scored = _on_rows(smooth, split.scored)
     total = float(scored.weight.sum())
 
-    def mean_loss(fit: Result) -> float:
-        if fit.intercepts is None or not isinstance(scored, StratumTerms):
+    def mean_loss(fit: Fit) -> float:
+        if not isinstance(scored, StratumTerms):
             return scored.loss_on_rows(fit.x) / total
-        intercepts = np.where(np.isnan(fit.intercepts), usual_intercept(fit), fit.intercepts)
+        result = fit.result()
+        assert result.intercepts is not None
+        intercepts = np.where(
+            np.isnan(result.intercepts), usual_intercept(result), result.intercepts
+        )
         return scored.loss_with(fit.x, intercepts) / total
 
     return mean_loss
@@ -126,13 +131,13 @@ def fit_fold(
     network: Network,
     penalties: Sequence[BoundPenalty],
     arguments: SolveArguments,
-) -> list[Result]:
+) -> list[Fit]:
     """Solve along a path on the split's rows to fit. The caller is to explain any failure."""
     parts = data_of(problem)
     fitted = parts.with_smooth(_on_rows(parts.bound.smooth, split.fitted))
     with diverted(), np.errstate(all="ignore"):
         fits = PreparedSolver(fitted, network, arguments).solve_each(penalties)
-    if fits[-1].interrupted:
+    if fits[-1].was_interrupted:
         raise KeyboardInterrupt
     return fits
 
@@ -161,11 +166,12 @@ class Failure(NamedTuple):
         return f"fold {self.fold + 1} has no score for penalty {self.place + 1}: {self.cause}"
 
 
-def failure_of(fold: int, place: int, fit: Result, lacking: str) -> Failure:
+def failure_of(fold: int, place: int, fit: Fit, lacking: str) -> Failure:
     if fit.converged:
         return Failure(fold, place, "its loss on the held-out rows is infinite", False)
-    is_unfit = fit.outcome in (Outcome.NO_OPTIMUM, Outcome.INFEASIBLE)
-    return Failure(fold, place, lacking if lacking and is_unfit else fit.status, not is_unfit)
+    result = fit.result()
+    is_unfit = result.outcome in (Outcome.NO_OPTIMUM, Outcome.INFEASIBLE)
+    return Failure(fold, place, lacking if lacking and is_unfit else result.status, not is_unfit)
 
 
 def require_sound_choice(mean_losses: Array, failures: Iterable[Failure]) -> None:
@@ -225,7 +231,7 @@ def cross_validate(
     arguments = SolveArguments.from_keywords(of_solves)
     for fold, split in enumerate(splits):
         fits = fit_fold(problem, split, network, bound, arguments)
-        amounts.append(traffic_of(fits) or Traffic())
+        amounts.append(traffic_of([fit.result() for fit in fits]) or Traffic())
         score = held_out_loss(smooth, split)
         for place, fit in enumerate(fits):
             with np.errstate(all="ignore"):

@@ -20,18 +20,6 @@ class Moments(NamedTuple):
     seconds: Array
 
 
-class Workload(NamedTuple):
-    """What a pass over the stored rows goes through."""
-
-    n_rows: float = 0
-    n_dense_entries: float = 0
-    n_sparse_entries: float = 0
-    n_shard_columns: float = 0
-    """The columns that each shard uses, added up."""
-    n_groups: float | None = None
-    """For strata, how many dense outer products their Hessian takes besides the rows'."""
-
-
 def new_evaluation(x: Array, pulls: Array) -> Evaluation:
     return Evaluation(x=x, gradient=np.zeros(len(x)), totals=np.zeros(N_TOTALS), pulls=pulls)
 

@@ -12,11 +12,11 @@ from typing import Any
 
 from .._base.checks import Array
 from .._base.warnings import StepSizeWarning, warn
-from .._engine.compiled.carrying import Carrier
+from .._engine.compiled.carrying import Carrier, carried_names
 from .._engine.compiled.narrowing import live_entries
 from .._engine.compiled.round import Round
 from .._engine.compiled.run import CompiledRun, expect_contraction
-from .._engine.context import SolveContext
+from .._engine.context import AT_ZERO, SolveContext
 from .._engine.fingerprint import digest, smooth_digest
 from .ops import Ops
 from .trace import Equations, Trace, starts_in
@@ -52,6 +52,7 @@ class _Compiled:
             n_concurrent=equations.round.n_concurrent(),
         )
         self._outline = equations.outline()
+        self._carried = carried_names(context, assembly.buffers)
         self.n_bytes = assembly.buffers.n_bytes
         self._rows = context.smooth.rows
         self._choices = _choices(context)
@@ -72,7 +73,9 @@ class _Compiled:
     def rebind(self, context: SolveContext, equations: Equations) -> None:
         translation = self._translation
         translation.assembly.rebind(context)
-        for name, start in starts_in(context, equations.starts).items():
+        is_at_zero = context.start is AT_ZERO and not any(equations.starts.values())
+        starts = {} if is_at_zero else starts_in(context, equations.starts)
+        for name, start in starts.items():
             if start is not None:
                 translation.assembly.buffers.write(translation.homes[name], start)
         if equations is not self.equations:
@@ -81,12 +84,14 @@ class _Compiled:
             write_numbers(equations.round, self._round_writers)
             self.equations = equations
 
-    def start(self, context: SolveContext, identity: Any) -> CompiledRun:
+    def start(self, context: SolveContext, identity: Callable[[], Any]) -> CompiledRun:
         """Take a warm start's states or else run the set-up, and return the run that is ready."""
         equations = self.equations
         assembly = self._round.assembly
-        carrier = Carrier(context, assembly.buffers, identity)
-        if not carrier.take_start():
+        carrier = None
+        if self._carried:
+            carrier = Carrier(context, assembly.buffers, self._carried, identity())
+        if not (carrier and carrier.take_start()):
             assembly.execute(self._set_up, context)
         expect_contraction(context, equations.shortest_step)
         run = CompiledRun(context, self._round)
@@ -107,7 +112,7 @@ def _choices(context: SolveContext) -> tuple[Any, ...]:
 def _arguments(context: SolveContext) -> tuple[Any, ...] | None:
     """Return all else that a built-in method's equations rest on, if it is easy to compare."""
     options = context.options
-    are_plain = all(type(value) in (int, float, str) for value in options.values())
+    are_plain = set(map(type, options.values())) <= {int, float, str}
     if context.caps.size or not are_plain:
         return None
     steps = (
@@ -186,7 +191,7 @@ def build_run(
     compiled.arguments = arguments
     compiled.traffic = traffic
 
-    run = compiled.start(context, _identity(name, context, equations, is_own))
+    run = compiled.start(context, functools.partial(_identity, name, context, equations, is_own))
     run.is_proven = not (is_own or context.disturbances)
     if translation is None and context.processes.is_local and compiled.n_bytes <= _MOST_KEPT_BYTES:
         run.release = functools.partial(_keep, kept, function, compiled)

@@ -1,67 +1,78 @@
-"""The inner blocks of a symmetric product."""
+"""The inner blocks of a symmetric product, which are summed in registers."""
 
 from typing import Any
 
 from ..compiler.jit import helper
-from ..compiler.simd import WIDE, add_to, at, fma, load, load_wide, splat, splat_wide
+from ..compiler.shuffles import lanes_in, splat_native
+from ..compiler.simd import LANES, WIDE, add_to, at, fma, load_like, splat, splat_like
 
 BLOCK = WIDE
+"""A factor has so many spare rows and columns, into which blocks may reach."""
 
 
 @helper
-def add_block(
+def _with_row(rows: Any, p: int, across: Any, sums: Any) -> Any:
+    """Add the four entries from p on, each times `across`, to their sums."""
+    return (
+        fma(splat_like(at(rows, p), across), across, sums[0]),
+        fma(splat_like(at(rows, p + 1), across), across, sums[1]),
+        fma(splat_like(at(rows, p + 2), across), across, sums[2]),
+        fma(splat_like(at(rows, p + 3), across), across, sums[3]),
+    )
+
+
+@helper
+def _add_sums(out: Any, corner: int, stride: int, sign: float, sums: Any) -> None:
+    factor = splat_like(sign, sums[0])
+    add_to(out, corner, factor * sums[0])
+    add_to(out, corner + stride, factor * sums[1])
+    add_to(out, corner + 2 * stride, factor * sums[2])
+    add_to(out, corner + 3 * stride, factor * sums[3])
+
+
+@helper
+def add_strip(
     rows: Any,
     start: int,
     count: int,
     width: int,
     i: int,
-    j: int,
+    first: int,
+    last: int,
     out: Any,
-    corner: int,
     stride: int,
     sign: float,
 ) -> None:
-    """A 4 × 8 block of `out` += sign · Σ_r rows[r, i:i + 4]ᵀ rows[r, j:j + 8],
-    summed in registers.
+    """out[i:i + 4, first:last] += sign · Σ_r rows[r, i:i + 4]ᵀ rows[r, first:last], in whole quads.
+
+    A block is three of the processor's own vectors wide: 4 × 24 with AVX-512, and 4 × 12 with AVX2.
+    Its twelve sums keep the multipliers busy, and with the operands they just fit 16 registers.
+    Every sum takes the rows in order, so the bits do not depend on the block.
     """
-    a = b = c = d = splat_wide(0.0)
-    for r in range(count):
-        p = start + r * width + i
-        across = load_wide(rows, start + r * width + j)
-        a = fma(splat_wide(at(rows, p)), across, a)
-        b = fma(splat_wide(at(rows, p + 1)), across, b)
-        c = fma(splat_wide(at(rows, p + 2)), across, c)
-        d = fma(splat_wide(at(rows, p + 3)), across, d)
-    add_to(out, corner, splat_wide(sign) * a)
-    add_to(out, corner + stride, splat_wide(sign) * b)
-    add_to(out, corner + 2 * stride, splat_wide(sign) * c)
-    add_to(out, corner + 3 * stride, splat_wide(sign) * d)
-
-
-@helper
-def _with_square(rows: Any, p: int, sums: Any) -> Any:
-    across = load(rows, p)
-    a = fma(splat(at(rows, p)), across, sums[0])
-    b = fma(splat(at(rows, p + 1)), across, sums[1])
-    return (
-        a,
-        b,
-        fma(splat(at(rows, p + 2)), across, sums[2]),
-        fma(splat(at(rows, p + 3)), across, sums[3]),
-    )
-
-
-@helper
-def add_corner(rows: Any, count: int, width: int, i: int, out: Any, stride: int) -> None:
-    """The 4 × 4 block on the diagonal at i. Two sets of sums keep the multipliers busy."""
-    even = odd = (splat(0.0), splat(0.0), splat(0.0), splat(0.0))
-    for r in range(0, count - 1, 2):
-        even = _with_square(rows, r * width + i, even)
-        odd = _with_square(rows, (r + 1) * width + i, odd)
-    if count & 1:
-        even = _with_square(rows, (count - 1) * width + i, even)
-    corner = i * stride + i
-    add_to(out, corner, even[0] + odd[0])
-    add_to(out, corner + stride, even[1] + odd[1])
-    add_to(out, corner + 2 * stride, even[2] + odd[2])
-    add_to(out, corner + 3 * stride, even[3] + odd[3])
+    zero = splat_native(0.0)
+    step = lanes_in(zero)
+    stop = start + count * width
+    j = first
+    while j + 3 * step <= last:
+        left = middle = right = (zero, zero, zero, zero)
+        for p in range(start, stop, width):
+            left = _with_row(rows, p + i, load_like(rows, p + j, zero), left)
+            middle = _with_row(rows, p + i, load_like(rows, p + j + step, zero), middle)
+            right = _with_row(rows, p + i, load_like(rows, p + j + 2 * step, zero), right)
+        _add_sums(out, i * stride + j, stride, sign, left)
+        _add_sums(out, i * stride + j + step, stride, sign, middle)
+        _add_sums(out, i * stride + j + 2 * step, stride, sign, right)
+        j += 3 * step
+    while j + step <= last:
+        left = (zero, zero, zero, zero)
+        for p in range(start, stop, width):
+            left = _with_row(rows, p + i, load_like(rows, p + j, zero), left)
+        _add_sums(out, i * stride + j, stride, sign, left)
+        j += step
+    none = splat(0.0)
+    while j < last:
+        quads = (none, none, none, none)
+        for p in range(start, stop, width):
+            quads = _with_row(rows, p + i, load_like(rows, p + j, none), quads)
+        _add_sums(out, i * stride + j, stride, sign, quads)
+        j += LANES

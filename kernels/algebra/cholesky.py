@@ -7,7 +7,7 @@ import math
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, at, fma, load, put, splat, store
-from .blocks import BLOCK, add_block
+from .blocks import BLOCK, add_strip
 from .vectors import add_scaled, dot, fill
 
 # With a diagonal near 1, no curvature is taken to be less than this.
@@ -55,22 +55,10 @@ def _subtract_panel(columns: Matrix, first: int, k: int, size: int) -> None:
 
 @helper
 def _subtract_from_rest(columns: Matrix, first: int, last: int, size: int) -> None:
-    """Take a finished panel off the upper triangle of all later rows, in blocks of 4 × 8."""
+    """Take a finished panel off the upper triangle of all later rows."""
     stride = columns.shape[1]
     for i in range(last, size, LANES):
-        for j in range(i, size, BLOCK):
-            add_block(
-                columns,
-                first * stride,
-                last - first,
-                stride,
-                i,
-                j,
-                columns,
-                i * stride + j,
-                stride,
-                -1.0,
-            )
+        add_strip(columns, first * stride, last - first, stride, i, i, size, columns, stride, -1.0)
 
 
 @helper

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from .record_types import ListType, RecordType, dtype_of
 
-# NumPy's binary interface puts an array's pointer first, after Python's own header.
-_pointer_at = ctypes.c_ssize_t.from_address
-_HEADER = object.__basicsize__
+# NumPy's binary interface puts an array's pointer first, after Python's own header. So this has
+# the pointer of an array at its `id`, counted in words.
+_POINTERS = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
 
 
 class Field(NamedTuple):
@@ -36,7 +36,7 @@ def address(numbers: NDArray[Any]) -> int:
     """As `numbers.ctypes.data`, in a tenth of the time."""
     if not isinstance(numbers, np.ndarray):
         raise TypeError(f"an array is needed, not {type(numbers).__name__}")
-    return _pointer_at(id(numbers) + _HEADER).value
+    return _POINTERS[id(numbers) >> 3]
 
 
 class _HeldList(list[Any]):
@@ -46,7 +46,6 @@ class _HeldList(list[Any]):
         super().__init__(records)
         if not all(isinstance(record, kind) for record in records):
             raise TypeError(f"a list of {kind.__name__} is needed")
-        self.record = kind
         self._table = array.array("q", [len(records), *[one.record_address for one in records]])
         self.table_address = self._table.buffer_info()[0]
 
@@ -55,20 +54,19 @@ class _HeldList(list[Any]):
 
 
 def _source_for(name: str, kind: Any, names: dict[str, Any]) -> tuple[str, str]:
-    """Python's statements that check and hold a field's value, and the expression for its words."""
+    """Python's statement that checks a field's value, and the expression for its words."""
     if isinstance(kind, types.Array):
         names[f"_kind_{name}"] = dtype_of(kind.dtype)
         test = (
             f"_is({name}, _ndarray) and {name}.dtype == _kind_{name} and {name}.ndim == {kind.ndim}"
         )
         test += f" and {name}.flags.c_contiguous"
-        words = f"_pointer_at(_id({name}) + {_HEADER}).value, *{name}.shape"
+        words = f"_POINTERS[_id({name}) >> 3], _len({name})" + f", {name}.shape[1]" * (
+            kind.ndim - 1
+        )
     elif isinstance(kind, ListType):
         names[f"_kind_{name}"] = kind.item.record
-        test = (
-            f"({name} := _HeldList({name}, _kind_{name}) if _is({name}, _list) else {name}).record"
-            f" is _kind_{name}"
-        )
+        test = f"({name} := _HeldList({name}, _kind_{name})).table_address"
         words = f"{name}.table_address"
     elif isinstance(kind, RecordType):
         names[f"_kind_{name}"] = kind.record
@@ -76,7 +74,7 @@ def _source_for(name: str, kind: Any, names: dict[str, Any]) -> tuple[str, str]:
         words = f"{name}.record_address"
     else:
         return "", name
-    return f" if not ({test}): _refuse(self, {name!r})\n _held[{name!r}] = {name}\n", words
+    return f" if not ({test}): _refuse(self, {name!r})\n", words
 
 
 def _refuse(record: Any, name: str) -> None:
@@ -90,7 +88,7 @@ def _defined(source: str, names: dict[str, Any]) -> Callable[..., None]:
     names |= {
         "_is": isinstance,
         "_id": id,
-        "_list": list,
+        "_len": len,
         "_ndarray": np.ndarray,
         "_array": array.array,
     }
@@ -105,10 +103,11 @@ def constructor_of(record: Any) -> Callable[..., None]:
     sources = [_source_for(name, field.type, names) for name, field in fields.items()]
     checks = "".join(check for check, _ in sources)
     words = ", ".join(words for _, words in sources)
+    held = "".join(f"{name!r}: {name}, " for name in fields if not fields[name].is_scalar)
     function = _defined(
-        f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n _held ="
-        f" self.__dict__\n{checks} _held['_words'] = _words = _array('q', _pack({words}))\n"
-        " _held['record_address'] = _words.buffer_info()[0]",
+        f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n{checks}"
+        f" _words = _array('q', _pack({words}))\n"
+        f" self.__dict__ = {{{held}'_words': _words, 'record_address': _words.buffer_info()[0]}}",
         names,
     )
     function.__kwdefaults__ = record.record_defaults
@@ -128,9 +127,9 @@ class Reference:
         names = {"_pack_into": struct.Struct(self._field.codes).pack_into}
         check, words = _source_for(self._name, self._field.type, names)
         place = f"self._words, {8 * self._field.offset}"
+        holding = f"self.__dict__[{self._name!r}] = {self._name}"
         return _defined(
-            f"(self, {self._name}):\n _held = self.__dict__\n{check} _pack_into({place}, {words})",
-            names,
+            f"(self, {self._name}):\n{check} {holding}\n _pack_into({place}, {words})", names
         )
 
     def __set__(self, record: Any, value: Any) -> None:

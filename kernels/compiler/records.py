@@ -13,12 +13,13 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .record_fields import Field, Reference, address, constructor_of, scalar
-from .record_types import ListType, RecordType, dtype_of
+from .record_fields import Field, Reference, constructor_of, scalar
+from .record_types import ListType, RecordType
 
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
 Matrix = Annotated[NDArray[np.float64], types.float64[:, ::1]]
 Readable = Annotated[NDArray[np.float64], types.Array(types.float64, 1, "C", readonly=True)]
+ReadableMatrix = Annotated[NDArray[np.float64], types.Array(types.float64, 2, "C", readonly=True)]
 Integers = Annotated[NDArray[np.int64], types.int64[::1]]
 Int32s = Annotated[NDArray[np.int32], types.int32[::1]]
 Bytes = Annotated[NDArray[np.uint8], types.uint8[::1]]
@@ -33,6 +34,8 @@ def numba_type(annotation: Any) -> Any:
     arguments = typing.get_args(annotation)
     if origin is Annotated:
         return arguments[1]
+    if origin is tuple:
+        return types.UniTuple(numba_type(arguments[0]), len(arguments))
     if origin is list:
         return ListType(numba_type(arguments[0]))
     if isinstance(annotation, type) and issubclass(annotation, Record):
@@ -40,40 +43,6 @@ def numba_type(annotation: Any) -> Any:
     return {int: types.int64, bool: types.boolean, float: types.float64, None: types.none}[
         annotation
     ]
-
-
-class RecordTable:
-    """Stands for a list of records whose fields are all slices of a few vectors, with no Python
-    object for each.
-
-    Each field is given as a vector and the places at which the records' slices of it start and end.
-    """
-
-    def __init__(self, record: type["Record"], **fields: tuple[NDArray[Any], Any, Any]) -> None:
-        self.record = record
-        self._held = fields
-        columns = []
-        for name, field in record.record_fields.items():
-            vector, starts, ends = fields[name]
-            assert (
-                vector.dtype == dtype_of(field.type.dtype)
-                and vector.ndim == 1
-                and vector.flags.c_contiguous
-            )
-            assert np.min(starts) >= 0 and np.max(ends) <= len(vector)
-            columns += [address(vector) + vector.itemsize * np.asarray(starts), ends - starts]
-        self._words = np.ascontiguousarray(np.column_stack(np.broadcast_arrays(*columns)), np.int64)
-        count = len(self._words)
-        self._table = np.append(
-            count, address(self._words) + self._words.strides[0] * np.arange(count)
-        )
-        self.table_address = address(self._table)
-
-    def __len__(self) -> int:
-        return len(self._words)
-
-    def lengths(self, name: str) -> NDArray[np.int64]:
-        return self._words[:, self.record.record_fields[name].offset + 1]
 
 
 @dataclass_transform(kw_only_default=True)

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, registry
 
-from .lanes import LANE, LANES, OCTET, QUAD, WIDE, loading, shuffled
+from .lanes import LANE, LANES, OCTET, QUAD, WIDE, loading, quad_of, shuffled
 from .record_types import WORD
 
 
@@ -50,6 +50,23 @@ def is_zero(typing_context: Any, quad: Any) -> Any:
 def has_look_up() -> bool:
     """Whether `look_up` is one instruction here. Elsewhere it is right, but slow."""
     return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
+
+
+@extending.intrinsic
+def splat_native(typing_context: Any, value: Any) -> Any:
+    """The same number in every lane of a register: an octet with AVX-512, and else a quad."""
+    kind = OCTET if has_look_up() else QUAD
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = quad_of(builder, values)
+        return shuffled(builder, first, first, [0] * kind.count)
+
+    return kind(types.float64), generate
+
+
+@extending.intrinsic
+def lanes_in(typing_context: Any, vector: Any) -> Any:
+    return types.int64(vector), lambda context, builder, signature, values: WORD(vector.count)
 
 
 @extending.intrinsic

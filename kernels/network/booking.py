@@ -47,6 +47,12 @@ def book(books: Books, direction: int, numbers: int, is_request: bool) -> None:
     book_pass(books, direction, numbers, is_request)
 
 
+@kernel
+def book_sum(books: Books, numbers: int) -> None:
+    book_pass(books, UP, numbers, False)
+    book_pass(books, DOWN, numbers, False)
+
+
 @helper
 def numbers_in(vector: Vector) -> int:
     """A vector travels as its length, and then its entries or else those that are not 0."""

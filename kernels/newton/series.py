@@ -43,6 +43,9 @@ class Series(Record):
     accounts: Matrix
     """What each solve's rounds have sent."""
     notes: Matrix
+    period: int
+    """`advance` returns after every so many rounds of a solve, and then says so here."""
+    is_at_period: bool = False
     n_done: int = 0
     has_begun: bool = False
     """Whether the next penalty's solve is under way."""
@@ -81,6 +84,7 @@ def _begin(op: Series) -> None:
     counts.rounding_steps = 0
     fill(op.log.account, 0.0)
     op.log.own.n_passes = 0
+    op.log.monitor.n_inner = 0
     op.has_begun = True
 
 
@@ -103,11 +107,15 @@ def _finish(op: Series) -> None:
 def advance(op: Series, count: int) -> None:
     """Run at most so many rounds. The last penalty ends the series, as does one that fails."""
     verdict = op.root.verdict
-    while count > 0 and not op.has_ended:
+    counts = op.root.counts
+    op.is_at_period = False
+    while count > 0 and not (op.has_ended or op.is_at_period):
         if not op.has_begun:
             _begin(op)
-        count -= invoke(op.running, min(count, MOST_ROUNDS - op.root.counts.rounds))
+        to_next_stop = min(MOST_ROUNDS - counts.rounds, op.period - counts.rounds % op.period)
+        count -= invoke(op.running, min(count, to_next_stop))
+        op.is_at_period = counts.rounds % op.period == 0
         is_claimed = verdict.error <= op.log.monitor.tol
-        if is_claimed or verdict.status != RUNNING or op.root.counts.rounds == MOST_ROUNDS:
+        if is_claimed or verdict.status != RUNNING or counts.rounds == MOST_ROUNDS:
             _finish(op)
             op.has_ended = not is_claimed or op.n_done == op.points.shape[0]

@@ -2,34 +2,38 @@
 
 import math
 
-from ..algebra.vectors import fill
 from ..compiler.jit import kernel
-from ..compiler.records import Matrix, Vector
+from ..compiler.records import Integers, Matrix, Readable, ReadableMatrix, Vector
 
 
 @kernel
-def centre_columns(X: Matrix, weights: Vector, centre: Vector, origin: Vector) -> None:
-    """Take each column's weighted mean off it, and leave the means in `centre`.
+def find_centre(X: ReadableMatrix, weights: Readable, centre: Vector) -> None:
+    """Write each column's weighted mean into a vector of zeros.
 
     They are summed as distances from a row that has weight. So a constant column becomes exactly
     0, where rounding would leave a tiny one that is free to take any coefficient.
     """
-    n_rows, n_columns = X.shape
     total = 0.0
-    for i in range(n_rows):
-        if total == 0:
-            for j in range(n_columns):
-                origin[j] = X[i, j]
+    anchor = 0
+    for i in range(weights.size):
+        anchor = anchor if total else i
         total += weights[i]
-    fill(centre, 0.0)
-    for i in range(n_rows):
+    origin = X[anchor]
+    for i in range(weights.size):
         share = weights[i] / total
-        if share > 0:
-            for j in range(n_columns):
-                centre[j] += share * (X[i, j] - origin[j])
-    for j in range(n_columns):
+        row = X[i]
+        for j in range(centre.size if share > 0 else 0):
+            centre[j] += share * (row[j] - origin[j])
+    for j in range(centre.size):
         mean = origin[j] + centre[j]
         centre[j] = mean if math.isfinite(mean) else 0.0
-    for i in range(n_rows):
-        for j in range(n_columns):
-            X[i, j] -= centre[j]
+
+
+@kernel
+def take_centred(X: ReadableMatrix, order: Integers, centre: Vector, out: Matrix) -> None:
+    """out = X[order] − centre."""
+    for i in range(order.size):
+        source = X[order[i]]
+        target = out[i]
+        for j in range(centre.size):
+            target[j] = source[j] - centre[j]

@@ -1,6 +1,6 @@
 """Validates shards as users give them, and plans their layout."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -12,7 +12,7 @@ from ..compiler.simd import LANES, as_integers, at, put
 from ..runtime.machine import Workspace
 from .layout import MAX_TILE, Plans
 
-SOUND, NOT_FINITE, OUT_OF_RANGE, UNSORTED = range(4)
+SOUND, NOT_FINITE, OUT_OF_RANGE, REPEATED = range(4)
 
 # A column's tally counts its non-zeros, and this much more for each that is not 1.
 _NOT_ONE = 1 << 32
@@ -20,11 +20,30 @@ _NOT_ONE = 1 << 32
 _TILE_ENTRIES = 1536
 
 
-class Shard(Record):
-    """The caller's arrays, which are only read. No indptr means dense and row-major, and no weights
-    means all 1.
+class Arrays(Record):
+    """The caller's, which are only read.
+
+    No indptr means dense and row-major, and no weights means all 1.
     """
 
+    indptr: Int32s
+    indices: Int32s
+    data: Vector
+    target: Vector
+    weight: Vector
+
+
+class Shards(Record):
+    """Shard k is `arrays[k]` or, if there are edges, rows edges[k]:edges[k + 1] of `arrays[0]`."""
+
+    arrays: list[Arrays]
+    edges: Integers
+    n_features: int
+    are_full: bool
+    """Whether the dense ones are taken, unread, to have no sparse column. Storing checks that."""
+
+
+class Shard(NamedTuple):
     indptr: Int32s
     indices: Int32s
     data: Vector
@@ -37,67 +56,94 @@ class Survey(Record):
     faults[3k:].
     """
 
-    shards: list[Shard]
+    shards: Shards
     plans: Plans
-    n_features: int
     intercept: bool
     columns: Indices
     column_at: Integers
     faults: Integers
+    is_unsorted: Integers
+    """For each shard, whether some row's columns do not rise."""
 
 
-def scratch_size(n_features: int) -> int:
-    """Return the size of a survey's scratch, which must be all zeros and is left so."""
-    return n_features + n_features // 64 + 1
+@helper
+def shard_at(shards: Shards, k: int) -> Shard:
+    if shards.edges.size == 0:
+        own = shards.arrays[k]
+        return Shard(own.indptr, own.indices, own.data, own.target, own.weight)
+    own = shards.arrays[0]
+    top = shards.edges[k]
+    bottom = shards.edges[k + 1]
+    data = own.data[top * shards.n_features : bottom * shards.n_features]
+    return Shard(own.indptr, own.indices, data, own.target[top:bottom], own.weight[top:bottom])
 
 
 @helper
 def _has_bad_structure(shard: Shard, n: int) -> bool:
-    """Return whether a CSR matrix is malformed, in loops that have no branches.
-
-    Columns must rise from each entry to the next, except where a row starts.
-    """
+    """Return whether a CSR matrix is malformed, in loops that have no branches."""
     indptr = shard.indptr
-    indices = shard.indices
     n_rows = shard.target.size
-    is_bad = at(indptr, 0) < 0 or at(indptr, n_rows) > indices.size
+    is_bad = at(indptr, 0) < 0 or at(indptr, n_rows) > shard.indices.size
     for row in range(n_rows):
         is_bad |= at(indptr, row + 1) < at(indptr, row)
     if is_bad:
         return True
-    used = indices[at(indptr, 0) : at(indptr, n_rows)]
-    falls = 0
+    used = shard.indices[at(indptr, 0) : at(indptr, n_rows)]
     for p in range(used.size):
         is_bad |= numba.uint32(used[p]) >= n
+    return is_bad
+
+
+@helper
+def _is_unsorted(shard: Shard) -> bool:
+    """Sorted columns rise from each entry to the next, except where a row starts."""
+    indptr = shard.indptr
+    indices = shard.indices
+    used = indices[at(indptr, 0) : at(indptr, shard.target.size)]
+    falls = 0
     for p in range(used.size - 1):
         falls += at(used, p + 1) <= at(used, p)
-    for row in range(n_rows):
+    for row in range(shard.target.size):
         start = at(indptr, row)
         if at(indptr, 0) < start < at(indptr, row + 1):
             falls -= at(indices, start) <= at(indices, start - 1)
-    return is_bad or falls > 0
+    return falls > 0
+
+
+@helper
+def _repeats_a_column(shard: Shard, seen: Integers) -> bool:
+    """Return whether some row has two entries in one column. `seen` is left as zeros."""
+    indptr = shard.indptr
+    indices = shard.indices
+    repeats = 0
+    for row in range(shard.target.size):
+        for p in range(at(indptr, row), at(indptr, row + 1)):
+            j = numba.int64(at(indices, p))
+            repeats |= at(seen, j >> 6) & 1 << (j & 63)
+            put(seen, j >> 6, at(seen, j >> 6) | 1 << (j & 63))
+        for p in range(at(indptr, row), at(indptr, row + 1)):
+            put(seen, at(indices, p) >> 6, 0)
+    return repeats != 0
 
 
 @helper
 def _find_fault(shard: Shard, n: int) -> tuple[int, int, int]:
-    """Return the kind of the shard's first fault, with its row and column."""
+    """Return the kind of a faulty shard's first fault, with its row and column."""
     indptr = shard.indptr
     indices = shard.indices
     data = shard.data
     for row in range(shard.target.size):
         start = numba.int64(indptr[row]) if indptr.size else row * n
         stop = numba.int64(indptr[row + 1]) if indptr.size else start + n
-        previous = -1
         if start < 0 or stop < start or stop > data.size:
             return OUT_OF_RANGE, row, 0
         for p in range(start, stop):
             column = numba.int64(at(indices, p)) if indptr.size else p - start
             if column < 0 or column >= n:
                 return OUT_OF_RANGE, row, column
-            if column <= previous or not abs(at(data, p)) < np.inf:
-                return UNSORTED if column <= previous else NOT_FINITE, row, column
-            previous = column
-    return SOUND, 0, 0
+            if not abs(at(data, p)) < np.inf:
+                return NOT_FINITE, row, column
+    return REPEATED, 0, 0
 
 
 @helper
@@ -118,6 +164,15 @@ def _tally_dense(data: Vector, tallies: Integers, seen: Integers) -> bool:
     for j in range(n):
         seen[j >> 6] |= (tallies[j] != 0) << (j & 63)
     return is_finite
+
+
+@helper
+def _tally_as_full(n_rows: int, tallies: Integers, seen: Integers) -> None:
+    for j in range(tallies.size):
+        tallies[j] = n_rows
+    for word in range(tallies.size >> 6):
+        seen[word] = -1
+    seen[tallies.size >> 6] = (1 << (tallies.size & 63)) - 1
 
 
 @helper
@@ -185,20 +240,34 @@ def _plan_storage(
     plan.tile = max(8, min(MAX_TILE, _TILE_ENTRIES // (LANES * max(plan.n_dense, 1)))) & -8
 
 
+@helper
+def _tally(op: Survey, k: int, shard: Shard, tallies: Integers, seen: Integers) -> bool:
+    """Tally each column, and return whether the shard is sound as far as it has been read."""
+    if shard.indptr.size == 0:
+        if op.shards.are_full:
+            _tally_as_full(shard.target.size, tallies, seen)
+            return True
+        return _tally_dense(shard.data, tallies, seen)
+    if _has_bad_structure(shard, tallies.size):
+        return False
+    op.is_unsorted[k] = _is_unsorted(shard)
+    if op.is_unsorted[k] and _repeats_a_column(shard, seen):
+        return False
+    return _tally_sparse(shard, tallies, seen)
+
+
 @kernel
 def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    n = op.n_features
+    """The scratch is that of storing. It must be all zeros, and is left so."""
+    n = op.shards.n_features
     scratch = as_integers(work.scratch)
     tallies = scratch[:n]
-    seen = scratch[n:]
+    seen = scratch[n:][: n // 64 + 1]
     for k in range(first, last):
-        shard = op.shards[k]
+        shard = shard_at(op.shards, k)
         plan = op.plans[k]
         columns = op.columns[op.column_at[k] :]
-        if shard.indptr.size:
-            is_sound = not _has_bad_structure(shard, n) and _tally_sparse(shard, tallies, seen)
-        else:
-            is_sound = _tally_dense(shard.data, tallies, seen)
+        is_sound = _tally(op, k, shard, tallies, seen)
         _plan_storage(shard, plan, tallies, seen, op.intercept, columns)
         for column in columns[: plan.n_columns]:
             put(scratch, column, 0)
@@ -206,3 +275,14 @@ def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace
             seen[word] = 0
         if not is_sound:
             op.faults[3 * k], op.faults[3 * k + 1], op.faults[3 * k + 2] = _find_fault(shard, n)
+
+
+@kernel
+def close_gaps(op: Survey) -> int:
+    """Move the shards' columns together, and return how many there are."""
+    count = 0
+    for k in range(op.column_at.size):
+        for column in op.columns[op.column_at[k] :][: op.plans[k].n_columns]:
+            put(op.columns, count, column)
+            count += 1
+    return count

@@ -57,6 +57,29 @@ def slot_value(rows: Rows, plan: Any, slot: int) -> float:
 
 
 @kernel
+def place_plans(plans: Plans) -> tuple[int, int, int, int]:
+    """Give the agents consecutive places in the pools, and no Gram matrix.
+
+    Returns the numbers of panels, of dense entries, of indices and of values.
+    """
+    n_panels = n_columns = n_dense = n_indices = n_values = 0
+    for agent in range(plans.size):
+        plan = plans[agent]
+        plan.panel_at = n_panels
+        plan.column_at = n_columns
+        plan.dense_at = n_dense
+        plan.index_at = n_indices
+        plan.value_at = n_values
+        plan.gram_at = -1
+        n_panels += plan.n_panels
+        n_columns += plan.n_columns
+        n_dense += LANES * plan.n_panels * plan.n_dense
+        n_indices += LANES * plan.n_slots
+        n_values += 0 if plan.binary else LANES * plan.n_slots
+    return n_panels, n_dense, n_indices, n_values
+
+
+@kernel
 def export_shard(rows: Rows, agent: int, indptr: Integers, indices: Indices, data: Vector) -> None:
     """A shard as CSR, rows in stored order, columns unsorted."""
     plan = rows.plans[agent]

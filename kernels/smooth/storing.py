@@ -3,31 +3,34 @@
 from typing import Any
 
 import numba
+import numpy as np
 
 from ..compiler.bits import count_bits, lowest_bit
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Indices, Int32s, Integers, Record, Vector
-from ..compiler.simd import LANES, as_integers, at, pack, put, splat, store
+from ..compiler.shuffles import transposed
+from ..compiler.simd import LANES, as_integers, at, load, pack, put, splat, store
 from ..runtime.machine import Workspace
-from .intake import Shard
+from .intake import Shard, Shards, shard_at
 from .layout import Plans, Rows, dense_offset
 
 
 class Storing(Record):
     """Surveyed shards, and pools that are zero but for the columns and the dense entries."""
 
-    shards: list[Shard]
+    shards: Shards
     plans: Plans
-    n_features: int
     rows: Rows
     target: Vector
     weight: Vector
     source: Int32s
+    is_in_doubt: bool = False
+    """Whether a shard that was taken to be full has many zeros, or an entry that is not finite."""
 
 
-def scratch_size(n_rows: Any, n_features: int, is_dense: Any) -> Any:
-    """Return the scratch that storing needs, for one shard or for an array of them."""
-    return 2 * (n_rows + n_features) + 2 + is_dense * (n_rows + 1) * (n_features // 64 + 1)
+def scratch_size(n_rows: int, n_dense_rows: int, n_features: int) -> int:
+    """Return the scratch that storing needs, given the most rows of any shard and any dense one."""
+    return 2 * (n_rows + n_features) + 2 + (n_dense_rows + 1) * (n_features // 64 + 1)
 
 
 @helper
@@ -146,15 +149,32 @@ def _store_dense_panel(
     c = n * order[min(2, last)]
     d = n * order[min(3, last)]
     mask = pack(1.0, 1.0 * (last > 0), 1.0 * (last > 1), 1.0 * (last > 2))
-    for k in range(columns.size):
-        j = at(columns, k)
-        # Adding 0 turns −0 into 0.
-        store(
-            out,
-            k * stride,
-            pack(at(data, a + j), at(data, b + j), at(data, c + j), at(data, d + j)) * mask
-            + splat(0.0),
+    # Adding 0 turns −0 into 0.
+    zero = splat(0.0)
+    in_quads = n & -LANES if columns.size == n else 0
+    for j in range(0, in_quads, LANES):
+        quads = transposed(
+            load(data, a + j), load(data, b + j), load(data, c + j), load(data, d + j)
         )
+        store(out, j * stride, quads[0] * mask + zero)
+        store(out, (j + 1) * stride, quads[1] * mask + zero)
+        store(out, (j + 2) * stride, quads[2] * mask + zero)
+        store(out, (j + 3) * stride, quads[3] * mask + zero)
+    for k in range(in_quads, columns.size):
+        j = at(columns, k)
+        quad = pack(at(data, a + j), at(data, b + j), at(data, c + j), at(data, d + j))
+        store(out, k * stride, quad * mask + zero)
+
+
+@helper
+def _count_doubts(entries: Vector, n_rows: int) -> int:
+    """Count the zeros. An entry that is not finite counts like a whole column of them."""
+    n_zeros = 0
+    n_finite = 0
+    for j in range(entries.size):
+        n_zeros += entries[j] == 0.0
+        n_finite += abs(entries[j]) < np.inf
+    return n_zeros + n_rows * (n_finite < entries.size)
 
 
 @helper
@@ -191,7 +211,7 @@ def _order_rows(
 def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> None:
     """Copy one shard into the pools, panel by panel, as layout.py describes."""
     rows = op.rows
-    n = op.n_features
+    n = op.shards.n_features
     n_dense = plan.n_dense
     is_sparse = shard.indptr.size > 0
     columns = rows.columns[plan.column_at : plan.column_at + plan.n_columns]
@@ -201,6 +221,7 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
     place, lengths, order, marks = _order_rows(shard, n, columns, n_dense, scratch)
 
     first_slot = 0
+    n_doubts = 0
     for panel in range(plan.n_panels):
         own = order[LANES * panel : LANES * (panel + 1)]
         width = lengths[own[0]]
@@ -213,6 +234,8 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
         offset, stride = dense_offset(plan, LANES * panel)
         for column in range(0 if is_sparse else n_given, n_dense):
             store(dense, offset + column * stride, splat(0.0))
+        if op.shards.are_full and not is_sparse:
+            n_doubts += _count_doubts(shard.data[LANES * panel * n :][: LANES * n], plan.n_rows)
         if not is_sparse:
             _store_dense_panel(shard.data, n, own, columns[:n_given], dense[offset:], stride)
         for lane in range(own.size):
@@ -230,9 +253,12 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
             if n_given < n_dense:
                 put(dense, offset + lane + n_given * stride, 1.0)
         first_slot += width
+    # With fewer zeros than this in all, no column can be less than half full.
+    if 2 * n_doubts > plan.n_rows:
+        op.is_in_doubt = True
 
 
 @kernel
 def store_step(op: Storing, first: int, last: int, sums: Vector, work: Workspace) -> None:
     for k in range(first, last):
-        _store_shard(op, op.shards[k], op.plans[k], as_integers(work.scratch))
+        _store_shard(op, shard_at(op.shards, k), op.plans[k], as_integers(work.scratch))

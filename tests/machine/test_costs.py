@@ -7,7 +7,7 @@ from dipgm_kernels.newton.model import DENSE
 import dipgm_fast as dg
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._newton.models import Models
-from dipgm_fast._rows.passes import cut_into_parts
+from dipgm_fast._rows.parts import cut_into_parts
 
 from ..samples import make_shards
 

@@ -3,14 +3,13 @@
 import numpy as np
 from dipgm_kernels.certificate import columns, margins
 from dipgm_kernels.certificate.scales import N_FACTS, LossSums
-from dipgm_kernels.compiler.jit import kernel
-from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth.tiles import TILE_ROWS
 
 from ..._base.checks import Array
+from ..._machine import nanoseconds
 from ..._machine.aligned import aligned_empty
-from ..._machine.chunks import split_evenly
+from ..._machine.chunks import runs_of
 from ..._machine.threads import Task
 from ..._smooth.terms import SmoothTerms
 
@@ -25,7 +24,7 @@ class LinePasses:
 
     def __init__(self, smooth: SmoothTerms, weight: Array, n_lines: int, n_threads: int) -> None:
         n_columns = smooth.n // smooth.n_classes
-        parts, costs, widest = smooth.parts
+        parts, costs, widest, cost, _ = smooth.parts
         z, slopes, curvatures = smooth.storage.zeros(3, n_lines, len(weight))
         self.lines = margins.Lines(
             parts=parts,
@@ -39,17 +38,15 @@ class LinePasses:
         costs = n_lines * costs
         self._by_part = Task(costs, max(n_lines * (widest + 1), TILE_ROWS), n_threads)
 
-        room = int(min(costs.sum() / (_WORK_PER_COLUMN * n_lines * n_columns), _MOST_SUMS))
-        self._first = split_evenly(costs, 1 << max(room.bit_length() - 1, 0))
-        self._by_sum = Task(np.add.reduceat(costs, self._first[:-1]), widest + 1, n_threads)
+        least_cost = max(_WORK_PER_COLUMN * n_columns, nanoseconds.LEAST_PART / n_lines)
+        self._first, costs = runs_of(costs, min(cost / least_cost, _MOST_SUMS))
+        self._by_sum = Task(costs, widest + 1, n_threads)
+        self.run = self._by_part.run
+        """Runs a step over all parts of the rows."""
 
     def find_margins(self, points: Array) -> None:
         self._margins.points[:] = points.reshape(self._margins.points.shape)
         self.run(margins.margins_step, self._margins)
-
-    def run(self, step: kernel, op: Record) -> None:
-        """Run a step over all parts of the rows."""
-        self._by_part.run_once(step, op)
 
     def sum_columns(self, n_classes: int, n_rows: float) -> LossSums:
         """Sum over the rows, with the slopes that the lines now hold."""
@@ -61,7 +58,7 @@ class LinePasses:
             sums=aligned_empty(n_sums * n_lines, LANES * (n_columns + 1)),
             facts=np.empty((n_sums * n_lines, columns.N_FACTS)),
         )
-        self._by_sum.run_once(columns.column_sums_step, op)
+        self._by_sum.run(columns.column_sums_step, op)
         n_points = n_lines // n_classes
         gradients, first_moments, second_moments = np.empty((3, n_points, n_classes * n_columns))
         sums = LossSums(

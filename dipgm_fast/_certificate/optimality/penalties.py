@@ -98,8 +98,10 @@ class Penalties:
         communicator.serve({Verify: self._verify, Misses: self._own_misses})
 
     def _confines(self) -> bool:
-        is_confined = np.any([form.confined() for form in self._assignment.forms], axis=0)
+        is_confined = np.zeros(self._assignment.n_features, bool)
         is_confined[self.intercepts] = True
+        for form in self._assignment.forms:
+            is_confined |= form.confined()
         return bool(is_confined.all())
 
     def hand_over(self, multipliers: Multipliers) -> None:
@@ -128,12 +130,10 @@ class Penalties:
             return np.zeros(self._assignment.n_features)
         return self._constraints.worst(self._coefficients(request.x), request.forgiven)[0]
 
-    def _missed(self) -> Missed:
-        if self._constraints is None:
-            return _NOT_MISSED
-        shares, distance = self._constraints.worst(self._x)
-        of_origin = self._constraints.worst(np.zeros(len(self._x)))[1]
-        largest_bound = self._constraints.largest_bound
+    def _missed(self, constraints: Constraints) -> Missed:
+        shares, distance = constraints.worst(self._x)
+        of_origin = constraints.worst(np.zeros(len(self._x)))[1]
+        largest_bound = constraints.largest_bound
         return Missed(*map(Largest, (float(shares.max()), distance, of_origin, largest_bound)))
 
     def misses(self, x: Array, missed: Missed) -> Array:
@@ -163,7 +163,7 @@ class Penalties:
             marks = list(map(Largest, penalty_marks(self._problem, self._communicator)))
         return PenaltiesAtPoint(
             value=0.0 if self._separable else self._assignment.value(self._x, math.inf),
-            missed=self._missed(),
+            missed=self._missed(self._constraints) if self._constraints else _NOT_MISSED,
             n_confining=float(self._confines_all),
             forces=None if are_at_root else self._own_forces(),
             marks=marks,
@@ -183,7 +183,7 @@ class Penalties:
 
         `stiffness` is a force that shortens the variables' steps in the proxes. It excuses nothing.
         """
-        if found.marks is not None and not marks_agree(np.ravel(found.marks)):
+        if found.marks is not None and not marks_agree([mark.value for mark in found.marks]):
             return NO_SERVICE
         if self._separable is None:
             return survey.host.service(self._balance, scales, survey.columns, found, stiffness)

@@ -85,15 +85,12 @@ class QuadraticSlopes(Slopes):
 class RowSlopes(Slopes):
     """A loss with one margin for each row. `passes.lines` has the rows at the last points."""
 
-    def __init__(self, smooth: SmoothTerms, n_threads: int) -> None:
+    def __init__(self, smooth: SmoothTerms, n_threads: int, weight: Array | None = None) -> None:
         self.smooth = smooth
-        self.weight = self._weights()
+        self.weight = smooth.weight if weight is None else weight
         self._n_rows = float(np.count_nonzero(self.weight))
         self._n_threads = n_threads
         self._n_points = 0
-
-    def _weights(self) -> Array:
-        return self.smooth.weight
 
     def _prepare(self) -> None:
         smooth = self.smooth
@@ -155,9 +152,10 @@ class SiteSlopes(RowSlopes):
 
     smooth: StratumTerms
 
-    def _weights(self) -> Array:
-        is_finite = self.smooth.per_row(self.smooth.limits == 0)
-        return self.smooth.storage.computed(np.multiply, self.smooth.weight, is_finite)
+    def __init__(self, smooth: StratumTerms, n_threads: int) -> None:
+        is_finite = smooth.per_row(smooth.limits == 0)
+        weight = smooth.storage.computed(np.multiply, smooth.weight, is_finite)
+        super().__init__(smooth, n_threads, weight)
 
     def _expand(self) -> None:
         for z in self.passes.lines.margins:
@@ -212,4 +210,6 @@ def slopes_for(smooth: SmoothTerms, n_agents: int, n_threads: int) -> Slopes:
         return ClassSlopes(smooth, n_threads)
     if smooth.loss.has_times:
         return CoxSlopes(smooth, n_threads)
-    return (SiteSlopes if smooth.has_strata else RowSlopes)(smooth, n_threads)
+    if isinstance(smooth, StratumTerms):
+        return SiteSlopes(smooth, n_threads)
+    return RowSlopes(smooth, n_threads)

@@ -6,6 +6,7 @@ and an error in v alike, each relative to its own size. The move over t is the *
 makes v a true subgradient, at the point where the prox lands.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -111,10 +112,13 @@ def landing_of(block: Block, x: Array, force: Array, units: Units) -> Landing:
     return Landing(op.move, op.gap, op.corrections)
 
 
+_as_matrix = functools.partial(np.array, dtype=float, copy=None, order="C", ndmin=2)
+
+
 def separable_landing(
     separable: Separable, factor: float, x: Array, force: Array, units: Units
 ) -> balance.Landing:
-    l1, l2, lower, upper = np.atleast_2d(*[np.asarray(one, float, "C") for one in separable])
+    l1, l2, lower, upper = map(_as_matrix, separable)
     return balance.Landing(
         l1=l1,
         l2=l2,

@@ -24,23 +24,28 @@ def _mark_of(*facts: str) -> float:
     return float(int(digest(facts)[:_MARK_DIGITS], 16))
 
 
+def carried_names(context: SolveContext, buffers: Buffers) -> list[str]:
+    # Messages in flight are due in rounds of the old run's count, which starts anew.
+    if context.conditions.delay:
+        return []
+    return [name for name in buffers.array_names() if name.rstrip("+") not in _LEFT_OUT]
+
+
 class Carrier:
     """Takes a run's states out at its end, and puts them into the next."""
 
-    def __init__(self, context: SolveContext, buffers: Buffers, identity: Any) -> None:
+    def __init__(
+        self, context: SolveContext, buffers: Buffers, names: list[str], identity: Any
+    ) -> None:
         self._context = context
         self._buffers = buffers
         self._identity = identity
-        names = (name for name in buffers.array_names() if name.rstrip("+") not in _LEFT_OUT)
-        # Messages in flight are due in rounds of the old run's count, which starts anew.
-        self._names = [] if context.conditions.delay else list(names)
+        self._names = names
 
     @functools.cached_property
     def mark(self) -> float:
-        """A number that is equal for runs whose states mean the same, or 0 without any states."""
+        """A number that is equal for runs whose states mean the same."""
         context = self._context
-        if not self._names:
-            return 0.0
         return _mark_of(
             repr((self._identity, self._names, context.processes.block)),
             network_digest(context.network),
@@ -62,7 +67,7 @@ class Carrier:
         """Put in the states of the solve's start, if they suit in all processes, and say if so."""
         context = self._context
         states = context.start.states
-        if states is None or not self._names:
+        if states is None:
             return False
         (any_differs,) = context.processes.largest(not self._suits(states))
         if any_differs:

@@ -16,7 +16,7 @@ from ..._machine.aligned import aligned_zeros
 from ..._machine.buffers import Buffers
 from ..._machine.schedule import Schedule
 from ..._machine.watchers import Watchers
-from ..._rows.passes import cut_shards
+from ..._rows.parts import cut_shards
 from ..._smooth.terms import SmoothTerms
 from .workload import Workload
 

@@ -94,7 +94,7 @@ class CompiledRun(Run):
     def _book_probes(self, count: int, n_probes: int) -> None:
         """Count the rows of the gradients that inner loops took, on shards of the mean size."""
         context = self.context
-        n_rows = n_probes * context.n_rows // context.network.n_agents
+        n_rows = n_probes * context.n_rows // context.graph.n_agents
         n_inner = context.monitor.log[:count, _INNER_COLUMN]
         self._costs = np.broadcast_to(self._costs, (count, len(RunCounts._fields))).copy()
         self._costs[:, _ROWS_COLUMN] += n_rows * n_inner // max(n_inner.sum(), 1)
@@ -153,7 +153,7 @@ class CompiledRun(Run):
         """Return the mean of the agents' proxes, with the zeros and bounds that a mean blurs."""
         context = self.context
         buffers = self._buffers
-        n_agents = context.network.n_agents
+        n_agents = context.graph.n_agents
         summary = np.empty((4, buffers.n))
         summarise_columns(self._last_proxes, buffers.n_agents, summary)
         summary = buffers.spread(summary)
@@ -179,7 +179,7 @@ class CompiledRun(Run):
         for bound in context.penalties.bounds():
             own[1, features] += x[features] == bound
         squares, n_holding = context.communicator.sum(own)
-        agreement = Agreement(np.sqrt(squares / context.network.n_agents), n_holding == 0)
+        agreement = Agreement(np.sqrt(squares / context.graph.n_agents), n_holding == 0)
         return Answer(x, self._multipliers(), agreement)
 
     def _multipliers(self) -> Multipliers:

@@ -1,5 +1,6 @@
 """Which penalties the agents hold."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +24,9 @@ class Holdings(NamedTuple):
         return self.distinct != [NO_PENALTY]
 
     def bind(self, n_features: int) -> Assignment:
-        return Assignment([form_of(penalty, n_features) for penalty in self.distinct], self.which)
+        return Assignment(
+            list(map(form_of, self.distinct, itertools.repeat(n_features))), self.which
+        )
 
     def mean(self) -> Penalty:
         """(1/N) Σ g_i."""

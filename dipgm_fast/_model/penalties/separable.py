@@ -18,7 +18,7 @@ def per_feature(name: str, value: Any, n: int) -> checks.Array:
 
 def _pinning(weights: checks.Array, build: Callable[[checks.Array], Form]) -> Form:
     """An infinite l1 weight is a constraint."""
-    if (is_pinned := np.isinf(weights)).any():
+    if np.count_nonzero(is_pinned := np.isinf(weights)):
         room = np.where(is_pinned, 0.0, np.inf)
         return SumForm(
             [build(np.where(is_pinned, 0.0, weights)), BoxForm(0.0 - room, room)], [1.0, 1.0]
@@ -42,6 +42,8 @@ class L1(Penalty):
         self._describe(weight=checks.weights("weight", weight, True))
 
     def _form(self, n: int) -> Form:
+        if isinstance(self.weight, float) and self.weight < np.inf:
+            return LassoForm(np.full(n, self.weight))
         return _pinning(per_feature("weight", self.weight, n), LassoForm)
 
     def __mul__(self, factor: float) -> Penalty:

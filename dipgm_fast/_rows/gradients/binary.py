@@ -14,7 +14,7 @@ from dipgm_kernels.smooth.losses import RowFunction
 from ..._base.checks import Array
 from ..._machine.storage import Storage
 from ..._machine.threads import Task
-from ..passes import row_costs
+from ..parts import row_costs
 
 # Fewer rows do not pay for a table.
 _LEAST_ROWS = 128

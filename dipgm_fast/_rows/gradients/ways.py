@@ -18,7 +18,7 @@ from ..._base.checks import Array
 from ..._machine.storage import Storage
 from ..._machine.threads import Task
 from ..grams import packed_size
-from ..passes import row_costs
+from ..parts import row_costs
 from . import binary
 
 # A shard with more rows for each column gains little from a row-major copy, and takes more memory.

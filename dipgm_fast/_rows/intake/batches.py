@@ -66,17 +66,15 @@ class _PerAgent:
         self._name = name
         self._n_agents = n_agents
         is_too_short = n_agents is not None and hasattr(given, "__len__") and len(given) != n_agents
-        if given is not None and (is_too_short or not hasattr(given, "__iter__")):
+        if is_too_short or not hasattr(given, "__iter__"):
             raise self._refusal()
-        self._items = None if given is None else iter(given)
+        self._items = iter(given)
 
     def _refusal(self) -> ValueError:
         count = "" if self._n_agents is None else f"{self._n_agents} "
         return ValueError(f"{self._name} must be a list of {count}arrays, one per agent")
 
-    def take(self, count: int) -> list[Any] | None:
-        if self._items is None:
-            return None
+    def take(self, count: int) -> list[Any]:
         taken = list(itertools.islice(self._items, count))
         if len(taken) < count:
             raise self._refusal()
@@ -84,7 +82,7 @@ class _PerAgent:
 
     def require_end(self, n_agents: int) -> None:
         self._n_agents = n_agents
-        if self._items is not None and next(self._items, _END) is not _END:
+        if next(self._items, _END) is not _END:
             raise self._refusal()
 
 
@@ -112,8 +110,10 @@ class Source:
         self.is_one_batch = isinstance(self._pairs, list | tuple) and not sparingly
         self._first_labels: list[Any] = []
         n_agents = len(self._pairs) if isinstance(self._pairs, Sequence) else None
-        self._weights = _PerAgent("sample_weight", sample_weight, n_agents)
-        self._offsets = _PerAgent("offset", offset, n_agents)
+        self._weights = (
+            _PerAgent("sample_weight", sample_weight, n_agents) if self.has_weights else None
+        )
+        self._offsets = _PerAgent("offset", offset, n_agents) if self.has_offsets else None
 
     def _in_order(self, batch: Batch) -> Batch:
         if set(map(type, batch.matrices)) == {np.ndarray}:
@@ -127,10 +127,10 @@ class Source:
         if set(map(type, pairs)) != {tuple} or set(map(len, pairs)) != {2}:
             for agent, pair in enumerate(pairs, first):
                 _require_pair(agent, pair)
-        matrices = [X for X, _ in pairs]
-        targets = [y for _, y in pairs]
-        weights = self._weights.take(len(pairs))
-        return Batch(first, matrices, targets, weights, self._offsets.take(len(pairs)))
+        matrices, targets = map(list, zip(*pairs, strict=True))
+        weights = self._weights.take(len(pairs)) if self._weights else None
+        offsets = self._offsets.take(len(pairs)) if self._offsets else None
+        return Batch(first, matrices, targets, weights, offsets)
 
     def _streamed(self) -> Iterator[Batch]:
         waiting: list[Batch] = []
@@ -161,8 +161,8 @@ class Source:
             del batch
         if not n_agents:
             raise ValueError("shards is empty: a problem needs at least one agent")
-        self._weights.require_end(n_agents)
-        self._offsets.require_end(n_agents)
+        for given in filter(None, (self._weights, self._offsets)):
+            given.require_end(n_agents)
 
 
 def _joined(batches: list[Batch]) -> Batch:

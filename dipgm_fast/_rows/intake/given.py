@@ -1,11 +1,11 @@
 """A batch of shards as the caller has them, validated and handed to the kernels."""
 
 import contextlib
-from typing import Any
+import itertools
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from dipgm_kernels.compiler.records import RecordTable
 from dipgm_kernels.smooth import intake
 
 from ..._base import checks
@@ -16,12 +16,23 @@ from .batches import Batch
 
 _NO_INDICES = np.zeros(0, np.int32)
 _NO_WEIGHTS = np.zeros(0)
+_NO_EDGES = np.zeros(0, np.int64)
 # The kernels get at most so many shards at once, and so many bytes of converted copies.
 _MOST_SHARDS = 4096
 _MOST_COPIED_BYTES = 2**24
-# So many shards, with at most so many entries on average, are quicker to join than to go through.
-_MANY_SHARDS = 256
+# Shards are quicker to join than to go through if they have so many entries each, and so many more.
 _SMALL_ENTRIES = 500
+_FEW_ENTRIES = 2**15
+
+
+class Run(NamedTuple):
+    """Consecutive shards. The first two fields are those of `intake.Shards`."""
+
+    arrays: list[intake.Arrays]
+    edges: Array
+    n_entries: Array
+    most_rows: int
+    most_dense_rows: int
 
 
 def _narrow(name: str, indices: Array) -> Array:
@@ -91,31 +102,33 @@ class Given:
             require_features_of_first(agent, n_columns, n_features)
             self._targets.append(column_for("y", agent, y, n_rows, numeric=not classifies))
         self.classes = labels.find_classes(self._targets, batch.first) if classifies else None
-        self.unsorted: set[int] = set()
-        """The shards whose sparse indices have been found out of order."""
+        self.with_repeats: set[int] = set()
+        """The shards that have been found to give some entry twice."""
 
     def _entries(self, k: int) -> tuple[Array, Array, Array]:
         name = f"agent {self._batch.first + k}'s X"
         X = self._batch.matrices[k]
         if isinstance(X, np.ndarray) or not sp.issparse(X):
             return _NO_INDICES, _NO_INDICES, _aligned(np.asarray(checks.floats(name, X)))
-        if k in self.unsorted or X.format != "csr":
+        if k in self.with_repeats or X.format != "csr":
             X = checks.canonical_csr(name, X)
         if len(X.indptr) != X.shape[0] + 1 or len(X.indices) != len(X.data):
             raise ValueError(f"{name} has a broken sparse structure")
         data = _aligned(checks.floats(name, X.data))
         return _narrow(name, X.indptr), _narrow(name, X.indices), data
 
-    def _shard(self, k: int) -> intake.Shard:
+    def _shard(self, k: int) -> intake.Arrays:
         indptr, indices, data = self._entries(k)
         y = self._targets[k]
         target = _aligned(y) if self.classes is None else labels.signs(y, self.classes)
         weight = _NO_WEIGHTS
         if self._batch.weights is not None and (given := self._batch.weights[k]) is not None:
             weight = _aligned(column_for("sample_weight", self._batch.first + k, given, len(y)))
-        return intake.Shard(indptr=indptr, indices=indices, data=data, target=target, weight=weight)
+        return intake.Arrays(
+            indptr=indptr, indices=indices, data=data, target=target, weight=weight
+        )
 
-    def shards_from(self, first: int) -> list[intake.Shard]:
+    def run_from(self, first: int) -> Run:
         shards = []
         n_copied_bytes = 0
         for k in range(first, min(first + _MOST_SHARDS, len(self._targets))):
@@ -127,61 +140,49 @@ class Given:
                 n_copied_bytes += data.nbytes
             if n_copied_bytes > _MOST_COPIED_BYTES:
                 break
-        return shards
+        n_entries = np.array([len(one.data) + len(one.target) for one in shards])
+        most_rows = max(len(one.target) for one in shards)
+        most_dense_rows = max(0 if len(one.indptr) else len(one.target) for one in shards)
+        return Run(shards, _NO_EDGES, n_entries, most_rows, most_dense_rows)
 
 
 class Pooled:
-    """Many small dense shards, joined into one array, so that Python does nothing for each."""
+    """Small dense shards, joined into one array, so that Python does nothing for each."""
 
-    def __init__(self, heights: Array, X: Array, y: Array, weight: Array, classifies: bool) -> None:
-        self._n_features = X.shape[1]
-        self._X = X.ravel()
-        self._weight = weight
-        self._edges = np.append(0, np.cumsum(heights))
+    def __init__(self, heights: list[int], X: Array, y: Array, weight: Array, classifies: bool):
         self.classes = labels.find_classes([y]) if classifies else None
-        self._y = y.astype(np.float64) if self.classes is None else labels.signs(y, self.classes)
-        self.unsorted: set[int] = set()
-
-    def shards_from(self, first: int) -> Any:
-        starts = self._edges[:-1]
-        ends = self._edges[1:]
-        no_indices = (_NO_INDICES, 0, 0)
-        return RecordTable(
-            intake.Shard,
-            indptr=no_indices,
-            indices=no_indices,
-            data=(self._X, self._n_features * starts, self._n_features * ends),
-            target=(self._y, starts, ends),
-            weight=(self._weight, starts, ends) if len(self._weight) else (self._weight, 0, 0),
+        self.with_repeats: set[int] = set()
+        arrays = intake.Arrays(
+            indptr=_NO_INDICES,
+            indices=_NO_INDICES,
+            data=X.ravel(),
+            target=y if self.classes is None else labels.signs(y, self.classes),
+            weight=weight,
         )
+        edges = np.array([0, *itertools.accumulate(heights)])
+        n_entries = (X.shape[1] + 1) * np.array(heights)
+        self._run = Run([arrays], edges, n_entries, max(heights), max(heights))
+
+    def run_from(self, first: int) -> Run:
+        return self._run
 
 
 def pooled(batch: Batch, n_features: int, classifies: bool) -> Pooled | None:
     """Return None for any other shards, or for faulty ones, whose agent `Given` can name."""
-    n_shards = len(batch.matrices)
-    if n_shards < _MANY_SHARDS:
-        return None
-    columns = [batch.matrices, batch.targets, *filter(None, [batch.weights])]
-    if any(set(map(type, column)) != {np.ndarray} for column in columns):
+    vectors = [batch.targets, *filter(None, [batch.weights])]
+    if set(map(type, itertools.chain(batch.matrices, *vectors))) != {np.ndarray}:
         return None
     with contextlib.suppress(TypeError, ValueError):
-        heights, *others = (np.fromiter(map(len, column), np.int64) for column in columns)
-        is_small = heights.min() > 0 and heights.sum() * n_features <= _SMALL_ENTRIES * n_shards
-        if not (is_small and all(np.array_equal(heights, other) for other in others)):
+        heights = list(map(len, batch.matrices))
+        is_small = sum(heights) * n_features <= _SMALL_ENTRIES * len(heights) + _FEW_ENTRIES
+        is_matched = heights == list(map(len, vectors[0])) == list(map(len, vectors[-1]))
+        if not (is_small and is_matched and min(heights)):
             return None
-        joined = list(map(np.concatenate, columns))
-        X, y, *weights = (one.astype(np.float64, casting="safe", copy=False) for one in joined)
-        if X.shape[1:] == (n_features,) and all(one.ndim == 1 for one in (y, *weights)):
-            # Labels keep their own type.
-            y = joined[1] if classifies else y
-            weight = weights[0] if weights else _NO_WEIGHTS
-            return Pooled(heights, np.ascontiguousarray(X), y, weight, classifies)
+        # Labels keep their own type, and joining must not turn one kind into another.
+        kind = batch.targets[0].dtype if classifies else np.float64
+        X = np.concatenate(batch.matrices, dtype=np.float64, casting="safe")
+        y = np.concatenate(batch.targets, dtype=kind, casting="no" if classifies else "safe")
+        weight = np.concatenate(batch.weights or [_NO_WEIGHTS], dtype=np.float64, casting="safe")
+        if X.shape[1:] == (n_features,) and y.ndim == weight.ndim == 1:
+            return Pooled(heights, X, y, weight, classifies)
     return None
-
-
-def sizes_of(shards: Any) -> Array:
-    """Return three rows: each shard's entries, its rows, and whether it is dense."""
-    if isinstance(shards, RecordTable):
-        is_dense = shards.lengths("indptr") == 0
-        return np.array([shards.lengths("data"), shards.lengths("target"), is_dense])
-    return np.array([(len(one.data), len(one.target), not len(one.indptr)) for one in shards]).T

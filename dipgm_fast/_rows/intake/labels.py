@@ -50,7 +50,7 @@ def signs(y: Array, classes: Array) -> Array:
 
 def find_classes(targets: Sequence[Array], first_agent: int = 0) -> Array:
     """Return the one or two labels of some agents' targets."""
-    if len({y.dtype for y in targets}) == 1:
+    if len(targets) == 1 or len({y.dtype for y in targets}) == 1:
         # All at once is quicker. One at a time, below, can name the agent at fault.
         with contextlib.suppress(TypeError, ValueError):
             return sorted_classes(_three_labels(0, np.concatenate(targets)), "y")

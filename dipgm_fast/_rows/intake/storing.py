@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import intake, layout, storing
+from dipgm_kernels.smooth import intake, layout, sorting, storing
 
 from ..._base import checks
 from ..._base.checks import Array
@@ -16,13 +15,15 @@ from ..._machine.aligned import aligned_empty, aligned_zeros
 from ..._machine.storage import MEMORY, Pool, Storage, blocks
 from ..._machine.threads import Task, usable_threads
 from ..losses import RowLoss
-from ..shards import POOLS, ROW_ARRAYS, StoredShards, in_stored_order, place_plans, pool_sizes
+from ..shards import POOLS, ROW_ARRAYS, StoredShards, in_stored_order
 from . import labels
 from .batches import Batch, Source
-from .given import Given, Pooled, column_for, pooled, shape_of, sizes_of
+from .given import Given, Pooled, Run, column_for, pooled, shape_of
 
 # No method gets by with fewer vectors of n, or without two bits for each agent and feature.
 _LEAST_VECTORS = 20
+# Dense shards are taken to be full if so many first rows have no zero.
+_SAMPLED_ROWS = 32
 
 
 def _require_room(n_agents: int, n_features: int) -> None:
@@ -33,36 +34,25 @@ def _require_room(n_agents: int, n_features: int) -> None:
     )
 
 
-def _run(step: kernel, op: intake.Survey | storing.Storing, sizes: Array) -> None:
-    n_entries, heights, is_dense = sizes
-    if isinstance(op, intake.Survey):
-        scratch_size = intake.scratch_size(op.n_features)
-    else:
-        scratch_size = int(storing.scratch_size(heights, op.n_features, is_dense).max())
-    costs = (
-        nanoseconds.STORED_ENTRY * (n_entries + heights) + nanoseconds.SEEN_COLUMN * op.n_features
-    )
-    Task(costs, scratch_size, usable_threads(None)).run(step, op)
-
-
 def allocate(plans: Array, columns: Array) -> layout.Rows:
     """Make the pools for some plans. All but the dense entries are 0."""
-    sizes = {field: int(own.sum()) for field, own in pool_sizes(plans).items()}
-    MEMORY.require_room(8 * (sizes["dense_at"] + sizes["value_at"]) + 4 * sizes["index_at"])
+    n_panels, n_dense, n_indices, n_values = layout.place_plans(plans)
+    MEMORY.require_room(8 * (n_dense + n_values) + 4 * n_indices)
     return layout.Rows(
-        plans=place_plans(plans),
+        plans=plans,
         columns=columns,
-        dense=aligned_empty(sizes["dense_at"]),
-        slot_start=np.zeros(sizes["panel_at"], np.uint32),
-        slot_count=np.zeros(sizes["panel_at"], np.uint32),
-        indices=np.zeros(sizes["index_at"], np.uint32),
-        values=aligned_zeros(sizes["value_at"]),
+        dense=aligned_empty(n_dense),
+        slot_start=np.zeros(n_panels, np.uint32),
+        slot_count=np.zeros(n_panels, np.uint32),
+        indices=np.zeros(n_indices, np.uint32),
+        values=aligned_zeros(n_values),
     )
 
 
 def check_rows(values: Array, least: float, plans: Array, first_agent: int, name: str) -> None:
     """Refuse stored numbers that are not finite or are below `least`, and name the agent."""
-    if least <= values.min() and -np.inf < values.min() <= values.max() < np.inf:
+    lowest = values.min()
+    if least <= lowest and -np.inf < lowest <= values.max() < np.inf:
         return
     if name == "sample_weight":
         too_small = "has a negative entry"
@@ -80,74 +70,101 @@ def check_rows(values: Array, least: float, plans: Array, first_agent: int, name
 
 
 class _BatchStorer:
-    """Goes over a batch twice: to validate and plan, and then to copy."""
+    """Validates and plans a batch, and then copies it.
+
+    Planning reads a dense matrix only to find its sparse columns. So one that seems to have no
+    zeros is read just once, and the work is done over should the copying prove that wrong.
+    """
 
     def __init__(self, batch: Batch, n_features: int, intercept: bool, classifies: bool) -> None:
         self._first_agent = batch.first
         self._n_features = n_features
         self._intercept = intercept
+        self._n_threads = usable_threads(None)
         self._plans = np.zeros(len(batch.matrices), layout.PLAN)
+        self._is_unsorted = np.zeros(len(batch.matrices), np.int64)
         self._given: Given | Pooled = pooled(batch, n_features, classifies) or Given(
             batch, n_features, classifies
         )
+        self._may_be_full = True
 
-    def _survey(self, first: int) -> tuple[list[intake.Shard], Array]:
+    def _take(self, first: int) -> tuple[Run, intake.Shards, Task]:
+        """Take some shards from `first` on, with the threads that are to read them."""
+        n = self._n_features
+        run = self._given.run_from(first)
+        if first == 0 and self._may_be_full:
+            sample = run.arrays[0].data[: _SAMPLED_ROWS * n]
+            self._may_be_full = run.most_dense_rows > 0 and bool(sample.all())
+        shards = intake.Shards(
+            arrays=run.arrays, edges=run.edges, n_features=n, are_full=self._may_be_full
+        )
+        costs = nanoseconds.STORED_ENTRY * run.n_entries + nanoseconds.SEEN_COLUMN * n
+        scratch_size = storing.scratch_size(run.most_rows, run.most_dense_rows, n)
+        return run, shards, Task(costs, scratch_size, self._n_threads)
+
+    def _survey(self, first: int) -> tuple[tuple[Run, intake.Shards, Task], Array]:
         """Plan some shards from `first` on. Returns them, and the columns that they use."""
-        shards = self._given.shards_from(first)
-        sizes = sizes_of(shards)
-        room = np.minimum(sizes[0], self._n_features) + 2
+        run, shards, task = taken = self._take(first)
+        room = np.minimum(run.n_entries, self._n_features) + 2
+        ends = room.cumsum()
         op = intake.Survey(
             shards=shards,
             plans=self._plans[first:],
-            n_features=self._n_features,
             intercept=self._intercept,
-            columns=np.empty(room.sum(), np.uint32),
-            column_at=room.cumsum() - room,
-            faults=np.zeros(3 * len(shards), np.int64),
+            columns=np.empty(ends[-1], np.uint32),
+            column_at=ends - room,
+            faults=np.zeros(3 * len(room), np.int64),
+            is_unsorted=self._is_unsorted[first:],
         )
-        _run(intake.survey_step, op, sizes)
-        faults = op.faults.reshape(-1, 3)
-        faulty = faults[:, 0].nonzero()[0].tolist()
-        for k in faulty:
-            fault, row, column = faults[k]
-            name = f"agent {self._first_agent + first + k}'s X"
+        task.run(intake.survey_step, op)
+        if not np.count_nonzero(op.faults):
+            return taken, op.columns[: intake.close_gaps(op)].copy()
+        for k, (fault, row, column) in enumerate(op.faults.reshape(-1, 3).tolist(), first):
+            name = f"agent {self._first_agent + k}'s X"
             if fault == intake.NOT_FINITE:
                 raise ValueError(f"{name} has NaN or infinity in row {row}, column {column}")
             if fault == intake.OUT_OF_RANGE:
                 raise ValueError(f"{name} has a sparse index out of range in row {row}")
-            self._given.unsorted.add(first + k)
-        if faulty:
-            return self._survey(first)
-        counts = op.plans["n_columns"][: len(shards)]
-        gaps = op.column_at - (counts.cumsum() - counts)
-        return shards, op.columns[np.arange(counts.sum()) + gaps.repeat(counts)]
+            if fault == intake.REPEATED:
+                self._given.with_repeats.add(k)
+        return self._survey(first)
+
+    def _sort_entries(self, rows: layout.Rows) -> None:
+        op = sorting.Sorting(rows=rows, agents=np.flatnonzero(self._is_unsorted))
+        sizes = sorting.scratch_sizes(rows.plans[op.agents])
+        task = Task(nanoseconds.STORED_ENTRY * sizes, int(sizes.max()), self._n_threads)
+        task.run(sorting.sort_step, op)
 
     def store(self) -> StoredShards:
         firsts = [0]
         columns = []
         while firsts[-1] < len(self._plans):
-            shards, used = self._survey(firsts[-1])
-            firsts.append(firsts[-1] + len(shards))
+            (run, shards, task), used = self._survey(firsts[-1])
+            firsts.append(firsts[-1] + len(run.n_entries))
             columns.append(used)
         rows = allocate(self._plans, np.concatenate(columns))
         n_stored = LANES * len(rows.slot_start)
-        target = aligned_zeros(n_stored)
-        weight = aligned_zeros(n_stored)
+        target, weight = aligned_zeros(2, n_stored)
         source = np.full(n_stored, -1, np.int32)
         # Backwards, since the last shards are still at hand.
         for first in reversed(firsts[:-1]):
-            shards = shards or self._given.shards_from(first)
+            if first != firsts[-2]:
+                run, shards, task = self._take(first)
             op = storing.Storing(
                 shards=shards,
                 plans=self._plans[first:],
-                n_features=self._n_features,
                 rows=rows,
                 target=target,
                 weight=weight,
                 source=source,
             )
-            _run(storing.store_step, op, sizes_of(shards))
-            shards = []
+            task.run(storing.store_step, op)
+            if op.is_in_doubt:
+                self._may_be_full = False
+                del op, rows
+                return self.store()
+        if np.count_nonzero(self._is_unsorted):
+            self._sort_entries(rows)
         return StoredShards(
             rows, self._n_features, target, weight, source, classes=self._given.classes
         )
@@ -227,9 +244,8 @@ class Joiner:
         self.n_features = stored.n_features
 
     def whole(self) -> StoredShards:
-        plans = (
-            self._plans[0] if len(self._plans) == 1 else place_plans(np.concatenate(self._plans))
-        )
+        plans = np.concatenate(self._plans)
+        layout.place_plans(plans)
         arrays = {name: pool.whole() for name, pool in self._pools.items()}
         rows = layout.Rows(plans=plans, **{name: arrays.pop(name) for name in POOLS})
         for own_rows, own in self._own_classes:
@@ -245,13 +261,15 @@ class Joiner:
 def store(
     source: Source, intercept: bool, loss: RowLoss, has_labels: bool, storage: Storage
 ) -> StoredShards:
-    joiner = Joiner(loss, storage)
+    joiner = None if source.is_one_batch and storage is MEMORY else Joiner(loss, storage)
+    n_features = 0
     for batch in source:
-        n_features = joiner.n_features or shape_of(0, batch.matrices[0])[1]
+        n_features = n_features or shape_of(0, batch.matrices[0])[1]
         _require_room(batch.first + len(batch.matrices), n_features)
         stored = store_batch(batch, n_features, intercept, loss, has_labels)
-        if source.is_one_batch and storage is MEMORY:
+        if joiner is None:
             return stored
         joiner.add(stored)
         del batch, stored
+    assert joiner is not None
     return joiner.whole()

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numba
 
-from ...algebra.blocks import BLOCK, add_block, add_corner
+from ...algebra.blocks import add_strip
 from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Integers, Matrix, Record, Vector
@@ -17,7 +17,7 @@ from ...compiler.shuffles import transposed
 from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
 from ...runtime.machine import Workspace
 from ...runtime.services import Service, serve
-from ..layout import dense_offset
+from ..layout import Rows, dense_offset
 from ..tiles import TILE_ROWS
 from .passes import RowRanges
 
@@ -56,16 +56,51 @@ def scratch_size(n_columns: int, n_heavy: int, order: int) -> int:
     )
 
 
+@kernel
+def count_dense_panels(rows: Rows, out: Integers) -> None:
+    """Add up, for each column, the panels in which it is stored densely."""
+    for agent in range(rows.plans.size):
+        plan = rows.plans[agent]
+        for column in rows.columns[plan.column_at :][: plan.n_dense]:
+            out[column] += plan.n_panels
+
+
+@kernel
+def assign_places(
+    dense_panels: Integers,
+    least: float,
+    columns: Integers,
+    n_known: int,
+    places: Integers,
+    place: Integers,
+) -> tuple[int, int, int]:
+    """Note the place of each chosen column, by its turn in `places` and by its number in `place`.
+
+    It is heavy if it has at least so many dense panels. Returns `n_heavy`, `n_known` and `order`.
+    """
+    n_heavy = 0
+    n_known_heavy = 0
+    for k in range(columns.size):
+        n_heavy += dense_panels[columns[k]] >= least
+        n_known_heavy += dense_panels[columns[k]] >= least and k < n_known
+    width = (n_heavy + LANES - 1) & -LANES
+    next_heavy = 0
+    next_light = width
+    for k in range(columns.size):
+        is_heavy = dense_panels[columns[k]] >= least
+        places[k] = place[columns[k]] = next_heavy if is_heavy else next_light
+        next_heavy += is_heavy
+        next_light += not is_heavy
+    return width, n_known_heavy & -LANES, ((next_light + LANES - 1) & -LANES) + LANES
+
+
 @helper
 def _add_packed(op: Hessian, packed: Vector, n_rows: int, out: Vector) -> None:
     """The lower triangle of PᵀP."""
     width = op.n_heavy
     order = op.order
     for i in range(op.n_known, width, LANES):
-        for j in range(0, i, BLOCK):
-            add_block(packed, 0, n_rows, width, i, j, out, i * order + j, order, 1.0)
-        if i % BLOCK == 0:
-            add_corner(packed, n_rows, width, i, out, order)
+        add_strip(packed, 0, n_rows, width, i, 0, i + LANES, out, order, 1.0)
 
 
 @helper

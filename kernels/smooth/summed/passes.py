@@ -6,12 +6,12 @@ import numba
 
 from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, invoke, kernel, reduction
-from ...compiler.records import Integers, Matrix, Record, Vector
+from ...compiler.records import Indices, Integers, Matrix, Record, Vector
 from ...compiler.shuffles import total
 from ...compiler.simd import LANES, add_at, at, fma, load, splat, store
 from ...runtime.machine import Workspace
 from ..expansions import Expansion
-from ..layout import Rows, dense_offset, slot_value
+from ..layout import Plans, Rows, dense_offset, slot_value
 from ..tiles import TILE_ROWS, clear_sums, column_sum, gather_point, tile_margins, tile_transpose
 
 # A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Then
@@ -224,10 +224,7 @@ def moments_step(op: Moments, first: int, last: int, sums: Vector, work: Workspa
 
 
 @helper
-def _add_part(parts: RowRanges, part: int, sums: Vector, out: Vector) -> None:
-    columns = parts.rows.columns
-    plan = parts.rows.plans[parts.agent[part]]
-    start = parts.out_at[part]
+def _add_part(plan: Any, columns: Indices, sums: Vector, start: int, out: Vector) -> None:
     column_at = plan.column_at
     for column in range(plan.n_columns):
         add_at(out, at(columns, column_at + column), at(sums, start + column))
@@ -235,15 +232,21 @@ def _add_part(parts: RowRanges, part: int, sums: Vector, out: Vector) -> None:
 
 @helper
 def add_parts_to(parts: RowRanges, sums: Vector, out: Vector) -> None:
+    rows = parts.rows
     for part in range(parts.agent.size):
-        _add_part(parts, part, sums, out)
+        _add_part(rows.plans[parts.agent[part]], rows.columns, sums, parts.out_at[part], out)
 
 
 @kernel
-def add_parts(parts: RowRanges, sums: Vector, out: Matrix) -> None:
-    """Add the parts' sums, in order, to their agents' rows of `out`, or to its only row."""
-    for part in range(parts.agent.size):
-        _add_part(parts, part, sums, out[parts.agent[part] % out.shape[0]])
+def add_parts(
+    plans: Plans, columns: Indices, agent: Integers, out_at: Integers, sums: Vector, out: Matrix
+) -> None:
+    """Add the parts' sums, in order, to their agents' rows of `out`, or to its only row.
+
+    It takes no `RowRanges`, so that a result that is yet to call it need not keep the entries.
+    """
+    for part in range(agent.size):
+        _add_part(plans[agent[part]], columns, sums, out_at[part], out[agent[part] % out.shape[0]])
 
 
 @kernel
