@@ -139,6 +139,7 @@ def _shared_facts(problem: Problem, network: Network, arguments: SolveArguments)
             arguments.conditions or Conditions(), arguments.batch_size
         ),
         "beta": arguments.beta,
+        "latency": arguments.latency,
         "tol": arguments.tol,
         "max_iter": arguments.max_iter,
         "history": arguments.history,

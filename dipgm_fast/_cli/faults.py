@@ -39,7 +39,10 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--noise", type=float, default=0.0, metavar="SIGMA")
     group.add_argument("--batch-size", type=int, metavar="ROWS", help="per agent and round")
     group.add_argument(
-        "--latency", type=float, metavar="SECONDS", help="of a link, for a simulated time"
+        "--latency",
+        type=float,
+        metavar="SECONDS",
+        help="of a link, for auto to weigh and for a simulated time",
     )
     group.add_argument("--bandwidth", type=float, metavar="BITS", help="of a link, per second")
 

@@ -96,6 +96,7 @@ def _solved(
         progress=not options.quiet and sys.stderr.isatty(),
         checkpoint=options.checkpoint,
         checkpoint_every=options.checkpoint_every,
+        latency=options.latency or 0.0,
         **faults.read_options(options, options.seed),
         **_method_options(options.option),
     )

@@ -6,6 +6,7 @@ processes they are sent, along a tree of the processes.
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -290,9 +291,8 @@ class Communicator:
         for part in parts:
             kind = type(part)
             if kind is ByColumn and supports is not None:
-                on_some_links += supports.vector_numbers * (
-                    part.values.size // part.values.shape[-1]
-                )
+                n_vectors = math.prod(part.values.shape[:-1])
+                on_some_links += n_vectors * supports.vector_numbers(part.columns)
             elif kind is ByColumn:
                 on_each_link += part.values.size
             elif kind is Symmetric and supports is not None and part.columns is not None:

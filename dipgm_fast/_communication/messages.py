@@ -26,6 +26,8 @@ class ByColumn(NamedTuple):
     """Vectors over the columns, of which a link carries those that the agents below it use."""
 
     values: Array
+    columns: Array | None = None
+    """Those that the entries belong to, if they are not all."""
 
 
 class Symmetric(NamedTuple):
@@ -106,7 +108,9 @@ def parts_of_reply(reply: Any) -> list[Any]:
 def _carried(part: Any, is_used: Array | None) -> tuple[Array, Any]:
     """A part as an array, and the index of what crosses a link below which `is_used` holds."""
     if isinstance(part, ByColumn):
-        return part.values, ... if is_used is None else (..., is_used)
+        if is_used is None:
+            return part.values, ...
+        return part.values, (..., is_used if part.columns is None else is_used[part.columns])
     if isinstance(part, Symmetric):
         kept = np.arange(len(part.matrix))
         if is_used is not None and part.columns is not None:
@@ -143,5 +147,5 @@ def combined(reply: Any, wire: Array, is_used: Array | None) -> tuple[Any, Array
         total[index[::-1]] = total[index]
         return reply._replace(matrix=total), rest
     if isinstance(reply, ByColumn):
-        return ByColumn(total), rest
+        return reply._replace(values=total), rest
     return (total if total.ndim else float(total)), rest

@@ -69,8 +69,7 @@ class Supports:
 
     def _count(self) -> Array:
         sizes = np.bitwise_count(self._bits).sum(axis=1, dtype=np.int64)
-        self.vector_numbers: int = self._processes.total(int(sizes.sum()))
-        """How many numbers a vector takes on all links together."""
+        self._whole_vector: int = self._processes.total(int(sizes.sum()))
         return sizes
 
     def add_everywhere(self, columns: Array) -> None:
@@ -82,8 +81,20 @@ class Supports:
             self._bits[:, column // _WORD] |= np.uint64(1 << column % _WORD)
         self._count()
 
+    def _used_among(self, columns: Array) -> Array:
+        """For each link, how many of these columns are used below it."""
+        is_chosen = np.zeros(self._bits.shape[1] * _WORD, bool)
+        is_chosen[columns] = True
+        chosen = np.packbits(is_chosen, bitorder="little").view(np.uint64)
+        return np.bitwise_count(self._bits & chosen).sum(axis=1, dtype=np.int64)
+
+    def vector_numbers(self, columns: Array | None) -> int:
+        """How many numbers a vector on these columns, or on all, takes on all links together."""
+        if columns is None:
+            return self._whole_vector
+        return self._processes.total(int(self._used_among(columns).sum()))
+
     def triangle_numbers(self, columns: Array) -> int:
-        """How many numbers a symmetric matrix on these columns takes on all links together."""
-        columns = columns.astype(np.uint64)
-        orders = (self._bits[:, columns // _WORD] >> columns % _WORD & 1).sum(axis=1)
+        """The same for a symmetric matrix."""
+        orders = self._used_among(columns)
         return self._processes.total(int((orders * (orders + 1)).sum()) // 2)

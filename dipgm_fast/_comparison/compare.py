@@ -216,6 +216,7 @@ def compare(
         conditions, batch_size: As in `solve`, for every method. Each seed is added to the
             conditions' own.
         latency, bandwidth: A link's seconds, and bits a second. Either adds a simulated time.
+            The latency is also passed on to `solve`.
         progress: Show a bar on standard error. By default only on a terminal.
 
     Ctrl-C returns the runs that have finished, with a warning.
@@ -240,6 +241,7 @@ def compare(
         "inner": inner,
         "n_threads": n_threads,
         "batch_size": batch_size,
+        "latency": latency or 0.0,
     }
     instances = _Instances(problem, network, x_ref, conditions, shared, budget)
     return _run_all(instances, seed_list, entries, link, progress)

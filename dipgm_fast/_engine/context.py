@@ -73,6 +73,7 @@ class SolveContext:
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     conditions: Conditions = PERFECT
     batch_size: int | None = None
+    latency: float = 0.0
     work: Work = dataclasses.field(default_factory=Work)
     groundwork: Groundwork = dataclasses.field(default_factory=Groundwork)
 

@@ -1,6 +1,7 @@
 """What is set up once for a problem's rows and a network, and serves every solve on them."""
 
 from dipgm_kernels.newton.model import Model
+from dipgm_kernels.newton.subproblems.products import USUAL_PRODUCTS
 
 from .._certificate.certificate import KnownRows
 
@@ -11,7 +12,7 @@ class Groundwork(KnownRows):
     has_served_newton = False
     model: Model | None = None
     """At the root, the last one. A dense one's Hessian is taken over."""
-    n_products = 0
+    n_products = USUAL_PRODUCTS
     """How many products with the Hessian a round has been found to need."""
 
     def forget_solves(self) -> None:

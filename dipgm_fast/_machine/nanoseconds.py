@@ -49,8 +49,12 @@ ROOT_VECTOR_ENTRY = 15.0
 ROOT_MATRIX_ENTRY = 30.0
 FACTORISATIONS = 0.03
 """The few that a round takes, times the cube of their order."""
-REQUEST = 200_000.0
-"""Its trip along the tree. So small problems stay dense, which takes the fewest hops."""
+REQUEST = 40_000.0
+"""Waking the threads for it. The caller's latency is added for each hop."""
+FAULTY_HOP = 50_000.0
+"""The least latency under faults, where each hop takes one round or more."""
+PRODUCTS_SET_UP = 3_000_000.0
+"""So small problems stay dense, which is exact and takes the fewest hops."""
 
 LEAST_PART = 15_000
 """A smaller piece of work is not worth handing to a thread."""

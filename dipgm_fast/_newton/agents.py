@@ -12,12 +12,13 @@ from dipgm_kernels.newton import agents as kernels
 from dipgm_kernels.newton.model import Model
 from dipgm_kernels.newton.root import Merits
 from dipgm_kernels.newton.state import Point, Verdict
+from dipgm_kernels.newton.subproblems.products import Effort, Products
 from dipgm_kernels.runtime.services import NO_SERVICE, Service
 
 from .._base.checks import Array
 from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn, Symmetric
-from .._sums.base import LossSums, new_evaluation
+from .._sums.base import LossSums, Restriction, new_evaluation
 from .subproblems.base import Solver
 
 
@@ -43,9 +44,14 @@ class Hessian(NamedTuple):
 class Diagonal(NamedTuple):
     """Sum the Hessian's diagonal there, and the columns with the same weights."""
 
+    variables: Array
+    """It is empty if they are all."""
+
 
 class Product(NamedTuple):
-    v: Array
+    """Multiply by the Hessian there, on the variables of the last `Diagonal`."""
+
+    step: Array
 
 
 class Told(NamedTuple):
@@ -85,6 +91,7 @@ class Agents:
         self._accepted = accepted
         self._is_carried = needs_carrying(communicator, solver)
         self._hessian: tuple[Hessian, Service, Array] | None = None
+        self._restriction: Restriction | None = None
         self.merits = Merits()
         self.there = sums.own
         """The sums of all agents."""
@@ -115,12 +122,25 @@ class Agents:
         self._sums.host.perform(summing)
         return Symmetric(out, variables, request.n_known)
 
+    def _restricted_to(self, variables: Array) -> Restriction:
+        if self._restriction is None or not np.array_equal(variables, self._restriction.columns):
+            # The last one's rows are freed first, if no model holds them.
+            self._restriction = None
+            self._restriction = self._sums.restricted_to(variables.astype(np.intp))
+        return self._restriction
+
     def _own_moments(self, request: Diagonal) -> list[ByColumn]:
-        return list(map(ByColumn, self._sums.moments()))
+        variables = request.variables if len(request.variables) else np.arange(len(self.there.x))
+        own = self._restricted_to(variables)
+        return [ByColumn(moment, own.columns) for moment in own.moments()]
 
     def _own_product(self, request: Product) -> ByColumn:
+        own = self._restriction
+        assert own is not None
+        own.step[:] = request.step
         self._sums.own.n_passes += 1
-        return ByColumn(self._sums.product(request.v))
+        self._sums.host.perform(own.multiplying)
+        return ByColumn(own.product, own.columns)
 
     # The two ends of a round
 
@@ -203,12 +223,37 @@ class Agents:
         self._hessian = None
 
     def sum_moments(self, model: Model) -> None:
-        firsts, seconds = self._communicator.ask(Diagonal())
-        firsts.values.take(model.variables, out=model.firsts)
-        seconds.values.take(model.variables, out=model.seconds)
+        are_all = len(model.variables) == len(self.there.x)
+        firsts, seconds = self._communicator.ask(
+            Diagonal(model.variables[: 0 if are_all else None])
+        )
+        model.firsts[:] = firsts.values
+        model.seconds[:] = seconds.values
 
-    def product(self, v: Array) -> Array:
-        return self._communicator.ask(Product(v)).values
+    def products_with(self, model: Model, effort: Effort) -> Products:
+        """Return the products with an implicit model, which serve once its moments are summed."""
+        if self._is_carried:
+            step, product = np.zeros((2, len(model.variables)))
+            asking = self._sums.host.service(self._ask_product, step, product)
+        else:
+            own = self._restricted_to(model.variables)
+            step = own.step
+            product = own.product
+            op = kernels.Multiplying(
+                books=self._communicator.ledger.books,
+                own=self._sums.own,
+                step=step,
+                reply=own.multiplying,
+                reply_numbers=self._communicator.numbers_in([ByColumn(product, own.columns)]),
+            )
+            asking = Service.bind(kernels.multiply, op)
+        diagonal = np.zeros(len(step))
+        return Products(
+            model=model, step=step, product=product, asking=asking, diagonal=diagonal, effort=effort
+        )
+
+    def _ask_product(self, step: Array, product: Array) -> None:
+        product[:] = self._communicator.ask(Product(step)).values
 
 
 def _reply_with(model: Model) -> Symmetric:

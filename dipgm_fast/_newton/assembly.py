@@ -17,6 +17,7 @@ from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
 from .._smooth import caps
 from .agents import Agents
+from .costs import Costs, request_cost
 from .models import Models
 from .shape import Kind, Shape
 from .subproblems.base import Solver
@@ -124,7 +125,7 @@ class Assembly:
         smooth = context.smooth
         ridge = context.graph.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
         self.models = Models(survey, self.agents, self.solver, ridge, groundwork)
-        self.chosen = self._working_set(shape, survey)
+        self.chosen = self._working_set(context, shape, survey)
         can_inherit = earlier is not None and earlier.form == DENSE and earlier.is_summed
         if earlier is not None and can_inherit and _suits(len(earlier.variables), smooth.n, shape):
             self.models.inherit(earlier)
@@ -133,10 +134,11 @@ class Assembly:
             self.models.adopt(np.arange(smooth.n), DENSE if sends_hessians else DIAGONAL)
         self.root = self._root(survey, default, farthest_value, sends_hessians)
 
-    def _working_set(self, shape: Shape, survey: Survey) -> WorkingSet:
+    def _working_set(self, context: SolveContext, shape: Shape, survey: Survey) -> WorkingSet:
         parts = survey, self.models, self.accepted.x, self.agents.there
         if shape.has_working_set and isinstance(self.solver, SeparableSolver):
-            return SeparableSet(self.solver, *parts)
+            costs = Costs(survey, self.solver.has_groups, request_cost(context))
+            return SeparableSet(self.solver, costs, *parts)
         if shape.has_working_set and isinstance(self.solver, MultiplierSolver):
             return GrowingSet(self.solver, *parts)
         return WorkingSet()

@@ -4,40 +4,32 @@ The prediction uses counts alone, never a clock, so a run is the same on every m
 nanoseconds on one core, and need only be right within a factor of about two.
 """
 
-import dataclasses
-
 from dipgm_kernels.newton.model import DENSE, IMPLICIT
+from dipgm_kernels.newton.subproblems.products import USUAL_PRODUCTS, Effort
 
 from .._base.checks import Array
+from .._engine.context import SolveContext
 from .._machine import nanoseconds
+from .._rows.compacting import is_worth_compacting, kept_of
+from .._rows.parts import Workload
 from .._scaling.survey import Survey
 from .._scaling.vectors import inner
 
 # The root holds a few matrices of this order, which bounds its memory.
 MOST_VARIABLES = 3072
-# Until a solve has shown that it takes more, a round is expected to take this many products.
-_USUAL_PRODUCTS = 20
 # A quadratic loss's Hessian serves about so many rounds of products.
 _ROUNDS_PER_HESSIAN = 4
 # While the working set grows, a round takes this share of the products.
-_ROUGH_SHARE = 0.4
-# The faces of groups are curved, so conjugate gradients must start anew this many times as often.
-_GROUP_FACTOR = 2
+_ROUGH_SHARE = 0.25
+# On a path, the matrix and its factor are updated from weight to weight, and serve so much longer.
+_PATH_FACTOR = 4
+# Copying the variables' columns takes a pass over all, and as long as so many products more.
+_PRODUCTS_PER_COPY = 4
 # A round takes no more products than this, so that it can be interrupted and saved.
 _MOST_PRODUCTS = 1000
 
 
-@dataclasses.dataclass
-class Effort:
-    """Numbers of products with the Hessian in one round."""
-
-    expected: int = _USUAL_PRODUCTS
-    spent: int = 0
-    allowed: int = 0
-
-
-def _pass_cost(survey: Survey) -> float:
-    work = survey.workload
+def _pass_cost(work: Workload) -> float:
     of_entries = (
         nanoseconds.SWEPT_DENSE_ENTRY * work.n_dense_entries
         + nanoseconds.SWEPT_SPARSE_ENTRY * work.n_sparse_entries
@@ -54,37 +46,67 @@ def round_cost(survey: Survey) -> float:
     n = survey.smooth.n
     return (
         survey.smooth.n_classes
-        * _USUAL_PRODUCTS
-        * (_pass_cost(survey) + nanoseconds.ROOT_VECTOR_ENTRY * n)
+        * USUAL_PRODUCTS
+        * (_pass_cost(survey.workload) + nanoseconds.ROOT_VECTOR_ENTRY * n)
     )
 
 
+def request_cost(context: SolveContext) -> float:
+    """Return the nanoseconds of a request's trip down the tree and up again."""
+    hop = max(1e9 * context.latency, nanoseconds.FAULTY_HOP * bool(context.disturbances))
+    return nanoseconds.REQUEST + hop * context.communicator.cost_of_sum(0).hops
+
+
 class Costs:
-    def __init__(self, survey: Survey, has_groups: bool) -> None:
+    def __init__(self, survey: Survey, has_groups: bool, request: float) -> None:
+        self._request = request
         self._columns = survey.columns
         self._workload = survey.workload
         self._n_classes = survey.smooth.n_classes
-        self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if survey.smooth.loss.is_quadratic else 1
-        self._product_factor = _GROUP_FACTOR if has_groups else 1
-        self._pass = _pass_cost(survey)
+        self._has_constant_hessian = survey.smooth.loss.is_quadratic
+        # The faces of groups are curved, so no factor outlives its step.
+        keeps_factor = self._has_constant_hessian and not has_groups
+        self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if keeps_factor else 1
+        self._pass = _pass_cost(survey.workload)
+        self._can_compact = survey.smooth.has_own_columns and not survey.smooth.has_strata
         self._mass = inner(self._columns.scale, self._columns.scale)
 
-    def form_for(self, variables: Array, effort: Effort, is_complete: bool) -> int:
+    def form_for(
+        self, variables: Array, n_known: int, effort: Effort, is_complete: bool, is_on_path: bool
+    ) -> int:
         """Choose the form of this round's model, and allow the round its products.
 
-        It stops once it has cost as much as a dense one, and so raises the expectation.
+        The last model has a Hessian on `n_known` variables. A round of products stops once it has
+        cost as much as a dense one, and so raises the expectation.
         """
         effort.expected = max(effort.expected, effort.spent)
         effort.spent = 0
         effort.allowed = _MOST_PRODUCTS
         if len(variables) > MOST_VARIABLES:
             return IMPLICIT
-        dense = self._dense_in_products(variables)
-        effort.allowed = min(int(dense) + 1, _MOST_PRODUCTS)
-        n_rounds = self._rounds_per_hessian if is_complete else _ROUGH_SHARE
-        return DENSE if dense <= self._product_factor * n_rounds * effort.expected else IMPLICIT
+        dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
+        product = self._product_cost(len(variables))
+        effort.allowed = min(int(dense / product) + 1, _MOST_PRODUCTS)
+        n_rounds = self._rounds_per_hessian if is_complete or is_on_path else _ROUGH_SHARE
+        n_rounds *= _PATH_FACTOR if is_on_path else 1
+        implicit = n_rounds * (effort.expected * product + nanoseconds.PRODUCTS_SET_UP)
+        if self.compacts(len(variables)):
+            implicit += self._pass + _PRODUCTS_PER_COPY * product
+        return DENSE if dense <= implicit else IMPLICIT
 
-    def _dense_in_products(self, variables: Array) -> float:
+    def compacts(self, order: int) -> bool:
+        """Whether products on so many variables read a copy of just their columns."""
+        share = order / len(self._columns.scale)
+        return self._can_compact and is_worth_compacting(self._workload, share)
+
+    def _product_cost(self, order: int) -> float:
+        n = len(self._columns.scale)
+        of_rows = self._n_classes * self._pass
+        if self.compacts(order):
+            of_rows = _pass_cost(kept_of(self._workload, order / n))
+        return of_rows + nanoseconds.ROOT_VECTOR_ENTRY * order + self._request
+
+    def _dense_cost(self, variables: Array, n_known: int) -> float:
         columns = self._columns
         work = self._workload
         if not work.n_rows:
@@ -93,11 +115,6 @@ class Costs:
         n = len(columns.scale)
         order = len(variables)
         n_classes = self._n_classes
-        product = (
-            n_classes * self._pass
-            + nanoseconds.ROOT_VECTOR_ENTRY * (n + order)
-            + nanoseconds.REQUEST
-        )
 
         # The share of the squares that is in these columns stands in for that of the entries.
         scale = columns.scale[variables]
@@ -108,13 +125,13 @@ class Costs:
         per_row = nanoseconds.DENSE_PAIR * n_dense**2 + nanoseconds.SPARSE_PAIR * n_sparse * (
             n_sparse + n_dense
         )
-        gram = self._pass + work.n_rows * per_row + nanoseconds.REQUEST
+        new_share = max(1 - (n_known / max(order, 1)) ** 2, 0.0)
+        gram = self._pass + new_share * work.n_rows * per_row + self._request
         if work.n_groups is not None:
             gram += self._pass + work.n_groups * nanoseconds.DENSE_PAIR * width**2
         n_grams = max(n_classes * (n_classes - 1) // 2, 1)
-        dense = (
+        return (
             n_grams * gram
             + nanoseconds.ROOT_MATRIX_ENTRY * order**2
             + nanoseconds.FACTORISATIONS * order**3
         )
-        return dense / product

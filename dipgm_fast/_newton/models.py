@@ -7,6 +7,7 @@ import numpy as np
 from dipgm_kernels.newton import model as kernels
 from dipgm_kernels.newton.model import DENSE, IMPLICIT, Model
 from dipgm_kernels.newton.subproblem import Choice, Subproblem
+from dipgm_kernels.newton.subproblems.products import Effort, Products
 from dipgm_kernels.runtime.services import NO_SERVICE, Service
 from dipgm_kernels.scaling.columns import Columns
 from dipgm_kernels.scaling.coordinates import Coordinates
@@ -15,7 +16,7 @@ from .._base.checks import Array
 from .._engine.groundwork import Groundwork
 from .._scaling.survey import Survey
 from .agents import Agents
-from .implicit import Products
+from .implicit import preconditioner_of
 from .subproblems.base import Solver
 
 # Products are always exact, so an implicit model is remade only to keep its scales near the truth:
@@ -92,7 +93,7 @@ class Models:
         self, survey: Survey, agents: Agents, solver: Solver, ridge: Array, groundwork: Groundwork
     ) -> None:
         self.ridge = ridge
-        self.products = Products(agents, survey, groundwork.n_products)
+        self.effort = Effort(expected=groundwork.n_products)
         self.stages: list[Array] = []
         """The variables of the last whole sum, and after each extension of it."""
         self.choice = Choice(
@@ -120,6 +121,11 @@ class Models:
         problem = _new_subproblem(form, variables, survey.columns, self.ridge, bearable_drift)
         model = problem.model
         stages = [variables]
+        building = Service.bind(kernels.build, model)
+        products = None
+        if form == IMPLICIT:
+            products = self._agents.products_with(model, self.effort)
+            building = survey.host.service(self._build_implicit, products)
         if form != DENSE:
             summing = survey.host.service(self._agents.sum_moments, model)
         elif survey.smooth.loss.is_quadratic and last.form == DENSE and last.is_summed:
@@ -129,8 +135,7 @@ class Models:
             stages = [*self.stages, variables]
         else:
             summing = self._agents.summing_hessian(model)
-        solving = self._solver.solving(problem, survey.host, self.products)
-        building = Service.bind(kernels.build, model)
+        solving = self._solver.solving(problem, survey.host, products)
         room = np.zeros(2 * len(variables))
 
         # The root's kernel may be running, and must find all of these changed or none.
@@ -141,8 +146,13 @@ class Models:
         choice.room = room
         self.stages = stages
         self._groundwork.model = model
-        self._groundwork.n_products = self.products.effort.expected
+        self._groundwork.n_products = self.effort.expected
         return model
+
+    def _build_implicit(self, products: Products) -> None:
+        kernels.build(products.model)
+        rank = int(self._survey.workload.n_rows) * self._survey.smooth.n_classes
+        products.diagonal[:] = preconditioner_of(products.model, rank)
 
     def inherit(self, earlier: Model) -> None:
         """Take over the Hessian of a solve on the same rows, with other penalties."""
@@ -153,5 +163,5 @@ class Models:
     def build(self, total_curvature: float) -> None:
         model = self.model
         model.total_curvature = total_curvature
-        kernels.build(model)
+        self._survey.host.perform(self.choice.building)
         model.is_summed = True

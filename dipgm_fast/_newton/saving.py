@@ -1,7 +1,5 @@
 """Newton's method in a checkpoint. The sums are too large to store, and are taken again."""
 
-import dataclasses
-
 import numpy as np
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.newton.model import DENSE, IMPLICIT
@@ -15,7 +13,6 @@ from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
 from .._scaling.vectors import weighted_squares
 from .assembly import Assembly
-from .costs import Effort
 
 
 def _records(parts: Assembly, is_root: bool) -> dict[str, Record]:
@@ -23,12 +20,12 @@ def _records(parts: Assembly, is_root: bool) -> dict[str, Record]:
     if is_root:
         root = parts.root
         records |= {"step": root.step, "counts": root.counts, "hessian": root.summed_at}
+        records["effort"] = parts.models.effort
     return records
 
 
 def _vectors(record: Record) -> dict[str, Array]:
-    fields = record.record_fields
-    return {name: getattr(record, name) for name in fields if not fields[name].is_scalar}
+    return {name: getattr(record, name) for name in sorted(record.references())}
 
 
 def _arrays_under(name: str, arrays: dict[str, Array]) -> dict[str, Array]:
@@ -45,7 +42,6 @@ def save(parts: Assembly, is_root: bool) -> Saved:
     if is_root:
         model = parts.models.model
         stages = parts.models.stages if model.is_summed else []
-        numbers["effort"] = dataclasses.asdict(parts.models.products.effort)
         arrays |= {f"variables/{k}": stage for k, stage in enumerate(stages)}
         arrays["is_implicit"] = np.array([model.form == IMPLICIT])
     return Saved(arrays, numbers)
@@ -80,7 +76,6 @@ def _take_sums_again(parts: Assembly, saved: Saved, survey: Survey) -> Done:
     root = parts.root
     models = parts.models
     totals = root.there.totals
-    models.products.effort = Effort(**saved.records["effort"])
     if stages := _arrays_under("variables", saved.arrays):
         parts.agents.evaluate(root.summed_at)
     for k in range(len(stages)):
@@ -90,6 +85,9 @@ def _take_sums_again(parts: Assembly, saved: Saved, survey: Survey) -> Done:
         survey.host.perform(root.choice.summing)
         models.build(totals[CURVATURE])
     parts.chosen.note_variables()
+    if models.model.form == IMPLICIT:
+        # The state of conjugate gradients has a place only now.
+        parts.solver.restore(_arrays_under("solver", saved.arrays))
     parts.agents.evaluate(root.accepted)
     root.smooth_value = totals[VALUE] + 0.5 * weighted_squares(root.ridge, root.accepted.x)
     # Version 3 did not store this.

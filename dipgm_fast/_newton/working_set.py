@@ -23,6 +23,10 @@ _MARGIN = 0.15
 # A set that has more than so many times the features that it should is chosen anew.
 _MOST_SPARE = 1.25
 _MOST_SPARE_IF_QUADRATIC = 2.0
+# A set grows by this share of the features in use, so that all the sets together cost little more
+# than the last. It takes the second share where more features do not make a product dearer.
+_GROWTH = 0.5
+_FREE_GROWTH = 1.5
 # The members of a group have the same score but for this share, and must come together.
 _TIE = 1e-9
 
@@ -49,11 +53,18 @@ class SeparableSet(WorkingSet):
     """For a penalty that the root holds itself. The kernels of `pricing` do the checking."""
 
     def __init__(
-        self, solver: SeparableSolver, survey: Survey, models: Models, x: Array, there: Evaluation
+        self,
+        solver: SeparableSolver,
+        costs: Costs,
+        survey: Survey,
+        models: Models,
+        x: Array,
+        there: Evaluation,
     ) -> None:
         is_quadratic = survey.smooth.loss.is_quadratic
+        self._is_quadratic = is_quadratic
         self._models = models
-        self._costs = Costs(survey, solver.has_groups)
+        self._costs = costs
         self._op = pricing.Pricing(
             x=x,
             there=there,
@@ -61,7 +72,8 @@ class SeparableSet(WorkingSet):
             ridge=models.ridge,
             penalty=solver.penalty,
             margin=2 * _MARGIN if is_quadratic else _MARGIN,
-            most_spare=_MOST_SPARE_IF_QUADRATIC if is_quadratic else _MOST_SPARE,
+            growth=_GROWTH,
+            most_spare=_MOST_SPARE,
             choice=models.choice,
             is_held=np.zeros(len(x), np.uint8),
             choosing_anew=survey.host.service(self._choose_anew),
@@ -74,12 +86,22 @@ class SeparableSet(WorkingSet):
     def note_variables(self) -> None:
         self._op.is_held[:] = 0
         self._op.is_held[self._models.model.variables] = 1
+        self._note_form()
+
+    def _note_form(self) -> None:
+        model = self._models.model
+        is_size_free = model.form != DENSE and not self._costs.compacts(len(model.variables))
+        self._op.growth = _FREE_GROWTH if is_size_free else _GROWTH
+        keeps_hessian = self._is_quadratic and model.form == DENSE
+        self._op.most_spare = _MOST_SPARE_IF_QUADRATIC if keeps_hessian else _MOST_SPARE
 
     def _choose_anew(self) -> None:
         """Choose the variables unless they will do, and between a matrix and products."""
         op = self._op
         choice = op.choice
-        variables = choice.problem.model.variables
+        last = choice.problem.model
+        variables = last.variables
+        n_known = len(variables) if last.form == DENSE and last.is_summed else 0
         if not op.is_enough:
             scores = op.scores[: op.n_listed]
             is_chosen = _highest(scores, op.size)
@@ -88,9 +110,12 @@ class SeparableSet(WorkingSet):
             op.is_held[op.columns.coordinates.intercepts] = 1
             variables = op.is_held.nonzero()[0]
             choice.is_complete = len(scores) <= op.size or not (scores[~is_chosen] > 0).any()
-        form = self._costs.form_for(variables, self._models.products.effort, choice.is_complete)
+        form = self._costs.form_for(
+            variables, n_known, self._models.effort, choice.is_complete, op.penalty.is_on_path
+        )
         if form == DENSE or not op.is_enough:
             self._models.adopt(variables, form)
+            self._note_form()
 
 
 class GrowingSet(WorkingSet):

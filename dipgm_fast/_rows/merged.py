@@ -4,8 +4,6 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from dipgm_kernels.compiler.jit import kernel
-from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.summed import merged, passes
@@ -51,23 +49,15 @@ class MergedPasses(Passes):
         scratch_size = passes.scratch_size(int(rows.plans["n_dense"].max()))
         self._merged_task = Task(costs, scratch_size, n_threads)
         self.merged_sums = np.empty((len(costs), n + 1))
-        self._sweeps: dict[passes.Sweep, merged.MergedSweep] = {}
 
-    def new_sweep(
-        self, function: kernel, data: Record, weight: Array, keeps_curvature: bool
-    ) -> passes.Sweep:
-        op = super().new_sweep(function, data, weight, keeps_curvature)
-        self._sweeps[op] = merged.MergedSweep(
-            sweep=op, merging=self._merging, sums=self.merged_sums
-        )
-        return op
+    def _merged(self, op: passes.Sweep) -> merged.MergedSweep:
+        return merged.MergedSweep(sweep=op, merging=self._merging, sums=self.merged_sums)
 
     def sweeping(self, op: passes.Sweep, host: Host) -> Service:
-        return self._merged_task.service(merged.sweep_step, self._sweeps[op], host)
+        return self._merged_task.service(merged.sweep_step, self._merged(op), host)
 
-    def sweep(self, op: passes.Sweep, x: Array) -> Array:
-        op.x[:-1] = x
-        self._merged_task.run(merged.sweep_step, self._sweeps[op])
+    def _swept(self, op: passes.Sweep) -> Array:
+        self._merged_task.run(merged.sweep_step, self._merged(op))
         return self.merged_sums[:, :-1].sum(axis=0)
 
     def moments(self, weight: Array) -> tuple[Array, Array]:

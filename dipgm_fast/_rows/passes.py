@@ -52,6 +52,7 @@ class Passes:
     merged_sums = np.zeros((0, 0))
     """Where a sweep leaves the gradient's terms, if not in its pulls."""
     _dense_panels: Array | None = None
+    _product: passes.Sweep | None = None
 
     def __init__(
         self,
@@ -112,23 +113,23 @@ class Passes:
     def sweeping(self, op: passes.Sweep, host: Host) -> Service:
         return self._task.service(passes.sweep_step, op, host)
 
-    def sweep(self, op: passes.Sweep, x: Array) -> Array:
-        """Return the gradient at x."""
-        op.x[:-1] = x
+    def _swept(self, op: passes.Sweep) -> Array:
         self._task.run(passes.sweep_step, op)
         return self.total(op.pulls)
 
-    @functools.cached_property
-    def _product(self) -> passes.Sweep:
+    def new_product(self, weight: Array) -> passes.Sweep:
+        """Return a sweep whose gradient is AᵀWAx, where W has these weights on its diagonal."""
         targets = Targets(
             target=self.storage.zeros(self.n_rows), weight=NONE, cap=NONE, parameter=0.0
         )
-        return self.new_sweep(expansions.squares, targets, NONE, keeps_curvature=False)
+        return self.new_sweep(expansions.squares, targets, weight, keeps_curvature=False)
 
     def product(self, weight: Array, v: Array) -> Array:
-        """Return AᵀWAv, where W has these weights on its diagonal."""
+        """Return AᵀWAv."""
+        self._product = self._product or self.new_product(weight)
         self._product.weight = weight
-        return self.sweep(self._product, v)
+        self._product.x[:-1] = v
+        return self._swept(self._product)
 
     def task_for_classes(self, n_classes: int) -> Task:
         """Return the threads and the scratch for passes with a margin for each class."""

@@ -22,6 +22,7 @@ from .._smooth.shifting import shifted
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
 from .._sums.base import LossSums
+from .._sums.base import Moments as ColumnMoments
 from .._sums.classes import ClassSums
 from .._sums.quadratics import QuadraticSums
 from .._sums.rows import RowSums
@@ -81,7 +82,8 @@ class Survey:
         intercepts = np.arange(block - 1, smooth.n * smooth.has_intercept, block)
         self.coordinates = Coordinates(shift=np.zeros(smooth.n), intercepts=intercepts)
         communicator.serve({Shift: functools.partial(self._shift, communicator)})
-        moments = communicator.sum_at_root(smooth.derived("moments", self._sum_moments))
+        self._own_moments = smooth.derived("moments", self._sum_moments)
+        moments = communicator.sum_at_root(self._own_moments)
         self.workload: Workload = moments.workload
         """That of all agents at the root, and elsewhere that of some."""
         job = functools.partial(self._find_columns, moments, communicator)
@@ -106,7 +108,9 @@ class Survey:
             return StratumSums(smooth, self._passes, self.host)
         if isinstance(smooth, MultinomialTerms):
             return ClassSums(smooth, self._passes, self.host)
-        return RowSums(smooth, self._passes, self.host)
+        moments = self._own_moments
+        plain = ColumnMoments(moments.firsts.values, moments.seconds.values)
+        return RowSums(smooth, self._passes, plain, self.host)
 
     def _sum_moments(self) -> Moments:
         smooth = self.smooth
@@ -136,7 +140,8 @@ class Survey:
             communicator.supports.add_everywhere(np.flatnonzero(request.columns))
         self.coordinates.shift[:] = np.tile(request.columns, self.given.n_classes)
         self.coordinates.target_shift = request.target
-        return self.smooth.derived("moments", self._sum_moments)
+        self._own_moments = self.smooth.derived("moments", self._sum_moments)
+        return self._own_moments
 
     def _find_columns(self, moments: Moments, communicator: Communicator) -> Surveyed:
         smooth = self.given

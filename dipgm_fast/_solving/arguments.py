@@ -56,6 +56,7 @@ class SolveArguments:
     checkpoint_every: float = 60.0
     conditions: Conditions | None = None
     batch_size: int | None = None
+    latency: float = 0.0
     options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     groundwork: Groundwork | None = None
     """What the solves of one path share. This and the rest are no arguments of `solve`."""
@@ -133,6 +134,7 @@ def _read_context(
     return SolveContext(
         conditions=conditions,
         batch_size=None if batch_size is None else _read_batch_size(batch_size, smooth),
+        latency=checks.real("latency", arguments.latency),
         problem=problem,
         network=network,
         communicator=Communicator(graph_of(network), conditions, processes),

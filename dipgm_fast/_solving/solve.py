@@ -44,6 +44,7 @@ def solve(
     checkpoint_every: float = 60.0,
     conditions: Conditions | None = None,
     batch_size: int | None = None,
+    latency: float = 0.0,
     **options: Any,
 ) -> Result:
     """Let the agents reach the problem's optimum by talking to their neighbours.
@@ -74,6 +75,8 @@ def solve(
             seconds. If it exists, the run resumes from it.
         conditions: The network's faults, as a `Conditions`.
         batch_size: The rows that each agent's gradient uses in a round. By default all.
+        latency: The seconds that a hop takes. The default method weighs hops against computing
+            with it. A named method is a fixed recursion, and has nothing to weigh.
         options: The method's own, such as `variant` for "puda".
 
     Ctrl-C ends the run with a warning and returns the work so far, with the status "interrupted".
@@ -100,6 +103,7 @@ def solve(
         checkpoint_every=checkpoint_every,
         conditions=conditions,
         batch_size=batch_size,
+        latency=latency,
         options=options,
     )
     return solve_among(Processes(), data_of(problem), network, arguments)

@@ -24,6 +24,25 @@ def new_evaluation(x: Array, pulls: Array) -> Evaluation:
     return Evaluation(x=x, gradient=np.zeros(len(x)), totals=np.zeros(N_TOTALS), pulls=pulls)
 
 
+class Restriction:
+    """The Hessian on some columns. `multiplying` writes its product with `step` into `product`."""
+
+    def __init__(self, sums: "LossSums", columns: Array) -> None:
+        self.columns = columns
+        self.step, self.product = np.zeros((2, len(columns)))
+        self.multiplying = sums.host.service(self._multiply)
+        self._sums = sums
+
+    def _multiply(self) -> None:
+        whole = np.zeros(len(self._sums.own.x))
+        whole[self.columns] = self.step
+        self._sums.product(whole).take(self.columns, out=self.product)
+
+    def moments(self) -> Moments:
+        firsts, seconds = self._sums.moments()
+        return Moments(firsts[self.columns], seconds[self.columns])
+
+
 class LossSums(abc.ABC):
     """The loss, summed over this process's agents. All else refers to the point last expanded."""
 
@@ -38,6 +57,9 @@ class LossSums(abc.ABC):
         self.own.cap_level = cap_level
         self.host.perform(self.expansion)
         return self.own
+
+    def restricted_to(self, columns: Array) -> Restriction:
+        return Restriction(self, columns)
 
     @abc.abstractmethod
     def hessian(self, columns: Array, n_known: int, out: Array) -> Service:

@@ -83,7 +83,7 @@ class ClassSums(LossSums):
         op = self._product
         op.x[:] = self._smooth.blocks(v)
         self._task.run(class_passes.class_sweep_step, op)
-        return np.concatenate([self._passes.total(own) for own in op.pulls])
+        return np.concatenate(list(map(self._passes.total, op.pulls)))
 
     def gradients_by_agent(self) -> Callable[[Array], Array]:
         return functools.partial(_side_by_side, self._passes.by_agent(), self._smooth.n_classes)

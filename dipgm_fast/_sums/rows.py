@@ -2,27 +2,34 @@
 
 from collections.abc import Callable
 
+import numpy as np
 from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.summed import evaluation
 
 from .._base.checks import Array
 from .._machine.host import Host
+from .._rows.compacting import compacted, is_worth_compacting
+from .._rows.merged import passes_over
+from .._rows.parts import cut_into_parts
 from .._rows.passes import Passes
 from .._smooth.caps import newton_caps
 from .._smooth.terms import SmoothTerms
-from .base import LossSums, Moments, new_evaluation
+from .base import LossSums, Moments, Restriction, new_evaluation
 
 
 class RowSums(LossSums):
-    def __init__(self, smooth: SmoothTerms, passes: Passes, host: Host) -> None:
+    """`plain` are the moments under the rows' weights alone."""
+
+    def __init__(self, smooth: SmoothTerms, passes: Passes, plain: Moments, host: Host) -> None:
         self.host = host
-        self._passes = passes
+        self.passes = passes
         first_caps = newton_caps(smooth)
         caps = smooth.storage.copy(first_caps) if len(first_caps) else first_caps
         is_constant = smooth.loss.is_quadratic
         sweep = passes.new_sweep(*smooth.expansion(caps), smooth.weight, not is_constant)
+        self._constant_moments = plain if is_constant else None
         self._held = sweep.held
-        self._curvature = smooth.weight if is_constant else sweep.curvature
+        self.curvature = smooth.weight if is_constant else sweep.curvature
         self.own = new_evaluation(sweep.x[:-1], sweep.pulls)
         op = evaluation.RowExpansion(
             own=self.own,
@@ -34,15 +41,46 @@ class RowSums(LossSums):
         )
         self.expansion = Service.bind(evaluation.expand_rows, op)
 
+    def restricted_to(self, columns: Array) -> Restriction:
+        return _RowRestriction(self, columns)
+
     def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
-        return self._passes.hessian(self._curvature, self._held, columns, n_known, out, self.host)
+        return self.passes.hessian(self.curvature, self._held, columns, n_known, out, self.host)
 
     def moments(self) -> Moments:
-        self._held[:] = self._curvature[: len(self._held)]
-        return Moments(*self._passes.moments(self._curvature))
+        if self._constant_moments is not None:
+            return self._constant_moments
+        self._held[:] = self.curvature
+        return Moments(*self.passes.moments(self.curvature))
 
     def product(self, v: Array) -> Array:
-        return self._passes.product(self._curvature, v)
+        return self.passes.product(self.curvature, v)
 
     def gradients_by_agent(self) -> Callable[[Array], Array]:
-        return self._passes.gradients_by_agent()
+        return self.passes.gradients_by_agent()
+
+
+class _RowRestriction(Restriction):
+    """Its products are compiled."""
+
+    def __init__(self, sums: RowSums, columns: Array) -> None:
+        super().__init__(sums, columns)
+        passes = sums.passes
+        places = columns
+        if is_worth_compacting(passes.workload, len(columns) / passes.n):
+            rows = compacted(passes, columns)
+            places = np.arange(len(columns))
+            passes = passes_over(
+                rows, len(columns), passes.n_threads, passes.storage, cut_into_parts(rows)
+            )
+        sweep = passes.new_product(sums.curvature)
+        op = evaluation.RowProduct(
+            step=self.step,
+            product=self.product,
+            places=places,
+            sweep=sweep,
+            sweeping=passes.sweeping(sweep, sums.host),
+            merged_sums=passes.merged_sums,
+            whole=np.empty((1, passes.n)),
+        )
+        self.multiplying = Service.bind(evaluation.multiply_rows, op)

@@ -7,7 +7,7 @@ import math
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, at, fma, load, put, splat, store
-from .blocks import BLOCK, add_strip
+from .blocks import BLOCK, Lines, add_strip
 from .vectors import add_scaled, dot, fill
 
 # With a diagonal near 1, no curvature is taken to be less than this.
@@ -58,7 +58,9 @@ def _subtract_from_rest(columns: Matrix, first: int, last: int, size: int) -> No
     """Take a finished panel off the upper triangle of all later rows."""
     stride = columns.shape[1]
     for i in range(last, size, LANES):
-        add_strip(columns, first * stride, last - first, stride, i, i, size, columns, stride, -1.0)
+        panel = Lines(columns, first * stride + i, stride)
+        out = Lines(columns, i * stride + i, stride)
+        add_strip(panel, 1, panel, last - first, size - i, out, -1.0)
 
 
 @helper

@@ -38,6 +38,8 @@ GRADIENT, FIRST_MOMENT, SECOND_MOMENT = range(3)
 # A line's sums over the rows, with the margins z and the curvatures c: u², (u·z)², c and c·z².
 SLOPES, MOMENTS_OF_SLOPES, CURVATURE, MOMENTS_OF_CURVATURE = range(4)
 N_FACTS = 4
+# The sums of so many dense columns, for all lines, stay in the cache while the shards go by.
+_STRIP = 256
 # A double's exponent lies above its 52 bits of digits, takes 11 bits, and is stored with this bias.
 _DIGIT_BITS = 52
 _EXPONENT_MASK = 2**11 - 1
@@ -73,14 +75,15 @@ def _add_facts(slopes: Vector, curvatures: Vector, margins: Vector, facts: Vecto
 
 
 @helper
-def _add_dense(rows: Rows, plan: Any, top: int, slopes: Vector, out: Vector) -> None:
+def _add_dense(rows: Rows, plan: Any, top: int, left: int, slopes: Vector, out: Vector) -> None:
+    """Add a strip of a tile's dense columns, and fetch that of the next tile."""
     dense = rows.dense
     height = slopes.size
     in_octets = height & -WIDE
     to_next_tile = plan.n_dense * height
     start = plan.dense_at + LANES * top * plan.n_dense
     last_slopes = load(slopes, height - LANES) if in_octets < height else splat(0.0)
-    for column in range(plan.n_dense):
+    for column in range(left, min(left + _STRIP, plan.n_dense)):
         p = start + column * height
         wide_gradient = wide_first = wide_second = splat_wide(0.0)
         for r in range(0, in_octets, WIDE):
@@ -113,41 +116,52 @@ def _add_sparse(
 
 
 @helper
-def _add_part(op: ColumnSums, part: int, first_row: int, places: Integers) -> None:
+def _add_strip(op: ColumnSums, part: int, left: int, first_row: int) -> None:
+    lines = op.lines
+    parts = lines.parts
+    plan = parts.rows.plans[parts.agent[part]]
+    for top in range(parts.top[part], parts.bottom[part], plan.tile):
+        row = LANES * (plan.panel_at + top)
+        height = LANES * min(plan.tile, parts.bottom[part] - top)
+        for line in range(lines.slopes.shape[0]):
+            slopes = lines.slopes[line, row : row + height]
+            _add_dense(parts.rows, plan, top, left, slopes, op.sums[first_row + line])
+
+
+@helper
+def _add_rest(op: ColumnSums, part: int, first_row: int, places: Integers) -> None:
+    """Add the part's sparse entries, and its facts."""
     lines = op.lines
     parts = lines.parts
     rows = parts.rows
     plan = rows.plans[parts.agent[part]]
-    n_lines = lines.slopes.shape[0]
     for column in range(plan.n_dense, plan.n_columns):
         put(places, column, LANES * numba.int64(at(rows.columns, plan.column_at + column)))
     put(places, plan.n_columns, op.sums.shape[1] - LANES)
-    for top in range(parts.top[part], parts.bottom[part], plan.tile):
-        row = LANES * (plan.panel_at + top)
-        height = LANES * min(plan.tile, parts.bottom[part] - top)
-        for line in range(n_lines):
-            slopes = lines.slopes[line, row : row + height]
-            _add_dense(rows, plan, top, slopes, op.sums[first_row + line])
-            _add_sparse(rows, plan, top, slopes, places, op.sums[first_row + line])
     start, stop = rows_of_part(parts, part)
-    for line in range(n_lines):
-        _add_facts(
-            lines.slopes[line, start:stop],
-            lines.curvatures[line, start:stop],
-            lines.margins[line, start:stop],
-            op.facts[first_row + line],
-        )
+    for line in range(lines.slopes.shape[0]):
+        slopes = lines.slopes[line, start:stop]
+        if plan.n_columns > plan.n_dense:
+            _add_sparse(rows, plan, parts.top[part], slopes, places, op.sums[first_row + line])
+        curvatures = lines.curvatures[line, start:stop]
+        _add_facts(slopes, curvatures, lines.margins[line, start:stop], op.facts[first_row + line])
 
 
 @kernel
 def column_sums_step(op: ColumnSums, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    parts = op.lines.parts
     n_lines = op.lines.slopes.shape[0]
     for k in range(first, last):
         for row in range(k * n_lines, (k + 1) * n_lines):
             fill(op.sums[row], 0.0)
             fill(op.facts[row], 0.0)
+        most_dense = 0
         for part in range(op.first[k], op.first[k + 1]):
-            _add_part(op, part, k * n_lines, as_integers(work.scratch))
+            most_dense = max(most_dense, parts.rows.plans[parts.agent[part]].n_dense)
+            _add_rest(op, part, k * n_lines, as_integers(work.scratch))
+        for left in range(0, most_dense, _STRIP):
+            for part in range(op.first[k], op.first[k + 1]):
+                _add_strip(op, part, left, k * n_lines)
 
 
 @kernel

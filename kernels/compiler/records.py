@@ -81,6 +81,11 @@ class Record:
         """A copy that shares all other fields."""
         return type(self)(**{name: getattr(self, name) for name in self.record_fields} | values)
 
+    @classmethod
+    def references(cls) -> set[str]:
+        """The names of the fields that are no scalars."""
+        return {name for name, field in cls.record_fields.items() if not field.is_scalar}
+
     def set_scalars(self, values: dict[str, Any]) -> None:
         for name, value in values.items():
             if name not in self.record_fields:

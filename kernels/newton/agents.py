@@ -1,11 +1,11 @@
-"""The two ends of a round when all agents are in this process, and their links are perfect.
+"""The root's requests when all agents are in this process, and their links are perfect.
 
 Nothing then needs to be sent, so these only book what would be.
 """
 
 from ..algebra.vectors import copy
 from ..compiler.jit import kernel
-from ..compiler.records import Record
+from ..compiler.records import Record, Vector
 from ..network.booking import DOWN, UP, Books, book_pass, numbers_in
 from ..runtime.services import Service, serve
 from ..smooth.summed.evaluation import Evaluation
@@ -43,3 +43,20 @@ def evaluate(op: Agents) -> None:
 def tell(op: Agents) -> None:
     numbers = op.verdict_numbers + numbers_in(op.verdict.x)
     book_pass(op.books, DOWN, op.books.n_links * numbers, True)
+
+
+class Multiplying(Record):
+    books: Books
+    own: Evaluation
+    step: Vector
+    reply: Service
+    reply_numbers: int
+
+
+@kernel
+def multiply(op: Multiplying) -> None:
+    """Ask for the Hessian times the step. The request is the code of its kind, and the step."""
+    book_pass(op.books, DOWN, op.books.n_links * (1 + numbers_in(op.step)), True)
+    op.own.n_passes += 1
+    serve(op.reply)
+    book_pass(op.books, UP, op.reply_numbers, True)

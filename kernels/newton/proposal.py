@@ -9,13 +9,15 @@ from ..compiler.records import Vector
 from ..scaling.columns import relative_error
 from ..smooth.summed.passes import CAPPED
 from . import damping
-from .model import to_step
+from .model import IMPLICIT, to_step
 from .progress import LEAST_STEP, continues, count_step, raises_caps, status_after
 from .root import Root, stay
 from .state import RUNNING, STALLED, Reading
 
 # Near an optimum, Newton's steps at least halve.
 _CONTRACTION = 0.5
+# A step that was far shorter than the last may have been so by chance.
+_LEAST_SHARE_LEFT = 0.01
 # Below this relative size, the model is so good that the goal is shown untried.
 _SAFE_STEP = 1e-2
 # Above this relative size the rows' curvature will drift, so the Hessian comes with the gradient.
@@ -61,11 +63,27 @@ def _take_step(root: Root, reading: Reading, change: Vector, goal: Vector) -> No
         squares += square(model.columns.scale[k] * change[k])
         reading.keeps_zeros &= (goal[k] == 0) == (x[j] == 0)
     reading.has_contracted = math.sqrt(squares) < _CONTRACTION * step.length
+    reading.contraction = math.sqrt(squares) / step.length
     reading.last_fraction = step.fraction
     step.fraction = 1.0
     step.curvature = max(problem.curvature, 0.0)
     step.length = math.sqrt(squares)
     step.value_noise = problem.value_noise
+
+
+@helper
+def _share_left(root: Root, reading: Reading) -> float:
+    """The share of the step by which the minimum of an inexactly solved model may miss the optimum.
+
+    Steps that shrink by a factor ρ add up to ρ/(1 − ρ) of the last. Without that credit, every run
+    would pay for one more round of products than its tolerance needs.
+    """
+    is_regular = reading.last_fraction == 1 and reading.contraction > 0 and reading.keeps_zeros
+    if not (is_regular and root.choice.problem.model.form == IMPLICIT):
+        return 1.0
+    if reading.contraction >= _CONTRACTION or reading.relative > _SAFE_STEP:
+        return 1.0
+    return max(reading.contraction / (1 - reading.contraction), _LEAST_SHARE_LEFT)
 
 
 @helper
@@ -82,7 +100,8 @@ def _error(root: Root, reading: Reading, goal: Vector) -> float:
     if not problem.has_error_bound:
         return reading.relative
     to_step(model, problem.error_bound)
-    return max(reading.relative, relative_error(model.columns, problem.error_bound, goal, totals))
+    of_solver = relative_error(model.columns, problem.error_bound, goal, totals)
+    return of_solver + _share_left(root, reading) * reading.relative
 
 
 @helper

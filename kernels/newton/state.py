@@ -75,6 +75,7 @@ class Reading(Record):
     """Whether the damping is at least half of the curvature along it."""
     keeps_zeros: bool = False
     last_fraction: float = 0.0
+    contraction: float = 0.0
     has_contracted: bool = False
     continues: bool = False
-    """These three compare it with the last step."""
+    """These four compare it with the last step."""

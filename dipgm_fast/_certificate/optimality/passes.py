@@ -15,8 +15,10 @@ from ..._smooth.terms import SmoothTerms
 
 # Clearing and adding one set of sums costs a few nanoseconds for each column. The sets are so few
 # that the work on the rows is this many for each of their columns. They are at most so many.
-_WORK_PER_COLUMN = 24
+_WORK_PER_COLUMN = 10
 _MOST_SUMS = 8
+# More than two must together have no more than so many columns, so that they stay in the cache.
+_MOST_COLUMNS = 2**18
 
 
 class LinePasses:
@@ -39,7 +41,8 @@ class LinePasses:
         self._by_part = Task(costs, max(n_lines * (widest + 1), TILE_ROWS), n_threads)
 
         least_cost = max(_WORK_PER_COLUMN * n_columns, nanoseconds.LEAST_PART / n_lines)
-        self._first, costs = runs_of(costs, min(cost / least_cost, _MOST_SUMS))
+        most = min(max(_MOST_COLUMNS / (n_lines * n_columns), 2), _MOST_SUMS)
+        self._first, costs = runs_of(costs, min(cost / least_cost, most))
         self._by_sum = Task(costs, widest + 1, n_threads)
         self.run = self._by_part.run
         """Runs a step over all parts of the rows."""

@@ -8,13 +8,13 @@ from dipgm_kernels.algebra import cholesky
 from dipgm_kernels.algebra.blocks import BLOCK
 from dipgm_kernels.newton.root import Merits
 from dipgm_kernels.newton.subproblem import Subproblem
+from dipgm_kernels.newton.subproblems.products import Products
 from dipgm_kernels.runtime.services import Service
 
 from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers
 from ..._forms.terms import LinearRows
 from ..._machine.host import Host
-from ..implicit import Products
 
 
 class Solution(NamedTuple):
@@ -27,18 +27,6 @@ class Solution(NamedTuple):
     error_bound: Array | None = None
     force_noise: float = 0.0
     residual: float = 0.0
-
-
-def write_solution(problem: Subproblem, solution: Solution) -> None:
-    problem.y[:] = solution.y
-    problem.curvature = solution.curvature
-    problem.is_solved = solution.is_solved
-    problem.n_inner = solution.n_inner
-    problem.has_error_bound = solution.error_bound is not None
-    if solution.error_bound is not None:
-        problem.error_bound[:] = solution.error_bound
-    problem.force_noise = solution.force_noise
-    problem.residual = solution.residual
 
 
 class Merit(NamedTuple):
@@ -75,12 +63,24 @@ class Solver(abc.ABC):
         """The penalties that this process holds, without `ridge`, at a point over all variables."""
         raise NotImplementedError
 
-    def solving(self, problem: Subproblem, host: Host, products: Products) -> Service:
-        """Return the service that solves this subproblem, each time that it has been posed."""
+    def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
+        """Return the service that solves this subproblem, each time that it has been posed.
+
+        Only an implicit model comes with products.
+        """
         return host.service(self._solve_in_place, problem)
 
     def _solve_in_place(self, problem: Subproblem) -> None:
-        write_solution(problem, self.solve(problem))
+        solution = self.solve(problem)
+        problem.y[:] = solution.y
+        problem.curvature = solution.curvature
+        problem.is_solved = solution.is_solved
+        problem.n_inner = solution.n_inner
+        problem.has_error_bound = solution.error_bound is not None
+        if solution.error_bound is not None:
+            problem.error_bound[:] = solution.error_bound
+        problem.force_noise = solution.force_noise
+        problem.residual = solution.residual
 
     def weighing(self, origin: Array, trial: Array, out: Merits, host: Host) -> Service:
         """Return the service that finds the merits at the points that these vectors then hold."""

@@ -1,13 +1,16 @@
 """All agents hold the same l1 weights, bounds or disjoint groups, so the root can solve alone.
 
-With a dense model a kernel does so, and without one conjugate gradients do.
+With a dense model it factorises each face, and without one it takes conjugate gradients.
 """
 
+from typing import Any
+
 import numpy as np
-from dipgm_kernels.newton.model import DENSE, Model
+from dipgm_kernels.newton.model import Model
 from dipgm_kernels.newton.root import Merits
 from dipgm_kernels.newton.subproblem import Subproblem
-from dipgm_kernels.newton.subproblems import faces, merits, separable
+from dipgm_kernels.newton.subproblems import conjugate, faces, merits, separable
+from dipgm_kernels.newton.subproblems.products import Products
 from dipgm_kernels.prox.groups import Groups
 from dipgm_kernels.runtime.services import Service
 
@@ -15,10 +18,10 @@ from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers, Split
 from ..._forms.blockwise import Blockwise
 from ..._machine.host import Host
-from ..implicit import Products
-from . import conjugate
-from .base import Solver, new_factor, write_solution
+from .base import Solver, new_factor
 
+# What conjugate gradients keep from one round to the next.
+_MEMORY = ("direction", "remainder")
 _NO_INDICES = np.zeros(0, np.uint32)
 _NO_NUMBERS = np.zeros(0, np.int64)
 _NO_MATRIX = np.zeros((0, 0))
@@ -61,6 +64,8 @@ def _new_penalty(unit: Array, owners: Array | None) -> faces.Penalty:
 class SeparableSolver(Solver):
     """`penalty` covers all n variables, and is summed over the agents."""
 
+    _search: conjugate.Search | None = None
+
     def __init__(self, own: Blockwise, n_features: int, n_agents: int, n: int) -> None:
         self.has_groups = own.owners is not None
         self._owners = None
@@ -80,13 +85,15 @@ class SeparableSolver(Solver):
         penalty.lower[:n_features] = own.separable.lower
         penalty.upper[:n_features] = own.separable.upper
 
-    def solving(self, problem: Subproblem, host: Host, products: Products) -> Service:
+    def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
         model = problem.model
         owners = None if self._owners is None else self._owners[model.variables]
         penalty = _new_penalty(model.unit, owners)
-        if model.form != DENSE:
-            return host.service(self._solve_by_products, problem, penalty, products)
-        return Service.bind(separable.solve, self._room_for(problem, model, penalty))
+        if products is None:
+            self._search = None
+            return Service.bind(separable.solve, self._room_for(problem, model, penalty))
+        self._search = self._new_search(problem, penalty, products)
+        return Service.bind(conjugate.solve, self._search)
 
     def _room_for(
         self, problem: Subproblem, model: Model, penalty: faces.Penalty
@@ -107,12 +114,25 @@ class SeparableSolver(Solver):
             trial=trial,
         )
 
-    def _solve_by_products(
+    def _new_search(
         self, problem: Subproblem, penalty: faces.Penalty, products: Products
-    ) -> None:
-        faces.find_units(self.penalty, problem.model.variables, penalty)
-        products.begin(problem.model)
-        write_solution(problem, conjugate.minimise(problem, penalty, products))
+    ) -> conjugate.Search:
+        parts = {
+            "problem": problem,
+            "whole": self.penalty,
+            "penalty": penalty,
+            "products": products,
+        }
+        names = conjugate.Search.references() - parts.keys()
+        vectors: dict[str, Any] = {name: np.zeros(len(problem.y)) for name in names}
+        return conjugate.Search(**vectors | parts)
+
+    def state(self) -> dict[str, Array]:
+        return {name: getattr(self._search, name) for name in _MEMORY if self._search}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        for name, own in self.state().items():
+            own[:] = state.get(name, 0.0)
 
     def weighing(self, origin: Array, trial: Array, out: Merits, host: Host) -> Service:
         op = merits.Weighing(penalty=self.penalty, origin=origin, trial=trial, merits=out)

@@ -6,8 +6,8 @@ variables and signs form a *face*, on which the penalty is smooth.
 
 import math
 
-from ...algebra.vectors import clip, copy, square
-from ...compiler.jit import helper, kernel
+from ...algebra.vectors import clip, copy, fill, square
+from ...compiler.jit import helper
 from ...compiler.records import Bytes, Integers, Matrix, Record, Vector
 from ...prox.groups import Groups, members_of, secular_root
 
@@ -38,11 +38,6 @@ def put_in_units(whole: Penalty, variables: Integers, p: Penalty) -> None:
         p.upper[k] = whole.upper[variables[k]] / p.unit[k]
     for g in range(p.numbers.size):
         p.groups.weights[g] = whole.groups.weights[p.numbers[g]]
-
-
-@kernel
-def find_units(whole: Penalty, variables: Integers, p: Penalty) -> None:
-    put_in_units(whole, variables, p)
 
 
 @helper
@@ -101,7 +96,7 @@ def shrink_group(p: Penalty, g: int, metric: Vector, y: Vector) -> None:
         y[j] = y[j] * root / (root + offsets[k]) if root else 0.0
 
 
-@kernel
+@helper
 def prox(p: Penalty, metric: Vector, y: Vector) -> None:
     """Replace y by the minimum of ½ Σ_j metric_j (z_j − y_j)² plus the penalty at z."""
     for j in range(y.size):
@@ -178,29 +173,9 @@ def stop_at_edges(p: Penalty, y: Vector, new: Vector) -> bool:
     return has_left
 
 
-@kernel
-def rise(p: Penalty, y: Vector, new: Vector) -> float:
-    return rise_of(p, y, new)
-
-
-@kernel
-def find_residual(p: Penalty, y: Vector, slope: Vector, out: Vector) -> None:
-    residual_into(p, y, slope, out)
-
-
-@kernel
-def find_freedom(p: Penalty, y: Vector, out: Vector) -> None:
-    freedom_into(p, y, out)
-
-
-@kernel
-def keep_to_face(p: Penalty, y: Vector, new: Vector) -> bool:
-    return stop_at_edges(p, y, new)
-
-
-@kernel
-def add_curvature(p: Penalty, y: Vector, v: Vector, image: Vector, diagonal: Vector) -> None:
-    """Add the groups' Hessian on y's face, times v, to `image`, and its diagonal to `diagonal`.
+@helper
+def add_curvature(p: Penalty, y: Vector, v: Vector, image: Vector) -> None:
+    """Add the groups' Hessian on y's face, times v, to `image`.
 
     In x = unit·y, a group's is (weight/‖x‖)(I − xxᵀ/‖x‖²).
     """
@@ -215,4 +190,37 @@ def add_curvature(p: Penalty, y: Vector, v: Vector, image: Vector, diagonal: Vec
         for j in members_of(p.groups, g):
             own = stiffness * square(p.unit[j])
             image[j] += own * (v[j] - along * y[j])
-            diagonal[j] += own * max(1 - square(p.unit[j] * y[j] / length), 0.0)
+
+
+@helper
+def add_stiffness(p: Penalty, y: Vector, diagonal: Vector) -> None:
+    """Add the first term of that Hessian, which is the curvature across each group's radius."""
+    for g in range(p.groups.weights.size):
+        length = group_length(p, g, y)
+        for j in members_of(p.groups, g):
+            diagonal[j] += p.groups.weights[g] / length * square(p.unit[j]) if length else 0.0
+
+
+@helper
+def find_radial_part(
+    p: Penalty, y: Vector, metric: Vector, inverse: Vector, force: Vector, out: Vector
+) -> None:
+    """Write what a group's radius adds to inverse·force in (metric + the groups' Hessian)⁻¹ force.
+
+    `inverse` is that of the metric with the stiffness, and Sherman and Morrison's formula gives the
+    rest. Without it a short group, which is very stiff across its radius, would seem so along it.
+    """
+    fill(out, 0.0)
+    for g in range(p.groups.weights.size):
+        length = group_length(p, g, y)
+        if length == 0:
+            continue
+        along = 0.0
+        slack = 0.0
+        for j in members_of(p.groups, g):
+            share = p.unit[j] * y[j] / length
+            out[j] = inverse[j] * p.unit[j] * share
+            along += out[j] * force[j]
+            slack += square(share) * metric[j] * inverse[j]
+        for j in members_of(p.groups, g):
+            out[j] *= p.groups.weights[g] / length * along / slack

@@ -35,6 +35,8 @@ class Pricing(Record):
     penalty: Penalty
     margin: float
     """A share of the feature's or the group's weight."""
+    growth: float
+    """A new set has this share more features than are in use."""
     most_spare: float
     """A set that has more than so many times the features that it should is chosen anew."""
     choice: Choice
@@ -115,8 +117,7 @@ def check_choice(op: Pricing) -> None:
     for k in range(op.n_listed):
         n_in_use += op.scores[k] == math.inf
         has_all &= op.is_held[op.listed[k]] != 0 or not op.scores[k] > 0
-    # By half at most, so that the Hessians of all the sets cost little more than the last.
-    op.size = n_in_use + max(n_in_use // 2, FIRST_SIZE)
+    op.size = n_in_use + max(int(op.growth * n_in_use), FIRST_SIZE)
     op.is_enough = has_all and n_held <= op.most_spare * min(op.n_listed, op.size) + FIRST_SIZE
     op.choice.is_complete = True
     # Products are weighed against a matrix in every round.

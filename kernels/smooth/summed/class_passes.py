@@ -10,12 +10,13 @@ from typing import Any
 
 import numba
 
+from ...algebra.blocks import Lines, add_strip
 from ...algebra.exponential import exp
 from ...algebra.vectors import fill, square
 from ...compiler.jit import helper, kernel, reduction, view
 from ...compiler.records import Matrix, Record, Vector
 from ...compiler.shuffles import transposed
-from ...compiler.simd import LANES, add_to, at, fma, load, put, splat, store
+from ...compiler.simd import LANES, WIDE, add_to, at, fma, load, prefetch, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Rows, slot_value
 from ..tiles import TILE_ROWS
@@ -43,7 +44,7 @@ class ClassSweep(Record):
 
 def scratch_size(n_classes: int, n_columns: int) -> int:
     per_column = 2 * (n_classes + LANES)
-    return (n_classes + _N_SPARE) * TILE_ROWS + per_column * (n_columns + 1)
+    return (2 * n_classes + _N_SPARE + LANES) * TILE_ROWS + per_column * (n_columns + 1)
 
 
 @view
@@ -148,22 +149,13 @@ def _slots(rows: Rows, plan: Any, panel: int) -> tuple[int, int]:
 
 @helper
 def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector) -> None:
-    """Compute each class's margins, for the four rows of a panel and four classes at a time."""
+    """Compute each class's margins, four classes at a time."""
     indices = rows.indices[plan.index_at :]
-    dense = rows.dense
     width = x.size // (plan.n_columns + 1)
     for r in range(0, height, LANES):
         start, stop = _slots(rows, plan, top + r // LANES)
         for k in range(0, width, LANES):
             a = b = c = d = splat(0.0)
-            p = plan.dense_at + LANES * top * plan.n_dense + r
-            for column in range(plan.n_dense):
-                own = load(x, width * column + k)
-                a = fma(splat(at(dense, p)), own, a)
-                b = fma(splat(at(dense, p + 1)), own, b)
-                c = fma(splat(at(dense, p + 2)), own, c)
-                d = fma(splat(at(dense, p + 3)), own, d)
-                p += height
             for p in range(start, stop, LANES):
                 a = fma(_entry(rows, plan, p), load(x, width * at(indices, p) + k), a)
                 b = fma(_entry(rows, plan, p + 1), load(x, width * at(indices, p + 1) + k), b)
@@ -174,16 +166,16 @@ def _margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector)
             store(z, (k + 1) * TILE_ROWS + r, b)
             store(z, (k + 2) * TILE_ROWS + r, c)
             store(z, (k + 3) * TILE_ROWS + r, d)
+    tile = Lines(rows.dense, plan.dense_at + LANES * top * plan.n_dense, height)
+    for k in range(0, width, LANES):
+        out = Lines(z, k * TILE_ROWS, TILE_ROWS)
+        add_strip(Lines(x, k, width), 1, tile, plan.n_dense, height, out, 1.0)
 
 
 @helper
-def _add_transpose(rows: Rows, plan: Any, top: int, height: int, z: Vector, out: Vector) -> None:
-    """Add Aᵀz to each class's column sums. The lanes past the last class mean nothing."""
-    indices = rows.indices[plan.index_at :]
-    dense = rows.dense
-    width = out.size // (plan.n_columns + 1)
+def _put_by_row(z: Vector, height: int, width: int, by_row: Vector) -> None:
+    """Put each row's classes side by side. The lanes past the last class mean nothing."""
     for r in range(0, height, LANES):
-        start, stop = _slots(rows, plan, top + r // LANES)
         for k in range(0, width, LANES):
             a, b, c, d = transposed(
                 load(z, k * TILE_ROWS + r),
@@ -191,18 +183,37 @@ def _add_transpose(rows: Rows, plan: Any, top: int, height: int, z: Vector, out:
                 load(z, (k + 2) * TILE_ROWS + r),
                 load(z, (k + 3) * TILE_ROWS + r),
             )
-            p = plan.dense_at + LANES * top * plan.n_dense + r
-            for column in range(plan.n_dense):
-                own = fma(splat(at(dense, p)), a, load(out, width * column + k))
-                own = fma(splat(at(dense, p + 1)), b, own)
-                own = fma(splat(at(dense, p + 2)), c, own)
-                store(out, width * column + k, fma(splat(at(dense, p + 3)), d, own))
-                p += height
-            for p in range(start, stop, LANES):
-                add_to(out, width * at(indices, p) + k, _entry(rows, plan, p) * a)
-                add_to(out, width * at(indices, p + 1) + k, _entry(rows, plan, p + 1) * b)
-                add_to(out, width * at(indices, p + 2) + k, _entry(rows, plan, p + 2) * c)
-                add_to(out, width * at(indices, p + 3) + k, _entry(rows, plan, p + 3) * d)
+            store(by_row, r * width + k, a)
+            store(by_row, (r + 1) * width + k, b)
+            store(by_row, (r + 2) * width + k, c)
+            store(by_row, (r + 3) * width + k, d)
+
+
+@helper
+def _add_transpose(
+    rows: Rows, plan: Any, top: int, height: int, by_row: Vector, out: Vector
+) -> None:
+    """Add the tile's products with the rows' slopes to each class's column sums."""
+    indices = rows.indices[plan.index_at :]
+    dense = rows.dense
+    width = out.size // (plan.n_columns + 1)
+    tile_at = plan.dense_at + LANES * top * plan.n_dense
+    in_fours = plan.n_dense & -LANES
+    for column in range(0, in_fours, LANES):
+        first = tile_at + column * height
+        for p in range(first, first + LANES * height, WIDE):
+            prefetch(dense, p + plan.n_dense * height)
+        sums = Lines(out, column * width, width)
+        add_strip(Lines(dense, first, 1), height, Lines(by_row, 0, width), height, width, sums, 1.0)
+    for r in range(height):
+        start, stop = _slots(rows, plan, top + r // LANES)
+        for k in range(0, width, LANES):
+            slopes = load(by_row, r * width + k)
+            for column in range(in_fours, plan.n_dense):
+                entry = splat(at(dense, tile_at + column * height + r))
+                add_to(out, width * column + k, entry * slopes)
+            for p in range(start + r % LANES, stop, LANES):
+                add_to(out, width * at(indices, p) + k, _entry(rows, plan, p) * slopes)
 
 
 @kernel
@@ -212,7 +223,8 @@ def class_sweep_step(op: ClassSweep, first: int, last: int, sums: Vector, work: 
     n_classes = op.x.shape[0]
     width = (n_classes + LANES - 1) // LANES * LANES
     z = work.scratch
-    spare = z[(n_classes + _N_SPARE) * TILE_ROWS :]
+    by_row = z[(n_classes + _N_SPARE) * TILE_ROWS :]
+    spare = by_row[width * TILE_ROWS :]
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         facts = op.facts[part]
@@ -234,7 +246,8 @@ def class_sweep_step(op: ClassSweep, first: int, last: int, sums: Vector, work: 
                 _find_chances(op, z, row, height, facts)
                 for k in range(n_classes):
                     _to_slopes(op, k, _line(z, k, height), _line(z, n_classes, height), row, facts)
-            _add_transpose(rows, plan, top, height, z, pulls)
+            _put_by_row(z, height, width, by_row)
+            _add_transpose(rows, plan, top, height, by_row, pulls)
         facts[MAGNITUDE] = facts[VALUE]
         for k in range(n_classes):
             out = op.pulls[k, parts.out_at[part] :]

@@ -3,6 +3,7 @@
 from ...algebra.vectors import add_scaled, copy, fill
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Integers, Matrix, Record, Vector
+from ...compiler.simd import at, put
 from ...runtime.services import Service, serve
 from .class_passes import ClassSweep
 from .passes import CAPPED, N_FACTS, Sweep, add_parts_to
@@ -57,6 +58,15 @@ class RowExpansion(Record):
     caps: Vector
 
 
+@helper
+def _add_sums(sweep: Sweep, merged_sums: Matrix, out: Vector) -> None:
+    fill(out, 0.0)
+    if merged_sums.shape[0] == 0:
+        add_parts_to(sweep.parts, sweep.pulls, out)
+    for k in range(merged_sums.shape[0]):
+        add_scaled(out, 1.0, merged_sums[k])
+
+
 @kernel
 def expand_rows(op: RowExpansion) -> None:
     own = op.own
@@ -65,13 +75,41 @@ def expand_rows(op: RowExpansion) -> None:
     for r in range(op.caps.size):
         op.caps[r] = own.cap_level * op.first_caps[r]
     serve(op.sweeping)
-    fill(own.gradient, 0.0)
-    if op.merged_sums.shape[0] == 0:
-        add_parts_to(sweep.parts, sweep.pulls, own.gradient)
-    for k in range(op.merged_sums.shape[0]):
-        add_scaled(own.gradient, 1.0, op.merged_sums[k])
+    _add_sums(sweep, op.merged_sums, own.gradient)
     _add_facts(sweep.facts, own.totals)
     own.totals[CAPPED] = _count_capped(sweep.curvature, op.caps, sweep.weight)
+
+
+class RowProduct(Record):
+    """The Hessian times a step. Entry k of both is for column places[k] of the sweep's rows."""
+
+    step: Vector
+    product: Vector
+    places: Integers
+    sweep: Sweep
+    sweeping: Service
+    merged_sums: Matrix
+    whole: Matrix
+    """Room for one sum over all columns."""
+
+
+@kernel
+def multiply_rows(op: RowProduct) -> None:
+    places = op.places
+    step = op.step
+    x = op.sweep.x
+    for k in range(places.size):
+        put(x, places[k], step[k])
+    serve(op.sweeping)
+    if op.merged_sums.shape[0] == 0:
+        _add_sums(op.sweep, op.merged_sums, op.whole[0])
+    sums = op.merged_sums if op.merged_sums.shape[0] else op.whole
+    product = op.product
+    for k in range(places.size):
+        total = 0.0
+        for place in range(places[k], sums.size, sums.shape[1]):
+            total += at(sums, place)
+        product[k] = total
 
 
 class ClassExpansion(Record):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numba
 
-from ...algebra.blocks import add_strip
+from ...algebra.blocks import Lines, add_strip
 from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Integers, Matrix, Record, Vector
@@ -100,7 +100,9 @@ def _add_packed(op: Hessian, packed: Vector, n_rows: int, out: Vector) -> None:
     width = op.n_heavy
     order = op.order
     for i in range(op.n_known, width, LANES):
-        add_strip(packed, 0, n_rows, width, i, 0, i + LANES, out, order, 1.0)
+        left = Lines(packed, i, width)
+        right = Lines(packed, 0, width)
+        add_strip(left, 1, right, n_rows, i + LANES, Lines(out, i * order, order), 1.0)
 
 
 @helper
