@@ -1,7 +1,8 @@
 """A copy of the stored rows with only some of their columns."""
 
 import numpy as np
-from dipgm_kernels.smooth import compacting, layout
+from dipgm_kernels.smooth import layout
+from dipgm_kernels.smooth.intake import compacting
 
 from .._base.checks import Array
 from .._machine.threads import Task
@@ -46,7 +47,7 @@ def compacted(passes: Passes, columns: Array) -> layout.Rows:
         values=NONE,
     )
     op = compacting.Compacting(rows=rows, place=place, kept=kept)
-    scratch_size = int(rows.plans["n_columns"].max()) + 1
+    scratch_size = 2 * int(rows.plans["n_columns"].max()) + 1
     task = Task(row_costs(rows.plans), scratch_size, passes.n_threads)
     task.run(compacting.count_step, op)
 

@@ -36,7 +36,9 @@ def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage, parts: Par
 class MergedPasses(Passes):
     """Passes that add many agents' rows into one sum. A sweep's `pulls` are the rows' slopes."""
 
-    def __init__(self, rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts) -> None:
+    def __init__(
+        self, rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts | None = None
+    ) -> None:
         super().__init__(rows, n, n_threads, storage, parts)
         indices = storage.zeros(len(rows.indices), dtype=np.uint32)
         ends_run = np.empty(len(self._costs), np.int64)

@@ -14,14 +14,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipgm_kernels.network.booking import METHOD, REQUEST_NUMBERS, SET_UP
 
 from .._base.checks import Array
 from .._base.deferred import EqualRows
 from .._certificate.certificate import Screening
 from .._certificate.endings import Ending, Optimality, decide_screened
 from .._communication.agreement import confirm_shared
-from .._communication.ledger import Account, Purpose
+from .._communication.ledger import ROWS, Account, Purpose
 from .._engine.conclusion import counts_of, status_of
 from .._engine.driver import Driver
 from .._engine.history import columns_of_call
@@ -42,6 +41,8 @@ _GROWTH = 4
 # With so many rows or columns in all they stay in the cache.
 _MOST_ENTRIES_AT_ONCE = 2**17
 _NEVER = 2**62
+_METHOD = ROWS[Purpose.METHOD]
+_SET_UP = ROWS[Purpose.SET_UP]
 
 
 class Fit(NamedTuple):
@@ -136,7 +137,7 @@ class Continuation:
         communicator.turn_to(Purpose.STOPPING)
         common = ledger.books.accounts
         if self.stopped_after:
-            self.in_vain[METHOD] = common[METHOD]
+            self.in_vain[_METHOD] = common[_METHOD]
         if not (count := len(batch.points)):
             return []
         solved_for = Separable(penalties.l1[:count], penalties.l2[:count])
@@ -146,7 +147,7 @@ class Continuation:
 
         accounts = np.tile(common // count, (count, 1, 1))
         accounts[0] += common % count
-        accounts[:, METHOD] = batch.accounts
+        accounts[:, _METHOD] = batch.accounts
         seconds = (time.perf_counter() - began) / count
         fits = self._passing(_Certified(batch, screening, accounts, seconds, ledger.n_global_sums))
         self.in_vain += accounts[len(fits) :].sum(axis=0)
@@ -178,9 +179,9 @@ class Continuation:
         totals = batch.totals[batch.edges[k] : batch.edges[k + 1]]
         n_passes = int(totals[-1, 2])
 
-        of_iterates = Account.from_row((accounts[METHOD] + accounts[SET_UP]).tolist())
+        of_iterates = Account.from_row((accounts[_METHOD] + accounts[_SET_UP]).tolist())
         counts = counts_of(context, of_iterates, accounts, n_passes * context.n_rows)
-        earlier = accounts[SET_UP, REQUEST_NUMBERS]
+        earlier = Account.from_row(accounts[_SET_UP].tolist()).request_numbers
         costs = functools.partial(
             costs_of_rounds, totals, earlier, context.one_exchange, context.n_rows
         )

@@ -10,8 +10,8 @@ import numba
 
 from ..algebra.vectors import add_scaled, fill, square
 from ..compiler.jit import helper, kernel, reduction
-from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.shuffles import fold, totals
+from ..compiler.records import Indices, Integers, Matrix, Record, Vector
+from ..compiler.shuffles import fold, totals, transposed
 from ..compiler.simd import (
     LANES,
     WIDE,
@@ -29,7 +29,7 @@ from ..compiler.simd import (
     splat_wide,
 )
 from ..runtime.machine import Workspace
-from ..smooth.layout import Rows, dense_offset, slot_value
+from ..smooth.layout import Rows, dense_offset, slot_value, tile_height
 from . import scales
 from .margins import Lines, rows_of_part
 
@@ -102,6 +102,35 @@ def _add_dense(rows: Rows, plan: Any, top: int, left: int, slopes: Vector, out: 
 
 
 @helper
+def _add_long_rows(rows: Rows, plan: Any, row: int, left: int, slopes: Vector, out: Vector) -> None:
+    """The same for rows that are stored one by one, from this row on."""
+    dense = rows.dense
+    columns = rows.columns[plan.column_at :]
+    pitch = plan.pitch
+    n_dense = plan.n_dense
+    start = plan.dense_at + row * pitch
+    spare = out.size - LANES
+    for column in range(left, min(left + _STRIP, n_dense), LANES):
+        gradient = first = second = splat(0.0)
+        for r in range(slopes.size):
+            slope = splat(slopes[r])
+            term = slope * load(dense, start + r * pitch + column)
+            gradient += term
+            first = fma(term, slope, first)
+            second = fma(term, term, second)
+        a, b, c, d = transposed(gradient, first, second, second)
+        add_to(out, LANES * numba.int64(at(columns, column)), a)
+        add_to(out, _place_of(columns, column + 1, n_dense, spare), b)
+        add_to(out, _place_of(columns, column + 2, n_dense, spare), c)
+        add_to(out, _place_of(columns, column + 3, n_dense, spare), d)
+
+
+@helper
+def _place_of(columns: Indices, column: int, n_dense: int, spare: int) -> int:
+    return LANES * numba.int64(at(columns, column)) if column < n_dense else spare
+
+
+@helper
 def _add_sparse(
     rows: Rows, plan: Any, top: int, slopes: Vector, places: Integers, out: Vector
 ) -> None:
@@ -120,6 +149,13 @@ def _add_strip(op: ColumnSums, part: int, left: int, first_row: int) -> None:
     lines = op.lines
     parts = lines.parts
     plan = parts.rows.plans[parts.agent[part]]
+    if plan.pitch:
+        first = LANES * parts.top[part]
+        last = min(LANES * parts.bottom[part], plan.n_rows)
+        for line in range(lines.slopes.shape[0]):
+            slopes = lines.slopes[line, LANES * plan.panel_at :][first:last]
+            _add_long_rows(parts.rows, plan, first, left, slopes, op.sums[first_row + line])
+        return
     for top in range(parts.top[part], parts.bottom[part], plan.tile):
         row = LANES * (plan.panel_at + top)
         height = LANES * min(plan.tile, parts.bottom[part] - top)
@@ -210,7 +246,7 @@ def add_exponents(rows: Rows, weight: Vector, exponents: Vector, counts: Vector)
         plan = rows.plans[agent]
         columns = rows.columns[plan.column_at :]
         own_weight = weight[LANES * plan.panel_at :]
-        for top in range(0, plan.n_rows, LANES * plan.tile):
+        for top in range(0, plan.n_rows, tile_height(plan)):
             offset, height = dense_offset(plan, top)
             for column in range(plan.n_dense):
                 total = count = 0

@@ -29,6 +29,14 @@ def half(typing_context: Any, octet: Any) -> Any:
 
 
 @extending.intrinsic
+def lane_of(typing_context: Any, vector: Any, lane: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return types.float64(vector, types.int64), generate
+
+
+@extending.intrinsic
 def join(typing_context: Any, low: Any, high: Any) -> Any:
     """Two quads as one octet."""
     return OCTET(QUAD, QUAD), lambda context, builder, signature, values: shuffled(

@@ -3,6 +3,8 @@
 A shard keeps only the columns that it uses, and its rows go in panels of four, one row to a SIMD
 lane.
 - Columns that are at least half full come first, dense, column by column within tiles of panels.
+- A short, wide shard has them row by row instead, as `long_rows.py` explains. To a kernel that
+  reads entry by entry, such a shard just has tiles of one row.
 - The other entries are interleaved within each panel. Rows are sorted by their count, so padding is
   small.
 - When all those entries are 1, only their indices are kept.
@@ -17,10 +19,12 @@ from numpy.typing import NDArray
 from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Indices, Integers, Record, Vector
-from ..compiler.simd import LANES, add_at, at
+from ..compiler.shuffles import total
+from ..compiler.simd import LANES, add_at, at, load, pack
 
-_COUNTS = ("n_rows", "n_panels", "n_columns", "n_dense", "n_slots", "tile", "binary")
+_COUNTS = ("n_rows", "n_panels", "n_columns", "n_dense", "n_slots", "tile", "binary", "pitch")
 _OFFSETS = ("panel_at", "column_at", "dense_at", "index_at", "value_at", "gram_at")
+# The pitch is the distance between the rows of a shard that is stored row by row, and else 0.
 PLAN = np.dtype([(name, np.int64) for name in _COUNTS + _OFFSETS])
 Plans = Annotated[NDArray[Any], numba.from_dtype(PLAN)[::1]]
 
@@ -46,9 +50,30 @@ class Rows(Record):
 @helper
 def dense_offset(plan: Any, row: int) -> tuple[int, int]:
     """Where a row's first dense entry is, and the stride to its next one."""
+    if plan.pitch:
+        return plan.dense_at + row * plan.pitch, 1
     height = LANES * plan.tile
     top = row - row % height
     return plan.dense_at + top * plan.n_dense + row - top, min(height, LANES * plan.n_panels - top)
+
+
+@helper
+def tile_height(plan: Any) -> int:
+    """How many rows have their entries of a dense column side by side."""
+    return 1 if plan.pitch else LANES * plan.tile
+
+
+@helper
+def dense_quad(dense: Vector, first: int, pitch: int, n_rows: int) -> Any:
+    """A panel's entries in a dense column, given its first row's place and the rows left."""
+    if not pitch:
+        return load(dense, first)
+    return pack(
+        at(dense, first),
+        at(dense, first + pitch) if n_rows > 1 else 0.0,
+        at(dense, first + 2 * pitch) if n_rows > 2 else 0.0,
+        at(dense, first + 3 * pitch) if n_rows > 3 else 0.0,
+    )
 
 
 @helper
@@ -73,7 +98,7 @@ def place_plans(plans: Plans) -> tuple[int, int, int, int]:
         plan.gram_at = -1
         n_panels += plan.n_panels
         n_columns += plan.n_columns
-        n_dense += LANES * plan.n_panels * plan.n_dense
+        n_dense += plan.n_rows * plan.pitch if plan.pitch else LANES * plan.n_panels * plan.n_dense
         n_indices += LANES * plan.n_slots
         n_values += 0 if plan.binary else LANES * plan.n_slots
     return n_panels, n_dense, n_indices, n_values
@@ -125,7 +150,7 @@ def _weighted_mean(rows: Rows, plan: Any, column: int, weight: Vector, anchor: i
     offset, stride = dense_offset(plan, anchor)
     level = at(rows.dense, offset + column * stride)
     excess = mass = 0.0
-    for top in range(0, plan.n_rows, LANES * plan.tile):
+    for top in range(0, plan.n_rows, tile_height(plan)):
         offset, stride = dense_offset(plan, top)
         for r in range(min(stride, plan.n_rows - top)):
             excess += at(weight, top + r) * (at(rows.dense, offset + column * stride + r) - level)
@@ -136,7 +161,7 @@ def _weighted_mean(rows: Rows, plan: Any, column: int, weight: Vector, anchor: i
 @helper
 def _is_due_to_outliers(rows: Rows, plan: Any, column: int, weight: Vector, mean: float) -> bool:
     n_entries = n_dwarfed = 0
-    for top in range(0, plan.n_rows, LANES * plan.tile):
+    for top in range(0, plan.n_rows, tile_height(plan)):
         offset, stride = dense_offset(plan, top)
         for r in range(min(stride, plan.n_rows - top)):
             size = abs(at(rows.dense, offset + column * stride + r)) * (at(weight, top + r) > 0)
@@ -164,7 +189,7 @@ def centre_dense_columns(rows: Rows, weight: Vector, spares_outliers: bool, mean
                 mean = 0.0
             means[count] += mean
             count += 1
-            for top in range(0, plan.n_rows, LANES * plan.tile):
+            for top in range(0, plan.n_rows, tile_height(plan)):
                 offset, stride = dense_offset(plan, top)
                 for r in range(min(stride, plan.n_rows - top)):
                     add_at(rows.dense, offset + column * stride + r, -mean)
@@ -177,7 +202,7 @@ def add_term_sizes(rows: Rows, x: Vector, squares: bool, out: Vector) -> None:
         plan = rows.plans[agent]
         columns = rows.columns[plan.column_at :]
         own = out[LANES * plan.panel_at :]
-        for top in range(0, plan.n_rows, LANES * plan.tile):
+        for top in range(0, plan.n_rows, tile_height(plan)):
             offset, height = dense_offset(plan, top)
             for column in range(plan.n_dense):
                 factor = x[columns[column]]
@@ -204,11 +229,9 @@ def add_column_squares(rows: Rows, weight: Vector, out: Vector, scratch: Vector)
             first_row = LANES * (plan.panel_at + panel)
             offset, stride = dense_offset(plan, LANES * panel)
             for column in range(plan.n_dense):
-                squares = 0.0
-                for lane in range(LANES):
-                    value = at(rows.dense, offset + column * stride + lane)
-                    squares += at(weight, first_row + lane) * value * value
-                local[column] += squares
+                n_left = plan.n_rows - LANES * panel
+                values = dense_quad(rows.dense, offset + column * stride, plan.pitch, n_left)
+                local[column] += total(load(weight, first_row) * values * values)
             start = LANES * numba.int64(rows.slot_start[plan.panel_at + panel])
             for slot in range(start, start + LANES * rows.slot_count[plan.panel_at + panel]):
                 value = slot_value(rows, plan, slot)

@@ -30,6 +30,7 @@ from ..compiler.simd import (
     splat_wide,
     store,
 )
+from . import long_rows
 from .layout import MAX_TILE, Rows
 
 TILE_ROWS = LANES * MAX_TILE
@@ -109,6 +110,9 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
     wait for a chain of four multiplications through z.
     """
     dense = rows.dense
+    if plan.pitch:
+        long_rows.add_margins(dense, plan, LANES * top, x, z)
+        return
     n_dense = plan.n_dense
     height = z.size
     in_octets = height & -WIDE
@@ -159,6 +163,9 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
     This pass finds its tile in the cache, so the bus is free to fetch the next.
     """
     dense = rows.dense
+    if plan.pitch:
+        long_rows.add_transpose(dense, plan, LANES * top, slopes, sums)
+        return
     n_dense = plan.n_dense
     height = slopes.size
     in_octets = height & -WIDE

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from dipgm_kernels.smooth import intake
+from dipgm_kernels.smooth.intake import planning
 
 from ..._base import checks
 from ..._base.checks import Array
@@ -26,9 +26,9 @@ _FEW_ENTRIES = 2**15
 
 
 class Run(NamedTuple):
-    """Consecutive shards. The first two fields are those of `intake.Shards`."""
+    """Consecutive shards. The first two fields are those of `planning.Shards`."""
 
-    arrays: list[intake.Arrays]
+    arrays: list[planning.Arrays]
     edges: Array
     n_entries: Array
     most_rows: int
@@ -117,14 +117,14 @@ class Given:
         data = _aligned(checks.floats(name, X.data))
         return _narrow(name, X.indptr), _narrow(name, X.indices), data
 
-    def _shard(self, k: int) -> intake.Arrays:
+    def _shard(self, k: int) -> planning.Arrays:
         indptr, indices, data = self._entries(k)
         y = self._targets[k]
         target = _aligned(y) if self.classes is None else labels.signs(y, self.classes)
         weight = _NO_WEIGHTS
         if self._batch.weights is not None and (given := self._batch.weights[k]) is not None:
             weight = _aligned(column_for("sample_weight", self._batch.first + k, given, len(y)))
-        return intake.Arrays(
+        return planning.Arrays(
             indptr=indptr, indices=indices, data=data, target=target, weight=weight
         )
 
@@ -152,7 +152,7 @@ class Pooled:
     def __init__(self, heights: list[int], X: Array, y: Array, weight: Array, classifies: bool):
         self.classes = labels.find_classes([y]) if classifies else None
         self.with_repeats: set[int] = set()
-        arrays = intake.Arrays(
+        arrays = planning.Arrays(
             indptr=_NO_INDICES,
             indices=_NO_INDICES,
             data=X.ravel(),

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import intake, layout, sorting, storing
+from dipgm_kernels.smooth import layout
+from dipgm_kernels.smooth.intake import planning, sorting, storing
 
 from ..._base import checks
 from ..._base.checks import Array
@@ -76,7 +77,10 @@ class _BatchStorer:
     zeros is read just once, and the work is done over should the copying prove that wrong.
     """
 
-    def __init__(self, batch: Batch, n_features: int, intercept: bool, classifies: bool) -> None:
+    def __init__(
+        self, batch: Batch, n_features: int, intercept: bool, classifies: bool, has_classes: bool
+    ) -> None:
+        self._allows_long_rows = not has_classes
         self._first_agent = batch.first
         self._n_features = n_features
         self._intercept = intercept
@@ -88,44 +92,45 @@ class _BatchStorer:
         )
         self._may_be_full = True
 
-    def _take(self, first: int) -> tuple[Run, intake.Shards, Task]:
+    def _take(self, first: int) -> tuple[Run, planning.Shards, Task]:
         """Take some shards from `first` on, with the threads that are to read them."""
         n = self._n_features
         run = self._given.run_from(first)
         if first == 0 and self._may_be_full:
             sample = run.arrays[0].data[: _SAMPLED_ROWS * n]
             self._may_be_full = run.most_dense_rows > 0 and bool(sample.all())
-        shards = intake.Shards(
+        shards = planning.Shards(
             arrays=run.arrays, edges=run.edges, n_features=n, are_full=self._may_be_full
         )
         costs = nanoseconds.STORED_ENTRY * run.n_entries + nanoseconds.SEEN_COLUMN * n
         scratch_size = storing.scratch_size(run.most_rows, run.most_dense_rows, n)
         return run, shards, Task(costs, scratch_size, self._n_threads)
 
-    def _survey(self, first: int) -> tuple[tuple[Run, intake.Shards, Task], Array]:
+    def _survey(self, first: int) -> tuple[tuple[Run, planning.Shards, Task], Array]:
         """Plan some shards from `first` on. Returns them, and the columns that they use."""
         run, shards, task = taken = self._take(first)
         room = np.minimum(run.n_entries, self._n_features) + 2
         ends = room.cumsum()
-        op = intake.Survey(
+        op = planning.Survey(
             shards=shards,
             plans=self._plans[first:],
             intercept=self._intercept,
+            allows_long_rows=self._allows_long_rows,
             columns=np.empty(ends[-1], np.uint32),
             column_at=ends - room,
             faults=np.zeros(3 * len(room), np.int64),
             is_unsorted=self._is_unsorted[first:],
         )
-        task.run(intake.survey_step, op)
+        task.run(planning.survey_step, op)
         if not np.count_nonzero(op.faults):
-            return taken, op.columns[: intake.close_gaps(op)].copy()
+            return taken, op.columns[: planning.close_gaps(op)].copy()
         for k, (fault, row, column) in enumerate(op.faults.reshape(-1, 3).tolist(), first):
             name = f"agent {self._first_agent + k}'s X"
-            if fault == intake.NOT_FINITE:
+            if fault == planning.NOT_FINITE:
                 raise ValueError(f"{name} has NaN or infinity in row {row}, column {column}")
-            if fault == intake.OUT_OF_RANGE:
+            if fault == planning.OUT_OF_RANGE:
                 raise ValueError(f"{name} has a sparse index out of range in row {row}")
-            if fault == intake.REPEATED:
+            if fault == planning.REPEATED:
                 self._given.with_repeats.add(k)
         return self._survey(first)
 
@@ -193,7 +198,7 @@ def store_batch(
         times = [own for own, _ in pairs]
         batch = batch._replace(targets=[events for _, events in pairs])
     has_two_labels = has_labels and loss.classifies and not loss.has_classes
-    stored = _BatchStorer(batch, n_features, intercept, has_two_labels).store()
+    stored = _BatchStorer(batch, n_features, intercept, has_two_labels, loss.has_classes).store()
     plans = stored.rows.plans
     if loss.least_target > 0:
         stored.target[stored.source < 0] = 1.0

@@ -106,10 +106,11 @@ def multiply_rows(op: RowProduct) -> None:
     sums = op.merged_sums if op.merged_sums.shape[0] else op.whole
     product = op.product
     for k in range(places.size):
-        total = 0.0
-        for place in range(places[k], sums.size, sums.shape[1]):
-            total += at(sums, place)
-        product[k] = total
+        product[k] = at(sums, places[k])
+    for line in range(1, sums.shape[0]):
+        other = sums[line]
+        for k in range(places.size):
+            product[k] += at(other, places[k])
 
 
 class ClassExpansion(Record):

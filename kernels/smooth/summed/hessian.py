@@ -17,7 +17,7 @@ from ...compiler.shuffles import transposed
 from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
 from ...runtime.machine import Workspace
 from ...runtime.services import Service, serve
-from ..layout import Rows, dense_offset
+from ..layout import Rows, dense_offset, dense_quad
 from ..tiles import TILE_ROWS
 from .passes import RowRanges
 
@@ -129,6 +129,16 @@ def _find_places(
         is_plain &= p < 0 or (p < op.n_heavy) == (column < plan.n_dense)
     place[plan.n_columns] = -1
     return count, is_plain
+
+
+class _Run(NamedTuple):
+    """Some rows of a tile. The last two fields are for `dense_quad`."""
+
+    offset: int
+    stride: int
+    height: int
+    pitch: int
+    n_left: int
 
 
 class _Room(NamedTuple):
@@ -246,14 +256,13 @@ def _place_rows(curvature: Vector, n_packed: int, width: int, room: Any) -> int:
 
 
 @helper
-def _pack_dense(
-    dense: Vector, offset: int, stride: int, height: int, source: Integers, room: Any
-) -> None:
+def _pack_dense(dense: Vector, run: _Run, source: Integers, room: Any) -> None:
     """Every heavy place of these rows. One that has no dense column here gets 0."""
     roots = room.roots
     line = room.line
     packed = room.packed
     zero = splat(0.0)
+    offset, stride, height, pitch, n_left = run
     for p in range(0, source.size, LANES):
         a = at(source, p)
         b = at(source, p + 1)
@@ -263,10 +272,10 @@ def _pack_dense(
             root = load(roots, r)
             q = offset + r
             r0, r1, r2, r3 = transposed(
-                root * load(dense, q + a * stride) if a >= 0 else zero,
-                root * load(dense, q + b * stride) if b >= 0 else zero,
-                root * load(dense, q + c * stride) if c >= 0 else zero,
-                root * load(dense, q + d * stride) if d >= 0 else zero,
+                root * dense_quad(dense, q + a * stride, pitch, n_left) if a >= 0 else zero,
+                root * dense_quad(dense, q + b * stride, pitch, n_left) if b >= 0 else zero,
+                root * dense_quad(dense, q + c * stride, pitch, n_left) if c >= 0 else zero,
+                root * dense_quad(dense, q + d * stride, pitch, n_left) if d >= 0 else zero,
             )
             store(packed, at(line, r) + p, r0)
             store(packed, at(line, r + 1) + p, r1)
@@ -276,12 +285,12 @@ def _pack_dense(
 
 @helper
 def _list_dense(
-    dense: Vector, offset: int, stride: int, first: int, light: Integers, place: Integers, room: Any
+    dense: Vector, run: _Run, first: int, light: Integers, place: Integers, room: Any
 ) -> None:
     """Begin a panel's lists of light entries with those of the `light` dense columns."""
     for k in range(light.size):
         column = at(light, k)
-        entries = load(dense, offset + column * stride + first)
+        entries = dense_quad(dense, run.offset + column * run.stride + first, run.pitch, run.n_left)
         store(room.entries, LANES * k, load(room.roots, first) * entries)
         for lane in range(LANES):
             put(room.light, LANES * k + lane, at(place, column))
@@ -318,17 +327,18 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
             while row < LANES * parts.bottom[part]:
                 offset, stride = dense_offset(plan, row)
                 stored = LANES * plan.panel_at + row
-                height = min(_RUN_ROWS, stride - row % (LANES * plan.tile))
+                height = LANES if plan.pitch else min(_RUN_ROWS, stride - row % (LANES * plan.tile))
+                run = _Run(offset, stride, height, plan.pitch, plan.n_rows - row)
                 n_packed = _place_rows(
                     op.curvature[stored : stored + height], n_packed, width, room
                 )
-                _pack_dense(dense, offset, stride, height, source, room)
+                _pack_dense(dense, run, source, room)
                 for r in range(0, height if plan.n_slots or n_light else 0, LANES):
                     panel = (stored + r) >> 2
                     if is_plain and at(rows.slot_count, panel) <= _FEW_SLOTS:
                         count = _list_panel(rows, plan, panel, r, place, room, order - LANES)
                     else:
-                        _list_dense(dense, offset, stride, r, light[:n_light], place, room)
+                        _list_dense(dense, run, r, light[:n_light], place, room)
                         count = _split_panel(op, plan, panel, r, place, room, n_light)
                     _add_light(room, r, count, width, out, order)
                 if n_packed >= _BATCH_ROWS:

@@ -7,11 +7,11 @@ import numba
 from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, invoke, kernel, reduction
 from ...compiler.records import Indices, Integers, Matrix, Record, Vector
-from ...compiler.shuffles import total
-from ...compiler.simd import LANES, add_at, at, fma, load, splat, store
+from ...compiler.shuffles import lane_of, total
+from ...compiler.simd import LANES, add_at, at, fma, load, splat
 from ...runtime.machine import Workspace
 from ..expansions import Expansion
-from ..layout import Plans, Rows, dense_offset, slot_value
+from ..layout import Plans, Rows, dense_offset, slot_value, tile_height
 from ..tiles import TILE_ROWS, clear_sums, column_sum, gather_point, tile_margins, tile_transpose
 
 # A pass's weighted sums over the rows: of the loss ℓ, |ℓ|, ℓ′², ℓ″ and ℓ″z² for the margin z. Then
@@ -175,10 +175,32 @@ class Moments(Record):
 
 
 @helper
+def _add_long_moments(
+    dense: Vector, plan: Any, first: int, last: int, weight: Vector, both: Vector
+) -> None:
+    start = plan.dense_at + first * plan.pitch
+    pitch = plan.pitch
+    own_weight = weight[LANES * plan.panel_at :][first:last]
+    for column in range(0, plan.n_dense, LANES):
+        firsts = seconds = splat(0.0)
+        for r in range(own_weight.size):
+            entries = load(dense, start + r * pitch + column)
+            firsts = fma(splat(own_weight[r]), entries, firsts)
+            seconds = fma(splat(own_weight[r]) * entries, entries, seconds)
+        for lane in range(min(LANES, plan.n_dense - column)):
+            add_at(both, 2 * (column + lane), lane_of(firsts, lane))
+            add_at(both, 2 * (column + lane) + 1, lane_of(seconds, lane))
+
+
+@helper
 def add_dense_moments(
     rows: Rows, plan: Any, top: int, bottom: int, weight: Vector, both: Vector
 ) -> None:
     """Add the dense columns' two moments over those panels to `both`, side by side."""
+    if plan.pitch:
+        last = min(LANES * bottom, plan.n_rows)
+        _add_long_moments(rows.dense, plan, LANES * top, last, weight, both)
+        return
     for panel in range(top, bottom, plan.tile):
         row = LANES * (plan.panel_at + panel)
         offset, height = dense_offset(plan, LANES * panel)
@@ -258,14 +280,12 @@ def shift_dense_columns(rows: Rows, shift: Vector) -> int:
     dense = rows.dense
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
-        for column in range(plan.n_dense):
-            amount = shift[rows.columns[plan.column_at + column]]
-            found += amount != 0.0
-            for panel in range(plan.n_panels if amount else 0):
-                offset, stride = dense_offset(plan, LANES * panel)
-                store(
-                    dense,
-                    offset + column * stride,
-                    load(dense, offset + column * stride) - splat(amount),
-                )
+        columns = rows.columns[plan.column_at :][: plan.n_dense]
+        for column in columns:
+            found += shift[column] != 0.0
+        for top in range(0, plan.n_rows, tile_height(plan)):
+            offset, height = dense_offset(plan, top)
+            for k in range(columns.size):
+                for r in range(height if shift[columns[k]] else 0):
+                    add_at(dense, offset + k * height + r, -shift[columns[k]])
     return found

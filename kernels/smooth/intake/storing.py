@@ -5,14 +5,15 @@ from typing import Any
 import numba
 import numpy as np
 
-from ..compiler.bits import count_bits, lowest_bit
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Indices, Int32s, Integers, Record, Vector
-from ..compiler.shuffles import transposed
-from ..compiler.simd import LANES, as_integers, at, load, pack, put, splat, store
-from ..runtime.machine import Workspace
-from .intake import Shard, Shards, shard_at
-from .layout import Plans, Rows, dense_offset
+from ...algebra.vectors import fill
+from ...compiler.bits import count_bits, lowest_bit
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Indices, Int32s, Integers, Record, Vector
+from ...compiler.shuffles import transposed
+from ...compiler.simd import LANES, as_integers, at, load, pack, put, splat, store
+from ...runtime.machine import Workspace
+from ..layout import Plans, Rows, dense_offset
+from .planning import Shard, Shards, shard_at
 
 
 class Storing(Record):
@@ -167,6 +168,17 @@ def _store_dense_panel(
 
 
 @helper
+def _store_long_row(data: Vector, columns: Indices, out: Vector) -> None:
+    """Copy these columns of a row, which may be all of them. Adding 0 turns −0 into 0."""
+    if columns.size == data.size:
+        for k in range(columns.size):
+            out[k] = data[k] + 0.0
+    else:
+        for k in range(columns.size):
+            out[k] = at(data, columns[k]) + 0.0
+
+
+@helper
 def _count_doubts(entries: Vector, n_rows: int) -> int:
     """Count the zeros. An entry that is not finite counts like a whole column of them."""
     n_zeros = 0
@@ -232,26 +244,32 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
         for slot in range(LANES * first_slot, LANES * (first_slot + width)):
             put(rows.indices, plan.index_at + slot, columns.size)
         offset, stride = dense_offset(plan, LANES * panel)
-        for column in range(0 if is_sparse else n_given, n_dense):
+        if plan.pitch and is_sparse:
+            fill(dense[offset:][: own.size * plan.pitch], 0.0)
+        for column in range(0 if is_sparse else n_given, 0 if plan.pitch else n_dense):
             store(dense, offset + column * stride, splat(0.0))
         if op.shards.are_full and not is_sparse:
             n_doubts += _count_doubts(shard.data[LANES * panel * n :][: LANES * n], plan.n_rows)
-        if not is_sparse:
+        if not (is_sparse or plan.pitch):
             _store_dense_panel(shard.data, n, own, columns[:n_given], dense[offset:], stride)
         for lane in range(own.size):
             row = own[lane]
             slot = LANES * first_slot + lane
+            first = offset + lane * max(plan.pitch, 1)
+            if plan.pitch and not is_sparse:
+                fill(dense[first:][n_given : plan.pitch], 0.0)
+                _store_long_row(shard.data[row * n :][:n], columns[:n_given], dense[first:])
             put(op.source, stored + lane, row)
             put(op.target, stored + lane, at(shard.target, row))
             put(op.weight, stored + lane, at(shard.weight, row) if shard.weight.size else 1.0)
             if is_sparse:
-                _store_sparse_row(rows, plan, shard, row, place, offset + lane, stride, slot)
+                _store_sparse_row(rows, plan, shard, row, place, first, stride, slot)
             elif width:
                 _store_dense_row(
                     rows, plan, shard.data[row * n :], marks[row * (n // 64 + 1) :], place, slot
                 )
             if n_given < n_dense:
-                put(dense, offset + lane + n_given * stride, 1.0)
+                put(dense, first + n_given * stride, 1.0)
         first_slot += width
     # With fewer zeros than this in all, no column can be less than half full.
     if 2 * n_doubts > plan.n_rows:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numba
 
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Integers, Record, Vector
-from ..compiler.simd import LANES, as_integers, at, put
-from ..runtime.machine import Workspace
-from .layout import Rows, slot_value
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Integers, Record, Vector
+from ...compiler.simd import LANES, as_integers, at, put
+from ...runtime.machine import Workspace
+from ..layout import Rows, slot_value
 
 
 class Sorting(Record):

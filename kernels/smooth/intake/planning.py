@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from ..compiler.bits import lowest_bit
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Indices, Int32s, Integers, Record, Vector
-from ..compiler.simd import LANES, as_integers, at, put
-from ..runtime.machine import Workspace
-from .layout import MAX_TILE, Plans
+from ...compiler.bits import lowest_bit
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Indices, Int32s, Integers, Record, Vector
+from ...compiler.simd import LANES, as_integers, at, put
+from ...runtime.machine import Workspace
+from .. import long_rows
+from ..layout import MAX_TILE, Plans
 
 SOUND, NOT_FINITE, OUT_OF_RANGE, REPEATED = range(4)
 
@@ -59,6 +60,7 @@ class Survey(Record):
     shards: Shards
     plans: Plans
     intercept: bool
+    allows_long_rows: bool
     columns: Indices
     column_at: Integers
     faults: Integers
@@ -238,6 +240,7 @@ def _plan_storage(
     # Sorted rows pad by less than one panel of the longest row in all.
     plan.n_slots = (total & (_NOT_ONE - 1)) // LANES + min(longest, n_sparse)
     plan.tile = max(8, min(MAX_TILE, _TILE_ENTRIES // (LANES * max(plan.n_dense, 1)))) & -8
+    plan.pitch = 0
 
 
 @helper
@@ -269,6 +272,10 @@ def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace
         columns = op.columns[op.column_at[k] :]
         is_sound = _tally(op, k, shard, tallies, seen)
         _plan_storage(shard, plan, tallies, seen, op.intercept, columns)
+        is_wide = plan.n_dense >= long_rows.LEAST_COLUMNS and plan.n_rows <= long_rows.MOST_ROWS
+        if is_wide and op.allows_long_rows:
+            plan.pitch = (plan.n_dense + LANES - 1) & -LANES
+            plan.tile = 1
         for column in columns[: plan.n_columns]:
             put(scratch, column, 0)
         for word in range(seen.size):

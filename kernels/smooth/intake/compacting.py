@@ -4,11 +4,11 @@ from typing import Any
 
 import numba
 
-from ..compiler.jit import helper, kernel
-from ..compiler.records import Int32s, Integers, Record, Vector
-from ..compiler.simd import LANES, as_integers, at, load, put, store
-from ..runtime.machine import Workspace
-from .layout import Rows, dense_offset
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Int32s, Integers, Record, Vector
+from ...compiler.simd import LANES, as_integers, at, put
+from ...runtime.machine import Workspace
+from ..layout import Rows, dense_offset, tile_height
 
 
 class Compacting(Record):
@@ -48,6 +48,7 @@ def count_step(op: Compacting, first: int, last: int, sums: Vector, work: Worksp
         plan = rows.plans[agent]
         new = op.kept.plans[agent]
         new.n_dense, new.n_columns = _renumber(op, plan, local)
+        new.pitch = (new.n_dense + LANES - 1) & -LANES if plan.pitch else 0
         new.n_slots = 0
         for panel in range(plan.panel_at, plan.panel_at + plan.n_panels):
             start = plan.index_at + LANES * numba.int64(rows.slot_start[panel])
@@ -67,14 +68,17 @@ def count_step(op: Compacting, first: int, last: int, sums: Vector, work: Worksp
 def _copy_dense(op: Compacting, plan: Any, new: Any, local: Integers) -> None:
     source = op.rows.dense
     target = op.kept.dense
-    for top in range(0, plan.n_rows, LANES * plan.tile):
+    chosen = local[plan.n_columns + 1 :]
+    for column in range(plan.n_dense):
+        if at(local, column) >= 0:
+            put(chosen, at(local, column), column)
+    for top in range(0, plan.n_rows, tile_height(plan)):
         offset, height = dense_offset(plan, top)
         new_offset, _ = dense_offset(new, top)
-        for column in range(plan.n_dense):
-            place = at(local, column)
-            for r in range(0, height if place >= 0 else 0, LANES):
-                quad = load(source, offset + column * height + r)
-                store(target, new_offset + place * height + r, quad)
+        for k in range(new.n_dense):
+            first = offset + at(chosen, k) * height
+            for r in range(height):
+                put(target, new_offset + k * height + r, at(source, first + r))
 
 
 @helper

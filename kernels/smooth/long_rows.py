@@ -1,0 +1,95 @@
+"""The dense columns of a short, wide shard, which are stored row by row.
+
+In a tile the rows lie in the SIMD lanes, so each column ends in a sum across the lanes. With few
+rows those sums are most of the work, the last panel's padding is much of the memory, and a wide
+tile leaves the cache between its two products. Here the columns lie in the lanes, nothing is
+padded, and a panel goes through both products before the next is read.
+
+Such a shard never has a Gram matrix, a form for 0/1 columns, or classes.
+"""
+
+from typing import Any
+
+from ..compiler.jit import helper
+from ..compiler.records import Vector
+from ..compiler.shuffles import fold, is_zero, totals
+from ..compiler.simd import (
+    LANES,
+    WIDE,
+    add_at,
+    add_to,
+    at,
+    fma,
+    load,
+    load_wide,
+    pack,
+    prefetch,
+    splat,
+    splat_wide,
+    store,
+)
+
+# From so many dense columns on, and up to so many rows, this is the quicker layout.
+LEAST_COLUMNS = 1024
+MOST_ROWS = 64
+
+
+@helper
+def _starts(plan: Any, row: int) -> tuple[int, int, int, int]:
+    """Where a panel's rows start. The last row stands in for missing ones."""
+    first = plan.dense_at + row * plan.pitch
+    last = plan.dense_at + (plan.n_rows - 1) * plan.pitch
+    pitch = plan.pitch
+    return (
+        first,
+        min(first + pitch, last),
+        min(first + 2 * pitch, last),
+        min(first + 3 * pitch, last),
+    )
+
+
+@helper
+def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> None:
+    """Add to the margins of the panel that begins with this row. Columns with x = 0 are skipped."""
+    p0, p1, p2, p3 = _starts(plan, row)
+    in_octets = plan.n_dense & -WIDE
+    w0 = w1 = w2 = w3 = splat_wide(0.0)
+    for j in range(0, in_octets, WIDE):
+        if is_zero(load(x, j)) and is_zero(load(x, j + LANES)):
+            continue
+        point = load_wide(x, j)
+        w0 = fma(load_wide(dense, p0 + j), point, w0)
+        w1 = fma(load_wide(dense, p1 + j), point, w1)
+        w2 = fma(load_wide(dense, p2 + j), point, w2)
+        w3 = fma(load_wide(dense, p3 + j), point, w3)
+    sums = totals(fold(w0), fold(w1), fold(w2), fold(w3))
+    for j in range(in_octets, plan.n_dense):
+        entries = pack(at(dense, p0 + j), at(dense, p1 + j), at(dense, p2 + j), at(dense, p3 + j))
+        sums = fma(entries, splat(at(x, j)), sums)
+    add_to(z, 0, sums)
+    for lane in range(plan.n_rows - row, LANES):
+        z[lane] = 0.0
+
+
+@helper
+def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vector) -> None:
+    """Add the rows of that panel, times their slopes, while the bus fetches the next panel."""
+    p0, p1, p2, p3 = _starts(plan, row)
+    n_rows = min(plan.n_rows - row, LANES)
+    s0 = slopes[0]
+    s1 = slopes[1] if n_rows > 1 else 0.0
+    s2 = slopes[2] if n_rows > 2 else 0.0
+    s3 = slopes[3] if n_rows > 3 else 0.0
+    in_octets = plan.n_dense & -WIDE
+    pitch = plan.pitch
+    ahead = p0 + n_rows * pitch
+    for j in range(0, in_octets, WIDE):
+        prefetch(dense, ahead + j)
+        prefetch(dense, ahead + pitch + j)
+        own = fma(load_wide(dense, p0 + j), splat_wide(s0), load_wide(sums, j))
+        own = fma(load_wide(dense, p1 + j), splat_wide(s1), own)
+        own = fma(load_wide(dense, p2 + j), splat_wide(s2), own)
+        store(sums, j, fma(load_wide(dense, p3 + j), splat_wide(s3), own))
+    for j in range(in_octets, plan.n_dense):
+        first = s0 * at(dense, p0 + j) + s1 * at(dense, p1 + j)
+        add_at(sums, j, first + s2 * at(dense, p2 + j) + s3 * at(dense, p3 + j))
