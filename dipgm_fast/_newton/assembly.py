@@ -13,6 +13,7 @@ from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
 
 from .._base.checks import Array
 from .._engine.context import SolveContext
+from .._machine.host import Host
 from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
 from .._smooth import caps
@@ -24,6 +25,7 @@ from .subproblems.base import Solver
 from .subproblems.interior import InteriorSolver
 from .subproblems.multipliers import MultiplierSolver
 from .subproblems.private import Restrict
+from .subproblems.proximal import ProximalSolver, suits_proximal_steps
 from .subproblems.separable import SeparableSolver
 from .working_set import GrowingSet, SeparableSet, WorkingSet
 
@@ -32,13 +34,15 @@ _FAR_START = 10
 _MULTIPLIERS = ("row_multipliers", "block_multipliers")
 
 
-def _solver_for(context: SolveContext, shape: Shape) -> Solver:
+def _solver_for(context: SolveContext, shape: Shape, host: Host) -> Solver:
     penalties = context.penalties
     n_agents = context.graph.n_agents
     if shape.blocks is not None:
         return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth.n)
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
+    if shape.is_shared and shape.has_working_set and suits_proximal_steps(penalties.forms[0]):
+        return ProximalSolver(penalties.forms[0], n_agents, host)
     if shape.is_shared:
         solver = MultiplierSolver(penalties.forms, [n_agents], None)
     else:
@@ -103,7 +107,7 @@ class Assembly:
         groundwork = context.groundwork
         earlier = groundwork.model
         sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
-        self.solver = _solver_for(context, shape)
+        self.solver = _solver_for(context, shape, survey.host)
         default, start = _starting_points(context, shape, survey)
         farthest_value = math.inf
         if start is not default and not groundwork.has_served_newton:
@@ -139,8 +143,10 @@ class Assembly:
         if shape.has_working_set and isinstance(self.solver, SeparableSolver):
             costs = Costs(survey, self.solver.has_groups, request_cost(context))
             return SeparableSet(self.solver, costs, *parts)
+        if isinstance(self.solver, ProximalSolver):
+            return GrowingSet(self.solver, Costs(survey, True, request_cost(context)), *parts)
         if shape.has_working_set and isinstance(self.solver, MultiplierSolver):
-            return GrowingSet(self.solver, *parts)
+            return GrowingSet(self.solver, None, *parts)
         return WorkingSet()
 
     def _root(

@@ -58,14 +58,14 @@ def request_cost(context: SolveContext) -> float:
 
 
 class Costs:
-    def __init__(self, survey: Survey, has_groups: bool, request: float) -> None:
+    def __init__(self, survey: Survey, has_curved_faces: bool, request: float) -> None:
         self._request = request
         self._columns = survey.columns
         self._workload = survey.workload
         self._n_classes = survey.smooth.n_classes
         self._has_constant_hessian = survey.smooth.loss.is_quadratic
-        # The faces of groups are curved, so no factor outlives its step.
-        keeps_factor = self._has_constant_hessian and not has_groups
+        # On a curved face, such as that of groups, no factor outlives its step.
+        keeps_factor = self._has_constant_hessian and not has_curved_faces
         self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if keeps_factor else 1
         self._pass = _pass_cost(survey.workload)
         self._can_compact = survey.smooth.has_own_columns and not survey.smooth.has_strata

@@ -1,7 +1,7 @@
 """Which variables the subproblem covers. The others are checked for optimality in every round."""
 
 import numpy as np
-from dipgm_kernels.newton.model import DENSE
+from dipgm_kernels.newton.model import DENSE, Model
 from dipgm_kernels.newton.subproblems import pricing
 from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE, SLOPE_NOISE
 from dipgm_kernels.runtime.services import NO_SERVICE, Service
@@ -47,6 +47,11 @@ def _highest(scores: Array, count: int) -> Array:
         return np.ones(len(scores), bool)
     least = np.partition(scores, -count)[-count]
     return scores >= least - _TIE * abs(least)
+
+
+def _n_known(model: Model) -> int:
+    """On how many variables the root has the Hessian."""
+    return len(model.variables) if model.form == DENSE and model.is_summed else 0
 
 
 class SeparableSet(WorkingSet):
@@ -101,7 +106,6 @@ class SeparableSet(WorkingSet):
         choice = op.choice
         last = choice.problem.model
         variables = last.variables
-        n_known = len(variables) if last.form == DENSE and last.is_summed else 0
         if not op.is_enough:
             scores = op.scores[: op.n_listed]
             is_chosen = _highest(scores, op.size)
@@ -111,7 +115,11 @@ class SeparableSet(WorkingSet):
             variables = op.is_held.nonzero()[0]
             choice.is_complete = len(scores) <= op.size or not (scores[~is_chosen] > 0).any()
         form = self._costs.form_for(
-            variables, n_known, self._models.effort, choice.is_complete, op.penalty.is_on_path
+            variables,
+            _n_known(last),
+            self._models.effort,
+            choice.is_complete,
+            op.penalty.is_on_path,
         )
         if form == DENSE or not op.is_enough:
             self._models.adopt(variables, form)
@@ -122,12 +130,20 @@ class GrowingSet(WorkingSet):
     """For any penalties that keep signs, such as OSCAR, or weights that differ between agents.
 
     It never shrinks. A feature at 0 that left would lose its multipliers, and be asked back in.
+    With `costs`, the solver can do without a matrix.
     """
 
     def __init__(
-        self, solver: MultiplierSolver, survey: Survey, models: Models, x: Array, there: Evaluation
+        self,
+        solver: MultiplierSolver,
+        costs: Costs | None,
+        survey: Survey,
+        models: Models,
+        x: Array,
+        there: Evaluation,
     ) -> None:
         self._solver = solver
+        self._costs = costs
         self._columns = survey.columns
         self._models = models
         self.choosing = survey.host.service(self._choose, x, there)
@@ -135,7 +151,8 @@ class GrowingSet(WorkingSet):
     def _choose(self, x: Array, there: Evaluation) -> None:
         columns = self._columns
         choice = self._models.choice
-        held = choice.problem.model.variables
+        last = choice.problem.model
+        held = last.variables
         features = slice(self._solver.held.n_features)
         is_inside = x != 0
         is_inside[held] = is_inside[columns.coordinates.intercepts] = True
@@ -150,11 +167,19 @@ class GrowingSet(WorkingSet):
         # The share of its push that is left over is the same for all the members of a group.
         scores = np.abs(push[listed]) / np.maximum(capacity[listed], _TIE * np.abs(push[listed]))
         n_in_use = int(np.count_nonzero(x))
-        growth = min(max(n_in_use // 2, FIRST_SIZE), MOST_VARIABLES - n_in_use)
+        most = MOST_VARIABLES if self._costs is None else len(x)
+        growth = min(max(n_in_use // 2, FIRST_SIZE), most - n_in_use)
         is_inside[listed[_highest(scores, max(growth, 1))]] = True
         variables = np.flatnonzero(is_inside)
         choice.is_complete = not len(listed)
-        choice.is_too_wide = len(variables) > MOST_VARIABLES
+        choice.is_too_wide = len(variables) > most
         is_new = len(variables) > len(held) or not self._models.stages
-        if is_new and not choice.is_too_wide:
-            self._models.adopt(variables, DENSE)
+        has_features = is_inside[features].any()
+        form = DENSE
+        if self._costs is not None and (is_new or last.form != DENSE) and has_features:
+            effort = self._models.effort
+            form = self._costs.form_for(
+                variables, _n_known(last), effort, choice.is_complete, False
+            )
+        if (is_new or form != last.form) and not choice.is_too_wide:
+            self._models.adopt(variables, form)

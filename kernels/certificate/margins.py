@@ -49,14 +49,17 @@ def margins_step(op: Margins, first: int, last: int, sums: Vector, work: Workspa
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         room = plan.n_columns + 1
-        for line in range(n_lines):
+        # A shard that has all columns, and has them dense, numbers them as x does.
+        is_full = plan.n_dense == op.points.shape[1]
+        for line in range(0 if is_full else n_lines):
             gather_point(rows, plan, op.points[line], work.scratch[line * room :])
         for top in range(parts.top[part], parts.bottom[part], plan.tile):
             row = LANES * (plan.panel_at + top)
             height = LANES * min(plan.tile, parts.bottom[part] - top)
             for line in range(n_lines):
                 z = op.lines.margins[line, row : row + height]
-                tile_margins(rows, plan, top, work.scratch[line * room :], z)
+                x = op.points[line] if is_full else work.scratch[line * room :]
+                tile_margins(rows, plan, top, x, z)
 
 
 @reduction

@@ -142,6 +142,7 @@ class BlockEnvelopes:
     """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
+        self.blocks = blocks
         smoothings = [block.form.smoothing() for block in blocks]
         terms = [block.form.term() for block in blocks]
         sizes = [block.form.n for block in blocks]

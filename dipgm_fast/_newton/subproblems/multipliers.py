@@ -207,12 +207,16 @@ class MultiplierSolver(Solver):
             return self._communicator.ask_all(*requests)
         return [self._handlers[type(request)](request) for request in requests]
 
-    def solve(self, problem: Subproblem) -> Solution:
+    def restrict_to(self, problem: Subproblem) -> Array:
+        """Let the penalties act on the features among the model's variables, and return those."""
         variables = problem.model.variables
         features = variables[variables < self.held.n_features]
         if not np.array_equal(features, self.held.features):
             self.ask(Restrict(features))
-        search = _Minimiser(problem, len(features), self)
+        return features
+
+    def solve(self, problem: Subproblem) -> Solution:
+        search = _Minimiser(problem, len(self.restrict_to(problem)), self)
         least_violation = math.inf
         n_idle = 0
         while search.minimise():

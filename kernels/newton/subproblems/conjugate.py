@@ -29,7 +29,7 @@ from .faces import (
     rise_of,
     stop_at_edges,
 )
-from .products import Products, may_multiply, multiply
+from .products import LEAST_CURVATURE, Products, may_multiply, multiply, report_residual
 
 # The residual must fall to the root of its own relative size, but to between these shares.
 _LOOSEST = 0.1
@@ -45,9 +45,6 @@ _PROPORTION = 0.3
 # A step that does not lower the model is cut by this factor, at most so many times.
 _CUT = 0.3
 _MOST_CUTS = 4
-# Without a ridge, the error is bounded as if no direction had less than this share of the columns'
-# own curvature.
-_LEAST_CURVATURE = 1e-5
 # A residual within this share of the one that conjugate gradients left is taken to be theirs.
 _AS_EXPECTED = 0.05
 
@@ -149,7 +146,7 @@ def _proximal_step(q: Search) -> bool:
         return False
     multiply(q.products, q.change, q.change_image)
     bend = dot(q.change, q.change_image)
-    q.stiffness = max(bend / sum_of_squares(q.metric, q.change), _LEAST_CURVATURE)
+    q.stiffness = max(bend / sum_of_squares(q.metric, q.change), LEAST_CURVATURE)
     if 0.5 * bend < fall:
         _go_to_trial(q)
     else:
@@ -338,29 +335,6 @@ def _is_held_back(q: Search, target: float) -> bool:
     return _size(q, q.change) > _PROPORTION * target
 
 
-@helper
-def _report(q: Search, first_size: float) -> None:
-    """The error is at most the residual over the least curvature, unless that is all rounding."""
-    problem = q.problem
-    model = problem.model
-    residual = q.residual
-    bound = problem.error_bound
-    ridge = model.ridge
-    metric = model.metric
-    for j in range(bound.size):
-        bound[j] = residual[j] / (ridge[j] if ridge[j] > 0 else _LEAST_CURVATURE * metric[j])
-    # Centring sets the intercepts apart from the rest.
-    for j in model.columns.coordinates.intercepts:
-        bound[j] = residual[j] / metric[j]
-    problem.has_error_bound = not _is_at_rest(q)
-    problem.is_solved = not problem.has_error_bound or q.residual_size <= _ENOUGH * first_size
-    problem.residual = math.sqrt(dot(residual, residual))
-    problem.n_inner = q.products.effort.spent
-    copy(q.change, problem.y)
-    add_scaled(q.change, -1.0, problem.start)
-    problem.curvature = dot(q.change, q.image)
-
-
 @kernel
 def solve(q: Search) -> None:
     _begin(q)
@@ -378,4 +352,6 @@ def solve(q: Search) -> None:
         if is_slow and not has_moved:
             break
         is_slow = not q.residual_size <= _ENOUGH * before
-    _report(q, first_size)
+    problem = q.problem
+    report_residual(q.products, problem, q.residual, q.image)
+    problem.is_solved = not problem.has_error_bound or q.residual_size <= _ENOUGH * first_size

@@ -1,13 +1,20 @@
-"""The root's share of a product with an implicit model, whose Hessian only the agents can apply."""
+"""What the solvers that only multiply by the model's matrix have in common."""
 
-from ...compiler.jit import helper
-from ...compiler.records import Record, Vector
+import math
+
+from ...algebra.vectors import dot
+from ...compiler.jit import helper, kernel
+from ...compiler.records import Matrix, Record, Vector
 from ...runtime.services import Service, serve
 from ...scaling.coordinates import centre, uncentre
 from ..model import Model
+from ..subproblem import Subproblem
 
 # Until a solve has shown that it takes more, a round is expected to take this many products.
 USUAL_PRODUCTS = 20
+# Without a ridge, the error is bounded as if no direction had less than this share of the columns'
+# own curvature.
+LEAST_CURVATURE = 1e-5
 
 
 class Effort(Record):
@@ -53,3 +60,43 @@ def multiply(op: Products, move: Vector, out: Vector) -> None:
     centre(intercepts, model.means, product)
     for k in range(step.size):
         out[k] = unit[k] * product[k] + (ridge[k] + damping * metric[k]) * move[k]
+
+
+class AtRoot(Record):
+    """The product with a Hessian that the root has."""
+
+    hessian: Matrix
+    step: Vector
+    product: Vector
+
+
+@kernel
+def multiply_at_root(op: AtRoot) -> None:
+    for k in range(op.step.size):
+        op.product[k] = dot(op.hessian[k], op.step)
+
+
+@helper
+def report_residual(op: Products, problem: Subproblem, residual: Vector, image: Vector) -> None:
+    """Fill in what follows from the residual at y, and from the matrix times the move to there.
+
+    The error is at most the residual over the least curvature, unless it is all rounding.
+    """
+    model = problem.model
+    bound = problem.error_bound
+    ridge = model.ridge
+    metric = model.metric
+    y = problem.y
+    start = problem.start
+    for j in range(bound.size):
+        bound[j] = y[j] - start[j]
+    problem.curvature = dot(bound, image)
+    for j in range(bound.size):
+        bound[j] = residual[j] / (ridge[j] if ridge[j] > 0 else LEAST_CURVATURE * metric[j])
+    # Centring sets the intercepts apart from the rest.
+    for j in model.columns.coordinates.intercepts:
+        bound[j] = residual[j] / metric[j]
+    problem.residual = math.sqrt(dot(residual, residual))
+    noise = math.sqrt(dot(problem.slope_noise, problem.slope_noise))
+    problem.has_error_bound = not problem.residual <= noise
+    problem.n_inner = op.effort.spent

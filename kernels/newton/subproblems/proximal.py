@@ -1,0 +1,141 @@
+"""The minimum of a model under any penalty that has an exact prox, by FISTA with restarts.
+
+    repeat
+        y = the prox of a gradient step from the point ahead, shortened until the model allows it
+        the point ahead = y, plus momentum times y's last move, or none if the step turned back
+
+Each step takes one product with the model's matrix. All penalised features take the same step in x,
+as a penalty that sorts them needs.
+"""
+
+import math
+
+from ...algebra.measures import sum_of_squares
+from ...algebra.vectors import add_scaled, copy, dot, fill, square
+from ...compiler.jit import helper, invoke, kernel
+from ...compiler.records import Record, Vector
+from ...prox.proximal import Prox
+from ...runtime.machine import Workspace
+from ..subproblem import Subproblem
+from .products import Products, may_multiply, multiply, report_residual
+
+# The residual must fall to this share, or to the second while the working set grows.
+_FALL = 1e-4
+_ROUGH_FALL = 0.03
+# The bound on the curvature is relaxed by the first factor after each step. After a step that was
+# too long, it is the curvature that was met times the second.
+_RELAXING = 0.95
+_SAFETY = 1.3
+
+
+class Descent(Record):
+    """An *image* is the model's matrix times the move from the start."""
+
+    problem: Subproblem
+    products: Products
+    prox: Prox
+    factor: float
+    work: Workspace
+    argument: Vector
+    landing: Vector
+    subgradient: Vector
+    """These three are over the penalised features, which come first, and are in the units of x."""
+
+    metric: Vector
+    """A step is the slope over this and over the curvature."""
+    curvature: float = 1.0
+    image: Vector
+    ahead: Vector
+    ahead_image: Vector
+    trial: Vector
+    change: Vector
+    change_image: Vector
+    """The change leads from the point ahead to the trial."""
+    residual: Vector
+
+
+@helper
+def _begin(q: Descent) -> float:
+    """Return the unit of the largest column, whose step the other features share."""
+    problem = q.problem
+    unit = problem.model.unit
+    least_unit = math.inf
+    for j in range(q.argument.size):
+        least_unit = min(least_unit, unit[j])
+    fill(q.metric, 1.0)
+    for j in range(q.argument.size):
+        q.metric[j] = square(unit[j] / least_unit)
+    q.curvature = 1.0
+    copy(problem.y, problem.start)
+    copy(q.ahead, problem.start)
+    fill(q.image, 0.0)
+    fill(q.ahead_image, 0.0)
+    fill(q.residual, math.inf)
+    return least_unit
+
+
+@helper
+def _try_step(q: Descent, least_unit: float) -> bool:
+    """Find the trial, and return whether the bound on the curvature holds on the way there."""
+    unit = q.problem.model.unit
+    slope = q.problem.slope
+    trial = q.trial
+    for j in range(trial.size):
+        trial[j] = q.ahead[j] - (slope[j] + q.ahead_image[j]) / (q.curvature * q.metric[j])
+    for j in range(q.argument.size):
+        q.argument[j] = unit[j] * trial[j]
+    step = q.factor * square(least_unit) / q.curvature
+    invoke(q.prox, q.argument, step, q.landing, q.landing[:0], q.work)
+    for j in range(q.argument.size):
+        q.subgradient[j] = (q.argument[j] - q.landing[j]) / step
+        trial[j] = q.landing[j] / unit[j]
+    copy(q.change, trial)
+    add_scaled(q.change, -1.0, q.ahead)
+    multiply(q.products, q.change, q.change_image)
+    met = dot(q.change, q.change_image) / sum_of_squares(q.metric, q.change)
+    if met > q.curvature:
+        q.curvature = _SAFETY * met
+        return False
+    return True
+
+
+@helper
+def _take_step(q: Descent, age: int) -> int:
+    """Go to the trial, and look ahead. Returns the number of steps since the last restart."""
+    y = q.problem.y
+    along = 0.0
+    for j in range(y.size):
+        along += q.metric[j] * q.change[j] * (q.trial[j] - y[j])
+    age = age + 1 if along >= 0 else 1
+    momentum = (age - 1) / (age + 2)
+    for j in range(y.size):
+        image = q.ahead_image[j] + q.change_image[j]
+        q.residual[j] = q.change_image[j] - q.curvature * q.metric[j] * q.change[j]
+        q.ahead[j] = q.trial[j] + momentum * (q.trial[j] - y[j])
+        q.ahead_image[j] = image + momentum * (image - q.image[j])
+        q.image[j] = image
+        y[j] = q.trial[j]
+    return age
+
+
+@kernel
+def solve(q: Descent) -> None:
+    problem = q.problem
+    least_unit = _begin(q)
+    noise = math.sqrt(dot(problem.slope_noise, problem.slope_noise))
+    target = -1.0
+    size = math.inf
+    age = 0
+    while size > target and may_multiply(q.products):
+        if not _try_step(q, least_unit):
+            continue
+        if age == 0:
+            for j in range(q.residual.size):
+                q.residual[j] = q.curvature * q.metric[j] * q.change[j]
+            fall = _ROUGH_FALL if problem.is_rough else _FALL
+            target = max(fall * math.sqrt(dot(q.residual, q.residual)), noise)
+        age = _take_step(q, age)
+        size = math.sqrt(dot(q.residual, q.residual))
+        q.curvature *= _RELAXING
+    report_residual(q.products, problem, q.residual, q.image)
+    problem.is_solved = size <= target
