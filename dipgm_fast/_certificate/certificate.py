@@ -148,16 +148,17 @@ class Certificate:
         with np.errstate(all="ignore"):
             return self.communicator.lead(functools.partial(self._test, answer, tol), Tested)
 
-    def screen(self, points: Array, errors: Array, penalties: Separable) -> Screening:
+    def screen(self, points: Array, errors: Array, penalties: Separable) -> tuple[Screening, Array]:
         """In one process, measure several points in the same passes.
 
         Each has its own row of the penalties' weights, which all agents hold in place of the
-        problem's. No point is cleaned, and nothing is searched for.
+        problem's. No point is cleaned, and nothing is searched for. The root also gets the
+        loss's gradients there.
         """
         if not self._is_ready:
             self._prepare()
         with np.errstate(all="ignore"):
-            found = self._conditions.screen(points, penalties)
+            found, gradients = self._conditions.screen(points, penalties)
         figures = np.zeros((len(points), len(Optimality._fields)))
         figures[:, _MEASURED] = found[:, : len(_MEASURED)]
         figures[:, -1] = np.where(errors >= 0, errors, math.inf)
@@ -168,7 +169,7 @@ class Certificate:
         has_optimum |= not may_lack_optimum(self._survey.smooth)
         screening = Screening(figures, found[:, judging.OBJECTIVE], has_optimum)
         self.communicator.broadcast(screening._replace(figures=figures.ravel()))
-        return screening
+        return screening, gradients
 
     def _test(self, answer: Answer, tol: float) -> Tested:
         allowed = allowance(tol)

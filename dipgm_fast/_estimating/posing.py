@@ -66,7 +66,7 @@ class Poser:
         self._centre = np.zeros(X.shape[1])
         weights = training.weights[order]
         if isinstance(X, np.ndarray):
-            X = np.require(X, requirements="CA")
+            X = np.require(X, requirements=("C", "A"))
             # A common intercept absorbs the shift, and first-order methods take far fewer rounds
             # on centred columns.
             if intercept is True:

@@ -43,7 +43,7 @@ SWEPT_SPARSE_ENTRY = 2.0
 SWEPT_COLUMN = 1.0
 """A pass that also expands the loss."""
 DENSE_PAIR = 0.025
-SPARSE_PAIR = 0.4
+SPARSE_PAIR = 0.8
 """A Gram matrix, for each pair of a row's dense entries and each pair with a sparse one."""
 ROOT_VECTOR_ENTRY = 15.0
 ROOT_MATRIX_ENTRY = 30.0

@@ -185,7 +185,7 @@ class Agents:
         if self._is_carried:
             return sums.host.service(self._report, model), sums.host.service(self._tell)
         numbers_in = self._communicator.numbers_in
-        op = kernels.Agents(
+        self._ends = op = kernels.Agents(
             books=self._communicator.ledger.books,
             verdict=self._verdict,
             verdict_numbers=len(Told._fields),
@@ -196,6 +196,18 @@ class Agents:
             hessian_numbers=0 if model is None else numbers_in([_reply_with(model)]),
         )
         return Service.bind(kernels.evaluate, op), Service.bind(kernels.tell, op)
+
+    @property
+    def can_narrow(self) -> bool:
+        return not self._is_carried and self._sums.can_narrow
+
+    def evaluate_only(self, columns: Array | None) -> None:
+        """From now on sum the gradient only on these columns, outside which x is 0, or on all."""
+        sums = self._sums
+        gradient = sums.own.gradient[slice(None) if columns is None else columns]
+        reply = ByColumn(gradient, columns), sums.own.totals
+        self._ends.evaluation_numbers = self._communicator.numbers_in(reply)
+        self._ends.expansion = sums.expansion if columns is None else sums.narrowed_to(columns)
 
     # Requests
 

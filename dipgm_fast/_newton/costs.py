@@ -20,7 +20,7 @@ MOST_VARIABLES = 3072
 # A quadratic loss's Hessian serves about so many rounds of products.
 _ROUNDS_PER_HESSIAN = 4
 # While the working set grows, a round takes this share of the products.
-_ROUGH_SHARE = 0.25
+_ROUGH_SHARE = 0.4
 # On a path, the matrix and its factor are updated from weight to weight, and serve so much longer.
 _PATH_FACTOR = 4
 # Copying the variables' columns takes a pass over all, and as long as so many products more.
@@ -89,7 +89,8 @@ class Costs:
         effort.allowed = min(int(dense / product) + 1, _MOST_PRODUCTS)
         n_rounds = self._rounds_per_hessian if is_complete or is_on_path else _ROUGH_SHARE
         n_rounds *= _PATH_FACTOR if is_on_path else 1
-        implicit = n_rounds * (effort.expected * product + nanoseconds.PRODUCTS_SET_UP)
+        implicit = n_rounds * effort.expected * product
+        implicit += max(n_rounds, 1) * nanoseconds.PRODUCTS_SET_UP
         if self.compacts(len(variables)):
             implicit += self._pass + _PRODUCTS_PER_COPY * product
         return DENSE if dense <= implicit else IMPLICIT
@@ -98,6 +99,13 @@ class Costs:
         """Whether products on so many variables read a copy of just their columns."""
         share = order / len(self._columns.scale)
         return self._can_compact and is_worth_compacting(self._workload, share)
+
+    def pays_to_hold(self, variables: Array, n_known: int, n_passes: int) -> bool:
+        """Whether a Hessian and a copy of these columns cost less than the passes they save."""
+        if len(variables) > MOST_VARIABLES or not self.compacts(len(variables)):
+            return False
+        dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
+        return dense + self._pass < n_passes * (self._pass + self._request)
 
     def _product_cost(self, order: int) -> float:
         n = len(self._columns.scale)

@@ -52,20 +52,19 @@ def costs_of_rounds(totals: Array, earlier_numbers: float, one_exchange: int, n_
 
 def dual_of(
     by_agent: Callable[[Array], Array],
-    pulls: Array,
-    total: Array,
     coordinates: Coordinates,
-    n_agents: int,
+    pulls: Array,
     subgradients: tuple[Array, Array] | None = None,
+    mean: Array | None = None,
 ) -> Array:
     """Return λ, whose row i is agent i's gradient and subgradient, less the mean of those.
 
-    `total` is their sum over all agents, and `subgradients` are given on some features.
+    `subgradients` are given on some features, and the mean if other processes have agents too.
     """
     forces = by_agent(pulls)
     if subgradients is not None:
         forces[:, subgradients[0]] += subgradients[1]
-    forces -= total / n_agents
+    forces -= forces.mean(axis=0) if mean is None else mean
     if coordinates.shift.any():
         return np.array([centred(coordinates, own, -coordinates.shift) for own in forces])
     return forces
@@ -183,14 +182,14 @@ class NewtonRun(Run):
         if (subgradients := parts.solver.agent_subgradients()) is not None:
             subgradients = subgradients[0], subgradients[1][context.penalties.which]
             total[subgradients[0]] += subgradients[1].sum(axis=0)
+        total = context.communicator.sum(total)
         dual = functools.partial(
             dual_of,
             sums.gradients_by_agent(),
-            context.smooth.storage.copy(sums.own.pulls),
-            context.communicator.sum(total),
             self.survey.coordinates,
-            context.graph.n_agents,
+            context.smooth.storage.copy(sums.own.pulls),
             subgradients,
+            total / context.graph.n_agents if context.processes.size > 1 else None,
         )
         return EqualRows(self._shown(), context.smooth.n_agents), dual
 

@@ -11,6 +11,7 @@ from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
 from .._forms.form import Separable
+from .look_ahead import LookAhead
 from .run import MOST_LOGGED_ROUNDS, NewtonRun, dual_of
 from .subproblems.separable import SeparableSolver
 
@@ -21,14 +22,14 @@ MOST_AT_ONCE = MOST_LOGGED_ROUNDS // series.MOST_ROUNDS
 class Batch(NamedTuple):
     """What the rounds have found, with a row for each penalty. The last one may have failed."""
 
+    n_planned: int
     points: Array
     errors: Array
     accounts: Array
     """What each solve's rounds have sent."""
     pulls: Array
-    gradients: Array
-    dual_of: Callable[[Array, Array], Array]
-    """Takes a solve's pulls and gradient."""
+    dual_of: Callable[[Array], Array]
+    """Takes a solve's pulls."""
     edges: list[int]
     log: Array
     totals: Array
@@ -53,13 +54,14 @@ class NewtonSeries:
         self._penalty = solver.penalty
         self._pacer = run.pace.pacer(forced_threads)
         self._running = Lead.bind(iteration.run, run.iteration)
+        self._look_ahead = LookAhead(run.parts)
         self._watch = watch
         self._period = period
         self.unfinished_rounds = 0
         """Those of a solve that was under way when the series was told to stop."""
 
     def solve(self, penalties: Separable, interrupts: list[int]) -> Batch:
-        """Solve with each row of one agent's weights, until a solve fails or is interrupted."""
+        """Solve with the first rows of one agent's weights, until one fails or is interrupted."""
         monitor = self._run.context.monitor
         counts = self._run.parts.root.counts
         op = self._series(penalties)
@@ -76,13 +78,18 @@ class NewtonSeries:
                 break
         return self._batch(op)
 
+    def lacking(self, gradients: Array) -> Array:
+        """Given the whole gradients at the last batch's points, mark those that lack a feature."""
+        return self._look_ahead.review(self._l1[: len(gradients)], gradients)
+
     def _series(self, penalties: Separable) -> series.Series:
         run = self._run
         smooth = run.context.smooth
-        count = len(penalties.l1)
-        l1, l2, points, gradients = np.zeros((4, count, smooth.n))
+        l1, l2 = np.zeros((2, len(penalties.l1), smooth.n))
         l1[:, : smooth.n_features] = smooth.n_agents * penalties.l1
         l2[:, : smooth.n_features] = smooth.n_agents * penalties.l2
+        count, has_sums = self._look_ahead.begin(l1)
+        self._l1 = l1[:count]
         return series.Series(
             root=run.parts.root,
             running=self._running,
@@ -91,13 +98,13 @@ class NewtonSeries:
             first_damping=run.parts.first_damping,
             penalty=self._penalty,
             ridge_of_losses=smooth.n_agents * smooth.ridge[: smooth.n],
-            l1=l1,
-            l2=l2,
-            points=points,
+            l1=l1[:count],
+            l2=l2[:count],
+            points=np.zeros((count, smooth.n)),
             pulls=smooth.storage.zeros(count, len(run.log.own.pulls)),
-            gradients=gradients,
             accounts=np.zeros((count, len(run.log.account))),
             notes=np.zeros((count, series.N_NOTES)),
+            has_sums=has_sums,
             period=self._period,
         )
 
@@ -105,18 +112,14 @@ class NewtonSeries:
         run = self._run
         monitor = run.context.monitor
         done = slice(op.n_done)
+        by_agent = run.survey.sums.gradients_by_agent()
         return Batch(
-            points=op.points[done].copy(),
+            n_planned=len(op.points),
+            points=op.points[done],
             errors=op.notes[done, series.ERROR],
             accounts=op.accounts[done],
             pulls=op.pulls,
-            gradients=op.gradients[done].copy(),
-            dual_of=functools.partial(
-                dual_of,
-                run.survey.sums.gradients_by_agent(),
-                coordinates=run.survey.coordinates,
-                n_agents=run.context.smooth.n_agents,
-            ),
+            dual_of=functools.partial(dual_of, by_agent, run.survey.coordinates),
             edges=[0, *op.notes[done, series.LAST_ROW].astype(int).tolist()],
             log=monitor.log[: monitor.logged].copy(),
             totals=run.log.totals[: monitor.logged].copy(),

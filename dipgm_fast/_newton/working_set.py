@@ -100,6 +100,16 @@ class SeparableSet(WorkingSet):
         keeps_hessian = self._is_quadratic and model.form == DENSE
         self._op.most_spare = _MOST_SPARE_IF_QUADRATIC if keeps_hessian else _MOST_SPARE
 
+    def hold(self, is_chosen: Array, n_weights: int) -> bool:
+        """Adopt a dense model on these features for so many weights, if that saves time."""
+        variables = np.flatnonzero(is_chosen)
+        if not self._costs.pays_to_hold(variables, _n_known(self._models.model), n_weights):
+            return False
+        self._models.adopt(variables, DENSE)
+        self._op.choice.is_complete = True
+        self.note_variables()
+        return True
+
     def _choose_anew(self) -> None:
         """Choose the variables unless they will do, and between a matrix and products."""
         op = self._op

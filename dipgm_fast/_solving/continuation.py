@@ -119,13 +119,13 @@ class Continuation:
         size = min(_FIRST_BATCH, most)
         with deferred_interrupt(also_termination=False) as self._interrupts:
             while chosen := penalties[len(self.fits) : len(self.fits) + size]:
-                fits = self._solve_batch(_stacked(chosen, smooth.n_features))
-                self.fits += fits
-                if self._interrupts or len(fits) < len(chosen):
+                is_whole = self._solve_batch(_stacked(chosen, smooth.n_features))
+                if self._interrupts or not is_whole:
                     break
                 size = min(_GROWTH * size, most)
 
-    def _solve_batch(self, penalties: Separable) -> list[Fit]:
+    def _solve_batch(self, penalties: Separable) -> bool:
+        """Add the fits for some first penalties, and return whether all those have passed."""
         began = time.perf_counter()
         communicator = self._context.communicator
         ledger = communicator.ledger
@@ -139,11 +139,11 @@ class Continuation:
         if self.stopped_after:
             self.in_vain[_METHOD] = common[_METHOD]
         if not (count := len(batch.points)):
-            return []
+            return False
         solved_for = Separable(penalties.l1[:count], penalties.l2[:count])
-        screening = self._driver.supervisor.certificate.screen(
-            batch.points, batch.errors, solved_for
-        )
+        certificate = self._driver.supervisor.certificate
+        screening, gradients = certificate.screen(batch.points, batch.errors, solved_for)
+        screening.figures[self._series.lacking(gradients), -1] = np.inf
 
         accounts = np.tile(common // count, (count, 1, 1))
         accounts[0] += common % count
@@ -153,7 +153,8 @@ class Continuation:
         self.in_vain += accounts[len(fits) :].sum(axis=0)
         if len(fits) < count:
             self._series.unfinished_rounds = 0
-        return fits
+        self.fits += fits
+        return len(fits) == batch.n_planned
 
     def _passing(self, certified: _Certified) -> list[Fit]:
         """Return the fits up to the first that the certificate does not pass."""
@@ -195,7 +196,7 @@ class Continuation:
             optimality=optimality._asdict() | {"solver_error": optimality.error},
             history=functools.partial(columns_of_call, log, costs, run_counts, certified.seconds),
             seconds=certified.seconds,
-            dual=functools.partial(batch.dual_of, batch.pulls[k], batch.gradients[k]),
+            dual=functools.partial(batch.dual_of, batch.pulls[k]),
             intercepts=smooth.intercepts(x) if isinstance(smooth, StratumTerms) else None,
             n_iter=len(log),
             n_inner=int(sum(log[:, 2].tolist())),

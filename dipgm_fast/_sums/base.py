@@ -51,6 +51,15 @@ class LossSums(abc.ABC):
     expansion: Service
     """Takes the sums at the point that `own` has."""
 
+    can_narrow = False
+
+    def narrowed_to(self, columns: Array) -> Service:
+        """Return an expansion for points that are 0 but in these columns, which reads only those.
+
+        It leaves the other entries of the gradient as they are.
+        """
+        raise NotImplementedError
+
     def expand(self, x: Array, damping: float, cap_level: float) -> Evaluation:
         self.own.x[:] = x
         self.own.damping = damping

@@ -39,10 +39,11 @@ class Series(Record):
     points: Matrix
     """The true ones."""
     pulls: Matrix
-    gradients: Matrix
     accounts: Matrix
     """What each solve's rounds have sent."""
     notes: Matrix
+    has_sums: bool
+    """Whether the root's sums at the start are those on all the variables that it needs."""
     period: int
     """`advance` returns after every so many rounds of a solve, and then says so here."""
     is_at_period: bool = False
@@ -69,11 +70,11 @@ def _take_penalty(op: Series) -> None:
 
 @helper
 def _begin(op: Series) -> None:
-    """The root still has the sums at the accepted point, so the first round needs no pass."""
+    """If the root still has the sums at the accepted point, the first round needs no pass."""
     root = op.root
     _take_penalty(op)
     stay(root)
-    root.is_evaluated = True
+    root.is_evaluated = op.has_sums or op.n_done > 0
     root.verdict.damping = op.first_damping
     root.verdict.wants_hessian = False
     root.farthest_value = math.inf
@@ -95,7 +96,6 @@ def _finish(op: Series) -> None:
     copy(op.points[k], root.verdict.x if root.verdict.shows_trial else root.accepted.x)
     make_true(op.coordinates, op.points[k])
     copy(op.pulls[k], op.log.own.pulls)
-    copy(op.gradients[k], op.log.own.gradient)
     copy(op.accounts[k], op.log.account)
     op.notes[k, ERROR] = root.verdict.error
     op.notes[k, LAST_ROW] = op.log.monitor.logged

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from dipgm_kernels.newton.model import DENSE
+from scipy.sparse.linalg import cg
 from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
 import dipgm_fast as dg
 from dipgm_fast._model.problem import data_of
-from dipgm_fast._newton import costs, shape
+from dipgm_fast._newton import assembly, costs, shape
 from dipgm_fast._newton.models import Models
 from dipgm_fast._rows.merged import MergedPasses
 from dipgm_fast._rows.passes import Passes
@@ -212,3 +213,74 @@ def test_a_path_with_updated_factors_equals_the_exact_one(seed):
     path = dg.solve_path(problem, dg.Network.ring(3), penalties)
     assert {result.n_iter for result in path} == {2}
     np.testing.assert_allclose(path.coefs, (exact[:, 1:-1] + exact[:, 2:]).T / 2, atol=1e-8)
+
+
+def correlated_rows(m, n, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(m, n))
+    X[:, 1:] += 0.6 * X[:, :-1]
+    return X, X[:, :40] @ rng.normal(size=40) + rng.normal(size=m)
+
+
+def test_a_slow_link_gets_a_matrix_and_so_fewer_hops(models):
+    X, y = correlated_rows(240, 3000)
+    problem = dg.Problem(
+        dg.partition(X, y, 20), dg.LeastSquares(), dg.GroupLasso(in_fives(3000), 0.1)
+    )
+    network = dg.Network.ring(20)
+    quick = dg.solve(problem, network)
+    assert models[-1][0] == "implicit"
+    models.clear()
+    slow = dg.solve(problem, network, latency=0.01)
+    assert {name for name, _ in models} == {"dense"}
+    assert quick.converged and slow.converged
+    assert 4 * slow.n_hops < quick.n_hops
+    assert relative_error(quick.x, slow.x) < 1e-6
+    study = dg.compare(problem, network, ["auto"], x_ref=slow.x, latency=0.01)
+    assert study.rows[0]["n_hops"] <= slow.n_hops
+
+
+@pytest.mark.parametrize("latency", [-1.0, np.nan, "slow"])
+def test_a_bad_latency_is_named(latency):
+    problem = dg.Problem(dg.partition(*correlated_rows(20, 40), 4), dg.LeastSquares())
+    with pytest.raises((TypeError, ValueError), match="latency"):
+        dg.solve(problem, RING, latency=latency)
+
+
+def test_conjugate_gradients_lose_nothing_between_the_rounds_of_a_ridge():
+    X, y = sparse_rows(1500, 4000)
+    result = dg.solve(dg.Problem(dg.partition(X, y, 4), dg.LeastSquares(), l2=1e-4), RING)
+    steps = []
+    matrix = X.T @ X / len(y) + 1e-4 * sp.eye_array(4000)
+    exact = Ridge(1e-4 * len(y), fit_intercept=False, tol=1e-13).fit(X, y).coef_
+    cg(
+        matrix,
+        X.T @ y / len(y),
+        rtol=1e-14,
+        callback=lambda x: steps.append(relative_error(x, exact)),
+    )
+    n_needed = np.count_nonzero(np.array(steps) > relative_error(result.x, exact))
+    assert result.converged and result.n_iter > 2
+    assert result.n_inner <= n_needed + 2
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("has_matrix", [True, False])
+def test_proximal_steps_reach_the_optimum_of_oscar(seed, has_matrix, monkeypatch):
+    """On columns of very different sizes they fail, and the method of multipliers takes over."""
+    X, y = correlated_rows(60, 300, seed)
+    X *= 10 ** np.random.default_rng(seed).uniform(-1.5, 1.5, 300) if seed % 3 == 2 else 1
+    y = np.sign(y) if seed % 2 else y
+    loss = dg.Logistic() if seed % 2 else dg.LeastSquares()
+    problem = dg.Problem(dg.partition(X, y, 4), loss, dg.OSCAR(0.03, 1e-4), intercept=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(assembly, "suits_proximal_steps", lambda form: False)
+        expected = dg.solve(problem, RING, tol=1e-9)
+    if not has_matrix and seed % 3 != 2:
+        monkeypatch.setattr(costs, "MOST_VARIABLES", -1)
+    result = dg.solve(problem, RING)
+    assert result.converged and result.route == "newton"
+    assert relative_error(result.x, expected.x) < 2e-6
+    if seed % 3 != 2:
+        sizes = np.unique(np.abs(result.coef))
+        assert np.diff(sizes).min() > 1e-7

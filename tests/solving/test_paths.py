@@ -1,3 +1,4 @@
+import itertools
 import signal
 
 import numpy as np
@@ -7,8 +8,9 @@ from sklearn.linear_model import enet_path
 import dipgm_fast as dg
 from dipgm_fast._certificate.certificate import Certificate
 from dipgm_fast._engine.driver import Driver
-from dipgm_fast._newton import agents
+from dipgm_fast._newton import agents, look_ahead
 from dipgm_fast._newton.series import NewtonSeries
+from dipgm_fast._newton.working_set import SeparableSet
 
 from ..samples import make_shards
 
@@ -159,3 +161,73 @@ def test_carried_messages_give_the_bits_and_the_traffic_of_booked_ones(seed, mon
     carried = dg.solve(problem, NETWORK)
     np.testing.assert_array_equal(carried.x, booked.x)
     assert carried.traffic == booked.traffic
+
+
+def wide_problem(loss, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(120, 1500))
+    X[:, 1:] += 0.5 * X[:, :-1]
+    y = X[:, :8].sum(axis=1) + rng.normal(size=120)
+    y = np.sign(y) if isinstance(loss, dg.Logistic) else y
+    problem = dg.Problem(dg.partition(X, y, 12), loss, dg.L1(1.0), intercept=True)
+    return problem, dg.Network.ring(12)
+
+
+@pytest.fixture
+def held_sets(monkeypatch):
+    """Whether each batch that looked ahead was solved on its own columns."""
+    outcomes = []
+    hold = SeparableSet.hold
+    monkeypatch.setattr(
+        SeparableSet, "hold", lambda *given: outcomes.append(hold(*given)) or outcomes[-1]
+    )
+    return outcomes
+
+
+@pytest.mark.parametrize("loss", [dg.LeastSquares(), dg.Logistic(), dg.Huber(2.0)])
+def test_a_wide_path_on_sets_chosen_ahead_equals_solves_of_their_own(loss, held_sets, drives):
+    problem, network = wide_problem(loss)
+    path = dg.solve_path(problem, network, n_weights=60, least_share=0.1)
+    assert sum(held_sets) >= 4
+    assert len(drives) <= 6
+    for place in range(3, 60, 8):
+        alone = dg.solve(problem.with_penalty(path.penalties[place]), network)
+        assert path[place].converged
+        np.testing.assert_allclose(path[place].x, alone.x, atol=1e-6)
+        np.testing.assert_allclose(path[place].dual, alone.dual, atol=1e-4)
+
+
+def test_a_set_chosen_ahead_that_lacks_features_gives_no_wrong_point(monkeypatch, held_sets):
+    problem, network = wide_problem(dg.LeastSquares())
+    penalties = list(map(dg.L1, np.geomspace(0.5, 0.1, 40)))
+    right = dg.solve_path(problem, network, penalties)
+    monkeypatch.setattr(look_ahead, "_ADMITTED_SHARE", 1.2)
+    held_sets.clear()
+    path = dg.solve_path(problem, network, penalties, tol=1e-2)
+    assert any(held_sets)
+    assert all(result.converged for result in path)
+    np.testing.assert_array_equal(path.coefs != 0, right.coefs != 0)
+
+
+@pytest.mark.parametrize("period", [1, 2])
+def test_a_callback_sees_the_rounds_of_every_weight_and_changes_no_bit(period, drives):
+    problem = draw(0)
+    penalties = list(map(dg.L1, np.geomspace(0.5, 0.01, 12)))
+    seen = []
+    path = dg.solve_path(problem, NETWORK, penalties, callback=seen.append, callback_every=period)
+    assert len(drives) == 1
+    rounds = [k for result in path for k in range(period, result.n_iter + 1, period)]
+    assert [progress.n_iter for progress in seen] == rounds
+    np.testing.assert_array_equal(path.coefs, dg.solve_path(problem, NETWORK, penalties).coefs)
+
+
+def test_a_callback_stops_one_weight_of_a_path():
+    problem = dg.Problem(make_shards("logistic"), dg.Logistic())
+    penalties = list(map(dg.L1, np.geomspace(0.05, 0.005, 8)))
+    whole = dg.solve_path(problem, NETWORK, penalties)
+    calls = itertools.count(1)
+    last_call = sum(result.n_iter for result in whole[:3]) + 1
+    path = dg.solve_path(problem, NETWORK, penalties, callback=lambda _: next(calls) == last_call)
+    assert [result.converged for result in path] == [True] * 3 + [False] + [True] * 4
+    assert path[3].outcome is dg.Outcome.STOPPED
+    assert path[3].n_iter == 1

@@ -107,8 +107,11 @@ class OptimalityConditions:
         better = self._measured(true_x, self._fitted_rows.balance(unmet, released), penalties)
         return min(measured, better, key=lambda one: max(one.figures))
 
-    def screen(self, true_points: Array, penalties: Separable) -> Array:
-        """Return the findings at each point, under its own row of weights that all agents hold."""
+    def screen(self, true_points: Array, penalties: Separable) -> tuple[Array, Array]:
+        """Return the findings and the loss's gradient at each point.
+
+        Each has its own row of weights, which all agents hold.
+        """
         survey = self._survey
         points = true_points
         if survey.smooth is not survey.given:
@@ -117,7 +120,7 @@ class OptimalityConditions:
         scales = self._new_scales()
         n_agents = survey.columns.n_agents
         balancing = self._penalties.separable_balancing(scales, survey.columns, penalties, n_agents)
-        return self._judge(true_points, loss, scales, balancing)
+        return self._judge(true_points, loss, scales, balancing), loss.gradients.values
 
     def _new_scales(self) -> Scales:
         x, residual, centres, forces = np.empty((4, self._survey.smooth.n))

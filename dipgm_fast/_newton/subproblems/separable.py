@@ -117,15 +117,15 @@ class SeparableSolver(Solver):
     def _new_search(
         self, problem: Subproblem, penalty: faces.Penalty, products: Products
     ) -> conjugate.Search:
-        parts = {
+        fields: dict[str, Any] = {
             "problem": problem,
             "whole": self.penalty,
             "penalty": penalty,
             "products": products,
         }
-        names = conjugate.Search.references() - parts.keys()
-        vectors: dict[str, Any] = {name: np.zeros(len(problem.y)) for name in names}
-        return conjugate.Search(**vectors | parts)
+        for name in conjugate.Search.references() - fields.keys():
+            fields[name] = np.zeros(len(problem.y))
+        return conjugate.Search(**fields)
 
     def state(self) -> dict[str, Array]:
         return {name: getattr(self._search, name) for name in _MEMORY if self._search}

@@ -35,27 +35,35 @@ class Run(NamedTuple):
     most_dense_rows: int
 
 
-def _narrow(name: str, indices: Array) -> Array:
+def _is_ready(array: Any, dtype: type) -> bool:
+    """Whether the kernels can read it as it is."""
+    is_array = type(array) is np.ndarray and array.dtype == dtype
+    return is_array and array.flags.c_contiguous and array.flags.aligned
+
+
+def _as_indices(name: str, indices: Array) -> Array:
     if indices.dtype != np.int32 and not 0 <= np.bitwise_or.reduce(indices) <= MAX_SHARD_ENTRIES:
         raise ValueError(f"{name} has a sparse index out of range")
     return np.ascontiguousarray(indices, dtype=np.int32)
 
 
-def _aligned(values: Array) -> Array:
-    values = values if values.ndim == 1 and values.flags.c_contiguous else values.ravel()
+def _as_vector(values: Array) -> Array:
+    values = np.asarray(values).ravel()
     return values if values.flags.aligned else values.copy()
 
 
 def shape_of(agent: int, X: Any) -> tuple[int, ...]:
-    name = f"agent {agent}'s X"
-    shape = X.shape if hasattr(X, "shape") else checks.floats(name, X).shape
+    shape = X.shape if hasattr(X, "shape") else checks.floats(f"agent {agent}'s X", X).shape
     if len(shape) != 2:
-        raise ValueError(f"{name} must have 2 dimensions, not shape {shape}")
+        raise ValueError(f"agent {agent}'s X must have 2 dimensions, not shape {shape}")
     if 0 in shape:
         raise ValueError(f"agent {agent}'s shard is empty: X has shape {shape}")
-    if max(getattr(X, "size", 0), shape[0]) > MAX_SHARD_ENTRIES:
+    # Counting a sparse matrix's entries is slow, and only a huge shape can hold too many.
+    is_huge = shape[0] * shape[1] > MAX_SHARD_ENTRIES
+    if is_huge and max(getattr(X, "size", 0), shape[0]) > MAX_SHARD_ENTRIES:
         raise ValueError(
-            f"{name} has more than {MAX_SHARD_ENTRIES:,} entries or rows; use more agents"
+            f"agent {agent}'s X has more than {MAX_SHARD_ENTRIES:,} entries or rows;"
+            " use more agents"
         )
     return shape
 
@@ -80,13 +88,6 @@ def column_for(name: str, agent: int, values: Any, n_rows: int, numeric: bool = 
     return column if column.ndim == 1 else column.reshape(-1)
 
 
-def require_features_of_first(agent: int, n_features: int, of_first: int) -> None:
-    if n_features != of_first:
-        raise ValueError(
-            f"agent {agent}'s X has {n_features} features, but agent 0's has {of_first}"
-        )
-
-
 class Given:
     """Converts a few shards at a time, so that few converted copies are ever alive.
 
@@ -99,51 +100,61 @@ class Given:
         pairs = zip(batch.matrices, batch.targets, strict=True)
         for agent, (X, y) in enumerate(pairs, batch.first):
             n_rows, n_columns = shape_of(agent, X)
-            require_features_of_first(agent, n_columns, n_features)
-            self._targets.append(column_for("y", agent, y, n_rows, numeric=not classifies))
+            if n_columns != n_features:
+                raise ValueError(
+                    f"agent {agent}'s X has {n_columns} features, but agent 0's has {n_features}"
+                )
+            if not (_is_ready(y, np.float64) and y.shape == (n_rows,)):
+                y = _as_vector(column_for("y", agent, y, n_rows, numeric=not classifies))
+            self._targets.append(y)
         self.classes = labels.find_classes(self._targets, batch.first) if classifies else None
         self.with_repeats: set[int] = set()
         """The shards that have been found to give some entry twice."""
 
-    def _entries(self, k: int) -> tuple[Array, Array, Array]:
+    def _entries(self, k: int) -> tuple[Array, Array, Array, bool]:
+        """Return the shard's indptr, indices and data, and whether those are a copy."""
+        X = given = self._batch.matrices[k]
+        if _is_ready(X, np.float64):
+            return _NO_INDICES, _NO_INDICES, X.ravel(), False
         name = f"agent {self._batch.first + k}'s X"
-        X = self._batch.matrices[k]
-        if isinstance(X, np.ndarray) or not sp.issparse(X):
-            return _NO_INDICES, _NO_INDICES, _aligned(np.asarray(checks.floats(name, X)))
+        if not sp.issparse(X):
+            return _NO_INDICES, _NO_INDICES, _as_vector(checks.floats(name, X)), True
         if k in self.with_repeats or X.format != "csr":
             X = checks.canonical_csr(name, X)
-        if len(X.indptr) != X.shape[0] + 1 or len(X.indices) != len(X.data):
+        if len(X.indptr) != len(self._targets[k]) + 1 or len(X.indices) != len(X.data):
             raise ValueError(f"{name} has a broken sparse structure")
-        data = _aligned(checks.floats(name, X.data))
-        return _narrow(name, X.indptr), _narrow(name, X.indices), data
+        data = X.data if _is_ready(X.data, np.float64) else _as_vector(checks.floats(name, X.data))
+        is_copy = X is not given or data is not X.data
+        return _as_indices(name, X.indptr), _as_indices(name, X.indices), data, is_copy
 
-    def _shard(self, k: int) -> planning.Arrays:
-        indptr, indices, data = self._entries(k)
-        y = self._targets[k]
-        target = _aligned(y) if self.classes is None else labels.signs(y, self.classes)
-        weight = _NO_WEIGHTS
-        if self._batch.weights is not None and (given := self._batch.weights[k]) is not None:
-            weight = _aligned(column_for("sample_weight", self._batch.first + k, given, len(y)))
-        return planning.Arrays(
-            indptr=indptr, indices=indices, data=data, target=target, weight=weight
-        )
+    def _weight(self, k: int, given: Any) -> Array:
+        agent = self._batch.first + k
+        return _as_vector(column_for("sample_weight", agent, given, len(self._targets[k])))
 
     def run_from(self, first: int) -> Run:
-        shards = []
-        n_copied_bytes = 0
+        weights = self._batch.weights
+        arrays = []
+        n_entries = []
+        most_rows = most_dense_rows = n_copied_bytes = 0
         for k in range(first, min(first + _MOST_SHARDS, len(self._targets))):
-            shards.append(self._shard(k))
-            X = self._batch.matrices[k]
-            source = X if isinstance(X, np.ndarray) else getattr(X, "data", None)
-            data = shards[-1].data
-            if not (isinstance(source, np.ndarray) and np.may_share_memory(source, data)):
-                n_copied_bytes += data.nbytes
+            indptr, indices, data, is_copy = self._entries(k)
+            y = self._targets[k]
+            weight = None if weights is None else weights[k]
+            own = planning.Arrays(
+                indptr=indptr,
+                indices=indices,
+                data=data,
+                target=y if self.classes is None else labels.signs(y, self.classes),
+                weight=_NO_WEIGHTS if weight is None else self._weight(k, weight),
+            )
+            arrays.append(own)
+            n_entries.append(len(data) + len(y))
+            most_rows = max(most_rows, len(y))
+            most_dense_rows = max(most_dense_rows, 0 if len(indptr) else len(y))
+            n_copied_bytes += is_copy * data.nbytes
             if n_copied_bytes > _MOST_COPIED_BYTES:
                 break
-        n_entries = np.array([len(one.data) + len(one.target) for one in shards])
-        most_rows = max(len(one.target) for one in shards)
-        most_dense_rows = max(0 if len(one.indptr) else len(one.target) for one in shards)
-        return Run(shards, _NO_EDGES, n_entries, most_rows, most_dense_rows)
+        return Run(arrays, _NO_EDGES, np.array(n_entries), most_rows, most_dense_rows)
 
 
 class Pooled:

@@ -45,8 +45,9 @@ _PROPORTION = 0.3
 # A step that does not lower the model is cut by this factor, at most so many times.
 _CUT = 0.3
 _MOST_CUTS = 4
-# A residual within this share of the one that conjugate gradients left is taken to be theirs.
-_AS_EXPECTED = 0.05
+# A residual within this share of the one that conjugate gradients left is taken to be theirs. A
+# direction from any other Hessian would slow all later steps.
+_AS_EXPECTED = 1e-3
 
 
 class Search(Record):

@@ -16,10 +16,12 @@ from ...compiler.jit import helper, invoke, kernel
 from ...compiler.records import Record, Vector
 from ...prox.proximal import Prox
 from ...runtime.machine import Workspace
+from ..model import DENSE
 from ..subproblem import Subproblem
 from .products import Products, may_multiply, multiply, report_residual
 
-# The residual must fall to this share, or to the second while the working set grows.
+# The residual must fall to this share, or to the second while the working set grows. Products with
+# a dense Hessian cost no hops, and may spare a round, so they go on to the square of these.
 _FALL = 1e-4
 _ROUGH_FALL = 0.03
 # The bound on the curvature is relaxed by the first factor after each step. After a step that was
@@ -133,6 +135,7 @@ def solve(q: Descent) -> None:
             for j in range(q.residual.size):
                 q.residual[j] = q.curvature * q.metric[j] * q.change[j]
             fall = _ROUGH_FALL if problem.is_rough else _FALL
+            fall = square(fall) if problem.model.form == DENSE else fall
             target = max(fall * math.sqrt(dot(q.residual, q.residual)), noise)
         age = _take_step(q, age)
         size = math.sqrt(dot(q.residual, q.residual))

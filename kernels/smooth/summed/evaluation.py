@@ -80,6 +80,26 @@ def expand_rows(op: RowExpansion) -> None:
     own.totals[CAPPED] = _count_capped(sweep.curvature, op.caps, sweep.weight)
 
 
+class Narrowing(Record):
+    """`expansion` takes the sums of `narrow`, which shares its totals and pulls with the whole."""
+
+    whole: Evaluation
+    columns: Integers
+    narrow: Evaluation
+    expansion: Service
+
+
+@kernel
+def expand_narrowly(op: Narrowing) -> None:
+    op.narrow.damping = op.whole.damping
+    op.narrow.cap_level = op.whole.cap_level
+    for k in range(op.columns.size):
+        op.narrow.x[k] = op.whole.x[op.columns[k]]
+    serve(op.expansion)
+    for k in range(op.columns.size):
+        op.whole.gradient[op.columns[k]] = op.narrow.gradient[k]
+
+
 class RowProduct(Record):
     """The Hessian times a step. Entry k of both is for column places[k] of the sweep's rows."""
 
