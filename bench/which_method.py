@@ -59,28 +59,41 @@ def _costs(row: dict[str, Any]) -> dict[str, float]:
     return costs
 
 
-def medians(conditioning: str, topology: str, penalties: str) -> dict[str, dict[str, float]]:
-    """Return each measure's median over the seeds, for each method."""
-    problem = functools.partial(_problem, conditioning, penalties)
-    # With no latency and one bit a second, the simulated time is the bits that wait for each other.
+def _runs(
+    case: tuple[str, str, str], methods: list[str], latency: float
+) -> dict[str, list[dict[str, float]]]:
+    """Return each method's costs on each seed, when it is told this latency."""
+    conditioning, topology, penalties = case
     study = dg.compare(
-        problem,
+        functools.partial(_problem, conditioning, penalties),
         TOPOLOGIES[topology],
-        METHODS[penalties],
+        methods,
         seeds=N_SEEDS,
         tune=True,
         max_iter=MOST_ROUNDS,
+        latency=latency,
         bandwidth=1.0,
     )
     runs: dict[str, list[dict[str, float]]] = {}
     for row in study.rows:
-        costs = _costs(row | {"serial_bits": row["simulated_seconds"]})
-        runs.setdefault(row["method"], []).append(costs)
+        # At one bit a second, the time beyond the hops' is the bits that wait for each other.
+        serial_bits = row["simulated_seconds"] - row["n_hops"] * latency
+        runs.setdefault(row["method"], []).append(_costs(row | {"serial_bits": serial_bits}))
+    return runs
+
+
+def medians(conditioning: str, topology: str, penalties: str) -> dict[str, dict[str, float]]:
+    """Return each measure's median over the seeds, for each method."""
+    case = conditioning, topology, penalties
+    # Only the default's run depends on the latency.
+    named = _runs(case, [name for name in METHODS[penalties] if name != "auto"], 0.0)
+    on_link = {link: _runs(case, ["auto"], latency) | named for link, (latency, _) in LINKS.items()}
+    by_measure = {"hops": on_link["slow"], "bits": on_link["slow"], **on_link}
     return {
         measure: {
             name: statistics.median(one[measure] for one in own) for name, own in runs.items()
         }
-        for measure in ("hops", "bits", *LINKS)
+        for measure, runs in by_measure.items()
     }
 
 
