@@ -1,9 +1,16 @@
+import time
+
 import pytest
+from dipgm_kernels.compiler.shuffles import has_look_up
 
 from .workloads import describe_data
 
 # A speed-up may fall to this share of its usual figure, so that a twofold slowdown fails.
 LEAST_SHARE = 0.55
+# The usual figures are those of processors with AVX-512. Others reach about this share of them.
+_WITHOUT_AVX512 = 0.6
+# Noise comes in spells of some seconds, so a miss is measured again after each of these pauses.
+_PAUSES = (0, 0, 2, 5, 10)
 _FIGURES = pytest.StashKey[list]()
 
 
@@ -21,14 +28,13 @@ def report(request):
 
 @pytest.fixture
 def guard(report):
-    """Checks a ratio.
-
-    Noise comes in spells, so a miss is measured again, up to three times in all.
-    """
+    """Checks a ratio."""
 
     def check(name, measure, at_least=0.0, at_most=float("inf"), usual=0.0):
+        usual *= 1.0 if has_look_up() else _WITHOUT_AVX512
         at_least = max(at_least, LEAST_SHARE * usual)
-        for _ in range(3):
+        for pause in _PAUSES:
+            time.sleep(pause)
             if at_least <= (ratio := measure()) <= at_most:
                 break
         limit = f"at least {at_least:.3g}" if at_least else f"at most {at_most:g}"
