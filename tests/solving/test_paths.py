@@ -127,7 +127,10 @@ def test_a_weight_without_an_optimum_is_not_called_solved():
     assert path[2].outcome is dg.Outcome.NO_OPTIMUM
 
 
-def test_ctrl_c_within_a_batch_ends_the_path_with_an_interrupted_result(monkeypatch):
+def test_ctrl_c_within_a_batch_ends_the_path_with_an_interrupted_result(monkeypatch, request):
+    # A job that a shell has put in the background inherits a SIGINT that is ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     solve = NewtonSeries.solve
 
     def interrupt(self, penalties, interrupts):
