@@ -2,11 +2,13 @@
 time.
 """
 
+import contextlib
 import functools
+import gc
 import inspect
 import itertools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, Self, TypeVar, cast
 
@@ -52,6 +54,18 @@ NOTICE = (
 def _announce_on_a_terminal() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
         print(f"dipgm-fast: {NOTICE}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """numba makes millions of objects, and searching them for cycles takes an eighth longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def helper(function: Function, **flags: Any) -> Function:
@@ -104,7 +118,7 @@ class kernel:
 
     def compiled(self) -> Any:
         if self._dispatcher is None:
-            with global_compiler_lock:
+            with global_compiler_lock, _without_collections():
                 self._dispatcher = self._dispatcher or self._compile()
         return self._dispatcher
 
