@@ -22,26 +22,26 @@ USUAL = {
     "ridge logistic, sensors": 1.5,
     "groups, sensors": 5.1,
     "lasso, genes": 2.3,
-    "lasso path, genes": 0.36,
+    "lasso path, genes": 0.95,
     "ridge, genes": 0.72,
-    "groups, genes": 0.3,
-    "group logistic, genes": 1.9,
-    "OSCAR, genes": 0.82,
-    "weak lasso, documents": 0.59,
+    "groups, genes": 2,
+    "group logistic, genes": 3.5,
+    "OSCAR, genes": 1.9,
+    "weak lasso, documents": 1,
     "elastic net, documents": 1.8,
-    "l1 logistic, documents": 0.79,
-    "ridge, documents": 0.44,
-    "ridge logistic, documents": 1,
-    "ridge hinge, documents": 0.25,
-    "l1 logistic, a9a": 5.1,
+    "l1 logistic, documents": 1.5,
+    "ridge, documents": 0.53,
+    "ridge logistic, documents": 1.5,
+    "ridge hinge, documents": 0.42,
+    "l1 logistic, a9a": 6,
     "ridge logistic, rcv1": 0.76,
     "ridge Poisson, claims": 20,
-    "ridge multinomial, pictures": 1.1,
-    "l1 multinomial, pictures": 0.95,
+    "ridge multinomial, pictures": 1.3,
+    "l1 multinomial, pictures": 1.1,
 }
 
 
-@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.4), ("wide", 1.2), ("path", 4.7)])
+@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.8), ("wide", 1.2), ("path", 5.5)])
 def test_time_to_a_fitted_model(guard, report, suite, usual):
     def measure():
         ratios = [fit.speedup(*peers_of(fit)) for fit in SUITES[suite]]
@@ -133,16 +133,16 @@ def test_rows_in_files_against_rows_in_memory(guard, method):
 
 # scikit-learn's time over ours, as `python -m bench.small` usually gives it.
 USUAL_SMALL_FITS = {
-    "lasso, 400 × 10": 0.31,
-    "lasso, 200 × 500": 0.63,
+    "lasso, 400 × 10": 0.37,
+    "lasso, 200 × 500": 0.8,
     "lasso, 5,000 × 50": 0.35,
-    "ridge, 400 × 10": 0.42,
-    "ridge, 2,000 × 100": 0.31,
+    "ridge, 400 × 10": 0.55,
+    "ridge, 2,000 × 100": 0.5,
     "logistic, 600 × 30": 0.67,
     "multinomial, 180 × 13": 0.79,
-    "Poisson, 1,000 × 20": 0.53,
-    "lasso's folds, 400 × 10": 0.85,
-    "lasso's folds, 2,000 × 100": 0.37,
+    "Poisson, 1,000 × 20": 0.6,
+    "lasso's folds, 400 × 10": 1.3,
+    "lasso's folds, 2,000 × 100": 0.42,
     "one prediction": 13,
 }
 
