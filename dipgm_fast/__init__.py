@@ -23,6 +23,7 @@ from ._model.losses import (
     Cox,
     CustomLoss,
     Gamma,
+    Hinge,
     Huber,
     LeastSquares,
     Logistic,
@@ -31,6 +32,7 @@ from ._model.losses import (
     NegativeLog,
     Poisson,
     Quadratic,
+    Quantile,
     SquaredHinge,
 )
 from ._model.network import Network
@@ -77,6 +79,7 @@ __all__ = [
     "Gamma",
     "GeneralizedLasso",
     "GroupLasso",
+    "Hinge",
     "Huber",
     "Inference",
     "Inner",
@@ -99,6 +102,7 @@ __all__ = [
     "Problem",
     "Progress",
     "Quadratic",
+    "Quantile",
     "Quantize",
     "RandomK",
     "Result",

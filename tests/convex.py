@@ -17,6 +17,10 @@ def loss_terms(loss, z, b):
             return cp.logistic(-cp.multiply(b, z))
         case dg.SquaredHinge():
             return cp.square(cp.pos(1 - cp.multiply(b, z)))
+        case dg.Hinge():
+            return cp.pos(1 - cp.multiply(b, z))
+        case dg.Quantile():
+            return cp.maximum(loss.q * (b - z), (1 - loss.q) * (z - b))
         case dg.Huber():
             return cp.huber(z - b, loss.delta) / 2
         case dg.Poisson():
@@ -122,7 +126,7 @@ def optimum(shards, loss, penalty=None, l2=0.0, intercept=False):
     for X, y in dense:
         b = (
             np.where(y == larger, 1.0, -1.0)
-            if isinstance(loss, dg.Logistic | dg.SquaredHinge)
+            if isinstance(loss, dg.Logistic | dg.SquaredHinge | dg.Hinge)
             else y
         )
         objective += cp.sum(loss_terms(loss, X @ x + offset, b)) / len(b)

@@ -21,6 +21,8 @@ LOSSES = (
     *("least-squares", "logistic", "huber", "squared-hinge", "poisson", "negative-log"),
     *("gamma", "multinomial", "quadratic"),
 )
+KINKED = ("quantile", "hinge")
+CLASSIFYING = ("logistic", "squared-hinge", "hinge")
 KINDS = (*make_penalties(), "none", "equality", "ridge", "non-negative")
 # On both sides of the sizes at which the default changes its ways.
 THRESHOLDS = (24, 128, 199, 256, 600)
@@ -48,6 +50,8 @@ class Case:
     free_l1: float | None = None
     """The l1 weight on the first feature of a quadratic, if nothing else holds that."""
     start: np.ndarray | None = None
+    level: float = 0.5
+    """The quantile loss's q."""
     tol: float = 1e-6
     twists: list = dataclasses.field(default_factory=list)
     _known: dict = dataclasses.field(default_factory=dict)
@@ -72,6 +76,8 @@ class Case:
             "multinomial": dg.Multinomial,
             "quadratic": dg.Quadratic,
             "cox": dg.Cox,
+            "quantile": lambda: dg.Quantile(self.level),
+            "hinge": dg.Hinge,
         }[self.loss]()
         return dg.Problem(self.shards, loss, self.penalties, self.l2, **options)
 
@@ -135,7 +141,7 @@ def targets(rng, loss, X, n_classes):
     z = z[:, 0]
     if loss == "cox":
         return np.column_stack((np.ceil(8 * rng.exponential(np.exp(-z))), rng.random(m) < 0.7))
-    if loss in ("logistic", "squared-hinge"):
+    if loss in CLASSIFYING:
         labels = np.sign(z + rng.choice([0.1, 1]) * rng.logistic(size=m))
         labels[:2] = -1, 1
         return labels
@@ -231,6 +237,7 @@ def generate(seed, shared_kinds=None, loss=None, most_features=np.inf):
         delta=y.std() * rng.choice([1e-3, 0.1, 1]),
         n_classes=n_classes,
         clashes=clashes,
+        level=rng.choice([0.02, 0.5, 0.8]),
     )
 
 
@@ -252,7 +259,7 @@ def _scale_columns(case, rng):
 
 
 def _scale_targets(case, rng):
-    if case.loss in ("least-squares", "huber", "gamma", "negative-log", "poisson", "quadratic"):
+    if case.loss not in (*CLASSIFYING, "multinomial", "cox"):
         factor = 10 ** rng.uniform(-8, 12)
         case.delta *= factor
         for _, y in case.shards:
@@ -278,7 +285,7 @@ def _add_outlier(case, rng):
     X, y = case.shards[rng.integers(len(case.shards))]
     row = rng.integers(len(y))
     size = 10 ** rng.uniform(3, 20)
-    if case.loss in ("least-squares", "huber") and rng.random() < 0.3:
+    if case.loss in ("least-squares", "huber", "quantile") and rng.random() < 0.3:
         y[row] = size
     else:
         sign = 1 if case.loss == "negative-log" else rng.choice([-1, 1])
@@ -333,8 +340,8 @@ def _nearly_unbounded(case, rng):
         X[:, 0] = is_rare != is_reference
         if case.loss == "cox":
             y[is_rare, 1] = 0
-        elif case.loss in ("logistic", "squared-hinge", "poisson", "multinomial"):
-            y[is_rare] = case.loss in ("logistic", "squared-hinge")
+        elif case.loss in (*CLASSIFYING, "poisson", "multinomial"):
+            y[is_rare] = case.loss in CLASSIFYING
 
 
 def _start_far(case, rng):
@@ -360,13 +367,13 @@ TWISTS = {
 }
 
 
-def generate_extreme(seed):
+def generate_extreme(seed, loss=None):
     """A small problem, which may be Cox's or have site intercepts, with one or two twists."""
     rng = np.random.default_rng([seed, 1])
     is_cox = rng.random() < 0.1
     kinds = [rng.choice(["none", "l1"])] if rng.random() < 0.4 else None
-    case = generate(seed, kinds, "cox" if is_cox else None, most_features=16)
-    if case.loss not in ("quadratic", "multinomial", "cox") and rng.random() < 0.25:
+    case = generate(seed, kinds, loss or ("cox" if is_cox else None), most_features=16)
+    if case.loss not in ("quadratic", "multinomial", "cox", *KINKED) and rng.random() < 0.25:
         case.intercept = "agent"
     is_sparse = sp.issparse(case.shards[0][0])
     case.shards = [(X.toarray() if is_sparse else X, y) for X, y in case.shards]
@@ -398,13 +405,15 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="+", help="as for range()")
     parser.add_argument("--extreme", action="store_true", help="draw off the usual scales")
+    parser.add_argument("--kinked", action="store_true", help="draw quantile and hinge losses")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--patience", type=float, default=30, help="seconds for each solve")
     arguments = parser.parse_args()
     draw = generate_extreme if arguments.extreme else generate
     counts = collections.Counter()
     for seed in range(*arguments.seeds):
-        verdict, line, times = judge(draw(seed), arguments.method, arguments.patience)
+        case = draw(seed, loss=KINKED[seed % 2] if arguments.kinked else None)
+        verdict, line, times = judge(case, arguments.method, arguments.patience)
         seconds, through_cvxpy, _ = times
         counts[verdict] += 1
         counts[f"over {TIMES_AS_LONG} times Clarabel's time"] += (

@@ -47,7 +47,7 @@ def assert_same(alone, shared):
 
 
 def equal_iterates():
-    for method in [*list(METHODS)[3:], relaxed_dipgm]:
+    for method in [*list(METHODS)[4:], relaxed_dipgm]:
         takes_none = method in METHODS and METHODS[method].penalties == "none"
         penalties = [None if takes_none else dg.L1(0.02)] * 7
         assert_same(
@@ -65,6 +65,11 @@ def equal_iterates():
             alone, shared = both(shards, LOSSES[loss], penalties, method, {"intercept": k % 2 == 0})
             assert shared.converged and relative_error(shared.x, alone.x) < 1e-5
             assert relative_error(shared.dual, alone.dual[OWN]) < 1e-3
+    for loss in (dg.LeastSquares(), dg.Quantile(0.3)):
+        shards = [(X + 1e3, y) for X, y in make_shards(sizes=SIZES)]
+        alone, shared = both(shards, loss, distinct_lassos(7), "interior", {"intercept": True})
+        assert shared.converged and relative_error(shared.x, alone.x) < 1e-7
+        assert relative_error(shared.dual, alone.dual[OWN]) < 1e-3
     X, y = make_shards("logistic", [100])[0]
     by_label = dg.partition(X, y + 2, 7, scheme="sorted")
     pooled = {"agent_weights": "rows", "intercept": True}
@@ -197,6 +202,7 @@ def traffic():
         ("newton", path, wide, [dg.L1(0.01 * (k + 1)) for k in range(SIZE)]),
         ("newton", path, wider, [None] * SIZE),
         ("newton", path, growing, groups),
+        ("interior", path, dense, distinct_lassos(SIZE, 7)),
         ("auto", ring, dense, mixed),
         ("auto", path, dense, [dg.Box(1, 2), None, dg.Box(-2, -1)]),
         ("accelerated", path, dense, mixed),
@@ -239,7 +245,7 @@ def private_penalties():
         for value in (bound, -bound, weight, -weight)
         for spelling in (struct.pack("<d", value), struct.pack(">d", value), repr(value).encode())
     ]
-    for method in ("auto", "accelerated", "dipgm", "tripd"):
+    for method in ("auto", "interior", "accelerated", "dipgm", "tripd"):
         tap = Wiretap()
         assert mpi.solve(problem, dg.Network.path(SIZE), method, comm=tap.comm).converged
         assert tap.heard

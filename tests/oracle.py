@@ -107,6 +107,8 @@ def objective(case, W, b, floor=1e-300):
             "logistic": lambda: np.logaddexp(0, -y * z),
             "huber": lambda: slope * (z - y - slope / 2),
             "squared-hinge": lambda: np.maximum(1 - y * z, 0) ** 2,
+            "hinge": lambda: np.maximum(1 - y * z, 0),
+            "quantile": lambda: np.maximum(case.level * (y - z), (1 - case.level) * (z - y)),
             "poisson": lambda: np.exp(z) - y * z,
             "negative-log": lambda: np.where(z > 0, y * z - np.log(np.abs(z)), np.inf),
             "gamma": lambda: z + y * np.exp(-z),

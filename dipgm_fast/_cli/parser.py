@@ -96,7 +96,8 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--loss",
         default="least-squares",
-        help=f"{', '.join(LOSSES)}; huber:DELTA (default: least-squares, or cox with --time)",
+        help=f"{', '.join(LOSSES)}; huber:DELTA, quantile:Q (default: least-squares, or cox with"
+        " --time)",
     )
     spellings = ", ".join(f"{name}:{usage}" for name, (usage, _) in PENALTIES.items())
     group.add_argument(

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from .._base import checks
 from .._data.graphs.loading import load_network
 from .._data.structure import read_groups, read_matrix, read_pairs
-from .._model.losses import LOSSES, Huber, Loss
+from .._model.losses import LOSSES, Huber, Loss, Quantile
 from .._model.network import Network
 from .._model.penalties.base import Penalty
 from .._model.penalties.groups import Ball, GroupLasso, L2Norm, LatentGroupLasso
@@ -67,10 +67,12 @@ _MOST_NEIGHBOURS = 20
 def parse_loss(spec: str) -> Loss:
     name, _, parameter = spec.partition(":")
     kind = LOSSES[checks.choice("--loss", name, LOSSES)]
-    if parameter and kind is not Huber:
+    if not parameter:
+        return kind()
+    if not issubclass(kind, Huber | Quantile):
         raise ValueError(f"--loss {name} takes no parameter")
     try:
-        return Huber(float(parameter)) if parameter else kind()
+        return kind(float(parameter))
     except ValueError as error:
         raise ValueError(f"--loss {spec}: {error}") from None
 

@@ -22,8 +22,11 @@ def penalty_marks(problem: ProblemData, communicator: Communicator) -> list[floa
         digest = hashlib.sha256(repr(stable_key(distinct[0])).encode()).digest()
         starts = range(0, _N_WORDS * _WORD_BYTES, _WORD_BYTES)
         words = [float(int.from_bytes(digest[start : start + _WORD_BYTES])) for start in starts]
-    # A process that holds several penalties knows that they differ.
-    return [words[0] + (len(distinct) > 1), *words[1:], *map(operator.neg, words)]
+    # A process that holds several penalties knows that they differ. So does a loss among them.
+    differ = len(distinct) > 1 or (
+        problem.bound.smooth.loss.kink is not None and communicator.graph.n_agents > 1
+    )
+    return [words[0] + differ, *words[1:], *map(operator.neg, words)]
 
 
 def marks_agree(largest: list[float]) -> bool:

@@ -23,7 +23,7 @@ from .._model.conditions import PERFECT, Conditions, faults_in
 from . import messages
 from .faults import usable_arcs
 from .ledger import PURPOSES, ROWS, Account, Ledger, Purpose
-from .messages import ByColumn, Message, Symmetric
+from .messages import ByColumn, LargestEach, Message, Symmetric
 from .passes import Direction, FaultyPasses, Latest
 from .processes import Processes
 from .supports import Supports
@@ -189,6 +189,21 @@ class Communicator:
         self._pass_down(total)
         return total.reshape(values.shape) if np.ndim(values) else float(total[0])
 
+    def union(self, members: Array) -> Array:
+        """Return all agents' whole numbers, sorted. Each link is booked as if it carried all."""
+        processes = self.processes
+        for child in processes.up_children:
+            members = np.append(members, processes.receive(child, Direction.UP))
+        members = np.sort(members.astype(np.float64))
+        members = members[np.diff(members, prepend=-np.inf) > 0]
+        if not self.is_root:
+            processes.send(processes.up_parent, members, Direction.UP)
+            members = processes.receive(processes.down_parent, Direction.DOWN)
+        self._pass_down(members)
+        self._book(UP, len(members) * self._n_links, is_request=True)
+        self._book(DOWN, len(members) * self._n_links, is_request=True)
+        return members.astype(np.int64)
+
     def exact_mean(self, values: Array) -> float:
         """Return the mean of the agents' numbers, with bits that do not depend on their placement.
 
@@ -293,7 +308,7 @@ class Communicator:
             if kind is ByColumn and supports is not None:
                 n_vectors = math.prod(part.values.shape[:-1])
                 on_some_links += n_vectors * supports.vector_numbers(part.columns)
-            elif kind is ByColumn:
+            elif kind is ByColumn or kind is LargestEach:
                 on_each_link += part.values.size
             elif kind is Symmetric and supports is not None and part.columns is not None:
                 on_some_links += supports.triangle_numbers(part.columns)

@@ -22,6 +22,12 @@ class Largest(NamedTuple):
     value: float
 
 
+class LargestEach(NamedTuple):
+    """A vector of which the root gets the maximum, entry by entry."""
+
+    values: Array
+
+
 class ByColumn(NamedTuple):
     """Vectors over the columns, of which a link carries those that the agents below it use."""
 
@@ -39,7 +45,7 @@ class Symmetric(NamedTuple):
     """The entries among so many first columns are not carried."""
 
 
-_WRAPPERS = {Largest, ByColumn, Symmetric}
+_WRAPPERS = {Largest, LargestEach, ByColumn, Symmetric}
 _CONTAINERS = (tuple, list)
 
 
@@ -118,7 +124,7 @@ def _carried(part: Any, is_used: Array | None) -> tuple[Array, Any]:
         rows, columns = np.tril_indices(len(kept))
         is_new = kept[rows] >= part.n_known
         return part.matrix, (kept[rows[is_new]], kept[columns[is_new]])
-    return np.asarray(part.value if isinstance(part, Largest) else part), ...
+    return np.asarray(part[0] if isinstance(part, Largest | LargestEach) else part), ...
 
 
 def packed(reply: Any, is_used: Array | None) -> Array:
@@ -132,6 +138,9 @@ def combined(reply: Any, wire: Array, is_used: Array | None) -> tuple[Any, Array
         return None, wire
     if isinstance(reply, Largest):
         return Largest(float(np.maximum(reply.value, wire[0]))), wire[1:]
+    if isinstance(reply, LargestEach):
+        own, rest = np.split(wire, [len(reply.values)])
+        return LargestEach(np.maximum(reply.values, own)), rest
     if isinstance(reply, tuple | list) and not isinstance(reply, ByColumn | Symmetric):
         fields = []
         for field in reply:

@@ -29,7 +29,7 @@ def _pooled(problem: Problem) -> Problem:
     X, y, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
     if not smooth.loss.has_rows:
         return Problem(
-            [(np.mean(X, axis=0), np.mean(y, axis=0))], problem.loss, penalty, problem.l2
+            [(sum(X[1:], X[0]) / len(X), np.mean(y, axis=0))], problem.loss, penalty, problem.l2
         )
     data = [(sp.vstack(X, format="csr"), np.concatenate(y))]
     weight = [np.concatenate(weights)]
@@ -48,7 +48,8 @@ def _pooled(problem: Problem) -> Problem:
 def _conditions(problem: ProblemData, result: Result, tol: float) -> dict[str, float]:
     """Under a separable penalty the certificate needs nothing but x, and finds its error too."""
     form, *others = problem.bound.penalties.forms
-    if others or (separable := form.separable()) is None:
+    has_kink = problem.bound.smooth.loss.kink is not None
+    if has_kink or others or (separable := form.separable()) is None:
         return {"gradient_step": (result.optimality or {})["stationarity"]}
     x = result.x
     coef = x[: form.n]

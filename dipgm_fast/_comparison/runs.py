@@ -18,7 +18,7 @@ from .._machine.threads import usable_threads
 from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
-from .._results.result import Result
+from .._results.result import ALONG_TREE, Result
 from .._solving.arguments import SolveArguments
 from .._solving.solve import driver_for, solve_among
 from .report import History
@@ -77,10 +77,10 @@ def thinned_history(result: Result, link: Link | None) -> History:
 
 
 def _consensus_history(result: Result, spreads: Array) -> History:
-    """Return the samples that the rounds took, and the last round's. Newton's method takes none."""
+    """Return the samples that the rounds took, and the last round's. Routes on a tree take none."""
     samples = spreads[(spreads[:, 0] > 0) & (spreads[:, 0] < result.n_iter)]
     last = 0.0
-    if result.route != "newton" and (size := np.linalg.norm(result.x_agents)):
+    if result.route not in ALONG_TREE and (size := np.linalg.norm(result.x_agents)):
         last = float(np.linalg.norm(result.x_agents - result.x_agents.mean(axis=0)) / size)
     rounds, errors = np.vstack((samples, (result.n_iter, last)))[: result.n_iter].T
     return {"round": rounds.astype(np.int64), "consensus_error": errors}

@@ -22,7 +22,6 @@ from .reporting import Progress, ProgressBar, deferred_interrupt
 from .run import Run
 from .supervision import Supervisor
 
-_STALLS = (Outcome.STALLED, Outcome.TOO_WIDE)
 _RESUMABLE = (Outcome.OUT_OF_ROUNDS, Outcome.INTERRUPTED, Outcome.STOPPED)
 
 
@@ -223,7 +222,10 @@ class Driver:
 
     def _review_newton(self, run: Run, claim: Outcome | None) -> Ending | None:
         ending = self.supervisor.review_claim(run, claim)
-        if ending is None or ending.outcome not in _STALLS:
+        if ending is None or ending.outcome not in run.gives_way_at:
+            return ending
+        if ending.outcome is Outcome.ROUNDING and not self._monitor.tol:
+            # No tolerance was missed, so the run stays at rest.
             return ending
         # Where it stalled may be far astray, unless it only ran out of room.
         is_too_wide = ending.outcome is Outcome.TOO_WIDE

@@ -16,8 +16,12 @@ from .._model.conditions import PERFECT, Conditions, faults_in
 from .._model.described import stable_key
 from .._model.network import Network, graph_of
 from .._model.problem import ProblemData
-from .._rows import grams, shards
+from .._rows import shards
 from .._smooth.terms import SmoothTerms
+
+# Checkpoints of version 3 took every H as dense, and so could not have a larger one.
+_MOST_DENSE_ORDER = 20_000
+_LINES_AT_ONCE = 256
 
 
 def digest(value: Any) -> str:
@@ -51,12 +55,22 @@ def _scramble(words: Array) -> Array:
     return words ^ (words >> np.uint64(29))
 
 
+def _matrix_digest(H: Array | sp.csr_array) -> str:
+    """It is that of the dense matrix, however it is stored, unless that would be too large."""
+    n = H.shape[0]
+    if isinstance(H, np.ndarray) or n > _MOST_DENSE_ORDER:
+        return digest(H)
+    whole = hashlib.sha256()
+    for top in range(0, n, _LINES_AT_ONCE):
+        whole.update(H[top : top + _LINES_AT_ONCE].toarray().astype("<f8").data)
+    return whole.hexdigest()
+
+
 def _shard_digest(smooth: SmoothTerms, agent: int) -> str:
     plan = smooth.rows.plans[agent]
     if smooth.given_quadratics is not None:
-        packed, linear = smooth.given_quadratics
-        H = grams.unpack(packed[plan["gram_at"] :], smooth.width)
-        return digest([H[: smooth.n, : smooth.n], linear[agent, : smooth.n]])
+        H, q, _ = smooth.shard(agent)
+        return digest(f"{_matrix_digest(H)} {digest(q)}")
     A = shards.export(smooth.rows, agent, smooth.n)
     start = LANES * plan["panel_at"]
     A.eliminate_zeros()

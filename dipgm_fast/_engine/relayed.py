@@ -56,6 +56,7 @@ class RelayedRun(Run):
         self._inner = build(own)
         super().__init__(context, self._inner.pace)
         self.route = self._inner.route
+        self.gives_way_at = self._inner.gives_way_at
         context.communicator.supports = self._communicator.supports
         self._step = Step()
         self._costs = np.zeros((0, len(RunCounts._fields)))

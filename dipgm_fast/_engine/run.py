@@ -48,6 +48,8 @@ class Run(abc.ABC):
     """A digest of a user's method, so that a checkpoint is not resumed by another of its name."""
     hand_over_round = 0
     """The round after which "auto" turns to Newton's method, or 0."""
+    gives_way_at: tuple[Outcome, ...] = (Outcome.STALLED, Outcome.TOO_WIDE)
+    """The endings at which a run that judges its own steps hands over to the next route."""
     uses_grams = False
     """Whether its gradients come from Gram matrices, where the rows suit them."""
     release: Callable[[], None] | None = None

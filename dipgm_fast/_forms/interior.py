@@ -1,7 +1,8 @@
 """Large piecewise linear penalties under a diagonal quadratic, by Mehrotra's interior-point method.
 
 Its steps cost one sparse factorisation each, which is banded for trend filters and images, and
-their number hardly depends on the weight or the size.
+their number hardly depends on the weight or the size. `barrier.py` has the method's algebra. One
+process holds all the rows here, so it need not eliminate their multipliers, as `_interior/` must.
 """
 
 import functools
@@ -11,10 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.polynomial.polynomial import polyval
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from .._base.checks import TINY, Array
+from .._base.checks import Array
+from .barrier import Barrier, centred_gap, longest_step
 from .terms import LinearRows
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
@@ -31,13 +34,10 @@ _MOST_BANDED_ENTRIES = 2**25
 _LEAST_CURVATURE = 1e-13
 _LEAST_COMPLIANCE = 1e-12
 _LEAST_PIVOT = 1e-30
-# A step goes this share of the way to the boundary. A shorter step than the second is rounding.
-_TO_BOUNDARY = 0.995
+# A shorter step is rounding.
 _LEAST_STEP = 1e-10
 # The linear conditions hold once this share of their first residual is left.
 _LEAST_RESIDUAL = 1e-9
-# Row 0 of a pair of vectors is for the multipliers' lower limits, and row 1 for the upper.
-_SIDES = np.array([[1.0], [-1.0]])
 
 
 def _ordered(pattern: sp.csr_array) -> tuple[Array, int]:
@@ -155,32 +155,6 @@ class Iterate(NamedTuple):
     """The step in y that led here."""
     gap: float
     """Infinite until the linear conditions hold."""
-    solve: Solve
-
-
-class _Point(NamedTuple):
-    """The variables of the method, or a direction for them."""
-
-    y: Array
-    u: Array
-    """The rows' multipliers."""
-    room: Array
-    """The multipliers' distances from their limits."""
-    force: Array
-    """The multipliers of those limits."""
-
-    def moved(self, t: float, direction: "_Point") -> "_Point":
-        return _Point(*(own + t * change for own, change in zip(self, direction, strict=True)))
-
-    @property
-    def gap(self) -> float:
-        return float((self.room * self.force).sum())
-
-    def fastest_fall(self, direction: "_Point") -> float:
-        """Return one over the step along a direction at which some room or force reaches 0."""
-        of_room = float((-direction.room / self.room).max())
-        of_force = float((-direction.force / np.maximum(self.force, TINY)).max())
-        return max(of_room, of_force)
 
 
 class InteriorPoint:
@@ -200,57 +174,45 @@ class InteriorPoint:
         self._offset = offset[kept] / lengths[kept]
         self._D = sp.csr_array(D[kept] / self.lengths[:, None])
         self._limits = np.array([lower[kept], upper[kept]]) * self.lengths
-        self._is_limited = np.isfinite(self._limits)
         self._transpose = sp.csr_array(self._D.T)
         self._system = _System(self._D)
 
-    def _start(self, curvature: Array, slope: Array, y: Array) -> _Point:
-        """Return a point well inside the limits, at the scale of the first residuals."""
-        lower, upper = self._limits
-        is_limited = self._is_limited
+    def _start(self, gradient: Array, y: Array) -> Barrier:
+        """Return multipliers well inside their limits, at the scale of the first residuals."""
         z = self._D @ y - self._offset
-        scale = float(np.abs(z).mean() + np.abs(curvature * y + slope).mean()) or 1.0
-        reach = np.minimum(0.5 * (upper - lower), np.where(is_limited.all(axis=0), np.inf, scale))
-        u = np.where(is_limited[0], lower + reach, np.where(is_limited[1], upper - reach, 0.0))
-        room = np.where(is_limited, reach, 1.0)
-        force = is_limited * (np.maximum(-_SIDES * z, 0) + scale)
-        return _Point(y, u, room, force)
-
-    def _direction(self, point: _Point, solve: Solve, residual: Array, aim: Array) -> _Point:
-        """Return Newton's direction towards room·force = aim."""
-        y, _, room, force = point
-        z = self._D @ y - self._offset
-        dy, du = solve(residual, aim[1] / room[1] - aim[0] / room[0] - z)
-        d_room = self._is_limited * _SIDES * du
-        d_force = (aim - force * d_room) / room - force
-        return _Point(dy, du, d_room, d_force)
+        scale = float(np.abs(z).mean() + np.abs(gradient).mean()) or 1.0
+        barrier = Barrier(self._limits, np.ones(len(z)))
+        room = np.where(barrier.is_two_sided, 0.5 * np.ptp(self._limits, axis=0), scale)
+        barrier.begin(z, room, scale * room)
+        return barrier
 
     def iterates(self, curvature: Array, slope: Array, y: Array) -> Iterator[Iterate]:
         """Yield the iterates from y on, until rounding ends them."""
-        point = self._start(curvature, slope, y)
-        n_limits = max(int(self._is_limited.sum()), 1)
+        barrier = self._start(curvature * y + slope, y)
+        n_limits = barrier.shares.sum() or 1.0
         residual_left = 1.0
         for _ in range(_MOST_STEPS):
-            residual = -(curvature * point.y + slope + self._transpose @ point.u)
-            compliance = (point.force / point.room).sum(axis=0)
-            solve = self._system.factorised(curvature + _LEAST_CURVATURE, compliance)
+            residual = -(curvature * y + slope + self._transpose @ barrier.u)
+            z = self._D @ y - self._offset
+            solve = self._system.factorised(curvature + _LEAST_CURVATURE, barrier.compliance)
 
             # The predictor aims at a gap of 0. How far it gets sets the corrector's aim.
-            predictor = self._direction(point, solve, residual, np.zeros_like(point.room))
-            t = 1 / max(point.fastest_fall(predictor), 1.0)
-            gap = point.gap
-            centring = (point.moved(t, predictor).gap / (gap or 1.0)) ** 3
-            aim = centring * gap / n_limits - t * predictor.room * predictor.force
-            corrector = self._direction(point, solve, residual, self._is_limited * aim)
+            predictor = barrier.direction(solve(residual, -z)[1], 0.0)
+            reach = 1 / max(barrier.fastest_fall(predictor), 1.0)
+            product = centred_gap(barrier.gap_along(predictor), reach) / n_limits
+            aim = product * barrier.shares - reach * predictor.room * predictor.force
+            step, du = solve(residual, -z - barrier.pull_towards(aim))
+            corrector = barrier.direction(du, aim)
 
-            fastest = point.fastest_fall(corrector)
-            t = 1 / max(fastest / _TO_BOUNDARY, 1.0)
-            if not math.isfinite(fastest) or t < _LEAST_STEP:
+            t = longest_step(barrier.fastest_fall(corrector))
+            if not t >= _LEAST_STEP:
                 return
-            point = point.moved(t, corrector)
             residual_left *= 1 - t
-            gap = point.gap if residual_left < _LEAST_RESIDUAL else math.inf
-            yield Iterate(point.y, point.u, corrector.y, gap, solve)
+            gap = float(polyval(t, barrier.gap_along(corrector)))
+            barrier.move(corrector, t)
+            y = y + t * step
+            is_near = residual_left < _LEAST_RESIDUAL
+            yield Iterate(y, barrier.u.copy(), step, max(gap, 0.0) if is_near else math.inf)
 
     def snapped(self, y: Array, reach: float) -> Array:
         """Return y with each feature put on the kink of a row of its own, if that is within

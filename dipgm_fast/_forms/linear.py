@@ -20,7 +20,9 @@ class RowsForm(Form):
         if self.constrains:
             return super().value(x, slack)
         # A plain sum saves building the term.
-        return float((self._rows.upper * np.abs(self._rows.matrix @ x)).sum())
+        matrix, offset, lower, upper = self._rows
+        z = matrix @ x - offset
+        return float((np.where(z > 0, upper, lower) * z).sum())
 
     def build(self, mode: Mode) -> Term:
         return polyhedral_term(self.rows(), self.n, mode)

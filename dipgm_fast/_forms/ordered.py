@@ -16,16 +16,16 @@ class MaxNormForm(Form):
 
     def __init__(self, n: int, weight: float) -> None:
         super().__init__(n)
-        self._weight = weight
+        self.weight = weight
 
     def restricted(self, features: Array) -> Form:
-        return MaxNormForm(len(features), self._weight)
+        return MaxNormForm(len(features), self.weight)
 
     def confined(self) -> Array:
-        return np.full(self.n, self._weight > 0)
+        return np.full(self.n, self.weight > 0)
 
     def build(self, mode: Mode) -> Term:
-        record = kernels.Weight(weight=self._weight)
+        record = kernels.Weight(weight=self.weight)
         return Term(record, kernels.max_norm_prox, kernels.max_norm_value, cost=8 * self.n)
 
     def smoothing(self) -> Smoothing:

@@ -1,6 +1,8 @@
 """Sums of penalties."""
 
 import functools
+import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -41,6 +43,11 @@ class SumForm(Form):
     def parts(self) -> list[tuple[Form, float]]:
         pairs = zip(self._forms, self._factors, strict=True)
         return [(part, outer * inner) for form, outer in pairs for part, inner in form.parts()]
+
+    def value(self, x: Array, slack: float) -> float:
+        values = [form.value(x, slack) for form in self._forms]
+        # A constraint holds whatever its factor.
+        return math.inf if math.inf in values else sum(map(operator.mul, values, self._factors))
 
     def build(self, mode: Mode) -> Term:
         return sum_term(self.parts(), self.n, mode)

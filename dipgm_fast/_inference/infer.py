@@ -75,6 +75,11 @@ def _require_model(smooth: SmoothTerms, covariance: str) -> None:
     name = smooth.loss.name
     if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows, and so no standard errors")
+    if smooth.loss.kink is not None:
+        raise ValueError(
+            f"the {name} loss is straight on both sides of a kink, so it has no Hessian from which"
+            " to find standard errors; bootstrap the fit instead"
+        )
     if smooth.loss.has_classes:
         raise ValueError(
             "multinomial coefficients are defined only up to a common shift, and so have no"

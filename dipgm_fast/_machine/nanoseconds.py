@@ -56,5 +56,11 @@ FAULTY_HOP = 50_000.0
 PRODUCTS_SET_UP = 3_000_000.0
 """So small problems stay dense, which is exact and takes the fewest hops."""
 
+# A step of the interior-point method.
+DENSE_FACTOR = 0.01
+"""Times the cube of the matrix's order."""
+SPARSE_FACTOR = 0.8
+"""For each multiplication."""
+
 LEAST_PART = 15_000
 """A smaller piece of work is not worth handing to a thread."""

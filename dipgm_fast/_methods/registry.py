@@ -103,6 +103,11 @@ class TracedMethod(Method):
     def check(self, context: SolveContext) -> None:
         if context.options:
             self._check_options(context)
+        if self.penalties != "any" and (loss := context.smooth.loss).kink is not None:
+            raise ValueError(
+                f"{self.name} cannot take the {loss.name} loss, which has no gradient and so enters"
+                " each agent's own prox; use dipgm, nids, pg-extra or auto"
+            )
         if self.penalties == "none" and context.communicator.maximum(
             float(context.problem.holdings.has_any)
         ):
@@ -189,6 +194,7 @@ METHODS = {
     for method in (
         AutoMethod("auto", policy.newton, tolerates=frozenset(FAULTS) | policy.BEYOND_NEWTON),
         Method("newton", policy.newton, tolerates=frozenset(FAULTS) - policy.BEYOND_NEWTON),
+        Method("interior", policy.interior, tolerates=frozenset(FAULTS) - policy.BEYOND_NEWTON),
         Method("accelerated", accelerated.build),
         *(
             _from_function(function.__name__.replace("_", "-"), function, is_own=False)

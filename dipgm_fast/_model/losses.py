@@ -79,6 +79,38 @@ class Huber(Loss):
         return bound.huber(self.delta)
 
 
+class Hinge(Loss):
+    """max(0, 1 − bz), with labels as in `Logistic`. With a ridge it is the support vector machine.
+
+    Examples:
+        >>> dg.Problem(dg.partition(X, y > 0, 4), dg.Hinge(), l2=0.1)
+    """
+
+    def _row_loss(self) -> RowLoss:
+        return bound.HINGE
+
+
+class Quantile(Loss):
+    """max(q(b − z), (1 − q)(z − b)), whose minimum is the q-quantile of b.
+
+    Args:
+        q: Between 0 and 1. The default gives the median.
+
+    Examples:
+        >>> dg.Problem(shards, dg.Quantile(0.9), intercept=True)
+    """
+
+    q: float
+
+    def __init__(self, q: float = 0.5) -> None:
+        if not 0 < (level := checks.real("q", q, positive=True)) < 1:
+            raise ValueError(f"q must lie strictly between 0 and 1, not {q}")
+        self._describe(q=level)
+
+    def _row_loss(self) -> RowLoss:
+        return bound.quantile(self.q)
+
+
 class Poisson(Loss):
     """exp(z) − bz, for counts b ≥ 0.
 
@@ -201,5 +233,7 @@ LOSSES: dict[str, type[Loss]] = {
         Gamma,
         Multinomial,
         Cox,
+        Hinge,
+        Quantile,
     )
 }

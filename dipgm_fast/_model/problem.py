@@ -14,6 +14,7 @@ from .._machine.threads import usable_threads
 from .._rows.agent_rows import ModelOptions
 from .._rows.intake.batches import Source
 from .._smooth import making, replacing
+from .._smooth.kinks import with_loss_as_penalty
 from .._smooth.lipschitz import lipschitz_constants
 from .._smooth.terms import NO_CAPS, SmoothTerms
 from .bound import BoundProblem
@@ -37,6 +38,15 @@ class ProblemData(NamedTuple):
         if smooth.n != self.bound.smooth.n:
             return assemble(self.loss, smooth, self.holdings)
         return self._replace(bound=self.bound._replace(smooth=smooth))
+
+    def for_solvers(self) -> "ProblemData":
+        """Return the same problem, in which a loss with a kink is among the penalties."""
+        smooth, penalties, kept_rounds = self.bound
+        if smooth.loss.kink is None:
+            return self
+        return self._replace(
+            bound=BoundProblem(*with_loss_as_penalty(smooth, penalties), kept_rounds)
+        )
 
 
 def assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> ProblemData:
@@ -148,7 +158,7 @@ class Problem:
     def lipschitz(self) -> Array:
         """An upper bound on each agent's constant L_i, with l2. It is ∞ if the loss has none."""
         smooth = self._smooth
-        if smooth.loss.caps is not None:
+        if smooth.loss.caps is not None or smooth.loss.kink is not None:
             return np.full(self.n_agents, np.inf)
         return lipschitz_constants(smooth, NO_CAPS, np.ones(smooth.width), usable_threads(None))
 

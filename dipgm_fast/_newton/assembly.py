@@ -82,6 +82,11 @@ def _starting_points(context: SolveContext, shape: Shape, survey: Survey) -> tup
     default = start = np.zeros(context.smooth.n)
     if given is not None and given.any():
         start = working_point(survey.coordinates, given)
+    if start is not default and context.smooth.loss.kink is not None:
+        # This loss is among the penalties, where the root's test for a far start would miss it.
+        values = [context.penalties.value(point, math.inf) for point in (default, start)]
+        at_default, at_start = context.communicator.sum(np.array(values))
+        start = start if at_start <= _FAR_START * at_default else default
     if shape.is_shared and shape.constrains:
         features = slice(context.smooth.n_features)
         for point in (default, start):

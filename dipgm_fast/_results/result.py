@@ -18,6 +18,8 @@ from .outcome import Outcome, outcome_of
 from .traffic import Traffic
 
 FORMAT_VERSION = 4
+ALONG_TREE = ("newton", "interior")
+"""The routes that one agent leads, on which all agents have the same x."""
 _HISTORY = "history/"
 _STATES = "states/"
 
@@ -64,7 +66,7 @@ class Result:
     method: str
     """The name of the method that was asked for."""
     route: str
-    """The method that ran last: for "auto", "newton", "accelerated" or, under faults, "tripd"."""
+    """The method that ran last: for "auto", "newton", "interior", "accelerated" or "tripd"."""
     exact: bool
     """False for a method that by its nature ends near the optimum, not at it."""
     n_inner_capped: int

@@ -17,6 +17,7 @@ from .gradients.binary import most_scratch
 from .gradients.ways import suits_gram
 from .losses import RowLoss
 from .parts import Parts, cut_into_parts, row_costs
+from .quadratics import GivenQuadratics
 from .shards import StoredShards
 
 Derived = TypeVar("Derived")
@@ -58,7 +59,7 @@ class AgentRows:
     """
 
     def __init__(
-        self, model: ModelOptions, stored: StoredShards, quadratics: grams.Quadratics | None = None
+        self, model: ModelOptions, stored: StoredShards, quadratics: GivenQuadratics | None = None
     ) -> None:
         self.model = model
         self.loss = model.loss
@@ -149,9 +150,8 @@ class AgentRows:
         """Return X, the targets (±1 for labels) and the normalised weights; or H, q and None."""
         n = self.n_inputs
         if self.given_quadratics is not None:
-            packed, linear = self.given_quadratics
-            H = grams.unpack(packed[self.rows.plans[agent]["gram_at"] :], self.width)
-            return H[:n, :n], linear[agent, :n], None
+            given = self.given_quadratics
+            return given.matrix(agent), given.linear[agent, :n], None
         X = shards.export(self.rows, agent, self.n)[:, :n]
         X.sort_indices()
         own = self.own_rows(agent)

@@ -14,9 +14,9 @@ _LEAST_SHARE_FROM_GRAMS = 1e-3
 
 def quadratics_for(smooth: AgentRows, n_threads: int = 1) -> grams.Quadratics:
     """Return the packed Gram matrices, and the linear terms that go with them."""
-    return smooth.given_quadratics or smooth.derived(
-        "quadratics", lambda: _grams(smooth, n_threads)
-    )
+    if (given := smooth.given_quadratics) is not None:
+        return grams.Quadratics(given.packed, given.linear)
+    return smooth.derived("quadratics", lambda: _grams(smooth, n_threads))
 
 
 def _grams(smooth: AgentRows, n_threads: int) -> grams.Quadratics:

@@ -63,6 +63,10 @@ class RowLoss:
     """Whether it can be infinite, so that Newton's method needs the caps too."""
     has_corner: bool = False
     """Whether it is curved only within `parameter` of the target, which may be almost a kink."""
+    kink: Callable[[Array, float], tuple[Array, Any, Any]] | None = None
+    """For a loss of two straight pieces: from the targets and the parameter, the margins at which
+    they meet and the slopes to the left and to the right.
+    """
     escape: Callable[[Array], Array] | None = None
     """From the targets, the way (+1 or −1) in which each row's loss falls for ever, or 0 if there
     is none.
@@ -150,6 +154,25 @@ _HUBER = RowLoss(
     has_flats=True,
     has_corner=True,
 )
+# The solvers take these two as penalties, and never ask for their slopes.
+HINGE = RowLoss(
+    "hinge",
+    kernels.zeros,
+    kernels.plain_hinge_values,
+    classifies=True,
+    kink=lambda label, _: (label, -1.0 * (label > 0), 1.0 * (label < 0)),
+)
+_QUANTILE = RowLoss(
+    "quantile",
+    kernels.zeros,
+    kernels.quantile_values,
+    of_residual=True,
+    kink=lambda target, q: (target, -q, 1 - q),
+)
+
+
+def quantile(q: float) -> RowLoss:
+    return dataclasses.replace(_QUANTILE, parameter=q)
 
 
 def huber(delta: float) -> RowLoss:

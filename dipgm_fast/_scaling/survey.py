@@ -27,6 +27,7 @@ from .._sums.classes import ClassSums
 from .._sums.quadratics import QuadraticSums
 from .._sums.rows import RowSums
 from .._sums.strata import StratumSums
+from .centring import Centring, centring_of
 from .vectors import inner, length, weighted_squares
 
 # Each shift leaves only the rounding of the mean, so that a constant is exactly 0 after three.
@@ -73,6 +74,8 @@ class Survey:
     columns: Columns
     has_constant_target: bool
     """Whether the working targets are all 0, so that the working point 0 fits them exactly."""
+    centring: Centring | None = None
+    """At the root, if the loss has a kink and an intercept."""
 
     def __init__(self, smooth: SmoothTerms, communicator: Communicator, n_threads: int) -> None:
         self.given = self.smooth = smooth
@@ -154,7 +157,7 @@ class Survey:
             linear_terms=linear_terms,
             n_agents=n_agents,
             usual_curvature=n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
-            margin_unit=1.0 if smooth.loss.has_unit_scale else 0.0,
+            margin_unit=float(smooth.loss.has_unit_scale and smooth.loss.kink is None),
         )
         for attempt in range(_MOST_SHIFTS + 1):
             firsts = moments.firsts.values
@@ -173,6 +176,8 @@ class Survey:
             target_shift = self.coordinates.target_shift + moves_target * target_mean
             moments = communicator.ask(Shift(shift, target_shift))
         self.workload = moments.workload
+        if smooth.loss.kink is not None and smooth.model.intercept:
+            self.centring = centring_of(moments.firsts.values, moments.seconds.values)
         if moments.linear_terms is not None:
             linear_terms[:] = moments.linear_terms
             columns.linear_size = length(linear_terms / scale)

@@ -6,11 +6,11 @@ import numpy as np
 from dipgm_kernels.smooth import layout
 
 from .._base.checks import Array
-from .._rows import grams
 from .._rows.agent_rows import ModelOptions
 from .._rows.intake.batches import Source
 from .._rows.intake.storing import allocate, store
 from .._rows.losses import RowLoss
+from .._rows.quadratics import store_quadratics
 from .._rows.shards import StoredShards
 from .disclosure import require_least_rows
 from .multinomial import MultinomialTerms
@@ -39,6 +39,10 @@ def _refuse_mismatch(model: ModelOptions, source: Source) -> None:
         raise ValueError(
             "the Cox loss takes no intercept, as each agent has its own baseline hazard"
         )
+    if loss.kink is not None and model.intercept == "agent":
+        raise ValueError(
+            f"the {loss.name} loss takes no intercept for each agent; give each a column of its own"
+        )
     if loss.has_classes and model.intercept == "agent":
         raise ValueError(
             "the multinomial loss takes no intercept for each agent; fit each class against the"
@@ -48,11 +52,11 @@ def _refuse_mismatch(model: ModelOptions, source: Source) -> None:
 
 def _given_quadratics(model: ModelOptions, source: Source) -> SmoothTerms:
     pairs = [pair for batch in source for pair in zip(batch.matrices, batch.targets, strict=True)]
-    n_features, quadratics = grams.store_quadratics(pairs)
+    quadratics = store_quadratics(pairs)
     plans = np.zeros(len(pairs), layout.PLAN)
     plans["tile"] = 1
     rows = allocate(plans, np.zeros(0, np.uint32))
-    stored = StoredShards(rows, n_features, np.zeros(0), np.zeros(0), np.zeros(0, np.int32))
+    stored = StoredShards(rows, quadratics.n, np.zeros(0), np.zeros(0), np.zeros(0, np.int32))
     return SmoothTerms(model, stored, quadratics)
 
 

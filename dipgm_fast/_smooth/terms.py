@@ -19,7 +19,6 @@ from .._rows.gram_forms import (
     loss_from_grams,
     quadratics_for,
     reach_of,
-    value_of_grams,
 )
 from .._rows.intake import labels
 
@@ -190,7 +189,7 @@ class SmoothTerms(AgentRows):
         point[: self.n] = x
         ridge = 0.5 * self.n_agents * float((self.ridge * point * point).sum())
         if self.given_quadratics:
-            return value_of_grams(self, point) + ridge
+            return self.given_quadratics.value(x) + ridge
         if may_use_grams and self.has_gram.all():
             loss = loss_from_grams(self, point)
             if loss is not None:

@@ -27,7 +27,7 @@ from .._model.losses import Gamma, Poisson
 from .._model.network import Network, graph_of
 from .._model.problem import Problem, ProblemData
 from .._results.outcome import Outcome
-from .._results.result import Result, carried_by
+from .._results.result import ALONG_TREE, Result, carried_by
 from .._smooth.caps import NO_CAP, first_caps
 from .._smooth.terms import SmoothTerms
 
@@ -101,7 +101,7 @@ def _read_tau(given: Any, processes: Processes, network: Network) -> Array:
 
 
 def _read_batch_size(given: Any, smooth: SmoothTerms) -> int:
-    if not (smooth.loss.has_rows and smooth.has_own_columns):
+    if not (smooth.loss.has_rows and smooth.has_own_columns) or smooth.loss.kink is not None:
         raise ValueError(f"the {smooth.loss.name} loss takes no batch_size")
     if smooth.has_strata:
         raise ValueError(
@@ -135,7 +135,7 @@ def _read_context(
         conditions=conditions,
         batch_size=None if batch_size is None else _read_batch_size(batch_size, smooth),
         latency=checks.real("latency", arguments.latency),
-        problem=problem,
+        problem=problem.for_solvers(),
         network=network,
         communicator=Communicator(graph_of(network), conditions, processes),
         monitor=new_monitor(checks.real("tol", arguments.tol), size, arguments.spreads),
@@ -206,7 +206,7 @@ def _read_start(x0: Any, problem: BoundProblem, network: Network, processes: Pro
     if isinstance(rows, EqualRows):
         points = rows.row
     else:
-        points = x0.x_agents[0] if x0.route == "newton" else x0.x_agents
+        points = x0.x_agents[0] if x0.route in ALONG_TREE else x0.x_agents
 
     def read_dual() -> Array:
         return _own_rows("x0's dual", checks.finite("x0's dual", x0.dual, (2,)), processes, network)

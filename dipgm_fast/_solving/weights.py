@@ -165,7 +165,8 @@ class _Search:
     def vanishing_weight(self, null: _Fit) -> float:
         """The least at which the penalty is 0 at the optimum, or 1 if it is so at any weight."""
         once, twice = self._bound(1.0)
-        if (blocks := proportional_blocks(once.assignment, twice.assignment)) is None:
+        blocks = proportional_blocks(once.assignment, twice.assignment)
+        if blocks is None or self._smooth.loss.kink is not None:
             return self._search_below(null)
         communicator = self._communicator
         n_agents = self._smooth.n_agents
@@ -188,11 +189,13 @@ class _Search:
             high = low.weight
         else:
             return 1.0
+        degree = 2 if self._smooth.loss.kink is None else 1
         is_bisecting = False
         while high > (1 + _PRECISION) * low.weight:
-            # Near that weight the objective is a parabola with its top there. The trial is kept a
-            # little above the top, and off both ends, so that it can close the bracket.
-            top = low.weight * (1 + 2 * (null.objective - low.objective) / low.paid)
+            # Near that weight the objective is a parabola with its top there, or a line if the loss
+            # has a kink. The trial is kept a little above the top, and off both ends, so that it
+            # can close the bracket.
+            top = low.weight * (1 + degree * (null.objective - low.objective) / low.paid)
             margin = 1 + _FROM_ENDS
             trial = min(max((1 + _ABOVE_TOP) * top, margin * low.weight), high / margin)
             width = high - low.weight

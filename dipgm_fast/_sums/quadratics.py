@@ -8,7 +8,7 @@ from dipgm_kernels.smooth.summed.passes import CURVATURE, MAGNITUDE, MARGINS, SL
 
 from .._base.checks import Array
 from .._machine.host import Host
-from .._rows import grams
+from .._rows.quadratics import times
 from .._smooth.terms import SmoothTerms
 from .base import LossSums, Moments, new_evaluation
 
@@ -18,11 +18,11 @@ class QuadraticSums(LossSums):
 
     def __init__(self, smooth: SmoothTerms, host: Host) -> None:
         assert smooth.given_quadratics is not None
-        packed, linear = smooth.given_quadratics
+        self._given = smooth.given_quadratics
+        linear = self._given.linear
         n = smooth.n
         self._smooth = smooth
-        total = packed.reshape(smooth.n_agents, -1).sum(axis=0)
-        self._matrix = grams.unpack(total, smooth.width)[:n, :n].copy()
+        self._matrix = self._given.total
         self._linear = linear[:, :n].sum(axis=0)
         self._linear_terms = np.abs(linear[:, :n]).sum(axis=0)
         self.host = host
@@ -38,7 +38,7 @@ class QuadraticSums(LossSums):
         sizes = np.abs(x)
         image = self.product(x)
         bend = float((x * image).sum())
-        bend_terms = np.einsum("i,ij,j", sizes, np.abs(self._matrix), sizes)
+        bend_terms = self._given.bend_terms(x)
         self.own.gradient[:] = image + self._linear
         totals = self.own.totals
         totals[VALUE] = 0.5 * bend + (x * self._linear).sum()
@@ -47,14 +47,17 @@ class QuadraticSums(LossSums):
         totals[CURVATURE] = self._smooth.n_agents
 
     def _write_hessian(self, columns: Array, out: Array) -> None:
-        out[:] = self._matrix[np.ix_(columns, columns)]
+        block = self._matrix[np.ix_(columns, columns)]
+        out[:] = block if isinstance(block, np.ndarray) else block.toarray()
 
     def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
         return self.host.service(self._write_hessian, columns, out)
 
     def product(self, v: Array) -> Array:
-        return np.einsum("ij,j", self._matrix, v)
+        return times(self._matrix, v)
 
     def gradients_by_agent(self) -> Callable[[Array], Array]:
-        shards = list(map(self._smooth.shard, range(self._smooth.n_agents)))
-        return lambda x: np.array([np.einsum("ij,j", H, x) + q for H, q, _ in shards])
+        given = self._given
+        agents = range(self._smooth.n_agents)
+        linear = given.linear[:, : given.n]
+        return lambda x: np.array([times(given.matrix(agent), x) for agent in agents]) + linear

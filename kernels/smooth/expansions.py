@@ -40,6 +40,17 @@ def squares(
 
 
 @kernel
+def flat(
+    rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
+) -> None:
+    """No loss at all, which is lent its parameter as a curvature."""
+    for r in range(z.size):
+        z[r] = 0.0
+        values[r] = 0.0
+        curvatures[r] = rows.parameter
+
+
+@kernel
 def logistic(
     rows: Targets, z: Vector, values: Vector, curvatures: Vector, first: int, damping: float
 ) -> None:

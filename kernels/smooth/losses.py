@@ -96,6 +96,27 @@ def hinge_values(rows: Targets, z: Vector, first: int) -> None:
 
 
 @kernel
+def plain_hinge_values(rows: Targets, z: Vector, first: int) -> None:
+    for r in range(z.size):
+        z[r] = clip(1.0 - at(rows.target, first + r) * z[r], 0.0, math.inf)
+
+
+@kernel
+def quantile_values(rows: Targets, z: Vector, first: int) -> None:
+    q = rows.parameter
+    for r in range(z.size):
+        residual = z[r] - at(rows.target, first + r)
+        z[r] = (1.0 - q if residual > 0 else -q) * residual
+
+
+@kernel
+def zeros(rows: Targets, z: Vector, first: int) -> None:
+    """The slopes and the values of no loss at all."""
+    for r in range(z.size):
+        z[r] = 0.0
+
+
+@kernel
 def poisson_slopes(rows: Targets, z: Vector, first: int) -> None:
     target = rows.target
     weight = rows.weight

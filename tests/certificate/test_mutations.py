@@ -103,7 +103,9 @@ def mislead_solvers(monkeypatch, problem):
 
     def misled(driver, method, context, options):
         def build(context, route=""):
-            other = dataclasses.replace(context, problem=data_of(problem), groundwork=Groundwork())
+            other = dataclasses.replace(
+                context, problem=data_of(problem).for_solvers(), groundwork=Groundwork()
+            )
             return method.build(other, route)
 
         facts = {name: getattr(method, name) for name in ("name", "exact", "is_named", "successor")}
@@ -277,6 +279,42 @@ def test_a_broken_part_of_newtons_route(monkeypatch, mutate, pose):
     assert solve(pose(), method="newton").converged
     mutate(monkeypatch.setattr)
     assert not solve(pose(), method="newton").converged
+
+
+# Faults within the interior route
+
+
+def piecewise_linear(loss, **changes):
+    differences = dg.GeneralizedLasso(dg.difference_matrix(8), 0.1)
+    held = [dg.L1(0.1), HALF_SPACE, differences, dg.Box(-0.7, 0.7)]
+    change = changes.pop("penalty", lambda given: given)
+    return posed(**{"loss": lambda _: loss, "penalty": lambda _: change(held)} | changes)
+
+
+@pytest.mark.parametrize("loss", [dg.Huber(2.0), dg.Quantile(0.3)], ids=repr)
+@pytest.mark.parametrize("fault", [fault for fault in FAULTS if fault != "other groups"])
+def test_an_interior_point_of_another_problem(monkeypatch, fault, loss):
+    right = piecewise_linear(loss)
+    optimum = solve(right, method="interior")
+    wrong = piecewise_linear(loss, **FAULTS[fault])
+    mislead_solvers(monkeypatch, wrong)
+    misled = solve(wrong, method="interior")
+    assert optimum.converged and misled.converged
+    # Under a kink, a small change often leaves the optimum where it is.
+    is_harmless = loss == dg.Quantile(0.3) and np.allclose(misled.x, optimum.x, 0, 1e-9)
+    assert is_harmless or not solve(right, method="interior").converged
+
+
+@pytest.mark.parametrize("level", [0, 1e4, 1e7])
+def test_a_column_that_is_lost_behind_its_level(monkeypatch, level):
+    X, y = make_shards(sizes=[120])[0]
+    right, wrong = (
+        dg.Problem(dg.partition(rows, y, N), dg.Quantile(), intercept=True)
+        for rows in (X + level * (np.arange(8) == 0), np.where(np.arange(8) == 0, level, X))
+    )
+    assert solve(right).converged
+    mislead_solvers(monkeypatch, wrong)
+    assert not solve(right).converged
 
 
 # Faults in what is handed over

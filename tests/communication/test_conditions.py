@@ -111,7 +111,7 @@ def test_datos_refuses_faults_as_its_agents_agree_on_each_step():
         rounds(1, "datos", conditions=dg.Conditions(activation=0.5))
 
 
-@pytest.mark.parametrize("method", [name for name in list(METHODS)[3:] if name != "datos"])
+@pytest.mark.parametrize("method", [name for name in list(METHODS)[4:] if name != "datos"])
 def test_no_method_claims_a_false_convergence(method):
     problem = dg.Problem(
         SHARDS, dg.Logistic(), None if METHODS[method].penalties == "none" else dg.L1(0.02), 0.1

@@ -106,6 +106,7 @@ def assert_same_run(resumed, unbroken):
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_resumes_with_the_same_bits(tmp_path, method):
     penalty = None if METHODS[method].penalties == "none" else make_penalties()["norm+D"]
+    penalty = make_penalties()["l1+D"] if method == "interior" else penalty
     problem = dg.Problem(make_shards("logistic"), dg.Logistic(), penalty, 0.01)
     for rounds in (1, 17, 40):
         resumed = dg.solve(

@@ -13,7 +13,16 @@ from ..processes import ROOT
 LAYERS = [
     *("_version", "_checkout", "_base", "_machine", "_graph", "_rows", "_forms", "_smooth"),
     *("_sums", "_model", "_data", "_results"),
-    *("_communication", "_scaling", "_certificate", "_engine", "_tracing", "_newton", "_methods"),
+    *(
+        "_communication",
+        "_scaling",
+        "_certificate",
+        "_engine",
+        "_tracing",
+        "_newton",
+        "_interior",
+        "_methods",
+    ),
     *(
         "_solving",
         "_inference",

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.certificate import judging
-from dipgm_kernels.certificate.scales import LossSums, Scales
+from dipgm_kernels.certificate.scales import SQUARED_MARGINS, LossSums, Scales
 from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.summed.passes import N_TOTALS
 
@@ -138,6 +138,8 @@ class OptimalityConditions:
         balancing = self._penalties.balancing(scales, self._survey, penalties, stiffness)
         (found,) = self._judge(np.array([true_x]), loss, scales, balancing).tolist()
         stationarity, subgradient, excess, objective, has_both_signs = found
+        if (centring := self._survey.centring) is not None:
+            stationarity += centring.residual_share(scales.residual, scales.forces)
         figures = Figures(stationarity, subgradient, penalties.missed.share.value, excess)
         if not math.isfinite(sum(figures)):
             figures = Figures()
@@ -149,6 +151,9 @@ class OptimalityConditions:
         survey = self._survey
         smooth = survey.smooth
         assert true_points.shape == loss.gradients.values.shape == (len(true_points), smooth.n)
+        if smooth.loss.kink is not None:
+            # Its curvature is only lent, so the margins' rounding exerts no force.
+            loss.facts[:, SQUARED_MARGINS] = 0
         op = judging.Judging(
             points=true_points,
             sums=LossSums(

@@ -7,6 +7,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.scaling.columns import find_relative_error
 from dipgm_kernels.smooth.summed.passes import CURVATURE
 
@@ -26,6 +27,8 @@ _LEAST_CURVATURE = 1e-8
 _FALL = 1e-3 * math.sqrt(_LEAST_CURVATURE)
 # Where no row has any curvature left, they are taken to have this share of the most they can have.
 _LEAST_ROW_CURVATURE = 1e-6
+# This share of a column's forces is their rounding, which would look like an error where it is flat.
+_FORCE_ROUNDING = 2 * EPSILON
 
 
 class Product(NamedTuple):
@@ -76,7 +79,10 @@ class ErrorEstimate:
         ridge = columns.n_agents * smooth.ridge[: smooth.n]
         x = working_point(columns.coordinates, true_x)
         totals = measured.scales.totals
-        residual = centred(columns.coordinates, measured.scales.residual, -measured.scales.centres)
+        residual = measured.scales.residual
+        noise = _FORCE_ROUNDING * measured.scales.forces
+        residual = residual - np.clip(residual, -noise, noise)
+        residual = centred(columns.coordinates, residual, -measured.scales.centres)
         scatter = uncentred(columns.coordinates, agreement.scatter, -columns.coordinates.shift)
         of_agents = find_relative_error(columns, scatter, x, totals)
         curvature = max(totals[CURVATURE], _LEAST_ROW_CURVATURE * columns.usual_curvature)

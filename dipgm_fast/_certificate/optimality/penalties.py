@@ -77,6 +77,8 @@ class Misses(NamedTuple):
     forgiven: float
 
 
+# Times the least allowance, this share of the margins' level is about their rounding.
+_OF_LEVEL = 1e-8
 _NOT_MISSED = Missed()
 _NO_STIFFNESS = np.zeros(0)
 
@@ -232,7 +234,7 @@ class Penalties:
         # Where the loss has no gradient, multipliers that do not even cancel can only be rounding.
         are_zero = not scales.residual.any() and length(forces.total) > SHARP * length(forces.terms)
         if are_zero:
-            forces = Forces(residual.copy(), residual.copy(), 0.0)
+            forces = Forces(residual.copy(), residual.copy(), 0.0, forces.level)
         residual += forces.total
         sizing = balance.Sizing(
             scales=scales,
@@ -247,6 +249,9 @@ class Penalties:
         errors = self._errors(forces, Verify(sizing.lengths, stiff[features], are_zero), residual)
         scales.excess = abs(inner(residual, x) + errors.correction_work) + errors.gap
         scales.penalty_work += forces.work
+        if self._problem.bound.smooth.loss.kink is not None:
+            # The level of the margins does work too, and must not excuse an error in the fit.
+            scales.penalty_work = min(scales.penalty_work, found.value) + _OF_LEVEL * forces.level
         scales.penalty_value = found.value
         scales.move = errors.move.value
 

@@ -14,7 +14,7 @@ from dipgm_kernels.smooth.expansions import Expansion
 
 from ..._base.checks import Array
 from ..._communication.messages import ByColumn, Largest
-from ..._rows import grams
+from ..._rows.quadratics import times
 from ..._smooth.strata import StratumTerms
 from ..._smooth.terms import NO_CAPS, SmoothTerms
 from .passes import LinePasses
@@ -43,20 +43,16 @@ class QuadraticSlopes(Slopes):
 
     def __init__(self, smooth: SmoothTerms, n_agents: int) -> None:
         assert smooth.given_quadratics is not None
-        packed, linear = smooth.given_quadratics
+        linear = smooth.given_quadratics.linear
         n = smooth.n
-        self.matrix = grams.unpack(packed.reshape(smooth.n_agents, -1).sum(axis=0), smooth.width)[
-            :n, :n
-        ]
+        self.matrix = smooth.given_quadratics.total
+        self.bend_terms = smooth.given_quadratics.bend_terms
         self.linear = linear[:, :n].sum(axis=0)
         self.linear_terms = np.abs(linear[:, :n]).sum(axis=0)
         self._share = smooth.n_agents / n_agents
 
     def product(self, v: Array) -> Array:
-        return np.einsum("ij,j", self.matrix, v)
-
-    def bend_terms(self, v: Array) -> float:
-        return float(np.einsum("i,ij,j", np.abs(v), np.abs(self.matrix), np.abs(v)))
+        return times(self.matrix, v)
 
     def _at(self, x: Array) -> tuple[Array, Array, Array]:
         """Return the gradient, its second moments, and the facts."""

@@ -37,6 +37,8 @@ class Forces(NamedTuple):
     """Its sizes are the sums of the sizes of the terms in each entry of `total`."""
     work: float
     """The same for the derivative along x itself."""
+    level: float = 0.0
+    """The size of the terms that cancel in the values of rows near their kinks."""
 
 
 class Units(NamedTuple):
@@ -72,7 +74,7 @@ class Landing(NamedTuple):
 
 def summed_forces(pieces: Pieces, multipliers: Multipliers, x: Array) -> Forces:
     total, terms = np.zeros((2, len(x)))
-    work = 0.0
+    work = level = 0.0
     for block, subgradient in zip(pieces.blocks, multipliers.subgradients, strict=True):
         force = block.factor * subgradient
         total[block.features] += force
@@ -83,8 +85,11 @@ def summed_forces(pieces: Pieces, multipliers: Multipliers, x: Array) -> Forces:
         u = np.clip(multipliers.of_rows, rows.lower, rows.upper)
         total += u @ rows.matrix
         terms += np.abs(u) @ abs(rows.matrix)
-        work += float(np.abs(u * (rows.matrix @ x)).sum())
-    return Forces(total, terms, work)
+        images = rows.matrix @ x
+        work += float(np.abs(u * images).sum())
+        jumps = np.nan_to_num(rows.upper - rows.lower, posinf=0.0)
+        level = inner(jumps, np.minimum(np.abs(images), np.abs(rows.offset)))
+    return Forces(total, terms, work, level)
 
 
 def errors_of(pieces: Pieces, multipliers: Multipliers, x: Array, units: Units) -> Errors:
@@ -174,4 +179,4 @@ def _row_errors(
     is_used = (reach > 0) & (distance > 0)
     moves = np.minimum(distance[is_used] / reach[is_used], room[is_used] * leverage[is_used])
     gaps = np.where(np.isinf(room), np.abs(u), room) * distance
-    return float(moves.max(initial=0)), float(gaps.sum())
+    return float(moves.max(initial=0)), float(gaps[is_used].sum())

@@ -6,6 +6,11 @@ no sum and waits for nobody. If it is still running after as many rounds as a fe
 a tree would take, Newton's method takes over, with every message repeated until it is through.
 """
 
+import functools
+import os
+from collections.abc import Iterator
+
+import numpy as np
 from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
 
 from ..._communication.agreement import penalties_are_equal
@@ -13,11 +18,18 @@ from ..._engine.context import SolveContext
 from ..._engine.inner import AUTOMATIC
 from ..._engine.relayed import RelayedRun
 from ..._engine.run import Run
+from ..._forms.linear import RowsForm
+from ..._interior.held import has_max_norm
+from ..._interior.matrices import DenseMatrix
+from ..._interior.plan import Plan, plan_for, takes_terms
+from ..._interior.run import InteriorRun
 from ..._newton.costs import MOST_VARIABLES
 from ..._newton.run import NewtonRun
 from ..._newton.shape import Kind, Shape, shape_of
+from ..._results.result import ALONG_TREE
 from . import accelerated, imperfect
 
+_LEAST_INTERIOR_FEATURES = int(os.environ.get("LI", 200))
 # Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's
 # route ends sooner.
 _MOST_COUPLED_FEATURES = 600
@@ -33,11 +45,19 @@ _SAMPLED_SUMS = 8
 BEYOND_NEWTON = {"noise", "batch_size"}
 
 
-def _newton_run(context: SolveContext, shape: Shape | None = None) -> Run:
+def _along_tree(context: SolveContext, route: str, known: Shape | Plan | None = None) -> Run:
     """Under faults, even agreeing on the shape takes rounds, so it is done anew within them."""
     if context.disturbances:
-        return RelayedRun(context, lambda own: NewtonRun(own, shape_of(own)))
-    return NewtonRun(context, shape or shape_of(context))
+        return RelayedRun(context, functools.partial(_unrelayed, route=route, known=None))
+    return _unrelayed(context, route, known)
+
+
+def _unrelayed(context: SolveContext, route: str, known: Shape | Plan | None) -> Run:
+    if route == "newton":
+        return NewtonRun(context, known if isinstance(known, Shape) else shape_of(context))
+    plan = known if isinstance(known, Plan) else plan_for(context)
+    assert plan is not None
+    return InteriorRun(context, plan)
 
 
 def _hand_over_round(context: SolveContext) -> int:
@@ -54,7 +74,21 @@ def newton(context: SolveContext) -> Run:
             f"newton would need a Hessian of {shape.least_width:,} features, and holds at most"
             f" {MOST_VARIABLES:,}; use auto or accelerated"
         )
-    return _newton_run(context, shape)
+    return _along_tree(context, "newton", shape)
+
+
+def interior(context: SolveContext) -> Run:
+    if context.communicator.maximum(float(not takes_terms(context))):
+        raise ValueError(
+            "interior takes only piecewise linear penalties, linear constraints and ridges, under"
+            " a loss other than Multinomial and NegativeLog; use auto"
+        )
+    if (plan := plan_for(context)) is None:
+        raise ValueError(
+            f"interior would need a matrix of {context.smooth.n:,} features that is too full to"
+            " factorise; use auto or accelerated"
+        )
+    return _along_tree(context, "interior", plan)
 
 
 def _suits_newton(context: SolveContext, shape: Shape) -> bool:
@@ -65,30 +99,61 @@ def _suits_newton(context: SolveContext, shape: Shape) -> bool:
     return width <= _MOST_COUPLED_FEATURES and n_holders * width * width <= _MOST_ENVELOPE_ENTRIES
 
 
+def _interior_plan(context: SolveContext) -> Plan | None:
+    """Return the plan, unless the method cannot take the problem or momentum is known to win."""
+    penalties = context.penalties
+    is_hard = penalties.constrains or has_max_norm(penalties) or any(
+        part.separable() is None and isinstance(part, RowsForm)
+        for form in penalties.forms
+        for part, _ in form.parts()
+    )
+    flags = np.array([not takes_terms(context), is_hard], float)
+    is_unfit, is_hard = context.communicator.maximum(flags).tolist()
+    if is_unfit or (plan := plan_for(context)) is None:
+        return None
+    is_wide_and_dense = (
+        isinstance(plan.matrix, DenseMatrix) and context.smooth.n > _MOST_COUPLED_FEATURES
+    )
+    return None if is_wide_and_dense and not is_hard else plan
+
+
+def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, Shape | Plan]]:
+    """Yield the routes along a tree that suit the problem, in the order of trying them."""
+    if context.inner != AUTOMATIC or context.disturbances & BEYOND_NEWTON:
+        return
+    shape = shape_of(context)
+    order = ["newton"]
+    if shape.kind is Kind.MULTIPLIERS:
+        is_large = shape.least_width >= _LEAST_INTERIOR_FEATURES
+        order.insert(0 if is_large or context.smooth.loss.kink else 1, "interior")
+    for route in order[order.index(after) + 1 if after in order else 0 :]:
+        if route == "newton" and _suits_newton(context, shape):
+            yield route, shape
+        elif route == "interior" and (plan := _interior_plan(context)) is not None:
+            yield route, plan
+
+
 def build(context: SolveContext, route: str) -> Run:
     """A choice of `inner` asks for the inner loop, which only the accelerated route has."""
-    if route == "newton":
-        return _newton_run(context)
+    if route in ALONG_TREE:
+        return _along_tree(context, route)
     is_imperfect = context.disturbances or context.graph.is_directed
     if route and not is_imperfect:
         return accelerated.build(context)
-    shape = None
-    if context.inner == AUTOMATIC and not context.disturbances & BEYOND_NEWTON:
-        shape = shape_of(context)
-    suits = shape is not None and _suits_newton(context, shape)
-    if suits and not route and (context.graph.is_directed or not is_imperfect):
-        return _newton_run(context, shape)
+    first = next(_tree_routes(context), None)
+    if first and not route and (context.graph.is_directed or not is_imperfect):
+        return _along_tree(context, *first)
     if not is_imperfect:
         return accelerated.build(context)
     run = imperfect.first_order(context)
-    run.hand_over_round = _hand_over_round(context) if suits else 0
+    run.hand_over_round = _hand_over_round(context) if first else 0
     return run
 
 
 def successor(context: SolveContext, route: str) -> str:
     """Return the route that takes over from this one, if any."""
-    if route != "newton":
-        return "newton"
+    if (following := next(_tree_routes(context, route), None)) is not None:
+        return following[0]
     # No first-order method here takes unequal penalties over directed links.
     if context.graph.is_directed and not penalties_are_equal(context.problem, context.communicator):
         return ""

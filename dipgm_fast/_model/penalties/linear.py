@@ -91,7 +91,7 @@ class Polyhedron(Penalty):
 
     Args:
         A: One row for each inequality.
-        b: One bound for all rows, or one each.
+        b: One bound for all rows, or one each. A row whose bound is ∞ is free.
 
     Examples:
         >>> dg.Problem(shards, dg.LeastSquares(), dg.Polyhedron([[1, 1, 0, 0]], 1))
@@ -102,7 +102,11 @@ class Polyhedron(Penalty):
 
     def __init__(self, A: Any, b: Any) -> None:
         matrix = checks.sparse_matrix("A", A)
-        bound = checks.spread("b", checks.finite("b", b, (0, 1)), matrix.shape[0], "rows of A")
+        given = checks.floats("b", b)
+        if (given == -np.inf).any():
+            raise ValueError("the polyhedron is empty: b contains minus infinity")
+        checks.finite("b", np.where(given == np.inf, 0.0, given), (0, 1))
+        bound = checks.spread("b", given, matrix.shape[0], "rows of A")
         impossible = (np.diff(matrix.indptr) == 0) & (bound < 0)
         if impossible.any():
             raise ValueError(
@@ -113,7 +117,13 @@ class Polyhedron(Penalty):
 
     def _form(self, n: int) -> Form:
         _check_columns("A", self.A, n)
-        return RowsForm(inequality_rows(self.A, self.b), constrains=True)
+        A = self.A
+        b = self.b
+        if (is_free := b == np.inf).any():
+            # Such a row becomes 0 ≤ 0.
+            A = checks.sparse_matrix("A", A * ~is_free[:, None])
+            b = np.where(is_free, 0.0, b)
+        return RowsForm(inequality_rows(A, b), constrains=True)
 
 
 class LinearEquality(Penalty):

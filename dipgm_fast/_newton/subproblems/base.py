@@ -123,6 +123,32 @@ def new_factor(order: int) -> cholesky.Factor:
     )
 
 
+class DenseFactor:
+    """Solves with a positive semidefinite matrix, which it scales to a unit diagonal."""
+
+    def __init__(self, order: int) -> None:
+        self._factor = new_factor(order)
+        self._scale = np.ones(order)
+
+    def factorise(self, matrix: Array) -> None:
+        """Only the upper triangle is read."""
+        factor = self._factor
+        self._scale = np.abs(matrix.diagonal()) ** -0.5
+        scaled = np.outer(self._scale, self._scale)
+        scaled *= matrix
+        factor.members[:] = np.arange(len(matrix))
+        factor.size = len(matrix)
+        cholesky.factorise(factor, scaled)
+
+    def solve(self, side: Array) -> Array:
+        members = self._factor.members
+        ordered = (self._scale * side)[members]
+        cholesky.solve(self._factor, ordered, 0.0)
+        solution = np.empty(len(ordered))
+        solution[members] = ordered
+        return self._scale * solution
+
+
 def row_merit(rows: LinearRows, sizes: Array, multipliers: Array, x: Array) -> Merit:
     """`sizes` is |A||x|."""
     z = rows.matrix @ x - rows.offset

@@ -153,7 +153,7 @@ class BlockEnvelopes:
         self._uniform = [k for k, smoothing in enumerate(smoothings) if smoothing.is_uniform]
         self._constrains = any(block.form.constrains for block in blocks)
         state_at = np.cumsum([0, *(smoothing.state_size for smoothing in smoothings)])
-        metric, self.multipliers, arguments, points, slopes = np.zeros((5, self.at[-1]))
+        metric, self.multipliers, arguments, self.points, slopes = np.zeros((5, self.at[-1]))
         self._record = lagrangian.Blocks(
             envelopes=[smoothing.envelope for smoothing in smoothings],
             values=[term.value for term in terms],
@@ -166,7 +166,7 @@ class BlockEnvelopes:
             metric=metric,
             multipliers=self.multipliers,
             arguments=arguments,
-            points=points,
+            points=self.points,
             slopes=slopes,
         )
         scratch_size = max(

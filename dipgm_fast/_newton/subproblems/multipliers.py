@@ -11,7 +11,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.algebra import cholesky
 from dipgm_kernels.algebra.measures import multiply
 from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.newton.subproblem import Subproblem
@@ -23,7 +22,7 @@ from ..._forms.form import Form
 from ..._scaling.vectors import inner, length
 from . import line_search
 from .absorption import Absorption
-from .base import Merit, Solution, Solver, new_factor
+from .base import DenseFactor, Merit, Solution, Solver
 from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Soften, Update
 
 # The error that is allowed, as a share of the move. It falls with the move from the first to the
@@ -59,7 +58,7 @@ class _Minimiser:
         self._ask = solver.ask
         self._penalised = slice(n_penalised)
         self._unit = self._model.unit[self._penalised]
-        self._factor = new_factor(len(problem.start))
+        self._factor = DenseFactor(len(problem.start))
         self._factorised = np.full(1, math.nan)
         self.move = np.zeros(len(problem.start))
         self.n_steps = 0
@@ -122,22 +121,13 @@ class _Minimiser:
         return min(max(length(self.move) / (self.size or 1.0), _TIGHTEST), _LOOSEST)
 
     def _newton_direction(self) -> Array:
-        factor = self._factor
         if not np.array_equal(self._curvature, self._factorised):
             self._factorised = self._curvature
             matrix = self._model.matrix.copy()
             own = matrix[self._penalised, self._penalised]
             own += self._curvature * np.outer(self._unit, self._unit)
-            self._scale = np.abs(matrix.diagonal()) ** -0.5
-            matrix *= np.outer(self._scale, self._scale)
-            factor.members[:] = np.arange(len(matrix))
-            factor.size = len(matrix)
-            cholesky.factorise(factor, matrix)
-        ordered = -(self._scale * self.residual)[factor.members]
-        cholesky.solve(factor, ordered, 0.0)
-        direction = np.empty(len(ordered))
-        direction[factor.members] = ordered
-        return self._scale * direction
+            self._factor.factorise(matrix)
+        return self._factor.solve(-self.residual)
 
     def _advance(self, direction: Array) -> None:
         """Move to the minimum along the direction."""

@@ -23,10 +23,10 @@ _PRODUCTS_PER_VARIABLE = 4
 
 
 def suits_proximal_steps(form: Form) -> bool:
-    """Whether the penalty is one block with an exact prox, and constrains nothing."""
+    """Whether the penalty is one block with an exact prox."""
     blocks, rows, _ = pieces_of([form], [1])
     is_one_block = rows is None and len(blocks) == 1 and blocks[0].form.n == form.n
-    return is_one_block and not (form.constrains or blocks[0].form.term().state_size)
+    return is_one_block and not blocks[0].form.term().state_size
 
 
 def _products_at_root(problem: Subproblem) -> Products:
@@ -63,7 +63,7 @@ class ProximalSolver(MultiplierSolver):
             "prox": term.prox,
             "work": term.workspace(n_penalised),
             "argument": np.zeros(n_penalised),
-            "landing": np.zeros(n_penalised),
+            "landing": self.held.blocks.points,
             "subgradient": self.held.blocks.multipliers,
         }
         for name in proximal.Descent.references() - fields.keys():

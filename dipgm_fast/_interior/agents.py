@@ -1,0 +1,294 @@
+"""The root's requests, and this process's replies. Rows and multipliers never leave it.
+
+Lengths and forces that the root names are in *units*, in which every column and every row of the
+problem has about the same size.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.checks import Array
+from .._communication.communicator import Communicator
+from .._communication.messages import Largest, LargestEach
+from .._forms.barrier import Barrier, Direction
+from .._scaling.vectors import inner
+from .face import Face
+from .plan import Plan
+from .smooth import Expanded, SmoothPart
+
+
+class Gauge(NamedTuple):
+    """Take these units for the variables, and measure the rows at x."""
+
+    unit: Array
+    x: Array
+
+
+class Gauged(NamedTuple):
+    """Sums over the rows. The *reach* of a row with two limits is half their distance."""
+
+    mass: Array
+    """The squares of the entries in each column, over the rows that couple features."""
+    n_rows: float
+    n_limits: float
+    n_violated: float
+    violation: float
+    root_distance: float
+    """The square roots of the distances from the kinks. Neither noise nor far bounds rule them."""
+    n_two_sided: float
+    reach: float
+    reach_times_violation: float
+
+    @property
+    def usual_margin(self) -> float:
+        """The larger of a usual violation, and a usual distance from a kink."""
+        violation = self.violation / (self.n_violated or 1.0)
+        return max(violation, (self.root_distance / (self.n_rows or 1.0)) ** 2)
+
+
+class Relax(NamedTuple):
+    """Sum the equations at x in which every row is a spring of this stiffness."""
+
+    x: Array
+    stiffness: float
+
+
+class Begin(NamedTuple):
+    """Start the multipliers, as `Barrier.begin` does."""
+
+    x: Array
+    usual_force: float
+    product: float
+
+
+class Linearise(NamedTuple):
+    """Sum Newton's equations at x, with a compliance of at least so much for each row."""
+
+    x: Array
+    compliance: float
+    damping: float
+
+
+class Equations(NamedTuple):
+    """The step in x solves matrix·step = −(smooth.gradient + forces)."""
+
+    smooth: Expanded
+    forces: Array
+    matrix: Any
+    work: float = 0.0
+    """The size of the rows' terms in the derivative along x."""
+    squared_forces: float = 0.0
+    pinned: LargestEach | None = None
+    """On a face, the value at which some row holds each variable, or −∞."""
+
+
+class Predict(NamedTuple):
+    """Follow this step in x, which aims at a gap of 0."""
+
+    step: Array
+
+
+class Correct(NamedTuple):
+    """Follow this step in x, which aims at `product` and allows for so much of the predictor."""
+
+    step: Array
+    product: float
+    predicted: float
+
+
+class Followed(NamedTuple):
+    fastest_fall: Largest
+    gap: Array
+    """A polynomial in the step's length."""
+    squared_change: float
+    """That of the multipliers."""
+    centring: Array | None = None
+    curving: Array | None = None
+    """The forces that a unit of `product` and of `predicted` add to the corrector's equations."""
+
+
+class Evaluate(NamedTuple):
+    x: Array
+
+
+class Fix(NamedTuple):
+    """Sum the equations of the face at x. It is taken anew from the barrier, or else mended."""
+
+    x: Array
+    compliance: float
+    damping: float
+    is_new: bool
+
+
+class Refine(NamedTuple):
+    """On the face, follow this step, whose end has been rounded to x."""
+
+    step: Array
+    x: Array
+
+
+class Refined(NamedTuple):
+    smooth: Expanded
+    forces: Array
+    """Those of the multipliers, and of what is left of the margins."""
+    held_forces: Array
+    terms: Array
+    """Those of the multipliers alone, and the sizes of their terms."""
+
+
+class Check(NamedTuple):
+    """Count the rows that are not optimal on the face, given a typical length and force."""
+
+    length: float
+    force: float
+
+
+class InteriorAgents:
+    def __init__(self, plan: Plan, communicator: Communicator, n_threads: int) -> None:
+        held = plan.held
+        self._held = held
+        self._matrix = plan.matrix
+        self._rows = held.matrix
+        self._columns = held.matrix.T
+        self._sizes = abs(self._columns)
+        self._gram = plan.matrix.gram_of(held.matrix, n_threads)
+        self.smooth = SmoothPart(plan, n_threads)
+        self.barrier = Barrier(held.limits, held.copies)
+        self.face = Face(held)
+        self.lengths = np.ones(len(held.offset))
+        """Those of the rows, in the variables' units."""
+        self.approached = np.zeros(len(held.offset))
+        """The limit that each multiplier headed for in the last step."""
+        self._direction: Direction
+        communicator.serve(
+            {
+                Gauge: self._gauge,
+                Relax: self._relax,
+                Begin: self._begin,
+                Linearise: self._linearise,
+                Predict: self._predict,
+                Correct: self._correct,
+                Evaluate: lambda request: self.smooth.expand(request.x, 0.0).totals,
+                Fix: self._fix,
+                Refine: self._refine,
+                Check: self._check,
+            }
+        )
+
+    def _margins(self, x: Array) -> Array:
+        return self._rows @ x - self._held.offset
+
+    def _equations(self, x: Array, damping: float, stiffness: Array, pushes: Array) -> Equations:
+        smooth = self.smooth.expand(x, damping)
+        entries = self._gram(stiffness)
+        self.smooth.add_hessian(entries)
+        return Equations(smooth, self._columns @ pushes, self._matrix.as_reply(entries))
+
+    def _stiffness_with(self, compliance: Array, least: float) -> Array:
+        return 1 / (compliance + least * self.lengths**2 / self._held.copies)
+
+    # The start
+
+    def _gauge(self, request: Gauge) -> Gauged:
+        rows = self._rows
+        barrier = self.barrier
+        copies = self._held.copies
+        squares = type(rows)((rows.data**2, rows.indices, rows.indptr), rows.shape)
+        self.lengths = np.sqrt(squares @ request.unit**2)
+        couples = np.diff(rows.indptr) > 1
+        distances = self._margins(request.x) / self.lengths
+        violations = np.abs(barrier.violations(distances))
+        lower, upper = barrier.limits
+        reaches = np.where(barrier.is_two_sided, 0.5 * (upper - lower), 0.0) * self.lengths
+        return Gauged(
+            mass=(couples * copies / self.lengths**2) @ squares * request.unit**2,
+            n_rows=float(copies.sum()),
+            n_limits=float(barrier.shares.sum()),
+            n_violated=inner(copies, np.abs(np.sign(violations))),
+            violation=inner(copies, violations),
+            root_distance=inner(copies, np.sqrt(np.abs(distances))),
+            n_two_sided=float(copies[barrier.is_two_sided].sum()),
+            reach=float(reaches.sum()),
+            reach_times_violation=inner(reaches, violations),
+        )
+
+    def _relax(self, request: Relax) -> Equations:
+        stiffness = request.stiffness * self._held.copies / self.lengths**2
+        pushes = stiffness * self.barrier.violations(self._margins(request.x))
+        return self._equations(request.x, 1.0, stiffness, pushes)
+
+    def _begin(self, request: Begin) -> None:
+        usual_room = request.usual_force * self._held.copies / self.lengths
+        self.barrier.begin(self._margins(request.x), usual_room, request.product)
+
+    # A step along the central path
+
+    def _linearise(self, request: Linearise) -> Equations:
+        u = self.barrier.u
+        self._z = self._margins(request.x)
+        self._stiffness = self._stiffness_with(self.barrier.compliance, request.compliance)
+        pushes = u + self._stiffness * self._z
+        forces = u * self.lengths
+        return self._equations(request.x, request.damping, self._stiffness, pushes)._replace(
+            work=float(np.abs(u * (self._z + self._held.offset)).sum()),
+            squared_forces=inner(forces, forces / self._held.copies),
+        )
+
+    def _follow(self, step: Array, pull: Array, aim: Array | float) -> Followed:
+        barrier = self.barrier
+        self._direction = barrier.direction(self._stiffness * (self._rows @ step + pull), aim)
+        fastest_fall = Largest(barrier.fastest_fall(self._direction))
+        change = self._direction.u * self.lengths
+        squared_change = inner(change, change / self._held.copies)
+        return Followed(fastest_fall, barrier.gap_along(self._direction), squared_change)
+
+    def _predict(self, request: Predict) -> Followed:
+        barrier = self.barrier
+        followed = self._follow(request.step, self._z, 0.0)
+        self._second_order = -self._direction.room * self._direction.force
+        centring, curving = (
+            self._columns @ (self._stiffness * barrier.pull_towards(aim))
+            for aim in (barrier.shares, self._second_order)
+        )
+        return followed._replace(centring=centring, curving=curving)
+
+    def _correct(self, request: Correct) -> Followed:
+        aim = request.product * self.barrier.shares + request.predicted * self._second_order
+        return self._follow(request.step, self._z + self.barrier.pull_towards(aim), aim)
+
+    def move(self, length: float) -> None:
+        """Go so far along the corrector."""
+        self.approached = self.barrier.limits_approached(self._direction)
+        self.barrier.move(self._direction, length)
+
+    # The finish on a face
+
+    def _fix(self, request: Fix) -> Equations:
+        face = self.face
+        if request.is_new:
+            face.take(self.approached, self.barrier.u)
+        self._x = request.x
+        self._damping = request.damping
+        self._z = self._margins(request.x)
+        compliance = face.sharpened(self.barrier.compliance)
+        self._stiffness = self._stiffness_with(compliance, request.compliance)
+        pushes = face.pushes(self._stiffness * self._z)
+        equations = self._equations(request.x, request.damping, self._stiffness, pushes)
+        return equations._replace(pinned=LargestEach(face.pinned()))
+
+    def _refine(self, request: Refine) -> Refined:
+        self.face.u = self.face.pushes(self._stiffness * (self._rows @ request.step + self._z))
+        self._x = request.x
+        self._z = self._margins(request.x)
+        return Refined(
+            smooth=self.smooth.expand(request.x, self._damping),
+            forces=self._columns @ self.face.pushes(self._stiffness * self._z),
+            held_forces=self._columns @ self.face.u,
+            terms=self._sizes @ np.abs(self.face.u),
+        )
+
+    def _check(self, request: Check) -> Array:
+        usual_margins = request.length * self.lengths
+        usual_multipliers = request.force * self._held.copies / self.lengths
+        return self.face.mend(self._x, self._z, usual_margins, usual_multipliers)

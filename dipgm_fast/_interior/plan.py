@@ -1,0 +1,140 @@
+"""Decides whether the interior-point method can take a problem, and with which kind of matrix."""
+
+import math
+from typing import NamedTuple, cast
+
+import numpy as np
+import scipy.sparse as sp
+from dipgm_kernels.algebra.weighted_gram import factor_work
+from dipgm_kernels.compiler.simd import LANES
+
+from .._communication.communicator import Communicator
+from .._engine.context import SolveContext
+from .._machine import nanoseconds
+from .._newton.costs import MOST_VARIABLES
+from .._rows import shards
+from .._scaling.centring import Centring
+from .._scaling.survey import Survey
+from .._smooth.terms import SmoothTerms
+from .held import HeldRows, has_max_norm, is_piecewise_linear
+from .matrices import DenseMatrix, SparseMatrix, SummedMatrix, compressed, widened
+
+# A step may take so many nanoseconds, as nothing can interrupt its sums or its factorisation.
+_LONGEST_STEP = 2e9
+# Up to this order a dense factorisation costs less than finding a sparse one's pattern.
+_SMALL_ORDER = 100
+# A column with more entries than this many times √n is eliminated last, as in AMD.
+_DENSE_COLUMN = 10
+
+
+class Plan(NamedTuple):
+    survey: Survey
+    held: HeldRows
+    matrix: SummedMatrix
+    loss_rows: sp.csr_array | None
+    """The loss's stored rows, if a sparse matrix needs their Hessian."""
+
+
+class Work(NamedTuple):
+    """The root's count of the multiplications in a sparse factorisation."""
+
+    n_products: float
+
+
+def takes_terms(context: SolveContext) -> bool:
+    """Whether this process's loss and penalties suit the method."""
+    smooth = context.smooth
+    suits_loss = smooth.has_own_columns and not smooth.loss.has_domain
+    return suits_loss and is_piecewise_linear(context.penalties)
+
+
+def _has_hessian_of_rows(smooth: SmoothTerms) -> bool:
+    return smooth.loss.has_rows and smooth.loss.kink is None
+
+
+def _row_lengths(smooth: SmoothTerms) -> np.ndarray:
+    """Return a bound on the number of entries in each row of the loss's Hessian or data."""
+    if smooth.given_quadratics is not None:
+        total = smooth.given_quadratics.total
+        return np.array([smooth.n if isinstance(total, np.ndarray) else 0])
+    if not _has_hessian_of_rows(smooth):
+        return np.zeros(0)
+    if smooth.has_strata:
+        return np.array([smooth.n])
+    plans = smooth.rows.plans
+    return (plans["n_dense"].repeat(plans["n_panels"]) + smooth.rows.slot_count).repeat(LANES)
+
+
+def _all_rows(smooth: SmoothTerms, width: int) -> sp.csr_array:
+    own = [shards.export(smooth.rows, agent, width) for agent in range(smooth.n_agents)]
+    rows = sp.vstack(own, format="csr")
+    rows.sort_indices()
+    return rows
+
+
+def _joint_pattern(
+    smooth: SmoothTerms, rows: list[sp.csr_array], communicator: Communicator
+) -> sp.csr_array:
+    """Return the lower triangle of all agents' entries, which they all learn."""
+    n = rows[0].shape[1]
+    stack = sp.vstack(rows, format="csr").astype(bool)
+    own = stack.T @ stack + sp.eye_array(n, dtype=bool)
+    if smooth.given_quadratics is not None:
+        own += widened(smooth.given_quadratics.total != 0, n)
+    lower = sp.tril(own)
+    lines, places = np.divmod(communicator.union(n * lower.row.astype(np.int64) + lower.col), n)
+    starts = lines.searchsorted(np.arange(n + 1))
+    return sp.csr_array((np.ones(len(places)), places, starts), shape=(n, n))
+
+
+def _work_on(pattern: sp.csr_array, most: float) -> Work:
+    """Count in a minimum degree order, which SciPy gives only along with an incomplete factor."""
+    from scipy.sparse.linalg import spilu
+
+    n = pattern.shape[0]
+    whole = sp.csr_array(pattern + pattern.T)
+    is_dense = np.diff(whole.indptr) > _DENSE_COLUMN * math.sqrt(n)
+    order = np.flatnonzero(~is_dense)
+    if len(order):
+        dominant = sp.csc_matrix(whole[order][:, order] + n * sp.eye_array(len(order)))
+        order = order[np.argsort(spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A").perm_c)]
+    order = np.concatenate((order, np.flatnonzero(is_dense)))
+    lower = compressed(sp.tril(whole[order][:, order], format="csr"))
+    return Work(factor_work(lower, np.zeros(3 * n, np.int64), most))
+
+
+def plan_for(context: SolveContext) -> Plan | None:
+    """Return the quicker of a sparse and a dense matrix, or None if neither can be afforded."""
+    communicator = context.communicator
+    survey = context.groundwork.survey_of(context.smooth, communicator, context.n_threads)
+    smooth = survey.smooth
+    n = smooth.n + int(communicator.maximum(float(has_max_norm(context.penalties))))
+    shift = np.zeros(smooth.n)
+    if smooth.loss.kink is not None and smooth.model.intercept:
+        shift = communicator.lead(lambda: cast(Centring, survey.centring), Centring).means
+    held = HeldRows(context.penalties, shift, n)
+    dense = Plan(survey, held, DenseMatrix(n), None) if n <= MOST_VARIABLES else None
+    if n <= _SMALL_ORDER:
+        return dense
+
+    lengths = np.concatenate((_row_lengths(smooth), np.diff(held.matrix.indptr)), dtype=float)
+    n_pairs = np.square(lengths).sum() - np.square(lengths[len(lengths) - len(held.copies) :]) @ (
+        1 - held.copies
+    )
+    n_pairs = communicator.sum(float(n_pairs)) / 2
+    longest = communicator.maximum(float(lengths.max(initial=0)))
+    budget = _LONGEST_STEP
+    if dense is not None:
+        of_root = nanoseconds.DENSE_FACTOR * n**3 + nanoseconds.ROOT_MATRIX_ENTRY * n**2 / 2
+        budget = of_root + nanoseconds.SPARSE_PAIR * n_pairs * (4 * longest < n)
+    most_work = (budget - nanoseconds.SPARSE_PAIR * n_pairs) / nanoseconds.SPARSE_FACTOR
+    # The columns of one row make a dense block.
+    if longest**3 / 6 > most_work:
+        return dense
+
+    loss_rows = _all_rows(smooth, n) if _has_hessian_of_rows(smooth) else None
+    rows = [held.matrix] if loss_rows is None else [held.matrix, loss_rows]
+    pattern = _joint_pattern(smooth, rows, communicator)
+    if communicator.lead(lambda: _work_on(pattern, most_work), Work).n_products > most_work:
+        return dense
+    return Plan(survey, held, SparseMatrix(pattern), loss_rows)

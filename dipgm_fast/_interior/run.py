@@ -1,0 +1,174 @@
+"""The interior-point method as the driver sees it, in every process."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from dipgm_kernels.scaling.coordinates import Coordinates
+
+from .._base.checks import Array
+from .._base.deferred import Deferred, EqualRows
+from .._certificate.certificate import Answer
+from .._engine.context import SolveContext
+from .._engine.pacing import Pace
+from .._engine.run import Run, Saved
+from .._newton.run import dual_of
+from .._results.outcome import Outcome
+from .._scaling.coordinates import true_point, working_point
+from .._scaling.vectors import inner, length
+from . import root
+from .agents import InteriorAgents
+from .plan import Plan
+from .root import InteriorRoot, Told
+
+_ENDINGS = {root.AT_REST: Outcome.ROUNDING, root.STALLED: Outcome.STALLED}
+# A round is long beside a call, so each call takes one, whatever its nanoseconds are.
+_ROUND_COST = 1e9
+
+
+def _dual(
+    by_agent: Callable[[Array], Array],
+    coordinates: Coordinates,
+    pulls: Array,
+    subgradients: Callable[[], Array],
+    mean: Array | None,
+) -> Array:
+    own = subgradients()
+    return dual_of(by_agent, coordinates, pulls, (np.arange(own.shape[1]), own), mean)
+
+
+class InteriorRun(Run):
+    """The method has no warm start. A given start is shown until the first round."""
+
+    route = "interior"
+    gives_way_at = (Outcome.STALLED, Outcome.ROUNDING)
+
+    def __init__(self, context: SolveContext, plan: Plan) -> None:
+        super().__init__(context, Pace(_ROUND_COST, 1, 1, True))
+        communicator = context.communicator
+        self._plan = plan
+        self._agents = InteriorAgents(plan, communicator, context.n_threads)
+        self._root = InteriorRoot(plan, communicator) if communicator.is_root else None
+        start = context.start.x
+        if start is not None and start.ndim == 2:
+            start = communicator.sum(start.sum(axis=0)) / context.graph.n_agents
+        x = np.zeros(len(plan.held.ridge))
+        if start is not None:
+            seen = x[: len(start)]
+            seen[:] = working_point(plan.survey.coordinates, start)
+            seen[-1] += inner(plan.held.shift, seen)
+        self._told = Told(x, root.AT_START)
+
+    def _take_round(self) -> Told:
+        assert self._root is not None
+        return self._root.take_round()
+
+    def advance(self, count: int, parallel: bool) -> Outcome | None:
+        context = self.context
+        agents = self._agents
+        if not self.has_ended:
+            agents.smooth.n_passes = 0
+            with np.errstate(all="ignore"):
+                self._told = context.communicator.lead(self._take_round, Told)
+                if self._told.step_length:
+                    agents.move(self._told.step_length)
+            context.add_gradients(agents.smooth.n_passes)
+        monitor = context.monitor
+        told = self._told
+        distance = math.nan
+        if context.x_ref is not None:
+            distance = length(self._shown() - context.x_ref) / monitor.reference_size
+            distance *= math.sqrt(context.graph.n_agents)
+        monitor.residual = min(told.error, 1.0)
+        monitor.log[0] = monitor.residual, distance, 0
+        monitor.logged = 1
+        monitor.round += 1
+        if (told.error if context.x_ref is None else distance) <= monitor.tol:
+            return Outcome.CONVERGED
+        if context.x_ref is not None and told.is_on_face:
+            return Outcome.ELSEWHERE
+        return _ENDINGS.get(told.phase)
+
+    # What it has found
+
+    @property
+    def has_ended(self) -> bool:
+        return self._told.phase >= root.AT_REST
+
+    def _shown(self) -> Array:
+        x = true_point(self._plan.survey.coordinates, self._told.x[: self.context.smooth.n])
+        x[-1] -= inner(self._plan.held.shift, x)
+        return x
+
+    def _multipliers(self) -> Array:
+        agents = self._agents
+        u = agents.face.u if self._told.is_on_face else agents.barrier.u
+        return np.clip(u, *self._plan.held.limits)
+
+    @property
+    def x(self) -> Array:
+        smooth = self.context.smooth
+        return np.broadcast_to(self._shown(), (smooth.n_agents, smooth.n))
+
+    def best_point(self, is_close: bool) -> Array:
+        return self.within_bounds(self._shown())
+
+    def answer(self) -> Answer:
+        multipliers = self._plan.held.multipliers(self._multipliers(), self._told.x)
+        return Answer(self.best_point(True), multipliers, self._told.error)
+
+    def snapshot(self) -> tuple[Deferred, Deferred]:
+        context = self.context
+        survey = self._plan.survey
+        held = self._plan.held
+        x = self._told.x
+        u = self._multipliers()
+        with np.errstate(all="ignore"):
+            self._agents.smooth.expand(x, 0.0)
+        own = survey.sums.own
+        total = context.communicator.sum(own.gradient + held.force(u, x))
+        dual = functools.partial(
+            _dual,
+            survey.sums.gradients_by_agent(),
+            survey.coordinates,
+            context.smooth.storage.copy(own.pulls),
+            functools.partial(held.agent_subgradients, u, x),
+            total / context.graph.n_agents if context.processes.size > 1 else None,
+        )
+        return EqualRows(self._shown(), context.smooth.n_agents), dual
+
+    def inner_state(self) -> tuple[Array, float]:
+        return np.zeros(0), 0.0
+
+    # Checkpoints
+
+    def _state(self) -> dict[str, tuple[object, str]]:
+        """Return the owner and the attribute of each array that lasts from round to round."""
+        agents = self._agents
+        owned = {
+            "barrier": (agents.barrier, ("u", "room", "force")),
+            "face": (agents.face, ("u", "sides")),
+            "rows": (agents, ("lengths", "approached")),
+            "root": (self._root, ("x", "on_face", "unit") if self._root else ()),
+        }
+        return {
+            f"{part}_{name}": (owner, name)
+            for part, (owner, names) in owned.items()
+            for name in names
+        }
+
+    def save(self) -> Saved:
+        arrays = {key: getattr(*place) for key, place in self._state().items()}
+        records = {"told": self._told._asdict()}
+        arrays["told_x"] = records["told"].pop("x")
+        if self._root is not None:
+            records["progress"] = self._root.progress.scalars()
+        return Saved(arrays, records)
+
+    def restore(self, saved: Saved) -> None:
+        for key, place in self._state().items():
+            setattr(*place, saved.arrays[key].copy())
+        self._told = Told(saved.arrays["told_x"], **saved.records["told"])
+        if self._root is not None:
+            self._root.progress.set_scalars(saved.records["progress"])

@@ -1,0 +1,73 @@
+"""The smooth part of this process's objective: the loss and all ridges."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
+
+from .._base.checks import Array
+from .._scaling.vectors import weighted_squares
+from .._smooth.caps import NO_CAP
+from .._sums.rows import RowSums
+from .plan import Plan
+
+
+class Expanded(NamedTuple):
+    gradient: Array
+    totals: Array
+    """As a pass of Newton's method has them."""
+
+
+class SmoothPart:
+    def __init__(self, plan: Plan, n_threads: int) -> None:
+        smooth = plan.survey.smooth
+        self._plan = plan
+        self._sums = plan.survey.sums
+        self._seen = slice(smooth.n)
+        self._ridge = plan.held.ridge.copy()
+        self._ridge[self._seen] += smooth.n_agents * smooth.ridge[self._seen]
+        self._summing = self._way_to_sum(n_threads)
+        self._hessian: Array | None = None
+        self.n_passes = 0
+
+    def _way_to_sum(self, n_threads: int) -> Callable[[], Array] | None:
+        """Return the function that gives the loss's Hessian, unless the loss is among the rows."""
+        survey, _, matrix, loss_rows = self._plan
+        smooth = survey.smooth
+        sums = self._sums
+        if (quadratics := smooth.given_quadratics) is not None:
+            return lambda: matrix.entries_of(quadratics.total)
+        if smooth.loss.kink is not None:
+            return None
+        if loss_rows is not None:
+            assert isinstance(sums, RowSums)
+            gram = matrix.gram_of(loss_rows, n_threads)
+            return lambda: gram(sums.curvature[smooth.source >= 0])
+        out = np.zeros((smooth.n, smooth.n))
+        service = sums.hessian(np.arange(smooth.n), 0, out)
+
+        def summed() -> Array:
+            sums.host.perform(service)
+            return matrix.entries_of(out)
+
+        return summed
+
+    def expand(self, x: Array, damping: float) -> Expanded:
+        """`damping` lends the flat parts of a loss that share of a secant's curvature."""
+        own = self._sums.expand(x[self._seen], damping, NO_CAP)
+        self.n_passes += 1
+        totals = own.totals.copy()
+        totals[[VALUE, MAGNITUDE]] += 0.5 * weighted_squares(self._ridge, x)
+        gradient = self._ridge * x
+        gradient[self._seen] += own.gradient
+        return Expanded(gradient, totals)
+
+    def add_hessian(self, entries: Array) -> None:
+        """Add that of the point that was last expanded."""
+        entries[self._plan.matrix.diagonal] += self._ridge
+        if self._summing is None:
+            return
+        if self._hessian is None or not self._plan.survey.smooth.is_quadratic:
+            self._hessian = self._summing()
+        entries += self._hessian
