@@ -12,6 +12,7 @@ from .._base.checks import Array
 from .._communication.communicator import Communicator
 from .._communication.messages import Largest, LargestEach
 from .._forms.barrier import Barrier, Direction
+from .._forms.row_matrix import RowMatrix
 from .._scaling.vectors import inner
 from .face import Face
 from .plan import Plan
@@ -109,7 +110,11 @@ class Followed(NamedTuple):
 
 
 class Evaluate(NamedTuple):
+    """Sum the loss at a trial point. If that is accepted, the same pass serves the next step."""
+
     x: Array
+    damping: float
+    is_retry: bool
 
 
 class Fix(NamedTuple):
@@ -149,10 +154,10 @@ class InteriorAgents:
         held = plan.held
         self._held = held
         self._matrix = plan.matrix
-        self._rows = held.matrix
-        self._columns = held.matrix.T
-        self._sizes = abs(self._columns)
-        self._gram = plan.matrix.gram_of(held.matrix, n_threads)
+        self._rows = RowMatrix(held.matrix, plan.matrix.takes_dense_rows)
+        self._sizes = self._rows.mapped(np.abs)
+        self._squares = self._rows.mapped(np.square)
+        self._gram = plan.matrix.gram_of(self._rows, n_threads)
         self.smooth = SmoothPart(plan, n_threads)
         self.barrier = Barrier(held.limits, held.copies)
         self.face = Face(held)
@@ -160,6 +165,7 @@ class InteriorAgents:
         """Those of the rows, in the variables' units."""
         self.approached = np.zeros(len(held.offset))
         """The limit that each multiplier headed for in the last step."""
+        self.n_passes = 0
         self._direction: Direction
         communicator.serve(
             {
@@ -169,7 +175,7 @@ class InteriorAgents:
                 Linearise: self._linearise,
                 Predict: self._predict,
                 Correct: self._correct,
-                Evaluate: lambda request: self.smooth.expand(request.x, 0.0).totals,
+                Evaluate: self._evaluate,
                 Fix: self._fix,
                 Refine: self._refine,
                 Check: self._check,
@@ -177,13 +183,16 @@ class InteriorAgents:
         )
 
     def _margins(self, x: Array) -> Array:
-        return self._rows @ x - self._held.offset
+        return self._rows.times(x) - self._held.offset
 
     def _equations(self, x: Array, damping: float, stiffness: Array, pushes: Array) -> Equations:
-        smooth = self.smooth.expand(x, damping)
+        self.n_passes += 1
+        smooth = self.smooth.expand_roughly(x, damping)
         entries = self._gram(stiffness)
         self.smooth.add_hessian(entries)
-        return Equations(smooth, self._columns @ pushes, self._matrix.as_reply(entries))
+        return Equations(
+            smooth, self._rows.transposed_times(pushes), self._matrix.as_reply(entries)
+        )
 
     def _stiffness_with(self, compliance: Array, least: float) -> Array:
         return 1 / (compliance + least * self.lengths**2 / self._held.copies)
@@ -191,18 +200,17 @@ class InteriorAgents:
     # The start
 
     def _gauge(self, request: Gauge) -> Gauged:
-        rows = self._rows
         barrier = self.barrier
         copies = self._held.copies
-        squares = type(rows)((rows.data**2, rows.indices, rows.indptr), rows.shape)
-        self.lengths = np.sqrt(squares @ request.unit**2)
-        couples = np.diff(rows.indptr) > 1
+        self.lengths = np.sqrt(self._squares.times(request.unit**2))
+        couples = np.diff(self._held.matrix.indptr) > 1
         distances = self._margins(request.x) / self.lengths
         violations = np.abs(barrier.violations(distances))
         lower, upper = barrier.limits
         reaches = np.where(barrier.is_two_sided, 0.5 * (upper - lower), 0.0) * self.lengths
         return Gauged(
-            mass=(couples * copies / self.lengths**2) @ squares * request.unit**2,
+            mass=self._squares.transposed_times(couples * copies / self.lengths**2)
+            * request.unit**2,
             n_rows=float(copies.sum()),
             n_limits=float(barrier.shares.sum()),
             n_violated=inner(copies, np.abs(np.sign(violations))),
@@ -237,7 +245,7 @@ class InteriorAgents:
 
     def _follow(self, step: Array, pull: Array, aim: Array | float) -> Followed:
         barrier = self.barrier
-        self._direction = barrier.direction(self._stiffness * (self._rows @ step + pull), aim)
+        self._direction = barrier.direction(self._stiffness * (self._rows.times(step) + pull), aim)
         fastest_fall = Largest(barrier.fastest_fall(self._direction))
         change = self._direction.u * self.lengths
         squared_change = inner(change, change / self._held.copies)
@@ -248,7 +256,7 @@ class InteriorAgents:
         followed = self._follow(request.step, self._z, 0.0)
         self._second_order = -self._direction.room * self._direction.force
         centring, curving = (
-            self._columns @ (self._stiffness * barrier.pull_towards(aim))
+            self._rows.transposed_times(self._stiffness * barrier.pull_towards(aim))
             for aim in (barrier.shares, self._second_order)
         )
         return followed._replace(centring=centring, curving=curving)
@@ -256,6 +264,10 @@ class InteriorAgents:
     def _correct(self, request: Correct) -> Followed:
         aim = request.product * self.barrier.shares + request.predicted * self._second_order
         return self._follow(request.step, self._z + self.barrier.pull_towards(aim), aim)
+
+    def _evaluate(self, request: Evaluate) -> Array:
+        self.n_passes += request.is_retry
+        return self.smooth.expand(request.x, request.damping).totals
 
     def move(self, length: float) -> None:
         """Go so far along the corrector."""
@@ -278,17 +290,19 @@ class InteriorAgents:
         return equations._replace(pinned=LargestEach(face.pinned()))
 
     def _refine(self, request: Refine) -> Refined:
-        self.face.u = self.face.pushes(self._stiffness * (self._rows @ request.step + self._z))
+        self.n_passes += 1
+        self.face.u = self.face.pushes(self._stiffness * (self._rows.times(request.step) + self._z))
         self._x = request.x
         self._z = self._margins(request.x)
         return Refined(
             smooth=self.smooth.expand(request.x, self._damping),
-            forces=self._columns @ self.face.pushes(self._stiffness * self._z),
-            held_forces=self._columns @ self.face.u,
-            terms=self._sizes @ np.abs(self.face.u),
+            forces=self._rows.transposed_times(self.face.pushes(self._stiffness * self._z)),
+            held_forces=self._rows.transposed_times(self.face.u),
+            terms=self._sizes.transposed_times(np.abs(self.face.u)),
         )
 
     def _check(self, request: Check) -> Array:
         usual_margins = request.length * self.lengths
         usual_multipliers = request.force * self._held.copies / self.lengths
-        return self.face.mend(self._x, self._z, usual_margins, usual_multipliers)
+        terms = self._sizes.times(np.abs(self._x)) + np.abs(self._held.offset)
+        return self.face.mend(self._z, terms, usual_margins, usual_multipliers)

@@ -50,11 +50,10 @@ class Face:
         np.maximum.at(values, matrix.indices[entries], kinks)
         return values
 
-    def mend(self, x: Array, z: Array, usual_margins: Array, usual_multipliers: Array) -> Array:
+    def mend(self, z: Array, terms: Array, usual_margins: Array, usual_multipliers: Array) -> Array:
         """Move the rows that were guessed wrongly, and count those and the kinks not reached."""
         held = self._held
         lower, upper = held.limits
-        terms = abs(held.matrix) @ np.abs(x) + np.abs(held.offset)
         is_free = self.sides == 0
         overshoot = _OVERSHOOT * np.minimum(upper - lower, usual_multipliers)
         sides = np.where(self.sides * z < -_MARGIN_ROUNDING * terms, 0.0, self.sides)

@@ -14,6 +14,7 @@ from dipgm_kernels.compiler.simd import LANES
 
 from .._base.checks import Array
 from .._communication.messages import Symmetric
+from .._forms.row_matrix import RowMatrix, compressed
 from .._machine import nanoseconds
 from .._machine.aligned import aligned_zeros, padded
 from .._machine.threads import Task
@@ -22,17 +23,6 @@ from .._newton.subproblems.base import DenseFactor
 Gram = Callable[[Array], Array]
 """From the weights of some rows A to the entries of AᵀWA, which last until the next call."""
 Solve = Callable[[Array], Array]
-
-# A row that fills this share of its width is multiplied faster as a dense one.
-LONG_ROW = 0.2
-
-
-def compressed(matrix: sp.csr_array) -> kernels.Compressed:
-    return kernels.Compressed(
-        starts=matrix.indptr.astype(np.int64),
-        indices=matrix.indices.astype(np.int64),
-        entries=np.ascontiguousarray(matrix.data, float),
-    )
 
 
 def widened(matrix: Array | sp.csr_array, order: int) -> Array | sp.csr_array:
@@ -45,11 +35,12 @@ def widened(matrix: Array | sp.csr_array, order: int) -> Array | sp.csr_array:
     return sp.block_diag((matrix, sp.csr_array((n_more, n_more), dtype=matrix.dtype)), "csr")
 
 
-def _sparse_gram(rows: sp.csr_array) -> tuple[kernels.SparseGram, Array]:
-    """Return the operands, and the nanoseconds of each line."""
-    columns = sp.csr_array(rows.T)
+def _sparse_gram(matrix: RowMatrix) -> tuple[kernels.SparseGram, Array]:
+    """Return the operands for the short rows, and the nanoseconds of each line."""
+    rows = matrix.short_rows()
+    columns = rows.tocsc()
     op = kernels.SparseGram(
-        rows=compressed(rows), columns=compressed(columns), weights=np.zeros(rows.shape[0])
+        rows=matrix.record.short, columns=compressed(columns), weights=np.zeros(rows.shape[0])
     )
     pairs = np.append(0, np.cumsum(np.diff(rows.indptr)[columns.indices], dtype=float))
     return op, nanoseconds.SPARSE_PAIR * np.diff(pairs[columns.indptr]) + nanoseconds.CALL
@@ -58,9 +49,10 @@ def _sparse_gram(rows: sp.csr_array) -> tuple[kernels.SparseGram, Array]:
 class SummedMatrix(abc.ABC):
     diagonal: Any
     """The index of the diagonal among the entries."""
+    takes_dense_rows: bool
 
     @abc.abstractmethod
-    def gram_of(self, rows: sp.csr_array, n_threads: int) -> Gram: ...
+    def gram_of(self, rows: RowMatrix, n_threads: int) -> Gram: ...
 
     @abc.abstractmethod
     def entries_of(self, matrix: Array | sp.csr_array) -> Array: ...
@@ -78,21 +70,21 @@ class SummedMatrix(abc.ABC):
 
 
 class DenseMatrix(SummedMatrix):
+    takes_dense_rows = True
+
     def __init__(self, n: int) -> None:
         self._n = n
         self.diagonal = np.diag_indices(n)
         self._factor: DenseFactor | None = None
 
-    def gram_of(self, rows: sp.csr_array, n_threads: int) -> Gram:
+    def gram_of(self, rows: RowMatrix, n_threads: int) -> Gram:
         n = self._n
         width = padded(n)
-        is_long = np.diff(rows.indptr) > max(LONG_ROW * n, 1)
-        short, line_costs = _sparse_gram(rows[~is_long])
-        long = rows[is_long]
-        long.resize(long.shape[0], width)
+        short, line_costs = _sparse_gram(rows)
+        long = rows.record.long
         op = kernels.InSquare(
             short=short,
-            long=long.toarray(out=aligned_zeros(*long.shape)),
+            long=long,
             long_weights=np.zeros(long.shape[0]),
             out=aligned_zeros(width, width),
         )
@@ -101,8 +93,8 @@ class DenseMatrix(SummedMatrix):
         task = Task(costs, LANES * kernels.PANEL, n_threads)
 
         def gram(weights: Array) -> Array:
-            short.weights[:] = weights[~is_long]
-            op.long_weights[:] = weights[is_long]
+            short.weights[:] = weights
+            op.long_weights[:] = weights[rows.record.long_rows]
             task.run(kernels.square_step, op)
             return op.out[:n, :n]
 
@@ -119,18 +111,20 @@ class DenseMatrix(SummedMatrix):
 
     def factorised(self, entries: Array) -> Solve:
         self._factor = self._factor or DenseFactor(self._n)
-        self._factor.factorise(entries.T)
+        self._factor.factorise(entries)
         return self._factor.solve
 
 
 class SparseMatrix(SummedMatrix):
+    takes_dense_rows = False
+
     def __init__(self, pattern: sp.csr_array) -> None:
         """The pattern is a lower triangle with its whole diagonal, and sorted indices."""
         self._pattern = pattern
         self.diagonal = pattern.indptr[1:] - 1
         self._solver: Any = None
 
-    def gram_of(self, rows: sp.csr_array, n_threads: int) -> Gram:
+    def gram_of(self, rows: RowMatrix, n_threads: int) -> Gram:
         gram_op, costs = _sparse_gram(rows)
         op = kernels.OnPattern(gram=gram_op, out=compressed(self._pattern.copy()))
         task = Task(costs, len(costs), n_threads)

@@ -10,6 +10,7 @@ from dipgm_kernels.compiler.simd import LANES
 
 from .._communication.communicator import Communicator
 from .._engine.context import SolveContext
+from .._forms.row_matrix import compressed
 from .._machine import nanoseconds
 from .._newton.costs import MOST_VARIABLES
 from .._rows import shards
@@ -17,7 +18,7 @@ from .._scaling.centring import Centring
 from .._scaling.survey import Survey
 from .._smooth.terms import SmoothTerms
 from .held import HeldRows, has_max_norm, is_piecewise_linear
-from .matrices import DenseMatrix, SparseMatrix, SummedMatrix, compressed, widened
+from .matrices import DenseMatrix, SparseMatrix, SummedMatrix, widened
 
 # A step may take so many nanoseconds, as nothing can interrupt its sums or its factorisation.
 _LONGEST_STEP = 2e9

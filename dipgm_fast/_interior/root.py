@@ -163,8 +163,14 @@ class InteriorRoot:
             return most
         gradient, totals = equations.smooth
         slope = inner(gradient, step)
+        progress = self.progress
+        last_damping = progress.damping
         for t in most * 0.5 ** np.arange(_MOST_HALVINGS):
-            rise = self._ask(asked.Evaluate(self.x + t * step))[VALUE] - totals[VALUE]
+            is_retry = bool(t < most)
+            factor = _DAMPING_FACTOR if is_retry else 1 / _DAMPING_FACTOR
+            progress.damping = min(factor * last_damping, 1.0)
+            trial = asked.Evaluate(self.x + t * step, progress.damping, is_retry)
+            rise = self._ask(trial)[VALUE] - totals[VALUE]
             if rise - t * slope <= _MOST_BEND * t * bend + _VALUE_ROUNDING * totals[MAGNITUDE]:
                 return float(t)
         return 0.0
@@ -238,8 +244,6 @@ class InteriorRoot:
         t = self._safe_length(equations, step, inner(side, step), most)
 
         self.x = self.x + t * step
-        factor = _DAMPING_FACTOR if t < most else 1 / _DAMPING_FACTOR
-        progress.damping = min(factor * progress.damping, 1.0)
         # Without limits this is Newton's method, whose decrement stands in for the gap.
         progress.gap = float(polyval(t, corrected.gap)) if progress.n_limits else inner(side, step)
         progress.first_gap = progress.first_gap or progress.gap

@@ -68,12 +68,12 @@ class InteriorRun(Run):
         context = self.context
         agents = self._agents
         if not self.has_ended:
-            agents.smooth.n_passes = 0
+            agents.n_passes = 0
             with np.errstate(all="ignore"):
                 self._told = context.communicator.lead(self._take_round, Told)
                 if self._told.step_length:
                     agents.move(self._told.step_length)
-            context.add_gradients(agents.smooth.n_passes)
+            context.add_gradients(agents.n_passes)
         monitor = context.monitor
         told = self._told
         distance = math.nan

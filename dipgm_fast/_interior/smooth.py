@@ -7,6 +7,7 @@ import numpy as np
 from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
 
 from .._base.checks import Array
+from .._forms.row_matrix import RowMatrix
 from .._scaling.vectors import weighted_squares
 from .._smooth.caps import NO_CAP
 from .._sums.rows import RowSums
@@ -29,7 +30,7 @@ class SmoothPart:
         self._ridge[self._seen] += smooth.n_agents * smooth.ridge[self._seen]
         self._summing = self._way_to_sum(n_threads)
         self._hessian: Array | None = None
-        self.n_passes = 0
+        self._last: tuple[Array, float, Expanded] | None = None
 
     def _way_to_sum(self, n_threads: int) -> Callable[[], Array] | None:
         """Return the function that gives the loss's Hessian, unless the loss is among the rows."""
@@ -42,7 +43,7 @@ class SmoothPart:
             return None
         if loss_rows is not None:
             assert isinstance(sums, RowSums)
-            gram = matrix.gram_of(loss_rows, n_threads)
+            gram = matrix.gram_of(RowMatrix(loss_rows, may_be_dense=False), n_threads)
             return lambda: gram(sums.curvature[smooth.source >= 0])
         out = np.zeros((smooth.n, smooth.n))
         service = sums.hessian(np.arange(smooth.n), 0, out)
@@ -56,12 +57,22 @@ class SmoothPart:
     def expand(self, x: Array, damping: float) -> Expanded:
         """`damping` lends the flat parts of a loss that share of a secant's curvature."""
         own = self._sums.expand(x[self._seen], damping, NO_CAP)
-        self.n_passes += 1
         totals = own.totals.copy()
         totals[[VALUE, MAGNITUDE]] += 0.5 * weighted_squares(self._ridge, x)
         gradient = self._ridge * x
         gradient[self._seen] += own.gradient
-        return Expanded(gradient, totals)
+        self._last = x, damping, Expanded(gradient, totals)
+        return self._last[2]
+
+    def expand_roughly(self, x: Array, damping: float) -> Expanded:
+        """Save the pass if the last was the same, or if the loss is among the rows."""
+        if self._last is None:
+            return self.expand(x, damping)
+        last_x, last_damping, last = self._last
+        if self._plan.survey.smooth.loss.kink is not None:
+            return last._replace(gradient=self._ridge * x)
+        is_same = np.array_equal(x, last_x) and damping == last_damping
+        return last if is_same else self.expand(x, damping)
 
     def add_hessian(self, entries: Array) -> None:
         """Add that of the point that was last expanded."""

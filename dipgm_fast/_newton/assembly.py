@@ -46,7 +46,9 @@ def _solver_for(context: SolveContext, shape: Shape, host: Host) -> Solver:
     if shape.is_shared:
         solver = MultiplierSolver(penalties.forms, [n_agents], None)
     else:
-        solver = MultiplierSolver(penalties.forms, penalties.counts, context.communicator)
+        solver = MultiplierSolver(
+            penalties.forms, penalties.counts, context.communicator, context.n_threads
+        )
     if not shape.has_working_set:
         solver.held.restrict(Restrict(np.arange(penalties.n_features)))
         _start_warm(solver, context, shape)

@@ -9,18 +9,11 @@ from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at, load, splat, store
 from ..runtime.machine import Workspace
 from .blocks import Lines, add_strip
+from .row_products import Compressed
 from .vectors import fill
 
 # So many dense rows stay in the cache while all strips of the result take them.
 PANEL = 64
-
-
-class Compressed(Record):
-    """A sparse matrix by lines, each with sorted indices."""
-
-    starts: Integers
-    indices: Integers
-    entries: Vector
 
 
 class SparseGram(Record):

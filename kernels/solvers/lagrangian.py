@@ -2,7 +2,7 @@
 
 import math
 
-from ..algebra.vectors import add_scaled, clip, fill
+from ..algebra.vectors import add_scaled, clip, copy, dot, fill
 from ..compiler.jit import helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..prox.envelopes import Curvature, Envelope
@@ -35,6 +35,25 @@ class Blocks(Record):
     slopes: Vector
 
 
+class Share(Record):
+    """A run of blocks that one thread takes, with room of its own."""
+
+    first: int
+    last: int
+    curvature: Curvature
+    work: Workspace
+
+
+class Job(Record):
+    blocks: Blocks
+    shares: list[Share]
+    x: Vector
+    direction: Vector
+    lengths: Vector
+    slopes: Matrix
+    """A row for each share, and a column for each length."""
+
+
 @helper
 def _evaluate(op: Blocks, block: int, out: Curvature, work: Workspace) -> None:
     """`arguments` must hold the point, and the multipliers' share is added."""
@@ -52,37 +71,34 @@ def _evaluate(op: Blocks, block: int, out: Curvature, work: Workspace) -> None:
 
 
 @kernel
-def evaluate_blocks(op: Blocks, x: Vector, out: Curvature, work: Workspace) -> None:
-    """Fill in `points` and `slopes` at x, and add the curvature unless `out` has no room."""
-    for block in range(op.factors.size):
-        out.start = op.starts[block]
-        out.weight = op.factors[block] if out.matrix.size else 0.0
-        for j in range(op.at[block + 1] - op.at[block]):
-            op.arguments[op.at[block] + j] = x[op.starts[block] + j]
-        _evaluate(op, block, out, work)
+def evaluate_step(job: Job, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    """Fill in `points` and `slopes` at x, and add the curvature to each share's matrix."""
+    op = job.blocks
+    for number in range(first, last):
+        share = job.shares[number]
+        out = share.curvature
+        for block in range(share.first, share.last):
+            out.start = op.starts[block]
+            out.weight = op.factors[block]
+            copy(op.arguments[op.at[block] : op.at[block + 1]], job.x[op.starts[block] :])
+            _evaluate(op, block, out, share.work)
 
 
 @kernel
-def block_slopes(
-    op: Blocks,
-    x: Vector,
-    direction: Vector,
-    lengths: Vector,
-    slopes: Vector,
-    out: Curvature,
-    work: Workspace,
-) -> None:
+def slopes_step(job: Job, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """Add the envelopes' slope along the direction, at x + each length of it."""
-    out.weight = 0.0
-    for block in range(op.factors.size):
-        first = op.at[block]
-        own = direction[op.starts[block] :][: op.at[block + 1] - first]
-        for k in range(lengths.size):
-            for j in range(own.size):
-                op.arguments[first + j] = x[op.starts[block] + j] + lengths[k] * own[j]
-            _evaluate(op, block, out, work)
-            for j in range(own.size):
-                slopes[k] += op.factors[block] * op.slopes[first + j] * own[j]
+    op = job.blocks
+    for number in range(first, last):
+        share = job.shares[number]
+        share.curvature.weight = 0.0
+        for block in range(share.first, share.last):
+            arguments = op.arguments[op.at[block] : op.at[block + 1]]
+            own = job.direction[op.starts[block] :][: arguments.size]
+            for k in range(job.lengths.size):
+                copy(arguments, job.x[op.starts[block] :])
+                add_scaled(arguments, job.lengths[k], own)
+                _evaluate(op, block, share.curvature, share.work)
+                job.slopes[number, k] += op.factors[block] * dot(own, op.slopes[op.at[block] :])
 
 
 @kernel

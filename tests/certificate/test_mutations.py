@@ -284,7 +284,7 @@ def test_a_broken_part_of_newtons_route(monkeypatch, mutate, pose):
 # Faults within the interior route
 
 
-def piecewise_linear(loss, **changes):
+def piecewise_linear(loss, /, **changes):
     differences = dg.GeneralizedLasso(dg.difference_matrix(8), 0.1)
     held = [dg.L1(0.1), HALF_SPACE, differences, dg.Box(-0.7, 0.7)]
     change = changes.pop("penalty", lambda given: given)

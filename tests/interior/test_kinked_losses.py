@@ -112,7 +112,7 @@ def test_the_command_and_pickles(tmp_path):
     out = tmp_path / "fit.npz"
     assert main(["solve", str(tmp_path / "rows.csv"), *words.split(), str(out)]) == 0
     problem = pickle.loads(pickle.dumps(pooled(dg.Quantile(0.8))))
-    assert relative_error(dg.Result.load(out).x, dg.solve(problem, RING).x) < 1e-8
+    assert relative_error(dg.load_result(out).x, dg.solve(problem, RING).x) < 1e-8
 
 
 def test_what_needs_a_gradient_is_refused_with_its_reason():

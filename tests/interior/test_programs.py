@@ -13,7 +13,7 @@ from ..samples import distinct_lassos, make_shards, relative_error
 
 N = 4
 RING = dg.Network.ring(N)
-PIECEWISE_LINEAR = ["l1", "fused", "wide-D", "tall-D", "trend", "polyhedron", "equality", "l1+D"]
+PIECEWISE_LINEAR = ["l1", "fused", "wide-D", "tall-D", "trend", "polyhedron", "equality", "linf"]
 
 
 def banded(loss, n=700, seed=0):
@@ -56,7 +56,7 @@ def test_the_steps_do_not_depend_on_the_units():
     units = 10 ** rng.uniform(-5, 5, 700)
     factors = 10 ** rng.uniform(-5, 5, 700)
     rescaled = dg.Problem(
-        [(X * units, 1e4 * y) for X, y in shards],
+        [(X.multiply(units), 1e4 * y) for X, y in shards],
         dg.LeastSquares(),
         [dg.GeneralizedLasso(one.D * units * factors[:, None], 10 / factors) for one in penalties],
     )
@@ -146,6 +146,30 @@ def test_rows_with_infinite_bounds_are_free(method):
     for bad, message in [(-np.inf, "empty"), (np.nan, "NaN")]:
         with pytest.raises(ValueError, match=message):
             dg.Polyhedron(A, bad)
+
+
+@pytest.mark.parametrize(
+    ("n", "penalty"),
+    [(900, dg.LInf(1.0)), (300, dg.LInf(0.1) + dg.L1(0.01)), (6000, dg.Ball(0.01))],
+)
+def test_wide_rows_under_penalties_that_keep_all_features_in_play(n, penalty):
+    shards = make_shards(sizes=[15] * N, n=n)
+    result = dg.solve(dg.Problem(shards, dg.LeastSquares(), penalty), RING)
+    assert result.converged and result.n_iter < 50
+    best = convex.optimum(shards, dg.LeastSquares(), penalty)[1]
+    assert result.objective == pytest.approx(best, rel=1e-7)
+    if isinstance(penalty, dg.LInf):
+        assert np.isclose(np.abs(result.x), np.abs(result.x).max(), 1e-12, 0).sum() > n - 60
+
+
+def test_thousands_of_distinct_penalties_give_the_same_bits_on_any_threads():
+    shards = make_shards(sizes=[3] * 2000, n=20)
+    held = [dg.GroupLasso(np.arange(20).reshape(-1, 4), 1e-3 * k) for k in range(2000)]
+    problem = dg.Problem(shards, dg.LeastSquares(), held)
+    one, two = (dg.solve(problem, dg.Network.star(2000), n_threads=k) for k in (1, 2))
+    np.testing.assert_array_equal(one.x, two.x)
+    mean = dg.solve(problem.with_penalty(held[1] * 999.5), dg.Network.star(2000))
+    assert one.converged and relative_error(one.x, mean.x) < 1e-6
 
 
 def test_generated_problems():

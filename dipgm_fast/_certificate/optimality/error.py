@@ -27,7 +27,7 @@ _LEAST_CURVATURE = 1e-8
 _FALL = 1e-3 * math.sqrt(_LEAST_CURVATURE)
 # Where no row has any curvature left, they are taken to have this share of the most they can have.
 _LEAST_ROW_CURVATURE = 1e-6
-# This share of a column's forces is their rounding, which would look like an error where it is flat.
+# This share of a column's forces is their rounding, which a flat loss would make an error.
 _FORCE_ROUNDING = 2 * EPSILON
 
 

@@ -1,13 +1,16 @@
 """The one policy for the route of "auto": which to take first, and which next.
 
-Newton's method goes first wherever the problem's shape suits it, and the accelerated method takes
-over if it stalls. Under faults TriPD goes first, as with steps from each agent's own data it needs
-no sum and waits for nobody. If it is still running after as many rounds as a few hundred sums along
-a tree would take, Newton's method takes over, with every message repeated until it is through.
+    newton        where the root can hold the penalty, and for small or curved ones
+    interior      for larger piecewise linear penalties and constraints, and for losses with a kink
+    accelerated   where neither can afford its matrix
+
+A route that stalls hands over to the next that suits. Under faults TriPD goes first, as with steps
+from each agent's own data it needs no sum and waits for nobody. If it is still running after as
+many rounds as a few hundred sums along a tree would take, one of the first two takes over, with
+every message repeated until it is through.
 """
 
 import functools
-import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -18,6 +21,7 @@ from ..._engine.context import SolveContext
 from ..._engine.inner import AUTOMATIC
 from ..._engine.relayed import RelayedRun
 from ..._engine.run import Run
+from ..._forms.assignment import Assignment
 from ..._forms.linear import RowsForm
 from ..._interior.held import has_max_norm
 from ..._interior.matrices import DenseMatrix
@@ -29,7 +33,10 @@ from ..._newton.shape import Kind, Shape, shape_of
 from ..._results.result import ALONG_TREE
 from . import accelerated, imperfect
 
-_LEAST_INTERIOR_FEATURES = int(os.environ.get("LI", 200))
+# The interior-point method is the quicker from so many features on. It has no warm start, so
+# against a start that is given it takes the second number.
+_LEAST_INTERIOR_FEATURES = 50
+_LEAST_IF_WARM = 200
 # Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's
 # route ends sooner.
 _MOST_COUPLED_FEATURES = 600
@@ -99,22 +106,32 @@ def _suits_newton(context: SolveContext, shape: Shape) -> bool:
     return width <= _MOST_COUPLED_FEATURES and n_holders * width * width <= _MOST_ENVELOPE_ENTRIES
 
 
+def _defeats_momentum(penalties: Assignment) -> bool:
+    """Whether there are constraints, or rows or a max norm, on which first-order methods crawl."""
+    parts = (part for form in penalties.forms for part, _ in form.parts())
+    has_rows = any(isinstance(part, RowsForm) for part in parts)
+    return has_rows or penalties.constrains or has_max_norm(penalties)
+
+
 def _interior_plan(context: SolveContext) -> Plan | None:
     """Return the plan, unless the method cannot take the problem or momentum is known to win."""
-    penalties = context.penalties
-    is_hard = penalties.constrains or has_max_norm(penalties) or any(
-        part.separable() is None and isinstance(part, RowsForm)
-        for form in penalties.forms
-        for part, _ in form.parts()
-    )
-    flags = np.array([not takes_terms(context), is_hard], float)
+    flags = np.array([not takes_terms(context), _defeats_momentum(context.penalties)], float)
     is_unfit, is_hard = context.communicator.maximum(flags).tolist()
     if is_unfit or (plan := plan_for(context)) is None:
         return None
-    is_wide_and_dense = (
-        isinstance(plan.matrix, DenseMatrix) and context.smooth.n > _MOST_COUPLED_FEATURES
-    )
-    return None if is_wide_and_dense and not is_hard else plan
+    is_wide = context.smooth.n > _MOST_COUPLED_FEATURES
+    return None if is_wide and isinstance(plan.matrix, DenseMatrix) and not is_hard else plan
+
+
+def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
+    if shape.kind is not Kind.MULTIPLIERS:
+        return ("newton",)
+    least = _LEAST_INTERIOR_FEATURES if context.start.x is None else _LEAST_IF_WARM
+    # With a shared penalty, Newton's root solves its subproblems without a hop.
+    saves_hops = shape.is_shared and (context.latency or context.disturbances)
+    if context.smooth.loss.kink is not None or (shape.least_width >= least and not saves_hops):
+        return "interior", "newton"
+    return "newton", "interior"
 
 
 def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, Shape | Plan]]:
@@ -122,10 +139,7 @@ def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, 
     if context.inner != AUTOMATIC or context.disturbances & BEYOND_NEWTON:
         return
     shape = shape_of(context)
-    order = ["newton"]
-    if shape.kind is Kind.MULTIPLIERS:
-        is_large = shape.least_width >= _LEAST_INTERIOR_FEATURES
-        order.insert(0 if is_large or context.smooth.loss.kink else 1, "interior")
+    order = _order_of_routes(context, shape)
     for route in order[order.index(after) + 1 if after in order else 0 :]:
         if route == "newton" and _suits_newton(context, shape):
             yield route, shape

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from dipgm_kernels.algebra import cholesky
 from dipgm_kernels.algebra.blocks import BLOCK
+from dipgm_kernels.algebra.measures import scale_symmetric
 from dipgm_kernels.newton.root import Merits
 from dipgm_kernels.newton.subproblem import Subproblem
 from dipgm_kernels.newton.subproblems.products import Products
@@ -129,16 +130,17 @@ class DenseFactor:
     def __init__(self, order: int) -> None:
         self._factor = new_factor(order)
         self._scale = np.ones(order)
+        self._scaled = np.zeros((order, order))
 
     def factorise(self, matrix: Array) -> None:
-        """Only the upper triangle is read."""
+        """Only the lower triangle is read."""
         factor = self._factor
-        self._scale = np.abs(matrix.diagonal()) ** -0.5
-        scaled = np.outer(self._scale, self._scale)
-        scaled *= matrix
-        factor.members[:] = np.arange(len(matrix))
-        factor.size = len(matrix)
-        cholesky.factorise(factor, scaled)
+        order = len(self._scale)
+        assert matrix.shape == (order, order)
+        factor.members[:] = np.arange(order)
+        factor.size = order
+        scale_symmetric(np.ascontiguousarray(matrix), self._scale, self._scaled)
+        cholesky.factorise(factor, self._scaled)
 
     def solve(self, side: Array) -> Array:
         members = self._factor.members

@@ -5,6 +5,7 @@ A piece with the multiplier u and the stiffness σ has the envelope min_p g(p) +
 *violation*. Each piece raises its own stiffness when its violation falls too slowly.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,7 +17,9 @@ from dipgm_kernels.solvers import lagrangian
 
 from ..._base.checks import Array
 from ..._forms.pieces import Block
+from ..._forms.row_matrix import RowMatrix
 from ..._forms.terms import LinearRows
+from ..._machine.threads import Task
 from .base import Merit, row_merit
 
 # Beside the model's diagonal of 1. A softer envelope is easier to minimise, but the violations fall
@@ -31,6 +34,12 @@ _SOFTENING = 0.1
 _ROUNDING = 4 * EPSILON
 # The least exact value is that of latent groups, which is found by iteration to about this share.
 _VALUE_ROUNDING = 2e-13
+# A run of blocks pays for a matrix of its own if it has so many, and as many as that has rows.
+_LEAST_SHARE = 64
+_MOST_SHARES = 32
+# The nanoseconds of an envelope, and of each of its features.
+_BLOCK_COST = 100.0
+_ENTRY_COST = 10.0
 
 
 class Sums(NamedTuple):
@@ -74,9 +83,9 @@ class RowEnvelopes:
     def __init__(self, rows: LinearRows) -> None:
         self._rows = rows
         rows.matrix.sum_duplicates()
-        self._transpose = rows.matrix.T
-        self._sizes = abs(rows.matrix)
-        self._squares = rows.matrix * rows.matrix
+        self._matrix = RowMatrix(rows.matrix)
+        self._sizes = self._matrix.mapped(np.abs)
+        self._squares = self._matrix.mapped(np.square)
         self._pattern = rows.matrix.indptr.astype(np.int64), rows.matrix.indices.astype(np.int64)
         is_single = (np.diff(rows.matrix.indptr) == 1) & (rows.offset == 0)
         self._pinning = np.flatnonzero(is_single)
@@ -85,9 +94,9 @@ class RowEnvelopes:
         self.stiffness = _Stiffness(len(rows.offset))
 
     def begin(self, x: Array, unit: Array) -> None:
-        self._start = self._rows.matrix @ x - self._rows.offset
-        self._start_terms = self._sizes @ np.abs(x) + np.abs(self._rows.offset)
-        squared_lengths = self._squares @ unit**2
+        self._start = self._matrix.times(x) - self._rows.offset
+        self._start_terms = self._sizes.times(np.abs(x)) + np.abs(self._rows.offset)
+        squared_lengths = self._squares.times(unit**2)
         self._is_empty = squared_lengths == 0
         self._lengths = np.sqrt(np.where(self._is_empty, 1.0, squared_lengths))
 
@@ -98,19 +107,19 @@ class RowEnvelopes:
     def evaluate(self, step: Array, curvature: Array) -> Sums:
         rows = self._rows
         rates = self._rates()
-        z = self._start + rows.matrix @ step
+        z = self._start + self._matrix.times(step)
         aims = self.multipliers + rates * z
         self._next = u = np.minimum(np.maximum(aims, rows.lower), rows.upper)
         is_active = (rows.lower < aims) & (aims < rows.upper)
         lagrangian.add_row_curvature(*self._pattern, rows.matrix.data, rates * is_active, curvature)
 
-        rounding = _ROUNDING * (self._start_terms + self._sizes @ np.abs(step))
+        rounding = _ROUNDING * (self._start_terms + self._sizes.times(np.abs(step)))
         misses = np.where(is_active, np.abs(z), np.abs(u - self.multipliers) / rates)
         self.stiffness.violations = violations = np.maximum(misses - rounding, 0) / self._lengths
         room = np.where(z > 0, rows.upper - u, u - rows.lower)
         room = np.where(np.isinf(room), np.abs(u), room)
         return Sums(
-            slope=self._transpose @ u,
+            slope=self._matrix.transposed_times(u),
             n_pinned=np.bincount(self._pinned, is_active[self._pinning], len(step)),
             squared_violation=float(np.square(violations).sum()),
             pressure=float((self.stiffness.values * np.square(violations)).sum()),
@@ -121,18 +130,36 @@ class RowEnvelopes:
     def add_slopes(self, step: Array, direction: Array, lengths: Array, slopes: Array) -> None:
         rows = self._rows
         rates = self._rates()
-        aims = self.multipliers + rates * (self._start + rows.matrix @ step)
-        moves = rows.matrix @ direction
+        aims = self.multipliers + rates * (self._start + self._matrix.times(step))
+        moves = self._matrix.times(direction)
         lagrangian.row_slopes(aims, rates * moves, rows.lower, rows.upper, moves, lengths, slopes)
 
     def update(self) -> None:
         self.multipliers[:] = self._next
 
     def merit(self, x: Array) -> Merit:
-        return row_merit(self._rows, self._sizes @ np.abs(x), self.multipliers, x)
+        return row_merit(self._rows, self._sizes.times(np.abs(x)), self.multipliers, x)
 
     def state(self) -> dict[str, Array]:
         return {"row_multipliers": self.multipliers, "row_stiffness": self.stiffness.values}
+
+
+def _shares(n_blocks: int, order: int, scratch_size: int) -> list[lagrangian.Share]:
+    """Cut the blocks into runs, whose number does not depend on the threads.
+
+    The first adds its curvature to the caller's matrix, and each of the others to one of its own.
+    """
+    count = min(n_blocks // max(_LEAST_SHARE, order), _MOST_SHARES) or 1
+    cuts = (np.arange(count + 1) * n_blocks // count).tolist()
+    return [
+        lagrangian.Share(
+            first=first,
+            last=last,
+            curvature=Curvature(matrix=np.zeros((order, order) if first else (0, 0))),
+            work=Workspace(scratch=np.zeros(scratch_size), metric=np.ones(order)),
+        )
+        for first, last in itertools.pairwise(cuts)
+    ]
 
 
 class BlockEnvelopes:
@@ -141,7 +168,7 @@ class BlockEnvelopes:
     `features` gives each of their entries' feature.
     """
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
+    def __init__(self, blocks: Sequence[Block], order: int, n_threads: int) -> None:
         self.blocks = blocks
         smoothings = [block.form.smoothing() for block in blocks]
         terms = [block.form.term() for block in blocks]
@@ -172,8 +199,17 @@ class BlockEnvelopes:
         scratch_size = max(
             [one.scratch_size for one in smoothings] + [term.scratch_size for term in terms]
         )
-        self._work = Workspace(scratch=np.zeros(scratch_size), metric=np.ones(max(sizes)))
-        self._no_curvature = Curvature(matrix=np.zeros((0, 0)))
+        self._shares = _shares(len(blocks), order, scratch_size)
+        self._job = lagrangian.Job(
+            blocks=self._record,
+            shares=self._shares,
+            x=np.zeros(order),
+            direction=np.zeros(order),
+            lengths=np.zeros(0),
+            slopes=np.zeros((0, 0)),
+        )
+        costs = np.array([_BLOCK_COST + _ENTRY_COST * size for size in sizes])
+        self._task = Task(np.add.reduceat(costs, [one.first for one in self._shares]), 0, n_threads)
         self.stiffness = _Stiffness(len(blocks))
 
     def _by_block(self, values: Array) -> Array:
@@ -196,7 +232,13 @@ class BlockEnvelopes:
         op = self._record
         x = self._start + step
         self._set_steps()
-        lagrangian.evaluate_blocks(op, x, Curvature(matrix=curvature), self._work)
+        first, *others = self._shares
+        first.curvature.matrix = curvature
+        self._job.x = x
+        self._task.run(lagrangian.evaluate_step, self._job)
+        for share in others:
+            curvature += share.curvature.matrix
+            share.curvature.matrix[:] = 0
         forces = op.factors[self._owners] * op.slopes
         rounding = _ROUNDING * (np.abs(op.arguments) + np.abs(x[self.features]))
         misses = np.maximum(np.abs(x[self.features] - op.points) - rounding, 0)
@@ -225,18 +267,21 @@ class BlockEnvelopes:
         return float(np.where(np.isfinite(gaps), np.maximum(gaps, of_misses), of_misses).sum())
 
     def add_slopes(self, step: Array, direction: Array, lengths: Array, slopes: Array) -> None:
-        x = self._start + step
+        job = self._job
         self._set_steps()
-        lagrangian.block_slopes(
-            self._record, x, direction, lengths, slopes, self._no_curvature, self._work
-        )
+        job.x = self._start + step
+        job.direction = direction
+        job.lengths = lengths
+        job.slopes = np.zeros((len(self._shares), len(lengths)))
+        self._task.run(lagrangian.slopes_step, job)
+        slopes += job.slopes.sum(axis=0)
 
     def update(self) -> None:
         self.multipliers[:] = self._record.slopes
 
     def _values(self, flat: Array) -> Array:
         values = np.empty(len(self._record.factors))
-        lagrangian.block_values(self._record, flat, values, self._work)
+        lagrangian.block_values(self._record, flat, values, self._shares[0].work)
         return values
 
     def merit(self, x: Array) -> Merit:

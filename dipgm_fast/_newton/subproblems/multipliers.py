@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.algebra.measures import multiply
+from dipgm_kernels.algebra.measures import add_in_units, multiply
 from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.newton.subproblem import Subproblem
 
@@ -59,6 +59,7 @@ class _Minimiser:
         self._penalised = slice(n_penalised)
         self._unit = self._model.unit[self._penalised]
         self._factor = DenseFactor(len(problem.start))
+        self._matrix = np.empty(self._model.matrix.shape)
         self._factorised = np.full(1, math.nan)
         self.move = np.zeros(len(problem.start))
         self.n_steps = 0
@@ -123,10 +124,8 @@ class _Minimiser:
     def _newton_direction(self) -> Array:
         if not np.array_equal(self._curvature, self._factorised):
             self._factorised = self._curvature
-            matrix = self._model.matrix.copy()
-            own = matrix[self._penalised, self._penalised]
-            own += self._curvature * np.outer(self._unit, self._unit)
-            self._factor.factorise(matrix)
+            add_in_units(self._model.matrix, self._curvature, self._unit, self._matrix)
+            self._factor.factorise(self._matrix)
         return self._factor.solve(-self.residual)
 
     def _advance(self, direction: Array) -> None:
@@ -181,12 +180,16 @@ class _Minimiser:
 
 class MultiplierSolver(Solver):
     def __init__(
-        self, forms: Sequence[Form], counts: Sequence[float], communicator: Communicator | None
+        self,
+        forms: Sequence[Form],
+        counts: Sequence[float],
+        communicator: Communicator | None,
+        n_threads: int = 1,
     ) -> None:
         """Without a communicator the root holds all the penalties, and nothing is sent."""
         self.is_at_root = communicator is None
         self._communicator = communicator
-        self.held = HeldPenalties(forms, counts)
+        self.held = HeldPenalties(forms, counts, n_threads)
         self.absorption = Absorption(self.held)
         self._handlers = self.held.handlers | self.absorption.handlers
         if communicator is not None:

@@ -62,7 +62,8 @@ class Update(NamedTuple):
 class HeldPenalties:
     """Σ counts_k · forms_k, with the multipliers of its pieces."""
 
-    def __init__(self, forms: Sequence[Form], counts: Sequence[float]) -> None:
+    def __init__(self, forms: Sequence[Form], counts: Sequence[float], n_threads: int = 1) -> None:
+        self._n_threads = n_threads
         self.pieces = pieces_of(forms, counts)
         self.n_features = forms[0].n
         self._counts = np.array(counts, np.float64)
@@ -96,7 +97,9 @@ class HeldPenalties:
         old = self.blocks
         old_features = self.features
         self.features = features
-        self.blocks = BlockEnvelopes(blocks) if blocks and len(features) else None
+        self.blocks = None
+        if blocks and len(features):
+            self.blocks = BlockEnvelopes(blocks, len(features), self._n_threads)
         if old is not None and self.blocks is not None:
             _, old_places, places = np.intersect1d(old_features, features, True, True)
             kept = old.multipliers.reshape(len(blocks), -1)[:, old_places]
