@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import dipgm_fast as dg
 
-from . import counts, scratch, small, survival
+from . import counts, scratch, small, structured, survival
 from .fits import SUITES, peers_of
 from .models import MODELS, Model
 from .peers import speedup
@@ -150,3 +150,11 @@ USUAL_SMALL_FITS = {
 @pytest.mark.parametrize("name", small.CONTESTS)
 def test_small_fits_against_scikit_learn(guard, name):
     guard(name, small.CONTESTS[name]().speed_up, usual=USUAL_SMALL_FITS[name])
+
+
+USUAL_STRUCTURED = dict(zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 12, 9.8), strict=True))
+
+
+@pytest.mark.parametrize("name", structured.CONTESTS)
+def test_structured_problems_against_clarabel(guard, name):
+    guard(f"{name}, × Clarabel", structured.CONTESTS[name]().speed_up, usual=USUAL_STRUCTURED[name])

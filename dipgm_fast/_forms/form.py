@@ -9,7 +9,7 @@ from dipgm_kernels.prox.proximal import call_prox, call_value
 from dipgm_kernels.prox.separable import Elementwise, elementwise_envelope
 
 from .._base.checks import Array
-from .large_prox import large_prox
+from .polyhedral.large_prox import large_prox
 from .terms import LinearRows, Mode, Smoothing, Term
 
 UNIFORM = Mode()

@@ -11,8 +11,8 @@ import numpy as np
 from .._base.checks import Array
 from .._communication.communicator import Communicator
 from .._communication.messages import Largest, LargestEach
-from .._forms.barrier import Barrier, Direction
-from .._forms.row_matrix import RowMatrix
+from .._forms.polyhedral.barrier import Barrier, Direction
+from .._forms.polyhedral.row_matrix import RowMatrix
 from .._scaling.vectors import inner
 from .face import Face
 from .plan import Plan

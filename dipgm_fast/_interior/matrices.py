@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from dipgm_kernels.algebra import weighted_gram as kernels
 from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.solvers import weighted_gram as kernels
 
 from .._base.checks import Array
 from .._communication.messages import Symmetric
-from .._forms.row_matrix import RowMatrix, compressed
+from .._forms.polyhedral.row_matrix import RowMatrix, compressed
 from .._machine import nanoseconds
 from .._machine.aligned import aligned_zeros, padded
 from .._machine.threads import Task

@@ -5,12 +5,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.sparse as sp
-from dipgm_kernels.algebra.weighted_gram import factor_work
 from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.solvers.weighted_gram import factor_work
 
 from .._communication.communicator import Communicator
 from .._engine.context import SolveContext
-from .._forms.row_matrix import compressed
+from .._forms.polyhedral.row_matrix import compressed
 from .._machine import nanoseconds
 from .._newton.costs import MOST_VARIABLES
 from .._rows import shards
@@ -21,7 +21,7 @@ from .held import HeldRows, has_max_norm, is_piecewise_linear
 from .matrices import DenseMatrix, SparseMatrix, SummedMatrix, widened
 
 # A step may take so many nanoseconds, as nothing can interrupt its sums or its factorisation.
-_LONGEST_STEP = 2e9
+_LONGEST_STEP = 2 * nanoseconds.LONGEST_ROUND
 # Up to this order a dense factorisation costs less than finding a sparse one's pattern.
 _SMALL_ORDER = 100
 # A column with more entries than this many times √n is eliminated last, as in AMD.

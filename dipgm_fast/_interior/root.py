@@ -21,7 +21,7 @@ from numpy.polynomial.polynomial import polyval
 
 from .._base.checks import Array
 from .._communication.communicator import Communicator
-from .._forms.barrier import centred_gap, longest_step
+from .._forms.polyhedral.barrier import centred_gap, longest_step
 from .._scaling.vectors import inner, length
 from . import agents as asked
 from .agents import Equations

@@ -7,7 +7,7 @@ import numpy as np
 from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
 
 from .._base.checks import Array
-from .._forms.row_matrix import RowMatrix
+from .._forms.polyhedral.row_matrix import RowMatrix
 from .._scaling.vectors import weighted_squares
 from .._smooth.caps import NO_CAP
 from .._sums.rows import RowSums

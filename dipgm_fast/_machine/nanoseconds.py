@@ -62,5 +62,7 @@ DENSE_FACTOR = 0.01
 SPARSE_FACTOR = 0.8
 """For each multiplication."""
 
+LONGEST_ROUND = 1e9
+"""Only between rounds does control return, for Ctrl-C and callbacks."""
 LEAST_PART = 15_000
 """A smaller piece of work is not worth handing to a thread."""

@@ -91,13 +91,18 @@ def _judge(root: Root, proposing: Service) -> None:
         return
     _keep(root.accepted, verdict)
     root.smooth_value = smooth_value
-    serve(root.choosing)
+    if not root.choice.problem.is_paused:
+        serve(root.choosing)
     if root.choice.is_too_wide:
         verdict.status = TOO_WIDE
         stay(root)
         return
     _solve_subproblem(root, ridge_value)
-    serve(proposing)
+    if root.choice.problem.is_paused:
+        root.counts.rounds -= 1
+        stay(root)
+    else:
+        serve(proposing)
 
 
 @kernel

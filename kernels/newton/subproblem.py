@@ -33,6 +33,8 @@ class Subproblem(Record):
     y: Vector
     """From here on, the solver fills the fields."""
     is_solved: bool = False
+    is_paused: bool = False
+    """Whether the solver has only broken off, so that the round can end. It goes on in the next."""
     n_inner: int = 0
     curvature: float = 0.0
     """The model's along the move from the start to y."""

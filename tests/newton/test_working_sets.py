@@ -182,3 +182,19 @@ def test_bad_arguments(options, message):
         dg.cross_validate(
             dg.Problem(make_shards(sizes=[9] * 4), dg.LeastSquares(), dg.L1(1)), RING, **options
         )
+
+
+@pytest.mark.parametrize("penalty", ["own weights", "oscar"])
+def test_a_long_subproblem_is_spread_over_rounds(monkeypatch, tmp_path, penalty):
+    X = np.random.default_rng(0).normal(size=(40, 300)) * np.geomspace(1, 1e3, 300)
+    held = [dg.L1(1.0 + k) for k in range(4)] if penalty == "own weights" else dg.OSCAR(1, 0.01)
+    problem = dg.Problem(dg.partition(X, X[:, ::30].sum(axis=1), 4), dg.LeastSquares(), held)
+    ring = dg.Network.ring(4)
+    whole = dg.solve(problem, ring, "newton")
+    monkeypatch.setattr("dipgm_fast._machine.nanoseconds.LONGEST_ROUND", 0.0)
+    spread = dg.solve(problem, ring, "newton")
+    assert spread.converged and spread.n_iter > 3 * whole.n_iter
+    dg.solve(problem, ring, "newton", tol=0, max_iter=9, checkpoint=tmp_path / "state")
+    resumed = dg.solve(problem, ring, "newton", checkpoint=tmp_path / "state")
+    for result in (spread, resumed):
+        np.testing.assert_allclose(result.x, whole.x, atol=1e-6)

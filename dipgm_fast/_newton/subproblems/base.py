@@ -28,6 +28,7 @@ class Solution(NamedTuple):
     error_bound: Array | None = None
     force_noise: float = 0.0
     residual: float = 0.0
+    is_paused: bool = False
 
 
 class Merit(NamedTuple):
@@ -76,6 +77,7 @@ class Solver(abc.ABC):
         problem.y[:] = solution.y
         problem.curvature = solution.curvature
         problem.is_solved = solution.is_solved
+        problem.is_paused = solution.is_paused
         problem.n_inner = solution.n_inner
         problem.has_error_bound = solution.error_bound is not None
         if solution.error_bound is not None:

@@ -17,7 +17,7 @@ from dipgm_kernels.solvers import lagrangian
 
 from ..._base.checks import Array
 from ..._forms.pieces import Block
-from ..._forms.row_matrix import RowMatrix
+from ..._forms.polyhedral.row_matrix import RowMatrix
 from ..._forms.terms import LinearRows
 from ..._machine.threads import Task
 from .base import Merit, row_merit

@@ -12,8 +12,8 @@ from dipgm_kernels.newton.subproblem import Subproblem
 from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers, Split
 from ..._forms.form import Form
-from ..._forms.interior import InteriorPoint, Iterate
 from ..._forms.pieces import stacked
+from ..._forms.polyhedral.interior import InteriorPoint, Iterate
 from ..._scaling.vectors import length, weighted_squares
 from .base import Merit, Solution, Solver, row_merit
 

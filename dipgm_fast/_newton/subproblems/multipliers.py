@@ -7,7 +7,7 @@ repeat
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers, Split
 from ..._communication.communicator import Communicator
 from ..._forms.form import Form
+from ..._machine import nanoseconds
 from ..._scaling.vectors import inner, length
 from . import line_search
 from .absorption import Absorption
@@ -83,8 +84,11 @@ class _Minimiser:
     def update_multipliers(self) -> None:
         self._evaluate(Update(hardens=True))
 
-    def minimise(self) -> bool:
-        """Take Newton's steps on the model plus the envelopes. Returns False if they fail."""
+    def minimise(self) -> Generator[None, None, bool]:
+        """Take Newton's steps on the model plus the envelopes, and yield after each.
+
+        Returns False if they fail.
+        """
         problem = self._problem
         least_decrement = math.inf
         n_idle = 0
@@ -107,6 +111,7 @@ class _Minimiser:
                 return True
             self.n_steps += 1
             self._advance(direction)
+            yield
         return False
 
     def is_solution(self) -> bool:
@@ -175,7 +180,7 @@ class _Minimiser:
             features[:] = 0
         move = y - self._problem.start
         curvature = inner(move, self._times(move))
-        return Solution(y, curvature, is_solved, self.n_steps, None, self.force_noise)
+        return Solution(y, curvature, is_solved, 0, None, self.force_noise)
 
 
 class MultiplierSolver(Solver):
@@ -209,10 +214,24 @@ class MultiplierSolver(Solver):
         return features
 
     def solve(self, problem: Subproblem) -> Solution:
+        """Pause once the steps have taken as long as a round should."""
+        if not problem.is_paused:
+            self._steps = self._steps_on(problem)
+        order = len(problem.start)
+        step_cost = nanoseconds.DENSE_FACTOR * order**3 + nanoseconds.ROOT_MATRIX_ENTRY * order**2
+        most = int(nanoseconds.LONGEST_ROUND / (step_cost + nanoseconds.REQUEST)) + 1
+        for count in range(most):
+            try:
+                next(self._steps)
+            except StopIteration as end:
+                return end.value._replace(n_inner=count)
+        return Solution(problem.start, 0.0, False, most, is_paused=True)
+
+    def _steps_on(self, problem: Subproblem) -> Generator[None, None, Solution]:
         search = _Minimiser(problem, len(self.restrict_to(problem)), self)
         least_violation = math.inf
         n_idle = 0
-        while search.minimise():
+        while (yield from search.minimise()):
             if search.has_softened:
                 least_violation = math.inf
             if search.is_solution():

@@ -52,7 +52,7 @@ class ProximalSolver(MultiplierSolver):
 
     def _descend(self, problem: Subproblem, products: Products | None) -> None:
         n_penalised = len(self.restrict_to(problem))
-        if self.held.blocks is None:
+        if self.held.blocks is None or problem.is_paused:
             self._solve_in_place(problem)
             return
         (block,) = self.held.blocks.blocks

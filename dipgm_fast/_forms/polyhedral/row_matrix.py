@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.algebra import row_products as kernels
 
-from .._base.checks import Array
-from .._machine.aligned import aligned_zeros, padded
+from ..._base.checks import Array
+from ..._machine.aligned import aligned_zeros, padded
 
 # A row that fills this share of its width is multiplied faster as a dense one.
 _LONG_ROW = 0.2

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from .._base.checks import TINY, Array
+from ..._base.checks import TINY, Array
 
 # Line 0 of a pair of vectors is for the lower limits, and line 1 for the upper.
 _SIDES = np.array([[1.0], [-1.0]])

@@ -16,9 +16,9 @@ from numpy.polynomial.polynomial import polyval
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from .._base.checks import Array
+from ..._base.checks import Array
+from ..terms import LinearRows
 from .barrier import Barrier, centred_gap, longest_step
-from .terms import LinearRows
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 # The method usually ends within 30 steps.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from .._base.checks import Array
+from ..._base.checks import Array
+from ..terms import LinearRows
 from .interior import InteriorPoint
-from .terms import LinearRows
 
 # The root of the gap cannot be brought below this share of v.
 _ROUNDING = 1e-9

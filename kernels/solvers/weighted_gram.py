@@ -4,13 +4,13 @@ Each line of the result is summed by one thread, in the order of A's rows. So th
 on the threads.
 """
 
+from ..algebra.blocks import Lines, add_strip
+from ..algebra.row_products import Compressed
+from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at, load, splat, store
 from ..runtime.machine import Workspace
-from .blocks import Lines, add_strip
-from .row_products import Compressed
-from .vectors import fill
 
 # So many dense rows stay in the cache while all strips of the result take them.
 PANEL = 64

@@ -1,0 +1,1 @@
+"""Tools for the rows of piecewise linear penalties and linear constraints."""
