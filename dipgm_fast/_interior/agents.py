@@ -11,9 +11,9 @@ import numpy as np
 from .._base.checks import Array
 from .._communication.communicator import Communicator
 from .._communication.messages import Largest, LargestEach
-from .._forms.polyhedral.barrier import Barrier, Direction
+from .._forms.polyhedral.barrier import Barrier
 from .._forms.polyhedral.row_matrix import RowMatrix
-from .._scaling.vectors import inner
+from .._scaling.vectors import inner, weighted_squares
 from .face import Face
 from .plan import Plan
 from .smooth import Expanded, SmoothPart
@@ -90,23 +90,28 @@ class Predict(NamedTuple):
     step: Array
 
 
+class Predicted(NamedTuple):
+    fastest_fall: Largest
+    gap: Array
+    """A polynomial in the step's length."""
+    centring: Array
+    curving: Array
+    """The forces that a unit of `product` and of `reach` add to the corrector's equations."""
+
+
 class Correct(NamedTuple):
     """Follow this step in x, which aims at `product` and allows for so much of the predictor."""
 
     step: Array
     product: float
-    predicted: float
+    reach: float
 
 
-class Followed(NamedTuple):
+class Corrected(NamedTuple):
     fastest_fall: Largest
     gap: Array
-    """A polynomial in the step's length."""
     squared_change: float
     """That of the multipliers."""
-    centring: Array | None = None
-    curving: Array | None = None
-    """The forces that a unit of `product` and of `predicted` add to the corrector's equations."""
 
 
 class Evaluate(NamedTuple):
@@ -163,10 +168,7 @@ class InteriorAgents:
         self.face = Face(held)
         self.lengths = np.ones(len(held.offset))
         """Those of the rows, in the variables' units."""
-        self.approached = np.zeros(len(held.offset))
-        """The limit that each multiplier headed for in the last step."""
         self.n_passes = 0
-        self._direction: Direction
         communicator.serve(
             {
                 Gauge: self._gauge,
@@ -194,15 +196,23 @@ class InteriorAgents:
             smooth, self._rows.transposed_times(pushes), self._matrix.as_reply(entries)
         )
 
+    def take_lengths(self, lengths: Array) -> None:
+        self.lengths = lengths
+        self._force_weights = lengths**2 / self._held.copies
+
     def _stiffness_with(self, compliance: Array, least: float) -> Array:
-        return 1 / (compliance + least * self.lengths**2 / self._held.copies)
+        return 1 / (compliance + least * self._force_weights)
+
+    def _change(self, step: Array, pull: Array) -> Array:
+        """Return the multipliers' change that goes with a step in x."""
+        return self._stiffness * (self._rows.times(step) + pull)
 
     # The start
 
     def _gauge(self, request: Gauge) -> Gauged:
         barrier = self.barrier
         copies = self._held.copies
-        self.lengths = np.sqrt(self._squares.times(request.unit**2))
+        self.take_lengths(np.sqrt(self._squares.times(request.unit**2)))
         couples = np.diff(self._held.matrix.indptr) > 1
         distances = self._margins(request.x) / self.lengths
         violations = np.abs(barrier.violations(distances))
@@ -233,57 +243,42 @@ class InteriorAgents:
     # A step along the central path
 
     def _linearise(self, request: Linearise) -> Equations:
-        u = self.barrier.u
+        u = self.barrier.point.u
         self._z = self._margins(request.x)
-        self._stiffness = self._stiffness_with(self.barrier.compliance, request.compliance)
+        self._stiffness = self._stiffness_with(self.barrier.compliance(), request.compliance)
         pushes = u + self._stiffness * self._z
-        forces = u * self.lengths
         return self._equations(request.x, request.damping, self._stiffness, pushes)._replace(
             work=float(np.abs(u * (self._z + self._held.offset)).sum()),
-            squared_forces=inner(forces, forces / self._held.copies),
+            squared_forces=weighted_squares(self._force_weights, u),
         )
 
-    def _follow(self, step: Array, pull: Array, aim: Array | float) -> Followed:
-        barrier = self.barrier
-        self._direction = barrier.direction(self._stiffness * (self._rows.times(step) + pull), aim)
-        fastest_fall = Largest(barrier.fastest_fall(self._direction))
-        change = self._direction.u * self.lengths
-        squared_change = inner(change, change / self._held.copies)
-        return Followed(fastest_fall, barrier.gap_along(self._direction), squared_change)
+    def _predict(self, request: Predict) -> Predicted:
+        fastest_fall, gap = self.barrier.predict(self._change(request.step, self._z))
+        self._pulls = self.barrier.pulls()
+        centring, curving = map(self._rows.transposed_times, self._stiffness * self._pulls)
+        return Predicted(Largest(fastest_fall), gap, centring, curving)
 
-    def _predict(self, request: Predict) -> Followed:
-        barrier = self.barrier
-        followed = self._follow(request.step, self._z, 0.0)
-        self._second_order = -self._direction.room * self._direction.force
-        centring, curving = (
-            self._rows.transposed_times(self._stiffness * barrier.pull_towards(aim))
-            for aim in (barrier.shares, self._second_order)
-        )
-        return followed._replace(centring=centring, curving=curving)
-
-    def _correct(self, request: Correct) -> Followed:
-        aim = request.product * self.barrier.shares + request.predicted * self._second_order
-        return self._follow(request.step, self._z + self.barrier.pull_towards(aim), aim)
+    def _correct(self, request: Correct) -> Corrected:
+        step, product, reach = request
+        centring, curving = self._pulls
+        du = self._change(step, self._z + product * centring + reach * curving)
+        fastest_fall, gap = self.barrier.correct(du, product, reach)
+        return Corrected(Largest(fastest_fall), gap, weighted_squares(self._force_weights, du))
 
     def _evaluate(self, request: Evaluate) -> Array:
         self.n_passes += request.is_retry
         return self.smooth.expand(request.x, request.damping).totals
-
-    def move(self, length: float) -> None:
-        """Go so far along the corrector."""
-        self.approached = self.barrier.limits_approached(self._direction)
-        self.barrier.move(self._direction, length)
 
     # The finish on a face
 
     def _fix(self, request: Fix) -> Equations:
         face = self.face
         if request.is_new:
-            face.take(self.approached, self.barrier.u)
+            face.take(self.barrier.approached, self.barrier.point.u)
         self._x = request.x
         self._damping = request.damping
         self._z = self._margins(request.x)
-        compliance = face.sharpened(self.barrier.compliance)
+        compliance = face.sharpened(self.barrier.compliance())
         self._stiffness = self._stiffness_with(compliance, request.compliance)
         pushes = face.pushes(self._stiffness * self._z)
         equations = self._equations(request.x, request.damping, self._stiffness, pushes)
@@ -291,7 +286,7 @@ class InteriorAgents:
 
     def _refine(self, request: Refine) -> Refined:
         self.n_passes += 1
-        self.face.u = self.face.pushes(self._stiffness * (self._rows.times(request.step) + self._z))
+        self.face.u = self.face.pushes(self._change(request.step, self._z))
         self._x = request.x
         self._z = self._margins(request.x)
         return Refined(

@@ -72,7 +72,7 @@ class InteriorRun(Run):
             with np.errstate(all="ignore"):
                 self._told = context.communicator.lead(self._take_round, Told)
                 if self._told.step_length:
-                    agents.move(self._told.step_length)
+                    agents.barrier.move(self._told.step_length)
             context.add_gradients(agents.n_passes)
         monitor = context.monitor
         told = self._told
@@ -103,7 +103,7 @@ class InteriorRun(Run):
 
     def _multipliers(self) -> Array:
         agents = self._agents
-        u = agents.face.u if self._told.is_on_face else agents.barrier.u
+        u = agents.face.u if self._told.is_on_face else agents.barrier.point.u
         return np.clip(u, *self._plan.held.limits)
 
     @property
@@ -147,9 +147,10 @@ class InteriorRun(Run):
         """Return the owner and the attribute of each array that lasts from round to round."""
         agents = self._agents
         owned = {
-            "barrier": (agents.barrier, ("u", "room", "force")),
+            "barrier": (agents.barrier.point, ("u", "room", "force")),
             "face": (agents.face, ("u", "sides")),
-            "rows": (agents, ("lengths", "approached")),
+            "rows": (agents, ("lengths",)),
+            "move": (agents.barrier, ("approached",)),
             "root": (self._root, ("x", "on_face", "unit") if self._root else ()),
         }
         return {
@@ -159,7 +160,7 @@ class InteriorRun(Run):
         }
 
     def save(self) -> Saved:
-        arrays = {key: getattr(*place) for key, place in self._state().items()}
+        arrays = {key: getattr(*place).copy() for key, place in self._state().items()}
         records = {"told": self._told._asdict()}
         arrays["told_x"] = records["told"].pop("x")
         if self._root is not None:
@@ -169,6 +170,7 @@ class InteriorRun(Run):
     def restore(self, saved: Saved) -> None:
         for key, place in self._state().items():
             setattr(*place, saved.arrays[key].copy())
+        self._agents.take_lengths(self._agents.lengths)
         self._told = Told(saved.arrays["told_x"], **saved.records["told"])
         if self._root is not None:
             self._root.progress.set_scalars(saved.records["progress"])

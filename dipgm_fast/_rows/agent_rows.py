@@ -17,7 +17,7 @@ from .gradients.binary import most_scratch
 from .gradients.ways import suits_gram
 from .losses import RowLoss
 from .parts import Parts, cut_into_parts, row_costs
-from .quadratics import GivenQuadratics
+from .quadratics import GivenQuadratics, SparseQuadratics
 from .shards import StoredShards
 
 Derived = TypeVar("Derived")
@@ -94,6 +94,9 @@ class AgentRows:
     @property
     def costs(self) -> Array:
         """The estimated nanoseconds of each agent's gradient."""
+        if isinstance(given := self.given_quadratics, SparseQuadratics):
+            n_entries = np.array([matrix.nnz + self.n for matrix in given.distinct])
+            return nanoseconds.SWEPT_SPARSE_ENTRY * n_entries[given.which] + nanoseconds.CALL
         plans = self.rows.plans
         from_gram = nanoseconds.GRAM_ENTRY * grams.packed_size(self.width)
         from_rows = row_costs(plans) + nanoseconds.COLUMN * plans["n_columns"]

@@ -43,6 +43,8 @@ def value_of_grams(smooth: AgentRows, point: Array) -> float:
 
 
 def gram_diagonal(smooth: AgentRows, n_threads: int) -> Array:
+    if (given := smooth.given_quadratics) is not None:
+        return np.pad(given.total.diagonal(), (0, smooth.width - smooth.n))
     packed = quadratics_for(smooth, n_threads).packed.reshape(smooth.n_agents, -1)
     return packed[:, grams.diagonal_positions(smooth.width)].sum(axis=0)
 

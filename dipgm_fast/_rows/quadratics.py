@@ -2,6 +2,8 @@
 
 import abc
 import functools
+import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -38,7 +40,7 @@ class GivenQuadratics(abc.ABC):
     """`linear` has a padded row for each agent."""
 
     packed: Array
-    """The matrices as the rounds of a first-order method take them."""
+    """Dense matrices, as the rounds of a first-order method take them. It is empty for sparse."""
     total: Matrix
     """Their sum."""
 
@@ -76,21 +78,18 @@ class _DenseQuadratics(GivenQuadratics):
         return self._unpacked(self._by_agent.sum(axis=0))
 
 
-class _SparseQuadratics(GivenQuadratics):
+class SparseQuadratics(GivenQuadratics):
     def __init__(self, matrices: list[sp.csr_array], linear: Array, n: int) -> None:
         super().__init__(linear, n)
         self._matrices = matrices
+        self.packed = np.zeros(0)
+        is_new = [True, *map(operator.is_not, matrices[1:], matrices)]
+        self.distinct = list(itertools.compress(matrices, is_new))
+        self.which = np.cumsum(is_new) - 1
         self.total = sum(matrices[1:], matrices[0])
 
     def matrix(self, agent: int) -> sp.csr_array:
         return self._matrices[agent]
-
-    @functools.cached_property
-    def packed(self) -> Array:  # type: ignore[override]
-        packed = _room_for(len(self._matrices), self.n)
-        for own, matrix in zip(packed, self._matrices, strict=True):
-            own[:] = grams.pack(matrix.toarray(), padded(self.n))
-        return packed.reshape(-1)
 
 
 def _is_definite(matrix: Matrix, shift: float) -> bool:
@@ -153,7 +152,7 @@ def store_quadratics(pairs: Sequence[Sequence[Any]]) -> GivenQuadratics:
         else:
             sparse[agent] = H
     if packed is None:
-        return _SparseQuadratics(list(sparse.values()), linear, n)
+        return SparseQuadratics(list(sparse.values()), linear, n)
     for agent, H in sparse.items():
         packed[agent] = grams.pack(H.toarray(), padded(n))
     return _DenseQuadratics(packed, linear, n)

@@ -1,6 +1,9 @@
 """True upper bounds on the Lipschitz constants of the agents' gradients."""
 
+from collections.abc import Callable
+
 import numpy as np
+import scipy.sparse as sp
 from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth import curvature
 from scipy.linalg import eigvalsh
@@ -12,6 +15,7 @@ from .._rows import grams, shards
 from .._rows.agent_rows import cached
 from .._rows.gram_forms import quadratics_for
 from .._rows.passes import Passes
+from .._rows.quadratics import SparseQuadratics
 from .terms import NO_CAPS, SmoothTerms
 
 # Up to these orders a Gram matrix is worth forming: in a kernel, and for LAPACK when the shard is
@@ -61,6 +65,43 @@ def carry_over_constants(
 
 def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
     smooth, metric = smooth.one_class(metric)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if isinstance(given := smooth.given_quadratics, SparseQuadratics):
+            scale = np.sqrt(metric[: smooth.n])
+            bounds = np.array([_sparse_bound(H, scale) for H in given.distinct])[given.which]
+        else:
+            bounds = _bounds(smooth, caps, metric, n_threads)
+        constants = bounds + (smooth.ridge * metric).max()
+    is_usable = constants < _LARGEST_CONSTANT
+    if not is_usable.all():
+        raise ValueError(f"agent {is_usable.argmin()}'s data are too large to square; rescale them")
+    constants.flags.writeable = False
+    return constants
+
+
+def _sparse_bound(H: sp.csr_array, scale: Array) -> float:
+    scaled = sp.csr_array(H * scale * scale[:, None])
+    if len(scale) <= _LAPACK_ORDER:
+        return _top_eigenvalue(scaled.toarray())
+    return _power_bound(abs(scaled).dot, len(scale))
+
+
+def _power_bound(product: Callable[[Array], Array], order: int) -> float:
+    """Collatz–Wielandt: for B ≥ 0 and any v > 0, no eigenvalue exceeds max (Bv)_j / v_j.
+
+    That also bounds a matrix of which B has the entries' sizes.
+    """
+    v = np.ones(order)
+    bound = np.inf
+    for _ in range(_POWER_STEPS):
+        image = product(v)
+        bound = min(bound, float((image / v).max()))
+        v = image / max(bound, TINY) + _KEPT_SHARE * v
+    return _ROUNDING * bound
+
+
+def _bounds(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
+    """Return the constants without the ridge, from rows or dense matrices."""
     plans = smooth.rows.plans
     scale = np.sqrt(metric)
     weight, factor = smooth.curvature_weights(caps)
@@ -79,15 +120,9 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
         costs = in_kernel * (_GRAM_PASSES * smooth.costs + nanoseconds.EIGENVALUES * order**3.0) + 1
         scratch_size = curvature.scratch_size(int(order[in_kernel].max()))
         Task(costs, scratch_size, n_threads).run(curvature.bound_step, op)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for agent in np.flatnonzero(~in_kernel).tolist():
-            bounds[agent] = _large_bound(smooth, agent, weight, scale, packed)
-        constants = factor * bounds + (smooth.ridge * metric).max()
-    is_usable = constants < _LARGEST_CONSTANT
-    if not is_usable.all():
-        raise ValueError(f"agent {is_usable.argmin()}'s data are too large to square; rescale them")
-    constants.flags.writeable = False
-    return constants
+    for agent in np.flatnonzero(~in_kernel).tolist():
+        bounds[agent] = _large_bound(smooth, agent, weight, scale, packed)
+    return factor * bounds
 
 
 def _top_eigenvalue(lower_triangle: Array) -> float:
@@ -134,16 +169,8 @@ def _large_bound(
         else:
             gram = (A @ A.T).toarray()
         return _top_eigenvalue(gram * root * root[:, None])
-    # Collatz–Wielandt: for B ≥ 0 and any v > 0, no eigenvalue exceeds max (Bv)_j / v_j; and ‖A‖ ≤
-    # ‖|A|‖.
     A.data = np.abs(A.data) * np.repeat(root, np.diff(A.indptr))
-    v = np.ones(n_rows)
-    bound = np.inf
-    for _ in range(_POWER_STEPS):
-        image = A @ (A.T @ v)
-        bound = min(bound, float((image / v).max()))
-        v = image / max(bound, TINY) + _KEPT_SHARE * v
-    return _ROUNDING * bound
+    return _power_bound(lambda v: A @ (A.T @ v), n_rows)
 
 
 def batch_constants(smooth: SmoothTerms, caps: Array, whole: Array, size: int) -> Array:

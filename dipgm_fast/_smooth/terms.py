@@ -6,11 +6,12 @@ from typing import Any, Self
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.smooth import expansions, gradients, layout
+from dipgm_kernels.smooth import expansions, gradients, layout, sparse_quadratics
 from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offset
 
 from .._base.checks import Array
 from .._forms.assignment import Assignment
+from .._forms.polyhedral.row_matrix import RowMatrix
 from .._machine.aligned import aligned_zeros, padded
 from .._rows.agent_rows import AgentRows
 from .._rows.gradients.ways import Ways
@@ -21,6 +22,7 @@ from .._rows.gram_forms import (
     reach_of,
 )
 from .._rows.intake import labels
+from .._rows.quadratics import SparseQuadratics
 
 NO_CAPS = np.zeros(0)
 
@@ -163,6 +165,17 @@ class SmoothTerms(AgentRows):
 
     def gradient(self, caps: Array, n_threads: int) -> tuple[kernel, type[Record], Record]:
         """Return the gradient's step, the type of its operands, and the `smooth` among them."""
+        if isinstance(given := self.given_quadratics, SparseQuadratics):
+            terms = sparse_quadratics.SparseTerms(
+                matrices=self.of_rows(
+                    "split", lambda: [RowMatrix(H).record for H in given.distinct]
+                ),
+                which=given.which,
+                linear=given.linear,
+                ridge=self.ridge,
+                n=self.n,
+            )
+            return sparse_quadratics.gradient_step, sparse_quadratics.Gradient, terms
         packed, linear = quadratics_for(self, n_threads)
         slopes = self._row_function(self.loss.slopes, caps)
         ways = self.of_rows("ways", lambda: Ways(self.rows, self.width, self.storage, n_threads))

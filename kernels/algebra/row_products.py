@@ -44,8 +44,8 @@ def split(whole: Compressed, out: SplitRows) -> None:
             add_at(line, at(whole.indices, p), at(whole.entries, p))
 
 
-@kernel
-def times(op: SplitRows, v: Readable, out: Vector) -> None:
+@helper
+def multiply_rows(op: SplitRows, v: Readable, out: Vector) -> None:
     short = op.short
     for row in range(out.size):
         total = 0.0
@@ -54,6 +54,11 @@ def times(op: SplitRows, v: Readable, out: Vector) -> None:
         out[row] = total
     for k, row in enumerate(op.long_rows):
         out[row] = dot(v, op.long[k])
+
+
+@kernel
+def times(op: SplitRows, v: Readable, out: Vector) -> None:
+    multiply_rows(op, v, out)
 
 
 @kernel

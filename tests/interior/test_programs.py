@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import dipgm_fast as dg
+from dipgm_fast._methods.registry import METHODS
 
 from .. import convex, generated
 from ..samples import distinct_lassos, make_shards, relative_error
@@ -109,12 +110,15 @@ def test_an_infeasible_program_and_an_unbounded_one():
             assert dg.solve(problem, RING).outcome is outcome
 
 
-def test_a_sparse_quadratic_is_never_made_dense():
+@pytest.mark.parametrize("method", ["auto", "accelerated", "dipgm"])
+def test_a_sparse_quadratic_is_never_made_dense(method):
     n = 60_000
     D = dg.difference_matrix(n)
     H = sp.csr_array(D.T @ D + sp.eye_array(n))
     q = np.sin(np.arange(n) / 50)
-    result = dg.solve(dg.Problem([(H, q)] * N, dg.Quadratic(), dg.Box(-0.5, None)), RING)
+    problem = dg.Problem([(H, q)] * N, dg.Quadratic(), dg.Box(-0.5, None))
+    assert problem.lipschitz == pytest.approx(5, rel=1e-6)
+    result = dg.solve(problem, RING, method)
     gradient = H @ result.x + q
     assert result.converged and result.x.min() == -0.5
     assert np.abs(np.minimum(gradient, result.x + 0.5)).max() < 1e-6
@@ -131,6 +135,20 @@ def test_sparse_and_dense_quadratics_mix_and_are_checked(method):
         dg.Problem([(H, q), (H - 2 * sp.eye_array(150), q)], dg.Quadratic())
     with pytest.raises(ValueError, match="agent 0's H is not symmetric"):
         dg.Problem([(sp.triu(H), q)], dg.Quadratic())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_every_method_takes_a_sparse_quadratic_as_it_would_a_dense_one(monkeypatch, method):
+    shards = [
+        (sp.diags([-1.0, 3.0 + k, -1.0], [-1, 0, 1], (110, 110)), np.cos(k + np.arange(110.0)))
+        for k in range(N)
+    ]
+    sparse = dg.Problem(shards, dg.Quadratic(), l2=0.1)
+    monkeypatch.setattr("dipgm_fast._rows.quadratics._MOST_SPARSE_SHARE", 0.0)
+    monkeypatch.setattr("dipgm_fast._smooth.lipschitz._KERNEL_ORDER", 0)
+    dense = dg.Problem(shards, dg.Quadratic(), l2=0.1)
+    one, other = (dg.solve(own, RING, method, tol=0, max_iter=6) for own in (sparse, dense))
+    np.testing.assert_allclose(one.x_agents, other.x_agents, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["auto", "interior", "dipgm"])

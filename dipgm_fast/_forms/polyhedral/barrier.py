@@ -11,6 +11,7 @@ the equations for x.
 from typing import NamedTuple
 
 import numpy as np
+from dipgm_kernels.solvers import barrier as kernels
 from numpy.polynomial.polynomial import polyval
 
 from ..._base.checks import TINY, Array
@@ -31,10 +32,15 @@ def centred_gap(predicted: Array, reach: float) -> float:
     return float((polyval(reach, predicted) / (predicted[0] or 1.0)) ** 3 * predicted[0])
 
 
-class Direction(NamedTuple):
-    u: Array
-    room: Array
-    force: Array
+class Followed(NamedTuple):
+    fastest_fall: float
+    """One over the step at which some room or force reaches 0."""
+    gap: Array
+    """The duality gap, as a polynomial in the step's length."""
+
+
+def _new_point(n_rows: int) -> kernels.Point:
+    return kernels.Point(u=np.zeros(n_rows), room=np.ones((2, n_rows)), force=np.zeros((2, n_rows)))
 
 
 class Barrier:
@@ -46,10 +52,11 @@ class Barrier:
         self.is_two_sided = self.is_limited.all(axis=0)
         self.shares = self.is_limited * copies
         """Each limit's share of the duality gap."""
-        self._slopes = self.is_limited * _SIDES
-        self.u = np.zeros(len(copies))
-        self.room = np.ones(limits.shape)
-        self.force = np.zeros(limits.shape)
+        self.point = _new_point(len(copies))
+        self.approached = np.zeros(len(copies))
+        """The limit that each multiplier headed for in the last move: −1, 1, or 0 for none."""
+        self._corrector = _new_point(len(copies))
+        self._aim = kernels.Aim(shares=self.shares, predictor=_new_point(len(copies)))
 
     def violations(self, z: Array) -> Array:
         """Return the margins, with 0 for the inequalities that hold."""
@@ -61,58 +68,43 @@ class Barrier:
 
         An inequality gets the usual room, or less if it holds by much.
         """
+        point = self.point
         lower, upper = np.where(self.is_limited, self.limits, 0.0)
         room = np.where(self.is_two_sided, 0.5 * (upper - lower), usual_room)
         force = np.maximum(-_SIDES * z, 0) + product * self.shares / room
-        self.force = np.where(self.is_limited, force, 0.0)
+        point.force[:] = np.where(self.is_limited, force, 0.0)
         centred = product * self.shares / np.maximum(force, TINY)
-        self.room = np.where(self.is_two_sided, room, np.where(self.is_limited, centred, 1.0))
-        from_above = np.where(self.is_limited[1], upper - self.room[1], 0.0)
-        self.u = np.where(self.is_limited[0], lower + self.room[0], from_above)
+        point.room[:] = np.where(self.is_two_sided, room, np.where(self.is_limited, centred, 1.0))
+        from_above = np.where(self.is_limited[1], upper - point.room[1], 0.0)
+        point.u[:] = np.where(self.is_limited[0], lower + point.room[0], from_above)
 
-    @property
     def compliance(self) -> Array:
-        """The reciprocal of the stiffness. It is 0 for an equality."""
-        return (self.force / self.room).sum(axis=0)
+        """Return the reciprocal of the stiffness. It is 0 for an equality."""
+        out = np.empty(len(self.approached))
+        kernels.find_compliance(self.point, out)
+        return out
 
-    def pull_towards(self, aim: Array) -> Array:
-        """Return what an aim for the products adds to a row's margin to make its pull."""
-        shares = aim / self.room
-        return shares[0] - shares[1]
+    def _follow(self, du: Array, product: float, reach: float, out: kernels.Point) -> Followed:
+        out.u[:] = du
+        self._aim.product = product
+        self._aim.reach = reach
+        gap = np.zeros(3)
+        return Followed(kernels.complete(self.point, self._aim, out, gap), gap)
 
-    def direction(self, du: Array, aim: Array | float) -> Direction:
-        d_room = self._slopes * du
-        return Direction(du, d_room, (aim - self.force * d_room) / self.room - self.force)
+    def predict(self, du: Array) -> Followed:
+        """Follow a change of the multipliers that aims at a gap of 0."""
+        return self._follow(du, 0.0, 0.0, self._aim.predictor)
 
-    def fastest_fall(self, direction: Direction) -> float:
-        """Return one over the step along a direction at which some room or force reaches 0."""
-        of_room = (direction.room / self.room).min(initial=0)
-        of_force = (direction.force / np.maximum(self.force, TINY)).min(initial=0)
-        return -float(np.minimum(of_room, of_force))
+    def pulls(self) -> Array:
+        """Return what a unit of the corrector's product, and of its reach, add to the margins."""
+        centring, curving = both = np.empty(self.limits.shape)
+        kernels.find_pulls(self.point, self._aim, centring, curving)
+        return both
 
-    def gap_along(self, direction: Direction) -> Array:
-        """Return the coefficients of the duality gap, as a polynomial in the step's length."""
-        _, d_room, d_force = direction
-        linear = _sum_of_products(self.room, d_force) + _sum_of_products(d_room, self.force)
-        return np.array(
-            [_sum_of_products(self.room, self.force), linear, _sum_of_products(d_room, d_force)]
-        )
+    def correct(self, du: Array, product: float, reach: float) -> Followed:
+        """Follow a change that aims at this product, and allows for so much of the predictor."""
+        return self._follow(du, product, reach, self._corrector)
 
-    def limits_approached(self, direction: Direction) -> Array:
-        """Return −1 or 1 for a multiplier that heads for its lower or upper limit, and else 0.
-
-        Near the end, one of room and force keeps its size while the other falls with the gap.
-        Comparing their relative changes needs no unit (El-Bakry, Tapia and Zhang).
-        """
-        lag = direction.room / self.room - direction.force / np.maximum(self.force, TINY)
-        lag = np.where(self.is_limited & (direction.room < 0), np.minimum(lag, 0), 0.0)
-        return np.sign(lag[0] - lag[1])
-
-    def move(self, direction: Direction, length: float) -> None:
-        self.u += length * direction.u
-        self.room += length * direction.room
-        self.force += length * direction.force
-
-
-def _sum_of_products(first: Array, second: Array) -> float:
-    return float(np.einsum("sr,sr", first, second))
+    def move(self, length: float) -> None:
+        """Go so far along the corrector."""
+        kernels.move(self.point, self._corrector, length, self.approached)

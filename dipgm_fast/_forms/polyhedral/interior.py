@@ -192,27 +192,27 @@ class InteriorPoint:
         n_limits = barrier.shares.sum() or 1.0
         residual_left = 1.0
         for _ in range(_MOST_STEPS):
-            residual = -(curvature * y + slope + self._transpose @ barrier.u)
+            residual = -(curvature * y + slope + self._transpose @ barrier.point.u)
             z = self._D @ y - self._offset
-            solve = self._system.factorised(curvature + _LEAST_CURVATURE, barrier.compliance)
+            solve = self._system.factorised(curvature + _LEAST_CURVATURE, barrier.compliance())
 
             # The predictor aims at a gap of 0. How far it gets sets the corrector's aim.
-            predictor = barrier.direction(solve(residual, -z)[1], 0.0)
-            reach = 1 / max(barrier.fastest_fall(predictor), 1.0)
-            product = centred_gap(barrier.gap_along(predictor), reach) / n_limits
-            aim = product * barrier.shares - reach * predictor.room * predictor.force
-            step, du = solve(residual, -z - barrier.pull_towards(aim))
-            corrector = barrier.direction(du, aim)
+            predictor = barrier.predict(solve(residual, -z)[1])
+            reach = 1 / max(predictor.fastest_fall, 1.0)
+            product = centred_gap(predictor.gap, reach) / n_limits
+            centring, curving = barrier.pulls()
+            step, du = solve(residual, -(z + product * centring + reach * curving))
+            corrector = barrier.correct(du, product, reach)
 
-            t = longest_step(barrier.fastest_fall(corrector))
+            t = longest_step(corrector.fastest_fall)
             if not t >= _LEAST_STEP:
                 return
             residual_left *= 1 - t
-            gap = float(polyval(t, barrier.gap_along(corrector)))
-            barrier.move(corrector, t)
+            gap = max(float(polyval(t, corrector.gap)), 0.0)
+            barrier.move(t)
             y = y + t * step
             is_near = residual_left < _LEAST_RESIDUAL
-            yield Iterate(y, barrier.u.copy(), step, max(gap, 0.0) if is_near else math.inf)
+            yield Iterate(y, barrier.point.u.copy(), step, gap if is_near else math.inf)
 
     def snapped(self, y: Array, reach: float) -> Array:
         """Return y with each feature put on the kink of a row of its own, if that is within
