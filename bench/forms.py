@@ -13,8 +13,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import dipgm_fast as dg
+from dipgm_fast._rows import agent_rows
 from dipgm_fast._rows.gradients import binary, ways
-from dipgm_fast._smooth import terms as smooth
 
 from .timing import best_times
 from .workloads import load
@@ -22,7 +22,7 @@ from .workloads import load
 N_ROUNDS = 300
 # What switches each form off.
 _SWITCHES = {
-    "Gram matrix": (smooth, "suits_gram", lambda plans, width: np.zeros(len(plans), bool)),
+    "Gram matrix": (agent_rows, "suits_gram", lambda plans, width: np.zeros(len(plans), bool)),
     "row-major copy": (ways, "suits_row_major", lambda plans, width: np.zeros(len(plans), bool)),
     "nibbles": (binary, "as_nibbles", lambda *given: None),
     "patterns": (binary, "as_patterns", lambda *given: None),

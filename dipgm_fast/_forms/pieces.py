@@ -37,7 +37,7 @@ class Pieces(NamedTuple):
 def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRows:
     """Stack all rows, times their factors. SciPy's own stacking is slow for many small blocks."""
     matrices = [block.matrix for block in blocks]
-    lengths = np.concatenate([np.diff(matrix.indptr) for matrix in matrices])
+    lengths = np.concatenate([matrix.indptr[1:] - matrix.indptr[:-1] for matrix in matrices])
     arrays = (
         np.concatenate([matrix.data for matrix in matrices]),
         np.concatenate([matrix.indices for matrix in matrices]),

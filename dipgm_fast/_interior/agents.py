@@ -160,8 +160,6 @@ class InteriorAgents:
         self._held = held
         self._matrix = plan.matrix
         self._rows = RowMatrix(held.matrix, plan.matrix.takes_dense_rows)
-        self._sizes = self._rows.mapped(np.abs)
-        self._squares = self._rows.mapped(np.square)
         self._gram = plan.matrix.gram_of(self._rows, n_threads)
         self.smooth = SmoothPart(plan, n_threads)
         self.barrier = Barrier(held.limits, held.copies)
@@ -212,15 +210,14 @@ class InteriorAgents:
     def _gauge(self, request: Gauge) -> Gauged:
         barrier = self.barrier
         copies = self._held.copies
-        self.take_lengths(np.sqrt(self._squares.times(request.unit**2)))
-        couples = np.diff(self._held.matrix.indptr) > 1
+        self.take_lengths(np.sqrt(self._rows.sizes_times(request.unit**2, is_squared=True)))
+        shares = (np.diff(self._held.matrix.indptr) > 1) * copies / self.lengths**2
         distances = self._margins(request.x) / self.lengths
         violations = np.abs(barrier.violations(distances))
         lower, upper = barrier.limits
         reaches = np.where(barrier.is_two_sided, 0.5 * (upper - lower), 0.0) * self.lengths
         return Gauged(
-            mass=self._squares.transposed_times(couples * copies / self.lengths**2)
-            * request.unit**2,
+            mass=self._rows.transposed_sizes_times(shares, is_squared=True) * request.unit**2,
             n_rows=float(copies.sum()),
             n_limits=float(barrier.shares.sum()),
             n_violated=inner(copies, np.abs(np.sign(violations))),
@@ -293,11 +290,11 @@ class InteriorAgents:
             smooth=self.smooth.expand(request.x, self._damping),
             forces=self._rows.transposed_times(self.face.pushes(self._stiffness * self._z)),
             held_forces=self._rows.transposed_times(self.face.u),
-            terms=self._sizes.transposed_times(np.abs(self.face.u)),
+            terms=self._rows.transposed_sizes_times(np.abs(self.face.u)),
         )
 
     def _check(self, request: Check) -> Array:
         usual_margins = request.length * self.lengths
         usual_multipliers = request.force * self._held.copies / self.lengths
-        terms = self._sizes.times(np.abs(self._x)) + np.abs(self._held.offset)
+        terms = self._rows.sizes_times(np.abs(self._x)) + np.abs(self._held.offset)
         return self.face.mend(self._z, terms, usual_margins, usual_multipliers)

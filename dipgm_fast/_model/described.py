@@ -33,6 +33,12 @@ def _content(value: Any, stable: bool) -> Hashable:
         return type(value).__name__, _content(tuple(_parameters(value).values()), stable)
     if isinstance(value, tuple):
         return tuple([_content(item, stable) for item in value])
+    if sp.issparse(value) and not stable:
+        # Stored digests need the form below, which takes longer.
+        digest = hashlib.sha256(value.data.data)
+        for indices in (value.indptr, value.indices):
+            digest.update(indices.astype(np.uint32).data)
+        return value.shape, digest.digest()
     if sp.issparse(value):
         return value.shape, _content(
             np.concatenate((value.indptr, value.indices, value.data)), stable

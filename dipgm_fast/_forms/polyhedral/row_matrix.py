@@ -1,8 +1,5 @@
 """The matrix of some penalties' rows, laid out for many products."""
 
-import copy
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.algebra import row_products as kernels
@@ -39,16 +36,6 @@ class RowMatrix:
         )
         kernels.split(compressed(matrix), self.record)
 
-    def mapped(self, function: Callable[[Array], Array]) -> "RowMatrix":
-        """Return the matrix of a function of each entry. The function must keep 0 as it is."""
-        other = copy.copy(self)
-        short = self.record.short
-        other.record = self.record.with_fields(
-            short=short.with_fields(entries=function(short.entries)),
-            long=function(self.record.long),
-        )
-        return other
-
     def short_rows(self) -> sp.csr_array:
         """Return the matrix with its long rows left empty."""
         short = self.record.short
@@ -64,4 +51,17 @@ class RowMatrix:
         assert len(u) == self.shape[0]
         out = np.empty(self.shape[1])
         kernels.transposed_times(self.record, u, out)
+        return out
+
+    def sizes_times(self, v: Array, is_squared: bool = False) -> Array:
+        """Multiply by the entries' absolute values, or by their squares."""
+        assert len(v) == self.shape[1]
+        out = np.empty(self.shape[0])
+        kernels.sizes_times(self.record, v, is_squared, out)
+        return out
+
+    def transposed_sizes_times(self, u: Array, is_squared: bool = False) -> Array:
+        assert len(u) == self.shape[0]
+        out = np.empty(self.shape[1])
+        kernels.transposed_sizes_times(self.record, u, is_squared, out)
         return out

@@ -84,8 +84,6 @@ class RowEnvelopes:
         self._rows = rows
         rows.matrix.sum_duplicates()
         self._matrix = RowMatrix(rows.matrix)
-        self._sizes = self._matrix.mapped(np.abs)
-        self._squares = self._matrix.mapped(np.square)
         self._pattern = rows.matrix.indptr.astype(np.int64), rows.matrix.indices.astype(np.int64)
         is_single = (np.diff(rows.matrix.indptr) == 1) & (rows.offset == 0)
         self._pinning = np.flatnonzero(is_single)
@@ -95,8 +93,8 @@ class RowEnvelopes:
 
     def begin(self, x: Array, unit: Array) -> None:
         self._start = self._matrix.times(x) - self._rows.offset
-        self._start_terms = self._sizes.times(np.abs(x)) + np.abs(self._rows.offset)
-        squared_lengths = self._squares.times(unit**2)
+        self._start_terms = self._matrix.sizes_times(np.abs(x)) + np.abs(self._rows.offset)
+        squared_lengths = self._matrix.sizes_times(unit**2, is_squared=True)
         self._is_empty = squared_lengths == 0
         self._lengths = np.sqrt(np.where(self._is_empty, 1.0, squared_lengths))
 
@@ -113,7 +111,7 @@ class RowEnvelopes:
         is_active = (rows.lower < aims) & (aims < rows.upper)
         lagrangian.add_row_curvature(*self._pattern, rows.matrix.data, rates * is_active, curvature)
 
-        rounding = _ROUNDING * (self._start_terms + self._sizes.times(np.abs(step)))
+        rounding = _ROUNDING * (self._start_terms + self._matrix.sizes_times(np.abs(step)))
         misses = np.where(is_active, np.abs(z), np.abs(u - self.multipliers) / rates)
         self.stiffness.violations = violations = np.maximum(misses - rounding, 0) / self._lengths
         room = np.where(z > 0, rows.upper - u, u - rows.lower)
@@ -138,7 +136,7 @@ class RowEnvelopes:
         self.multipliers[:] = self._next
 
     def merit(self, x: Array) -> Merit:
-        return row_merit(self._rows, self._sizes.times(np.abs(x)), self.multipliers, x)
+        return row_merit(self._rows, self._matrix.sizes_times(np.abs(x)), self.multipliers, x)
 
     def state(self) -> dict[str, Array]:
         return {"row_multipliers": self.multipliers, "row_stiffness": self.stiffness.values}
