@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from mpi4py import MPI
 
 import dipgm_fast as dg
@@ -70,6 +71,13 @@ def equal_iterates():
         alone, shared = both(shards, loss, distinct_lassos(7), "interior", {"intercept": True})
         assert shared.converged and relative_error(shared.x, alone.x) < 1e-7
         assert relative_error(shared.dual, alone.dual[OWN]) < 1e-3
+    # The agents' sparse patterns differ, and only one has a max norm.
+    signal = np.sin(np.arange(700) / 20)
+    sparse = [(sp.eye_array(700, format="csr")[k::7], signal[k::7]) for k in range(7)]
+    held = [dg.GeneralizedLasso(dg.difference_matrix(700, 1 + k % 3)[k::3], 1e-3) for k in range(6)]
+    alone, shared = both(sparse, dg.LeastSquares(), [*held, dg.LInf(0.1)], "auto")
+    assert shared.converged and shared.route == "interior"
+    assert relative_error(shared.x, alone.x) < 1e-7
     X, y = make_shards("logistic", [100])[0]
     by_label = dg.partition(X, y + 2, 7, scheme="sorted")
     pooled = {"agent_weights": "rows", "intercept": True}

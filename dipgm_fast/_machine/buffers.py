@@ -14,7 +14,9 @@ from .aligned import aligned_zeros, padded
 
 def _spread(values: Array, entries: Array, n_whole: int) -> Array:
     whole = np.zeros((*values.shape[:-1], n_whole))
-    whole[..., entries] = values
+    # NumPy would scatter column by column, which is slower.
+    for row, own in zip(np.atleast_2d(whole), np.atleast_2d(values), strict=True):
+        row[entries] = own
     return whole
 
 
