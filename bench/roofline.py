@@ -1,18 +1,23 @@
 """python -m bench.roofline: how near each hot kernel is to what one core of this machine can read
-and compute.
+and compute, and each shape's round to what all cores can read.
 """
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+import numpy as np
+import scipy.sparse as sp
 from dipgm_kernels.compiler.shuffles import total
 from dipgm_kernels.compiler.simd import fma, load, splat
 from tabulate import tabulate
 
 from dipgm_fast._machine.aligned import aligned_zeros
+from dipgm_fast._machine.threads import usable_threads
 
 from .hot_kernels import CALLS, KERNELS
+from .shapes import SHAPES
 from .timing import best_times
 from .workloads import describe_data
 
@@ -89,6 +94,31 @@ def measure(name: str) -> dict[str, Any] | None:
     }
 
 
+def measure_shape(name: str) -> dict[str, Any]:
+    """The limit of a round is the time to read the rows once, and to read and write three matrices.
+
+    It is taken on all threads, over one array of that many bytes.
+    """
+    shape = SHAPES[name]()
+    matrices = [X for X, _ in shape.shards]
+    of_rows = sum(12 * X.nnz if sp.issparse(X) else X.nbytes for X in matrices)
+    n_used = np.count_nonzero(sum(abs(X).sum(axis=0) for X in matrices))
+    of_state = 3 * 8 * len(matrices) * n_used
+    n_threads = usable_threads(None)
+    parts = aligned_zeros(n_threads, (of_rows + of_state) // 8 // n_threads + 32) + 1
+    with ThreadPoolExecutor(n_threads) as pool:
+        own, read = best_times(
+            shape.ours, lambda: list(pool.map(_read, parts, [shape.n_rounds] * n_threads))
+        )
+    limit = read * (of_rows + 2 * of_state) / (of_rows + of_state)
+    return {
+        "shape": name,
+        "µs": 1e6 * own / shape.n_rounds,
+        "limit, µs": 1e6 * limit / shape.n_rounds,
+        "% of limit": 100 * limit / own,
+    }
+
+
 if __name__ == "__main__":
     print(describe_data())
     print(
@@ -98,4 +128,7 @@ if __name__ == "__main__":
             "github",
             floatfmt=("", ".1f", *[".0f"] * 6),
         )
+    )
+    print(
+        tabulate(map(measure_shape, SHAPES), "keys", "github", floatfmt=("", ".1f", ".1f", ".0f"))
     )

@@ -1,7 +1,6 @@
 """Rounds of D-iPGM on shapes that the paper's cases leave out, beside batched NumPy.
 
-`python -m bench.shapes` prints each ratio, the cost of starting a solve, and the share of the
-memory's bandwidth that four large agents reach.
+`python -m bench.shapes` prints each ratio, and the cost of starting a solve.
 """
 
 import dataclasses
@@ -9,7 +8,6 @@ import functools
 import statistics
 import sys
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -130,15 +128,6 @@ def start_in_rounds(has_new_steps: bool) -> float:
     return one / ((many - one) / 200) - 1
 
 
-def share_of_bandwidth() -> float:
-    """Return the time that two threads take to read the large agents' rows, over a round's."""
-    shape = SHAPES["four large agents"]()
-    halves = np.array([X for X, _ in shape.shards]).reshape(2, -1).view(np.int64)
-    with ThreadPoolExecutor(2) as pool:
-        read, rounds = best_times(lambda: list(pool.map(np.bitwise_or.reduce, halves)), shape.ours)
-    return read * shape.n_rounds / rounds
-
-
 def main() -> None:
     ratios = []
     for name in sys.argv[1:] or SHAPES:
@@ -147,7 +136,6 @@ def main() -> None:
     print(f"geometric mean: {statistics.geometric_mean(ratios):.2g}")
     print(f"starting an equal solve: {start_in_rounds(False):.0f} rounds")
     print(f"starting one with new steps: {start_in_rounds(True):.0f} rounds")
-    print(f"four large agents: {share_of_bandwidth():.0%} of the bandwidth")
 
 
 if __name__ == "__main__":

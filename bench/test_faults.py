@@ -7,7 +7,6 @@ import pytest
 import dipgm_fast as dg
 
 from .baselines import tvopt_nids
-from .conftest import LEAST_SHARE
 from .timing import best_times
 from .workloads import paper_cases
 
@@ -24,9 +23,13 @@ FAULTS = {
 }
 
 
-USUAL = {
-    "dipgm": (1.0, 1.3, 1.3, 1.8, 2.0, 1.5, 1.8, 1.5),
-    "tripd": (0.8, 1.1, 1.0, 1.5, 1.3, 1.5, 2.6, 1.1),
+# A faulty round may cost twice a clean one, but for these.
+MOST_SLOWDOWNS = {
+    ("dipgm", "activation"): 1.8,
+    ("dipgm", "all"): 2.7,
+    ("tripd", "activation"): 1.45,
+    ("tripd", "edge failure"): 1.8,
+    ("tripd", "top quarter"): 2.8,
 }
 
 
@@ -51,8 +54,8 @@ def test_a_faulty_round_against_a_clean_one(guard, report, fault, method):
         report(f"{method}, {fault}: {[round(value, 1) for value in ratios]}")
         return statistics.geometric_mean(ratios)
 
-    usual = USUAL[method][list(FAULTS).index(fault)]
-    guard(f"{method} with {fault} ÷ clean", measure, at_most=usual / LEAST_SHARE)
+    most = MOST_SLOWDOWNS.get((method, fault), 2)
+    guard(f"{method} with {fault} ÷ clean", measure, at_most=most)
 
 
 def test_a_lossy_round_against_tvopts(guard, report):

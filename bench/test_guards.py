@@ -299,12 +299,12 @@ def test_each_form_of_the_gradient_earns_its_place(guard, form):
 
 @short
 def test_starting_a_repeated_solve(guard):
-    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=200)
+    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=170)
 
 
 @short
 def test_tracking_against_tvopt(guard):
-    guard("tracking a moving optimum, × tvopt", restarts.tracking_speed_up, usual=10)
+    guard("tracking a moving optimum, × tvopt", restarts.tracking_speed_up, usual=12)
 
 
 def test_a_tuned_comparison_against_its_trials(guard):
