@@ -17,12 +17,12 @@ from .._newton.run import dual_of
 from .._results.outcome import Outcome
 from .._scaling.coordinates import true_point, working_point
 from .._scaling.vectors import inner, length
-from . import root
 from .agents import InteriorAgents
 from .plan import Plan
-from .root import InteriorRoot, Told
+from .root import take_round
+from .state import AT_REST, AT_START, STALLED, RootState, Told
 
-_ENDINGS = {root.AT_REST: Outcome.ROUNDING, root.STALLED: Outcome.STALLED}
+_ENDINGS = {AT_REST: Outcome.ROUNDING, STALLED: Outcome.STALLED}
 # A round is long beside a call, so each call takes one, whatever its nanoseconds are.
 _ROUND_COST = 1e9
 
@@ -49,7 +49,7 @@ class InteriorRun(Run):
         communicator = context.communicator
         self._plan = plan
         self._agents = InteriorAgents(plan, communicator, context.n_threads)
-        self._root = InteriorRoot(plan, communicator) if communicator.is_root else None
+        self._root = RootState(plan, communicator) if communicator.is_root else None
         start = context.start.x
         if start is not None and start.ndim == 2:
             start = communicator.sum(start.sum(axis=0)) / context.graph.n_agents
@@ -58,11 +58,11 @@ class InteriorRun(Run):
             seen = x[: len(start)]
             seen[:] = working_point(plan.survey.coordinates, start)
             seen[-1] += inner(plan.held.shift, seen)
-        self._told = Told(x, root.AT_START)
+        self._told = Told(x, AT_START)
 
     def _take_round(self) -> Told:
         assert self._root is not None
-        return self._root.take_round()
+        return take_round(self._root)
 
     def advance(self, count: int, parallel: bool) -> Outcome | None:
         context = self.context
@@ -94,7 +94,7 @@ class InteriorRun(Run):
 
     @property
     def has_ended(self) -> bool:
-        return self._told.phase >= root.AT_REST
+        return self._told.phase >= AT_REST
 
     def _shown(self) -> Array:
         x = true_point(self._plan.survey.coordinates, self._told.x[: self.context.smooth.n])
