@@ -182,7 +182,8 @@ def clarabel(case):
     if U.value is None:
         return None, *seconds
     W = U.value / spread
-    return (W, np.ravel(c.value - W @ mean)), *seconds
+    # Clarabel holds an absent intercept at 0 only to its tolerance, which tiny margins can exploit.
+    return (W, np.ravel(c.value - W @ mean) * bool(case.intercept)), *seconds
 
 
 def recession(penalty, u, spread):
