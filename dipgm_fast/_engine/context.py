@@ -109,6 +109,13 @@ class SolveContext:
         """The number of rows of all agents."""
         return self.processes.total(self.smooth.n_rows)
 
+    def common_start(self) -> Array | None:
+        """Return the start that was given, as one point. The agents average rows of their own."""
+        given = self.start.x
+        if given is None or given.ndim == 1:
+            return given
+        return self.communicator.sum(given.sum(axis=0)) / self.graph.n_agents
+
     def with_dual(self) -> "SolveContext":
         """Return a context whose start has its dual, made to sum to 0 as the optimum needs."""
         if self.start.read_dual is None:

@@ -21,6 +21,7 @@ from .._smooth.terms import SmoothTerms
 
 # Checkpoints of version 3 took every H as dense, and so could not have a larger one.
 _MOST_DENSE_ORDER = 20_000
+# So many lines of a sparse H are made dense at a time, which takes at most 41 MB.
 _LINES_AT_ONCE = 256
 
 

@@ -27,7 +27,7 @@ class Gauge(NamedTuple):
 
 
 class Gauged(NamedTuple):
-    """Sums over the rows. The *reach* of a row with two limits is half their distance."""
+    """Sums over the rows. The *radius* of a row with two limits is half their distance."""
 
     mass: Array
     """The squares of the entries in each column, over the rows that couple features."""
@@ -36,10 +36,10 @@ class Gauged(NamedTuple):
     n_violated: float
     violation: float
     root_distance: float
-    """The square roots of the distances from the kinks. Neither noise nor far bounds rule them."""
+    """The square roots of the distances from the kinks, whose mean resists outliers both ways."""
     n_two_sided: float
-    reach: float
-    reach_times_violation: float
+    radius: float
+    radius_times_violation: float
 
     @property
     def usual_margin(self) -> float:
@@ -187,7 +187,7 @@ class InteriorAgents:
 
     def _equations(self, x: Array, damping: float, stiffness: Array, pushes: Array) -> Equations:
         self.n_passes += 1
-        smooth = self.smooth.expand_roughly(x, damping)
+        smooth = self.smooth.recall_or_expand(x, damping)
         entries = self._gram(stiffness)
         self.smooth.add_hessian(entries)
         return Equations(
@@ -215,7 +215,7 @@ class InteriorAgents:
         distances = self._margins(request.x) / self.lengths
         violations = np.abs(barrier.violations(distances))
         lower, upper = barrier.limits
-        reaches = np.where(barrier.is_two_sided, 0.5 * (upper - lower), 0.0) * self.lengths
+        radii = np.where(barrier.is_two_sided, 0.5 * (upper - lower), 0.0) * self.lengths
         return Gauged(
             mass=self._rows.transposed_sizes_times(shares, is_squared=True) * request.unit**2,
             n_rows=float(copies.sum()),
@@ -224,14 +224,14 @@ class InteriorAgents:
             violation=inner(copies, violations),
             root_distance=inner(copies, np.sqrt(np.abs(distances))),
             n_two_sided=float(copies[barrier.is_two_sided].sum()),
-            reach=float(reaches.sum()),
-            reach_times_violation=inner(reaches, violations),
+            radius=float(radii.sum()),
+            radius_times_violation=inner(radii, violations),
         )
 
     def _relax(self, request: Relax) -> Equations:
         stiffness = request.stiffness * self._held.copies / self.lengths**2
         pushes = stiffness * self.barrier.violations(self._margins(request.x))
-        return self._equations(request.x, 1.0, stiffness, pushes)
+        return self._equations(request.x, damping=1.0, stiffness=stiffness, pushes=pushes)
 
     def _begin(self, request: Begin) -> None:
         usual_room = request.usual_force * self._held.copies / self.lengths

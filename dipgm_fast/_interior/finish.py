@@ -15,6 +15,8 @@ from .state import AT_REST, ON_FACE, ON_PATH, RootState, Told
 # On a face, refinement goes on while each step is within this share of the last.
 _CONTRACTION = 0.5
 _MOST_REFINEMENTS = 30
+# A guess is mended again while it has less than this share of the last one's wrong rows.
+_MENDING = 0.5
 # The relative errors at which no refinement is worth its cost, and at which the face is solved.
 _EXACT = 1e-13
 _SOLVED = 1e-7
@@ -64,7 +66,7 @@ def solve_on_face(root: RootState, is_new: bool) -> Told:
     n_wrong, n_missed = root.ask(asked.Check(progress.length, progress.force))
     if not (n_wrong or n_missed) and error <= _SOLVED:
         return Told(_with_ties(root.on_face), AT_REST, error, is_on_face=True)
-    if 0 < n_wrong < 0.5 * progress.n_wrong and math.isfinite(error):
+    if 0 < n_wrong < _MENDING * progress.n_wrong and math.isfinite(error):
         progress.n_wrong = n_wrong
         return Told(root.x, ON_FACE)
     return Told(root.x, ON_PATH)
@@ -72,7 +74,9 @@ def solve_on_face(root: RootState, is_new: bool) -> Told:
 
 def _with_ties(x: Array) -> Array:
     """Give the entries whose sizes differ only by rounding the size that most of them have."""
-    values, places, counts = np.unique(np.abs(x), return_inverse=True, return_counts=True)
-    is_first = np.append(True, np.diff(values) > _TIED * values[1:])
-    commonest_first = np.lexsort((-counts, is_first.cumsum()))
-    return np.sign(x) * values[commonest_first[is_first]][is_first.cumsum() - 1][places]
+    sizes, places, counts = np.unique(np.abs(x), return_inverse=True, return_counts=True)
+    opens_cluster = np.append(True, np.diff(sizes) > _TIED * sizes[1:])
+    cluster = opens_cluster.cumsum() - 1
+    # Sorting within the clusters leaves each where it was, with its commonest size first.
+    commonest = np.lexsort((-counts, cluster))[opens_cluster]
+    return np.sign(x) * sizes[commonest][cluster[places]]

@@ -70,12 +70,14 @@ class HeldRows:
     limits that are so many times as wide, and `copies` tells how many.
     """
 
-    def __init__(self, penalties: Assignment, shift: Array, n_variables: int) -> None:
-        """x has an entry for each of `shift`, and then that of a max norm if there is room.
+    def __init__(self, penalties: Assignment, shift: Array, n: int) -> None:
+        """Stack the rows of all pieces.
 
-        Rows that see the intercept lose so many times their entry for it from each column.
+        Args:
+            penalties: Those of this process's agents.
+            shift: For each entry of x, what is taken off its column in rows that see the intercept.
+            n: The number of variables, which is one more than that if any agent has a max norm.
         """
-        n = n_variables
         self.shift = shift
         self._penalties = penalties
         self._blocks, coupling, coupling_holders = pieces_of(penalties.forms, penalties.counts)

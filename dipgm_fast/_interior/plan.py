@@ -24,6 +24,8 @@ from .matrices import DenseMatrix, SparseMatrix, SummedMatrix, widened
 _LONGEST_STEP = 2 * nanoseconds.LONGEST_ROUND
 # Up to this order a dense factorisation costs less than finding a sparse one's pattern.
 _SMALL_ORDER = 100
+# Rows that fill less than this share of the width take as long to sum into either kind of matrix.
+_SHORT_ROW = 0.25
 # A column with more entries than this many times √n is eliminated last, as in AMD.
 _DENSE_COLUMN = 10
 
@@ -118,17 +120,18 @@ def plan_for(context: SolveContext) -> Plan | None:
     if n <= _SMALL_ORDER:
         return dense
 
-    lengths = np.concatenate((_row_lengths(smooth), np.diff(held.matrix.indptr)), dtype=float)
-    n_pairs = np.square(lengths).sum() - np.square(lengths[len(lengths) - len(held.copies) :]) @ (
-        1 - held.copies
-    )
-    n_pairs = communicator.sum(float(n_pairs)) / 2
-    longest = communicator.maximum(float(lengths.max(initial=0)))
+    loss_lengths = _row_lengths(smooth).astype(float)
+    held_lengths = np.diff(held.matrix.indptr).astype(float)
+    squares = np.square(loss_lengths).sum() + (held.copies * np.square(held_lengths)).sum()
+    n_pairs = communicator.sum(float(squares)) / 2
+    longest = max(loss_lengths.max(initial=0), held_lengths.max(initial=0))
+    longest = communicator.maximum(float(longest))
+    summing = nanoseconds.SPARSE_PAIR * n_pairs
     budget = _LONGEST_STEP
     if dense is not None:
-        of_root = nanoseconds.DENSE_FACTOR * n**3 + nanoseconds.ROOT_MATRIX_ENTRY * n**2 / 2
-        budget = of_root + nanoseconds.SPARSE_PAIR * n_pairs * (4 * longest < n)
-    most_work = (budget - nanoseconds.SPARSE_PAIR * n_pairs) / nanoseconds.SPARSE_FACTOR
+        budget = nanoseconds.DENSE_FACTOR * n**3 + nanoseconds.ROOT_MATRIX_ENTRY * n**2 / 2
+        budget += summing if longest < _SHORT_ROW * n else 0.0
+    most_work = (budget - summing) / nanoseconds.SPARSE_FACTOR
     # The columns of one row make a dense block.
     if longest**3 / 6 > most_work:
         return dense

@@ -13,6 +13,7 @@ from .._certificate.certificate import Answer
 from .._engine.context import SolveContext
 from .._engine.pacing import Pace
 from .._engine.run import Run, Saved
+from .._machine import nanoseconds
 from .._newton.run import dual_of
 from .._results.outcome import Outcome
 from .._scaling.coordinates import true_point, working_point
@@ -23,8 +24,6 @@ from .root import take_round
 from .state import AT_REST, AT_START, STALLED, RootState, Told
 
 _ENDINGS = {AT_REST: Outcome.ROUNDING, STALLED: Outcome.STALLED}
-# A round is long beside a call, so each call takes one, whatever its nanoseconds are.
-_ROUND_COST = 1e9
 
 
 def _dual(
@@ -45,14 +44,13 @@ class InteriorRun(Run):
     gives_way_at = (Outcome.STALLED, Outcome.ROUNDING)
 
     def __init__(self, context: SolveContext, plan: Plan) -> None:
-        super().__init__(context, Pace(_ROUND_COST, 1, 1, True))
+        # A round is long beside a call, so each call takes one.
+        super().__init__(context, Pace(nanoseconds.LONGEST_ROUND, 1, 1, True))
         communicator = context.communicator
         self._plan = plan
         self._agents = InteriorAgents(plan, communicator, context.n_threads)
         self._root = RootState(plan, communicator) if communicator.is_root else None
-        start = context.start.x
-        if start is not None and start.ndim == 2:
-            start = communicator.sum(start.sum(axis=0)) / context.graph.n_agents
+        start = context.common_start()
         x = np.zeros(len(plan.held.ridge))
         if start is not None:
             seen = x[: len(start)]

@@ -64,7 +64,7 @@ class SmoothPart:
         self._last = x, damping, Expanded(gradient, totals)
         return self._last[2]
 
-    def expand_roughly(self, x: Array, damping: float) -> Expanded:
+    def recall_or_expand(self, x: Array, damping: float) -> Expanded:
         """Save the pass if the last was the same, or if the loss is among the rows."""
         if self._last is None:
             return self.expand(x, damping)

@@ -28,12 +28,13 @@ def _equilibrate(root: RootState) -> asked.Gauged:
 
 
 def _usual_stiffness(root: RootState, gauged: asked.Gauged) -> float:
-    """Return the larger of the loss's curvature, and the forces over the violations."""
+    """Return the larger of the loss's curvature, and a usual force over a usual margin."""
     equations = root.ask(asked.Relax(root.x, 0.0))
     diagonal = root.matrix.entries_in(equations.matrix)[root.matrix.diagonal]
-    root.progress.curvature = curvature = float((diagonal * root.unit**2).mean())
+    curvature = float((diagonal * root.unit**2).mean())
+    root.progress.curvature = curvature
     root.progress.force = typical(root.unit * equations.smooth.gradient)
-    force = root.progress.force + gauged.reach / (gauged.n_two_sided or 1.0)
+    force = root.progress.force + gauged.radius / (gauged.n_two_sided or 1.0)
     if not gauged.usual_margin:
         return curvature or force or 1.0
     return max(curvature, force / gauged.usual_margin) or 1.0
@@ -41,7 +42,8 @@ def _usual_stiffness(root: RootState, gauged: asked.Gauged) -> float:
 
 def start(root: RootState) -> Told:
     progress = root.progress
-    progress.first_stiffness = progress.stiffness = _usual_stiffness(root, _equilibrate(root))
+    progress.stiffness = _usual_stiffness(root, _equilibrate(root))
+    progress.first_stiffness = progress.stiffness
     equations = root.ask(asked.Relax(root.x, progress.stiffness))
     side = -(equations.smooth.gradient + equations.forces)
     step = root.factorised(equations.matrix)(side)
@@ -52,13 +54,13 @@ def start(root: RootState) -> Told:
     gauged = root.ask(asked.Gauge(root.unit, root.x))
     progress.n_rows = gauged.n_rows
     progress.n_limits = gauged.n_limits
-    violation = gauged.usual_margin
-    progress.length = max(typical(root.x / root.unit), violation) or 1.0
-    margin = max(violation, _LEAST_MARGIN * progress.length)
+    progress.length = max(typical(root.x / root.unit), gauged.usual_margin) or 1.0
+    margin = max(gauged.usual_margin, _LEAST_MARGIN * progress.length)
     progress.force = max(progress.force, progress.stiffness * margin) * _WIDER_FORCES
     margin *= _WIDER_MARGINS
     n_one_sided = gauged.n_limits - 2 * gauged.n_two_sided
-    of_two_sided = 2 * (gauged.reach_times_violation + margin * gauged.reach)
-    progress.first_gap = progress.gap = of_two_sided + n_one_sided * progress.force * margin
+    of_two_sided = 2 * (gauged.radius_times_violation + margin * gauged.radius)
+    progress.gap = of_two_sided + n_one_sided * progress.force * margin
+    progress.first_gap = progress.gap
     root.ask(asked.Begin(root.x, progress.force, progress.gap / (gauged.n_limits or 1.0)))
     return Told(root.x, ON_PATH)

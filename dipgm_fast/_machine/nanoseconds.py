@@ -56,7 +56,11 @@ FAULTY_HOP = 50_000.0
 PRODUCTS_SET_UP = 3_000_000.0
 """So small problems stay dense, which is exact and takes the fewest hops."""
 
-# A step of the interior-point method.
+# The Moreau envelope of one penalty, and each of its features.
+ENVELOPE = 100.0
+ENVELOPE_ENTRY = 10.0
+
+# A factorisation within a step of the interior-point method, or of the method of multipliers.
 DENSE_FACTOR = 0.01
 """Times the cube of the matrix's order."""
 SPARSE_FACTOR = 0.8

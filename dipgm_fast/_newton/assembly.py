@@ -78,9 +78,7 @@ def _start_warm(solver: Solver, context: SolveContext, shape: Shape) -> None:
 
 def _starting_points(context: SolveContext, shape: Shape, survey: Survey) -> tuple[Array, Array]:
     """The working point that is the start by default, and the one that was asked for."""
-    given = context.start.x
-    if given is not None and given.ndim == 2:
-        given = context.communicator.sum(given.sum(axis=0)) / context.graph.n_agents
+    given = context.common_start()
     default = start = np.zeros(context.smooth.n)
     if given is not None and given.any():
         start = working_point(survey.coordinates, given)

@@ -99,6 +99,7 @@ def _judge(root: Root, proposing: Service) -> None:
         return
     _solve_subproblem(root, ridge_value)
     if root.choice.problem.is_paused:
+        # A pause is no step, so it does not count towards the limit on rounds.
         root.counts.rounds -= 1
         stay(root)
     else:

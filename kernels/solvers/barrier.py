@@ -8,6 +8,7 @@ import math
 from ..compiler.jit import kernel, reduction
 from ..compiler.records import Matrix, Record, Vector
 
+# A force may have underflowed to 0, and is divided by.
 _TINY = 1e-300
 
 

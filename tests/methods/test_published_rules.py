@@ -179,7 +179,8 @@ def test_distinct_inexact_penalties(method):
     shards = make_shards(sizes=SIZES)
     penalties = distinct_lassos(7)
     result = dg.solve(dg.Problem(shards, dg.LeastSquares(), penalties, 0.2), NETWORK, method)
-    assert result.converged and (result.n_inner > 0 or method == "interior")
+    # Only the interior route has no inner loop.
+    assert result.converged and (result.n_inner > 0) == (method != "interior")
     assert (
         relative_error(result.x, convex.optimum(shards, dg.LeastSquares(), penalties, 0.2)[0])
         < 1e-5

@@ -19,6 +19,7 @@ from ..._base.checks import Array
 from ..._forms.pieces import Block
 from ..._forms.polyhedral.row_matrix import RowMatrix
 from ..._forms.terms import LinearRows
+from ..._machine import nanoseconds
 from ..._machine.threads import Task
 from .base import Merit, row_merit
 
@@ -37,9 +38,6 @@ _VALUE_ROUNDING = 2e-13
 # A run of blocks pays for a matrix of its own if it has so many, and as many as that has rows.
 _LEAST_SHARE = 64
 _MOST_SHARES = 32
-# The nanoseconds of an envelope, and of each of its features.
-_BLOCK_COST = 100.0
-_ENTRY_COST = 10.0
 
 
 class Sums(NamedTuple):
@@ -206,7 +204,7 @@ class BlockEnvelopes:
             lengths=np.zeros(0),
             slopes=np.zeros((0, 0)),
         )
-        costs = np.array([_BLOCK_COST + _ENTRY_COST * size for size in sizes])
+        costs = nanoseconds.ENVELOPE + nanoseconds.ENVELOPE_ENTRY * np.array(sizes)
         self._task = Task(np.add.reduceat(costs, [one.first for one in self._shares]), 0, n_threads)
         self.stiffness = _Stiffness(len(blocks))
 
