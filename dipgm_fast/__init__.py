@@ -49,6 +49,8 @@ from ._model.penalties.linear import (
 from ._model.penalties.ordered import OSCAR, FusedLasso, LInf
 from ._model.penalties.separable import L1, Box, ElasticNet
 from ._model.problem import Problem
+from ._model.smooth_penalties import CustomSmooth, GemanMcClure
+from ._results.formats import Latex
 from ._results.inference import Inference
 from ._results.outcome import Outcome
 from ._results.paths import CrossValidation, Path
@@ -74,9 +76,11 @@ __all__ = [
     "CrossValidation",
     "CustomLoss",
     "CustomPenalty",
+    "CustomSmooth",
     "ElasticNet",
     "FusedLasso",
     "Gamma",
+    "GemanMcClure",
     "GeneralizedLasso",
     "GroupLasso",
     "Hinge",
@@ -86,6 +90,7 @@ __all__ = [
     "L2Norm",
     "LInf",
     "LatentGroupLasso",
+    "Latex",
     "LeastSquares",
     "LinearEquality",
     "Logistic",

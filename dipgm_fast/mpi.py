@@ -117,6 +117,7 @@ def infer(
 def _shared_facts(problem: Problem, network: Network, arguments: SolveArguments) -> dict[str, Any]:
     check_pair(problem, network)
     bound = data_of(problem).bound
+    tau = arguments.tau(1) if callable(arguments.tau) else arguments.tau
     x_ref = arguments.x_ref
     if x_ref is not None:
         x_ref = fingerprint.digest(bound.point("x_ref", x_ref))
@@ -126,10 +127,11 @@ def _shared_facts(problem: Problem, network: Network, arguments: SolveArguments)
         "names of the features, or their order": fingerprint.digest(problem.feature_names),
         "loss": stable_key(problem.loss),
         "l2": problem.l2,
+        "smooth_penalty": fingerprint.term_key(bound.smooth),
         "intercept": problem.intercept,
         "agent_weights": bound.smooth.by_rows,
         "method": registry.find(arguments.method).name,
-        "tau": arguments.tau if np.asarray(arguments.tau).ndim == 0 else "one per agent",
+        "tau": tau if np.asarray(tau).ndim == 0 else "one per agent",
         "x_ref": x_ref,
         "kind of x0": (arguments.x0 is None, isinstance(arguments.x0, Result)),
         "inner": describe_inner(as_inner(arguments.inner)),

@@ -17,11 +17,12 @@ from .._model.problem import ProblemData
 from .._scaling.coordinates import true_point, uncentred, working_point
 from .._scaling.survey import Survey, has_unused_columns
 from .._scaling.vectors import length
+from .._smooth.convexity import has_convex_loss
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
 from . import infeasibility
 from .endings import Existence, Optimality, allowance
-from .existence.recession import Found, Recession, surely_has_optimum
+from .existence.recession import Found, Recession, holds_coefficients, surely_has_optimum
 from .infeasibility import Feasibility
 from .multipliers import Multipliers
 from .optimality.conditions import Measured, OptimalityConditions
@@ -102,7 +103,7 @@ class KnownRows:
 
 def may_lack_optimum(smooth: SmoothTerms) -> bool:
     can_fall_for_ever = smooth.loss.escape is not None or not smooth.loss.has_rows
-    return can_fall_for_ever and (smooth.l2 == 0 or smooth.has_intercept)
+    return can_fall_for_ever and (not holds_coefficients(smooth) or smooth.has_intercept)
 
 
 class Certificate:
@@ -167,6 +168,7 @@ class Certificate:
         has_optimum = is_confined.all(axis=1) & (found[:, judging.HAS_BOTH_SIGNS] > 0)
         has_optimum &= self._survey.smooth.loss.has_rows
         has_optimum |= not may_lack_optimum(self._survey.smooth)
+        has_optimum &= self.is_convex
         screening = Screening(figures, found[:, judging.OBJECTIVE], has_optimum)
         self.communicator.broadcast(screening._replace(figures=figures.ravel()))
         return screening, gradients
@@ -237,6 +239,15 @@ class Certificate:
 
         with np.errstate(all="ignore"):
             return self.communicator.lead(job, Found)
+
+    @functools.cached_property
+    def is_convex(self) -> bool:
+        smooth = self.problem.bound.smooth
+        if smooth.model.term is not None:
+            return False
+        if smooth.loss.is_known_convex:
+            return True
+        return not self.communicator.maximum(float(not has_convex_loss(smooth)))
 
     def feasibility(self, x: Array, n_steps: int) -> Feasibility:
         """Decide whether the constraints have a common point, with at most so many sums."""
@@ -311,6 +322,9 @@ class Inquiry:
         if self._feasibility is None:
             self._feasibility = self._certificate.feasibility(self.x, self._n_search_steps)
         return self._feasibility
+
+    def is_convex(self) -> bool:
+        return self._certificate.is_convex
 
     def unbounded_agent(self) -> int | None:
         smooth = self._certificate.problem.bound.smooth

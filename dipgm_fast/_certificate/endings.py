@@ -59,6 +59,8 @@ class Evidence(Protocol):
     def unbounded_agent(self) -> int | None:
         """An agent whose own intercept has no finite optimum, if there is one."""
 
+    def is_convex(self) -> bool: ...
+
 
 class Report(NamedTuple):
     """What a run says of itself. It only decides which evidence is worth its cost."""
@@ -128,7 +130,7 @@ def decide(report: Report, evidence: Evidence, tol: float) -> Ending | None:
 def _solved(evidence: Evidence, reached: float) -> Ending:
     if (agent := evidence.unbounded_agent()) is not None:
         return Ending(Outcome.NO_OPTIMUM, unbounded_agent=agent)
-    return Ending(Outcome.CONVERGED, reached)
+    return Ending(Outcome.CONVERGED if evidence.is_convex() else Outcome.STATIONARY, reached)
 
 
 def _without_optimum(evidence: Evidence) -> Ending:
@@ -139,7 +141,7 @@ def _without_optimum(evidence: Evidence) -> Ending:
 
 
 class _Screened(NamedTuple):
-    """The evidence on a point, where there are no constraints and there surely is an optimum."""
+    """The evidence on a point of a convex problem that has an optimum, and no constraints."""
 
     measured: Optimality
 
@@ -157,6 +159,9 @@ class _Screened(NamedTuple):
 
     def unbounded_agent(self) -> int | None:
         return None
+
+    def is_convex(self) -> bool:
+        return True
 
 
 def decide_screened(optimality: Optimality, has_optimum: bool, tol: float) -> Ending | None:

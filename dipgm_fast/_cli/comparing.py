@@ -9,10 +9,13 @@ from .._base import checks
 from .._communication.processes import Processes
 from .._comparison import sweeps
 from .._comparison.compare import compare
+from .._comparison.metrics import TUNED_COSTS
 from .._comparison.report import Comparison
 from .._methods.registry import METHODS
 from .._results import formats
+from .._results.result import load_result
 from . import console, faults
+from .held_out import metrics_of
 from .inputs import Inputs, parse_inner
 from .outputs import check_outputs
 
@@ -36,6 +39,11 @@ def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Compari
         tune=options.tune,
         latency=options.latency,
         bandwidth=options.bandwidth,
+        metrics=metrics_of(options, inputs),
+        goal=options.goal,
+        cost=options.cost if options.cost in TUNED_COSTS else None,
+        budget=options.budget,
+        x0=options.warm_start and load_result(options.warm_start).x,
         **imperfect,
     )
 
@@ -48,10 +56,12 @@ def _check_endings(options: argparse.Namespace, may_be_whole: bool) -> None:
 
 
 def _report(outcome: Comparison | sweeps.Sweep, options: argparse.Namespace, shown: Any) -> int:
-    for out in options.out:
-        outcome.save(out)
+    columns = options.show and [name for listed in options.show for name in listed.split(",")]
+    # The whole is saved first, so that a misspelt column loses nothing.
+    for out in sorted(options.out, key=lambda out: Path(out).suffix.lower() != ".npz"):
+        outcome.save(out, columns)
     style = "json" if options.json else options.format
-    print(outcome.table(style).rstrip(), flush=True)
+    print(outcome.table(style, columns).rstrip(), flush=True)
     reasons = (f"{row['method']}: {row['status']}" for row in outcome.rows if ":" in row["status"])
     for reason in dict.fromkeys(reasons) if style == "text" else ():
         console.say(reason)
@@ -99,4 +109,6 @@ def run_sweep(options: argparse.Namespace) -> int:
             setattr(changed, vary, value)
         return _compared(changed, sweeps.with_fault(vary, value, imperfect))
 
-    return _report(sweeps.over_values(vary, values, options.tol, run), options, options.cost)
+    return _report(
+        sweeps.over_values(vary, values, options.tol, run), options, options.cost or "rounds"
+    )

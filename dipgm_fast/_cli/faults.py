@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from .._base import checks
-from .._data.structure import read_pairs
+from .._data.structure import read_matrix, read_pairs
 from .._model.conditions import Conditions, Quantize, RandomK, TopK
 
 _COMPRESSORS: dict[str, Any] = {
@@ -34,6 +34,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "--graphs", nargs="+", metavar="FILE", help="edge lists, used in turn, of agents from 0"
     )
     group.add_argument(
+        "--mixing", nargs="+", metavar="FILE", help="doubly stochastic matrices, used in turn"
+    )
+    group.add_argument(
         "--compression", metavar="KIND", help="quantize:BITS, top-k:SHARE or random-k:SHARE"
     )
     group.add_argument("--noise", type=float, default=0.0, metavar="SIGMA")
@@ -56,6 +59,10 @@ def _compression(spec: str) -> Any:
         raise ValueError(f"--compression {spec}: {error}") from None
 
 
+def _matrices(file: str) -> list[Any]:
+    return found if isinstance(found := read_matrix(file), list) else [found]
+
+
 def read_options(options: argparse.Namespace, seed: int) -> dict[str, Any]:
     """Return the faults and the batch size, as keywords of `solve` and `compare`."""
     try:
@@ -74,5 +81,6 @@ def read_options(options: argparse.Namespace, seed: int) -> dict[str, Any]:
         seed=seed,
         burst=options.burst,
         graphs=options.graphs and [read_pairs(file) for file in options.graphs],
+        mixing=options.mixing and [W for file in options.mixing for W in _matrices(file)],
     )
     return {"conditions": conditions, "batch_size": options.batch_size}

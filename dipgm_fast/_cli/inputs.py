@@ -223,6 +223,7 @@ class Inputs:
                 feature_names=first.names if len(first.names or ()) == n_features else None,
                 scratch=options.scratch,
                 min_rows=options.min_rows,
+                smooth_penalty=terms.parse_smooth_penalty(options.smooth_penalty),
             )
 
         problem = processes.together(build)

@@ -49,7 +49,9 @@ def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
     inputs = [part for agent in agents for part in files.parts_of_agent(agent)]
     inputs += terms.penalty_files(options.penalty)
     inputs += [options.network] * (options.network not in terms.TOPOLOGIES)
-    inputs += getattr(options, "graphs", None) or []
+    for option in ("graphs", "mixing"):
+        inputs += getattr(options, option, None) or []
+    inputs += filter(None, [getattr(options, "test", None)])
     named = [(option, path) for option, path in others.items() if path]
     refuse_overwriting([("--out", out) for out in outs] + named, inputs)
     if start := getattr(options, "warm_start", None):

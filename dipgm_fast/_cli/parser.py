@@ -4,8 +4,11 @@ import argparse
 from typing import Any, NoReturn
 
 from .._comparison.compare import DEFAULT_METHODS
+from .._comparison.metrics import BUILT_IN, TUNED_COSTS
 from .._comparison.report import PANELS
-from .._comparison.sweeps import COSTS, QUANTITIES
+from .._comparison.reproduce import PARTS
+from .._comparison.sweeps import QUANTITIES
+from .._comparison.tables import COSTS
 from .._data.partition import SCHEMES
 from .._engine.inner import SCHEDULES
 from .._inference.infer import COVARIANCES
@@ -104,6 +107,9 @@ def _add_model_options(parser: argparse.ArgumentParser) -> None:
         "--penalty", action="append", default=[], help=f"{spellings}. Repeat it for a sum."
     )
     group.add_argument("--l2", type=float, default=0.0, help="the ridge weight")
+    group.add_argument(
+        "--smooth-penalty", metavar="KIND", help="geman-mcclure:WEIGHT, which is not convex"
+    )
     group.add_argument("--intercept", action="store_true", help="add an unpenalized intercept")
     group.add_argument(
         "--site-intercepts",
@@ -191,8 +197,16 @@ def _add_comparison_options(parser: argparse.ArgumentParser, endings: str) -> No
         const=12,
         default=0,
         metavar="TRIALS",
-        help="search the steps",
+        help="search the steps and the options",
     )
+    group.add_argument(
+        "--metrics", nargs="+", metavar="NAME", help=f"{', '.join(BUILT_IN)}; accuracy, mse"
+    )
+    group.add_argument("--test", metavar="FILE", help="held-out rows, for accuracy or mse")
+    group.add_argument("--goal", metavar="METRIC", help="that --tol applies to, and --tune lowers")
+    group.add_argument("--budget", type=float, metavar="AMOUNT", help="of --cost, for each run")
+    group.add_argument("--warm-start", metavar="FILE", help="start from a saved result's x")
+    group.add_argument("--show", nargs="+", metavar="COLUMN", help="the table's columns")
     _add_run_options(group, 1e-5, 20_000)
     group.add_argument("--width", choices=WIDTHS, help="of the figure, in a two-column paper")
     group.add_argument("--format", choices=FORMATS, default="text")
@@ -276,13 +290,14 @@ def _add_compare(compare: argparse.ArgumentParser) -> None:
     compare.add_argument(
         "--panels", nargs="+", choices=PANELS, metavar="PANEL", help=", ".join(PANELS)
     )
+    compare.add_argument("--cost", choices=TUNED_COSTS, help="what --tune lowers")
 
 
 def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     _add_comparison_options(sweep, ".txt, .csv, .json, .md or .tex")
     sweep.add_argument("--vary", required=True, metavar="QUANTITY", help=", ".join(QUANTITIES))
     sweep.add_argument("--values", required=True, nargs="+", metavar="VALUE")
-    sweep.add_argument("--cost", choices=COSTS, default="rounds", help="what --plot shows")
+    sweep.add_argument("--cost", choices=COSTS, help="what --tune lowers, and --plot shows")
 
 
 def _add_predict(predict: argparse.ArgumentParser) -> None:
@@ -308,6 +323,9 @@ def _add_reproduce(reproduce: argparse.ArgumentParser) -> None:
         "--out", default="reproduction", metavar="FOLDER", help="default: %(default)s"
     )
     reproduce.add_argument("--seed", type=int, default=0)
+    reproduce.add_argument(
+        "--only", nargs="+", choices=PARTS, default=PARTS, metavar="PART", help=", ".join(PARTS)
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -327,7 +345,7 @@ def build_parser() -> argparse.ArgumentParser:
             "path", "solve from the strongest useful weight of the penalty down, and cross-validate"
         )
     )
-    _add_compare(command("compare", "run several methods against the centralized optimum"))
+    _add_compare(command("compare", "run several methods, against the optimum or by other metrics"))
     _add_sweep(command("sweep", "compare the methods at each value of one quantity"))
     _add_predict(command("predict", "apply a saved result to a new file"))
     _add_reproduce(command("reproduce", "regenerate the D-iPGM paper's figures and tables"))

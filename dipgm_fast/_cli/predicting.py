@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,9 @@ from .outputs import as_csv, refuse_overwriting
 _LARGEST_WHOLE = 1e16
 
 
-def _score(result: Result, predicted: Array, y: Array) -> dict[str, float]:
+def score_of(
+    result: Result, predicted: Array, y: Array, say: Callable[[str], None]
+) -> dict[str, float]:
     if result.classes is None:
         is_amount = y.dtype.kind != "U" and result.loss != "cox"
         return {"mean_squared_error": float(np.mean((predicted - y) ** 2))} if is_amount else {}
@@ -30,7 +33,7 @@ def _score(result: Result, predicted: Array, y: Array) -> dict[str, float]:
     if set(labels.tolist()) <= set(result.classes.tolist()):
         return {"accuracy": float(np.mean(predicted == y))}
     if len(labels) == len(result.classes) == 2:
-        console.say(
+        say(
             f"scoring this file's labels {labels.tolist()} as the model's {result.classes.tolist()}"
         )
         return {"accuracy": float(np.mean((predicted == result.classes[1]) == (y == labels[1])))}
@@ -42,9 +45,8 @@ def _cell(value: Any) -> Any:
     return int(value) if is_whole else value
 
 
-def _read_alike(options: argparse.Namespace, result: Result) -> Dataset:
-    """Read the file as the training file was read."""
-    source = carried_by(result).source
+def read_alike(options: argparse.Namespace, result: Result, source: dict[str, Any]) -> Dataset:
+    """Read the file as the training file was read, which `source` describes."""
     levels = source.get("levels") or {}
 
     def option(name: str) -> Any:
@@ -100,11 +102,11 @@ def run_predict(options: argparse.Namespace) -> int:
     outputs = [("--out", options.out)] if options.out else []
     refuse_overwriting(outputs, [options.result, *files.parts_of_agent(options.data)])
     result = load_result(options.result)
-    data = _read_alike(options, result)
+    data = read_alike(options, result, carried_by(result).source)
     offset = 0.0 if data.offset is None else data.offset
     agents = _agents(options, result, data)
     predicted = result.predict(data.X, offset, agents=agents)
-    score = {} if data.y is None else _score(result, predicted, data.y)
+    score = {} if data.y is None else score_of(result, predicted, data.y, console.say)
     if options.probability:
         values = result.predict_proba(data.X, offset, agents=agents).tolist()
     else:

@@ -90,6 +90,6 @@ def run_compile(options: argparse.Namespace) -> int:
 
 
 def run_reproduce(options: argparse.Namespace) -> int:
-    print(reproduce(Path(options.data), Path(options.out), options.seed, console.say))
+    print(reproduce(Path(options.data), Path(options.out), options.seed, console.say, options.only))
     console.say(f"The figures and tables are in {options.out}")
     return 0

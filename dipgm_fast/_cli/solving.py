@@ -68,9 +68,14 @@ def _check_options(options: argparse.Namespace) -> None:
             "standard errors are not valid after a penalty; with --refit, --summary fits the chosen"
             " features again without it"
         )
-    if options.mpi and options.reorder and (options.graphs or "," in options.activation):
+    if (
+        options.mpi
+        and options.reorder
+        and (options.graphs or options.mixing or "," in options.activation)
+    ):
         raise ValueError(
-            "--reorder renumbers the agents, so it takes no --graphs and one --activation for all"
+            "--reorder renumbers the agents, so it takes no --graphs or --mixing, and one"
+            " --activation for all"
         )
 
 

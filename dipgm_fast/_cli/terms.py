@@ -29,6 +29,7 @@ from .._model.penalties.linear import (
 )
 from .._model.penalties.ordered import OSCAR, FusedLasso, LInf
 from .._model.penalties.separable import L1, Box, ElasticNet
+from .._model.smooth_penalties import GemanMcClure
 
 # Each penalty's parameters, and a builder that takes the number of features before them.
 PENALTIES: dict[str, tuple[str, Callable[..., Penalty]]] = {
@@ -75,6 +76,17 @@ def parse_loss(spec: str) -> Loss:
         return kind(float(parameter))
     except ValueError as error:
         raise ValueError(f"--loss {spec}: {error}") from None
+
+
+def parse_smooth_penalty(spec: str | None) -> GemanMcClure | None:
+    if spec is None:
+        return None
+    name, _, weight = spec.partition(":")
+    checks.choice("--smooth-penalty", name, ["geman-mcclure"])
+    try:
+        return GemanMcClure(float(weight))
+    except ValueError as error:
+        raise ValueError(f"--smooth-penalty {spec}: {error}") from None
 
 
 class _PerAgent(list[Any]):

@@ -20,8 +20,9 @@ from dipgm_kernels.smooth.layout import Rows
 from .._base.checks import Array
 from .._graph.bound import BoundGraph
 from .._model.conditions import PERFECT, Conditions, faults_in
+from .._model.mixing import RoundMatrices
 from . import messages
-from .faults import usable_arcs
+from .faults import period_of, usable_arcs
 from .ledger import PURPOSES, ROWS, Account, Ledger, Purpose
 from .messages import ByColumn, LargestEach, Message, Symmetric
 from .passes import Direction, FaultyPasses, Latest
@@ -51,7 +52,8 @@ class Communicator:
         self.processes = processes
         self.supports: Supports | None = None
         self.has_faults = conditions is not PERFECT and bool(faults_in(conditions) - {"noise"})
-        if conditions.graphs is None:
+        self.mixing = None if conditions.mixing is None else RoundMatrices(conditions.mixing, graph)
+        if conditions is PERFECT or not period_of(conditions):
             self._tree = tree_of(graph)
         else:
             self._tree = central_tree(usable_arcs(conditions, graph), graph.is_directed)

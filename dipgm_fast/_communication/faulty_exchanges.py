@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.network import faults, links
-from dipgm_kernels.runtime.machine import Step
+from dipgm_kernels.runtime.machine import Lead, Step
 from dipgm_kernels.runtime.rounds import Control
 from scipy.special import ndtri
 
@@ -23,6 +23,7 @@ from .communicator import Communicator
 from .exchanges import add_along_edges
 from .faults import HEADER_BITS, compressor, faults_record
 from .ledger import BITS_PER_NUMBER, Account, Purpose
+from .mixing import MixingSteps
 
 # Each message takes its random numbers from a random place in a table of this length.
 _TABLE = 2**14
@@ -35,7 +36,7 @@ class Spent(NamedTuple):
     bits: Array
     exchanges: Array
     rows: Array
-    n_awake: Array
+    n_gradients: Array
 
 
 def broadcasts(conditions: Conditions) -> bool:
@@ -60,8 +61,8 @@ class FaultyExchanges:
         self._log = faults.CostLog(costs=np.zeros(len(watchers.monitor.log) * faults.N_COSTS))
         self.control = Control.bind(faults.log_costs, self._log)
         self.has_woken = np.zeros(buffers.n_agents, np.int64)
-        self.is_random = bool(self._kinds)
         buffers.keep("has_woken", self.has_woken)
+        self._mixing = None if communicator.mixing is None else MixingSteps(communicator, watchers)
         if "activation" in self._kinds:
             schedule.wrap = self._while_awake
 
@@ -74,12 +75,22 @@ class FaultyExchanges:
         )
         return Step.bind(faults.awake_step, op)
 
-    def take_attendance(self, rows: Array) -> None:
-        """End the round with a step that counts the agents who are awake, and their rows."""
-        self._schedule.add(
-            faults.attendance_step, faults.Attendance(rows=rows, has_woken=self.has_woken)
+    @property
+    def openings(self) -> list[Lead]:
+        return [] if self._mixing is None else [self._mixing.opening]
+
+    def plan(self, first_round: int, count: int) -> int:
+        """Get the mixing matrices of some rounds ahead, and return of how many."""
+        if self._mixing is None:
+            return count
+        return self._mixing.plan(self.communicator, first_round, count)
+
+    def take_attendance(self, flag: Array, n_gradients: int, rows: Array) -> None:
+        """Add a step that counts the agents who are awake, with their gradients and rows."""
+        op = faults.Attendance(
+            flag=flag, n_gradients=n_gradients, rows=rows, has_woken=self.has_woken
         )
-        self._schedule.wrap = None
+        self._schedule.add(faults.attendance_step, op)
 
     def book(self, count: int) -> Spent:
         """Enter the last call's rounds in the ledger."""
@@ -105,12 +116,7 @@ class FaultyExchanges:
         return matrix
 
     def _links(
-        self,
-        weights: sp.csr_array | None,
-        chance: float,
-        *,
-        is_number: bool = False,
-        extra: int = 0,
+        self, weights: sp.csr_array | None, *, is_number: bool = False, extra: int = 0
     ) -> links.Links:
         processes = self.communicator.processes
         network = self.communicator.graph
@@ -124,7 +130,6 @@ class FaultyExchanges:
         if kind is not None:
             numbers, bits = kind.message_size(n)
             n_headers += 2 if self._kinds & {"loss", "delay"} else 0
-        self.is_random |= chance < 1
         self._n_streams += 1
         return self._watchers.make(
             links.Links,
@@ -132,7 +137,6 @@ class FaultyExchanges:
             graph=graph_record(processes.own_links(network.links if weights is None else weights)),
             agents=processes.agents,
             stream=self._n_streams,
-            chance=chance,
             numbers=numbers + extra + n_headers,
             bits=bits + BITS_PER_NUMBER * extra + HEADER_BITS * n_headers,
             counts_as=1.0 - is_number,
@@ -183,14 +187,14 @@ class FaultyExchanges:
         )
         return {"channels": channels, "carry": links.Carry.bind(links.carry, channels)}
 
-    def encode(self, x: Array, out: Array, memory: float, chance: float) -> None:
+    def encode(self, x: Array, out: Array, memory: float) -> None:
         """Add a step that compresses each agent's x once, and decodes it as all
         neighbours would.
         """
         coder = self._coder(self._buffers.n_agents, memory)
         self._schedule.add(
             links.broadcast_step,
-            links.Broadcast(links=self._links(None, chance), coder=coder, x=x, out=out),
+            links.Broadcast(links=self._links(None), coder=coder, x=x, out=out),
             [out],
         )
 
@@ -201,15 +205,19 @@ class FaultyExchanges:
         out: Array,
         weights: sp.csr_array | None,
         memory: float,
-        chance: float,
         is_number: bool,
     ) -> None:
         """out_i = Σ_j w_ij (x_i − x_j), or the sum of the signs, over the neighbours just heard."""
-        own = self._links(weights, chance, is_number=is_number)
+        own = self._links(weights, is_number=is_number)
         schedule = self._schedule
         compresses = "compression" in self._kinds and not broadcasts(self._conditions)
-        if compresses or (self._kinds & {"delay", "noise"} and not is_number):
-            follows_own = compresses and not self.communicator.graph.is_directed
+        has_channels = compresses or bool(self._kinds & {"delay", "noise"} and not is_number)
+        follows_own = compresses and not self.communicator.graph.is_directed
+        if weights is None and not takes_signs and self._mixing is not None:
+            self._mixing.take_over(own, has_channels, follows_own)
+        else:
+            self._refuse_unknown_edges()
+        if has_channels:
             parts = self._channels(own, compresses, memory)
             op = links.Mixing(
                 **parts,
@@ -221,8 +229,18 @@ class FaultyExchanges:
             schedule.add(links.mixing_step, op, [out], x, is_for_all=True)
             return
         live = own.graph.with_fields(weights=np.zeros(len(own.graph.weights)))
-        schedule.add(links.gate_step, links.Gate(links=own, live=live.weights), is_for_all=True)
+        gate = links.Gate(links=own, live=live)
+        if self._mixing is not None and own.graph is self._mixing.present:
+            self._mixing.gates.append(gate)
+        schedule.add(links.gate_step, gate, is_for_all=True)
         add_along_edges(schedule, live, x, out, takes_signs)
+
+    def _refuse_unknown_edges(self) -> None:
+        if callable(self._conditions.mixing):
+            raise ValueError(
+                "a function for mixing gives only W, and this method sends along the edges in"
+                " another way; give a list of matrices, or graphs="
+            )
 
     def trade(
         self,
@@ -232,8 +250,9 @@ class FaultyExchanges:
         shakes_hands: bool,
     ) -> Callable[[Array], None]:
         """Add the exchange of `Ops.trade`. Returns what takes the weights of all the arcs."""
+        self._refuse_unknown_edges()
         arcs = self.communicator.graph.arcs
-        own = self._links(arcs.copy(), 1.0, extra=shakes_hands)
+        own = self._links(arcs.copy(), extra=shakes_hands)
         block = self.communicator.processes.block
         own_arcs = slice(arcs.indptr[block.start], arcs.indptr[block.stop])
         of_sent, of_heard, uptake = rule
@@ -257,7 +276,8 @@ class FaultyExchanges:
 
         All such exchanges of one round share one fate.
         """
-        own = self._links(weights, 1.0, is_number=is_number)
+        self._refuse_unknown_edges()
+        own = self._links(weights, is_number=is_number)
         own.stream = 0
         op = links.Trade(
             **self._channels(

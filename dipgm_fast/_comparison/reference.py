@@ -28,8 +28,9 @@ def _pooled(problem: Problem) -> Problem:
     penalty = data_of(problem).holdings.mean()
     X, y, weights = zip(*map(smooth.shard, range(problem.n_agents)), strict=True)
     if not smooth.loss.has_rows:
+        mean = [(sum(X[1:], X[0]) / len(X), np.mean(y, axis=0))]
         return Problem(
-            [(sum(X[1:], X[0]) / len(X), np.mean(y, axis=0))], problem.loss, penalty, problem.l2
+            mean, problem.loss, penalty, problem.l2, smooth_penalty=problem.smooth_penalty
         )
     data = [(sp.vstack(X, format="csr"), np.concatenate(y))]
     weight = [np.concatenate(weights)]
@@ -42,6 +43,7 @@ def _pooled(problem: Problem) -> Problem:
         intercept=problem.intercept,
         sample_weight=weight,
         offset=offset,
+        smooth_penalty=problem.smooth_penalty,
     )
 
 
@@ -91,7 +93,8 @@ def reference_solution(
 ) -> Any:
     """Return the optimum of the pooled data and penalties, or raise ValueError if none is found.
 
-    Its optimality conditions are checked apart from the solver.
+    Its optimality conditions are checked apart from the solver. If the problem is not convex, it is
+    the stationary point that the default method reaches from 0.
 
     Args:
         problem: The problem of all agents.

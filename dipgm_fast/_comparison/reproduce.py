@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ SOURCE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/"
 _SHAPES = {"a9a": (32550, 123), "covtype": (55500, 54), "ijcnn1": (49950, 22)}
 _LONG_NAMES = {"covtype": ("covtype.libsvm.binary.scale",), "ijcnn1": ("ijcnn1.tr",)}
 _LOSSES: dict[str, Loss] = {"linear": LeastSquares(), "logistic": Logistic()}
+PARTS = ("figure1", "figure2", "figure3", "table-linear", "table-logistic")
 # These are the paper's settings.
 _AGENTS = 50
 _WEIGHT = 0.01
@@ -191,33 +192,55 @@ def _table(loss: str, panels: dict[str, dict[str, Result]]) -> list[dict[str, An
     return list(table.values())
 
 
-def reproduce(data: Path, out: Path, seed: int, say: Callable[[str], None]) -> str:
-    """Write the figures, the tables and every run's counts into `out`, and return the tables as
-    Markdown.
-    """
-    files = find_files(data)
-    plots.require_matplotlib()
-    out.mkdir(parents=True, exist_ok=True)
-    archive.require_writable("--out", out / "runs.csv")
-    cases = sorted(_cases(files, seed), key=lambda case: case.loss)
-
-    say("Figures 1 and 2: primal and dual steps")
-    primal = {case.title: _primal_step_runs(case) for case in cases}
-    dual = {case.title: _dual_step_runs(case) for case in cases if case.loss == "linear"}
-    _figure(out / "figure1-primal-steps.png", primal, "relative_error")
-    _figure(out / "figure2-dual-steps.png", dual, "relative_error")
-    rows = _rows("figure 1", primal) + _rows("figure 2", dual)
+def _inexact_parts(
+    cases: list[_Case], out: Path, parts: Collection[str], seed: int, say: Callable[[str], None]
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Make figure 3 and the tables, which share their runs. Returns those and the tables."""
+    losses = [loss for loss in _LOSSES if f"table-{loss}" in parts]
+    needed = [case for case in cases if "figure3" in parts or case.loss in losses]
+    rows = []
     tables = []
     for reading in ("shared", "distinct"):
         panels = {}
-        for case in cases:
-            say(f"Tables and figure 3, {reading} D: {case.title}")
+        for case in needed:
+            say(f"Inexact proxes, {reading} D: {case.title}")
             panels[case.title] = _inexact_runs(case, reading == "distinct", seed, say)
-        _figure(out / f"figure3-inner-iterations-{reading}.png", panels, "n_inner")
+        if "figure3" in parts:
+            _figure(out / f"figure3-inner-iterations-{reading}.png", panels, "n_inner")
         rows += _rows(f"{reading} D", panels)
-        for loss in _LOSSES:
+        for loss in losses:
             table = formats.render(_table(loss, panels), "markdown")
             tables.append(f"## {loss.capitalize()} regression, {reading} D\n\n{table}\n")
-    (out / "runs.csv").write_text(formats.render(rows, "csv"), encoding="utf-8", newline="")
-    (out / "tables.md").write_text("\n".join(tables), encoding="utf-8")
+    return rows, tables
+
+
+def reproduce(
+    data: Path, out: Path, seed: int, say: Callable[[str], None], parts: Collection[str] = PARTS
+) -> str:
+    """Write those figures and tables, and their runs' counts, into `out`. Returns the tables."""
+    files = find_files(data)
+    if any(part.startswith("figure") for part in parts):
+        plots.require_matplotlib()
+    out.mkdir(parents=True, exist_ok=True)
+    # A part must not overwrite the files of the whole, or of another part.
+    mark = "" if set(parts) == set(PARTS) else "-" + "-".join(sorted(set(parts)))
+    archive.require_writable("--out", out / f"runs{mark}.csv")
+    cases = sorted(_cases(files, seed), key=lambda case: case.loss)
+
+    rows = []
+    if "figure1" in parts:
+        say("Figure 1: primal steps")
+        primal = {case.title: _primal_step_runs(case) for case in cases}
+        _figure(out / "figure1-primal-steps.png", primal, "relative_error")
+        rows += _rows("figure 1", primal)
+    if "figure2" in parts:
+        say("Figure 2: dual steps")
+        dual = {case.title: _dual_step_runs(case) for case in cases if case.loss == "linear"}
+        _figure(out / "figure2-dual-steps.png", dual, "relative_error")
+        rows += _rows("figure 2", dual)
+    inexact_rows, tables = _inexact_parts(cases, out, parts, seed, say)
+    counts = formats.render(rows + inexact_rows, "csv")
+    (out / f"runs{mark}.csv").write_text(counts, encoding="utf-8", newline="")
+    if tables:
+        (out / f"tables{mark}.md").write_text("\n".join(tables), encoding="utf-8")
     return "\n".join(tables)

@@ -15,14 +15,16 @@ from .._base.checks import Array
 from .._base.warnings import diverted
 from .._communication.processes import Processes
 from .._machine.threads import usable_threads
+from .._methods import registry
 from .._model.network import Network
 from .._model.problem import Problem, data_of
-from .._results.outcome import Outcome
+from .._results.outcome import SOLVED, Outcome
 from .._results.result import ALONG_TREE, Result
 from .._solving.arguments import SolveArguments
 from .._solving.solve import driver_for, solve_among
+from .metrics import Aim, Gauge, Measure, measured, spent_by
 from .report import History
-from .tuning import Trial, search_steps
+from .tuning import Search, Trial
 
 # A history is thinned to about twice so many rounds.
 _KEPT_ROUNDS = 300
@@ -60,13 +62,8 @@ def _run_quietly(problem: Problem, network: Network, arguments: SolveArguments) 
     return result
 
 
-def thinned_history(result: Result, link: Link | None) -> History:
-    """Return few enough rounds to keep for every seed, densest at the start for a log axis."""
-    last = max(result.n_iter, 1)
-    spaced = [spacing(1, last, _KEPT_ROUNDS) for spacing in (np.linspace, np.geomspace)]
-    kept = np.unique(np.round(spaced).astype(np.intp)) - 1
-    kept = kept[kept < len(result.history["round"])]
-    history = {name: column[kept] for name, column in result.history.items()}
+def _history_at(result: Result, rounds: Array, link: Link | None) -> History:
+    history = {name: column[rounds - 1] for name, column in result.history.items()}
     if link is not None:
         waiting = result.simulated_seconds(link.latency, math.inf)
         sending = result.simulated_seconds(0, link.bandwidth)
@@ -74,6 +71,23 @@ def thinned_history(result: Result, link: Link | None) -> History:
         share_of_bits = history["bits_sent"] / max(result.bits_sent, 1)
         history["simulated_seconds"] = waiting * share_of_hops + sending * share_of_bits
     return history
+
+
+def _thinned_history(result: Result, link: Link | None) -> History:
+    """Return few enough rounds to keep for every seed, densest at the start for a log axis."""
+    last = max(result.n_iter, 1)
+    spaced = [spacing(1, last, _KEPT_ROUNDS) for spacing in (np.linspace, np.geomspace)]
+    kept = np.unique(np.round(spaced).astype(np.intp))
+    return _history_at(result, kept[kept <= len(result.history["round"])], link)
+
+
+def _curves(result: Result, gauge: Gauge, link: Link | None) -> History:
+    """Return the metrics, beside the costs in the rounds in which they were taken."""
+    rounds = np.array(gauge.rounds, np.intp)
+    is_kept = rounds > 0
+    costs = _history_at(result, rounds[is_kept], link)
+    curves = {name: costs[name] for name in costs if name not in ("residual", "relative_error")}
+    return curves | {name: np.array(values)[is_kept] for name, values in gauge.values.items()}
 
 
 def _consensus_history(result: Result, spreads: Array) -> History:
@@ -86,6 +100,26 @@ def _consensus_history(result: Result, spreads: Array) -> History:
     return {"round": rounds.astype(np.int64), "consensus_error": errors}
 
 
+class Timed(NamedTuple):
+    """A run that is reported."""
+
+    result: Result
+    last_values: dict[str, float]
+    history: History
+    consensus: History
+    curves: History
+
+
+def _ended_by(gauge: Gauge, result: Result) -> dict[str, Any]:
+    """Return a result's fields as they are for one who has set the goal and the budget."""
+    fields: dict[str, Any] = {"seconds": result.seconds - gauge.seconds}
+    if gauge.is_at_goal:
+        return fields | {"converged": True, "status": Outcome.CONVERGED.value}
+    if result.outcome is Outcome.STOPPED and gauge.is_spent:
+        return fields | {"status": Outcome.OUT_OF_BUDGET.value}
+    return fields
+
+
 @dataclasses.dataclass
 class Instance:
     """One seed's problem and network, with the arguments that all methods share on them."""
@@ -93,49 +127,70 @@ class Instance:
     problem: Problem
     network: Network
     shared: dict[str, Any]
-    budget: int
-    """The trial runs of each search, or 0 for none."""
+    aim: Aim
+    measures: dict[str, Measure]
+    n_trials: int
+    """Of each search for steps, or 0 for none."""
     is_abandoned: threading.Event = dataclasses.field(default_factory=threading.Event)
 
-    def _arguments(self, entry: Entry, beta_factor: float = 1.0, **more: Any) -> SolveArguments:
-        arguments = SolveArguments.from_keywords(
-            self.shared | entry.options | more | {"method": entry.method}
-        )
-        return (
-            arguments
-            if beta_factor == 1
-            else dataclasses.replace(arguments, beta_factor=beta_factor)
+    def _arguments(
+        self, entry: Entry, gauge: Gauge, beta_factor: float = 1.0, **more: Any
+    ) -> SolveArguments:
+        keywords = self.shared | entry.options | more | {"method": entry.method}
+        is_watched = bool(gauge.values) or self.aim.budget < math.inf
+        return dataclasses.replace(
+            SolveArguments.from_keywords(keywords),
+            beta_factor=beta_factor,
+            observer=gauge if is_watched else None,
         )
 
     def _try(self, entry: Entry, **more: Any) -> Trial:
         """Run without making a result, which takes as long as a hundred small rounds."""
-        arguments = self._arguments(entry, **more)
+        aim = self.aim
+        watches_goal = aim.tol > 0 and not aim.is_error
+        gauge = Gauge(aim, {aim.goal: self.measures[aim.goal]} if watches_goal else {})
+        arguments = self._arguments(entry, gauge, **more)
         with (
             diverted(),
             driver_for(Processes(), data_of(self.problem), self.network, arguments) as driver,
         ):
             outcome = driver.drive().outcome
+            run = driver.run
+            if aim.is_error:
+                errors = driver.history.relative_errors()
+                value = float(errors[-1]) if len(errors) else math.nan
+            else:
+                errors = np.zeros(0)
+                value = measured(aim.goal, self.measures[aim.goal], run.x)
         if outcome is Outcome.INTERRUPTED or self.is_abandoned.is_set():
             raise KeyboardInterrupt
-        errors = driver.history.relative_errors()
-        return Trial(outcome is Outcome.CONVERGED, errors, driver.run.tau, driver.run.beta)
+        converged = outcome in SOLVED or gauge.is_at_goal or 0 < aim.tol >= value
+        is_whole = gauge.is_spent or outcome not in (Outcome.DIVERGED, Outcome.STOPPED)
+        return Trial(converged, is_whole, value, spent_by(run), errors, run.tau, run.beta)
 
     def _search(self, entry: Entry, **more: Any) -> dict[str, Any]:
-        if not self.budget:
+        if not self.n_trials:
             return {}
         run = functools.partial(self._try, entry, **more)
-        return search_steps(run, *entry, self.budget, self.shared["max_iter"])
+        method = registry.find(entry.method)
+        # The options that a partial function has been given are the caller's too.
+        given = getattr(entry.method, "keywords", {}).keys()
+        ranges = {name: values for name, values in method.tunes.items() if name not in given}
+        search = Search(run, entry.method, entry.options, self.aim, self.shared["max_iter"])
+        return search.tune(entry.label, ranges, self.n_trials, method.is_own).arguments
 
     def searches(self, entries: list[Entry]) -> list[Callable[[], dict[str, Any]]]:
         """Return a function for each entry that returns its steps.
 
         Trials are never timed, so small ones run side by side. They all end before the first run
-        that is timed. Users' own methods stay in this thread, as they may share anything.
+        that is timed. Users' own functions stay in this thread, as they may share anything.
         """
         searches: list[Any] = [functools.partial(self._search, entry) for entry in entries]
         n_threads = usable_threads(self.shared["n_threads"])
         is_small = data_of(self.problem).bound.smooth.costs.sum() < _SMALL_ROUND
-        if self.budget and is_small and n_threads > 1:
+        mixing = self.shared["conditions"].mixing
+        calls_user = callable(self.aim.metrics.get(self.aim.goal)) or callable(mixing)
+        if self.n_trials and is_small and n_threads > 1 and not calls_user:
             with concurrent.futures.ThreadPoolExecutor(n_threads) as pool:
                 futures = {
                     place: pool.submit(self._search, entry, n_threads=1)
@@ -151,11 +206,22 @@ class Instance:
                 searches[place] = future.result
         return searches
 
-    def timed_run(self, entry: Entry, steps: dict[str, Any]) -> tuple[Result, History]:
-        """Return the entry's result, and the history of its consensus error."""
+    def timed_run(self, entry: Entry, chosen: dict[str, Any], link: Link | None) -> Timed:
         # Two rounds first compile, load and assemble all that is needed, which is not to be timed.
-        self._try(entry, **steps, max_iter=2, n_threads=self.shared["n_threads"] or 2)
+        self._try(entry, **chosen, max_iter=2, n_threads=self.shared["n_threads"] or 2)
+        gauge = Gauge(self.aim, self.measures)
         spreads = np.zeros((N_SPREADS, 2))
-        arguments = dataclasses.replace(self._arguments(entry, **steps), spreads=spreads)
+        arguments = dataclasses.replace(self._arguments(entry, gauge, **chosen), spreads=spreads)
         result = _run_quietly(self.problem, self.network, arguments)
-        return result, _consensus_history(result, spreads)
+        if self.measures:
+            has_diverged = result.outcome is Outcome.DIVERGED
+            gauge.record(result.n_iter, result.x_agents * (math.nan if has_diverged else 1))
+        if arguments.observer is not None:
+            result = dataclasses.replace(result, **_ended_by(gauge, result))
+        return Timed(
+            result=result,
+            last_values={name: values[-1] for name, values in gauge.values.items()},
+            history=_thinned_history(result, link),
+            consensus=_consensus_history(result, spreads),
+            curves=_curves(result, gauge, link) if self.measures else {},
+        )

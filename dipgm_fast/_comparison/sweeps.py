@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,8 @@ from .._model.problem import Problem, data_of
 from .._results import formats, plots
 from . import tables
 from .compare import DEFAULT_METHODS, compare
-from .report import Comparison
+from .report import Comparison, layout_of
+from .tables import COSTS
 from .titles import title_of
 
 QUANTITIES = {
@@ -35,15 +36,6 @@ QUANTITIES = {
     "batch_size": "rows per batch",
 }
 _COMPRESSORS: dict[str, Any] = {"bits": Quantize, "top_k": TopK, "random_k": RandomK}
-COSTS = {
-    "rounds": "n_rounds",
-    "hops": "n_hops",
-    "exchanges": "n_exchanges",
-    "bits": "bits_sent",
-    "rows": "rows_touched",
-    "time": "seconds",
-    "simulated": "simulated_seconds",
-}
 # Values that span more than this factor get a logarithmic axis.
 _WIDE_RANGE = 20
 
@@ -73,7 +65,7 @@ class Sweep:
     comparisons: dict[Any, Comparison]
     """The comparison at each value."""
     tol: float
-    """The relative error that the runs were to reach."""
+    """The value of the goal that the runs were to reach."""
     interrupted: bool = False
     """Whether Ctrl-C ended it early."""
 
@@ -84,21 +76,26 @@ class Sweep:
             {self.vary: value} | row for value, one in self.comparisons.items() for row in one.rows
         ]
 
-    def table(self, format: str = "text") -> str:
+    @property
+    def _layout(self) -> tables.Layout:
+        return layout_of(next(iter(self.comparisons.values())), self.vary)
+
+    def table(self, format: str = "text", columns: Sequence[str] | None = None) -> str:
         """Return the table as text.
 
         Args:
-            format: As for `Comparison.table`.
+            format, columns: As for `Comparison.table`.
         """
-        return tables.table(self.rows, format, (self.vary, "method"))
+        return tables.table(self.rows, format, self._layout, columns)
 
-    def save(self, path: FilePath) -> None:
+    def save(self, path: FilePath, columns: Sequence[str] | None = None) -> None:
         """Write the table.
 
         Args:
             path: A file that ends in .txt, .csv, .json, .md or .tex.
+            columns: As for `table`.
         """
-        formats.write(path, self.table(formats.format_of(path)))
+        formats.write(path, self.table(formats.format_of(path), columns))
 
     def plot(
         self,
@@ -106,6 +103,7 @@ class Sweep:
         cost: str = "rounds",
         *,
         width: str | float | None = None,
+        metric: str | None = None,
     ) -> Any:
         """Return a figure of each method's cost to the tolerance, with gaps where a seed missed it.
 
@@ -113,9 +111,15 @@ class Sweep:
             path: Where to save it too.
             cost: "rounds", "hops", "exchanges", "bits", "rows", "time" or "simulated".
             width: "column", "page" or inches.
+            metric: Show this one's last value in place of a cost. With `tol=0` that is the goal's.
         """
+        layout = self._layout
         name = COSTS[checks.choice("cost", cost, COSTS)]
-        summary = tables.summarised(self.rows, (self.vary, "method"))
+        if metric is not None or not self.tol:
+            known = {one: one for one in layout.metrics} or {"error": "relative_error"}
+            name = known[checks.choice("metric", metric or layout.goal, known)]
+        is_cost = name in COSTS.values()
+        summary = tables.summarised(self.rows, layout)
         if name not in summary[0]:
             advice = "; a simulated time needs a latency and a bandwidth" * (cost == "simulated")
             raise ValueError(f"this sweep has no {name}{advice}")
@@ -123,15 +127,25 @@ class Sweep:
         labels = list(dict.fromkeys(line["method"] for line in summary))
         values = np.array(sorted(self.comparisons))
         for label, style in zip(labels, plots.styles(), strict=False):
-            own = (line for line in summary if line["method"] == label and not line["n_failed"])
+            own = (line for line in summary if line["method"] == label)
+            own = (
+                line
+                for line in own
+                if line[name] is not None and not (is_cost and line["n_failed"])
+            )
             band = _band({line[self.vary]: line for line in own}, values, name)
             plots.draw_band(axes, values, band, style)
-        if any((line.get_ydata() > 0).any() for line in axes.lines):
+        drawn = np.concatenate([line.get_ydata() for line in axes.lines])
+        if (drawn > 0).any() if is_cost else plots.is_logarithmic(name, drawn):
             axes.set_yscale("log")
         if values[0] > 0 and values[-1] > _WIDE_RANGE * values[0]:
             axes.set_xscale("log")
-        unit = plots.AXIS_LABELS["round" if name == "n_rounds" else name]
-        plots.tidy(axes, QUANTITIES[self.vary], f"{unit} to an error of {_typeset(self.tol)}")
+        if is_cost:
+            unit = plots.AXIS_LABELS["round" if name == "n_rounds" else name]
+            goal = "an error" if layout.goal == "error" else formats.escaped(layout.goal, "text")
+            plots.tidy(axes, QUANTITIES[self.vary], f"{unit} to {goal} of {_typeset(self.tol)}")
+        else:
+            plots.label_measure(axes, QUANTITIES[self.vary], name)
         return plots.finish(figure, [formats.printable(title_of(label)) for label in labels], path)
 
     def __repr__(self) -> str:
@@ -167,6 +181,7 @@ def _dealt_again(problem: Problem, n_agents: int, alpha: float | None, seed: int
         sample_weight=[weight[rows] for rows in parts],
         agent_weights="rows" if smooth.by_rows else "equal",
         offset=None if offset is None else [offset[rows] for rows in parts],
+        smooth_penalty=problem.smooth_penalty,
     )
 
 
@@ -216,7 +231,7 @@ def sweep(
         problem: The problem, whose rows are dealt out again if the agents vary.
         methods: As for `compare`.
         values: The values that the quantity takes.
-        tol: The relative distance from the optimum at which a run has converged.
+        tol: As for `compare`.
         network: A Network, or a function of the number of agents such as `Network.ring`. If the
             number changes, a Network gives way to random ones of its connectivity.
         vary: "agents" or "heterogeneity" (a Dirichlet alpha), which deal the problem's rows out

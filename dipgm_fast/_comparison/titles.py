@@ -5,6 +5,7 @@ _TITLES = (
     *("PG-ADMM", "IC-ADMM", "DLM", "D-ADMM", "PAD", "DGD", "Sign-DGD", "TriPD"),
     *("Prox-LEAD", "PMGT-SAGA", "DAPG", "MG-Skip", "Push-SONATA", "Push-Pull"),
     *("DATOS", "Network-DANE", "ESOM", "OPAPC", "LED", "K-GT"),
+    *("BEER", "MoTEF", "GT-SARAH", "DEEPSTORM", "PMGT-LSVRG"),
 )
 _BY_NAME = {title.lower(): title for title in _TITLES} | {
     "dipgm": "D-iPGM",

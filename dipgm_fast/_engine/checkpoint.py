@@ -51,12 +51,14 @@ class Checkpoint:
         if processes.size > 1:
             self._paths = [f"{base}.rank{processes.rank}{turn}" for turn in "ab"]
         processes.together(lambda: archive.require_writable("checkpoint", self._paths[0]))
-        options = [
+        options: list[Any] = [
             context.tau,
             context.beta,
             describe_inner(context.inner),
             sorted(context.options.items()),
         ]
+        if context.tau_of_round is not None:
+            options.append(context.tau_of_round(2))
         self._identity = {
             "number of ranks": processes.size,
             "problem": fingerprint.problem_digest(context.problem),

@@ -10,7 +10,7 @@ from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, warn
 from .._certificate.endings import Ending
 from .._communication.ledger import Account, traffic_in
-from .._results.outcome import Outcome
+from .._results.outcome import SOLVED, Outcome
 from .._results.result import Result, new_result
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
@@ -98,7 +98,7 @@ def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, flo
     run = driver.run
     inquiry = driver.supervisor.tested
     context = run.context
-    converged = ending.outcome is Outcome.CONVERGED or ending.unbounded_agent is not None
+    converged = ending.outcome in SOLVED or ending.unbounded_agent is not None
     figures = {}
     if inquiry is not None and inquiry.tested is not None:
         x = inquiry.x
@@ -115,7 +115,7 @@ def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, flo
 def _warn_unless_expected(driver: Driver, ending: Outcome, status: str) -> None:
     context = driver.run.context
     ran_as_asked = ending is Outcome.OUT_OF_ROUNDS and not context.monitor.tol
-    if ending in (Outcome.CONVERGED, Outcome.STOPPED) or ran_as_asked or context.processes.rank:
+    if ending in (*SOLVED, Outcome.STOPPED) or ran_as_asked or context.processes.rank:
         return
     message = (
         f"{driver.solver.name} did not converge: after {context.monitor.round} rounds, {status}"
@@ -163,7 +163,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
     return new_result(
         x=x,
         x_agents=x_agents,
-        converged=ending.outcome is Outcome.CONVERGED,
+        converged=ending.outcome in SOLVED,
         status=status,
         objective=objective,
         optimality=optimality,
@@ -172,7 +172,7 @@ def conclude(driver: Driver, ending: Ending, seconds: float) -> Result:
         route=run.route or method,
         exact=driver.solver.exact,
         seconds=seconds,
-        tau=run.tau,
+        tau=run.last_tau(),
         beta=run.beta,
         dual=dual,
         loss=smooth.loss.name,

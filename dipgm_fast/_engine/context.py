@@ -67,6 +67,8 @@ class SolveContext:
     caps: Array
     start: Start
     tau: Array | None = None
+    tau_of_round: Callable[[int], float] | None = None
+    """If it is given, `tau` has its value in round 1."""
     beta: float | None = None
     beta_factor: float = 1.0
     x_ref: Array | None = None
@@ -83,6 +85,7 @@ class SolveContext:
     graph: BoundGraph = dataclasses.field(init=False)
     disturbances: set[str] = dataclasses.field(init=False)
     """The names of the faults, and "batch_size"."""
+    has_faults: bool = dataclasses.field(init=False)
     one_exchange: int = dataclasses.field(init=False)
     """The numbers in one exchange of x with all neighbours."""
 
@@ -96,6 +99,7 @@ class SolveContext:
             penalties=bound.penalties,
             graph=graph,
             disturbances=disturbances | ({"batch_size"} if self.batch_size else set()),
+            has_faults=bool(disturbances),
             one_exchange=max(graph.n_arcs * bound.smooth.n, 1),
         )
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._certificate.endings import Ending
 from .._communication.ledger import Purpose
 from .._data.archive import FilePath
-from .._results.outcome import Outcome
+from .._results.outcome import SOLVED, Outcome
 from . import caps
 from .checkpoint import Checkpoint
 from .compiled.run import CompiledRun
@@ -42,6 +42,15 @@ class RunBuilder(Protocol):
     def build(self, context: SolveContext, route: str = "") -> Run: ...
 
 
+class Observer(Protocol):
+    """Looks at a run from outside, in rounds of its own choosing."""
+
+    def rounds_to_next(self, run: Run) -> int: ...
+
+    def observe(self, run: Run) -> bool:
+        """Is called after each compiled call, and returns whether to end the run."""
+
+
 @dataclasses.dataclass(frozen=True)
 class DriverOptions:
     """The arguments of a solve that never change its iterates."""
@@ -54,6 +63,7 @@ class DriverOptions:
     progress: bool = False
     checkpoint: FilePath | None = None
     checkpoint_every: float = 60.0
+    observer: Observer | None = None
 
 
 class Driver:
@@ -104,7 +114,7 @@ class Driver:
                     self._save()
         finally:
             if bar is not None:
-                bar.close(ending.outcome in (Outcome.CONVERGED, Outcome.OUT_OF_ROUNDS))
+                bar.close(ending.outcome in (*SOLVED, Outcome.OUT_OF_ROUNDS))
         if ending.outcome is not Outcome.OUT_OF_ROUNDS or not self._monitor.tol:
             return ending
         return self.supervisor.at_last_round(self.run)
@@ -173,6 +183,8 @@ class Driver:
             count = min(count, options.history - done % options.history)
         if options.callback:
             count = min(count, options.callback_every - done % options.callback_every)
+        if options.observer is not None:
+            count = min(count, options.observer.rounds_to_next(self.run))
         return min(count, self.supervisor.rounds_to_next_test(self.run))
 
     def _after_call(self, claim: Outcome | None) -> Ending | None:
@@ -183,6 +195,9 @@ class Driver:
         asked = None
         if options.callback and monitor.round % options.callback_every == 0:
             asked = self.call_back(monitor.round, monitor.n_inner)
+        if options.observer is not None:
+            with self._communicator.purpose(Purpose.OBSERVING):
+                asked = Outcome.STOPPED if options.observer.observe(self.run) else asked
         if self._communicator.has_faults:
             self._communicator.wait_until(Purpose.STOPPING, monitor.round)
         if isinstance(self.run, CompiledRun):

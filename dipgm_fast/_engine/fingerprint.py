@@ -14,6 +14,7 @@ from .._base.checks import Array
 from .._graph.bound import BoundGraph
 from .._model.conditions import PERFECT, Conditions, faults_in
 from .._model.described import stable_key
+from .._model.mixing import known_matrices
 from .._model.network import Network, graph_of
 from .._model.problem import ProblemData
 from .._rows import shards
@@ -48,7 +49,10 @@ def conditions_digest(conditions: Conditions, batch_size: int | None) -> str:
     """Empty for a perfect network."""
     if batch_size is None and (conditions is PERFECT or not faults_in(conditions)):
         return ""
-    return digest([*vars(conditions).values(), batch_size])
+    fields = [value for name, value in vars(conditions).items() if name != "mixing"]
+    if conditions.mixing is not None:
+        fields.append([list(matrix) for matrix in known_matrices(conditions.mixing)])
+    return digest([*fields, batch_size])
 
 
 def _scramble(words: Array) -> Array:
@@ -89,8 +93,15 @@ def _shard_digests(smooth: SmoothTerms) -> list[str]:
     return smooth.derived("digests", lambda: [_shard_digest(smooth, agent) for agent in agents])
 
 
+def term_key(smooth: SmoothTerms) -> list[str]:
+    """Return what identifies the smooth penalty, which is nothing if there is none."""
+    term = smooth.model.term
+    return [] if term is None else [repr(stable_key(term.described))]
+
+
 def smooth_digest(smooth: SmoothTerms) -> str:
-    return digest([smooth.loss.name, smooth.loss.parameter, smooth.l2, _shard_digests(smooth)])
+    facts = [smooth.loss.name, smooth.loss.parameter, smooth.l2]
+    return digest([*facts, _shard_digests(smooth), *term_key(smooth)])
 
 
 def problem_digest(problem: ProblemData) -> str:
@@ -99,4 +110,4 @@ def problem_digest(problem: ProblemData) -> str:
     terms = [repr(stable_key(term)) for term in (problem.loss, *penalties)]
     data = _shard_digests(smooth)
     intercept = "agent" if smooth.model.intercept == "agent" else smooth.n > smooth.n_features
-    return digest([smooth.n_features, intercept, smooth.l2, terms, which, data])
+    return digest([smooth.n_features, intercept, smooth.l2, terms, which, data, *term_key(smooth)])

@@ -72,6 +72,10 @@ class Run(abc.ABC):
         """
         return np.zeros(len(RunCounts._fields))
 
+    def last_tau(self) -> Array | None:
+        """Return the steps of the last round, where `tau` has those of the first."""
+        return self.tau
+
     @property
     @abc.abstractmethod
     def x(self) -> Array:

@@ -169,9 +169,9 @@ class Supervisor:
     def _has_rested_over_window(self, run: CompiledRun) -> bool:
         """Whether x has moved less than the tolerance over a window in which all have woken."""
         assembly = run.round.assembly
-        assert assembly.faulty is not None and run.round.earlier is not None
+        assert run.round.earlier is not None
         monitor = self._monitor
-        has_woken = assembly.faulty.has_woken
+        has_woken = np.ones(1) if assembly.faulty is None else assembly.faulty.has_woken
         earlier = assembly.buffers.own(run.round.earlier)
         self.watch.window_round = monitor.round + max(_LEAST_WINDOW, monitor.round // 8)
         with np.errstate(over="ignore"):

@@ -75,6 +75,10 @@ def _require_model(smooth: SmoothTerms, covariance: str) -> None:
     name = smooth.loss.name
     if not smooth.loss.has_rows:
         raise ValueError("a Quadratic loss has no rows, and so no standard errors")
+    if smooth.model.term is not None:
+        raise ValueError(
+            "a smooth_penalty shrinks the coefficients, so they have no standard errors"
+        )
     if smooth.loss.kink is not None:
         raise ValueError(
             f"the {name} loss is straight on both sides of a kink, so it has no Hessian from which"

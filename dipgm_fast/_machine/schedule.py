@@ -11,12 +11,17 @@ from dipgm_kernels.runtime.machine import Chunks, Lead, Phase, Step
 from .._base.checks import Array
 from .threads import new_phase
 
+ALWAYS = -1
+"""The gate of steps that run in every round."""
+_COUNTED = ("exchanges", "stopping exchanges", "gradients", "batches", "minima")
+
 
 class Stretch(NamedTuple):
-    """Phases, and the exchanges and gradients that they count for."""
+    """Phases with their gates, and for each gate the exchanges and gradients that it counts for."""
 
     phases: list[Phase]
-    counts: dict[str, int]
+    gates: list[int]
+    counts: dict[int, dict[str, int]]
 
 
 class Schedule:
@@ -28,8 +33,8 @@ class Schedule:
         self._chunks = chunks
         self._width = width
         self._fetch_halo = fetch_halo
-        self._counts = {"exchanges": 0, "stopping exchanges": 0, "gradients": 0, "minima": 0}
-        self._phases: list[Phase] = []
+        self._gate = ALWAYS
+        self._stretch = Stretch([], [], {ALWAYS: dict.fromkeys(_COUNTED, 0)})
         self._fused: list[strips.StripStep] = []
         self.wrap: Callable[[Step], Step] | None = None
         """What keeps sleeping agents from taking a step."""
@@ -55,8 +60,16 @@ class Schedule:
         self._end_fusion()
         if self._steps:
             exchanges = self._fetch_halo(self._shared.values()) + self._leads
-            self._phases.append(new_phase(self._steps, chunks or self._chunks, exchanges))
+            self._stretch.phases.append(new_phase(self._steps, chunks or self._chunks, exchanges))
+            self._stretch.gates.append(self._gate)
         self._open_phase()
+
+    def enter(self, gate: int) -> None:
+        """Let the steps from here on run only in the rounds in which this gate is open."""
+        if gate != self._gate:
+            self.barrier()
+            self._gate = gate
+            self._stretch.counts.setdefault(gate, dict.fromkeys(_COUNTED, 0))
 
     def _note_access(self, writes: Sequence[Array], shares: Array | None) -> None:
         if id(shares) in self._written or any(id(matrix) in self._shared for matrix in writes):
@@ -96,16 +109,15 @@ class Schedule:
 
     def count(self, name: str, amount: int = 1) -> None:
         """Note exchanges, gradients or network-wide minima that the steps being added stand for."""
-        self._counts[name] += amount
+        self._stretch.counts[self._gate][name] += amount
 
     @property
-    def n_gradients(self) -> int:
-        return self._counts["gradients"]
+    def counts(self) -> dict[int, dict[str, int]]:
+        return self._stretch.counts
 
     def take(self) -> Stretch:
         """Return the steps added since the last call."""
         self.barrier()
-        taken = Stretch(self._phases, self._counts)
-        self._phases = []
-        self._counts = dict.fromkeys(self._counts, 0)
+        taken = self._stretch
+        self._stretch = Stretch([], [], {ALWAYS: dict.fromkeys(_COUNTED, 0)})
         return taken

@@ -3,7 +3,7 @@
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Symbol
-from .steps import whole_number, worst
+from .steps import COUNTS, whole_number, worst
 
 # DATOS only ever shortens its step, so it starts at so many times the step that is always safe.
 _FIRST_STEP = 10
@@ -11,7 +11,7 @@ _FIRST_STEP = 10
 _QUADRATIC_REACH = 100
 
 
-@method
+@method(tunes={"delta": (0.5, 0.7, 0.9, 1.0)})
 def datos(ops: Ops, delta: float = 0.9) -> None:
     """DATOS (Chen, Kuruzov and Scutari). tau is only where its search begins. The dual is −d."""
     first = ops.tau(_FIRST_STEP / worst(ops), common=True)
@@ -27,14 +27,14 @@ def datos(ops: Ops, delta: float = 0.9) -> None:
         mixed = ops.computed(x - gap)
         descent = ops.computed(correction - residual)
         tau[:] = ops.backtrack(tau, x, gradient, mixed, descent, delta)
-        dual += correction - ops.ratio(gap, tau)
-        point = ops.computed(mixed + ops.product(tau, descent + subgradient))
+        dual += correction - gap / tau
+        point = ops.computed(mixed + tau * (descent + subgradient))
         new = ops.prox(point, tau)
-        subgradient[:] = ops.ratio(point - new, tau)
+        subgradient[:] = (point - new) / tau
         x[:] = new
 
 
-@method(penalties="equal")
+@method(penalties="equal", tunes={"mixes": COUNTS})
 def network_dane(ops: Ops, mixes: int = 2) -> None:
     """Network-DANE (Li, Cen, Chen and Chi), with tau = 1/ρ. The tracker is ∇F(y) less the dual."""
     mixes = whole_number("mixes", mixes)
@@ -62,7 +62,7 @@ def network_dane(ops: Ops, mixes: int = 2) -> None:
         x[:] = ops.local_minimum(y + tau * dual, tau)
 
 
-@method(penalties="none")
+@method(penalties="none", tunes={"terms": (0, 1, 2, 4)})
 def esom(ops: Ops, terms: int = 1) -> None:
     """ESOM-k (Mokhtari, Shi, Ling and Ribeiro), with k = terms and tau = 1/ε. The dual is −p."""
     terms = whole_number("terms", terms, least=0)

@@ -10,21 +10,25 @@ from .._tracing.ops import Ops
 from .steps import INEXACT_SHARE, worst
 
 
-@method(exact=False, tolerates=("edge_failure", "graphs", "batch_size"))
+@method(exact=False, tolerates=("edge_failure", "graphs", "mixing", "batch_size"))
 def dgd(ops: Ops) -> None:
     """Decentralized proximal gradient descent (Nedić and Ozdaglar). Its distance from the optimum
     shrinks with tau.
     """
     limit = (2 - ops.largest_eigenvalue) / worst(ops)
     tau = ops.tau(
-        INEXACT_SHARE * min(limit, 1 / worst(ops)), limit, "tau < (1 + λ_min(W))/L_F", common=True
+        INEXACT_SHARE * min(limit, 1 / worst(ops)),
+        limit,
+        "tau < (1 + λ_min(W))/L_F",
+        common=True,
+        may_vary=True,
     )
     x = ops.x
     for _ in ops.rounds():
         x[:] = ops.prox(x - ops.laplacian(x) - tau * ops.gradient(x), tau)
 
 
-@method(exact=False)
+@method(exact=False, tunes={"power": (0.5, 0.75, 1.0)})
 def sign_dgd(ops: Ops, rho: float | None = None, power: float = 0.75) -> None:
     """Descent on the signs of neighbours' differences (Zhang, You and Başar), with steps tau /
     k^power.
@@ -33,8 +37,9 @@ def sign_dgd(ops: Ops, rho: float | None = None, power: float = 0.75) -> None:
     checks.share("power", power)
     x = ops.x
     rho = _default_rho(ops) if rho is None else checks.real("rho", rho, positive=True)
-    for _ in ops.rounds():
-        x[:] = ops.diminishing_step(ops.gradient(x) + rho * ops.signs(x), tau, power)
+    for k in ops.rounds():
+        step = tau / k**power
+        x[:] = ops.prox(x - step * (ops.gradient(x) + rho * ops.signs(x)), step)
 
 
 def _default_rho(ops: Ops) -> float:

@@ -10,7 +10,7 @@ from .._base import checks
 from .._model.network import Network, graph_of
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
-from .steps import worst
+from .steps import DAMPINGS, worst
 
 
 def _least_eigenvalue(network: Network) -> float:
@@ -38,7 +38,7 @@ def _step(ops: Ops, mixes_gradients: bool = False) -> float:
     return ops.tau(share / worst(ops), common=True)
 
 
-@method(penalties="equal", tolerates=("edge_failure", "graphs"))
+@method(penalties="equal", tolerates=("edge_failure", "graphs"), tunes={"alpha": DAMPINGS})
 def push_sonata(ops: Ops, alpha: float = 1.0) -> None:
     """SONATA with push-sum (Sun, Daneshmand and Scutari). The tracker φy is the last gradient less
     the dual.
@@ -51,10 +51,10 @@ def push_sonata(ops: Ops, alpha: float = 1.0) -> None:
     mass = ops.state("mass", start=1.0)
     gradient[:] = ops.gradient(x)
     for _ in ops.rounds():
-        trial = ops.prox(x - tau * ops.ratio(gradient - dual, mass), tau)
-        pushed = ops.push(ops.product(mass, x + alpha * (trial - x)), "x")
+        trial = ops.prox(x - tau * ((gradient - dual) / mass), tau)
+        pushed = ops.push(mass * (x + alpha * (trial - x)), "x")
         mass[:] = ops.push(mass, "mass", is_number=True)
-        x[:] = ops.ratio(pushed, mass)
+        x[:] = pushed / mass
         gradient[:] = ops.gradient(x)
         dual[:] = gradient - ops.push(gradient - dual, "tracker")
 

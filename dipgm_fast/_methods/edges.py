@@ -48,7 +48,10 @@ def tripd(ops: Ops) -> None:
     )
 
 
-@method(tolerates=("activation", "loss", "edge_failure", "graphs"))
+@method(
+    tolerates=("activation", "loss", "edge_failure", "graphs", "mixing"),
+    tunes={"relaxation": (0.25, 0.5, 0.75, 0.9)},
+)
 def relaxed_admm(ops: Ops, relaxation: float = 0.5) -> None:
     """Relaxed ADMM (Bastianello, Carli, Schenato and Todescato), with beta = ρ. A round solves the
     local problems.

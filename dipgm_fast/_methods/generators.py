@@ -117,7 +117,9 @@ def _fill(target: Array, name: str, value: Any) -> None:
 
 def _start(method: UserMethod, context: SolveContext, agents: Agents, x: Array) -> Iterator[Any]:
     options = dict(context.options)
-    if context.tau is not None:
+    if context.tau_of_round is not None:
+        options["tau"] = context.tau_of_round
+    elif context.tau is not None:
         options["tau"] = float(context.tau[0]) if np.ptp(context.tau) == 0 else context.tau[:, None]
     if context.beta is not None:
         options["beta"] = context.beta

@@ -11,7 +11,7 @@ from .._base.checks import Array
 from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Symbol
-from .steps import whole_number, worst
+from .steps import COUNTS, whole_number, worst
 
 # FastMix is tried at so many eigenvalues between the least of W and 0.
 _N_TRIED_EIGENVALUES = 64
@@ -19,6 +19,9 @@ _N_TRIED_EIGENVALUES = 64
 _HARMLESS_FACTOR = 0.1
 # Without a ridge, the condition number is taken to be 1,000.
 _GUESSED_CONVEXITY = 1e-3
+# The chances that tuning tries for a gradient on all rows, and for a round with exchanges.
+_REFRESHES = (0.003, 0.01, 0.03, 0.1, 0.3)
+_CHANCES = (0.05, 0.1, 0.2, 0.5, 1.0)
 
 
 class _FastMix(NamedTuple):
@@ -62,9 +65,7 @@ def _choose_mix(ops: Ops, mixes: float | None, per_root: float) -> _FastMix:
     return _tuned_mix(min(ops.smallest_eigenvalue / largest, 1.0), mixes, per_root, 1 / largest)
 
 
-def _fast_mix(
-    ops: Ops, mixes: float | None, per_root: float, chance: float = 1.0
-) -> Callable[[Symbol], Symbol]:
+def _fast_mix(ops: Ops, mixes: float | None, per_root: float) -> Callable[[Symbol], Symbol]:
     """Return v ↦ FastMix(v) − v. By default it takes `per_root` exchanges for each 1/√gap."""
     count, momentum, scale = _choose_mix(ops, mixes, per_root)
 
@@ -72,7 +73,7 @@ def _fast_mix(
         v = ops.computed(v)
         now = before = 0.0 * v
         for _ in range(count):
-            mixed = now - scale * ops.laplacian(v + now, chance=chance)
+            mixed = now - scale * ops.laplacian(v + now)
             before, now = now, ops.computed((1 + momentum) * mixed - momentum * before)
         return now
 
@@ -86,7 +87,7 @@ def _convexity(ops: Ops, given: float | None) -> float:
     return checks.real("convexity", given, positive=True)
 
 
-@method(penalties="equal", tolerates=("batch_size",))
+@method(penalties="equal", tolerates=("batch_size",), tunes={"mixes": COUNTS})
 def pmgt_saga(ops: Ops, mixes: int | None = None) -> None:
     """PMGT-SAGA (Ye, Xiong and Zhang). The tracker is the last estimate less the dual."""
     tau = ops.tau(0.5 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
@@ -100,7 +101,34 @@ def pmgt_saga(ops: Ops, mixes: int | None = None) -> None:
         x[:] = trial + move(trial)
 
 
-@method(penalties="equal")
+@method(penalties="equal", tolerates=("batch_size",), tunes={"mixes": COUNTS, "chance": _REFRESHES})
+def pmgt_lsvrg(ops: Ops, mixes: int | None = None, chance: float | None = None) -> None:
+    """PMGT-LSVRG (Ye, Xiong and Zhang), which moves its anchor to x with this chance."""
+    tau = ops.tau(0.5 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
+    move = _fast_mix(ops, mixes, 1.5)
+    chance = ops.batch_share if chance is None else checks.share("chance", chance)
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    has_batches = ops.batch_share < 1
+    if has_batches:
+        anchor = ops.state("anchor")
+        at_anchor = ops.state("at anchor")
+        anchor[:] = x
+        at_anchor[:] = ops.gradient(x)
+    for _ in ops.rounds():
+        rows = ops.batch()
+        estimate = ops.gradient(x, batch=rows)
+        if has_batches:
+            estimate = ops.computed(estimate - ops.gradient(anchor, batch=rows) + at_anchor)
+            with ops.when(ops.coin(chance)):
+                anchor[:] = x
+                at_anchor[:] = ops.gradient(x, batch="all")
+        dual -= move(estimate - dual)
+        trial = ops.prox(x - tau * (estimate - dual), tau)
+        x[:] = trial + move(trial)
+
+
+@method(penalties="equal", tunes={"mixes": COUNTS})
 def dapg(ops: Ops, mixes: int | None = None, convexity: float | None = None) -> None:
     """DAPG (Ye, Zhou, Luo and Zhang). Its momentum takes the strong convexity μ: l2 or, without
     one, L_F/1000.
@@ -122,20 +150,23 @@ def dapg(ops: Ops, mixes: int | None = None, convexity: float | None = None) -> 
         x[:] = new
 
 
-@method(penalties="equal")
+@method(penalties="equal", tunes={"mixes": COUNTS, "chance": _CHANCES})
 def mg_skip(ops: Ops, chance: float = 0.2, mixes: int | None = None) -> None:
     """MG-Skip (Guo, Wang, Shi and Cao), which communicates in a round only with this chance. The
     dual is −y.
     """
     tau = ops.tau(1 / worst(ops), 2 / worst(ops), "tau < 2/L_F", common=True)
-    move = _fast_mix(ops, mixes, 1.0, chance)
+    move = _fast_mix(ops, mixes, 1.0)
+    chance = checks.share("chance", chance)
     x = ops.x
     dual = ops.dual(unit=tau)
     for _ in ops.rounds():
-        z = ops.computed(x - tau * (ops.gradient(x) - dual))
-        half = 0.5 * move(z)
-        x[:] = ops.prox(z + half, tau)
-        dual += chance / tau * half
+        x -= tau * (ops.gradient(x) - dual)
+        with ops.when(chance == 1 or ops.coin(chance)):
+            half = 0.5 * move(x)
+            x += half
+            dual += chance / tau * half
+        x[:] = ops.prox(x, tau)
 
 
 def _chebyshev_gossip(ops: Ops, v: Symbol, count: int, lowest: float, highest: float) -> Symbol:

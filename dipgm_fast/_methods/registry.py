@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from .._base import checks
@@ -24,6 +24,7 @@ from . import (
     local_steps,
     multistep,
     primal_dual,
+    stochastic,
     unified,
 )
 from .routes import accelerated, policy
@@ -31,6 +32,9 @@ from .routes import accelerated, policy
 _WITH_PENALTY = {
     "push-pull": "push-sonata or auto",
     "dlm": "ic-admm, which is dlm with one, or dipgm",
+    "gt-sarah": "pmgt-lsvrg or deepstorm",
+    "beer": "prox-lead",
+    "motef": "prox-lead",
 }
 
 
@@ -44,6 +48,7 @@ class Method:
     is_own: bool = False
     penalties: str = "any"
     tolerates: frozenset[str] = frozenset()
+    tunes: Mapping[str, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
     has_checkpoints = True
     is_named = False
 
@@ -173,7 +178,13 @@ def _from_function(name: str, function: Callable[..., Any], is_own: bool) -> Met
     if (declared := declaration_of(function)) is None:
         return GeneratorMethod(name, function, is_own=is_own)
     return TracedMethod(
-        name, function, declared.exact, is_own, declared.penalties, declared.tolerates
+        name,
+        function,
+        declared.exact,
+        is_own,
+        declared.penalties,
+        declared.tolerates,
+        declared.tunes,
     )
 
 
@@ -187,7 +198,8 @@ _PUBLISHED = (
     *(multistep.pmgt_saga, multistep.dapg, multistep.mg_skip, multistep.opapc),
     *(directed.push_sonata, directed.push_pull),
     *(adaptive.datos, adaptive.network_dane, adaptive.esom),
-    *(local_steps.led, local_steps.k_gt),
+    *(local_steps.led, local_steps.k_gt, multistep.pmgt_lsvrg),
+    *(stochastic.beer, stochastic.motef, stochastic.gt_sarah, stochastic.deepstorm),
 )
 METHODS = {
     method.name: method

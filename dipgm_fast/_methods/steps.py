@@ -12,6 +12,9 @@ INSIDE_BOUND = 0.99
 INSIDE_TIGHT_BOUND = 0.9
 # An inexact method ends about a step's length from the optimum, so it takes this share of one.
 INEXACT_SHARE = 0.05
+# The values that tuning tries for a share of a full step, and for a count of exchanges or steps.
+DAMPINGS = (0.25, 0.5, 0.75, 1.0)
+COUNTS = (1, 2, 3, 5, 8, 13)
 
 
 def worst(ops: Ops) -> float:

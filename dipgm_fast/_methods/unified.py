@@ -15,7 +15,7 @@ from .._tracing.declaring import method
 from .._tracing.ops import Ops
 from .._tracing.symbols import Symbol
 from .._tracing.weights import read_weights
-from .steps import INSIDE_TIGHT_BOUND, worst
+from .steps import DAMPINGS, INSIDE_TIGHT_BOUND, worst
 
 # Polynomials in L = I − W, by their coefficients of I, L and L².
 _Polynomial = tuple[float, float, float]
@@ -79,27 +79,37 @@ def extra(ops: Ops) -> None:
     _polynomial_abc(ops, tau, _V, _I, _HALF_L)
 
 
-@method(penalties="equal")
+@method(penalties="equal", tolerates=("batch_size",))
 def exact_diffusion(ops: Ops) -> None:
     """Exact diffusion (Yuan, Ying, Zhao and Sayed)."""
     _polynomial_abc(ops, _adapt_then_combine_step(ops), _V, _V, _HALF_L)
 
 
-def _tracking_step(ops: Ops, share: float) -> float:
+def tracking_step(ops: Ops) -> float:
     """Tracking is unstable past (1 + λ_min(W))² / 2L_F even on equal quadratics."""
     limit = (2 - ops.largest_eigenvalue) ** 2 / (2 * worst(ops))
     return ops.tau(
-        min(share * limit, 0.5 / worst(ops)), limit, "tau < (1 + λ_min(W))²/(2 L_F)", common=True
+        min(limit / 2, 0.5 / worst(ops)), limit, "tau < (1 + λ_min(W))²/(2 L_F)", common=True
     )
 
 
-@method(penalties="equal")
+@method(penalties="equal", tolerates=("mixing", "batch_size"))
 def diging(ops: Ops) -> None:
     """DIGing (Nedić, Olshevsky and Shi), which is also Qu and Li's "harnessing" method."""
-    _polynomial_abc(ops, _tracking_step(ops, 0.5), _W2, _I, _L2)
+    tau = tracking_step(ops)
+    if ops.conditions.mixing is None:
+        return _polynomial_abc(ops, tau, _W2, _I, _L2)
+    # The ABC form has products of one W. The article's own tracker, gradient − dual, has none.
+    x = ops.x
+    dual = ops.dual(unit=tau)
+    for _ in ops.rounds():
+        tracker = ops.computed(ops.gradient(x) - dual)
+        new = ops.prox(ops.mix(x) - tau * tracker, tau)
+        dual += ops.laplacian(tracker)
+        x[:] = new
 
 
-def _combined_tracking_step(ops: Ops) -> float:
+def combined_tracking_step(ops: Ops) -> float:
     """Mixing the gradients too divides that bound by λ_min(W)²."""
     least = 1 - ops.largest_eigenvalue
     bound = (2 - ops.largest_eigenvalue) ** 2 / (2 * least**2) if least < 0 else 2.0
@@ -109,13 +119,15 @@ def _combined_tracking_step(ops: Ops) -> float:
     )
 
 
-@method(penalties="equal")
+@method(penalties="equal", tolerates=("mixing",))
 def aug_dgm(ops: Ops) -> None:
-    """Aug-DGM (Xu, Zhu, Soh and Xie)."""
-    _polynomial_abc(ops, _combined_tracking_step(ops), _W2, _W2, _L2)
+    """Aug-DGM (Xu, Zhu, Soh and Xie). With a W for each round it is SONATA without damping."""
+    if ops.conditions.mixing is not None:
+        return sonata(ops)
+    _polynomial_abc(ops, combined_tracking_step(ops), _W2, _W2, _L2)
 
 
-@method(penalties="equal")
+@method(penalties="equal", tunes={"variant": PUDA_VARIANTS})
 def puda(ops: Ops, variant: str = "prox-ed") -> None:
     """The proximal unified decentralized algorithm (Alghunaim, Ryu, Yuan and Sayed)."""
     A, B, C = PUDA_VARIANTS[checks.choice("variant", variant, PUDA_VARIANTS)]
@@ -125,12 +137,14 @@ def puda(ops: Ops, variant: str = "prox-ed") -> None:
     )
 
 
-@method(penalties="equal", tolerates=("edge_failure", "graphs"))
+@method(
+    penalties="equal", tolerates=("edge_failure", "graphs", "mixing"), tunes={"alpha": DAMPINGS}
+)
 def sonata(ops: Ops, alpha: float = 1.0) -> None:
     """SONATA (Sun, Daneshmand and Scutari), or NEXT (Di Lorenzo and Scutari), with a linearised
     local model.
     """
-    tau = _combined_tracking_step(ops)
+    tau = combined_tracking_step(ops)
     alpha = checks.share("alpha", alpha)
     # The tracker of the mean gradient is gradient − dual.
     x = ops.x

@@ -5,10 +5,12 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._base import checks
 from .._base.checks import Array
-from .network import Network
+from .mixing import read_mixing
+from .network import Network, graph_of
 
 # Each edge holds a vector for every round of delay.
 _MOST_DELAY = 10_000
@@ -100,12 +102,25 @@ class RandomK(_Sparse):
     """
 
 
+class _NetworksArcs(tuple[tuple[int, int], ...]):
+    """The edges of a Network, with the weights that it had."""
+
+    links: sp.csr_array
+
+
 def _arcs(graph: Any) -> tuple[tuple[int, int], ...]:
+    if isinstance(graph, _NetworksArcs):
+        return graph
     edges = graph.edges if isinstance(graph, Network) else list(getattr(graph, "edges", graph))
     pairs = checks.indices("each of graphs", edges)
     if pairs.size and (pairs.ndim != 2 or pairs.shape[1] != 2):
         raise ValueError(f"each of graphs must list pairs of agents, not have shape {pairs.shape}")
-    return tuple(map(tuple, pairs.reshape(-1, 2).tolist()))
+    arcs = tuple(map(tuple, pairs.reshape(-1, 2).tolist()))
+    if not isinstance(graph, Network) or graph.directed:
+        return arcs
+    weighted = _NetworksArcs(arcs)
+    weighted.links = graph_of(graph).links
+    return weighted
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -122,7 +137,10 @@ class Conditions:
         seed: Fixes every draw, those of `batch_size` included.
         burst: Losses come in spells of this many rounds.
         graphs: Edge lists, networks or networkx graphs, used in turn and over again. Each is part
-            of the network.
+            of the network, whose other edges are then down. The edges keep the network's weights.
+        mixing: The mixing matrix of each round: a list to cycle through, or a function of the
+            round, from 1. Each is a matrix or a Network, doubly stochastic, on the network's edges.
+            It need not be symmetric or connected.
 
     Examples:
         >>> dg.solve(problem, network, conditions=dg.Conditions(activation=0.5, loss=0.2))
@@ -138,6 +156,7 @@ class Conditions:
     _: dataclasses.KW_ONLY
     burst: int = 1
     graphs: Any = None
+    mixing: Any = None
 
     def __post_init__(self) -> None:
         given = checks.finite("activation", self.activation, (0, 1))
@@ -151,6 +170,8 @@ class Conditions:
             raise ValueError(f"delay must be at most {_MOST_DELAY:,} rounds, not {self.delay}")
         if not rates or (self.graphs is not None and not len(self.graphs)):
             raise ValueError(f"{'graphs' if rates else 'activation'} is empty")
+        if self.graphs is not None and self.mixing is not None:
+            raise ValueError("graphs and mixing both say which edges are up; give only one")
         vars(self).update(
             activation=rates if given.ndim else rates[0],
             loss=_probability("loss", self.loss),
@@ -160,6 +181,7 @@ class Conditions:
             seed=checks.integer("seed", self.seed, 0),
             burst=checks.integer("burst", self.burst, 1),
             graphs=None if self.graphs is None else tuple(map(_arcs, self.graphs)),
+            mixing=None if self.mixing is None else read_mixing(self.mixing),
         )
 
     def __repr__(self) -> str:
@@ -172,7 +194,7 @@ class Conditions:
         return f"Conditions({', '.join(f'{name}={shown[name]}' for name in changed)})"
 
 
-FAULTS = ("activation", "loss", "delay", "edge_failure", "compression", "noise", "graphs")
+FAULTS = ("activation", "loss", "delay", "edge_failure", "compression", "noise", "graphs", "mixing")
 
 
 def faults_in(conditions: Conditions) -> set[str]:
@@ -181,6 +203,16 @@ def faults_in(conditions: Conditions) -> set[str]:
     rates = conditions.activation
     least_rate = min(rates) if isinstance(rates, tuple) else rates
     return found | {"activation"} if least_rate < 1 else found
+
+
+def first_with_other_weights(conditions: Conditions, links: sp.csr_array) -> int | None:
+    """Return the place of a Network among `graphs` whose own weights are not these, if any."""
+    for place, arcs in enumerate(conditions.graphs or ()):
+        if isinstance(arcs, _NetworksArcs) and len(arcs):
+            ends = tuple(np.array(arcs).T)
+            if not np.allclose(arcs.links[ends], links[ends]):
+                return place
+    return None
 
 
 def rates_of(conditions: Conditions, n_agents: int) -> Array:

@@ -186,9 +186,10 @@ class Quadratic(Loss):
 
 
 class CustomLoss(Loss):
-    """A convex loss from two functions that numba can compile, value(z, b) and derivative(z, b).
+    """A loss from two functions that numba can compile, value(z, b) and derivative(z, b).
 
-    `curvature` is an upper bound on the second derivative in z.
+    `curvature` is an upper bound on the size of the second derivative in z. If the derivative is
+    seen to fall anywhere, the loss is not convex, and a solve can only end as `STATIONARY`.
 
     Args:
         value: The loss at the margin z and the target b.

@@ -17,13 +17,15 @@ from .._smooth import making, replacing
 from .._smooth.kinks import with_loss_as_penalty
 from .._smooth.lipschitz import lipschitz_constants
 from .._smooth.terms import NO_CAPS, SmoothTerms
+from .._smooth.whole_gradient import whole_gradient
 from .bound import BoundProblem
 from .losses import Loss, row_loss_of
 from .old_pickles import upgraded_problem
 from .penalties.base import Penalty
 from .penalties.holdings import Holdings, read_holdings
+from .smooth_penalties import SmoothPenalty, term_of
 
-PICKLE_VERSION = 3
+PICKLE_VERSION = 4
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
 
@@ -84,6 +86,8 @@ class Problem:
             vanish with the problem. The data may then be larger than memory.
         min_rows: Refuse an agent that has fewer rows than this, in all or at either level of a 0/1
             column. It is a courtesy against disclosure, and not privacy.
+        smooth_penalty: A smooth term at each agent, such as `GemanMcClure(w)`, which is part of its
+            gradient and spares any intercept. A solve then ends at a stationary point.
 
     Examples:
         >>> dg.Problem(shards, dg.Huber(), [dg.L1(0.1), dg.Box(0, 1), None, None], intercept=True)
@@ -103,6 +107,7 @@ class Problem:
         feature_names: Sequence[str] | None = None,
         scratch: str | os.PathLike[str] | None = None,
         min_rows: int | None = None,
+        smooth_penalty: SmoothPenalty | None = None,
     ) -> None:
         checks.instance("loss", loss, Loss)
         folder = getattr(shards, "scratch", None) if scratch is None else scratch
@@ -113,6 +118,7 @@ class Problem:
             by_rows=checks.choice("agent_weights", agent_weights, ("equal", "rows")) == "rows",
             storage=storage_in(folder),
             min_rows=0 if min_rows is None else checks.integer("min_rows", min_rows, 1),
+            term=term_of(smooth_penalty),
         )
         source = Source(shards, sample_weight, offset, feature_names, sparingly=folder is not None)
         with within_memory("this problem"):
@@ -150,6 +156,12 @@ class Problem:
         return self._smooth.l2
 
     @property
+    def smooth_penalty(self) -> SmoothPenalty | None:
+        """The smooth penalty, as it was given."""
+        term = self._smooth.model.term
+        return None if term is None else term.described
+
+    @property
     def intercept(self) -> bool | str:
         """False, True or "agent"."""
         return self._smooth.model.intercept
@@ -169,6 +181,14 @@ class Problem:
             x: The point. Each agent's own intercept, if it has one, is the best for that.
         """
         return self._data.bound.objective(self._data.bound.point("x", x))
+
+    def gradient(self, x: Any) -> Array:
+        """Return the gradient of the smooth part of `objective`, which is all but `penalty`.
+
+        Args:
+            x: The point. Each agent's own intercept, if it has one, is the best for that.
+        """
+        return whole_gradient(self._smooth, self._data.bound.point("x", x), usable_threads(None))
 
     def with_penalty(self, penalty: Penalty | Sequence[Penalty | None] | None) -> Self:
         """Return a problem with other penalties, which shares these data and all derived from them.
@@ -217,6 +237,7 @@ class Problem:
             "loss": self.loss,
             "penalties": penalties,
             "which": which,
+            "smooth_penalty": self.smooth_penalty,
         }
         return state | making.contents_of(self._smooth)
 
@@ -233,14 +254,16 @@ class Problem:
             by_rows=state["by_rows"],
             storage=storage_in(folder if folder and os.access(folder, os.W_OK) else None),
             min_rows=state.get("min_rows", 0),
+            term=term_of(state.get("smooth_penalty")),
         )
         smooth = making.restored_terms(model, state)
         self._data = assemble(state["loss"], smooth, Holdings(state["penalties"], state["which"]))
 
     def __repr__(self) -> str:
+        term = "" if self.smooth_penalty is None else f", {self.smooth_penalty!r}"
         return (
             f"Problem({self.n_agents} agents, {self.n_features} features, {self.loss!r}, "
-            f"{self._data.holdings}, l2={self.l2:g})"
+            f"{self._data.holdings}, l2={self.l2:g}{term})"
         )
 
 

@@ -36,6 +36,22 @@ _LARGEST_COUNT = 10**7
 Rows = Sequence[Mapping[str, Any]]
 
 
+class Latex(str):
+    r"""A label that LaTeX tables take as it is, and that figures set as mathtext.
+
+    Any other label is shown as it was typed.
+
+    Args:
+        text: LaTeX, with any mathematics between dollar signs.
+
+    Examples:
+        >>> dg.compare(problem, network, {dg.Latex(r"$\beta$-NIDS"): "nids"}).table("latex")
+    """
+
+    def __new__(cls, text: str) -> "Latex":
+        return super().__new__(cls, text)
+
+
 class Spread(NamedTuple):
     """A table's cell for several seeds."""
 
@@ -53,6 +69,8 @@ class Below(NamedTuple):
 
 def printable(text: str) -> str:
     """Return the text without line breaks or terminal escapes."""
+    if text.isprintable():
+        return text
     return "".join(one if one.isprintable() else repr(one)[1:-1] for one in text)
 
 
@@ -71,7 +89,7 @@ def escaped(text: str, style: str) -> str:
     text = printable(text)
     if style == "markdown":
         return re.sub(r"[\\`*_\[\]>|$~&]", r"\\\g<0>", text).replace("<", "&lt;")
-    return text.translate(_LATEX) if style == "latex" else text
+    return text.translate(_LATEX) if style == "latex" and not isinstance(text, Latex) else text
 
 
 def _number(value: float, style: str, n_digits: int) -> str:
@@ -85,18 +103,30 @@ def _number(value: float, style: str, n_digits: int) -> str:
     return f"{digits}e{int(power)}"
 
 
-def _cell(value: Any, style: str, n_digits: int) -> str:
+def settings(values: Mapping[str, Any] | None, n_digits: int = 17) -> str:
+    """Return such text as "tau=0.31 mixes=1"."""
+    return " ".join(
+        f"{name}={value:.{n_digits}g}" if isinstance(value, float) else f"{name}={value}"
+        for name, value in (values or {}).items()
+    )
+
+
+def _cell(value: Any, style: str, n_digits: int, is_narrow: bool = False) -> str:
     if isinstance(value, Spread):
         median, least, most = (_cell(number, style, n_digits) for number in value[:3])
         text = _BOLD.get(style, "{}").format(median) if value.is_best else median
         dash = "--" if style == "latex" else "–"
-        return text if least == most else f"{text} ({least}{dash}{most})"
+        if least == most:
+            return text
+        if is_narrow:
+            return rf"\shortstack[r]{{{text}\\\tiny({least}{dash}{most})}}"
+        return f"{text} ({least}{dash}{most})"
     if isinstance(value, Below):
         return escaped("<", style) + _number(value.bound, style, n_digits)
     if value is None:
         return "-"
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return escaped(str(value), style)
+        return escaped(value if isinstance(value, str) else str(value), style)
     return _number(value, style, n_digits)
 
 
@@ -104,20 +134,35 @@ def _as_csv(rows: Rows) -> str:
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(rows[0])
-    writer.writerows(map(as_text, row.values()) for row in rows)
+    for row in rows:
+        writer.writerow(
+            as_text(settings(one) if type(one) is dict else one) for one in row.values()
+        )
     return out.getvalue()
 
 
-def _as_latex(headers: list[str], cells: list[list[str]], sides: list[str]) -> str:
+def _as_latex(headers: list[str], cells: list[list[str]], sides: list[str], remark: str) -> str:
     head, *body = (" & ".join(line) + r" \\" for line in (headers, *cells))
     begin = rf"\begin{{tabular}}{{{''.join(side[0] for side in sides)}}}"
+    if remark:
+        begin += f"% {remark}"
     return "\n".join(
         (begin, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}")
     )
 
 
-def render(rows: Rows, style: str, n_digits: int = 3) -> str:
-    """Lay out rows that have the same keys. CSV and JSON keep all digits."""
+def _header(name: str, style: str) -> str:
+    is_marked = isinstance(name, Latex)
+    return escaped(name if is_marked else name.removeprefix("n_").replace("_", " "), style)
+
+
+def render(
+    rows: Rows, style: str, n_digits: int = 3, is_narrow: bool = False, remark: str = ""
+) -> str:
+    """Lay out rows that have the same keys. CSV and JSON keep all digits.
+
+    In LaTeX, a narrow table has its ranges beneath their medians, and the remark is a comment.
+    """
     from tabulate import tabulate
 
     if checks.choice("format", style, FORMATS) == "csv":
@@ -127,10 +172,10 @@ def render(rows: Rows, style: str, n_digits: int = 3) -> str:
         return json.dumps(finite, indent=1)
     has_text = [any(isinstance(row[name], str) for row in rows) for name in rows[0]]
     sides = ["left" if is_text else "right" for is_text in has_text]
-    cells = [[_cell(value, style, n_digits) for value in row.values()] for row in rows]
-    headers = [escaped(name.removeprefix("n_").replace("_", " "), style) for name in rows[0]]
+    cells = [[_cell(value, style, n_digits, is_narrow) for value in row.values()] for row in rows]
+    headers = [_header(name, style) for name in rows[0]]
     if style == "latex":
-        return _as_latex(headers, cells, sides)
+        return _as_latex(headers, cells, sides, remark)
     layout = {"text": "simple", "markdown": "pipe"}[style]
     return tabulate(cells, headers, tablefmt=layout, colalign=sides, disable_numparse=True)
 

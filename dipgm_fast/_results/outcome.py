@@ -12,8 +12,12 @@ class Outcome(enum.Enum):
 
     CONVERGED = "converged"
     """The optimality conditions hold, or x is within `tol` of `x_ref`."""
+    STATIONARY = "stationary"
+    """The same, but the problem is not known to be convex, so x need not be its minimum."""
     SETTLED = "inexact: this method settles near the optimum, not at it"
     OUT_OF_ROUNDS = "stopped at max_iter"
+    OUT_OF_BUDGET = "stopped at budget"
+    """Only in a comparison."""
     DIVERGED = "diverged"
     INFEASIBLE = (
         "infeasible: the agents cannot agree, because their constraints have no common point"
@@ -34,6 +38,10 @@ class Outcome(enum.Enum):
     )
     INTERRUPTED = "interrupted"
     STOPPED = "stopped by the callback"
+
+
+SOLVED = (Outcome.CONVERGED, Outcome.STATIONARY)
+"""The outcomes of a result whose `converged` is true."""
 
 
 def outcome_of(status: str) -> Outcome:

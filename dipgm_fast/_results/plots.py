@@ -13,6 +13,7 @@ from .._base import checks
 from .._base.checks import Array
 from .._data.archive import FilePath, replacing
 from .._model.network import Network, graph_of
+from .formats import Latex
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart. In grey, dashes and
 # markers do that.
@@ -31,8 +32,20 @@ AXIS_LABELS = {
     "residual": r"residual $\|\Delta \mathbf{z}^k\| \,/\, \|\mathbf{z}^k\|$",
     "consensus_error": r"$\|\mathbf{x}^k - \bar{\mathbf{x}}^k\| \,/\, \|\mathbf{x}^k\|$",
     "objective": r"objective $F(\bar{x}^k)$",
+    "gap": r"$F(\bar{x}^k) - F(x^\star)$",
+    "gradient": r"$\|\nabla F(\bar{x}^k)\|$",
     "n_inner": "inner iterations per round",
 }
+AXIS_LABELS |= {"error": AXIS_LABELS["relative_error"], "consensus": AXIS_LABELS["consensus_error"]}
+_FALLING = (
+    "relative_error",
+    "residual",
+    "consensus_error",
+    "error",
+    "gap",
+    "gradient",
+    "consensus",
+)
 # Inches, as in IEEE's two-column layout.
 WIDTHS = {"column": 3.5, "page": 7.16}
 _FOREST_INCHES = 5.0
@@ -48,8 +61,10 @@ _MOST_DRAWN_AGENTS = 500
 # The layout has settled after so many steps. Points nearer than the second count as that far apart.
 _LAYOUT_STEPS = 150
 _LEAST_DISTANCE = 1e-9
-# A diverging run is cut off at this error, as it would flatten all the others.
-_LARGEST_SHOWN_ERROR = 1e2
+# A diverging run is cut off at so many times the runs' start, or 1, as it would flatten the others.
+_LARGEST_SHOWN_RISE = 1e2
+# A user's metric gets a logarithmic axis if its values are positive, and span this factor.
+_LEAST_LOG_RANGE = 100
 # A panel's height as a share of its width, its least height, and the legend's, in inches.
 _PANEL_ASPECT = 0.66
 _LEAST_PANEL_INCHES = 1.6
@@ -111,7 +126,7 @@ def draw_band(
     axes: Any, across: Array, samples: Array, style: dict[str, Any], **options: Any
 ) -> None:
     """The median of the rows of `samples`, within a band from the least to the most."""
-    axes.plot(across, np.median(samples, axis=0), **style, **options)
+    axes.plot(across, np.sort(samples, axis=0)[len(samples) // 2], **style, **options)
     if len(samples) > 1:
         axes.fill_between(
             across,
@@ -128,11 +143,12 @@ def _on_one_grid(
 ) -> tuple[Array, Array]:
     """Return common places, and each run's values there.
 
-    A run that has ended keeps its last value.
+    They end where the median run does. Until then, a run that has ended keeps its last value.
     """
     if len(runs) == 1:
         return runs[0][across], runs[0][up][None]
     places = np.unique(np.concatenate([run[across] for run in runs]))
+    places = places[places <= sorted(run[across][-1] for run in runs)[len(runs) // 2]]
     spacing = np.geomspace if is_log else np.linspace
     grid = places[np.unique(spacing(1, len(places), _BAND_POINTS).round().astype(np.intp)) - 1]
     return grid, np.array(
@@ -155,24 +171,44 @@ def tidy(axes: Any, across: str, up: str) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
+def label_measure(axes: Any, across: str, up: str) -> None:
+    """Label the axes. `up` is a measure's name, which if it is a user's is shown as typed."""
+    is_known = up in AXIS_LABELS and not isinstance(up, Latex)
+    tidy(axes, across, AXIS_LABELS[up] if is_known else up)
+    axes.yaxis.label.set_parse_math(is_known or isinstance(up, Latex))
+
+
+def is_logarithmic(up: str, values: Array) -> bool:
+    values = values[np.isfinite(values)]
+    if up in AXIS_LABELS or not len(values):
+        return up in _FALLING and bool((values > 0).any())
+    return bool(0 < _LEAST_LOG_RANGE * values.min() < values.max())
+
+
 def draw_curves(
     axes: Any, histories: Mapping[str, Any], across: str, up: str, log_across: bool = False
 ) -> None:
     """Draw a line for each label, which has one history or a list with one for each seed."""
-    is_error = up not in ("objective", "n_inner")
-    for k, (given, style) in enumerate(zip(histories.values(), styles(), strict=False)):
-        runs = [run for run in (given if isinstance(given, list) else [given]) if len(run[up])]
+    lines = [
+        [run for run in (given if isinstance(given, list) else [given]) if len(run[up])]
+        for given in histories.values()
+    ]
+    all_values = [run[up] for runs in lines for run in runs]
+    is_log = is_logarithmic(up, np.concatenate([[], *all_values]))
+    start = min((abs(values[0]) for values in all_values if np.isfinite(values[0])), default=1)
+    most = np.inf if up == "n_inner" else _LARGEST_SHOWN_RISE * max(start, 1)
+    for k, (runs, style) in enumerate(zip(lines, styles(), strict=False)):
         if not runs:
             continue
         grid, values = _on_one_grid(runs, across, up, log_across)
-        if is_error:
-            values = np.where((values > 0) & (values < _LARGEST_SHOWN_ERROR), values, np.nan)
+        is_shown = (values < most) | (up not in AXIS_LABELS)
+        values = np.where(is_shown & ((values > 0) | (not is_log)), values, np.nan)
         draw_band(axes, grid, values, style, markevery=_marked(grid, log_across, k))
-    if is_error and any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+    if is_log and any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
         axes.set_yscale("log")
     if log_across:
         axes.set_xscale("log")
-    tidy(axes, AXIS_LABELS[across], AXIS_LABELS[up])
+    label_measure(axes, AXIS_LABELS[across], up)
 
 
 def draw_network(axes: Any, network: Network) -> None:
@@ -227,9 +263,9 @@ def finish(figure: Any, labels: Sequence[str], path: FilePath | None) -> Any:
             frameon=False,
             fontsize=8,
         )
-        # Set afterwards, so that a user's "_" or "$" is shown as typed.
+        # Set afterwards, so that a user's "_" or "$" is shown as typed, unless it is marked.
         for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set(text=label, parse_math=False)
+            text.set(text=label, parse_math=isinstance(label, Latex))
     if path is not None:
         _save(figure, path)
     return figure

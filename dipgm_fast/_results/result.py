@@ -38,7 +38,7 @@ class Result:
     x_agents: Array
     """The method's iterate, one row per agent."""
     converged: bool
-    """Whether x is the optimum. `outcome` tells the other endings apart."""
+    """Whether x is the optimum or, if the problem is not convex, a stationary point."""
     status: str
     """How the run ended, as a sentence with any advice."""
     objective: float
@@ -84,7 +84,7 @@ class Result:
     seconds: float
     """The wall time of the solve, with any compilation."""
     tau: Array | None
-    """The steps that a named method used, one per agent."""
+    """The steps that a named method used in its last round, one per agent."""
     beta: float | None
     """The dual step that a named method used, if it has one."""
     dual: Array

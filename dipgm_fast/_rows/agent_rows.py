@@ -18,6 +18,7 @@ from .gradients.ways import suits_gram
 from .losses import RowLoss
 from .parts import Parts, cut_into_parts, row_costs
 from .quadratics import GivenQuadratics, SparseQuadratics
+from .separable import SmoothTerm
 from .shards import StoredShards
 
 Derived = TypeVar("Derived")
@@ -34,6 +35,7 @@ class ModelOptions(NamedTuple):
     """Whether an agent counts by its share of the rows, and not as one."""
     storage: Storage = MEMORY
     min_rows: int = 0
+    term: SmoothTerm | None = None
 
     @property
     def has_column_of_ones(self) -> bool:

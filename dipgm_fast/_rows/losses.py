@@ -63,6 +63,7 @@ class RowLoss:
     """Whether it can be infinite, so that Newton's method needs the caps too."""
     has_corner: bool = False
     """Whether it is curved only within `parameter` of the target, which may be almost a kink."""
+    is_known_convex: bool = True
     kink: Callable[[Array, float], tuple[Array, Any, Any]] | None = None
     """For a loss of two straight pieces: from the targets and the parameter, the margins at which
     they meet and the slopes to the left and to the right.
@@ -191,5 +192,9 @@ def _custom_kernels(value: Any, derivative: Any) -> tuple[kernel, kernel]:
 
 def custom(value: Any, derivative: Any, curvature: float) -> RowLoss:
     return RowLoss(
-        "custom", *_custom_kernels(value, derivative), curvature=curvature, has_flats=True
+        "custom",
+        *_custom_kernels(value, derivative),
+        curvature=curvature,
+        has_flats=True,
+        is_known_convex=False,
     )

@@ -57,7 +57,8 @@ def carry_over_constants(
     if key in old.of_curvature:
         constants = old.of_curvature[key].copy()
         if factor != 1:
-            constants = _ROUNDING * (factor * (constants - old.l2) + old.l2)
+            fixed = old.l2 + np.max(old.term_curvature)
+            constants = _ROUNDING * (factor * (constants - fixed) + fixed)
         constants[agent] = lipschitz_constants(shard, NO_CAPS, metric, 1)[0]
         constants.flags.writeable = False
         new.of_curvature[key] = constants
@@ -71,7 +72,7 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
             bounds = np.array([_sparse_bound(H, scale) for H in given.distinct])[given.which]
         else:
             bounds = _bounds(smooth, caps, metric, n_threads)
-        constants = bounds + (smooth.ridge * metric).max()
+        constants = bounds + ((smooth.ridge + smooth.term_curvature) * metric).max()
     is_usable = constants < _LARGEST_CONSTANT
     if not is_usable.all():
         raise ValueError(f"agent {is_usable.argmin()}'s data are too large to square; rescale them")

@@ -6,13 +6,14 @@ from typing import Any, Self
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.smooth import expansions, gradients, layout, sparse_quadratics
+from dipgm_kernels.smooth import expansions, gradients, layout, separable, sparse_quadratics
 from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offset
 
 from .._base.checks import Array
 from .._forms.assignment import Assignment
 from .._forms.polyhedral.row_matrix import RowMatrix
 from .._machine.aligned import aligned_zeros, padded
+from .._machine.threads import Task
 from .._rows.agent_rows import AgentRows
 from .._rows.gradients.ways import Ways
 from .._rows.gram_forms import (
@@ -32,7 +33,7 @@ class SmoothTerms(AgentRows):
 
     @property
     def is_quadratic(self) -> bool:
-        return self.loss.is_quadratic or not self.loss.has_rows
+        return (self.loss.is_quadratic or not self.loss.has_rows) and self.model.term is None
 
     @property
     def has_diagonal_hessian(self) -> bool:
@@ -122,6 +123,31 @@ class SmoothTerms(AgentRows):
         other.ridge[: other.n] = self.ridge[entries]
         return other
 
+    # The smooth penalty
+
+    @property
+    def is_coefficient(self) -> Array:
+        """Which entries of a padded x are neither intercepts nor padding."""
+        entries = np.arange(self.width)
+        return (entries < self.n) & (entries % (self.n // self.n_classes) < self.n_inputs)
+
+    @property
+    def term_curvature(self) -> Array | float:
+        """A bound for each entry, at one agent."""
+        return 0.0 if self.model.term is None else self.model.term.curvature * self.is_coefficient
+
+    def term_on(self, x: Array, out: Array) -> separable.SeparableTerm:
+        assert self.model.term is not None
+        weights = self.model.term.weight * self.is_coefficient
+        return separable.SeparableTerm(weights=weights, x=x, out=out)
+
+    def term_at(self, function: kernel, x: Array) -> Array:
+        """Return its values or its slopes at one agent, entry by entry."""
+        point, out = np.zeros((2, 1, self.width))
+        point[0, : self.n] = x
+        Task(np.zeros(1), 0, 1).run(function, self.term_on(point, out))
+        return out[0, : self.n]
+
     # The loss
 
     def row_curvatures(self, points: Array) -> Array:
@@ -200,14 +226,16 @@ class SmoothTerms(AgentRows):
         """
         point = np.zeros(self.width)
         point[: self.n] = x
-        ridge = 0.5 * self.n_agents * float((self.ridge * point * point).sum())
+        rest = 0.5 * self.n_agents * float((self.ridge * point * point).sum())
+        if self.model.term is not None:
+            rest += self.n_agents * float(self.term_at(self.model.term.values, x).sum())
         if self.given_quadratics:
-            return self.given_quadratics.value(x) + ridge
+            return self.given_quadratics.value(x) + rest
         if may_use_grams and self.has_gram.all():
             loss = loss_from_grams(self, point)
             if loss is not None:
-                return loss + ridge
-        return self.loss_on_rows(point) + ridge
+                return loss + rest
+        return self.loss_on_rows(point) + rest
 
     def loss_on_rows(self, x: Array) -> float:
         """Return the weighted sum of the rows' losses, without the ridge."""
@@ -233,4 +261,4 @@ class SmoothTerms(AgentRows):
             total += gram_diagonal(self, n_threads)
         else:
             layout.add_column_squares(self.rows, weight, total, np.empty(self.scratch_size))
-        return factor * total + self.n_agents * self.ridge
+        return factor * total + self.n_agents * (self.ridge + self.term_curvature)

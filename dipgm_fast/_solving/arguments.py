@@ -14,7 +14,7 @@ from .._communication.communicator import Communicator
 from .._communication.processes import Processes
 from .._data.archive import FilePath
 from .._engine.context import AT_ZERO, SolveContext, Start, new_monitor
-from .._engine.driver import DriverOptions
+from .._engine.driver import DriverOptions, Observer
 from .._engine.groundwork import Groundwork
 from .._engine.inner import AUTOMATIC, Inner, as_inner
 from .._engine.reporting import Progress
@@ -32,7 +32,7 @@ from .._smooth.caps import NO_CAP, first_caps
 from .._smooth.terms import SmoothTerms
 
 DEFAULT_MAX_ITER = 500_000
-_INTERNAL = {"options", "groundwork", "beta_factor", "spreads"}
+_INTERNAL = {"options", "groundwork", "beta_factor", "spreads", "observer"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,7 +40,7 @@ class SolveArguments:
     """What `solve` was given besides the problem and the network, with its defaults."""
 
     method: str | UserMethod = "auto"
-    tau: float | Sequence[float] | Array | None = None
+    tau: float | Sequence[float] | Array | Callable[[int], float] | None = None
     beta: float | None = None
     inner: Inner | str | float | Callable[[int], float] | None = None
     tol: float = 1e-6
@@ -64,6 +64,7 @@ class SolveArguments:
     """A factor on the method's default beta, for tuning."""
     spreads: Array | None = None
     """Where the rounds note their consensus error, for a comparison. See `Monitor.spreads`."""
+    observer: Observer | None = None
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
@@ -94,6 +95,8 @@ def read_arguments(
 
 
 def _read_tau(given: Any, processes: Processes, network: Network) -> Array:
+    if callable(given):
+        given = checks.real("tau(1)", given(1), positive=True)
     tau = _own_rows("tau", checks.finite("tau", given, (0, 1)), processes, network)
     if tau.min() <= 0:
         raise ValueError(f"tau must be positive, not {tau.min()}")
@@ -146,6 +149,7 @@ def _read_context(
         caps=caps,
         start=AT_ZERO if x0 is None else _read_start(x0, problem.bound, network, processes),
         tau=tau,
+        tau_of_round=arguments.tau if callable(arguments.tau) else None,
         beta=None if arguments.beta is None else checks.real("beta", arguments.beta, positive=True),
         beta_factor=arguments.beta_factor,
         x_ref=x_ref,
@@ -170,6 +174,7 @@ def _read_driver_options(arguments: SolveArguments) -> DriverOptions:
         progress=bool(arguments.progress),
         checkpoint=arguments.checkpoint,
         checkpoint_every=checks.real("checkpoint_every", arguments.checkpoint_every),
+        observer=arguments.observer,
     )
 
 

@@ -28,7 +28,7 @@ def solve(
     network: Network,
     method: str | UserMethod = "auto",
     *,
-    tau: float | Sequence[float] | Array | None = None,
+    tau: float | Sequence[float] | Array | Callable[[int], float] | None = None,
     beta: float | None = None,
     inner: Inner | str | float | Callable[[int], float] | None = None,
     tol: float = 1e-6,
@@ -56,7 +56,8 @@ def solve(
             method by name, such as "dipgm", "nids" or "pg-extra"; or a function of your own, under
             `@method` or as a generator.
         tau, beta: The primal step, one number or one per agent, and the dual step. "auto" chooses
-            its own, so with either given it runs D-iPGM.
+            its own, so with either given it runs D-iPGM. For "dgd" and "choco", tau may be a
+            function of the round, from 1.
         inner: How an inexact prox is computed: an `Inner`, a schedule for one, or "cv" for the
             paper's loop.
         tol: The relative distance from `x_ref` at which to stop or, without it, the estimated

@@ -10,8 +10,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from dipgm_kernels.solvers.entrywise import FUNCTIONS
+
 from .._base.checks import Array
-from .._base.warnings import StepSizeWarning, warn
+from .._base.warnings import warn
 from .._engine.compiled.carrying import Carrier, carried_names
 from .._engine.compiled.narrowing import live_entries
 from .._engine.compiled.round import Round
@@ -26,6 +28,7 @@ from .translation import Translation, write_numbers
 _MOST_KEPT = 16
 # Together they hold at most this much. Larger rounds take so long that assembly does not matter.
 _MOST_KEPT_BYTES = 2**25
+_MAY_MOVE_ZEROS = frozenset(FUNCTIONS) - {"product", "sqrt", "absolute", "sign"}
 
 
 class _Compiled:
@@ -94,7 +97,9 @@ class _Compiled:
         if not (carrier and carrier.take_start()):
             assembly.execute(self._set_up, context)
         expect_contraction(context, equations.shortest_step)
+        assembly.timetable.numbers = [timed.values for timed in equations.round.timed]
         run = CompiledRun(context, self._round)
+        run.searched_step = self._translation.searched_step
         run.tau = None if equations.tau is None else equations.tau.copy()
         run.beta = equations.beta
         run.equations = equations.digest
@@ -113,7 +118,7 @@ def _arguments(context: SolveContext) -> tuple[Any, ...] | None:
     """Return all else that a built-in method's equations rest on, if it is easy to compare."""
     options = context.options
     are_plain = set(map(type, options.values())) <= {int, float, str}
-    if context.caps.size or not are_plain:
+    if context.caps.size or not are_plain or context.tau_of_round is not None:
         return None
     steps = (
         None if context.tau is None else context.tau.tobytes(),
@@ -127,7 +132,11 @@ def _arguments(context: SolveContext) -> tuple[Any, ...] | None:
 def _entries(context: SolveContext, equations: Equations) -> Array | None:
     if equations.counts_each_message or any(equations.starts.values()):
         return None
-    return live_entries(context)
+    entries = live_entries(context)
+    operations = (*equations.set_up.operations, *equations.round.operations)
+    if entries is None or any(one.kind in _MAY_MOVE_ZEROS for one in operations):
+        return None
+    return entries
 
 
 def _identity(name: str, context: SolveContext, equations: Equations, is_own: bool) -> list[Any]:
@@ -178,8 +187,8 @@ def build_run(
         traffic = context.communicator.state()
         translation = trace.translation
     if context.processes.rank == 0 and context.monitor.round == 0:
-        for message in equations.warnings:
-            warn(message, StepSizeWarning)
+        for message, category in dict.fromkeys(equations.warnings):
+            warn(message, category)
 
     entries = _entries(context, equations)
     if translation is not None:

@@ -1,33 +1,51 @@
 """What a method's equations are written with."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipgm_kernels.smooth.curvature import SLACK
 
 from .._base import checks
 from .._base.checks import Array
+from .._base.warnings import StepSizeWarning
+from .._communication.faults import seed_of
 from .._model.network import Network
 from .._smooth.lipschitz import batch_constants
-from .symbols import Factor, State, Symbol, as_symbol
+from .arithmetic import Arithmetic
+from .symbols import Factor, Number, State, Symbol, as_symbol
 from .talk import Talk
+from .timed import Timed, given_schedule, shared_draw
 from .trace import Trace
+from .weights import Sampling
 
 _RESERVED = ("x", "dual", "inner", "previous", "decay", "monitor", "watch", "answer", "earlier")
+# Gradients that draw their own rows take the streams from 1 on, and batches those from this on.
+_FIRST_BATCH_STREAM = 2**20
+
+
+class Batch(NamedTuple):
+    """The rows that `Ops.batch` has drawn."""
+
+    stream: int
 
 
 class Ops(Talk):
     """What a `@method` is given. The function runs before the solve, on symbols, and its round is
     then compiled.
 
-    A symbol stands for one vector at each agent. Symbols can be added, and scaled by a number or by
-    one per agent.
+    A symbol stands for one vector, or one number, at each agent. Symbols take arithmetic,
+    comparisons, and NumPy's `sqrt`, `abs`, `sign`, `exp`, `log`, `minimum`, `maximum`, `clip` and
+    `where`, entry by entry. A constant beside them is one number, or one for each agent.
 
     Attributes:
         x: The iterate.
+        round: The number of the round, from 1. Any NumPy ufunc takes it.
         network: The Network.
+        conditions: The Conditions.
+        batch_share: The share of its rows that the largest agent has in a batch, or 1.
         lipschitz: Each agent's constant L_i. With `batch_size`, one that allows for the sampling.
         l2: The ridge weight.
         levelled: The L_i, raised to their mean. One agent's long step would shorten everyone's dual
@@ -49,6 +67,8 @@ class Ops(Talk):
         super().__init__(trace)
         context = self._context
         self.network: Network = context.network
+        self.conditions = context.conditions
+        self.round: Any = trace.round
         self.lipschitz: Array = context.lipschitz()
         if context.batch_size is not None:
             self.lipschitz = batch_constants(
@@ -66,6 +86,13 @@ class Ops(Talk):
         return 1 - self._context.graph.links.sum(axis=1)[self._context.processes.block]
 
     @functools.cached_property
+    def batch_share(self) -> float:
+        size = self._context.batch_size
+        if size is None:
+            return 1.0
+        return min(size / self.largest(self._context.smooth.rows.plans["n_rows"]), 1.0)
+
+    @functools.cached_property
     def levelled(self) -> Array:
         return self._context.levelled(self.lipschitz)
 
@@ -80,7 +107,7 @@ class Ops(Talk):
             self._trace.x[:] = value
 
     def state(self, name: str, unit: Any = None, start: float = 0.0) -> State:
-        """Return a vector that lasts from round to round.
+        """Return a vector that lasts from round to round. It need not ever change.
 
         Args:
             name: Its name in checkpoints.
@@ -106,17 +133,85 @@ class Ops(Talk):
         return self._trace.state("dual", unit)
 
     def rounds(self) -> Iterator[Any]:
-        """The body of `for _ in ops.rounds():` is the round. What comes before it is done once."""
+        """The body of `for k in ops.rounds():` is the round, and k is `ops.round`.
+
+        What comes before the loop is done once.
+        """
         return self._trace.rounds()
 
-    def gradient(self, v: Symbol, *, saga: bool = False) -> Symbol:
+    def coin(self, chance: Any) -> Any:
+        """Return a flag that is set with this chance in each round, alike for all agents.
+
+        Coins are independent of each other, and follow from the seed of the conditions.
+
+        Args:
+            chance: A probability, which may be a function of `ops.round`.
+        """
+        self._trace.require_round("toss a coin")
+        number = self._recording.count("coins")
+        if not isinstance(chance, Timed) and not 0 <= checks.real("chance", chance) <= 1:
+            raise ValueError(f"a coin's chance must be between 0 and 1, not {chance}")
+        return shared_draw(self._recording, seed_of(self.conditions), number) < chance
+
+    def when(self, flag: Any) -> contextlib.AbstractContextManager[None]:
+        """Return a `with` block that runs, and is counted, only in the rounds that have the flag.
+
+        Only what the block assigns to states outlasts it. `~`, `&` and `|` combine flags.
+
+        Args:
+            flag: A coin, or a condition on `ops.round`.
+        """
+        self._trace.require_round("use ops.when")
+        if isinstance(flag, bool | np.bool_):
+            return contextlib.nullcontext() if flag else self._recording.block(self.round < 0)
+        if not isinstance(flag, Timed):
+            raise TypeError(
+                "the flag of ops.when must come from ops.coin or ops.round, as all agents must know"
+                " it without a message; for a condition of each agent's own, use np.where"
+            )
+        return self._recording.block(flag)
+
+    def batch(self) -> Batch:
+        """Draw each agent's `batch_size` rows for this round, or take all if that is not given."""
+        self._trace.require_round("draw a batch")
+        return Batch(_FIRST_BATCH_STREAM + self._recording.count("batches"))
+
+    def gradient(self, v: Symbol, *, saga: bool = False, batch: Any = None) -> Symbol:
         """Return ∇f_i(v_i), with l2. With `batch_size`, the rounds get an estimate of it.
 
         Args:
             v: One vector for each agent.
             saga: Whether that estimate is SAGA's, and not a plain minibatch's.
+            batch: What `batch` has returned, or "all" for every row. By default each gradient draws
+                rows of its own.
         """
-        return self._recording.apply("gradient", [v], (), bool(saga))
+        is_all = isinstance(batch, str) and batch == "all"
+        if not (batch is None or is_all or isinstance(batch, Batch)):
+            raise TypeError(f"batch must come from ops.batch() or be 'all', not {batch!r}")
+        own_stream = 1 + self._recording.count("gradients")
+        if is_all or self._context.batch_size is None or not self._recording.is_in_round:
+            sampling = Sampling()
+        elif batch is None:
+            sampling = Sampling(own_stream, bool(saga), is_own_draw=True)
+        else:
+            sampling = Sampling(batch.stream, bool(saga))
+        return self._recording.apply("gradient", [v], (), sampling, detail=batch)
+
+    def norm(self, v: Symbol) -> Number:
+        """Return ‖v_i‖, which is a number for each agent.
+
+        Args:
+            v: One vector for each agent.
+        """
+        return self._recording.inner_product("norm", v)
+
+    def dot(self, u: Symbol, v: Symbol) -> Number:
+        """Return u_i·v_i, which is a number for each agent.
+
+        Args:
+            u, v: One vector for each agent.
+        """
+        return self._recording.inner_product("dot", u, v)
 
     def computed(self, v: Symbol) -> Symbol:
         """Return the same vector, which is then worked out once however often it is used.
@@ -127,7 +222,7 @@ class Ops(Talk):
         return self._recording.apart(as_symbol("the argument of computed", v))
 
     def product(self, a: Symbol, b: Symbol) -> Symbol:
-        """Return a·b, entry by entry.
+        """Return `a * b`.
 
         Args:
             a, b: Symbols.
@@ -135,7 +230,7 @@ class Ops(Talk):
         return self._recording.apply("product", [a, b])
 
     def ratio(self, a: Symbol, b: Symbol) -> Symbol:
-        """Return a/b, entry by entry.
+        """Return `a / b`.
 
         Args:
             a, b: Symbols.
@@ -147,15 +242,24 @@ class Ops(Talk):
 
         Args:
             v: The point.
-            step: A number, one for each agent, or what `backtrack` has returned.
+            step: A number or one for each agent, which may come from `round`, `norm` or `dot`; or
+                what `backtrack` has returned.
         """
         point = self._recording.apart(as_symbol("the argument of prox", v))
-        if isinstance(step, Symbol) and self._has_searched:
-            return self._penalised("found_prox", [point, step], [])
-        return self._penalised("prox", [point], [self._steps(step)])
+        if not isinstance(step, Arithmetic):
+            return self._penalised("prox", [point], [self._steps(step)])
+        if isinstance(step, Symbol) and not self._has_searched:
+            raise TypeError("the step of a prox must be a number for each agent, not a vector")
+        self._trace.has_prox = True
+        if isinstance(step, Timed):
+            step = step.checked("the step of a prox", lambda steps: steps > 0, "positive")
+        found: Any = self._recording.on_operands("found_prox", point, step)
+        return found
 
     def diminishing_step(self, direction: Symbol, step: Any, power: float) -> Symbol:
         """Return prox(x − t·direction), with the step t = step/k^power in round k.
+
+        It is short for `prox(x - t * direction, t)`, with `t = step / ops.round**power`.
 
         Args:
             direction: One vector for each agent.
@@ -164,7 +268,8 @@ class Ops(Talk):
         """
         steps = self._steps(step)
         power = checks.real("power", power)
-        return self._penalised("diminishing_step", [direction, self.x], [steps, power], power)
+        place = self._recording.place_of(self.round**-power)
+        return self._penalised("diminishing_step", [direction, self.x], [steps, power], place)
 
     def local_minimum(self, v: Symbol, step: Any) -> Symbol:
         """Return argmin f_i(u) + g_i(u) + ‖u − v_i‖²/(2·step_i), which an inner loop finds.
@@ -205,7 +310,7 @@ class Ops(Talk):
 
         Each halves t until p = base + t·direction has f_i(p) ≤ f_i(x) + ∇f_i(x)·(p − x) +
         share·‖p − x‖²/(2t). The least t is then agreed on along a tree, which counts as traffic.
-        Use the result in `product`, `ratio` and `prox`.
+        Multiply or divide by the result, or give it to `prox`.
 
         Args:
             step: The first t, such as a state that was made with `start=` and holds the last.
@@ -258,7 +363,9 @@ class Ops(Talk):
 
     @property
     def largest_eigenvalue(self) -> float:
-        """An upper bound on that of I − W."""
+        """An upper bound on that of I − W. With `Conditions(mixing=)`, that of its matrices."""
+        if (mixing := self._context.communicator.mixing) is not None:
+            return mixing.largest_eigenvalue
         return self._context.graph.spectrum.ceiling if self.network.n_agents > 1 else 0.0
 
     @property
@@ -266,7 +373,15 @@ class Ops(Talk):
         """An estimate of the least of I − W that is not 0."""
         return self._context.graph.spectrum.lowest if self.network.n_agents > 1 else 1.0
 
-    def tau(self, default: Any, limit: Any = None, rule: str = "", *, common: bool = False) -> Any:
+    def tau(
+        self,
+        default: Any,
+        limit: Any = None,
+        rule: str = "",
+        *,
+        common: bool = False,
+        may_vary: bool = False,
+    ) -> Any:
         """Return the caller's `tau` or else the default, as a number or as one for each agent.
 
         Args:
@@ -274,7 +389,15 @@ class Ops(Talk):
             limit: A given tau that is not below this gets a warning.
             rule: What that warning quotes as the proven range.
             common: Whether all agents must take the same step.
+            may_vary: Whether the caller may give a function of the round. A symbol is then
+                returned, and `limit` applies to the first round.
         """
+        schedule = self._context.tau_of_round
+        if schedule is not None and not may_vary:
+            raise ValueError(
+                f"{self._trace.name} takes a constant tau; dgd and choco take a function of the"
+                " round, as does a method of your own with `ops.tau(..., may_vary=True)`"
+            )
         given = self._context.tau
         if given is not None and self._context.smooth.loss.caps is not None:
             self.warn(
@@ -292,6 +415,8 @@ class Ops(Talk):
             raise ValueError(
                 f"{self._trace.name} takes one tau for all agents; dipgm and nids take one each"
             )
+        if schedule is not None:
+            return given_schedule(self._recording, "tau", schedule)
         if common:
             return self.largest(tau)
         return float(tau[0]) if tau.min() == tau.max() else tau.copy()
@@ -316,7 +441,8 @@ class Ops(Talk):
         Args:
             reason: Why the run may diverge.
         """
-        self._trace.warnings.append(f"{self._trace.name}: {reason}, so the run may diverge")
+        message = f"{self._trace.name}: {reason}, so the run may diverge"
+        self._trace.warnings.append((message, StepSizeWarning))
 
     def _number(self, value: Any) -> Factor:
         return self._recording.factor("a step", value)

@@ -1,8 +1,10 @@
 """Decides where each value of a pass is held, so that a round touches little memory."""
 
+from collections.abc import Callable
+
 from .._base.checks import Array
 from .._machine.buffers import Buffers
-from .recording import Operation, Pass
+from .operations import Operation, Pass
 from .symbols import Value
 
 # Neighbours read what these are given, so to reuse its buffer would cost a barrier.
@@ -30,21 +32,29 @@ def _is_local(recorded: Pass, position: int, last_use: int, sent_states: set[str
     A sum that overwrites a state which neighbours read comes after a barrier, in another strip.
     """
     readers = recorded.operations[position + 1 : last_use + 1]
-    return all(one.kind == "sum" and one.home not in sent_states for one in readers)
+    gate = recorded.operations[position].gate
+    return all(
+        one.kind == "sum" and one.gate == gate and one.home not in sent_states for one in readers
+    )
 
 
 def place_values(
-    recorded: Pass, homes: dict[str, Array], buffers: Buffers, fuses_mixing: bool, has_faults: bool
+    recorded: Pass,
+    homes: dict[str, Array],
+    buffers: Buffers,
+    number_matrix: Callable[[Operation], Array],
+    fuses_mixing: bool,
+    skips_steps: bool,
 ) -> dict[Value, Array]:
     """Return the matrix of each value. `homes` has those of the states.
 
-    Under faults, steps for all agents write even the rows of those that sleep, so a pinned value
-    then takes a buffer of its own.
+    Where agents sleep or blocks are skipped, a pinned value must outlast the steps that do run, and
+    so takes a buffer of its own.
     """
     operations = recorded.operations
     matrices = {value: homes[name] for value, name in recorded.firsts.items()}
     pinned = _pinned(operations) | recorded.firsts.keys()
-    pinned |= {one.out for one in operations if one.home or one.kind == "evaluate"}
+    pinned |= {one.out for one in operations if one.home or one.is_number or one.kind == "evaluate"}
     sent = {one.inputs[0] for one in operations if one.kind in _EXCHANGES}
     sent_states = {name for value, name in recorded.firsts.items() if value in sent}
     last_use = {value: k for k, one in enumerate(operations) for value in one.inputs}
@@ -56,10 +66,12 @@ def place_values(
             for value in dict.fromkeys(operation.inputs)
             if value not in pinned and last_use[value] == position and len(matrices[value])
         ]
-        may_overwrite = operation.kind == "sum" and not (has_faults and out in pinned)
+        may_overwrite = operation.kind in ("sum", "choice") and not (skips_steps and out in pinned)
         may_be_local = fuses_mixing and operation.kind in _MIXING and out not in pinned
         if operation.home:
             matrices[out] = homes[operation.home]
+        elif operation.is_number:
+            matrices[out] = number_matrix(operation)
         elif may_be_local and _is_local(recorded, position, last_use.get(out, 0), sent_states):
             matrices[out] = buffers.local
         elif may_overwrite and freed:

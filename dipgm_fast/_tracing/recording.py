@@ -1,73 +1,20 @@
-"""Records what a method does to its symbols, as plain data that names no buffer."""
+"""Records what a method does to its symbols."""
 
-import dataclasses
+import contextlib
 import itertools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from dipgm_kernels.solvers.linear import MAX_TERMS
 
 from .._base import checks
-from .symbols import Factor, State, Symbol, Value, as_symbol, misuse
-
-# Machines differ in the last digits of the steps, so the digest of a method keeps only so many.
-_DIGEST_DIGITS = 9
-
-
-@dataclasses.dataclass(slots=True)
-class Operation:
-    """out = kind(inputs). A "sum" is a linear combination, whose factors are its numbers."""
-
-    kind: str
-    out: Value
-    inputs: tuple[Value, ...]
-    numbers: Sequence[Factor] = ()
-    """Steps, factors and weights. Any that a compiled round cannot take anew are constants too."""
-    constants: Any = None
-    """All else that the operation needs. A compiled round serves only for equal ones."""
-    home: str = ""
-    """The name of the state that `out` is the last value of, if any."""
-    unit: Factor | None = None
-    """What turns that state into units of x, if it counts in the stopping test."""
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether all agents have the same numbers."""
-        for number in self.numbers:
-            if type(number) is not float:
-                return False
-        return self.unit is None or type(self.unit) is float
-
-    def outline(self) -> tuple[Any, ...]:
-        """Return all but the numbers, of which only the shape matters to a compiled round."""
-        shape = (self.is_shared, self.unit is None)
-        return self.kind, self.out, self.inputs, self.constants, self.home, shape
-
-
-class Pass(NamedTuple):
-    """What comes before the rounds, or one round."""
-
-    operations: list[Operation]
-    firsts: dict[Value, str]
-    """The name of the state that holds each of these values when the pass begins."""
-
-    def outline(self) -> list[Any]:
-        """Return all that a compiled round rests on, which leaves out only the numbers."""
-        return [
-            self.firsts,
-            *(one.outline() for one in self.operations),
-        ]
-
-    def n_concurrent(self) -> int:
-        """Return how many exchanges lie off the longest chain of those that wait for each other."""
-        waits: dict[Value, int] = {}
-        n_hops = 0
-        for one in self.operations:
-            own = one.constants.hops if one.kind in ("laplacian", "signs", "pull") else 0
-            waits[one.out] = own + max((waits.get(value, 0) for value in one.inputs), default=0)
-            n_hops += own
-        return n_hops - max(waits.values(), default=0)
+from .._machine.schedule import ALWAYS
+from . import entrywise
+from .arithmetic import Arithmetic, misuse
+from .operations import Operation, Pass
+from .symbols import Factor, Number, State, Symbol, Value, as_symbol, rounded
+from .timed import Timed
 
 
 def _is(factor: Factor, number: float) -> bool:
@@ -81,17 +28,36 @@ class Recording:
         self._n_agents = n_agents
         self._own = own
         self._values = itertools.count()
-        self._operations: list[Operation] = []
-        self.current_pass = 0
         self.states: list[State] = []
         self.assigned: set[str] = set()
+        self.is_in_round = False
+        self.current_pass = 0
+        self.begin_pass()
+
+    def begin_pass(self) -> None:
+        """Forget what has been recorded since the last pass ended."""
+        self._operations: list[Operation] = []
+        self._timed: list[Timed] = []
+        self._gate = ALWAYS
+        self._expired: set[Value] = set()
+        self._counts: dict[str, int] = {}
+        self.current_pass += 1
+        for state in self.states:
+            state.latest = state.first
+
+    def count(self, things: str) -> int:
+        """Count one more of these in this pass, such as coins, and return its number from 0."""
+        self._counts[things] = self._counts.get(things, -1) + 1
+        return self._counts[things]
+
+    # Numbers
 
     def factor(self, name: str, value: Any) -> Factor:
         """Validate a number, or a vector or a column that has one for each agent."""
         if isinstance(value, float) and abs(value) < np.inf:
             return float(value)
-        if isinstance(value, Symbol):
-            misuse("multiply by, or take a step from,")
+        if isinstance(value, Arithmetic):
+            misuse(f"take {name} from", "It must be a constant here")
         values = checks.finite(name, value, (0, 1, 2))
         if values.ndim == 0:
             return float(values)
@@ -103,29 +69,62 @@ class Recording:
             )
         return values.flatten() if len(values) == n_own else values.flatten()[self._own]
 
-    def state(self, name: str, unit: Factor | None, start: float = 0.0) -> State:
-        if any(state.name == name for state in self.states):
-            raise ValueError(f"a method can have only one state named {name!r}")
-        self.states.append(State(self, name, next(self._values), unit, start))
-        return self.states[-1]
+    def constant(self, value: Any) -> Factor:
+        """The same for an operand, which as a limit may be infinite."""
+        if isinstance(value, float) and abs(value) == np.inf:
+            return float(value)
+        return self.factor("a number beside a symbol", value)
 
-    def assign(self, state: State, value: Any) -> None:
-        symbol = as_symbol(f"the new value of {state.name}", value)
-        state.latest = self._combine(self._live_terms(symbol))
-        self.assigned.add(state.name)
+    def place_of(self, timed: Timed) -> int:
+        """Enter a number in the timetable, and return its place there."""
+        if not self.is_in_round:
+            raise ValueError("the number of the round can be used only within ops.rounds()")
+        self._timed.append(timed)
+        return len(self._timed) - 1
 
-    def apply(
-        self,
-        kind: str,
-        arguments: Sequence[Any],
-        numbers: Sequence[Factor] = (),
-        constants: Any = None,
-    ) -> Symbol:
-        """Record an operation that is no combination, and return its result."""
+    # Operations
+
+    def _record(self, kind: str, inputs: Sequence[Value], *rest: Any, **fields: Any) -> Value:
+        if not self._expired.isdisjoint(inputs):
+            raise ValueError(
+                "what is computed under `ops.when` is used after that block, which may have been"
+                " skipped; assign it to a state within the block"
+            )
+        fields.setdefault("gate", self._gate)
+        operation = Operation(kind, next(self._values), tuple(inputs), *rest, **fields)
+        if self._gate != ALWAYS:
+            operation.detail = [operation.detail, self._timed[self._gate].description]
+        self._operations.append(operation)
+        return operation.out
+
+    def apply(self, kind: str, arguments: Sequence[Any], *rest: Any, **fields: Any) -> Symbol:
+        """Record an operation on vectors, with the other fields of an `Operation`."""
         inputs = [self.value_of(as_symbol(f"the argument of {kind}", one)) for one in arguments]
-        out = next(self._values)
-        self._operations.append(Operation(kind, out, tuple(inputs), numbers, constants))
-        return Symbol(self, {out: 1.0})
+        return Symbol(self, {self._record(kind, inputs, *rest, **fields): 1.0})
+
+    def inner_product(self, kind: str, *arguments: Any) -> Number:
+        inputs = [self.value_of(as_symbol(f"the argument of {kind}", one)) for one in arguments]
+        return Number(self, self._record(kind, inputs, is_number=True))
+
+    def entrywise(self, name: str, *operands: Any) -> Any:
+        return entrywise.recorded(self.on_operands, name, *operands)
+
+    def on_operands(self, kind: str, *operands: Any) -> Symbol | Number:
+        """Record an operation on vectors and numbers. It gives a vector if it is given one."""
+        is_number = not any(isinstance(operand, Symbol) for operand in operands)
+        out = self._record(kind, list(map(self._operand, operands)), is_number=is_number)
+        return Number(self, out) if is_number else Symbol(self, {out: 1.0})
+
+    def _operand(self, given: Any) -> Value:
+        if isinstance(given, Symbol):
+            return self.value_of(given)
+        if isinstance(given, Number):
+            given.require_current(self)
+            return given.value
+        if isinstance(given, Timed):
+            place = self.place_of(given)
+            return self._record("timed", (), (), place, is_number=True, detail=given.description)
+        return self._record("constant", (), [self.constant(given)], is_number=True)
 
     def _live_terms(self, symbol: Symbol) -> list[tuple[Value, Factor]]:
         return [term for term in symbol.terms_for(self).items() if not _is(term[1], 0.0)]
@@ -147,9 +146,44 @@ class Recording:
         while len(terms) > MAX_TERMS:
             terms = [(self._combine(terms[:MAX_TERMS]), 1.0), *terms[MAX_TERMS:]]
         values, factors = zip(*terms, strict=True)
-        out = next(self._values)
-        self._operations.append(Operation("sum", out, values, factors))
-        return out
+        return self._record("sum", values, factors)
+
+    # States
+
+    def state(self, name: str, unit: Factor | None, start: float = 0.0) -> State:
+        if any(state.name == name for state in self.states):
+            raise ValueError(f"a method can have only one state named {name!r}")
+        self.states.append(State(self, name, next(self._values), unit, start))
+        return self.states[-1]
+
+    def assign(self, state: State, value: Any) -> None:
+        if isinstance(value, Number | Timed | float | int):
+            value = 0.0 * state + value
+        symbol = as_symbol(f"the new value of {state.name}", value)
+        state.latest = self._combine(self._live_terms(symbol))
+        self.assigned.add(state.name)
+
+    def gate_for(self, flag: Timed) -> int:
+        """Return a gate that is open when this flag is set, and those of the blocks around it."""
+        return self.place_of(flag if self._gate == ALWAYS else flag & self._timed[self._gate])
+
+    @contextlib.contextmanager
+    def block(self, flag: Timed) -> Iterator[None]:
+        """Gate what is recorded within. Afterwards each state that it changed is a choice."""
+        outer = self._gate
+        gate = self._gate = self.gate_for(flag)
+        n_before = len(self._operations)
+        before = {state.name: state.latest for state in self.states}
+        yield
+        self._gate = outer
+        within = [operation.out for operation in self._operations[n_before:]]
+        for state in self.states:
+            earlier = before.get(state.name, state.first)
+            if state.latest != earlier:
+                state.latest = self._record("choice", (state.latest, earlier), (1.0,), gate)
+        self._expired.update(within)
+
+    # Passes
 
     def description(self) -> list[Any]:
         """Describe the pass so far, in a form that is equal for equal passes.
@@ -162,18 +196,12 @@ class Recording:
             (
                 one.kind,
                 [names[value] for value in one.inputs],
-                [np.round(np.frexp(number), _DIGEST_DIGITS).tolist() for number in one.numbers],
+                list(map(rounded, one.numbers)),
+                *([] if one.detail is None else [one.detail]),
             )
             for one in self._operations
         ]
         return [operations, [names[state.latest] for state in self.states]]
-
-    def begin_pass(self) -> None:
-        """Forget what has been recorded since the last pass ended."""
-        self._operations = []
-        self.current_pass += 1
-        for state in self.states:
-            state.latest = state.first
 
     def _send_home(self, state: State, is_measured: bool) -> None:
         """Let the state's last value overwrite its first, which is copied if it is still needed."""
@@ -194,6 +222,7 @@ class Recording:
         for state in self.states:
             if state.latest != state.first:
                 self._send_home(state, is_measured)
-        finished = Pass(self._operations, {state.first: state.name for state in self.states})
+        firsts = {state.first: state.name for state in self.states}
+        finished = Pass(self._operations, firsts, self._timed)
         self.begin_pass()
         return finished

@@ -1,18 +1,24 @@
-"""The symbols on which a method's function runs: each stands for one vector per agent."""
+"""The symbols on which a method's function runs: a vector, or a number, for each agent."""
 
-import operator
-from typing import Any, NoReturn, Protocol, Self
+from collections.abc import Callable
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._base.checks import Array
+from .arithmetic import Arithmetic, apply
 
 Factor = float | Array
 """One number, or one per agent."""
-
-
 Value = int
 """The number of what one operation gives, or of what a state holds when a pass begins."""
+
+# Machines differ in the last digits of the steps, so the digest of a method keeps only so many.
+_DIGEST_DIGITS = 9
+
+
+def rounded(number: Any) -> list[Any]:
+    return np.round(np.frexp(number), _DIGEST_DIGITS).tolist()
 
 
 class Recorder(Protocol):
@@ -22,104 +28,101 @@ class Recorder(Protocol):
 
     def factor(self, name: str, value: Any) -> Factor: ...
 
+    def constant(self, value: Any) -> Factor: ...
+
+    def entrywise(self, name: str, *operands: Any) -> Any: ...
+
     def assign(self, state: "State", value: Any) -> None: ...
 
 
-def misuse(action: str) -> NoReturn:
-    raise TypeError(
-        f"a method cannot {action} a symbol: it runs once, before there are numbers, and its"
-        " vectors can only be added, scaled and passed to `ops`. For anything else, write the"
-        " method as a generator"
-    )
+class Computed(Arithmetic):
+    """What the agents work out within one pass."""
 
-
-def _refusing(action: str) -> Any:
-    return lambda *arguments, **keywords: misuse(action)
-
-
-_UFUNCS = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.true_divide: "truediv"}
-
-
-class Symbol:
-    """A linear combination of values."""
-
-    def __init__(self, recorder: Recorder, terms: dict[Value, Factor]) -> None:
+    def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self._terms = terms
         self._pass = recorder.current_pass
 
-    def terms_for(self, recorder: Recorder) -> dict[Value, Factor]:
+    def require_current(self, recorder: Recorder) -> None:
         if recorder is not self._recorder or recorder.current_pass != self._pass:
             raise ValueError(
                 "a vector from before this round is used in it; keep it in `v = ops.state(name)`,"
                 " and assign with `v[:] = …`, since `v = …` only renames"
             )
+
+    def compute(self, name: str, *operands: Any) -> Any:
+        return self._recorder.entrywise(name, *operands)
+
+
+class Number(Computed):
+    """One number for each agent, such as a norm."""
+
+    rank = 1
+
+    def __init__(self, recorder: Recorder, value: Value) -> None:
+        super().__init__(recorder)
+        self.value = value
+
+
+class Symbol(Computed):
+    """One vector for each agent. It is a linear combination of values, until it is needed."""
+
+    rank = 2
+
+    def __init__(self, recorder: Recorder, terms: dict[Value, Factor]) -> None:
+        super().__init__(recorder)
+        self._terms = terms
+
+    def terms_for(self, recorder: Recorder) -> dict[Value, Factor]:
+        self.require_current(recorder)
         return self._terms
 
-    def __add__(self, other: "Symbol") -> "Symbol":
+    def plus(self, other: "Symbol") -> "Symbol":
         terms = dict(self.terms_for(self._recorder))
-        added = as_symbol("what is added to a vector", other)
-        for value, factor in added.terms_for(self._recorder).items():
+        for value, factor in other.terms_for(self._recorder).items():
             terms[value] = terms.get(value, 0.0) + factor
         return Symbol(self._recorder, terms)
 
-    def __mul__(self, factor: Any) -> "Symbol":
-        factor = self._recorder.factor("a vector's factor", factor)
+    def _times(self, factor: Factor) -> "Symbol":
         terms = self.terms_for(self._recorder)
         return Symbol(self._recorder, {value: factor * own for value, own in terms.items()})
 
-    __radd__ = __add__
-    __rmul__ = __mul__
-
-    def __neg__(self) -> "Symbol":
-        return self * -1.0
-
-    def __sub__(self, other: "Symbol") -> "Symbol":
-        return self + -as_symbol("what is taken from a vector", other)
-
-    def __rsub__(self, other: "Symbol") -> "Symbol":
-        return -self + other
-
-    def __truediv__(self, divisor: Any) -> "Symbol":
-        divisor = self._recorder.factor("a vector's divisor", divisor)
-        if not np.all(divisor):
-            raise ValueError("a vector is divided by 0")
-        return self * (1 / divisor)
-
-    def __array_ufunc__(self, ufunc: Any, how: str, *inputs: Any, **options: Any) -> Any:
-        """NumPy sends `array * symbol` here."""
-        if ufunc not in _UFUNCS or how != "__call__" or options:
-            misuse(f"apply NumPy's {ufunc.__name__} to")
-        if isinstance(inputs[0], Symbol):
-            return getattr(operator, _UFUNCS[ufunc])(*inputs)
-        return getattr(self, f"__r{_UFUNCS[ufunc]}__")(inputs[0])
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        misuse(f"use .{name} of")
+    def compute(self, name: str, *operands: Any) -> Any:
+        """Sums of vectors, and their constant multiples, need no step of their own."""
+        first = operands[0]
+        last = operands[-1]
+        if name == "negative":
+            return self._times(-1.0)
+        if name in ("add", "subtract") and isinstance(first, Symbol) and isinstance(last, Symbol):
+            return first.plus(last if name == "add" else -last)
+        other = last if first is self else first
+        if name == "multiply" and not isinstance(other, Arithmetic):
+            return self._times(self._recorder.factor("a vector's factor", other))
+        if name == "divide" and not isinstance(last, Arithmetic):
+            divisor = self._recorder.factor("a vector's divisor", last)
+            if not np.all(divisor):
+                raise ValueError("a vector is divided by 0")
+            return self._times(1 / divisor)
+        return super().compute(name, *operands)
 
     def __setitem__(self, where: Any, value: Any) -> None:
         raise TypeError(
             "only `ops.x`, `ops.dual(…)` and `ops.state(…)` can be assigned to, and only with [:]"
         )
 
-    __bool__ = _refusing("branch on")
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refusing("compare or branch on")
-    __float__ = __int__ = __index__ = _refusing("take a number from")
-    __getitem__ = __iter__ = __len__ = _refusing("look into")
-    __array__ = __array_function__ = _refusing("apply NumPy to")
-    __abs__ = __pow__ = __rpow__ = __rtruediv__ = _refusing("apply a nonlinear function to")
-    __matmul__ = __rmatmul__ = _refusing("multiply a matrix and")
-    __hash__ = object.__hash__
-
 
 def as_symbol(name: str, value: Any) -> Symbol:
     if not isinstance(value, Symbol):
-        raise TypeError(
-            f"{name} must be a vector that comes from `ops`, not {type(value).__name__}"
-        )
+        given = "a number" if isinstance(value, Arithmetic) else type(value).__name__
+        raise TypeError(f"{name} must be a vector that comes from `ops`, not {given}")
     return value
+
+
+def _in_place(name: str) -> Callable[..., Any]:
+    def update(state: "State", other: Any) -> "State":
+        state[:] = apply(name, state, other)
+        return state
+
+    return update
 
 
 class State(Symbol):
@@ -145,18 +148,7 @@ class State(Symbol):
             super().__setitem__(where, value)
         self._recorder.assign(self, value)
 
-    def _become(self, value: Symbol) -> Self:
-        self[:] = value
-        return self
-
-    def __iadd__(self, other: Symbol) -> Self:
-        return self._become(self + other)
-
-    def __isub__(self, other: Symbol) -> Self:
-        return self._become(self - other)
-
-    def __imul__(self, factor: Any) -> Self:
-        return self._become(self * factor)
-
-    def __itruediv__(self, divisor: Any) -> Self:
-        return self._become(self / divisor)
+    __iadd__ = _in_place("add")
+    __isub__ = _in_place("subtract")
+    __imul__ = _in_place("multiply")
+    __itruediv__ = _in_place("divide")

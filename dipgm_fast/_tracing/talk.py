@@ -6,13 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import checks
+from .._communication.faults import seed_of
 from .._communication.faulty_exchanges import broadcasts
+from .._model.conditions import first_with_other_weights
 from .symbols import Symbol, as_symbol
+from .timed import shared_draw
 from .trace import Trace
 from .weights import EdgeWeights, Message, reach, read_weights
 
 # The faults under which some of an agent's neighbours miss its message.
-_GAPS = {"activation", "loss", "delay", "edge_failure", "graphs"}
+_GAPS = {"activation", "loss", "delay", "edge_failure", "graphs", "mixing"}
 _PLAIN = Message()
 
 
@@ -29,17 +32,21 @@ class Talk:
     ) -> Symbol:
         """Return Σ_j w_ij (v_i − v_j), which is (I − W)v and takes one exchange.
 
-        Under faults, the sum is over the neighbours that were just heard.
+        Under faults, the sum is over the neighbours that were just heard. With
+        `Conditions(mixing=)`, W is that of the round.
 
         Args:
             v: One vector for each agent.
             weights: In place of W, "unit" for 1 on every edge, or a symmetric N×N matrix, which
                 costs an exchange for each hop that it spans.
             memory: Under compression q = Q(v − h) is sent, h + q stands for v, and h += memory·q.
-            chance: The chance that the exchange is made, or else gives 0. One draw in each round
-                decides for all such exchanges.
+            chance: The chance that the exchange is made, or else gives 0. The round's first coin
+                decides for all such exchanges. `when` does the same for any steps.
         """
-        self._require_edges("laplacian")
+        if weights is None:
+            self._note_use_of_w()
+        if weights is not None or self._context.conditions.mixing is None:
+            self._require_edges("laplacian")
         graph = self._context.graph
         links = None
         hops = 1
@@ -56,10 +63,24 @@ class Talk:
                 "weights between agents that are not neighbours do not run over MPI or under"
                 " conditions"
             )
-        message = Message(
-            links, hops, checks.share("memory", memory), checks.share("chance", chance)
-        )
-        return self._exchange("laplacian", self._decoded(v, message), message)
+        is_skippable = checks.share("chance", chance) < 1
+        message = Message(links, hops, checks.share("memory", memory), is_skippable)
+        if not is_skippable:
+            return self._exchange("laplacian", self._decoded(v, message), message)
+        self._trace.count_each_message("skip an exchange")
+        draw = shared_draw(self._recording, seed_of(self._context.conditions), 0)
+        gate = self._recording.gate_for(draw < chance)
+        decoded = self._decoded(v, message, gate=gate)
+        return self._exchange("laplacian", decoded, message, chance, gate=gate)
+
+    def _note_use_of_w(self) -> None:
+        place = first_with_other_weights(self._context.conditions, self._context.graph.links)
+        if place is not None and self._recording.is_in_round:
+            message = (
+                f"graphs[{place}] is a Network with weights of its own, but graphs= only switches"
+                " edges off, and keeps the weights of the whole network; use mixing= for them"
+            )
+            self._trace.warnings.append((message, UserWarning))
 
     def mix(self, v: Symbol) -> Symbol:
         """Return Wv, which takes one exchange.
@@ -158,15 +179,14 @@ class Talk:
         received[:] = arrived
         return result
 
-    def _decoded(self, v: Symbol, message: Message = _PLAIN) -> Symbol:
+    def _decoded(self, v: Symbol, message: Message = _PLAIN, **gate: int) -> Symbol:
         """Return v as all neighbours decode it, if they do so alike."""
-        if not (self._trace.is_in_round and broadcasts(self._context.conditions)):
+        if not (self._recording.is_in_round and broadcasts(self._context.conditions)):
             return v
-        return self._recording.apply("encode", [v], [message.memory], message)
+        return self._recording.apply("encode", [v], [message.memory], message, **gate)
 
-    def _exchange(self, kind: str, v: Symbol, message: Message) -> Symbol:
+    def _exchange(
+        self, kind: str, v: Symbol, message: Message, *chance: float, **gate: int
+    ) -> Symbol:
         numbers = [] if message.links is None else [message.links.matrix.data]
-        if message.chance < 1:
-            self._trace.count_each_message("skip an exchange")
-            numbers.append(message.chance)
-        return self._recording.apply(kind, [v], numbers, message)
+        return self._recording.apply(kind, [v], [*numbers, *chance], message, **gate)

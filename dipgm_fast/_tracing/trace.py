@@ -2,15 +2,26 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._base.checks import Array
+from .._base.warnings import StepSizeWarning
 from .._communication.ledger import Purpose
 from .._engine.context import SolveContext
 from .._engine.fingerprint import digest
-from .recording import Pass, Recording
+from .constancy import PythonState
+from .operations import Pass
+from .recording import Recording
 from .symbols import State, Symbol
+from .timed import Timed, round_number
 from .translation import Translation
+
+# While Python's state moves, so many rounds are compared with the first.
+_MOST_COMPARED = 512
+# Another thread may draw from a global generator too, but not in so many rounds in a row.
+_MOST_DRAWING = 8
 
 
 class Equations(NamedTuple):
@@ -27,7 +38,7 @@ class Equations(NamedTuple):
     beta: float | None
     shortest_step: float
     digest: str
-    warnings: list[str]
+    warnings: list[tuple[str, type[Warning]]]
 
     def outline(self) -> list[Any]:
         return [self.set_up.outline(), self.round.outline(), self.counts_each_message]
@@ -39,23 +50,22 @@ def starts_in(context: SolveContext, starts: dict[str, float]) -> dict[str, Any]
     return {name: given.get(name, start or None) for name, start in starts.items()}
 
 
-def _refuse(*arguments: Any) -> NoReturn:
-    raise TypeError(
-        "a method cannot use the number of the round, as all rounds are alike; see diminishing_step"
-    )
-
-
-class _RoundNumber:
-    """What the loop over rounds yields."""
-
-    __bool__ = __index__ = __float__ = _refuse
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = _refuse
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _refuse
-    __truediv__ = __rtruediv__ = __mod__ = __pow__ = _refuse
+def _subtracts_separate_batches(round: Pass) -> bool:
+    drawn = {
+        one.out
+        for one in round.operations
+        if one.kind == "gradient" and one.constants.is_own_draw and not one.constants.is_saga
+    }
+    for one in round.operations:
+        if one.kind == "sum":
+            terms = zip(one.inputs, one.numbers, strict=True)
+            if len({bool(np.all(factor > 0)) for value, factor in terms if value in drawn}) > 1:
+                return True
+    return False
 
 
 class Trace:
-    """If `is_checked`, the round is recorded twice, which shows whatever Python changes in it."""
+    """If `is_checked`, the round is recorded again, which shows whatever Python changes in it."""
 
     def __init__(self, name: str, context: SolveContext, is_checked: bool) -> None:
         self.name = name
@@ -66,7 +76,8 @@ class Trace:
         self.beta: float | None = None
         self.has_prox = False
         self.counts_each_message = False
-        self.warnings: list[str] = []
+        self.warnings: list[tuple[str, type[Warning]]] = []
+        self.round = round_number(self.recording)
         self.translation: Translation | None = None
         """Made early if the method asks for numbers, and then it has run a part of the set-up."""
         self._is_checked = is_checked
@@ -83,14 +94,13 @@ class Trace:
         factor = None if unit is None else self.recording.factor("unit", unit)
         return self.recording.state(name, factor, start)
 
-    @property
-    def is_in_round(self) -> bool:
-        return len(self._passes) == 1
+    def require_round(self, action: str) -> None:
+        if not self.recording.is_in_round:
+            raise ValueError(f"{self.name} can {action} only within its loop over ops.rounds()")
 
     def count_each_message(self, action: str) -> None:
         """Ask for the exchanges that are made for faults, which this action needs."""
-        if not self.is_in_round:
-            raise ValueError(f"{self.name} can {action} only within its loop over ops.rounds()")
+        self.require_round(action)
         self.counts_each_message = True
 
     def expect_step(self, step: float) -> None:
@@ -112,24 +122,43 @@ class Trace:
         assembly.execute(assembly.schedule.take(), self.context)
         return assembly.buffers.read(matrices[value]).copy()
 
-    def rounds(self) -> Iterator[Any]:
+    def _compared_rounds(self) -> Iterator[Timed]:
+        """Record the round again, for as long as Python might yet do something else in it."""
+        first = self.recording.description()
+        self._digest = digest(repr(first))
+        state = PythonState()
+        n_drawing = 0
+        for number in range(2, _MOST_COMPARED + 1):
+            self.recording.begin_pass()
+            with self.context.communicator.purpose(Purpose.OBSERVING):
+                yield self.round
+            earlier, state = state, PythonState()
+            n_drawing = n_drawing + 1 if state.generators != earlier.generators else 0
+            if n_drawing == _MOST_DRAWING:
+                raise ValueError(
+                    f"{self.name} draws Python's or NumPy's random numbers in its round, but one"
+                    " round is compiled for all; use `with ops.when(ops.coin(p)):` and ops.batch()"
+                )
+            if self.recording.description() != first:
+                which = "its second round" if number == 2 else f"round {number}"
+                raise ValueError(
+                    f"{self.name} does something else in {which} than in its first, but one round"
+                    " is compiled for all; keep vectors in states, and use ops.round, ops.coin and"
+                    " ops.when for what changes"
+                )
+            if not (n_drawing or state.may_hide_changes or state.numbers != earlier.numbers):
+                return
+
+    def rounds(self) -> Iterator[Timed]:
         self._require_set_up("do all its set-up")
         self._passes.append(self.recording.end_pass(is_measured=False))
         self.has_prox = False
-        self.counts_each_message = bool(self.context.disturbances)
-        yield _RoundNumber()
+        self.counts_each_message = self.context.has_faults
+        self.recording.is_in_round = True
+        yield self.round
         if self._is_checked:
-            first = self.recording.description()
-            self.recording.begin_pass()
-            with self.context.communicator.purpose(Purpose.OBSERVING):
-                yield _RoundNumber()
-            if self.recording.description() != first:
-                raise ValueError(
-                    f"{self.name} does something else in its second round than in its first, but"
-                    " one round is compiled for all; keep vectors in states and numbers constant,"
-                    " or write the method as a generator"
-                )
-            self._digest = digest(repr(first))
+            yield from self._compared_rounds()
+        self.recording.is_in_round = False
         if self.x.latest == self.x.first:
             raise ValueError(
                 f"{self.name} never changes x; assign with `x[:] = …`, since `x = …` only renames"
@@ -148,7 +177,7 @@ class Trace:
                     f"{self.name} assigns to a state after its loop, which is never reached"
                 )
         for state in self.recording.states:
-            if state.name not in self.recording.assigned:
+            if state.name == "dual" and state.name not in self.recording.assigned:
                 raise ValueError(
                     f"{self.name} never changes {state.name}; assign with `[:] =`, `+=` or `-=`"
                 )
@@ -165,6 +194,12 @@ class Trace:
         """Check that the method has done all that it must, and return what it has recorded."""
         self._check()
         set_up, round = self._passes
+        if self._is_checked and _subtracts_separate_batches(round):
+            message = (
+                f"{self.name} subtracts gradients that are taken on different rows; for the same"
+                " rows, give both `batch=rows`, with `rows = ops.batch()`"
+            )
+            self.warnings.append((message, StepSizeWarning))
         return Equations(
             set_up=set_up,
             round=round,

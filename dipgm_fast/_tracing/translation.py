@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 from dipgm_kernels.prox.proximal import Proximal
 from dipgm_kernels.runtime.machine import Lead
-from dipgm_kernels.runtime.rounds import Control
-from dipgm_kernels.solvers import curvature, linear, local
+from dipgm_kernels.runtime.strips import Fused, StripStep, fused_step
+from dipgm_kernels.solvers import curvature, entrywise, linear, local
 
 from .._base.checks import Array
 from .._communication.exchanges import N_COST_SLOTS
+from .._communication.faults import seed_of
 from .._communication.faulty_exchanges import FaultyExchanges
 from .._engine.compiled.assembly import Assembly
-from .._engine.compiled.operators import add_combination
+from .._engine.compiled.operators import add_combination, new_combination
 from .._engine.context import SolveContext
+from .._machine.schedule import ALWAYS
+from .operations import Operation, Pass
 from .placement import place_values
-from .recording import Operation, Pass
 from .symbols import Value
 
 Writer = Callable[[Operation], None]
@@ -39,6 +41,10 @@ def _write_steps(steps: Array, operation: Operation) -> None:
     steps[:] = operation.numbers[0]
 
 
+def _write_constant(out: Array, operation: Operation) -> None:
+    out[:, 0] = operation.numbers[0]
+
+
 class Translation:
     def __init__(self, context: SolveContext, entries: Array | None = None) -> None:
         self.assembly = Assembly(context, n_cost_slots=N_COST_SLOTS, entries=entries)
@@ -46,9 +52,12 @@ class Translation:
         """The matrix of each state."""
         self.lipschitz = np.zeros(context.smooth.n_agents)
         """The constants for local problems, which must be set before any numbers are written."""
+        self.searched_step: Array | None = None
+        """What the last line search has found, if there is one."""
         self._batch_size = context.batch_size
         self._is_quadratic = context.smooth.is_quadratic
         self._most_inner = context.inner.max_iter
+        self._seed = seed_of(context.conditions) if context.batch_size else 0
         self._first_agent = context.processes.block.start
 
     def add_states(self, starts: dict[str, Any]) -> None:
@@ -62,13 +71,19 @@ class Translation:
         assembly = self.assembly
         has_faults = assembly.faulty is not None
         fuses_mixing = not has_faults and assembly.exchanges.works_in_strips
-        matrices = place_values(recorded, self.homes, assembly.buffers, fuses_mixing, has_faults)
+        assembly.timetable.make_room(len(recorded.timed))
+        skips_steps = has_faults or bool(recorded.timed)
+        matrices = place_values(
+            recorded, self.homes, assembly.buffers, self._number_matrix, fuses_mixing, skips_steps
+        )
         writers = []
         for operation in recorded.operations:
             inputs = (matrices[value] for value in operation.inputs)
-            # Each kind of operation has the method of its name below, as "sum" has `_sum`.
-            translate = getattr(self, f"_{operation.kind}")
-            writers.append(translate(operation, matrices[operation.out], *inputs))
+            assembly.schedule.enter(operation.gate)
+            # Each other kind of operation has the method of its name below, as "sum" has `_sum`.
+            name = "entrywise" if operation.kind in entrywise.FUNCTIONS else operation.kind
+            writers.append(getattr(self, f"_{name}")(operation, matrices[operation.out], *inputs))
+        assembly.schedule.enter(ALWAYS)
         write_numbers(recorded, writers)
         return matrices, writers
 
@@ -80,7 +95,19 @@ class Translation:
     def _new_steps(self) -> Array:
         return np.ones(self.assembly.buffers.n_agents)
 
+    def _number_matrix(self, operation: Operation) -> Array:
+        if operation.kind == "timed":
+            return self.assembly.timetable.cell(operation.constants)
+        is_one = operation.kind == "constant" and operation.is_shared
+        return np.zeros((1 if is_one else self.assembly.buffers.n_agents, 1))
+
     # The agents' own work
+
+    def _constant(self, operation: Operation, out: Array) -> Writer:
+        return functools.partial(_write_constant, out)
+
+    def _timed(self, operation: Operation, out: Array) -> None:
+        """Its matrix is a view of the timetable."""
 
     def _sum(self, operation: Operation, out: Array, *terms: Array) -> Writer:
         n_rows = 1 if operation.is_shared else self.assembly.buffers.n_agents
@@ -89,30 +116,73 @@ class Translation:
         op.is_iterate = operation.home == "x"
         return functools.partial(_write_factors, op.factors)
 
+    def _choice(self, operation: Operation, out: Array, if_set: Array, if_not: Array) -> Writer:
+        """Copy a state's value from a block, or from before it, unless it is in place already."""
+        n_rows = 1 if operation.is_shared else self.assembly.buffers.n_agents
+        factors = np.zeros((n_rows, linear.UNIT + 1))
+
+        def copying(source: Array) -> list[StripStep]:
+            op = new_combination(out, [source], factors)
+            op.is_measured = operation.unit is not None
+            op.is_iterate = operation.home == "x"
+            is_idle = source is out and not op.is_measured
+            return [] if is_idle else [StripStep.bind(linear.combine, op)]
+
+        self._add_choice(operation.constants, out, copying(if_set), copying(if_not))
+        return functools.partial(_write_factors, factors)
+
+    def _add_choice(
+        self, gate: int, out: Array, if_set: list[StripStep], if_not: list[StripStep]
+    ) -> None:
+        op = entrywise.Choice(flag=self.assembly.timetable.cell(gate), if_set=if_set, if_not=if_not)
+        self.assembly.schedule.add_in_strips(entrywise.choose, op, [out])
+
+    def _add_function(self, name: str, out: Array, *operands: Array) -> None:
+        is_number = out.shape[1] == 1
+        a, b, c = (*operands, *operands, *operands)[:3]
+        op = entrywise.Entrywise(
+            function=entrywise.FUNCTIONS.index(name),
+            out=out,
+            a=a,
+            b=b,
+            c=c,
+            n_operands=len(operands),
+            n=1 if is_number else self.assembly.buffers.n,
+        )
+        if is_number:
+            alone = Fused(steps=[StripStep.bind(entrywise.entrywise, op)], width=1)
+            self.assembly.schedule.add(fused_step, alone)
+        else:
+            self.assembly.schedule.add_in_strips(entrywise.entrywise, op, [out])
+
+    def _entrywise(self, operation: Operation, out: Array, *operands: Array) -> None:
+        self._add_function(operation.kind, out, *operands)
+
+    def _dot(self, operation: Operation, out: Array, *vectors: Array) -> None:
+        takes_root = operation.kind == "norm"
+        op = entrywise.InnerProduct(out=out, a=vectors[0], b=vectors[-1], takes_root=takes_root)
+        self.assembly.schedule.add(entrywise.inner_product_step, op)
+
+    _norm = _dot
+
     def _evaluate(self, operation: Operation, out: Array, v: Array) -> None:
         add_combination(self.assembly.schedule, out, [v]).factors[0, 0] = 1.0
 
     def _gradient(self, operation: Operation, out: Array, x: Array) -> None:
         assembly = self.assembly
-        if assembly.faulty is None or self._batch_size is None:
+        sampling = operation.constants
+        if self._batch_size is None or not sampling.stream:
             assembly.gradients.add(x, out)
             return
         assembly.gradients.add_from_batches(
             x,
             out,
-            is_saga=operation.constants,
+            is_saga=sampling.is_saga,
             watchers=assembly.watchers,
-            seed=assembly.faulty.faults.seed,
+            seed=self._seed + sampling.stream,
             size=self._batch_size,
             first_agent=self._first_agent,
         )
-
-    def _product(self, operation: Operation, out: Array, a: Array, b: Array) -> None:
-        divides = operation.kind == "ratio"
-        op = linear.Pairing(out=out, a=a, b=b, n=self.assembly.buffers.n, divides=divides)
-        self.assembly.schedule.add(linear.pairing_step, op, [out])
-
-    _ratio = _product
 
     def _prox(self, operation: Operation, out: Array, v: Array) -> Writer:
         proxes = self.assembly.proxes
@@ -130,14 +200,16 @@ class Translation:
     def _diminishing_step(
         self, operation: Operation, out: Array, direction: Array, x: Array
     ) -> Writer:
-        assembly = self.assembly
-        prox = assembly.proxes.op(assembly.buffers.matrix(), self._new_steps(), out, x)
-        assembly.buffers.keep("decay", prox)
-        decay = linear.Decay(prox=prox, direction=direction, power=operation.constants)
-        assembly.schedule.add(linear.decay_step, decay, [prox.v])
-        assembly.proxes.add(prox)
-        assembly.controls.append(Control.bind(linear.decay_control, decay))
-        return functools.partial(_write_steps, prox.steps)
+        buffers = self.assembly.buffers
+        first, steps = np.ones((2, buffers.n_agents, 1))
+        move = buffers.matrix()
+        point = buffers.matrix()
+        decay = self.assembly.timetable.cell(operation.constants)
+        self._add_function("product", steps, first, decay)
+        self._add_function("product", move, steps, direction)
+        self._add_function("subtract", point, x, move)
+        self._found_prox(operation, out, point, steps)
+        return functools.partial(_write_constant, first)
 
     def _local_minimum(self, operation: Operation, out: Array, centre: Array) -> Writer:
         assembly = self.assembly
@@ -206,10 +278,11 @@ class Translation:
             lipschitz=self.lipschitz,
             is_quadratic=self._is_quadratic,
             found=self._new_steps(),
-            least=np.ones(1),
+            least=np.zeros(1),
             out=out,
             n=assembly.buffers.n,
         )
+        self.searched_step = op.least
         assembly.schedule.add(curvature.line_search_step, op)
         assembly.exchanges.add_minimum(Lead.bind(curvature.find_least_step, op), op.least)
         assembly.schedule.add(curvature.spread_least_step, op, [out])
@@ -218,12 +291,16 @@ class Translation:
 
     def _laplacian(self, operation: Operation, out: Array, x: Array) -> None:
         takes_signs = operation.kind == "signs"
-        links, hops, memory, chance, is_number, _ = operation.constants
+        links, hops, memory, is_skippable, is_number, _ = operation.constants
         weights = None if links is None else links.matrix
         if self.assembly.faulty is None:
             self.assembly.exchanges.add(x, out, weights, takes_signs=takes_signs, hops=hops)
         else:
-            self._faulty.exchange(takes_signs, x, out, weights, memory, chance, is_number)
+            self._faulty.exchange(takes_signs, x, out, weights, memory, is_number)
+        if is_skippable:
+            self.assembly.schedule.enter(ALWAYS)
+            zero = new_combination(out, [out], np.zeros((1, linear.UNIT + 1)))
+            self._add_choice(operation.gate, out, [], [StripStep.bind(linear.combine, zero)])
 
     _signs = _pull = _laplacian
 
@@ -235,7 +312,7 @@ class Translation:
             self._laplacian(operation, out, x)
 
     def _encode(self, operation: Operation, out: Array, x: Array) -> None:
-        self._faulty.encode(x, out, operation.constants.memory, operation.constants.chance)
+        self._faulty.encode(x, out, operation.constants.memory)
 
     def _trade(self, operation: Operation, out: Array, x: Array) -> Writer:
         rule, shakes_hands = operation.constants

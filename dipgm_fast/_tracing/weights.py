@@ -1,4 +1,4 @@
-"""Weights on the edges other than those of W."""
+"""The constants of operations: how a vector is sent, and on which rows a gradient is taken."""
 
 from typing import Any, NamedTuple
 
@@ -31,9 +31,20 @@ class Message(NamedTuple):
     """The weights, unless they are the network's own."""
     hops: int = 1
     memory: float = 0.5
-    chance: float = 1.0
+    is_skippable: bool = False
+    """Whether the result is 0 in the rounds in which the operation is gated off."""
     is_number: bool = False
     sends_totals: bool = False
+
+
+class Sampling(NamedTuple):
+    """Which rows a gradient is taken on."""
+
+    stream: int = 0
+    """Gradients of one stream share their rows, and stream 0 has all rows."""
+    is_saga: bool = False
+    is_own_draw: bool = False
+    """Whether the method did not say which."""
 
 
 def read_weights(weights: Any, n_agents: int, name: str = "weights") -> sp.csr_array:

@@ -8,7 +8,7 @@ from ..compiler.records import Matrix, Record, Vector
 from ..runtime.services import Service, serve
 from ..scaling.columns import Columns, ratio
 from ..scaling.coordinates import make_working
-from .scales import ROUNDING, SHARP, VALUE, LossSums, Scales, add_ridge, take_loss
+from .scales import ROUNDING, SHARP, VALUE, LossSums, Scales, add_ridge, add_term, take_loss
 
 # What is found at a point. The first three are relative to their own terms.
 STATIONARITY, SUBGRADIENT, OBJECTIVE_EXCESS, OBJECTIVE, HAS_BOTH_SIGNS = range(5)
@@ -23,6 +23,8 @@ class Judging(Record):
     columns: Columns
     ridge: Vector
     """The losses' own, summed over the agents. It is empty if there is none."""
+    term: Matrix
+    """For a single point, the sum of their separable smooth terms, as `add_term` takes it."""
     scales: Scales
     """It is left with the last point's."""
     balancing: Service
@@ -57,17 +59,18 @@ def judge(op: Judging) -> None:
         make_working(op.columns.coordinates, s.x)
         take_loss(s, op.sums, op.columns, op.points[point])
         ridge_work = add_ridge(s, op.ridge)
+        term_work, term_value = add_term(s, op.term)
         # Should the service fail, nothing may pass.
         s.move = math.inf
         serve(op.balancing)
 
         value = op.sums.facts[point, VALUE]
-        work = s.work + ridge_work + s.penalty_work + ROUNDING / SHARP * abs(value)
+        work = s.work + ridge_work + term_work + s.penalty_work + ROUNDING / SHARP * abs(value)
         found = op.findings[point]
         found[STATIONARITY] = max(_largest_share(s), ratio(op.site_imbalance, s.slopes))
         found[SUBGRADIENT] = s.move
         found[OBJECTIVE_EXCESS] = ratio(s.excess, work)
-        found[OBJECTIVE] = value + 0.5 * ridge_work + s.penalty_value
+        found[OBJECTIVE] = value + 0.5 * ridge_work + term_value + s.penalty_value
         found[HAS_BOTH_SIGNS] = _has_both_signs(op, point)
         everything = found[STATIONARITY] + s.move + found[OBJECTIVE_EXCESS] + found[OBJECTIVE]
         if not math.isfinite(everything):

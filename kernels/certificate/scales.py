@@ -153,3 +153,23 @@ def add_ridge(s: Scales, ridge: Vector) -> float:
         s.residual[j] += force
         s.forces[j] += abs(force) + math.sqrt(ridge[j] * (work / ridge.size))
     return work
+
+
+@helper
+def add_term(s: Scales, term: Matrix) -> tuple[float, float]:
+    """Add a smooth term's force likewise. Returns the size of its product with x, and its value.
+
+    The rows of `term` are each entry's value, slope and curvature, and are empty if there is none.
+    """
+    values = term[0]
+    slopes = term[1]
+    curvatures = term[2]
+    work = 0.0
+    value = 0.0
+    for j in range(slopes.size):
+        work += abs(slopes[j] * s.x[j])
+        value += values[j]
+    for j in range(slopes.size):
+        s.residual[j] += slopes[j]
+        s.forces[j] += abs(slopes[j]) + math.sqrt(abs(curvatures[j]) * (work / slopes.size))
+    return work, value

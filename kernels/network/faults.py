@@ -4,12 +4,12 @@ whole network.
 
 from ..algebra.draws import DELAYING, FAILING, LOSING, PHASING, WAKING, draw, joined
 from ..compiler.jit import helper, invoke, kernel
-from ..compiler.records import Integers, Record, Vector
+from ..compiler.records import Integers, Matrix, Record, Vector
 from ..runtime.machine import Step, Workspace
 from ..runtime.rounds import N_SUMS, RUNNING, Monitor
 
 # What a round has cost, in further slots of its sums.
-NUMBERS, BITS, EXCHANGES, ROWS, AWAKE = range(N_SUMS, N_SUMS + 5)
+NUMBERS, BITS, EXCHANGES, ROWS, ROUND_GRADIENTS = range(N_SUMS, N_SUMS + 5)
 N_COSTS = 5
 NEVER = 2**60
 
@@ -103,18 +103,21 @@ def awake_step(op: Sleepers, first: int, last: int, sums: Vector, work: Workspac
 
 
 class Attendance(Record):
-    """`rows` is what each agent's gradients of one round touch."""
+    """Counts the gradients that are taken if the flag is set. `rows` is what each agent's touch."""
 
+    flag: Matrix
+    n_gradients: int
     rows: Vector
     has_woken: Integers
 
 
 @kernel
 def attendance_step(op: Attendance, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    for agent in range(first, last):
-        op.has_woken[agent] = 1
-        sums[ROWS] += op.rows[agent]
-    sums[AWAKE] += last - first
+    if op.flag[0, 0]:
+        for agent in range(first, last):
+            op.has_woken[agent] = 1
+            sums[ROWS] += op.rows[agent]
+        sums[ROUND_GRADIENTS] += (last - first) * op.n_gradients
 
 
 class CostLog(Record):

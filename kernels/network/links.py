@@ -9,7 +9,7 @@ from typing import Any
 
 import numba
 
-from ..algebra.draws import COMPRESSING, DISTURBING, SKIPPING, draw
+from ..algebra.draws import COMPRESSING, DISTURBING, draw
 from ..algebra.vectors import add_scaled, copy, fill
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
@@ -34,8 +34,6 @@ class Links(Record):
     agents: Integers
     """The number in the whole network of each row."""
     stream: int
-    chance: float
-    """That the exchange takes place, by one draw for all agents and streams."""
     numbers: float
     bits: float
     """Of one message."""
@@ -44,39 +42,31 @@ class Links(Record):
 
 
 @helper
-def _takes_place(links: Links, agent: int, sums: Vector) -> bool:
-    is_on = (
-        links.chance >= 1
-        or draw(links.faults.seed, SKIPPING, links.monitor.round, 0) < links.chance
-    )
-    sums[EXCHANGES] += links.counts_as * (is_on and links.agents[agent] == 0)
-    return is_on
-
-
-@helper
-def _charge(links: Links, n_messages: int, sums: Vector) -> None:
+def _charge(links: Links, first: int, n_messages: int, sums: Vector) -> None:
+    """The chunk that has the network's first agent counts the exchange itself."""
+    sums[EXCHANGES] += links.counts_as * (links.agents[first] == 0)
     sums[NUMBERS] += n_messages * links.numbers
     sums[BITS] += n_messages * links.bits
 
 
 class Gate(Record):
     links: Links
-    live: Vector
-    """This round's weights."""
+    live: Graph
+    """The same graph, with this round's weights."""
 
 
 @kernel
 def gate_step(op: Gate, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """For messages that arrive whole and on time, or not at all."""
     links = op.links
-    live = op.live
+    live = op.live.weights
     faults = links.faults
     graph = links.graph
     time = links.monitor.round
     n_sent = 0
     for agent in range(first, last):
         me = links.agents[agent]
-        listens = _takes_place(links, agent, sums) and is_awake(faults, me, time)
+        listens = is_awake(faults, me, time)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
             other = links.agents[graph.neighbours[edge]]
             weight = graph.weights[edge]
@@ -88,7 +78,7 @@ def gate_step(op: Gate, first: int, last: int, sums: Vector, work: Workspace) ->
             )
             n_sent += is_sent
             live[edge] = weight * (is_sent and lateness(faults, other, me, time, links.stream) == 0)
-    _charge(links, n_sent, sums)
+    _charge(links, first, n_sent, sums)
 
 
 class Coder(Record):
@@ -143,11 +133,10 @@ def broadcast_step(op: Broadcast, first: int, last: int, sums: Vector, work: Wor
     links = op.links
     seed = links.faults.seed
     time = links.monitor.round
-    if links.chance >= 1 or draw(seed, SKIPPING, time, 0) < links.chance:
-        for agent in range(first, last):
-            chance = draw(seed + links.stream, COMPRESSING, time, links.agents[agent])
-            _encode(op.coder, agent, op.x[agent], chance, op.out[agent], work.scratch)
-            _approach(op.coder.base[agent], op.coder.memory, op.out[agent])
+    for agent in range(first, last):
+        chance = draw(seed + links.stream, COMPRESSING, time, links.agents[agent])
+        _encode(op.coder, agent, op.x[agent], chance, op.out[agent], work.scratch)
+        _approach(op.coder.base[agent], op.coder.memory, op.out[agent])
 
 
 class Channels(Record):
@@ -298,7 +287,7 @@ def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace
     for agent in range(first, last):
         me = links.agents[agent]
         out = op.out[agent]
-        listens = _takes_place(links, agent, sums) and is_awake(faults, me, time)
+        listens = is_awake(faults, me, time)
         fill(out, 0.0)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
             row = graph.neighbours[edge]
@@ -330,7 +319,7 @@ def mixing_step(op: Mixing, first: int, last: int, sums: Vector, work: Workspace
             elif is_fresh and listens:
                 for j in range(0, width, LANES):
                     store(out, j, fma(splat(weight), load(own, j) - load(heard, j), load(out, j)))
-    _charge(links, n_sent, sums)
+    _charge(links, first, n_sent, sums)
 
 
 class Trade(Record):
@@ -392,7 +381,6 @@ def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) 
     for agent in range(first, last):
         me = links.agents[agent]
         out = op.out[agent]
-        _takes_place(links, agent, sums)
         has_spoken = op.is_mutual and is_awake(faults, me, time - op.lag)
         fill(out, 0.0)
         for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
@@ -416,4 +404,4 @@ def trade_step(op: Trade, first: int, last: int, sums: Vector, work: Workspace) 
             held = heard[inward]
             for j in range(width):
                 out[j] += of_sent * last_sent[j] + gain * held[j]
-    _charge(links, n_sent, sums)
+    _charge(links, first, n_sent, sums)

@@ -4,7 +4,7 @@ import math
 
 from ..algebra.vectors import EPSILON
 from ..compiler.jit import Callback, helper, invoke, kernel
-from ..compiler.records import Matrix, Record, Vector
+from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.shuffles import total
 from ..compiler.simd import LANES, fma, load, splat
 from .machine import Lead, Phase, Team, Workspace, run_phase
@@ -79,7 +79,12 @@ class Control(Callback):
 
 class Program(Record):
     team: Team
+    openings: list[Lead]
+    """These set what changes from round to round."""
     phases: list[Phase]
+    gates: Integers
+    """For each phase, the place of the flag without which it is skipped, or −1 if it has none."""
+    flags: Vector
     reductions: list[Lead]
     """These add other processes' sums to the totals."""
     controls: list[Control]
@@ -229,8 +234,11 @@ def _note_spread(program: Program) -> None:
 def run_rounds(program: Program, count: int) -> int:
     """Up to `count` rounds, which the log must have room for."""
     for _ in range(count):
+        for k in range(len(program.openings)):
+            invoke(program.openings[k], 1)
         for p in range(len(program.phases)):
-            run_phase(program.team, program.phases[p])
+            if program.gates[p] < 0 or program.flags[program.gates[p]]:
+                run_phase(program.team, program.phases[p])
         _collect(program)
         for r in range(len(program.reductions)):
             invoke(program.reductions[r], 1)

@@ -20,7 +20,9 @@ from .machine import Workspace
 
 # Five operands of this many numbers fit in 32 KiB. It is a multiple of the 24 that mixing takes.
 STRIP = 768
-SCRATCH_SIZE = STRIP + WIDE
+# The scratch holds the local result, and then three spare strips, each with room for an overhang.
+_ROOM = STRIP + WIDE
+SCRATCH_SIZE = 4 * _ROOM
 
 
 class StripStep(Callback):
@@ -46,6 +48,11 @@ def origin_of(first: int, left: int, width: int) -> int:
 def operand(matrix: Any, origin: int, work: Workspace) -> Any:
     """The matrix from the strip's origin on. An empty matrix stands for the local result."""
     return tail(matrix, origin) if matrix.size else tail(work.scratch, 0)
+
+
+@view
+def spare_strip(work: Workspace, number: int) -> Any:
+    return tail(work.scratch, (1 + number) * _ROOM)
 
 
 @kernel

@@ -183,7 +183,7 @@ def spread_least_step(op: LineSearch, first: int, last: int, sums: Vector, work:
 
 
 class GivenSteps(Record):
-    """Makes entry 0 of each row of `steps` that agent's step in the prox."""
+    """Makes entry 0 of each row of `steps`, or of its only one, that agent's step in the prox."""
 
     prox: Proximal
     steps: Matrix
@@ -192,4 +192,4 @@ class GivenSteps(Record):
 @kernel
 def take_steps(op: GivenSteps, first: int, last: int, sums: Vector, work: Workspace) -> None:
     for agent in range(first, last):
-        op.prox.steps[agent] = op.steps[agent, 0]
+        op.prox.steps[agent] = op.steps[min(agent, op.steps.shape[0] - 1), 0]

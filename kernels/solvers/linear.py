@@ -5,10 +5,9 @@ from typing import Any
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..compiler.shuffles import fold, half, total
-from ..compiler.simd import LANES, WIDE, at, fma, load, load_like, put, splat, splat_wide, store
-from ..prox.proximal import Proximal
+from ..compiler.simd import LANES, WIDE, at, fma, load_like, splat, splat_wide, store
 from ..runtime.machine import Workspace
-from ..runtime.rounds import CHANGE, RUNNING, SCALE, SIZE, Monitor
+from ..runtime.rounds import CHANGE, SCALE, SIZE
 from ..runtime.strips import operand, origin_of
 
 MAX_TERMS = 4
@@ -115,54 +114,3 @@ def combine(
         sums[SCALE] += total(scale)
         if op.is_iterate:
             sums[SIZE] += total(size)
-
-
-class Decay(Record):
-    """Makes `prox` a proximal step along `direction`, with steps that shrink as 1 / k^power in
-    round k.
-    """
-
-    prox: Proximal
-    direction: Matrix
-    power: float
-
-
-@kernel
-def decay_step(op: Decay, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    x = op.prox.x
-    v = op.prox.v
-    direction = op.direction
-    for agent in range(first, last):
-        step = splat(op.prox.stretch * op.prox.steps[agent])
-        for p in range(agent * x.shape[1], (agent + 1) * x.shape[1], LANES):
-            store(v, p, load(x, p) - step * load(direction, p))
-
-
-@kernel
-def decay_control(op: Decay, monitor: Monitor) -> int:
-    op.prox.stretch = (monitor.round + 1.0) ** -op.power
-    return RUNNING
-
-
-class Pairing(Record):
-    """The first n entries of out are a·b or a/b."""
-
-    out: Matrix
-    a: Matrix
-    b: Matrix
-    n: int
-    divides: bool
-
-
-@kernel
-def pairing_step(op: Pairing, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    for agent in range(first, last):
-        row = agent * op.out.shape[1]
-        whole_quads = op.n & -LANES
-        for p in range(row, row + whole_quads, LANES):
-            a = load(op.a, p)
-            b = load(op.b, p)
-            store(op.out, p, a / b if op.divides else a * b)
-        # The padding must stay 0, and would become 0/0.
-        for p in range(row + whole_quads, row + op.n):
-            put(op.out, p, at(op.a, p) / at(op.b, p) if op.divides else at(op.a, p) * at(op.b, p))

@@ -162,6 +162,7 @@ def test_mpi_takes_the_arguments_and_defaults_of_solve():
         "groundwork",
         "beta_factor",
         "spreads",
+        "observer",
     }
 
 

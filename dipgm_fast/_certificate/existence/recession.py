@@ -25,6 +25,7 @@ from ..._forms.assignment import Assignment
 from ..._scaling.coordinates import uncentred
 from ..._scaling.survey import Survey
 from ..._scaling.vectors import inner
+from ..._smooth.terms import SmoothTerms
 from ..conjugate import Preconditioner, conjugate_gradients
 from ..endings import SHARP, Existence
 from ..optimality.conditions import Measured
@@ -187,7 +188,7 @@ class Recession:
         squares[features] += of_penalties
         scale = np.where(squares > 0, np.sqrt(squares), typical)
 
-        may_move = smooth.ridge[: smooth.n] == 0
+        may_move = (smooth.ridge + smooth.term_curvature)[: smooth.n] == 0
         if before_shift is not None:
             # A huge cell on a row of huge weight makes a shift in which the other entries are lost.
             may_move &= CLEAR * abs(columns.coordinates.shift) <= before_shift.typical_sizes(
@@ -313,10 +314,21 @@ def _least_slope(residual: float, scales: Scales) -> float:
     return max(min(hidden, _MOST_SLACK * typical), SHARP * typical, LEAST_FORCE)
 
 
+def holds_coefficients(smooth: SmoothTerms) -> bool:
+    """Whether no coefficient is searched for a fall without end.
+
+    A ridge forbids one. A smooth penalty may put stationary points on its way.
+    """
+    return smooth.l2 > 0 or (smooth.model.term is not None and smooth.model.term.curvature > 0)
+
+
 def surely_has_optimum(measured: Measured, survey: Survey) -> bool:
     """Say, at the root and without a message, whether the search can be spared."""
     smooth = survey.smooth
     if not smooth.loss.has_rows:
         return measured.figures.stationarity <= _NEGLIGIBLE
     # If only the intercepts are free, one can run off only if its slopes all have one sign.
-    return bool(smooth.l2 or measured.penalties.n_confining) and measured.has_both_signs
+    return (
+        bool(measured.penalties.n_confining or holds_coefficients(smooth))
+        and measured.has_both_signs
+    )

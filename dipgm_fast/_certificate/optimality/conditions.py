@@ -23,9 +23,10 @@ from ..._scaling.coordinates import working_point
 from ..._scaling.survey import Survey
 from .fitted_rows import FittedRows
 from .penalties import Penalties, PenaltiesAtPoint
-from .slopes import LossAtPoints, RowSlopes, Slopes
+from .slopes import LossAtPoints, RowSlopes, Slopes, term_sums
 
 _NO_RIDGE = np.zeros(0)
+_NO_TERM = np.zeros((3, 0))
 
 
 class Point(NamedTuple):
@@ -166,6 +167,7 @@ class OptimalityConditions:
             site_imbalance=loss.site_imbalance.value,
             columns=survey.columns,
             ridge=survey.columns.n_agents * smooth.ridge[: smooth.n] if smooth.l2 else _NO_RIDGE,
+            term=_NO_TERM if smooth.model.term is None else term_sums(survey, true_points[0]),
             scales=scales,
             balancing=balancing,
             findings=np.empty((len(true_points), judging.N_FINDINGS)),

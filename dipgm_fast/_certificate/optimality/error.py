@@ -19,6 +19,7 @@ from ..._scaling.survey import Survey
 from ..._smooth.caps import NO_CAP
 from ..conjugate import Preconditioner, conjugate_gradients
 from .conditions import Measured
+from .slopes import term_sums
 
 # In centred columns of unit spread, no direction is taken to have less than this share of the mean
 # curvature. Below it, no first-order method could tell a direction from a flat one.
@@ -77,6 +78,8 @@ class ErrorEstimate:
             return 0.0
         smooth = self._survey.smooth
         ridge = columns.n_agents * smooth.ridge[: smooth.n]
+        if smooth.model.term is not None:
+            ridge = ridge + np.maximum(term_sums(self._survey, true_x)[-1], 0)
         x = working_point(columns.coordinates, true_x)
         totals = measured.scales.totals
         residual = measured.scales.residual

@@ -15,9 +15,13 @@ from dipgm_kernels.smooth.expansions import Expansion
 from ..._base.checks import Array
 from ..._communication.messages import ByColumn, Largest
 from ..._rows.quadratics import times
+from ..._scaling.survey import Survey
 from ..._smooth.strata import StratumTerms
 from ..._smooth.terms import NO_CAPS, SmoothTerms
 from .passes import LinePasses
+
+# A smooth penalty's curvature is a difference of slopes over this share of x, or of 1.
+_DIFFERENCE = 1e-6
 
 
 class LossAtPoints(NamedTuple):
@@ -196,6 +200,17 @@ class ClassSlopes(RowSlopes):
 
     def _expand(self) -> None:
         self.passes.run(margins.class_losses_step, self._classes)
+
+
+def term_sums(survey: Survey, x: Array) -> Array:
+    """Return the values, slopes and curvatures of all agents' smooth penalty, which each knows."""
+    smooth = survey.smooth
+    term = smooth.model.term
+    assert term is not None
+    reach = _DIFFERENCE * (np.abs(x) + min(np.abs(x).max() or 1.0, 1.0))
+    rise = smooth.term_at(term.slopes, x + reach) - smooth.term_at(term.slopes, x - reach)
+    found = smooth.term_at(term.values, x), smooth.term_at(term.slopes, x), rise / (2 * reach)
+    return survey.columns.n_agents * np.array(found)
 
 
 def slopes_for(smooth: SmoothTerms, n_agents: int, n_threads: int) -> Slopes:

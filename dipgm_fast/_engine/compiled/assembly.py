@@ -8,13 +8,14 @@ from ..._communication.exchanges import N_SCRATCH, Exchanges
 from ..._communication.faulty_exchanges import FaultyExchanges
 from ..._forms.terms import Mode
 from ..._machine.buffers import Buffers
-from ..._machine.schedule import Schedule, Stretch
+from ..._machine.schedule import ALWAYS, Schedule, Stretch
 from ..._machine.threads import Workers
 from ..._machine.watchers import Watchers
 from ..context import SolveContext
 from .narrowing import narrowed_penalties, narrowed_smooth
 from .operators import Gradients
 from .proxes import Proxes
+from .timetable import Timetable
 from .workload import plan_work
 
 # Steps that run once are shared among threads from this many nanoseconds on.
@@ -68,6 +69,7 @@ class Assembly:
             penalties, terms, context.inner, self.metric, self.buffers, self.schedule, self.watchers
         )
         self.proxes.begin(context.start)
+        self.timetable = Timetable(self.watchers)
         self.controls: list[rounds.Control] = []
         self.faulty: FaultyExchanges | None = None
         """Set if the round's exchanges count for themselves."""
@@ -97,5 +99,5 @@ class Assembly:
         with self.workers.working(self.workload.cost > _WORTH_THREADS):
             for phase in stretch.phases:
                 self.workers.run(phase)
-        self.exchanges.book(self.exchanges.costs(stretch.counts))
-        context.add_gradients(stretch.counts["gradients"])
+        self.exchanges.book(self.exchanges.costs(stretch.counts[ALWAYS]))
+        context.add_gradients(stretch.counts[ALWAYS]["gradients"])

@@ -37,6 +37,9 @@ def live_entries(context: SolveContext) -> Array | None:
     # Another process's agents may use any column.
     if not context.processes.is_local:
         return None
+    # A smooth term may have a slope at 0.
+    if smooth.model.term is not None:
+        return None
     entries = smooth.of_rows("used entries", functools.partial(_used_entries, smooth))
     if entries is None or not context.penalties.keep_signs:
         return None

@@ -8,7 +8,7 @@ import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.runtime.machine import Step
-from dipgm_kernels.smooth import batches, gradients
+from dipgm_kernels.smooth import batches, gradients, separable
 from dipgm_kernels.solvers import linear
 
 from ..._base.checks import Array
@@ -21,14 +21,17 @@ from ..._smooth.terms import SmoothTerms
 from .workload import Workload
 
 
+def new_combination(out: Array, terms: Sequence[Array], factors: Array) -> linear.Combination:
+    unused = [terms[0]] * (linear.MAX_TERMS - len(terms))
+    a, b, c, d = [*terms, *unused]
+    return linear.Combination(out=out, a=a, b=b, c=c, d=d, n_terms=len(terms), factors=factors)
+
+
 def add_combination(
     schedule: Schedule, out: Array, terms: Sequence[Array], n_rows: int = 1
 ) -> linear.Combination:
     """Add out = Σ factors·terms, whose `n_rows` rows of factors the caller then fills in."""
-    unused = [terms[0]] * (linear.MAX_TERMS - len(terms))
-    a, b, c, d = [*terms, *unused]
-    factors = np.zeros((n_rows, linear.UNIT + 1))
-    op = linear.Combination(out=out, a=a, b=b, c=c, d=d, n_terms=len(terms), factors=factors)
+    op = new_combination(out, terms, np.zeros((n_rows, linear.UNIT + 1)))
     schedule.add_in_strips(linear.combine, op, [out])
     return op
 
@@ -74,11 +77,23 @@ class Gradients:
 
     def as_step(self, x: Array, out: Array) -> Step:
         """Return a gradient that another step calls, and counts, for itself."""
-        return Step.bind(self._kernel[0], self._op(x, out))
+        step = Step.bind(self._kernel[0], self._op(x, out))
+        if (term := self._smooth.model.term) is None:
+            return step
+        of_term = Step.bind(term.slopes, self._smooth.term_on(x, out))
+        return Step.bind(separable.with_term_step, separable.WithTerm(gradient=step, term=of_term))
+
+    def _add_term(self, x: Array, out: Array) -> None:
+        if (term := self._smooth.model.term) is not None:
+            self._schedule.add(term.slopes, self._smooth.term_on(x, out), [out])
 
     def add(self, x: Array, out: Array) -> None:
+        self._schedule.count("gradients")
+        self._add_of_loss(x, out)
+        self._add_term(x, out)
+
+    def _add_of_loss(self, x: Array, out: Array) -> None:
         schedule = self._schedule
-        schedule.count("gradients")
         op = self._op(x, out)
         n_parts = self._workload.n_parts
         if n_parts is None:
@@ -104,10 +119,8 @@ class Gradients:
         """Add an estimate from a few rows. `sampling` has the seed, size and first agent."""
         slopes = np.zeros(len(self._smooth.target) * is_saga)
         self._buffers.keep("saga_slopes", slopes)
-        self._schedule.count("gradients")
+        self._schedule.count("batches")
         whole = self._op(x, out)
-        # Each gradient of a round draws its own rows.
-        sampling["seed"] += self._schedule.n_gradients
         op = watchers.make(
             batches.Batches,
             whole=whole,
@@ -116,3 +129,4 @@ class Gradients:
             **sampling,
         )
         self._schedule.add(batches.batch_gradient_step, op, [out])
+        self._add_term(x, out)

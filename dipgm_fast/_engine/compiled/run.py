@@ -1,5 +1,6 @@
 """Runs a round that was assembled from compiled steps."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._base.deferred import Deferred, made
 from ..._certificate.certificate import Answer
 from ..._certificate.multipliers import Multipliers, Split
 from ..._certificate.optimality.error import Agreement
+from ..._machine.schedule import ALWAYS
 from ..._results.outcome import Outcome
 from ..context import SolveContext, Start
 from ..run import Run, RunCounts, Saved
@@ -50,6 +52,8 @@ class CompiledRun(Run):
     is_proven = True
     """False for a user's method, whose fixed point need not be the optimum."""
     carrier: Carrier | None = None
+    searched_step: Array | None = None
+    """Where a line search keeps the step that it has found last."""
 
     def __init__(
         self,
@@ -65,7 +69,10 @@ class CompiledRun(Run):
         self._proxes = round.assembly.proxes
         self._prepare = prepare
         self._singly = singly
-        self._costs = round.costs
+        self._costs = round.blocks[ALWAYS].costs
+        if len(round.blocks) > 1 and self._proxes.last is not None:
+            # The answer is read from the last prox, whose block may not have run by the end.
+            self._proxes.last.out[:] = round.x
         if context.x_ref is not None:
             round.reference[: self._buffers.n] = self._buffers.picked(context.x_ref)
         elif round.is_random:
@@ -78,16 +85,22 @@ class CompiledRun(Run):
         """Enter the last call's rounds in the ledger and the counts of work."""
         context = self.context
         round = self.round
-        round.assembly.exchanges.book(round.traffic, count, round.n_sums)
-        if round.assembly.faulty is None:
-            context.add_gradients(count * round.n_gradients)
-            self._costs = round.costs
-        else:
+        self._costs = round.blocks[ALWAYS].costs
+        for gate, block in round.blocks.items():
+            times = count
+            if gate != ALWAYS:
+                is_open = round.assembly.timetable.flags(gate, count)
+                times = int(is_open.sum())
+                self._costs = self._costs + np.outer(is_open, block.costs)
+            round.assembly.exchanges.book(block.traffic, times, block.n_sums)
+            context.work.gradients += times * block.n_gradients
+            context.work.rows += times * block.n_rows
+        if round.assembly.faulty is not None:
             spent = round.assembly.faulty.book(count)
-            context.work.gradients += int(spent.n_awake.sum()) * round.n_gradients
+            context.work.gradients += int(spent.n_gradients.sum())
             context.work.rows += int(spent.rows.sum())
             columns = (spent.exchanges, spent.bits, spent.rows, spent.exchanges)
-            self._costs = np.column_stack(columns)
+            self._costs = self._costs + np.column_stack(columns)
         if round.assembly.gradients.is_probed:
             self._book_probes(count, n_probes)
 
@@ -100,11 +113,31 @@ class CompiledRun(Run):
         self._costs[:, _ROWS_COLUMN] += n_rows * n_inner // max(n_inner.sum(), 1)
         context.work.rows += n_rows
 
+    def _plan(self, first_round: int, count: int) -> int:
+        """Work out what changes from round to round. Returns for how many rounds that was done."""
+        assembly = self.round.assembly
+        if assembly.faulty is not None:
+            count = assembly.faulty.plan(first_round, count)
+        assembly.timetable.plan(first_round, count)
+        return count
+
+    def last_tau(self) -> Array | None:
+        n_rounds = self.context.monitor.round
+        if self.tau is None or not n_rounds:
+            return self.tau
+        if self.context.tau_of_round is not None:
+            return np.full_like(self.tau, self.context.tau_of_round(n_rounds))
+        if self.searched_step is not None and self.searched_step[0] > 0:
+            return np.full_like(self.tau, self.searched_step[0])
+        return self.tau
+
     def advance(self, count: int, parallel: bool) -> Outcome | None:
         context = self.context
         first_round = context.monitor.round
         n_probes = context.monitor.n_gradients
         count = 1 if self._singly else count
+        if self.round.is_planned:
+            count = context.processes.together(functools.partial(self._plan, first_round, count))
         if context.inner.schedule != "auto":
             context.processes.together(lambda: self._proxes.plan_tolerances(first_round, count))
         if self._prepare is not None:

@@ -7,7 +7,7 @@ from ..._engine.context import SolveContext
 from ..._engine.run import Run
 from ..._tracing.building import build_run
 from ..._tracing.ops import Ops
-from .. import directed, edges
+from .. import directed, edges, unified
 
 
 def _tripd_with_own_steps(ops: Ops) -> None:
@@ -21,14 +21,24 @@ def _push_sonata(ops: Ops) -> None:
     directed.push_sonata(ops)
 
 
+def _sonata(ops: Ops) -> None:
+    unified.sonata(ops)
+
+
 def first_order(context: SolveContext) -> Run:
-    route = "push-sonata" if context.graph.is_directed else "tripd"
-    if context.graph.is_directed and not penalties_are_equal(context.problem, context.communicator):
+    route = "tripd"
+    function = _tripd_with_own_steps
+    if callable(context.conditions.mixing):
+        route = "sonata"
+        function = _sonata
+    elif context.graph.is_directed:
+        route = "push-sonata"
+        function = _push_sonata
+    if route != "tripd" and not penalties_are_equal(context.problem, context.communicator):
+        where = "under a function for mixing" if route == "sonata" else "on a directed network"
         raise ValueError(
-            "on a directed network, unequal penalties need Newton's method, which cannot take this"
-            " problem"
+            f"{where}, unequal penalties need Newton's method, which cannot take this problem"
         )
-    function = _push_sonata if context.graph.is_directed else _tripd_with_own_steps
     run = build_run("auto", function, context.with_dual(), is_own=False)
     run.route = route
     return run

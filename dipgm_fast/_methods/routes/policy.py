@@ -2,7 +2,7 @@
 
     newton        where the root can hold the penalty, and for small or curved ones
     interior      for larger piecewise linear penalties and constraints, and for losses with a kink
-    accelerated   where neither can afford its matrix
+    accelerated   where neither can afford its matrix, and under a smooth penalty
 
 A route that stalls hands over to the next that suits. Under faults TriPD goes first, as with steps
 from each agent's own data it needs no sum and waits for nobody. If it is still running after as
@@ -74,7 +74,21 @@ def _hand_over_round(context: SolveContext) -> int:
     return max(_SUMS_BEFORE_NEWTON * rounds // _SAMPLED_SUMS, _LEAST_ROUNDS)
 
 
+def _why_not_along_tree(context: SolveContext) -> str:
+    if context.smooth.model.term is not None:
+        return "takes no smooth_penalty, as its model must be convex"
+    if callable(context.conditions.mixing):
+        return "needs a tree of edges that are known ahead, which a function for mixing lacks"
+    return ""
+
+
+def _require_tree(name: str, context: SolveContext) -> None:
+    if reason := _why_not_along_tree(context):
+        raise ValueError(f"{name} {reason}; use auto")
+
+
 def newton(context: SolveContext) -> Run:
+    _require_tree("newton", context)
     shape = shape_of(context)
     if shape.least_width > MOST_VARIABLES:
         raise ValueError(
@@ -85,6 +99,7 @@ def newton(context: SolveContext) -> Run:
 
 
 def interior(context: SolveContext) -> Run:
+    _require_tree("interior", context)
     if context.communicator.maximum(float(not takes_terms(context))):
         raise ValueError(
             "interior takes only piecewise linear penalties, linear constraints and ridges, under"
@@ -137,6 +152,8 @@ def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
 def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, Shape | Plan]]:
     """Yield the routes along a tree that suit the problem, in the order of trying them."""
     if context.inner != AUTOMATIC or context.disturbances & BEYOND_NEWTON:
+        return
+    if _why_not_along_tree(context):
         return
     shape = shape_of(context)
     order = _order_of_routes(context, shape)

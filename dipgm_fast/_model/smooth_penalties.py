@@ -1,0 +1,76 @@
+"""Smooth terms of single coefficients, which are part of the gradient and need not be convex."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._base import checks
+from .._machine import user_code
+from .._rows import separable
+from .._rows.separable import SmoothTerm
+from .described import Described
+
+
+class SmoothPenalty(Described):
+    def _term(self) -> SmoothTerm:
+        raise NotImplementedError
+
+
+def term_of(given: Any) -> SmoothTerm | None:
+    if given is not None and not isinstance(given, SmoothPenalty):
+        raise TypeError(
+            "smooth_penalty must be one GemanMcClure or CustomSmooth for all agents, not"
+            f" {type(given).__name__}"
+        )
+    return None if given is None else given._term()  # noqa: SLF001
+
+
+class GemanMcClure(SmoothPenalty):
+    """weight·Σ x_j²/(1 + x_j²), which is smooth, bounded and not convex.
+
+    Args:
+        weight: Its factor at each agent.
+
+    Examples:
+        >>> dg.Problem(shards, dg.LeastSquares(), smooth_penalty=dg.GemanMcClure(0.05))
+    """
+
+    weight: float
+
+    def __init__(self, weight: float) -> None:
+        self._describe(weight=checks.real("weight", weight))
+
+    def _term(self) -> SmoothTerm:
+        return separable.geman_mcclure(self, self.weight)
+
+
+class CustomSmooth(SmoothPenalty):
+    """Σ_j value(x_j), from two functions of one number that numba can compile.
+
+    Args:
+        value: The term of one coefficient. It need not be convex.
+        derivative: Its slope.
+        curvature: An upper bound on the size of the second derivative.
+
+    Examples:
+        >>> dg.CustomSmooth(lambda x: np.log1p(x * x), lambda x: 2 * x / (1 + x * x), 2.0)
+    """
+
+    value: Any
+    derivative: Any
+    curvature: float
+
+    def __init__(
+        self,
+        value: Callable[[float], float],
+        derivative: Callable[[float], float],
+        curvature: float,
+    ) -> None:
+        self._describe(
+            value=user_code.compiled("value", value),
+            derivative=user_code.compiled("derivative", derivative),
+            curvature=checks.real("curvature", curvature, positive=True),
+        )
+        self._term()
+
+    def _term(self) -> SmoothTerm:
+        return separable.custom(self, self.value, self.derivative, self.curvature)
