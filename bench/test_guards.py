@@ -269,9 +269,48 @@ def test_rival_methods_cost_no_more_than_dipgm(guard, data, loss):
         guard(f"{method} ÷ dipgm per round, {case}", lambda runs=runs: ratio(*runs), at_most=most)
 
 
+STOCHASTIC = ["beer", "motef", "gt-sarah", "deepstorm", "pmgt-lsvrg"]
+
+
+@dg.method(penalties="none", exact=False)
+def clipped_adagrad(ops):
+    squares = ops.state("squares")
+    for k in ops.rounds():
+        g = ops.gradient(ops.x)
+        g = g / np.maximum(1.0, ops.norm(g))
+        squares += g * g
+        ops.x[:] = ops.mix(ops.x) - 0.1 / np.sqrt(k) * g / np.sqrt(squares + 1e-3)
+
+
+@pytest.mark.parametrize("data", ["a9a", "ijcnn1"])
+def test_norms_and_entrywise_functions_cost_little_beside_a_gradient(guard, data):
+    case = Case(data, "logistic")
+    problem, network = case.built
+    pair = problem.with_penalty(None), network
+    runs = (
+        functools.partial(dg.solve, *pair, one, tol=0, max_iter=300)
+        for one in (clipped_adagrad, "dipgm")
+    )
+    guard(
+        f"clipped AdaGrad ÷ dipgm per round, {case}", functools.partial(ratio, *runs), at_most=1.5
+    )
+
+
+def test_a_round_of_mixing_costs_what_its_own_edges_do(guard):
+    n = 256
+    matchings = [(np.eye(n) + np.eye(n)[np.arange(n) ^ (1 << k)]) / 2 for k in range(8)]
+    problem = dg.Problem([(np.ones((1, 20)), np.ones(1))] * n, dg.LeastSquares())
+    run = functools.partial(dg.solve, problem, method="dgd", tol=0, max_iter=4000)
+    on_matchings = functools.partial(
+        run, dg.Network.complete(n), conditions=dg.Conditions(mixing=matchings)
+    )
+    on_ring = functools.partial(run, dg.Network.ring(n))
+    guard("matchings in a complete graph ÷ a ring", lambda: ratio(on_matchings, on_ring), at_most=2)
+
+
 @pytest.mark.parametrize("loss", ["squares", "logistic"])
 @pytest.mark.parametrize("data", ["a9a", "ijcnn1"])
-@pytest.mark.parametrize("method", ["datos", "opapc", "led", "k-gt"])
+@pytest.mark.parametrize("method", ["datos", "opapc", "led", "k-gt", *STOCHASTIC])
 def test_longer_rounds_cost_no_more_for_each_gradient_and_exchange(guard, method, data, loss):
     case = Case(data, loss)
     problem, network = case.built

@@ -120,6 +120,25 @@ def imperfect_network():
     assert_same(alone, shared)
 
 
+def modern_methods():
+    warnings.simplefilter("ignore", dg.StepSizeWarning)
+    shards = make_shards("logistic", SIZES)
+    settings = {"smooth_penalty": dg.GemanMcClure(0.05)}
+    pairs = [np.eye(7) - np.outer(d, d) / 2 for d in np.subtract(*np.eye(7)[NETWORK.edges.T])]
+    for conditions in (
+        dg.Conditions(seed=3),
+        dg.Conditions(mixing=pairs),
+        dg.Conditions(mixing=lambda k: pairs[k * k % len(pairs)], noise=1e-3),
+    ):
+        for method in ("beer", "gt-sarah", "deepstorm", "pmgt-lsvrg", "diging"):
+            options = {"tol": 0, "max_iter": 90, "batch_size": 4, "conditions": conditions}
+            alone, shared = both(shards, dg.Logistic(), [None] * 7, method, settings, **options)
+            assert_same(alone, shared)
+            assert (shared.bits_sent, shared.rows_touched) == (alone.bits_sent, alone.rows_touched)
+    alone, shared = both(shards, dg.Logistic(), distinct_lassos(7), "auto", settings)
+    assert shared.outcome is dg.Outcome.STATIONARY and relative_error(shared.x, alone.x) < 1e-5
+
+
 class Wiretap:
     """Records all that this rank hands to MPI or gets from it, in Python or in compiled code."""
 

@@ -365,3 +365,68 @@ def k_gt(p, tau, k, gamma):
         c = c - p.L @ (x - u) / (k * tau)
         x = p.W @ (x - gamma * (x - u))
         yield x
+
+
+def beer(p, tau, gamma, momentum=1.0, compress=lambda v: v, sample=None):
+    """With a momentum below 1 it is MoTEF."""
+    x = H = G = p.zeros
+    V = M = p.gradient(x)
+    for k in itertools.count():
+        x = x - gamma * p.L @ H - tau * V
+        H = H + compress(x - H)
+        old = M
+        M = (1 - momentum) * M + momentum * (sample(x, k) if sample else p.gradient(x))
+        V = V - gamma * p.L @ G + M - old
+        G = G + compress(V - G)
+        yield x
+
+
+def gt_sarah(p, tau, inner_steps, sample):
+    x = before = y = v = p.zeros
+    for k in itertools.count():
+        old = v
+        is_inner = k % (inner_steps + 1)
+        v = v + sample(x, k) - sample(before, k) if is_inner else p.gradient(x)
+        y = p.W @ y + v - old
+        before = x
+        x = p.W @ x - tau * y
+        yield x
+
+
+def deepstorm(p, tau, momentum, offset, sample):
+    x = p.zeros
+    d = p.gradient(x)
+    y = p.W @ d
+    for k in itertools.count():
+        step, share = tau, momentum
+        if offset is not None:
+            step, later = (tau / (k + offset + more) ** (1 / 3) for more in (0, 1))
+            share = 1 - later / step + momentum * later**2
+        new = p.prox(p.W @ x - step * y, step)
+        old = d
+        d = (1 - share) * (d - sample(x, k)) + sample(new, k)
+        y = p.W @ (y + d - old)
+        x = new
+        yield x
+
+
+def pmgt_lsvrg(p, tau, fast_mix, coins, sample):
+    x = anchor = s = v = p.zeros
+    for k in itertools.count():
+        old = v
+        v = sample(x, k) - sample(anchor, k) + p.gradient(anchor)
+        anchor = x if coins[k] else anchor
+        s = fast_mix(s + v - old)
+        x = fast_mix(p.prox(x - tau * s, tau))
+        yield x
+
+
+def published_led(p, tau, beta, local_steps):
+    x = y = p.zeros
+    while True:
+        point = x
+        for _ in range(local_steps):
+            point = point - tau * p.gradient(point) - beta * y
+        x = p.W @ point
+        y = y + point - x
+        yield x

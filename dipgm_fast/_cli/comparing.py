@@ -23,6 +23,12 @@ from .outputs import check_outputs
 _INTERRUPTED = 130
 
 
+def _tuned_cost(options: argparse.Namespace) -> str | None:
+    """A sweep's cost is also what its figure shows, which is the rounds unless one is named."""
+    is_default = options.command == "sweep" and options.cost == "rounds" and not options.budget
+    return options.cost if options.cost in TUNED_COSTS and not is_default else None
+
+
 def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Comparison:
     names = [name for listed in options.methods for name in listed.split(",") if name]
     inputs = Inputs(options)
@@ -41,7 +47,7 @@ def _compared(options: argparse.Namespace, imperfect: dict[str, Any]) -> Compari
         bandwidth=options.bandwidth,
         metrics=metrics_of(options, inputs),
         goal=options.goal,
-        cost=options.cost if options.cost in TUNED_COSTS else None,
+        cost=_tuned_cost(options),
         budget=options.budget,
         x0=options.warm_start and load_result(options.warm_start).x,
         **imperfect,
@@ -109,6 +115,4 @@ def run_sweep(options: argparse.Namespace) -> int:
             setattr(changed, vary, value)
         return _compared(changed, sweeps.with_fault(vary, value, imperfect))
 
-    return _report(
-        sweeps.over_values(vary, values, options.tol, run), options, options.cost or "rounds"
-    )
+    return _report(sweeps.over_values(vary, values, options.tol, run), options, options.cost)

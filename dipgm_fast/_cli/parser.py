@@ -297,7 +297,9 @@ def _add_sweep(sweep: argparse.ArgumentParser) -> None:
     _add_comparison_options(sweep, ".txt, .csv, .json, .md or .tex")
     sweep.add_argument("--vary", required=True, metavar="QUANTITY", help=", ".join(QUANTITIES))
     sweep.add_argument("--values", required=True, nargs="+", metavar="VALUE")
-    sweep.add_argument("--cost", choices=COSTS, help="what --tune lowers, and --plot shows")
+    sweep.add_argument(
+        "--cost", choices=COSTS, default="rounds", help="what --tune lowers, and --plot shows"
+    )
 
 
 def _add_predict(predict: argparse.ArgumentParser) -> None:

@@ -10,21 +10,7 @@ from .._rows.separable import SmoothTerm
 from .described import Described
 
 
-class SmoothPenalty(Described):
-    def _term(self) -> SmoothTerm:
-        raise NotImplementedError
-
-
-def term_of(given: Any) -> SmoothTerm | None:
-    if given is not None and not isinstance(given, SmoothPenalty):
-        raise TypeError(
-            "smooth_penalty must be one GemanMcClure or CustomSmooth for all agents, not"
-            f" {type(given).__name__}"
-        )
-    return None if given is None else given._term()  # noqa: SLF001
-
-
-class GemanMcClure(SmoothPenalty):
+class GemanMcClure(Described):
     """weight·Σ x_j²/(1 + x_j²), which is smooth, bounded and not convex.
 
     Args:
@@ -39,11 +25,8 @@ class GemanMcClure(SmoothPenalty):
     def __init__(self, weight: float) -> None:
         self._describe(weight=checks.real("weight", weight))
 
-    def _term(self) -> SmoothTerm:
-        return separable.geman_mcclure(self, self.weight)
 
-
-class CustomSmooth(SmoothPenalty):
+class CustomSmooth(Described):
     """Σ_j value(x_j), from two functions of one number that numba can compile.
 
     Args:
@@ -70,7 +53,20 @@ class CustomSmooth(SmoothPenalty):
             derivative=user_code.compiled("derivative", derivative),
             curvature=checks.real("curvature", curvature, positive=True),
         )
-        self._term()
+        term_of(self)
 
-    def _term(self) -> SmoothTerm:
-        return separable.custom(self, self.value, self.derivative, self.curvature)
+
+SmoothPenalty = GemanMcClure | CustomSmooth
+
+
+def term_of(given: SmoothPenalty | None) -> SmoothTerm | None:
+    if isinstance(given, GemanMcClure):
+        return separable.geman_mcclure(given, given.weight)
+    if isinstance(given, CustomSmooth):
+        return separable.custom(given, given.value, given.derivative, given.curvature)
+    if given is None:
+        return None
+    raise TypeError(
+        "smooth_penalty must be one GemanMcClure or CustomSmooth for all agents, not"
+        f" {type(given).__name__}"
+    )

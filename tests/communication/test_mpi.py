@@ -26,6 +26,10 @@ def test_an_imperfect_network_gives_the_bits_of_one_process():
     assert on_ranks(3, "imperfect_network").stdout.count("done") == 3
 
 
+def test_coins_batches_mixing_and_smooth_penalties_give_the_iterates_of_one_process():
+    assert on_ranks(3, "modern_methods").stdout.count("done") == 3
+
+
 def test_a_fault_on_one_rank_is_raised_on_all():
     assert on_ranks(3, "faults").stdout.count("done") == 3
 

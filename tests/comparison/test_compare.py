@@ -160,7 +160,7 @@ def test_a_figure_for_a_paper(problem, tmp_path):
     assert [text.get_text() for text in figure.legends[0].get_texts()] == ["D-iPGM", "PG-EXTRA"]
     assert len({(line.get_linestyle(), line.get_marker()) for line in axes.lines}) == 2
     counts = sorted(row["n_rounds"] for row in study.rows[::2])
-    assert axes.lines[0].get_xdata()[-1] == counts[2]
+    assert axes.lines[0].get_xdata()[-1] == counts[1]
     assert f"{counts[1]} ({counts[0]}–{counts[2]})" in str(study)
     assert len(study.plot(None, ["bits", "rows", "simulated"], width="column").axes) == 3
 
