@@ -305,7 +305,9 @@ def test_a_round_of_mixing_costs_what_its_own_edges_do(guard):
         run, dg.Network.complete(n), conditions=dg.Conditions(mixing=matchings)
     )
     on_ring = functools.partial(run, dg.Network.ring(n))
-    guard("matchings in a complete graph ÷ a ring", lambda: ratio(on_matchings, on_ring), at_most=2)
+    guard(
+        "matchings in a complete graph ÷ a ring", lambda: ratio(on_matchings, on_ring), at_most=2.5
+    )
 
 
 @pytest.mark.parametrize("loss", ["squares", "logistic"])

@@ -51,6 +51,7 @@ class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
 
     _default_loss = "least-squares"
     _classifies = False
+    score = DecentralizedModel.score
 
     def __init__(
         self,
@@ -111,6 +112,7 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
 
     _default_loss = "logistic"
     _classifies = True
+    score = DecentralizedModel.score
     # An estimator that an earlier release has pickled lacks this parameter.
     class_weight: Any = None
 

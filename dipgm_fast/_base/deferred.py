@@ -17,14 +17,17 @@ def made(value: Deferred) -> Array:
 
 
 class EqualRows:
-    """Makes a matrix whose rows are all one row. A large one is a read-only view of that row."""
+    """Makes a matrix whose rows are all one row. A large one is a read-only view of that row.
 
-    def __init__(self, row: Array, n_rows: int) -> None:
+    Pickled results name this class.
+    """
+
+    def __init__(self, row: Array, n_rows: int, width: int | None = None) -> None:
         self.row = row
-        self._n_rows = n_rows
+        self.shape = (n_rows, len(row) if width is None else width)
 
     def __call__(self) -> Array:
-        view = np.broadcast_to(self.row, (self._n_rows, len(self.row)))
+        view = np.broadcast_to(self.row, self.shape)
         return view if view.nbytes > _MOST_COPIED_BYTES else view.copy()
 
 
@@ -54,5 +57,8 @@ def on_demand(*names: str) -> Callable[[Kind], Kind]:
 
 
 def all_made(instance: Any) -> dict[str, Any]:
-    """Return an object's attributes for a pickle, with the deferred ones made."""
-    return {name: getattr(instance, name) for name in list(vars(instance))}
+    """Return an object's attributes for a pickle, in which only `EqualRows` stay deferred."""
+    return {
+        name: value if isinstance(value, EqualRows) else getattr(instance, name)
+        for name, value in list(vars(instance).items())
+    }

@@ -80,22 +80,25 @@ def agent_label(value: Any) -> str:
 class Inputs:
     """One file is read at once. Of files that each belong to an agent, only those asked for are."""
 
-    def __init__(self, options: argparse.Namespace) -> None:
+    def __init__(self, options: argparse.Namespace, of_ranks: list[Any] | None = None) -> None:
         self._options = options
         implies_cox = options.time and options.loss == "least-squares"
         self._loss = terms.parse_loss("cox" if implies_cox else options.loss)
         if row_loss_of(self._loss).has_times != (options.time is not None):
             raise ValueError("--loss cox goes together with --time COLUMN and --event COLUMN")
-        self._files = files.agent_files(options.data[0] if len(options.data) == 1 else options.data)
+        named = options.data[0] if len(options.data) == 1 else options.data
+        self._files = of_ranks or files.agent_files(named)
         self.source: dict[str, Any] = {}
         """What it takes to read another file as these were read."""
         self._whole: Dataset | None = None
         self._quadratics: list[Any] | None = None
         wanted = None if options.agents is None else checks.integer("--agents", options.agents, 1)
         if isinstance(self._loss, Quadratic):
+            if of_ranks:
+                raise ValueError("under --loss quadratic, every rank must name all the files")
             self._quadratics = [pair for file in self._files for pair in _quadratics(file)]
             self.n_agents = len(self._quadratics)
-        elif len(options.data) > 1 or os.path.isdir(options.data[0]):
+        elif of_ranks or len(options.data) > 1 or os.path.isdir(options.data[0]):
             self.n_agents = len(self._files)
         else:
             (self._whole,) = self._read(self._files, Processes(), None)

@@ -244,6 +244,9 @@ def _add_solve(solve: argparse.ArgumentParser) -> None:
         "--mpi", action="store_true", help="share the agents among the ranks of mpiexec"
     )
     group.add_argument(
+        "--own-files", action="store_true", help="with --mpi, each rank names only its own files"
+    )
+    group.add_argument(
         "--reorder", action="store_true", help="with --mpi, put neighbours on the same rank"
     )
 

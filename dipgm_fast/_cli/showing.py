@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from dipgm_kernels.compiler import ahead
+from dipgm_kernels.compiler.disk import places
 from dipgm_kernels.compiler.disk.cache import cache_folder
 from dipgm_kernels.compiler.jit import UnusableCompiler
 from dipgm_kernels.compiler.pool import start_pool
@@ -53,6 +54,17 @@ def run_demo(options: argparse.Namespace) -> int:
     return 0 if result.converged else 1
 
 
+def _kernels_in_use() -> str:
+    names = ahead.all_names()
+    n_ready = len(names) - len(ahead.lacking(names))
+    ready = f"{n_ready} of {len(names)} are ready"
+    if (shipped := places.shipped_place()) is not None:
+        return f"shipped for {shipped.folder.name}; {ready}"
+    if places.SHIPPED.is_dir():
+        return f"compiled here, as those shipped are for another numba or processor; {ready}"
+    return f"compiled here; {ready}"
+
+
 def run_info(options: argparse.Namespace) -> int:
     # This starts the thread pool, which is what settles the layer.
     start_pool()
@@ -62,10 +74,8 @@ def run_info(options: argparse.Namespace) -> int:
         **{package: metadata.version(package) for package in ("numba", "numpy", "scipy")},
         "threads": usable_threads(None),
         "threading layer": threading_layer(),
-        "cache": (
-            cache_folder()
-            or "none: no folder is writable, so each process compiles (set NUMBA_CACHE_DIR)"
-        ),
+        "kernels": _kernels_in_use(),
+        "cache": cache_folder() or "none: no folder is writable (set NUMBA_CACHE_DIR)",
     }
     if options.json:
         print(json.dumps(facts))
@@ -75,9 +85,11 @@ def run_info(options: argparse.Namespace) -> int:
 
 
 def run_compile(options: argparse.Namespace) -> int:
+    if not (names := ahead.lacking(ahead.all_names())):
+        print(f"There is nothing to do. The kernels are {_kernels_in_use()}.")
+        return 0
     if (folder := cache_folder()) is None:
         raise ValueError("no folder is writable, so there is no cache to fill; set NUMBA_CACHE_DIR")
-    names = ahead.all_names()
     count = min(usable_threads(None), _MOST_COMPILERS)
     console.say(f"Compiling {len(names)} kernels for this processor, in {count} processes.")
     workers = [ahead.start(names[k::count], subprocess.PIPE) for k in range(count)]

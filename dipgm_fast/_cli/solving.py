@@ -23,6 +23,7 @@ from .._solving.solve import solve
 from . import console, faults
 from .inputs import Inputs, parse_inner
 from .outputs import TABLE_ENDINGS, check_outputs, save_result
+from .own_files import own_files
 
 
 class _Backend(NamedTuple):
@@ -148,15 +149,16 @@ def _solve_on(backend: _Backend, options: argparse.Namespace) -> int:
     processes = backend.processes
     is_first = processes.rank == 0
     _check_options(options)
+    own = own_files(options, processes)
     outs = [options.out] if options.out else []
     processes.together(lambda: check_outputs(options, outs) if is_first else None)
-    inputs = processes.together(lambda: Inputs(options))
+    inputs = processes.together(lambda: Inputs(options, own.paths if own else None))
     network = processes.together(lambda: inputs.network(options.seed))
     order = np.arange(inputs.n_agents)
     if options.mpi and options.reorder:
         order = network.locality_order()
         network = network.reordered(order)
-    own_agents = order[backend.block(inputs.n_agents)].tolist()
+    own_agents = order[own.block if own else backend.block(inputs.n_agents)].tolist()
     problem = inputs.problem(options.seed, own_agents, processes)
     result = _solved(backend, options, problem, network, order)
     fields = console.summary(problem, network, result) | _weighting(processes, problem)

@@ -1,12 +1,16 @@
 """Keeps an MPI job from hanging when one of its ranks fails or leaves.
 
 A rank that ends waits in MPI_Finalize for the others, who may be waiting for it to join a solve.
-Python does not tell why a program ends, so the rank only leaves word with the launcher's name
-service. Unlike a message, that cannot be taken by the program's own receives, and needs no answer.
+So it leaves word with the launcher's name service. Unlike a message, that cannot be taken by the
+program's own receives, and needs no answer. The word outlasts the job, and so it says when it was
+left. Wherever there is doubt, a rank goes on waiting.
 """
 
 import atexit
 import contextlib
+import functools
+import os
+import socket
 import sys
 import time
 import traceback
@@ -26,10 +30,23 @@ _EAGER_SECONDS = 0.01
 _NAP_SECONDS = 0.001
 # The launcher needs a moment to pass a message on before it is told to kill everything.
 _FLUSH_SECONDS = 0.2
+# The clocks of two machines are taken to differ by less than this.
+_SKEW_SECONDS = 60.0
+# This process had started by then, and so any earlier job of its launcher had ended.
+_STARTED_BY = time.time() - time.thread_time()
+_OWNER = os.getpid()
 
 
 def _is_one_of_several() -> bool:
-    return MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1
+    """A forked child is no rank, though MPI's state says so."""
+    is_running = MPI.Is_initialized() and not MPI.Is_finalized()
+    return os.getpid() == _OWNER and is_running and MPI.COMM_WORLD.size > 1
+
+
+def _is_watched() -> bool:
+    """A spawned job would share its parent's names, so it takes no part."""
+    is_wanted = not os.environ.get("DIPGM_NO_WATCH")
+    return is_wanted and _is_one_of_several() and MPI.Comm.Get_parent() == MPI.COMM_NULL
 
 
 def _abort(comm: Any, reason: str) -> None:
@@ -38,23 +55,40 @@ def _abort(comm: Any, reason: str) -> None:
     comm.Abort(2)
 
 
-def _farewell_of(world_rank: int) -> str:
-    return f"dipgm-fast-rank-{world_rank}-has-left"
+def _ask_name_service(function: Any, world_rank: int, *arguments: str) -> Any:
+    """Return its answer, or None if it fails, which must not reach the program's error handlers."""
+    name = f"dipgm-fast-{os.environ.get('PMIX_NAMESPACE', '')}-rank-{world_rank}-has-left"
+    handlers = [(comm, comm.Get_errhandler()) for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
+    try:
+        for comm, _ in handlers:
+            comm.Set_errhandler(MPI.ERRORS_RETURN)
+        return function(name, *arguments)
+    except MPI.Exception:
+        return None
+    finally:
+        for comm, handler in handlers:
+            comm.Set_errhandler(handler)
+            handler.Free()
 
 
-def _say_farewell() -> None:
-    if _is_one_of_several():
-        # Some launchers have no name service.
-        with contextlib.suppress(MPI.Exception):
-            MPI.Publish_name(_farewell_of(MPI.COMM_WORLD.rank), "none")
+def _say_farewell(*_: Any) -> None:
+    if _is_watched():
+        rank = MPI.COMM_WORLD.rank
+        if (earlier := _ask_name_service(MPI.Lookup_name, rank)) is not None:
+            _ask_name_service(MPI.Unpublish_name, rank, earlier)
+        _ask_name_service(MPI.Publish_name, rank, f"{time.time()}@{socket.gethostname()}")
 
 
 def _has_left(world_rank: int) -> bool:
-    try:
-        MPI.Lookup_name(_farewell_of(world_rank))
-    except MPI.Exception:
-        return False
-    return True
+    when, is_dated, host = (_ask_name_service(MPI.Lookup_name, world_rank) or "").partition("@")
+    skew = 0.0 if host == socket.gethostname() else _SKEW_SECONDS
+    return bool(is_dated) and float(when) > _STARTED_BY + skew
+
+
+@functools.cache
+def _watch_finalize() -> None:
+    """MPI_Finalize begins by deleting the attributes of MPI_COMM_SELF."""
+    MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=_say_farewell), True)
 
 
 def watch_for_departure() -> None:
@@ -66,9 +100,11 @@ def watch_for_departure() -> None:
         if _is_one_of_several() and not hasattr(sys, "ps1"):
             _abort(MPI.COMM_WORLD, f"rank {MPI.COMM_WORLD.rank} failed, so the job is ended")
 
+    sys.excepthook = report_and_abort
+    # When mpi4py itself finalises, Python can no longer be called.
+    atexit.register(_say_farewell)
     if _is_one_of_several():
-        sys.excepthook = report_and_abort
-        atexit.register(_say_farewell)
+        _watch_finalize()
 
 
 def _completes(request: Any, seconds: float) -> bool:
@@ -83,21 +119,24 @@ def _completes(request: Any, seconds: float) -> bool:
 
 
 def _await_all(comm: Any) -> None:
-    """Each rank watches the next, so that some rank that stays watches one that has left."""
+    """Each rank watches its two neighbours, so that one that stays watches one that has left."""
     arrival = comm.Ibarrier()
     while not _completes(arrival, _ASKING_SECONDS):
         group = comm.Get_group()
         world = MPI.COMM_WORLD.Get_group()
-        (watched,) = group.Translate_ranks([(comm.rank + 1) % comm.size], world)
+        neighbours = sorted({(comm.rank + step) % comm.size for step in (-1, 1)})
+        watched = group.Translate_ranks(neighbours, world) if _is_watched() else []
         group.Free()
         world.Free()
-        if _has_left(watched):
-            _abort(comm, f"rank {watched} has left, while the others wait for it to solve")
+        for rank in filter(_has_left, watched):
+            _abort(comm, f"rank {rank} has left, while the others wait for it to solve")
 
 
 @contextlib.contextmanager
 def joined(comm: Any) -> Iterator[Ranks]:
     """Ranks on a private communicator. An error that only some of them see aborts the job."""
+    if _is_one_of_several():
+        _watch_finalize()
     _await_all(comm)
     own = comm.Dup()
     alarm = comm.Dup()

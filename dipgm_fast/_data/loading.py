@@ -1,8 +1,7 @@
 """Data sets from one file, or from one file per agent."""
 
-import io
+import mmap
 import pickle
-import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,13 +17,12 @@ from .files import agent_files, read_file
 
 
 class _Shelf:
-    """Data sets that are put aside in one scratch file, which only this process can reach."""
+    """Data sets that are put aside in one scratch file, which no other program can reach."""
 
     def __init__(self, scratch: Scratch) -> None:
         self._scratch = scratch
         self._file = scratch.new_file()
         self._ends = [0]
-        self._lock = threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def append(self, data: Dataset) -> None:
@@ -33,9 +31,14 @@ class _Shelf:
         self._ends.append(self._ends[-1] + len(content))
 
     def __getitem__(self, place: int) -> Dataset:
-        with self._lock, open(self._file.fileno(), "rb", closefd=False) as file:
-            file.seek(self._ends[place], io.SEEK_SET)
-            return pickle.load(file)
+        """A map needs no offset in the file, which threads and forked children would share."""
+        start = self._ends[place] - self._ends[place] % mmap.ALLOCATIONGRANULARITY
+        length = self._ends[place + 1] - start
+        with self._scratch.explaining_failures():
+            content = mmap.mmap(self._file.fileno(), length, access=mmap.ACCESS_READ, offset=start)
+        with content:
+            content.seek(self._ends[place] - start)
+            return pickle.load(content)
 
 
 class Files:

@@ -1,22 +1,33 @@
 """What all the estimators share: their parameters' meaning, the fit, and the margins."""
 
+import copy
 import functools
 import operator
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import check_random_state
 
 from .._base import checks
 from .._base.checks import Array
 from .._communication.processes import Processes
 from .._data.partition import rows_by_owner, split_rows
-from .._model.losses import LOSSES, Logistic, Loss, Multinomial, row_loss_of
+from .._model.losses import (
+    LOSSES,
+    Gamma,
+    Logistic,
+    Loss,
+    Multinomial,
+    NegativeLog,
+    Poisson,
+    row_loss_of,
+)
 from .._model.network import Network
 from .._model.penalties.separable import L1, ElasticNet
 from .._model.problem import data_of, read_intercept
-from .._results.result import Result, intercepts_of_rows
+from .._results.result import Result, intercepts_of_rows, without_agents
 from .._solving.arguments import SolveArguments
 from .._solving.solve import solve_among
 from .inputs import read_new_rows, read_offset
@@ -24,6 +35,7 @@ from .posing import Poser, Training
 from .warm_start import EarlierFit, earlier_fit, labels_of_rows
 
 _DEFAULT_AGENTS = 4
+_WANTED = {"agents": True, "offset": True}
 
 
 def read_l1_ratio(l1_ratio: Any) -> float:
@@ -74,6 +86,45 @@ class DecentralizedModel(BaseEstimator):
     _scored_agents: Any = None
     _scored_offset: Any = None
 
+    # With metadata routing, the rows' owners and offsets are passed on without being asked for.
+    __metadata_request__fit = _WANTED
+    __metadata_request__score = _WANTED
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "results_" in state:
+            n_agents = self.network_.n_agents
+            state["results_"] = [without_agents(result, n_agents) for result in self.results_]
+        return state
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        return other
+
+    def _for_rows(self, agents: Any, offset: Any) -> Self:
+        """Return a copy whose `predict` takes these for granted."""
+        model = copy.copy(self)
+        model.__dict__.update(_scored_agents=agents, _scored_offset=offset)
+        return model
+
+    def _score(self, model: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        metric = accuracy_score if self._classifies else r2_score
+        return float(metric(y, model.predict(X), sample_weight=sample_weight))
+
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, agents: Any = None, offset: Any = None
+    ) -> float:
+        """Return R², or a classifier's accuracy. An estimator with `scoring` returns that score.
+
+        Args:
+            X, y, sample_weight: The rows, their targets and their weights.
+            agents, offset: As for `predict`.
+        """
+        agents = self._scored_agents if agents is None else agents
+        offset = self._scored_offset if offset is None else offset
+        return self._score(self._for_rows(agents, offset), X, y, sample_weight)
+
     def _keep_parameters(self, given: dict[str, Any]) -> None:
         for name, value in given.items():
             if name != "self":
@@ -82,6 +133,8 @@ class DecentralizedModel(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        loss = LOSSES.get(self.loss) if isinstance(self.loss, str) else type(self.loss)
+        tags.target_tags.positive_only = loss in (Poisson, Gamma, NegativeLog)
         return tags
 
     def _loss(self) -> Loss:

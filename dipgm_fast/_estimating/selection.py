@@ -1,6 +1,6 @@
 """Chooses an estimator's alpha and l1_ratio by cross-validation, under scikit-learn's contract."""
 
-import copy
+import inspect
 import math
 import numbers
 import operator
@@ -56,6 +56,13 @@ def _on_rows(value: Any, rows: Array, n_rows: int) -> Any:
     return np.asarray(value)[rows] if has_one_each else value
 
 
+def _takes_weights(scorer: Any) -> bool:
+    """scikit-learn's scorers take any keyword, and pass it on to their metric."""
+    parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
+    takes_any = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    return takes_any or "sample_weight" in parameters
+
+
 class CrossValidated(DecentralizedModel):
     alphas: Any
     cv: Any
@@ -90,7 +97,23 @@ class CrossValidated(DecentralizedModel):
             )
         if metadata and not hasattr(self.cv, "split"):
             warn("groups is ignored, as cv is no splitter such as GroupKFold", UserWarning)
-        return _Routed(metadata, weights)
+        return _Routed(metadata, self._scorers_weights(training.sample_weight))
+
+    def _scorers_weights(self, sample_weight: Any) -> dict[str, Any]:
+        if sample_weight is None or self.scoring is None:
+            return {}
+        if _takes_weights(check_scoring(self, self.scoring)):
+            return {"sample_weight": sample_weight}
+        warn("scoring takes no sample_weight, so its scores are not weighted", UserWarning)
+        return {}
+
+    def _score(self, model: Any, X: Any, y: Any, sample_weight: Any) -> float:
+        if self.scoring is None:
+            return super()._score(model, X, y, sample_weight)
+        # A scorer that calls `score` means the usual one.
+        model.scoring = None
+        scorer = check_scoring(model, self.scoring)
+        return float(scorer(model, X, y, **self._scorers_weights(sample_weight)))
 
     def _folds(self, poser: Poser, for_splitter: dict[str, Any]) -> list[_Fold]:
         X, y, _, weights, *_ = poser.training
@@ -153,11 +176,11 @@ class CrossValidated(DecentralizedModel):
 
     def _fitted_copy(self, poser: Poser, fits: list[Fit], rows: Array) -> Any:
         """Return an estimator with these fits, which takes plain arrays of these rows."""
-        model: CrossValidated = copy.copy(self)
-        model._take_fits(poser, [fit.result() for fit in fits])
         training = poser.training
-        model._scored_agents = _on_rows(training.agents, rows, len(training.y))
-        model._scored_offset = _on_rows(training.offset, rows, len(training.y))
+        own = (_on_rows(one, rows, len(training.y)) for one in (training.agents, training.offset))
+        model: CrossValidated = self._for_rows(*own)
+        model._take_fits(poser, [fit.result() for fit in fits])
+        model.scoring = None
         model.__dict__.pop("feature_names_in_", None)
         return model
 

@@ -2,6 +2,9 @@
 
 A scratch file has no name from the moment that it is made, and only its owner may read it. So the
 system frees it when its array is dropped or the process ends, however that happens.
+
+A forked child shares the maps with its parent. So an array that a problem keeps is either never
+written again, or is used only by the process that made it.
 """
 
 import contextlib
@@ -17,6 +20,7 @@ import numpy as np
 
 from .._base.checks import Array
 from .._base.limits import require_memory
+from .._base.warnings import warn
 from .aligned import aligned_empty, aligned_zeros
 
 SCRATCH_HINT = "; to keep the rows in files, set scratch to a folder (--scratch)"
@@ -24,6 +28,7 @@ SCRATCH_HINT = "; to keep the rows in files, set scratch to a folder (--scratch)
 _BLOCK = 2**16
 # A smaller array is not worth a file and its descriptor.
 _LEAST_MAPPED_BYTES = 2**18
+_IN_MEMORY = ("tmpfs", "ramfs", "devtmpfs")
 
 
 class Pool:
@@ -84,6 +89,17 @@ def blocks(size: int) -> Iterator[slice]:
     return (slice(start, start + _BLOCK) for start in range(0, size, _BLOCK))
 
 
+def _file_system_of(folder: str) -> str:
+    """Return the kind that Linux has mounted there, or nothing where that cannot be seen."""
+    with contextlib.suppress(OSError, AttributeError), open("/proc/self/mountinfo") as mounts:
+        device = os.stat(folder).st_dev
+        for line in mounts:
+            own, _, of_source = line.partition(" - ")
+            if own.split()[2] == f"{os.major(device)}:{os.minor(device)}":
+                return of_source.split()[0]
+    return ""
+
+
 class Scratch(Storage):
     """Holds arrays in files under a folder, which must exist."""
 
@@ -95,12 +111,24 @@ class Scratch(Storage):
             raise ScratchError(f"scratch cannot be {os.fspath(folder)!r}: {cause}")
         self.folder = os.path.abspath(folder)
         self.new_file().close()
+        if _file_system_of(self.folder) in _IN_MEMORY:
+            warn(
+                f"the scratch folder {self.folder} is itself held in memory, so it saves none; name"
+                " one on a disk",
+                UserWarning,
+            )
 
     @contextlib.contextmanager
     def explaining_failures(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
+            if error.errno == errno.ENOMEM:
+                raise ScratchError(
+                    "there is no address space left to map a scratch file into: its whole size"
+                    " counts against `ulimit -v`, so raise that, or limit memory by `ulimit -d` or"
+                    " a control group"
+                ) from None
             is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
             cause = f"the disk is full ({error.strerror})" if is_full else error.strerror
             raise ScratchError(

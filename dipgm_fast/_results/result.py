@@ -9,7 +9,7 @@ from scipy.special import expit, softmax
 
 from .._base import checks
 from .._base.checks import Array
-from .._base.deferred import all_made, on_demand
+from .._base.deferred import EqualRows, all_made, on_demand
 from .._base.warnings import warn
 from .._data import archive
 from .._data.archive import FilePath
@@ -256,6 +256,19 @@ def new_result(**fields: Any) -> Result:
     result = object.__new__(Result)
     vars(result).update(fields)
     return result
+
+
+def without_agents(result: Result, n_agents: int) -> Result:
+    """Return one that is about as large as its x, which all agents hold, with a dual of 0."""
+    slim = {
+        "x_agents": EqualRows(result.x, n_agents),
+        "dual": EqualRows(np.zeros(1), n_agents, len(result.x)),
+        "history": {name: column[-1:].copy() for name, column in result.history.items()},
+        "_inner_state": np.zeros(0),
+        "_states": {},
+        "_hints": {},
+    }
+    return new_result(**vars(result) | slim)
 
 
 def _upgraded(fields: dict[str, Any]) -> dict[str, Any]:

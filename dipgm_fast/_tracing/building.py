@@ -7,6 +7,7 @@ the same arguments again, it is not even traced.
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -111,7 +112,9 @@ def _choices(context: SolveContext) -> tuple[Any, ...]:
     """Return what an assembly rests on, besides the problem and the method's equations."""
     has_reference = context.x_ref is not None
     faults = (context.conditions, context.batch_size)
-    return context.graph, context.n_threads, context.inner, faults, has_reference
+    # Work arrays in scratch files are the same memory in a forked child and in its parent.
+    owner = context.smooth.storage.folder and os.getpid()
+    return context.graph, context.n_threads, context.inner, faults, has_reference, owner
 
 
 def _arguments(context: SolveContext) -> tuple[Any, ...] | None:

@@ -11,10 +11,12 @@ import subprocess
 import sys
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numba
 
-from .disk.cache import cache_folder
+from .disk import places
+from .disk.locks import locked
 
 _PACKAGE = __name__.partition(".")[0]
 _NO_HELPER = "DIPGM_NO_HELPER"
@@ -50,9 +52,19 @@ def all_names() -> list[str]:
     ]
 
 
+def _kernel(name: str) -> Any:
+    module, _, function = name.partition(":")
+    return getattr(importlib.import_module(f"{_PACKAGE}.{module}"), function)
+
+
+def lacking(names: Iterable[str]) -> list[str]:
+    """Return those that are in no cache."""
+    return [name for name in names if not _kernel(name).cache.is_filled()]
+
+
 def compile_named(names: Iterable[str]) -> None:
-    for module, _, function in (name.partition(":") for name in names):
-        getattr(importlib.import_module(f"{_PACKAGE}.{module}"), function).compiled()
+    for name in names:
+        _kernel(name).compiled()
 
 
 def start(names: Iterable[str], errors: int = subprocess.DEVNULL) -> "subprocess.Popen[bytes]":
@@ -80,9 +92,13 @@ def start_helper() -> None:
         _NO_HELPER
     ):
         return
-    if (folder := cache_folder()) is None or any(
-        Path(folder).glob("newton.subproblems.separable.solve*.nbi")
-    ):
+    place = places.writable_place()
+    if place is None or not lacking(USUAL[:1]):
+        return
+    # Of the workers that start together, the first holds this lock for life, and starts the helper.
+    held = contextlib.ExitStack()
+    if not held.enter_context(locked(place.folder / "helper.lock", place.mark, patience=0)):
+        held.close()
         return
     with contextlib.suppress(OSError):
         helper = start(USUAL)
@@ -93,3 +109,4 @@ def start_helper() -> None:
             if os.getpid() == owner:
                 helper.kill()
                 helper.wait()
+                held.close()

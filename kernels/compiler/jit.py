@@ -18,7 +18,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.errors import NumbaError
 
 from . import ahead
-from .disk.cache import cache_for
+from .disk.cache import KernelCache, cache_for
 from .pipeline import HelperCompiler, KernelCompiler
 from .pool import start_pool
 from .record_types import WORD, load_field
@@ -116,6 +116,10 @@ class kernel:
         self.__doc__ = function.__doc__
         self.defined_in = function.__module__
 
+    @property
+    def cache(self) -> KernelCache:
+        return cache_for(self._function) if self._cached else KernelCache()
+
     def compiled(self) -> Any:
         if self._dispatcher is None:
             with global_compiler_lock, _without_collections():
@@ -134,9 +138,9 @@ class kernel:
         # Code that may allocate needs numba's own passes, which prune its reference counts.
         pipeline = {} if self._flags["_nrt"] else {"pipeline_class": KernelCompiler}
         dispatcher = numba.njit(self._function, nogil=True, **self._flags, **pipeline)
-        if self._cached:
-            dispatcher._cache = cache_for(self._function)  # noqa: SLF001
-        with numba.core.event.install_listener("numba:compile", _CompileListener(self._cached)):
+        dispatcher._cache = cache = self.cache  # noqa: SLF001
+        listener = _CompileListener(self._cached)
+        with cache.turn(), numba.core.event.install_listener("numba:compile", listener):
             dispatcher.compile(self.signature)
         dispatcher.disable_compile()
         return dispatcher

@@ -8,7 +8,6 @@ import numpy as np
 
 from ..compiler import overrides
 from ..compiler.atomics import add, read, replace
-from ..compiler.disk.cache import cache_folder
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Record, Vector
 from ..compiler.shuffles import fold, join, total
@@ -78,7 +77,5 @@ def _compile_afresh() -> None:
 def faults() -> list[str]:
     """Return what does not work with the installed numba, which is nothing if all is well."""
     skipped = overrides.skipped_by(_compile_afresh)
-    if cache_folder() is None:
-        skipped = [name for name in skipped if "Cache" not in name]
     found = [f"{name} is never called" for name in skipped]
     return found if _computes_rightly() else [*found, "a trial kernel gives a wrong result"]

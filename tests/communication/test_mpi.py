@@ -133,3 +133,69 @@ def test_a_bad_file_on_one_rank_is_one_line(folder):
     # Open MPI's launcher adds a box of its own.
     errors = errors.partition("-" * 20)[0]
     assert errors.count("\n") == 1 and "6.svm, line 1" in errors
+
+
+@pytest.mark.parametrize("spelling", ["listed", "by rank"])
+def test_a_rank_names_just_its_own_files(dipgm, folder, tmp_path, spelling):
+    files = sorted(folder.iterdir())
+    options = ["--loss", "logistic", "--l2", "0.1", "--json"]
+    alone = json.loads(run([*DIPGM, "solve", folder, *options]).stdout)
+    if spelling == "listed":
+        first, second = (
+            [*DIPGM, "solve", *own, *options, "--mpi"] for own in (files[:2], files[2:])
+        )
+        command = [*mpiexec(1), *first, ":", "-n", 1, *second]
+    else:
+        for k, file in enumerate(files):
+            (tmp_path / f"rank{int(k >= 2)}").mkdir(exist_ok=True)
+            file.rename(tmp_path / f"rank{int(k >= 2)}" / file.name)
+        command = [*mpiexec(2), *DIPGM, "solve", tmp_path / "rank{rank}", *options, "--mpi"]
+    np.testing.assert_allclose(json.loads(run(command).stdout)["x"], alone["x"], atol=1e-8)
+
+
+SOLVING = """
+import os, sys, time
+import numpy as np, mpi4py
+{before}
+import dipgm_fast as dg
+from dipgm_fast import mpi
+from mpi4py import MPI
+{after}
+rank = MPI.COMM_WORLD.rank
+def solve():
+    problem = dg.Problem([(np.eye(2), np.ones(2))], dg.LeastSquares())
+    print(mpi.solve(problem, dg.Network.path(2)).converged, flush=True)
+{program}
+"""
+STALE = """
+name = f"dipgm-fast-{os.environ.get('PMIX_NAMESPACE', '')}-rank-1-has-left"
+if MPI.COMM_WORLD.rank == 0:
+    MPI.Publish_name(name, f"{time.time() - 30}@{__import__('socket').gethostname()}")
+"""
+
+
+def two_ranks(program, before="", after=""):
+    code = SOLVING.format(before=before, after=after, program=program)
+    return run([*mpiexec(2), sys.executable, "-c", code], status=None)
+
+
+@pytest.mark.parametrize("after", ["MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_ARE_FATAL)", STALE])
+def test_a_late_rank_never_aborts_a_job(after):
+    done = two_ranks("time.sleep(2.5 * rank); solve()", "mpi4py.rc.errors = 'fatal'", after)
+    assert done.returncode == 0 and done.stdout.count("True") == 2
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "program"),
+    [
+        ("", "", "try:\n    sys.exit(3) if rank else solve()\nfinally:\n    MPI.Finalize()"),
+        (
+            "mpi4py.rc.initialize = False; mpi4py.rc.finalize = True",
+            "MPI.Init()",
+            "sys.exit(3) if rank else solve()",
+        ),
+    ],
+)
+def test_a_rank_that_runs_mpi_by_hand_is_still_missed(before, after, program):
+    done = two_ranks(program, before, after)
+    assert done.returncode and "rank 1 has left" in done.stderr

@@ -89,11 +89,7 @@ def test_different_processors_share_a_cache_folder_and_no_file(tmp_path):
             run(code, NUMBA_CACHE_DIR=str(tmp_path), DIPGM_NO_HELPER="1", **processor).stdout
             == "True\n"
         )
-    assert (
-        len(list(tmp_path.rglob("*_read_all*.nbi")))
-        == len(list(tmp_path.rglob("*_read_all*.1.nbc")))
-        == 2
-    )
+    assert len(list(tmp_path.rglob("*_read_all*.nbc"))) == 2
 
 
 def test_the_kernels_that_are_compiled_ahead_exist():

@@ -37,7 +37,6 @@ LAYERS = [
     ),
 ]
 KERNEL_LAYERS = [
-    "cache_anchor",
     "__init__",
     "compiler",
     "algebra",

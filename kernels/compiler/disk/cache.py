@@ -1,84 +1,116 @@
-"""numba's disk cache, keyed on every module that a kernel can inline.
+"""The compiled kernels on disk, one to a file.
 
-numba watches only the file that defines a function (numba issue 9483), so on its own it would keep
-serving old machine code after a helper in another file has changed.
+numba's own cache reads no folder that it cannot write to. It also watches only the file that
+defines a function (numba issue 9483), and so would keep serving old machine code after a helper
+has changed. Here a file is named after all the source that its kernel can inline.
 """
 
 import contextlib
-import sys
-import zlib
+import hashlib
+import os
+import pickle
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
-from numba.core import caching, registry
+from numba.core import caching, serialize
+from numba.core.runtime import rtsys
 
-from ... import cache_anchor
 from ..overrides import override
-from .sources import source_digest
+from . import places
+from .locks import locked
+from .sources import UnreadableCode, source_digest
+
+_CHECKSUM_BYTES = 32
 
 
-def _machine_mark() -> str:
-    """Tell apart the machines that share a folder.
-
-    numba numbers the files of one index as they come, so two machines that write to it at once
-    could swap their code.
-    """
-    processor = registry.cpu_target.target_context.codegen().magic_tuple()
-    checksum = zlib.crc32(repr((numba.__version__, processor)).encode())
-    return f"{sys.implementation.cache_tag}.{checksum:08x}"
+def _checksum(path: Path, payload: bytes) -> bytes:
+    """It covers the name, so that a file cannot pass for that of other source."""
+    return hashlib.sha256(path.name.encode() + payload).digest()
 
 
-class _CacheFile(caching.IndexDataCacheFile):
-    """numba's own index, in a subclass that shows the self-test that ours is the one in use."""
+class _Contents(caching.CompileResultCacheImpl):
+    """numba's way of taking compiled code apart and together again."""
 
-    @override
-    def load(self, key: Any) -> Any:
-        return super().load(key)
+    def __init__(self) -> None:
+        """Skip its search for a folder to write to."""
 
 
-class _VersionedCache(caching.FunctionCache):
+class KernelCache(caching.NullCache):
+    """That of one kernel. This stores nothing, and serves where the package's code is hidden."""
+
+    def is_filled(self) -> bool:
+        return False
+
+    def turn(self) -> contextlib.AbstractContextManager[Any]:
+        """Return a block in which no other process compiles this kernel."""
+        return contextlib.nullcontext()
+
+
+class _VersionedCache(KernelCache):
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(cache_anchor)
         self._stem = f"{function.__module__.partition('.')[2]}.{function.__name__}-"
         self._digest = source_digest(function.__module__)
-        self._cache_file = _CacheFile(
-            cache_path=self.cache_path,
-            filename_base=f"{self._stem}{_machine_mark()}.{self._digest}",
-            source_stamp=self._digest,
-        )
+
+    def _path(self, place: places.Place) -> Path:
+        return place.folder / f"{self._stem}{place.mark}.{self._digest}.nbc"
+
+    def is_filled(self) -> bool:
+        return any(os.access(self._path(place), os.R_OK) for place in places.readable_places())
+
+    def turn(self) -> contextlib.AbstractContextManager[Any]:
+        if self.is_filled() or (place := places.writable_place()) is None:
+            return contextlib.nullcontext()
+        return locked(place.folder / "compiling.lock", self._path(place).name)
 
     @override
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            # A damaged file can fail to unpickle in any way, and compiling again repairs it.
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
+        for path in map(self._path, places.readable_places()):
+            try:
+                content = path.read_bytes()
+            except OSError:
+                continue
+            payload = content[_CHECKSUM_BYTES:]
+            if content[:_CHECKSUM_BYTES] == _checksum(path, payload):
+                # Of all that numba sets up for compiling, finished code needs only the runtime.
+                rtsys.initialize(context)
+                return _Contents().rebuild(context, pickle.loads(payload))
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        place = places.writable_place()
+        # Code that holds an address of this process means nothing in another.
+        if place is None or compiled.library.has_dynamic_globals:
+            return
+        path = self._path(place)
+        # The annotated source is only for display.
+        payload = serialize.dumps(_Contents().reduce(compiled._replace(type_annotation="")))
+        unfinished = path.with_name(f".{uuid.uuid4().hex}.tmp")
         # A full disk costs the cache, not the solve.
         with contextlib.suppress(OSError):
-            super().save_overload(signature, compiled)
-            for file in Path(self.cache_path).glob(f"{self._stem}*.nb[ic]"):
-                if self._digest not in file.name:
-                    file.unlink()
+            try:
+                unfinished.write_bytes(_checksum(path, payload) + payload)
+                unfinished.replace(path)
+            finally:
+                unfinished.unlink(missing_ok=True)
+            if places.is_packages_own(place.folder):
+                self._remove_outdated(place.folder)
+
+    def _remove_outdated(self, folder: Path) -> None:
+        for file in folder.glob(f"{self._stem}*.nb[ic]"):
+            if self._digest not in file.name:
+                file.unlink()
 
 
-def cache_for(function: Callable[..., Any]) -> Any:
-    """Return the cache of one kernel.
-
-    It stores nothing if no folder is writable, or if the package's code cannot be read.
-    """
+def cache_for(function: Callable[..., Any]) -> KernelCache:
     try:
         return _VersionedCache(function)
-    except (RuntimeError, OSError):
-        return caching.NullCache()
+    except (UnreadableCode, OSError):
+        return KernelCache()
 
 
 def cache_folder() -> str | None:
-    """Return where compiled kernels are kept, or None if each process compiles its own."""
-    return cache_for(cache_anchor).cache_path
+    """Return where newly compiled kernels are kept, or None if no folder is writable."""
+    place = places.writable_place()
+    return None if place is None else str(place.folder)
