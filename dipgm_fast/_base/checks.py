@@ -74,6 +74,15 @@ def without_na(array: Array) -> Array:
     return np.where(np.reshape(is_na, array.shape), np.array(None), array) if any(is_na) else array
 
 
+def as_array(values: Any) -> Array:
+    """Like `np.asarray`, which turns the nulls of Arrow's dictionary columns into a level."""
+    if hasattr(values, "null_count") and hasattr(getattr(values, "type", None), "index_type"):
+        values = values.cast(values.type.value_type)
+    elif hasattr(values, "column_names") and hasattr(values, "schema"):
+        return np.column_stack(list(map(as_array, values.columns)))
+    return np.asarray(values)
+
+
 def floats(name: str, value: Any) -> Array:
     """Return the value as a float64 array, which may be the caller's own."""
     if type(value) is np.ndarray and value.dtype == np.float64:
@@ -81,7 +90,7 @@ def floats(name: str, value: Any) -> Array:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries")
     try:
-        array = np.asarray(value)
+        array = as_array(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError(f"its type is {array.dtype}")
         return without_na(array).astype(np.float64, copy=False)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array, without_na
+from .checks import Array, as_array, without_na
+from .origin import NamedShards  # noqa: F401 - earlier releases pickled it by this name
 from .warnings import warn
 
 
@@ -39,6 +40,23 @@ def places_of(wanted: Sequence[str], names: Sequence[str], owner: str) -> list[i
     return places
 
 
+def features_named(column: str, names: Sequence[str], owner: str) -> list[int]:
+    """Find a feature by its name, or else the features of all the levels of a category."""
+    known = list(map(plain, names))
+    levels = [
+        place
+        for place, name in enumerate(known)
+        if name.startswith(f"{plain(column)}=") and not _is_product(name, known)
+    ]
+    if levels and plain(column) not in known:
+        return levels
+    return places_of([column], names, f"{owner}: the model")
+
+
+def _is_product(name: str, names: Sequence[str]) -> bool:
+    return any(name[:k] in names and name[k + 1 :] in names for k, c in enumerate(name) if c == ":")
+
+
 def labels_of(X: Any) -> list[Any] | None:
     """Return a data frame's column labels, or None for anything else."""
     if isinstance(X, np.ndarray) or hasattr(X, "nnz"):
@@ -56,12 +74,26 @@ def names_of(X: Any) -> list[str] | None:
     return list(map(str, labels))
 
 
-def column_of(frame: Any, place: int) -> Array:
+def _column(frame: Any, place: int) -> Any:
     if hasattr(frame, "iloc"):
-        return np.asarray(frame.iloc[:, place])
-    return np.asarray(
-        frame.to_series(place) if hasattr(frame, "to_series") else frame.column(place)
-    )
+        return frame.iloc[:, place]
+    return frame.to_series(place) if hasattr(frame, "to_series") else frame.column(place)
+
+
+def column_of(frame: Any, place: int) -> Array:
+    return as_array(_column(frame, place))
+
+
+def warn_of_categories(frame: Any, owner: str, but: Any = None) -> None:
+    """Warn of the columns that are declared categorical, as their codes pass for numbers."""
+    kinds = getattr(frame, "dtypes", getattr(getattr(frame, "schema", None), "types", ()))
+    for label, kind in zip(labels_of(frame) or (), kinds, strict=False):
+        if str(kind).lower().startswith(("categor", "dictionary", "enum")) and label != but:
+            warn(
+                f"{owner}: column {label!r} is categorical, but is taken as a number; give it a 0/1"
+                " column for each level, as pandas.get_dummies does",
+                UserWarning,
+            )
 
 
 def numbers_in(frame: Any, places: Sequence[int], owner: str) -> Array:
@@ -106,7 +138,7 @@ def in_one_order(
         if (labels := labels_of(X)) is None:
             continue
         owner = f"agent {first_agent + k}'s X"
-        if not first_labels:
+        if is_first := not first_labels:
             first_labels += labels
             warn_of_named_index(X, owner)
         places = list(range(len(labels)))
@@ -120,22 +152,6 @@ def in_one_order(
         elif sorted(map(str, labels)) == sorted(map(str, first_labels)):
             places = places_of(list(map(str, first_labels)), list(map(str, labels)), owner)
         matrices[k] = numbers_in(X, places, owner)
+        if is_first:
+            warn_of_categories(X, owner)
     return matrices, wanted
-
-
-class NamedShards(list[Any]):
-    """Shards as arrays, which remember their columns' names."""
-
-    feature_names: list[str] | None = None
-
-    def __getitem__(self, where: Any) -> Any:
-        found = super().__getitem__(where)
-        return named_shards(found, self.feature_names) if isinstance(where, slice) else found
-
-
-def named_shards(shards: list[Any], names: list[str] | None) -> list[Any]:
-    if names is None:
-        return shards
-    named = NamedShards(shards)
-    named.feature_names = names
-    return named

@@ -14,15 +14,17 @@ import scipy.sparse as sp
 from .._base import checks
 from .._base.checks import Array
 from .._base.names import places_of, plain
+from .._base.origin import UNKNOWN, NamedStream
+from .._base.warnings import warn
 from .._communication.processes import Processes
-from .._data import alignment, arrays, files
+from .._data import alignment, arrays, categories, files
 from .._data.dataset import Dataset, Reading
 from .._data.loading import Files, survival_target
 from .._data.partition import partition
 from .._engine.inner import SCHEDULES, Inner, as_inner
 from .._model.losses import Quadratic, row_loss_of
 from .._model.network import Network
-from .._model.problem import Problem
+from .._model.problem import Problem, data_of
 from . import console, terms
 
 _DEFAULT_AGENTS = 10
@@ -51,12 +53,30 @@ def _listed(given: list[str]) -> list[str]:
     return [name for text in given for name in next(csv.reader([text]))]
 
 
-def _references(given: list[str] | None) -> Any:
-    """--reference alone holds every category's first level, and COLUMN alone that one's."""
-    if given is None or not any(given):
-        return given is not None
-    pairs = (text.partition("=") for text in _listed(list(filter(None, given))))
-    return {column: level if has_level else None for column, has_level, level in pairs}
+def agent_paths(options: argparse.Namespace) -> list[Any]:
+    named = options.data[0] if len(options.data) == 1 else options.data
+    return files.agents_with_rows(named, _reading_of_columns(options))
+
+
+def _reading_of_columns(options: argparse.Namespace, **more: Any) -> Reading:
+    return reading(
+        options,
+        target=survival_target(options.target, options.time, options.event, options.event_value),
+        time=options.time,
+        event_value=options.event_value,
+        owner=options.by,
+        columns=_listed(options.columns) or None,
+        drop=_listed(options.drop),
+        categorical=_listed(options.categorical),
+        **more,
+    )
+
+
+def _references(given: list[str] | None, levels: categories.Levels) -> dict[str, str | None]:
+    """--reference alone holds the first level of every category that no other names."""
+    pairs = (text.partition("=") for text in _listed(list(filter(None, given or ()))))
+    named = {column: level if has_level else None for column, has_level, level in pairs}
+    return dict.fromkeys(levels if "" in (given or ()) else ()) | named
 
 
 def parse_inner(spec: str | None) -> Inner:
@@ -86,8 +106,8 @@ class Inputs:
         self._loss = terms.parse_loss("cox" if implies_cox else options.loss)
         if row_loss_of(self._loss).has_times != (options.time is not None):
             raise ValueError("--loss cox goes together with --time COLUMN and --event COLUMN")
-        named = options.data[0] if len(options.data) == 1 else options.data
-        self._files = of_ranks or files.agent_files(named)
+        self._files = of_ranks or agent_paths(options)
+        self._origin = UNKNOWN
         self.source: dict[str, Any] = {}
         """What it takes to read another file as these were read."""
         self._whole: Dataset | None = None
@@ -103,10 +123,42 @@ class Inputs:
         else:
             (self._whole,) = self._read(self._files, Processes(), None)
             self.n_agents = wanted or self._natural_count(self._whole)
+            if self._has_strata and options.command in ("solve", "path"):
+                wanted = self.n_agents = self._count_of_strata(self._whole, wanted)
         if wanted not in (None, self.n_agents):
             raise ValueError(
                 f"--agents is {wanted}, but the files hold the data of {self.n_agents} agents"
             )
+
+    @property
+    def is_split(self) -> bool:
+        """Whether the agents are pieces of one file, and no sites of their own."""
+        return self._whole is not None and self._options.by is None
+
+    @property
+    def _has_strata(self) -> bool:
+        return bool(self._options.site_intercepts or self._options.time)
+
+    def _count_of_strata(self, data: Dataset, wanted: int | None) -> int:
+        """Each agent has a baseline of its own, so only real sites may be agents."""
+        options = self._options
+        if not self.is_split:
+            if (n_sites := len(self._split_rows(data, None, 0))) > self.n_agents:
+                warn(f"the {n_sites} sites are merged into {self.n_agents} strata", UserWarning)
+            return self.n_agents
+        is_bound = options.network not in terms.TOPOLOGIES or getattr(options, "mpi", False)
+        if self.n_agents > 1 and is_bound:
+            raise ValueError(
+                "each agent would be a stratum with its own baseline, but the rows of one file are"
+                " split at random; name the column of their sites with --by"
+            )
+        if wanted != 1 and (wanted or options.site_intercepts):
+            warn(
+                "one file has no sites, so one agent fits the plain model, with one baseline for"
+                " all rows; name the column of sites with --by",
+                UserWarning,
+            )
+        return 1
 
     def _natural_count(self, data: Dataset) -> int:
         if self._options.network not in terms.TOPOLOGIES and os.path.isfile(self._options.network):
@@ -116,16 +168,9 @@ class Inputs:
         return min(_DEFAULT_AGENTS, data.X.shape[0])
 
     def _reading(self) -> Reading:
-        options = self._options
-        return reading(
-            options,
-            target=survival_target(options.target, options.time, options.event),
-            time=options.time,
-            owner=options.by,
-            columns=_listed(options.columns) or None,
-            drop=_listed(options.drop),
-            categorical=_listed(options.categorical),
-            has_labels=row_loss_of(self._loss).classifies,
+        loss = row_loss_of(self._loss)
+        return _reading_of_columns(
+            self._options, has_labels=loss.classifies, least_target=loss.least_target
         )
 
     def _read(self, paths: Sequence[Any], processes: Processes, scratch: Any) -> Iterator[Dataset]:
@@ -139,14 +184,20 @@ class Inputs:
             checked, functools.partial(alignment.merged, checks_labels=False)
         )
         processes.together(lambda: alignment.merged(summary, own.summary))
-        reference = _references(options.reference)
+        reference = _references(options.reference, summary.levels)
         columns = processes.together(
             lambda: alignment.Alignment(
-                summary, options.n_features, options.zero_based, None, reference
+                summary,
+                options.n_features,
+                options.zero_based,
+                None,
+                reference,
+                _listed(options.interaction),
             )
         )
         if processes.rank == 0:
             columns.warn_of_doubts()
+        self._origin = columns.origin(paths)
         self.source = columns.source | {"offset": options.offset, "spellings": own.spellings}
         for path, count in zip(paths, own.n_dropped, strict=True):
             console.say_dropped(path, count)
@@ -183,7 +234,7 @@ class Inputs:
     def agent_names(self) -> list[str]:
         """Return the files' names, or the values in the column --by, if there is one for each."""
         if self._whole is None:
-            names = list(map(files.agent_name, self._files))
+            names = files.agent_names(self._files)
         elif self._whole.owners is None:
             names = []
         else:
@@ -199,6 +250,11 @@ class Inputs:
             paths = [self._files[agent] for agent in agents]
             return self._read(paths, processes, self._options.scratch)
         parts = self._split_rows(whole, self.n_agents, seed)
+        names = self.agent_names()
+        categories.warn_of_lookalikes({self._options.by: names})
+        piece = f"a shard of {self._files[0]}" if self.n_agents > 1 else str(self._files[0])
+        sites = tuple(f"site {names[agent]!r}" if names else piece for agent in agents)
+        self._origin = self._origin._replace(sites=sites, is_split=self.is_split)
         return (whole.on_rows(parts[agent]) for agent in agents)
 
     def problem(self, seed: int, agents: Sequence[int], processes: Processes) -> Problem:
@@ -214,22 +270,38 @@ class Inputs:
         def build() -> Problem:
             first = next(datasets)
             n_features = first.X.shape[1]
+            names = first.names if len(first.names or ()) == n_features else None
+            unpenalized = _listed(options.unpenalized)
+            specs = options.penalty
+            l2 = options.l2
+            # A path would scale a ridge that is among the penalties.
+            if unpenalized and l2 and options.command != "path":
+                specs = [*specs, f"elastic-net:0,{l2}"]
+                l2 = 0.0
+            # However one file is split, a table describes the fit of its rows.
+            is_pooled = self.is_split and getattr(options, "summary", False)
             return Problem(
-                shards(first),
+                NamedStream(shards(first), self._origin),
                 self._loss,
-                terms.parse_penalties(options.penalty, n_features, agents, self.n_agents),
-                options.l2,
+                terms.parse_penalties(specs, n_features, agents, self.n_agents, names),
+                l2,
+                unpenalized=[
+                    int(one) if one.isdecimal() and not names else one for one in unpenalized
+                ],
                 intercept="agent" if options.site_intercepts else options.intercept,
-                agent_weights=options.agent_weights,
+                agent_weights="rows" if is_pooled else options.agent_weights,
                 # Each offset is asked for just after its shard.
                 offset=None if options.offset is None else (offsets.pop() for _ in agents),
-                feature_names=first.names if len(first.names or ()) == n_features else None,
+                feature_names=names,
                 scratch=options.scratch,
                 min_rows=options.min_rows,
                 smooth_penalty=terms.parse_smooth_penalty(options.smooth_penalty),
             )
 
         problem = processes.together(build)
+        if options.time and not processes.largest(data_of(problem).bound.smooth.target.max())[0]:
+            code = "" if options.event_value is None else f" coded {options.event_value!r}"
+            raise ValueError(f"column {options.event!r} has no event{code}, so there is no hazard")
         self.source |= {"agents": self.agent_names(), "by": options.by}
         return problem
 

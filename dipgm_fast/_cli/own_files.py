@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from .._base.warnings import diverted
 from .._communication.processes import Processes
 from .._data import files
+from .inputs import agent_paths
 
 _RANK = "{rank}"
 
@@ -38,11 +39,11 @@ def _named(options: argparse.Namespace, rank: int) -> _Named:
     is_declared = options.own_files or any(_RANK in path for path in options.data)
     options.data = [path.replace(_RANK, str(rank)) for path in options.data]
     with diverted():
-        paths = list(files.agent_files(options.data[0] if len(options.data) == 1 else options.data))
+        paths = agent_paths(options)
     is_at_hand = all(map(os.path.exists, paths)) and len(set(paths)) == len(paths)
     # Sites may all call their one file alike, and copies of one file may be called differently.
     is_one_file = len(paths) == 1 and os.path.isfile(paths[0])
-    identity = _content(paths[0]) if is_one_file else list(map(files.agent_name, paths))
+    identity = _content(paths[0]) if is_one_file else files.agent_names(paths)
     return _Named(paths, is_declared, is_at_hand, identity)
 
 

@@ -92,6 +92,13 @@ def _add_column_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--event", metavar="COLUMN", help="with --time, 1 for an event and 0 if censored"
     )
+    group.add_argument("--event-value", metavar="CODE", help="an event's code, if it is not 1")
+    group.add_argument(
+        "--interaction", action="append", default=[], metavar="A:B", help="add their products"
+    )
+    group.add_argument(
+        "--unpenalized", action="append", default=[], metavar="NAMES", help="spare these"
+    )
 
 
 def _add_model_options(parser: argparse.ArgumentParser) -> None:
@@ -231,6 +238,7 @@ def _add_solve(solve: argparse.ArgumentParser) -> None:
     _add_run_options(group, 1e-6, None)
     group.add_argument(
         "--out",
+        action="append",
         metavar="FILE",
         help="save the result as .npz or .json, or its coefficients as .csv",
     )
@@ -284,7 +292,10 @@ def _add_path(path: argparse.ArgumentParser) -> None:
     )
     _add_run_options(group, 1e-6, None)
     group.add_argument(
-        "--out", metavar="FILE", help="save the best result or, without --folds, the last"
+        "--out",
+        action="append",
+        metavar="FILE",
+        help="save the best result or, without --folds, the last",
     )
 
 
@@ -317,7 +328,9 @@ def _add_predict(predict: argparse.ArgumentParser) -> None:
     )
     predict.add_argument("--by", metavar="COLUMN", help="the column that names each row's site")
     predict.add_argument("--json", action="store_true", help="print JSON")
-    predict.add_argument("--out", metavar="FILE", help="write the predictions here")
+    predict.add_argument(
+        "--out", action="append", metavar="FILE", help="write the predictions here"
+    )
 
 
 def _add_reproduce(reproduce: argparse.ArgumentParser) -> None:

@@ -48,7 +48,7 @@ def _as_text(path: Path, found: CrossValidation | None) -> str:
 
 
 def run_path(options: argparse.Namespace) -> int:
-    check_outputs(options, [options.out] if options.out else [])
+    check_outputs(options, options.out or [])
     options.penalty = options.penalty or ["l1:1"]
     inputs = Inputs(options)
     problem = inputs.problem(options.seed, range(inputs.n_agents), Processes())
@@ -70,8 +70,8 @@ def run_path(options: argparse.Namespace) -> int:
         found = cross_validate(problem, network, folds=options.folds, seed=options.seed, **keywords)
         path = found.path
         chosen = found.result
-    if options.out:
-        save_result(dataclasses.replace(chosen, _source=inputs.source), options.out)
+    for out in options.out or ():
+        save_result(dataclasses.replace(chosen, _source=inputs.source), out)
     print(_as_json(path, found) if options.json else _as_text(path, found))
     if options.plot:
         (path if found is None else found).plot(options.plot)

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -68,7 +69,9 @@ def read_alike(options: argparse.Namespace, result: Result, source: dict[str, An
     if has_index_zero and options.zero_based is None:
         zero_based = None
     summary = summary_of(options.data, data)
-    columns = Alignment(summary, result.n_features, zero_based, levels, source.get("references"))
+    references = source.get("references")
+    interactions = source.get("interactions", ())
+    columns = Alignment(summary, result.n_features, zero_based, levels, references, interactions)
     data = columns.apply(options.data, data)
     if data.labels is not None and result.classes is not None and result.classes.dtype.kind == "U":
         data.y = data.labels.texts()
@@ -83,7 +86,18 @@ def _agents(options: argparse.Namespace, result: Result, data: Dataset) -> Any:
     places = {plain(name): place for place, name in enumerate(names)}
     if data.owners is not None:
         return [places.get(plain(agent_label(owner)), -1) for owner in data.owners.tolist()]
-    return places.get(plain(options.site or files.agent_name(options.data)), -1)
+    parts = [options.site] if options.site else files.name_parts(options.data)
+    endings = (plain("/".join(parts[k:])) for k in range(len(parts)))
+    return next((places[name] for name in endings if name in places), -1)
+
+
+def _with_gaps(values: list[Any], is_kept: Array | None) -> list[Any]:
+    """Give NaN to the rows that were dropped, so that each line stays that of its row."""
+    if is_kept is None:
+        return values
+    gap = [math.nan] * len(values[0]) if isinstance(values[0], list) else math.nan
+    remaining = iter(values)
+    return [next(remaining) if is_there else gap for is_there in is_kept.tolist()]
 
 
 def _as_text(
@@ -91,7 +105,11 @@ def _as_text(
 ) -> str:
     if options.json:
         figures = {name: finite_or_none(value) for name, value in score.items()}
-        return json.dumps({"predictions": list(map(finite_or_none, values))} | figures) + "\n"
+        cells = [
+            list(map(finite_or_none, one)) if isinstance(one, list) else finite_or_none(one)
+            for one in values
+        ]
+        return json.dumps({"predictions": cells} | figures) + "\n"
     rows = [[value] for value in values]
     if options.probability and result.classes is not None and result.coef.ndim == 2:
         rows = [result.classes.tolist(), *values]
@@ -99,7 +117,7 @@ def _as_text(
 
 
 def run_predict(options: argparse.Namespace) -> int:
-    outputs = [("--out", options.out)] if options.out else []
+    outputs = [("--out", out) for out in options.out or ()]
     refuse_overwriting(outputs, [options.result, *files.parts_of_agent(options.data)])
     result = load_result(options.result)
     data = read_alike(options, result, carried_by(result).source)
@@ -112,10 +130,11 @@ def run_predict(options: argparse.Namespace) -> int:
     else:
         spellings = {} if result.classes is None else carried_by(result).source.get("spellings", {})
         values = [spellings.get(str(value), value) for value in predicted.tolist()]
-    text = _as_text(options, result, values, score)
+    text = _as_text(options, result, _with_gaps(values, data.is_kept), score)
     if options.out:
-        with archive.replacing(options.out) as file:
-            file.write(text.encode())
+        for out in options.out:
+            with archive.replacing(out) as file:
+                file.write(text.encode())
     elif sys.stdout.isatty():
         sys.stdout.write("\n".join(map(printable, text.split("\n"))))
     else:

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import json
 import sys
 from collections.abc import Callable
@@ -145,14 +146,23 @@ def _show(
         print("\n" + found.table("text", options.level))
 
 
+def _write_each(processes: Processes, write: Callable[[str], None], paths: list[str]) -> None:
+    processes.together(lambda: list(map(write, paths if processes.rank == 0 else [])))
+
+
 def _solve_on(backend: _Backend, options: argparse.Namespace) -> int:
     processes = backend.processes
     is_first = processes.rank == 0
     _check_options(options)
     own = own_files(options, processes)
-    outs = [options.out] if options.out else []
+    outs = options.out or []
     processes.together(lambda: check_outputs(options, outs) if is_first else None)
     inputs = processes.together(lambda: Inputs(options, own.paths if own else None))
+    if inputs.is_split and options.covariance == "clustered":
+        raise ValueError(
+            "the rows of one file are split at random, so there are no clusters; name the column of"
+            " their sites with --by, or use --covariance robust"
+        )
     network = processes.together(lambda: inputs.network(options.seed))
     order = np.arange(inputs.n_agents)
     if options.mpi and options.reorder:
@@ -163,22 +173,19 @@ def _solve_on(backend: _Backend, options: argparse.Namespace) -> int:
     result = _solved(backend, options, problem, network, order)
     fields = console.summary(problem, network, result) | _weighting(processes, problem)
 
-    is_table = options.summary and Path(options.out or "").suffix.lower() in TABLE_ENDINGS
-    whole = None
-    if options.out and not is_table:
-        whole = dataclasses.replace(_joined(processes, result, order), _source=inputs.source)
+    endings = TABLE_ENDINGS if options.summary else ()
+    tables = [out for out in outs if Path(out).suffix.lower() in endings]
+    results = [out for out in outs if out not in tables]
     found = None
     try:
         # The result comes first, so that neither a refusal nor a closed pipe can cost it.
-        if whole is not None:
-            processes.together(lambda: save_result(whole, options.out) if is_first else None)
+        if results:
+            whole = dataclasses.replace(_joined(processes, result, order), _source=inputs.source)
+            _write_each(processes, functools.partial(save_result, whole), results)
         if options.summary and result.converged:
             covariance = options.covariance or "model"
             found = backend.infer(problem, network, result, covariance, refit=options.refit)
-            if is_table:
-                processes.together(
-                    lambda: found.save(options.out, options.level) if is_first else None
-                )
+            _write_each(processes, functools.partial(found.save, level=options.level), tables)
     finally:
         if is_first:
             _show(options, fields, result, found)

@@ -93,19 +93,19 @@ class _PerAgent(list[Any]):
     """A parameter, or a penalty, of which a file holds one for each agent."""
 
 
-def _parameter(kind: str, text: str, n_features: int) -> Any:
+def _parameter(kind: str, text: str, n_features: int, names: list[str] | None) -> Any:
     if kind == "GROUPS":
         return read_groups(text, n_features)
     if kind == "EDGES":
         return read_pairs(text)
     if kind == "MATRIX":
-        return _PerAgent(found) if isinstance(found := read_matrix(text), list) else found
+        return _PerAgent(found) if isinstance(found := read_matrix(text, names), list) else found
     try:
         return int(text) if kind == "ORDER" else float(text)
     except ValueError:
         if kind == "ORDER" or not Path(text).is_file():
             raise ValueError(f"{kind} is {text!r}, which is neither a number nor a file") from None
-    found = read_matrix(text)
+    found = read_matrix(text, None if kind in ("BOUND", "VALUES") else names)
     vectors = [
         np.squeeze(one.toarray() if sp.issparse(one) else one)
         for one in (found if isinstance(found, list) else [found])
@@ -123,11 +123,12 @@ def _texts(spec: str) -> tuple[str, list[str], list[str]]:
     return name, kinds, texts
 
 
-def _one_penalty(spec: str, n_features: int, n_agents: int) -> Any:
+def _one_penalty(spec: str, n_features: int, n_agents: int, names: list[str] | None) -> Any:
     name, kinds, texts = _texts(spec)
     try:
         values = [
-            _parameter(kind, text, n_features) for kind, text in zip(kinds, texts, strict=True)
+            _parameter(kind, text, n_features, names)
+            for kind, text in zip(kinds, texts, strict=True)
         ]
         if not (counts := {len(value) for value in values if isinstance(value, _PerAgent)}):
             return PENALTIES[name][1](n_features, *values)
@@ -159,11 +160,15 @@ def penalty_files(specs: list[str]) -> list[str]:
 
 
 def parse_penalties(
-    specs: list[str], n_features: int, agents: Iterable[int], n_agents: int = 0
+    specs: list[str],
+    n_features: int,
+    agents: Iterable[int],
+    n_agents: int = 0,
+    names: list[str] | None = None,
 ) -> list[Penalty | None]:
     """Return each agent's sum of all the specs, in which {agent} stands for its number."""
     parts = _parts(specs)
-    read = functools.cache(lambda part: _one_penalty(part, n_features, n_agents))
+    read = functools.cache(lambda part: _one_penalty(part, n_features, n_agents, names))
 
     def total(agent: int) -> Penalty | None:
         found = (read(part.replace(_AGENT, str(agent))) for part in parts)

@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from .._base import checks
 from .._base.limits import require_features
 from .._base.names import places_of, plain
+from .._base.origin import Origin
 from .._base.warnings import warn
 from . import categories, libsvm
 from .archive import FilePath
@@ -57,7 +58,8 @@ def _require_filled(own: Summary, other: Summary) -> None:
         if plain(name) in filled:
             raise ValueError(
                 f"{own.path}: every cell of column {name!r} is missing, but {other.path} has values"
-                " for it; fill it in, or leave it out everywhere with drop (--drop)"
+                " for it; fill it in, or leave it out everywhere with drop (--drop). Within one"
+                " site's folder, missing='drop' (--missing drop) leaves out those rows"
             )
 
 
@@ -122,8 +124,10 @@ def joined_parts(parts: Mapping[str, Dataset]) -> Dataset:
         name: joined_columns([list(data.categories.values())[k] for data in every])
         for k, name in enumerate(first.categories)
     }
+    kept = [np.ones(one.X.shape[0], bool) if one.is_kept is None else one.is_kept for one in every]
     return dataclasses.replace(
         first,
+        is_kept=np.concatenate(kept),
         X=joined("X", stack),
         y=joined("y"),
         owners=joined("owners"),
@@ -141,6 +145,7 @@ class Alignment:
     Args:
         levels: Those of a fitted model, in place of the files' own.
         reference: The level of each category that gets no column, as `load_data` takes it.
+        interactions: Such text as "age:arm".
     """
 
     def __init__(
@@ -150,6 +155,7 @@ class Alignment:
         zero_based: bool | None,
         levels: categories.Levels | None = None,
         reference: Any = None,
+        interactions: Sequence[str] = (),
     ) -> None:
         if n_features is not None:
             require_features(checks.integer("n_features", n_features, 1), "n_features")
@@ -162,11 +168,16 @@ class Alignment:
         self._libsvm_width = n_features or max(1, largest_index + self._from_zero)
         self._levels = levels or summary.levels
         self._references = categories.read_references(reference, self._levels)
+        self._interactions = list(interactions)
+
+    def origin(self, sites: Sequence[Any], is_split: bool = False) -> Origin:
+        target = self._summary.target if isinstance(self._summary.target, str) else None
+        return Origin(tuple(map(str, sites)), target, tuple(self._references.items()), is_split)
 
     def warn_of_doubts(self) -> None:
         for name in self._summary.blank:
             warn(f"{self._summary.path}: column {name!r} is empty, so it is left out", UserWarning)
-        categories.warn_of_equal_numbers(self._levels)
+        categories.warn_of_lookalikes(self._levels)
 
     @property
     def source(self) -> dict[str, Any]:
@@ -177,6 +188,7 @@ class Alignment:
             "features": self._summary.names,
             "levels": self._levels,
             "references": self._references,
+            "interactions": self._interactions,
         }
 
     def apply(self, path: FilePath, data: Dataset) -> Dataset:
@@ -187,6 +199,8 @@ class Alignment:
         _with_codes_as_text(data, self._summary)
         if self._levels:
             categories.encode(str(path), data, self._levels, self._references)
+        if self._interactions:
+            categories.add_interactions(data, self._interactions)
         if self._n_features not in (None, data.X.shape[1]):
             raise ValueError(f"{path} has {data.X.shape[1]} features, not {self._n_features}")
         return data

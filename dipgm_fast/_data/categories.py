@@ -1,5 +1,8 @@
 """Categorical columns, as one 0/1 feature for each level that any agent has."""
 
+import itertools
+import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import checks
-from .._base.names import column_of, names_of, numbers_in, places_of, plain
+from .._base.names import column_of, features_named, names_of, numbers_in, places_of, plain
 from .._base.warnings import warn
 from .dataset import Dataset, coded
 from .text import natural
@@ -15,29 +18,50 @@ from .text import natural
 Levels = Mapping[str, Sequence[str]]
 # With more features than this for the levels, X becomes sparse.
 _MOST_DENSE_LEVELS = 64
+# Punctuation that is a slip of the hand. Signs, and the marks within numbers, have a meaning.
+_STRAY = re.compile(r"(?<!\d)[.,]|[.,](?!\d)|[\s;:_'\"’*!?]|(?<=[a-z])-(?=[a-z])")
 
 
 def agreed_levels(own_levels: Sequence[Levels]) -> dict[str, list[str]]:
     """Unite several files' levels. Those that differ only in letter case or spacing are one."""
-    spellings: dict[str, dict[str, str]] = {name: {} for name in own_levels[0]}
+    every: dict[str, list[Sequence[str]]] = {name: [] for name in own_levels[0]}
     for own in own_levels:
-        places = places_of(list(spellings), list(own), "a file")
-        for known, place in zip(spellings.values(), places, strict=True):
-            for level in list(own.values())[place]:
-                known.setdefault(plain(level), level)
-    return {name: sorted(known.values(), key=_natural_order) for name, known in spellings.items()}
+        places = places_of(list(every), list(own), "a file")
+        for lists, place in zip(every.values(), places, strict=True):
+            lists.append(list(own.values())[place])
+    return {name: _united(lists) for name, lists in every.items()}
+
+
+def _united(lists: list[Sequence[str]]) -> list[str]:
+    """A file that ends every level in .0 has written as floats what another writes as integers."""
+    are_floats = [all(re.fullmatch(r"-?\d+\.0", level) for level in own) for own in lists]
+    has_integers = any(re.fullmatch(r"-?\d+", level) for own in lists for level in own)
+    spellings: dict[str, str] = {}
+    for own, is_float in zip(lists, are_floats, strict=True):
+        for level in own:
+            spelling = level.removesuffix(".0") if is_float and has_integers else level
+            spellings.setdefault(plain(spelling), spelling)
+    return sorted(spellings.values(), key=_natural_order)
 
 
 def _natural_order(level: str) -> tuple[str, str]:
     return natural(level), level
 
 
-def warn_of_equal_numbers(levels: Levels) -> None:
-    """One program writes 1 where another writes 1.0, but they may also be two codes."""
+def warn_of_lookalikes(levels: Levels) -> None:
+    """Such levels as 1 and 1.0, or placebo and "placebo.", may be one or may be two codes."""
     for name, own in levels.items():
-        for level in sorted({f"{one}.0" for one in own}.intersection(own))[:1]:
-            message = f"column {name!r} has both {level[:-2]!r} and {level!r}, which are two levels"
-            warn(message, UserWarning)
+        seen: dict[str, str] = {}
+        for level in own:
+            other = seen.setdefault(_STRAY.sub("", plain(level)).removesuffix(".0") or level, level)
+            if other != level:
+                warn(
+                    f"column {name!r} has both {other!r} and {level!r}, which are two levels; if"
+                    " they are one, spell them alike in the files, or for amounts leave the column"
+                    " out of categorical (--categorical)",
+                    UserWarning,
+                )
+                break
 
 
 def read_references(reference: Any, levels: Levels) -> dict[str, str]:
@@ -58,6 +82,8 @@ def read_references(reference: Any, levels: Levels) -> dict[str, str]:
         name, own = list(levels.items())[place]
         spellings = {plain(one): one for one in own}
         wanted = plain(own[0] if level is None else str(level))
+        if wanted not in spellings:
+            wanted = wanted.removesuffix(".0")
         references[name] = spellings[checks.choice(f"level of {name!r}", wanted, spellings)]
     return references
 
@@ -74,6 +100,7 @@ def level_names(levels: Levels, references: Mapping[str, str]) -> list[str]:
 def _places(owner: str, name: str, own: Sequence[str], known: Sequence[str]) -> list[int]:
     """Find some levels among the known ones. A table of floats writes the level 1 as 1.0."""
     places = {f"{level}.0": k for k, level in enumerate(known)}
+    places |= {level.removesuffix(".0"): k for k, level in enumerate(known)}
     places |= {plain(level): k for k, level in enumerate(known)}
     for level in own:
         if plain(level) not in places:
@@ -107,6 +134,26 @@ def encode(owner: str, data: Dataset, levels: Levels, references: Mapping[str, s
     data.categories = {}
 
 
+def add_interactions(data: Dataset, interactions: Sequence[str]) -> None:
+    """For each "A:B", add the product of each feature of A with each of B, after all others."""
+    if data.names is None:
+        raise ValueError("an interaction needs a table whose columns have names")
+    names = data.names
+    products: dict[str, tuple[int, ...]] = {}
+    for interaction in interactions:
+        if len(columns := interaction.split(":")) < 2:
+            raise ValueError(f"an interaction is written as A:B, not as {interaction!r}")
+        factors = [features_named(one, names, f"interaction {interaction}") for one in columns]
+        for places in itertools.product(*factors):
+            if sorted(places) not in map(sorted, products.values()):
+                products[":".join(names[place] for place in places)] = places
+    is_sparse = sp.issparse(data.X)
+    X = sp.csc_array(data.X) if is_sparse else data.X
+    blocks = [math.prod(X[:, [place]] for place in places) for places in products.values()]
+    data.X = sp.csr_matrix(sp.hstack([X, *blocks])) if is_sparse else np.hstack([X, *blocks])
+    data.names = names + list(products)
+
+
 def features_in(X: Any, names: list[str] | None, source: Mapping[str, Any]) -> Any:
     """Turn a data frame into the matrix that a model was fitted on. Anything else is left as it is.
 
@@ -116,11 +163,16 @@ def features_in(X: Any, names: list[str] | None, source: Mapping[str, Any]) -> A
         return X
     levels = source.get("levels") or {}
     references = source.get("references") or {}
-    if not levels or set(names) <= set(own):
+    interactions = source.get("interactions")
+    if not (levels or interactions) or set(names) <= set(own):
         return numbers_in(X, places_of(names, own, "X"), "X")
-    numeric = names[: len(names) - len(level_names(levels, references))]
+    n_levels = len(level_names(levels, references))
+    numeric = source["features"] if interactions else names[: len(names) - n_levels]
     data = Dataset(numbers_in(X, places_of(numeric, own, "X"), "X"), None, numeric)
     for name, place in zip(levels, places_of(list(levels), own, "X"), strict=True):
         data.categories[name] = coded(column_of(X, place).astype(str).tolist())
-    encode("X", data, levels, references)
+    if levels:
+        encode("X", data, levels, references)
+    if interactions:
+        add_interactions(data, interactions)
     return data.X

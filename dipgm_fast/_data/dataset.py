@@ -32,6 +32,9 @@ class Reading:
     sheet: str | int | None = None
     time: str | int | None = None
     """For survival data, the column of times. The target is then the event."""
+    event_value: object = None
+    least_target: float = -np.inf
+    """The least that the loss allows."""
     has_labels: bool = False
     """Whether the target is known to hold the labels of classes."""
 
@@ -88,6 +91,8 @@ class Dataset:
     blank: list[str] = dataclasses.field(default_factory=list)
     """The named columns that were left out because all their cells are empty."""
     n_dropped: int = 0
+    is_kept: Array | None = None
+    """Which of the file's rows are here, if some were dropped."""
 
     def on_rows(self, rows: Array) -> "Dataset":
         """Return some rows of an aligned data set."""

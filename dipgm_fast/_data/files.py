@@ -4,17 +4,17 @@ An agent has one file or, as Spark and pandas write them, one folder of parts.
 """
 
 import os
-import urllib.parse
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from .._base import checks
+from .._base.names import plain
 from .._base.warnings import warn
 from . import arrays, libsvm
 from .alignment import joined_parts
 from .archive import FilePath
 from .dataset import Dataset, Reading
-from .tables import parquet, selection
+from .tables import keyed, parquet, selection
 from .tables.delimited import Delimited
 from .tables.spreadsheet import spreadsheet
 from .tables.table import EmptyTable, Table
@@ -85,16 +85,59 @@ def agent_files(paths: FilePath | Sequence[FilePath]) -> list[FilePath]:
     return files
 
 
+def _has_no_rows(path: FilePath) -> bool:
+    return all(_is_parquet(part) and parquet.is_hollow(part) for part in parts_of_agent(path))
+
+
+def agents_with_rows(paths: FilePath | Sequence[FilePath], reading: Reading) -> list[FilePath]:
+    """Return `agent_files`, without what a folder holds that belongs to no site, or is empty."""
+    files = agent_files(paths)
+    if not (isinstance(paths, str | os.PathLike) and os.path.isdir(paths)):
+        return files
+    kept = []
+    for file in files:
+        nulls = [key for key, value in keyed.keys_of(file).items() if value == keyed.NULL_KEY]
+        if nulls and reading.missing != "drop":
+            raise ValueError(
+                f"{file} holds rows whose {nulls[0]!r} is missing; to leave them out, set missing"
+                " to 'drop' (--missing drop)"
+            )
+        if nulls:
+            warn(f"{file} is left out, as its rows' {nulls[0]!r} is missing", UserWarning)
+        elif _has_no_rows(file):
+            warn(f"{file} holds no data, so it is no agent", UserWarning)
+        else:
+            kept.append(file)
+    if not kept:
+        raise ValueError(f"the files in {paths} are empty")
+    for key in list(keyed.keys_of(os.path.relpath(kept[0], paths)))[1:]:
+        if not keyed.is_asked_for(key, reading):
+            warn(
+                f"in {paths}, each {key!r} of a site is an agent of its own, and {key!r} is no"
+                " feature; name it in categorical, columns or drop",
+                UserWarning,
+            )
+    return kept
+
+
 def parts_of_agent(path: FilePath) -> list[FilePath]:
     return [*_entries(path)] if os.path.isdir(path) else [path]
 
 
-def agent_name(path: FilePath) -> str:
-    """Return a file's name without its endings, or a partition's value."""
+def name_parts(path: FilePath) -> list[str]:
+    """Return a file's name without its endings, or the values of a partition's keys."""
     path = Path(path)
-    if _is_partition(path):
-        return urllib.parse.unquote(path.name.partition("=")[2])
-    return path.name.partition(".")[0]
+    return [*keyed.keys_of(path).values()] if _is_partition(path) else [path.name.partition(".")[0]]
+
+
+def agent_names(paths: Sequence[FilePath]) -> list[str]:
+    """Return such names as "north", or "north/2020" where the last key alone is not enough."""
+    parts = list(map(name_parts, paths))
+    for depth in range(1, max(map(len, parts)) + 1):
+        names = ["/".join(own[-depth:]) for own in parts]
+        if len(set(names)) == len(names):
+            break
+    return names
 
 
 def _is_parquet(path: FilePath) -> bool:
@@ -113,7 +156,7 @@ def binary_table(path: FilePath, reading: Reading, is_matrix: bool = False) -> T
         raise ValueError(f"{path}: save this spreadsheet as .xlsx or CSV")
     if suffix(path) in _EXCEL_SUFFIXES:
         return spreadsheet(path, reading, is_matrix)
-    return parquet.Parquet(path) if _is_parquet(path) else None
+    return parquet.Parquet(path, reading.decimal) if _is_parquet(path) else None
 
 
 def _read_one(path: FilePath, reading: Reading) -> Dataset:
@@ -126,7 +169,7 @@ def _read_one(path: FilePath, reading: Reading) -> Dataset:
         if suffix(path) in _TABLE_SUFFIXES or not is_libsvm:
             table = Delimited(path, text, reading)
     if table is not None:
-        return selection.dataset(table, reading)
+        return selection.dataset(keyed.with_keys(table, reading), reading)
     if reading.needs_table:
         raise ValueError(
             f"{path} is no table, so it takes no columns, drop, categorical or offset, and no time"
@@ -144,13 +187,24 @@ def read_file(path: FilePath, reading: Reading) -> Dataset:
     if not (isinstance(path, str | os.PathLike) and os.path.isdir(path)):
         return _read_one(path, reading)
     parts = {}
+    n_dropped = 0
     for part in _entries(path):
         if part.is_dir():
             raise MissingFile(f"{path} is a folder, not a file; load_shards reads its partitions")
+        if _has_no_rows(part):
+            continue
         try:
             parts[str(part)] = _read_one(part, reading)
-        except EmptyTable:
-            continue
+        except EmptyTable as error:
+            n_dropped += error.n_dropped
+    if reading.missing == "drop":
+        # A column that is all null in one part is a missing cell in each of that part's rows.
+        filled = {plain(name) for data in parts.values() for name in data.names or ()}
+        for name, data in list(parts.items()):
+            if filled.intersection(map(plain, data.blank)):
+                n_dropped += data.n_dropped + parts.pop(name).X.shape[0]
     if not parts:
         raise MissingFile(f"{path} is a folder, not a file, and holds no rows")
-    return joined_parts(parts)
+    whole = joined_parts(parts)
+    whole.n_dropped += n_dropped
+    return whole

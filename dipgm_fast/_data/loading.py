@@ -8,12 +8,12 @@ from typing import Any
 
 from .._base.checks import Array
 from .._base.limits import require_memory
-from .._base.names import named_shards
+from .._base.origin import named_shards
 from .._machine.storage import SCRATCH_HINT, Scratch
 from .alignment import Alignment, Summary, summary_of, summary_of_all
 from .archive import FilePath
 from .dataset import Dataset, Reading
-from .files import agent_files, read_file
+from .files import agents_with_rows, read_file
 
 
 class _Shelf:
@@ -74,6 +74,7 @@ class ScratchShards(Sequence[Any]):
         self._files = files
         self._alignment = alignment
         self.scratch = scratch
+        self.origin = alignment.origin(files.paths)
         self.feature_names = files.aligned(0, alignment).names
 
     def __len__(self) -> int:
@@ -82,7 +83,8 @@ class ScratchShards(Sequence[Any]):
     def __getitem__(self, where: Any) -> Any:
         places = range(len(self))[where]
         if isinstance(places, range):
-            return named_shards([self[place] for place in places], self.feature_names)
+            origin = self.origin._replace(sites=self.origin.sites[where])
+            return named_shards([self[place] for place in places], self.feature_names, origin)
         data = self._files.aligned(places, self._alignment)
         return data.X, data.y
 
@@ -94,8 +96,10 @@ def _listed(columns: Any) -> list[str | int]:
     return [columns] if isinstance(columns, str | int) else list(() if columns is None else columns)
 
 
-def survival_target(target: Any, time: Any, event: Any) -> Any:
+def survival_target(target: Any, time: Any, event: Any, event_value: Any) -> Any:
     """Return the column that is read as the target, which for survival data is the event."""
+    if event is None and event_value is not None:
+        raise ValueError("event_value (--event-value) is an option of event (--event)")
     if (time is None) != (event is None) or not (event is None or target is None):
         raise ValueError("time and event (--time and --event) go together, in place of target")
     return target if event is None else event
@@ -119,6 +123,8 @@ def load_shards(
     reference: Any = None,
     time: str | int | None = None,
     event: str | int | None = None,
+    event_value: Any = None,
+    interactions: Sequence[str] = (),
     scratch: FilePath | None = None,
 ) -> Any:
     """Return one (X, y) for each file, all with the same columns.
@@ -142,6 +148,8 @@ def load_shards(
         reference: The levels that get no feature, so that the others are compared with them: a
             dict by column, or True for the first level of every category.
         time, event: The two columns of y for `Cox`, in place of `target`.
+        event_value: The code of an event, such as 2 or "dead". Any other means censored.
+        interactions: Such text as "age:arm" adds the products of those columns' features.
         scratch: A folder in which the data are put aside, so that one file at a time is in memory.
             A `Problem` of these shards keeps its rows there too.
 
@@ -150,7 +158,8 @@ def load_shards(
         >>> dg.load_shards(["north.npz", "north.npz"])
     """
     reading = Reading(
-        target=survival_target(target, time, event),
+        target=survival_target(target, time, event, event_value),
+        event_value=event_value,
         encoding=encoding,
         delimiter=delimiter,
         decimal=decimal,
@@ -162,13 +171,15 @@ def load_shards(
         sheet=sheet,
         time=time,
     )
-    files = Files(agent_files(paths), reading, scratch)
-    alignment = Alignment(files.summary, n_features, zero_based, reference=reference)
+    files = Files(agents_with_rows(paths, reading), reading, scratch)
+    products = list(map(str, _listed(interactions)))
+    alignment = Alignment(files.summary, n_features, zero_based, None, reference, products)
     alignment.warn_of_doubts()
     if scratch is not None:
         return ScratchShards(files, alignment, scratch)
     datasets = [files.aligned(place, alignment) for place in range(len(files.paths))]
-    return named_shards([(data.X, data.y) for data in datasets], datasets[0].names)
+    shards = [(data.X, data.y) for data in datasets]
+    return named_shards(shards, datasets[0].names, alignment.origin(files.paths))
 
 
 def load_data(

@@ -12,12 +12,13 @@ from .._base.names import (
     column_of,
     labels_of,
     named_index,
-    named_shards,
     names_of,
     numbers_in,
     places_of,
+    warn_of_categories,
     warn_of_named_index,
 )
+from .._base.origin import Origin, named_shards
 
 SCHEMES = ("iid", "sorted", "dirichlet", "uneven")
 # A target with more distinct values than this is taken to be continuous.
@@ -132,7 +133,7 @@ def partition(
     if labels is not None:
         X, by, names = _from_frame(X, labels, names, by)
     X = checks.canonical_csr("X", X) if sp.issparse(X) and X.format != "csr" else X
-    y = np.asarray(y)
+    y = checks.as_array(y)
     X = X if sp.issparse(X) or isinstance(X, np.ma.MaskedArray) else np.asarray(X)
     # Survival data have two targets, of which the event is the last.
     if X.ndim != 2 or y.shape not in [(X.shape[0], *more) for more in ((), (1,), (2,))]:
@@ -148,7 +149,7 @@ def partition(
         parts = rows_by_owner(
             _owners(X, by), None if n_agents is None else checks.integer("n_agents", n_agents, 1)
         )
-    return named_shards([(X[rows], y[rows]) for rows in parts], names)
+    return named_shards([(X[rows], y[rows]) for rows in parts], names, Origin(is_split=by is None))
 
 
 def _from_frame(
@@ -161,8 +162,9 @@ def _from_frame(
         by = np.asarray(frame.index.get_level_values(by))
     else:
         warn_of_named_index(frame, "X")
+    warn_of_categories(frame, "X", but=by if isinstance(by, str) else None)
     if not isinstance(by, str):
-        return checks.without_na(np.asarray(frame)), by, names
+        return checks.without_na(checks.as_array(frame)), by, names
     (place,) = places_of([by], list(map(str, labels)), "X")
     others = [k for k in range(len(labels)) if k != place]
     return numbers_in(frame, others, "X"), column_of(frame, place), [str(labels[k]) for k in others]
@@ -175,4 +177,4 @@ def _owners(X: Any, by: Any) -> Array:
         return X[:, [by]].toarray().ravel() if sp.issparse(X) else X[:, by]
     if np.shape(by) != (X.shape[0],):
         raise ValueError(f"by has shape {np.shape(by)}, but X has {X.shape[0]} rows")
-    return np.asarray(by)
+    return checks.as_array(by)

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.names import features_named, plain
+from .._base.warnings import warn
 from . import arrays
 from .archive import FilePath
 from .dataset import Reading
@@ -120,16 +122,36 @@ def read_pairs(path: FilePath) -> np.ndarray:
     return np.array([indices for _, indices in lists])
 
 
-def read_matrix(path: FilePath) -> Any:
-    """The one matrix or vector in a table or an array file.
+def _features_in_order(path: FilePath, labels: list[str], names: list[str]) -> list[int] | None:
+    """Return the place of each feature's label, or None if no label names a feature."""
+    known = {plain(name) for name in names} | {plain(name.partition("=")[0]) for name in names}
+    if known.isdisjoint(map(plain, labels)):
+        if len(labels) == len(names) > 1 and not all(map(is_number, labels)):
+            warn(f"{path} names none of the features, so it is matched by position", UserWarning)
+        return None
+    places: dict[int, int] = {}
+    for place, label in enumerate(labels):
+        for feature in features_named(label, names, str(path)):
+            if places.setdefault(feature, place) != place:
+                raise ValueError(f"{path} names the feature {names[feature]!r} twice")
+    for feature in sorted(set(range(len(names))) - places.keys())[:1]:
+        raise ValueError(f"{path} names some features, but not {names[feature]!r}")
+    return [places[feature] for feature in range(len(names))]
 
-    A list if it holds one for each agent.
+
+def read_matrix(path: FilePath, feature_names: list[str] | None = None) -> Any:
+    """Return the one matrix or vector in a file, or a list if it holds one for each agent.
+
+    A table's columns, or the rows of its only column, go by the features' names if it has them.
     """
     require_file(path)
     if suffix(path) not in arrays.SUFFIXES:
-        return selection.matrix(
-            binary_table(path, Reading(), True) or Delimited(path, Text(path), Reading(), True)
-        )
+        table = binary_table(path, Reading(), True) or Delimited(path, Text(path), Reading(), True)
+        numbers, column_names, row_names = selection.matrix(table)
+        is_column = numbers.shape[1] == 1 and row_names is not None
+        labels = row_names if is_column else column_names
+        order = labels and feature_names and _features_in_order(path, labels, feature_names)
+        return numbers.take(order, 0 if is_column else 1) if order else numbers
     found = arrays.only_matrix(path)
     if isinstance(found, list) or found.ndim != 3:
         return found

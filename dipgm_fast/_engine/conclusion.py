@@ -82,7 +82,10 @@ def _status(ending: Ending, driver: Driver) -> str:
     monitor = context.monitor
     status = status_of(ending, monitor.tol)
     if ending.outcome is Outcome.NO_OPTIMUM:
-        status += f": {_why_no_optimum(context.smooth, ending)}"
+        why = _why_no_optimum(context.smooth, ending)
+        # A rank knows the names of its own agents only.
+        is_named = context.processes.size == 1
+        status += f": {context.smooth.model.origin.reworded(why) if is_named else why}"
     if not driver.solver.exact and ending.outcome is not Outcome.SETTLED:
         status += " (an inexact method)"
     if monitor.n_capped:

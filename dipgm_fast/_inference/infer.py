@@ -1,8 +1,6 @@
 """infer(): checks that standard errors would be valid, and finds them."""
 
 import dataclasses
-import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +9,6 @@ from .._base.checks import Array
 from .._base.limits import require_memory
 from .._base.warnings import diverted
 from .._communication.communicator import Communicator
-from .._communication.ledger import Purpose
 from .._communication.processes import Processes
 from .._model.conditions import PERFECT
 from .._model.network import Network, graph_of
@@ -25,38 +22,20 @@ from .._results.traffic import Traffic, total_of
 from .._smooth.terms import SmoothTerms
 from .._solving.arguments import SolveArguments, check_pair
 from .._solving.solve import solve_among
+from .coverage import FAIR_COVERAGE, LEAST_COVERAGE
 from .families import FAMILIES
-from .sums import Request, Sums, dense_rows, own_sums
+from .sandwich import Findings, find, has_small_strata, n_parameters
+from .sums import Counts
 
 COVARIANCES = ("model", "robust", "clustered")
-# With less curvature than this, in columns of unit size, a direction has none but for rounding.
-_LEAST_EIGENVALUE = 1e-11
-# A column takes part in such a direction if it has this share of it.
-_LEAST_SHARE = 1e-3
-# x must be within this share of a standard error of the optimum, or within the second share of x.
-_MOST_SHARE_OF_ERROR = 0.05
-_MOST_SHARE_OF_X = 1e-5
-# With fewer clusters, or fewer rows for each agent's own intercept, the table carries a caution.
+# With fewer clusters, the table carries a caution.
 _ENOUGH_CLUSTERS = 30
-_ENOUGH_ROWS_PER_INTERCEPT = 20
 # A refit is solved far more tightly than the test of optimality above asks.
 _REFIT_TOL = 1e-9
 # About so many matrices of the covariance's size are held at once.
 _N_MATRICES = 8
 # An error names at most so many dependent columns, so that it stays readable.
 _MOST_NAMED = 12
-
-
-class Findings(NamedTuple):
-    """What the root tells all agents. `dependent` lists entries of x, and may be empty."""
-
-    covariance: Array
-    dependent: Array
-    is_optimal: bool
-    deviance: float
-    dispersion: float
-    n_rows: float
-    n_agents: float
 
 
 def _has_penalty(problem: ProblemData) -> bool:
@@ -124,108 +103,102 @@ def _refit(
     return unpenalized, refitted
 
 
-def _dependent(bread: Array) -> Array:
-    """Return the columns that take part in a direction without curvature."""
-    sizes = np.sqrt(np.maximum(bread.diagonal(), 0))
-    sizes[sizes == 0] = 1
-    values, vectors = np.linalg.eigh(bread / sizes / sizes[:, None])
-    flat = vectors[:, values < _LEAST_EIGENVALUE]
-    return np.flatnonzero(np.linalg.norm(flat, axis=1) > _LEAST_SHARE)
+def _listed(names: list[str], entries: Array) -> str:
+    return ", ".join(repr(names[int(entry)]) for entry in entries[:_MOST_NAMED])
 
 
-def _n_parameters(smooth: SmoothTerms, n_kept: int, n_agents: float) -> float:
-    return n_kept + n_agents * (smooth.model.intercept == "agent")
-
-
-def _conclude(smooth: SmoothTerms, covariance: str, request: Request, sums: Sums) -> Findings:
-    """Form the sandwich at the root, and test that x is the optimum.
-
-    The sums are for centred columns, which changes only the intercept.
-    """
-    counts = sums.counts
-    kept = request.kept
-    bread = sums.bread.matrix
-    facts = {"deviance": counts.deviance, "n_rows": counts.n_rows, "n_agents": counts.n_agents}
-    if len(dependent := _dependent(bread)):
-        return Findings(np.zeros(0), kept[dependent], False, dispersion=np.nan, **facts)
-    n_free = counts.n_rows - _n_parameters(smooth, len(kept), counts.n_agents)
-    family = FAMILIES.get(smooth.loss.name)
-    with np.errstate(all="ignore"):
-        has_dispersion = family is not None and family.has_dispersion
-        dispersion = np.float64(counts.pearson) / n_free if has_dispersion else 1.0
-        factor = dispersion if covariance == "model" else 1.0
-        if covariance == "clustered":
-            # The usual correction for G clusters, N rows and k parameters: G/(G − 1) · (N − 1)/(N −
-            # k).
-            for_clusters = np.float64(counts.n_agents) / (counts.n_agents - 1)
-            factor = for_clusters * (counts.n_rows - 1) / n_free
-    sizes = np.sqrt(bread.diagonal())
-    inverse = np.linalg.inv(bread / sizes / sizes[:, None]) / sizes / sizes[:, None]
-    if smooth.has_intercept:
-        inverse[-1] -= request.centre @ inverse
-    matrix = factor * (inverse @ sums.filling.matrix @ inverse.T)
-    allowed = _MOST_SHARE_OF_ERROR * np.sqrt(np.abs(matrix.diagonal()))
-    allowed += _MOST_SHARE_OF_X * np.linalg.norm(sizes * request.x[kept]) / sizes
-    is_optimal = bool((np.abs(inverse @ sums.gradient) <= allowed).all())
-    return Findings(matrix.ravel(), np.zeros(0), is_optimal, dispersion=float(dispersion), **facts)
-
-
-def _find(
-    communicator: Communicator, smooth: SmoothTerms, covariance: str, x: Array, kept: Array
-) -> Findings:
-    def job() -> Findings:
-        # Any point near the data will do to keep the digits of columns that lie far from 0.
-        centre = np.zeros(len(kept))
-        if smooth.has_intercept:
-            centre[:-1] = np.median(dense_rows(smooth, 0, kept)[:, :-1], axis=0)
-        request = Request(x, kept, centre)
-        return _conclude(smooth, covariance, request, communicator.ask(request))
-
-    communicator.serve({Request: functools.partial(own_sums, smooth, covariance)})
-    with communicator.purpose(Purpose.METHOD):
-        findings = communicator.lead(job, Findings)
-    communicator.stop_serving()
-    return findings
-
-
-def _require_valid(
-    findings: Findings, names: list[str], n_parameters: float, covariance: str
-) -> None:
-    if len(findings.dependent):
-        listed = ", ".join(repr(names[int(entry)]) for entry in findings.dependent[:_MOST_NAMED])
+def _require_enough(smooth: SmoothTerms, counts: Counts, covariance: str) -> None:
+    if smooth.loss.has_times and not counts.n_events:
+        raise ValueError("no row has an event, so there is no hazard to estimate")
+    if smooth.loss.has_times and covariance == "robust" and has_small_strata(smooth, counts):
         raise ValueError(
-            f"the columns {listed} are dependent, or constant where an intercept or a baseline"
-            " takes their place, so they have no standard errors; drop one, or hold one level of"
-            " each category as the reference (--reference)"
+            "in strata of so few rows, the rows' scores depend on one another and robust errors are"
+            " too small; use covariance='clustered' or 'model'"
         )
-    if findings.n_rows <= n_parameters:
+    if covariance != "clustered":
+        return
+    if counts.n_agents < 2:
+        raise ValueError("errors that are clustered by agent need at least two agents")
+    has_events = smooth.loss.has_times or smooth.loss.escape is not None
+    n_informative = counts.n_with_events
+    if smooth.loss.classifies:
+        n_informative = min(n_informative, counts.n_with_others)
+    if has_events and n_informative < 2:
         raise ValueError(
-            f"{findings.n_rows:g} rows are too few for the errors of {n_parameters:g} parameters;"
+            "all the events, or all the rows of a class, are at one site, so errors that are"
+            " clustered by site cannot be found; use covariance='robust'"
+        )
+
+
+def _require_valid(findings: Findings, names: list[str], n_fitted: float) -> None:
+    if len(findings.dependent):
+        raise ValueError(
+            f"the columns {_listed(names, findings.dependent)} are dependent, or constant where an"
+            " intercept or a baseline takes their place, so they have no standard errors; drop one,"
+            " or hold one level of each category as the reference (--reference)"
+        )
+    if (n_rows := findings.counts.n_rows) <= n_fitted:
+        raise ValueError(
+            f"{n_rows:g} rows are too few for the errors of {n_fitted:g} parameters;"
             " sample weights count as repeats of their rows"
         )
-    if covariance == "clustered" and findings.n_agents < 2:
-        raise ValueError("errors that are clustered by agent need at least two agents")
     if not findings.is_optimal:
         raise ValueError(
             "the result is not the optimum of this problem; solve it, with a smaller tol"
         )
+    if findings.is_perfect:
+        raise ValueError(
+            "the fit is perfect: its residuals are no larger than rounding or the solver's own"
+            " error, and so give no standard errors; if the data do have noise, use a smaller tol"
+        )
 
 
-def _notes(smooth: SmoothTerms, findings: Findings, covariance: str, is_refit: bool) -> list[str]:
+def _doubts(
+    smooth: SmoothTerms, coverages: Array, names: list[str], kept: Array, covariance: str
+) -> list[str]:
+    units = "sites" if covariance == "clustered" else "rows"
+    if smooth.loss.name == "huber":
+        units += ", as only rows within Huber's corner count; set delta near the residuals' size"
+    notes = []
+    if len(withheld := kept[coverages < LEAST_COVERAGE]):
+        notes.append(
+            f"The errors of {_listed(names, withheld)} are withheld: they rest on too few {units}."
+        )
+    is_rough = (coverages >= LEAST_COVERAGE) & (coverages < FAIR_COVERAGE)
+    if is_rough.any():
+        notes.append(
+            f"The 95% intervals of {_listed(names, kept[is_rough])} may cover only"
+            f" {coverages[is_rough].min():.0%}: they rest on few {units}."
+        )
+    return notes
+
+
+def _notes(smooth: SmoothTerms, counts: Counts, covariance: str, is_refit: bool) -> list[str]:
     notes = []
     if is_refit:
         notes.append(
             "This is a refit without the penalty, on the features that the penalty chose. Its"
             " errors and p-values do not allow for that choice, and so are optimistic."
         )
-    if covariance == "clustered" and findings.n_agents < _ENOUGH_CLUSTERS:
-        notes.append(f"With only {findings.n_agents:g} clusters, the errors are themselves rough.")
-    is_small = findings.n_rows < _ENOUGH_ROWS_PER_INTERCEPT * findings.n_agents
-    if smooth.model.intercept == "agent" and smooth.loss.classifies and is_small:
+    if covariance == "clustered" and counts.n_agents < _ENOUGH_CLUSTERS:
+        notes.append(f"With only {counts.n_agents:g} clusters, the errors are themselves rough.")
+    if has_small_strata(smooth, counts) and covariance != "model":
+        notes.append("The sites are small, so the errors allow for what their baselines absorb.")
+    if has_small_strata(smooth, counts) and smooth.loss.classifies:
         notes.append(
             "With so few rows for each intercept, the coefficients are biased away from 0."
         )
+    if smooth.loss.has_times and counts.n_weighted:
+        notes.append("An event of weight 2 is not two tied events, as a repeated row would be.")
     return notes
+
+
+def _strata(smooth: SmoothTerms, counts: Counts) -> str:
+    if not smooth.has_strata or counts.n_agents == 1:
+        return "none"
+    units = "shards of one data set" if smooth.model.origin.is_split else "sites"
+    baseline = "baseline hazard" if smooth.loss.has_times else "intercept"
+    return f"{counts.n_agents:g} {units}, each with its own {baseline}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -278,16 +251,23 @@ def infer_among(
     require_memory(
         8 * _N_MATRICES * len(kept) ** 2, f"the covariance of {len(kept):,} coefficients"
     )
-    findings = _find(communicator, problem.bound.smooth, covariance, result.x, kept)
+    findings = find(communicator, problem.bound.smooth, covariance, result.x, kept)
 
     names = [*(smooth.names or (f"x{j}" for j in range(smooth.n_inputs)))]
     names += ["(intercept)"] * smooth.has_intercept
-    n_parameters = _n_parameters(smooth, len(kept), findings.n_agents)
-    _require_valid(findings, names, n_parameters, covariance)
+    counts = findings.counts
+    n_fitted = n_parameters(smooth, len(kept), counts)
+    _require_enough(smooth, counts, covariance)
+    _require_valid(findings, names, n_fitted)
     matrix = np.full((smooth.n, smooth.n), np.nan)
     matrix[np.ix_(kept, kept)] = findings.covariance.reshape(len(kept), -1)
+    withheld = kept[findings.coverages < LEAST_COVERAGE]
+    matrix[withheld] = np.nan
+    notes = _doubts(smooth, findings.coverages, names, kept, covariance)
+    has_events = smooth.loss.has_times or smooth.loss.classifies
+    is_pooled = smooth.by_rows or counts.n_agents == 1
     is_clustered = covariance == "clustered"
-    freedom = findings.n_agents - 1 if is_clustered else findings.n_rows - n_parameters
+    freedom = counts.n_agents - 1 if is_clustered else counts.n_rows - n_fitted
     uses_t = is_clustered if question.use_t is None else question.use_t
     sent = communicator.ledger.of_iterates()
     return Inference(
@@ -295,13 +275,18 @@ def infer_among(
         names=names,
         covariance=(matrix + matrix.T) / 2,
         kind=covariance,
-        deviance=findings.deviance,
+        deviance=counts.deviance,
         dispersion=findings.dispersion,
-        n_rows=findings.n_rows,
+        n_rows=counts.n_rows,
         degrees_of_freedom=freedom if uses_t else np.inf,
         ratio_name=_ratio_name(smooth),
         is_refit=is_refit,
-        notes=_notes(smooth, findings, covariance, is_refit),
+        notes=_notes(smooth, counts, covariance, is_refit) + notes,
+        n_events=counts.n_events if has_events else None,
+        strata=_strata(smooth, counts),
+        weighting="every row counts alike" if is_pooled else "every site counts equally",
+        references=smooth.model.origin.references,
+        withheld=tuple(withheld.tolist()),
         traffic=total_of([*amounts, Traffic(sent.numbers, sent.bits, sent.hops)]),
     )
 
@@ -315,10 +300,12 @@ def infer(
     refit: bool = False,
     use_t: bool | None = None,
 ) -> Inference:
-    """Find standard errors, p-values and intervals, with one more sum along the tree.
+    """Find standard errors, p-values and intervals, with one or two more sums along the tree.
 
-    Sample weights are frequencies: a row of weight 2 counts as two rows. Where the errors would not
-    be valid, as after a penalty or with dependent columns, a ValueError says why.
+    Sample weights are frequencies: a row of weight 2 counts as two rows, except that under Cox's
+    loss its event is not tied with itself. Where the errors would not be valid, as after a penalty
+    or with dependent columns, a ValueError says why. One that rests on too few rows or sites is
+    NaN, and a note says so.
 
     Args:
         problem: The problem that was solved.

@@ -12,6 +12,7 @@ eliminated by centring its columns with the weights of H. Under Cox's loss, s·a
 residual, and v·aaᵀ is the curvature of the partial likelihood.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -46,22 +47,47 @@ class Counts(NamedTuple):
     """Σ f."""
     n_agents: float = 0.0
     """Those that have rows of any weight."""
+    n_events: float = 0.0
+    """Σ f over the rows with an event, the larger label, or a target above 0."""
+    n_with_events: float = 0.0
+    """The agents that have such rows."""
+    n_with_others: float = 0.0
+    n_weighted: float = 0.0
+    """The agents that have a weight other than 0 and 1."""
+    misfit: float = 0.0
+    """Σ f·s²."""
+    magnitude: float = 0.0
+    """The same sum for the size of the terms of which s is the difference."""
 
 
 class Sums(NamedTuple):
     bread: Symmetric
     filling: Symmetric
     gradient: Array
+    levels: Array
+    """What the diagonal of H loses by centring, which sets the size of its rounding."""
     counts: Counts
 
 
-class _Part(NamedTuple):
+class Rows(NamedTuple):
+    centred: Array
+    weights: Array
+    curvatures: Array
+    of_intercept: Array | float
+    """Each row's leverage on its agent's own intercept."""
+
+
+class Part(NamedTuple):
     """An agent's terms, without its factor q."""
 
     curvature: Array
     variance: Array
     gradient: Array
     counts: Counts
+    mass: float
+    """The curvature of a column that has variance 1."""
+    rows: Rows | None = None
+    levels: Array | float = 0.0
 
 
 def _gram(A: Array, weights: Array) -> Array:
@@ -88,10 +114,23 @@ def dense_rows(smooth: SmoothTerms, agent: int, kept: Array) -> Array:
     return np.column_stack((X.toarray(), np.ones((X.shape[0], int(smooth.has_intercept)))))
 
 
+def _counted(f: Array, targets: Array) -> Counts:
+    """Count rows that have weight."""
+    return Counts(
+        n_rows=f.sum(),
+        n_agents=1.0,
+        n_events=float(f @ (targets > 0)),
+        n_with_events=float((targets > 0).any()),
+        n_with_others=float((targets <= 0).any()),
+        n_weighted=float(not np.allclose(f, 1)),
+    )
+
+
 def _row_part(
-    smooth: SmoothTerms, own: slice, A: Array, z: Array, f: Array, covariance: str
-) -> _Part:
+    smooth: SmoothTerms, agent: int, A: Array, z: Array, f: Array, covariance: str
+) -> Part:
     """For a loss with one term for each row. z has the margins of all the agent's rows."""
+    own = smooth.own_rows(agent)
     slopes = z.copy()
     values, curvatures = np.empty((2, len(z)))
     caps = np.full(own.stop, NO_CAP) if smooth.loss.has_domain else NO_CAPS
@@ -100,22 +139,31 @@ def _row_part(
     columns = (A, z, smooth.target[own], slopes, curvatures, f)
     A, z, b, slopes, curvatures, f = (column[f > 0] for column in columns)
 
-    counts = Counts(np.nan, np.nan, f.sum(), 1.0)
+    level = smooth.centres.targets[agent] if isinstance(smooth, StratumTerms) else 0.0
+    terms = curvatures * (np.abs(z) + (abs(level) if smooth.loss.of_residual else 1.0))
+    counts = _counted(f, b)._replace(
+        deviance=np.nan, pearson=np.nan, misfit=float(f @ slopes**2), magnitude=float(f @ terms**2)
+    )
     if (family := FAMILIES.get(smooth.loss.name)) is not None:
         information = family.information(z, b)
         pearson = float(f @ (slopes**2 / information)) if family.has_dispersion else 0.0
         counts = counts._replace(deviance=float(f @ family.deviance(z, b)), pearson=pearson)
         curvatures = information if covariance == "model" else curvatures
-    if smooth.has_strata and (mass := f @ curvatures) > 0:
+    mass = float(f @ curvatures)
+    of_intercept: Array | float = 0.0
+    if smooth.has_strata and mass > 0:
         A = A - (f * curvatures) @ A / mass
+        of_intercept = curvatures / mass
     curvature = _gram(A, f * curvatures)
     variance = _gram(A, f * slopes**2) if covariance == "robust" else curvature
-    return _Part(curvature, variance, (f * slopes) @ A, counts)
+    return Part(
+        curvature, variance, (f * slopes) @ A, counts, mass, Rows(A, f, curvatures, of_intercept)
+    )
 
 
 def _cox_part(
     product: kernels.Product, agent: int, own: slice, A: Array, f: Array, covariance: str
-) -> _Part:
+) -> Part:
     """For Cox's loss, whose Hessian in the margins is M.
 
     A row's score residual in a column a is (Ma)/w, less its Schoenfeld residual if it is an event.
@@ -133,18 +181,19 @@ def _cox_part(
         kernels.subtract_risk_set_means(state, agent, product.v)
         schoenfeld[:, j] = product.v[own][is_used]
 
-    n_events = f @ state.events[own]
+    n_events = float(f @ state.events[own])
     f = f[is_used]
     scores = bent - schoenfeld
     curvature = (A[is_used].T * f) @ bent
     variance = _gram(scores, f) if covariance == "robust" else curvature
     # The kernel's risks have weights of mean 1, and the likelihood's have the sample weights.
     loss = state.values[agent] * f.sum() / weight.sum() + n_events * np.log(f.mean())
-    return _Part(curvature, variance, f @ scores, Counts(2 * loss, 0.0, f.sum(), 1.0))
+    counts = _counted(f, state.events[own][is_used])._replace(deviance=2 * loss, misfit=n_events)
+    return Part(curvature, variance, f @ scores, counts, n_events)
 
 
-def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
-    """Add up the terms of this process's agents."""
+def parts(smooth: SmoothTerms, covariance: str, request: Request) -> Iterator[tuple[float, Part]]:
+    """Yield the factor q and the terms of each of this process's agents that has rows."""
     kept = request.kept.astype(np.intp)
     margins = smooth.margins(np.array(request.x, ndmin=2))
     if isinstance(smooth, StratumTerms):
@@ -152,9 +201,6 @@ def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
         margins += smooth.per_row(state.intercepts)
         spare = smooth.storage.zeros(2, len(margins))
         product = kernels.Product(strata=state, v=smooth.storage.zeros(len(margins)), spare=spare)
-    bread, filling = np.zeros((2, len(kept), len(kept)))
-    gradient = np.zeros(len(kept))
-    counts = np.zeros(len(Counts._fields))
     for agent, q in enumerate(weight_factors(smooth)):
         own = smooth.own_rows(agent)
         f = smooth.weight[own] / q
@@ -162,14 +208,29 @@ def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
             continue
         A = dense_rows(smooth, agent, kept) - request.centre
         if smooth.times is None:
-            part = _row_part(smooth, own, A, margins[own], f, covariance)
+            part = _row_part(smooth, agent, A, margins[own], f, covariance)
         else:
             part = _cox_part(product, agent, own, A, f, covariance)
+        means = request.centre + f @ A / f.sum()
+        if isinstance(smooth, StratumTerms):
+            means += smooth.centres.columns[[agent]].toarray()[0, kept]
+        yield q, part._replace(levels=part.mass * means**2)
+
+
+def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
+    """Add up the terms of this process's agents."""
+    n = len(request.kept)
+    bread, filling = np.zeros((2, n, n))
+    gradient, levels = np.zeros((2, n))
+    counts = np.zeros(len(Counts._fields))
+    for q, part in parts(smooth, covariance, request):
         variance = (
             np.outer(part.gradient, part.gradient) if covariance == "clustered" else part.variance
         )
         bread += q * part.curvature
         filling += q * q * variance
         gradient += q * part.gradient
+        levels += q * part.levels
         counts += part.counts
-    return Sums(Symmetric(bread), Symmetric(filling), gradient, Counts._make(counts.tolist()))
+    totals = Counts._make(counts.tolist())
+    return Sums(Symmetric(bread), Symmetric(filling), gradient, levels, totals)

@@ -151,7 +151,8 @@ class Cox(Loss):
     """The negative logarithm of Cox's partial likelihood, with Efron's ties, over the rows' number.
 
     y has two columns: the time, and 1 for an event or 0 for a censored row. Each agent is a stratum
-    with its own baseline hazard, so no time leaves it, and there is no intercept.
+    with its own baseline hazard, so no time leaves it, and there is no intercept. Sample weights
+    are R's case weights: an event of weight 2 is not two tied events, as a repeated row would be.
 
     Examples:
         >>> survival = np.column_stack((np.exp(y), np.arange(len(y)) % 3 > 0))

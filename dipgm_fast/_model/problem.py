@@ -9,6 +9,7 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.limits import within_memory
+from .._base.origin import UNKNOWN, Origin
 from .._machine.storage import storage_in
 from .._machine.threads import usable_threads
 from .._rows.agent_rows import ModelOptions
@@ -23,9 +24,10 @@ from .losses import Loss, row_loss_of
 from .old_pickles import upgraded_problem
 from .penalties.base import Penalty
 from .penalties.holdings import Holdings, read_holdings
+from .penalties.sparing import spared
 from .smooth_penalties import SmoothPenalty, term_of
 
-PICKLE_VERSION = 4
+PICKLE_VERSION = 5
 AnyProblem = TypeVar("AnyProblem", bound="Problem")
 
 
@@ -56,6 +58,13 @@ def assemble(loss: Loss, smooth: SmoothTerms, holdings: Holdings) -> ProblemData
     return ProblemData(loss, holdings, BoundProblem(smooth, penalties, {}))
 
 
+def _holdings(penalty: Any, smooth: SmoothTerms) -> Holdings:
+    holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
+    if columns := smooth.model.unpenalized:
+        return spared(holdings, columns, smooth.names, smooth.n_inputs)
+    return holdings
+
+
 def read_intercept(name: str, intercept: Any) -> bool | str:
     if isinstance(intercept, bool | np.bool_):
         return bool(intercept)
@@ -84,10 +93,12 @@ class Problem:
             position.
         scratch: A folder in which the rows are kept, in files that no other user can read and that
             vanish with the problem. The data may then be larger than memory.
-        min_rows: Refuse an agent that has fewer rows than this, in all or at either level of a 0/1
-            column. It is a courtesy against disclosure, and not privacy.
+        min_rows: Refuse an agent that has fewer rows than this, in all, at either level of a 0/1
+            column, in a class or with an event. It is a courtesy, and not privacy.
         smooth_penalty: A smooth term at each agent, such as `GemanMcClure(w)`, which is part of its
             gradient and spares any intercept. A solve then ends at a stationary point.
+        unpenalized: Columns, by name or number, on which `L1`, `ElasticNet` and `GroupLasso` put no
+            weight. A category's name stands for all its levels. Constraints still apply.
 
     Examples:
         >>> dg.Problem(shards, dg.Huber(), [dg.L1(0.1), dg.Box(0, 1), None, None], intercept=True)
@@ -108,6 +119,7 @@ class Problem:
         scratch: str | os.PathLike[str] | None = None,
         min_rows: int | None = None,
         smooth_penalty: SmoothPenalty | None = None,
+        unpenalized: Sequence[str | int] = (),
     ) -> None:
         checks.instance("loss", loss, Loss)
         folder = getattr(shards, "scratch", None) if scratch is None else scratch
@@ -119,12 +131,23 @@ class Problem:
             storage=storage_in(folder),
             min_rows=0 if min_rows is None else checks.integer("min_rows", min_rows, 1),
             term=term_of(smooth_penalty),
+            origin=getattr(shards, "origin", UNKNOWN),
+            unpenalized=(unpenalized,) if isinstance(unpenalized, str) else tuple(unpenalized),
         )
+        if model.unpenalized and (model.l2 or model.term):
+            raise ValueError(
+                "l2 and smooth_penalty apply to every feature, so none can be unpenalized; give the"
+                " ridge as ElasticNet(0, l2) (--penalty elastic-net:0,L2)"
+            )
         source = Source(shards, sample_weight, offset, feature_names, sparingly=folder is not None)
         with within_memory("this problem"):
-            smooth = making.make_terms(model, source)
-            holdings = read_holdings(penalty, smooth.n_agents, smooth.n_inputs)
-            self._data = assemble(loss, smooth, holdings)
+            try:
+                smooth = making.make_terms(model, source)
+            except (TypeError, ValueError) as error:
+                if model.origin.sites:
+                    error.args = (model.origin.reworded(str(error)),)
+                raise
+            self._data = assemble(loss, smooth, _holdings(penalty, smooth))
 
     @property
     def _smooth(self) -> SmoothTerms:
@@ -196,7 +219,7 @@ class Problem:
         Args:
             penalty: As for `Problem`.
         """
-        holdings = read_holdings(penalty, self.n_agents, self.n_features)
+        holdings = _holdings(penalty, self._smooth)
         return with_data(self, assemble(self.loss, self._smooth, holdings))
 
     def with_targets(self, targets: Any) -> Self:
@@ -255,6 +278,8 @@ class Problem:
             storage=storage_in(folder if folder and os.access(folder, os.W_OK) else None),
             min_rows=state.get("min_rows", 0),
             term=term_of(state.get("smooth_penalty")),
+            origin=Origin(*state.get("origin", ())),
+            unpenalized=state.get("unpenalized", ()),
         )
         smooth = making.restored_terms(model, state)
         self._data = assemble(state["loss"], smooth, Holdings(state["penalties"], state["which"]))

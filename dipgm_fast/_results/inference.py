@@ -51,6 +51,16 @@ class Inference:
     """Cautions that belong with the table."""
     traffic: Traffic
     """All that was sent for it, with any refit."""
+    n_events: float | None = None
+    """The events, or the rows of the larger label, under a loss that has any."""
+    strata: str = "unknown"
+    """Which rows share a baseline."""
+    weighting: str = "unknown"
+    """Whether rows or sites count alike."""
+    references: tuple[tuple[str, str], ...] = ()
+    """Each category's reference level, if the shards were read from files."""
+    withheld: tuple[int, ...] = ()
+    """The entries of x whose errors are NaN as they would not be valid. The notes say why."""
 
     @property
     def x(self) -> Array:
@@ -109,29 +119,43 @@ class Inference:
                 with np.errstate(over="ignore"):
                     row[self.ratio_name], *ends = np.exp([x, *ends]) if is_feature else [None] * 3
             row |= {f"{100 * level:g}% low": ends[0], f"{100 * level:g}% high": ends[1]}
-            if not np.isnan(error):
+            if not np.isnan(error) or place in self.withheld:
                 rows.append({key: _plain(value) for key, value in row.items()})
         return rows
 
     @property
+    def _design(self) -> dict[str, str]:
+        references = ", ".join(f"{level} for {name}" for name, level in self.references) or "none"
+        return {"strata": self.strata, "weighting": self.weighting, "reference levels": references}
+
+    @property
     def _caption(self) -> list[str]:
-        facts = f"Standard errors are {_TITLES[self.kind]}, from {self.n_rows:,.10g} rows."
+        events = "" if self.n_events is None else f" with {self.n_events:,.10g} events"
+        facts = f"Standard errors are {_TITLES[self.kind]}, from {self.n_rows:,.10g} rows{events}."
         if np.isfinite(self.deviance):
             facts += f" The deviance is {self.deviance:.6g}."
-        return [facts, *self.notes]
+        design = " ".join(f"{name.capitalize()}: {text}." for name, text in self._design.items())
+        return [facts, design, *self.notes]
+
+    @property
+    def _caption_as_columns(self) -> dict[str, Any]:
+        counts = {"rows": self.n_rows, "events": self.n_events}
+        rounded = {name: round(count, 9) for name, count in counts.items() if count is not None}
+        return {"errors": self.kind, **rounded, **self._design, "notes": " ".join(self.notes)}
 
     def table(self, format: str = "text", level: float = 0.95) -> str:
         """Return the estimates with their errors, p-values and intervals.
 
         Args:
-            format: "text", "markdown" or "latex", which end with any notes; or "csv" or "json".
+            format: "text", "markdown" or "latex", which end with the design and any notes; or "csv"
+                or "json", which have those as further columns.
             level: The intervals' coverage. They are those of the ratios, where there are any.
         """
         rows = self._rows(level)
         if checks.choice("format", format, formats.FORMATS) in ("csv", "json"):
-            return formats.render(rows, format)
+            return formats.render([row | self._caption_as_columns for row in rows], format)
         for row in rows:
-            is_tiny = row["p-value"] < _LEAST_SHOWN_P
+            is_tiny = row["p-value"] is not None and row["p-value"] < _LEAST_SHOWN_P
             row["p-value"] = formats.Below(_LEAST_SHOWN_P) if is_tiny else row["p-value"]
         caption = (formats.escaped(line, format) for line in self._caption)
         return "\n\n".join((formats.render(rows, format, n_digits=4), "\n".join(caption)))
@@ -158,6 +182,8 @@ class Inference:
         if self.is_refit:
             label += "\nrefit on the chosen features"
         shows_ratios = self.ratio_name is not None
+        if not len(shown):
+            raise ValueError("no feature has a standard error, so there is nothing to draw")
         if shows_ratios:
             points = np.exp(points)
         names = [formats.printable(self.names[place]) for place in shown]
@@ -168,4 +194,6 @@ class Inference:
 
 
 def _plain(value: Any) -> Any:
-    return float(value) if isinstance(value, np.floating) else value
+    if isinstance(value, np.floating):
+        return None if np.isnan(value) else float(value)
+    return value

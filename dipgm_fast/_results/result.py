@@ -17,7 +17,7 @@ from .._data.categories import features_in
 from .outcome import Outcome, outcome_of
 from .traffic import Traffic
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 ALONG_TREE = ("newton", "interior")
 """The routes that one agent leads, on which all agents have the same x."""
 _HISTORY = "history/"

@@ -9,6 +9,7 @@ from dipgm_kernels.compiler.simd import LANES
 from dipgm_kernels.smooth import gradients, layout
 
 from .._base.checks import Array
+from .._base.origin import UNKNOWN, Origin
 from .._machine import nanoseconds
 from .._machine.aligned import aligned_zeros, padded
 from .._machine.storage import MEMORY, Storage
@@ -36,6 +37,8 @@ class ModelOptions(NamedTuple):
     storage: Storage = MEMORY
     min_rows: int = 0
     term: SmoothTerm | None = None
+    origin: Origin = UNKNOWN
+    unpenalized: tuple[str | int, ...] = ()
 
     @property
     def has_column_of_ones(self) -> bool:

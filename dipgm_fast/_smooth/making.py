@@ -6,6 +6,7 @@ import numpy as np
 from dipgm_kernels.smooth import layout
 
 from .._base.checks import Array
+from .._base.warnings import warn
 from .._rows.agent_rows import ModelOptions
 from .._rows.intake.batches import Source
 from .._rows.intake.storing import allocate, store
@@ -100,7 +101,21 @@ def make_terms(model: ModelOptions, source: Source) -> SmoothTerms:
         )
     smooth.names = source.names
     check_and_centre(smooth)
+    if smooth.has_strata:
+        _warn_of_strata(smooth)
     return smooth
+
+
+def _warn_of_strata(smooth: SmoothTerms) -> None:
+    if smooth.model.origin.is_split and smooth.n_agents > 1:
+        warn(
+            f"each of the {smooth.n_agents} shards is a stratum with a baseline of its own, so the"
+            " fit depends on how the rows were split; split by a column of real sites (by, --by),"
+            " or use one agent for the plain model",
+            UserWarning,
+        )
+    if smooth.loss.has_times and not smooth.target.any():
+        warn("none of these shards has an event, so they say nothing of any hazard", UserWarning)
 
 
 def contents_of(smooth: SmoothTerms) -> dict[str, Any]:
@@ -117,6 +132,8 @@ def contents_of(smooth: SmoothTerms) -> dict[str, Any]:
         "classes": smooth.classes,
         "names": smooth.names,
         "min_rows": smooth.model.min_rows,
+        "origin": tuple(smooth.model.origin),
+        "unpenalized": smooth.model.unpenalized,
         "offset": None if offset is None else [offset[smooth.own_rows(agent)] for agent in agents],
         "shards": list(map(smooth.shard, agents)),
         "sources": [smooth.source[smooth.own_rows(agent)] for agent in agents],

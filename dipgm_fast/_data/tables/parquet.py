@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.checks import as_array
 from ..._base.extras import optional
 from ..._base.limits import require_memory
 from ..archive import FilePath
@@ -21,15 +22,36 @@ _BYTES_PER_CELL = 24
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else repr(value).removesuffix(".0")
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace").strip()
     return "" if value is None else str(value).strip()
+
+
+def is_hollow(path: FilePath) -> bool:
+    """Whether its footer shows that it has no rows, or nothing but nulls."""
+    try:
+        footer = optional("pyarrow.parquet", "parquet", f"reading {path}").read_metadata(path)
+    except (OSError, ValueError):
+        # The reader will say what is wrong with it.
+        return False
+    groups = map(footer.row_group, range(footer.num_row_groups))
+    chunks = (group.column(k) for group in groups for k in range(group.num_columns))
+    return footer.num_rows == 0 or all(
+        str(footer.schema.column(k % footer.num_columns).logical_type) == "Null"
+        or (chunk.statistics is not None and chunk.statistics.num_values == 0)
+        for k, chunk in enumerate(chunks)
+    )
 
 
 class Parquet(Table):
     place = "row"
     has_types = True
 
-    def __init__(self, path: FilePath) -> None:
+    def __init__(self, path: FilePath, decimal: str | None = None) -> None:
         super().__init__()
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+        self._decimal = decimal or "."
         self.path = path
         parquet = optional("pyarrow.parquet", "parquet", f"reading {path}")
         try:
@@ -38,21 +60,28 @@ class Parquet(Table):
                 n_cells = source.metadata.num_rows * source.metadata.num_columns
                 require_memory(_BYTES_PER_CELL * n_cells, "reading it")
                 table = source.read()
-            index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+            of_pandas = table.schema.pandas_metadata or {}
         except Exception as error:  # Arrow reports damage in many forms.
             raise ValueError(f"{path} is damaged or cannot be read: {error}") from None
+        # Arrow keeps these facts even when it leaves their columns out.
+        index = [name for name in of_pandas.get("index_columns", ()) if name in table.column_names]
+        columns = of_pandas.get("columns", ())
+        categories = [one.get("name") for one in columns if one.get("pandas_type") == "categorical"]
         unnamed = [name for name in index if str(name).startswith("__index_level_")]
         self._table = table.drop_columns(unnamed)
         self.names = self._table.column_names
         self.width = self._table.num_columns
         self.index_columns = tuple(k for k, name in enumerate(self.names) if name in index)
+        self.coded_columns = tuple(k for k, name in enumerate(self.names) if name in categories)
 
     def holds_amounts(self, column: int) -> bool:
         return str(self._table.column(column).type).startswith(("float", "double", "halffloat"))
 
     def number(self, line: int, column: int, cell: str) -> float:
+        kind = str(self._table.column(column).type)
+        is_text = "string" in kind or "binary" in kind
         try:
-            return numerals.parse(cell, ".", is_stated=True)
+            return numerals.parse(cell, self._decimal if is_text else ".", is_stated=True)
         except ValueError as error:
             hint = "leave it out with drop (--drop), or make it categorical (--categorical)"
             raise self.fault(line, f"{self.title(column)}: {error}; {hint}") from None
@@ -61,7 +90,7 @@ class Parquet(Table):
         return list(map(_text, self._table.column(column).to_pylist()))
 
     def _numbers(self, column: int) -> Any:
-        values = np.asarray(self._table.column(column))
+        values = as_array(self._table.column(column))
         if values.dtype.kind not in "biuf":
             values = np.array(
                 [

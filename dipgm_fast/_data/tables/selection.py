@@ -9,13 +9,17 @@ from ..._base.names import plain
 from ..._base.warnings import warn
 from ..dataset import Dataset, Reading
 from ..growing import Growing
-from . import numerals
+from . import numerals, targets
 from .table import EmptyTable, Table
 from .texts import TextColumn
 
 _DROP_HINT = "; to leave such rows out, set missing to 'drop' (--missing drop)"
 # Rows are moved this many numbers at a time, so that no second copy of the table is made.
 _MOVED_AT_ONCE = 2**18
+# What R's packages call a first column of row names.
+_ROW_NAMES = ("rownames", "row.names", "row_names", "rowname", "...1")
+# These may be real features, and so are doubted only if they count the rows.
+_COUNTERS = ("index", "level_0", "id", "row")
 
 
 class _Roles(NamedTuple):
@@ -72,8 +76,11 @@ def _roles(table: Table, reading: Reading) -> _Roles:
     unnamed: list[int] = []
     if reading.columns is None:
         unnamed = [column for column in table.unnamed() if column not in taken]
-        chosen = [k for k in range(table.width) if k not in (*unnamed, *table.index_columns)]
-        for column in sorted(set(table.index_columns) - taken):
+        index = {*table.index_columns}
+        if table.names and plain(table.names[0]) in _ROW_NAMES:
+            index.add(0)
+        chosen = [k for k in range(table.width) if k not in (*unnamed, *index)]
+        for column in sorted(index - taken):
             message = f"{table.title(column)} is the table's index, so it is no feature"
             warn(f"{table.path}: {message}; name it in columns, or in drop", UserWarning)
     else:
@@ -93,16 +100,22 @@ def _roles(table: Table, reading: Reading) -> _Roles:
 class _Cells:
     """All the rows of some columns of numbers, and of some of text, which are given with roles."""
 
-    def __init__(self, table: Table, numeric: list[int], textual: dict[int, str]) -> None:
+    def __init__(
+        self, table: Table, numeric: list[int], textual: dict[int, str], keeps_lines: bool = False
+    ) -> None:
         numbers = Growing(f"reading {table.path}", float, len(numeric))
+        lines = Growing(f"reading {table.path}", np.int64)
         self.texts = {column: TextColumn(table, column, role) for column, role in textual.items()}
         for rows in table.read(numeric, list(textual)):
             numbers.extend(rows.numbers)
+            if keeps_lines:
+                lines.extend(rows.lines)
             for text, cells in zip(self.texts.values(), rows.texts, strict=True):
                 text.extend(cells, rows.lines)
         if not len(numbers.array):
             raise EmptyTable(f"{table.path} is empty or has no rows of numbers")
         self.numbers = numbers.array
+        self.lines = lines.array
         self.places = {column: place for place, column in enumerate(numeric)}
         self._table = table
 
@@ -135,7 +148,13 @@ class _Cells:
         return flat[:filled].reshape(int(is_kept.sum()), len(columns))
 
 
-def matrix(table: Table) -> Array:
+class Matrix(NamedTuple):
+    numbers: Array
+    column_names: list[str] | None = None
+    row_names: list[str] | None = None
+
+
+def matrix(table: Table) -> Matrix:
     """Read a table that is all numbers, but for any names of its rows and columns."""
     unnamed = table.unnamed()
     numeric = [column for column in range(table.width) if column not in unnamed]
@@ -144,7 +163,9 @@ def matrix(table: Table) -> Array:
         cells.require_no_data(column)
     if table.gaps:
         raise table.fault(*min(table.gaps.values()))
-    return cells.numbers
+    column_names = table.names and [table.names[column] for column in numeric]
+    row_names = cells.texts[0].cells.texts().tolist() if 0 in unnamed else None
+    return Matrix(cells.numbers, column_names, row_names)
 
 
 def _read(table: Table, reading: Reading, roles: _Roles) -> _Cells:
@@ -160,7 +181,9 @@ def _read(table: Table, reading: Reading, roles: _Roles) -> _Cells:
         else:
             numeric.append(roles.target)
     textual = {column: role for column, role in textual.items() if column not in numeric}
-    cells = _Cells(table, list(dict.fromkeys(numeric)), textual | dict.fromkeys(roles.unnamed, ""))
+    textual |= dict.fromkeys(roles.unnamed, "")
+    keeps_lines = roles.time is not None or reading.least_target > -np.inf
+    cells = _Cells(table, list(dict.fromkeys(numeric)), textual, keeps_lines)
     for column in roles.unnamed:
         cells.require_no_data(column)
         del cells.texts[column]
@@ -182,7 +205,9 @@ def _whole_rows(table: Table, cells: _Cells, blank: list[int], missing: str) -> 
         line, cause = min(gaps)
         raise table.fault(line, cause + _DROP_HINT)
     if not is_kept.any():
-        raise ValueError(f"{table.path}: every row has a missing cell")
+        error = EmptyTable(f"{table.path}: every row has a missing cell")
+        error.n_dropped = len(is_kept)
+        raise error
     return is_kept
 
 
@@ -197,7 +222,7 @@ def _values(cells: _Cells, column: int, is_kept: Array, has_labels: bool = False
 
 
 def _add_target(
-    data: Dataset, cells: _Cells, reading: Reading, roles: _Roles, is_kept: Array
+    table: Table, data: Dataset, cells: _Cells, reading: Reading, roles: _Roles, is_kept: Array
 ) -> None:
     assert roles.target is not None
     text = cells.texts.get(roles.target)
@@ -211,10 +236,29 @@ def _add_target(
         truths = filter(numerals.is_truth, data.labels.levels)
         data.spellings = {repr(numerals.parse(cell, ".", True)): cell for cell in truths}
     if roles.time is not None:
-        if data.y.dtype.kind != "f":
-            raise ValueError(f"the event must be 0 or 1, or true or false, not {str(data.y[0])!r}")
-        data.y = np.column_stack((cells.numbers_in(roles.time)[is_kept], data.y))
+        lines = cells.lines[is_kept]
+        times = cells.numbers_in(roles.time)[is_kept]
+        targets.require_sound(table, roles.time, lines, times >= 0, "a time must not be negative")
+        events = targets.events_in(table, roles.target, lines, data.y, reading)
+        data.y = np.column_stack((times, events))
         data.labels = None
+    elif reading.least_target > -np.inf and data.y.dtype.kind == "f":
+        cause = f"this loss allows no {'zero or ' * (reading.least_target > 0)}negative value"
+        is_sound = data.y >= reading.least_target
+        targets.require_sound(table, roles.target, cells.lines[is_kept], is_sound, cause)
+
+
+def _warn_of_false_numbers(table: Table, cells: _Cells, features: list[int]) -> None:
+    for column in features if table.names else ():
+        start = f"{table.path}: {table.title(column)}"
+        is_counter = plain((table.names or [])[column]) in _COUNTERS and len(cells.numbers) > 2
+        if column in table.coded_columns:
+            advice = "name it in categorical (--categorical)"
+            warn(f"{start} is declared categorical, but is read as a number; {advice}", UserWarning)
+        elif is_counter and (np.diff(cells.numbers_in(column)) == 1).all():
+            warn(
+                f"{start} counts the rows, but is a feature; name it in drop (--drop)", UserWarning
+            )
 
 
 def dataset(table: Table, reading: Reading) -> Dataset:
@@ -225,13 +269,16 @@ def dataset(table: Table, reading: Reading) -> Dataset:
     blank = [column for column in roles.features if may_skip and cells.is_blank(column)]
     features = [column for column in roles.features if column not in blank]
     is_kept = _whole_rows(table, cells, blank, reading.missing)
+    if may_skip:
+        _warn_of_false_numbers(table, cells, features)
     if not (features or roles.categorical):
         raise ValueError(f"{table.path} is empty or has no feature columns")
 
     names = table.names or list(map(str, range(table.width)))
     data = Dataset(None, None, n_dropped=int((~is_kept).sum()))
+    data.is_kept = is_kept if data.n_dropped else None
     if roles.target is not None:
-        _add_target(data, cells, reading, roles, is_kept)
+        _add_target(table, data, cells, reading, roles, is_kept)
         data.target = names[roles.target] if table.names else roles.target
     if roles.owner is not None:
         data.owners = _values(cells, roles.owner, is_kept)

@@ -79,23 +79,28 @@ def _with_formulas_marked(openpyxl: Any, file: IO[bytes], sheet: Any) -> Iterato
         ]
 
 
-def _as_csv(openpyxl: Any, path: FilePath, wanted: str | int | None) -> tuple[str, set[int]]:
+def _cell(value: Any, reading: Reading) -> Any:
+    """A typed number is written with the mark that the sheet's text is said to use."""
+    return repr(value).replace(".", reading.decimal or ".") if isinstance(value, float) else value
+
+
+def _as_csv(openpyxl: Any, path: FilePath, reading: Reading) -> tuple[str, set[int]]:
     out = io.StringIO()
     writer = csv.writer(out, lineterminator="\n")
     with open(path, "rb") as file:
         size = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist())
         require_memory(_MEMORY_PER_BYTE * size, "unpacking it")
-        sheet = _choose_sheet(_streamed_book(openpyxl, file, True), wanted)
+        sheet = _choose_sheet(_streamed_book(openpyxl, file, True), reading.sheet)
         totals = _rows_of_totals(openpyxl, file, sheet.title)
         for number, row in enumerate(_with_formulas_marked(openpyxl, file, sheet), 1):
-            writer.writerow([] if number in totals else row)
+            writer.writerow([] if number in totals else [_cell(one, reading) for one in row])
     return out.getvalue(), totals
 
 
 def spreadsheet(path: FilePath, reading: Reading, is_matrix: bool = False) -> Table:
     openpyxl = optional("openpyxl", "excel", f"reading {path}")
     try:
-        content, totals = _as_csv(openpyxl, path, reading.sheet)
+        content, totals = _as_csv(openpyxl, path, reading)
     except _NoSuchSheet as error:
         raise ValueError(f"{path}: {error}") from None
     except Exception as error:  # Damage surfaces from zipfile, the XML parser and openpyxl.

@@ -15,7 +15,9 @@ NO_VALUE = "a formula without a value; open the workbook in a spreadsheet progra
 
 
 class EmptyTable(ValueError):
-    """A file has no rows, which for one of several parts is no fault."""
+    """A file has no rows, or no whole ones, which for one of several parts is no fault."""
+
+    n_dropped = 0
 
 
 class Rows(NamedTuple):
@@ -36,6 +38,8 @@ class Table(abc.ABC):
     """Whether text is known to be text, so that only an empty cell is missing."""
     index_columns: tuple[int, ...] = ()
     """Those that the file declares to be a data frame's index."""
+    coded_columns: tuple[int, ...] = ()
+    """Those that it declares to be categorical."""
 
     def __init__(self) -> None:
         self.gaps: dict[int, tuple[int, str]] = {}

@@ -107,7 +107,13 @@ class CompiledRun(Run):
     def _book_probes(self, count: int, n_probes: int) -> None:
         """Count the rows of the gradients that inner loops took, on shards of the mean size."""
         context = self.context
-        n_rows = n_probes * context.n_rows // context.graph.n_agents
+        # Totals are rounded, and not each call's share, so that the count is the same however the
+        # rounds are batched.
+        total = context.monitor.n_gradients
+        before, after = (
+            n * context.n_rows // context.graph.n_agents for n in (total - n_probes, total)
+        )
+        n_rows = after - before
         n_inner = context.monitor.log[:count, _INNER_COLUMN]
         self._costs = np.broadcast_to(self._costs, (count, len(RunCounts._fields))).copy()
         self._costs[:, _ROWS_COLUMN] += n_rows * n_inner // max(n_inner.sum(), 1)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..._base.checks import as_array
 from ..._base.names import in_one_order
 
 # Shards of a stream are gathered until they have this many entries, as each batch costs some calls.
@@ -52,11 +53,10 @@ def _n_entries(X: Any) -> int:
 
 
 def _owned(value: Any) -> Any:
-    """A stream may fill the same array again for its next shard."""
-    is_mutable = (
-        isinstance(value, np.ndarray | list) or sp.issparse(value) or hasattr(value, "iloc")
-    )
-    return copy.deepcopy(value) if is_mutable else value
+    """A stream may fill the same memory again for its next shard, whatever wraps it."""
+    if isinstance(value, np.ndarray | list | tuple) or sp.issparse(value):
+        return copy.deepcopy(value)
+    return value if value is None else np.array(as_array(value))
 
 
 class _PerAgent:
@@ -141,7 +141,7 @@ class Source:
             agent += 1
             n_entries += _n_entries(one.matrices[0])
             if n_entries < _BATCH_ENTRIES:
-                columns = (column and [_owned(column[0])] for column in one[1:])
+                columns = (column and [_owned(column[0])] for column in self._in_order(one)[1:])
                 waiting.append(Batch(one.first, *columns))  # type: ignore[arg-type]
                 continue
             yield _joined([*waiting, one])

@@ -77,7 +77,7 @@ def _digits_as_numbers(values: Any) -> Any:
 def column_for(name: str, agent: int, values: Any, n_rows: int, numeric: bool = True) -> Array:
     """Validate what must have one entry for each of an agent's rows."""
     column = (
-        np.asarray(values)
+        checks.as_array(values)
         if not numeric
         else checks.floats(f"agent {agent}'s {name}", _digits_as_numbers(values))
     )

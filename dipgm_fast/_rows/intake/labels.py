@@ -64,7 +64,7 @@ def find_classes(targets: Sequence[Array], first_agent: int = 0) -> Array:
 
 def numbered(targets: Sequence[Any], first_agent: int = 0) -> tuple[Array, list[Array]]:
     """Return any number of classes, and each row's place among them."""
-    columns = list(map(np.asarray, targets))
+    columns = list(map(checks.as_array, targets))
     labels: set[Any] = set()
     for agent, y in enumerate(columns, first_agent):
         _refuse_missing(agent, y.ravel())
