@@ -39,7 +39,11 @@ class Findings(NamedTuple):
     is_optimal: bool
     is_perfect: bool
     dispersion: float
-    counts: Counts
+    totals: Array
+
+    @property
+    def counts(self) -> Counts:
+        return Counts._make(self.totals.tolist())
 
 
 def n_parameters(smooth: SmoothTerms, n_kept: int, counts: Counts) -> float:
@@ -67,11 +71,12 @@ def _conclude(
     """The sums are for centred columns, which changes only the intercept."""
     sums = communicator.ask(request)
     counts = sums.counts
+    totals = np.array(counts)
     kept = request.kept
     coverages = np.ones(len(kept))
     n_free = np.float64(counts.n_rows - n_parameters(smooth, len(kept), counts))
     if len(dependent := _dependent(sums)) or n_free <= 0:
-        return Findings(np.zeros(0), kept[dependent], coverages, False, False, np.nan, counts)
+        return Findings(np.zeros(0), kept[dependent], coverages, False, False, np.nan, totals)
     sizes = np.sqrt(sums.bread.matrix.diagonal())
     inverse = np.linalg.inv(sums.bread.matrix / sizes / sizes[:, None]) / sizes / sizes[:, None]
     influence = inverse.copy()
@@ -103,7 +108,7 @@ def _conclude(
     is_perfect = bool(counts.misfit <= _LEAST_MISFIT**2 * counts.magnitude or is_off.any())
     is_perfect &= has_dispersion or covariance != "model"
     return Findings(
-        matrix.ravel(), np.zeros(0), coverages, is_optimal, is_perfect, float(dispersion), counts
+        matrix.ravel(), np.zeros(0), coverages, is_optimal, is_perfect, float(dispersion), totals
     )
 
 

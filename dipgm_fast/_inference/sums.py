@@ -65,7 +65,7 @@ class Sums(NamedTuple):
     filling: Symmetric
     gradient: Array
     levels: Array
-    """What the diagonal of H loses by centring, which sets the size of its rounding."""
+    """H's diagonal for columns as large as the agents' medians, against which rounding shows."""
     counts: Counts
 
 
@@ -211,10 +211,10 @@ def parts(smooth: SmoothTerms, covariance: str, request: Request) -> Iterator[tu
             part = _row_part(smooth, agent, A, margins[own], f, covariance)
         else:
             part = _cox_part(product, agent, own, A, f, covariance)
-        means = request.centre + f @ A / f.sum()
+        middles = request.centre + np.median(A[f > 0], axis=0)
         if isinstance(smooth, StratumTerms):
-            means += smooth.centres.columns[[agent]].toarray()[0, kept]
-        yield q, part._replace(levels=part.mass * means**2)
+            middles += smooth.centres.columns[[agent]].toarray()[0, kept]
+        yield q, part._replace(levels=part.mass * middles**2)
 
 
 def own_sums(smooth: SmoothTerms, covariance: str, request: Request) -> Sums:
