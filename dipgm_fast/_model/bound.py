@@ -25,7 +25,8 @@ class BoundProblem(NamedTuple):
         """Return the objective at x. A constraint counts as met within a distance of `slack`."""
         with np.errstate(over="ignore", invalid="ignore"):
             if slack is None:
-                slack = _CONSTRAINT_SLACK * math.sqrt(x @ x)
+                # BLAS would wake its threads, which then spin on the next solve's cores.
+                slack = _CONSTRAINT_SLACK * math.sqrt(np.einsum("j,j", x, x))
             coefficients = x[: self.smooth.n_features].copy()
             value = self.smooth.value(x, may_use_grams) + self.penalties.value(coefficients, slack)
         return math.inf if math.isnan(value) else value
