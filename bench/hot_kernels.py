@@ -65,6 +65,10 @@ class HotKernel:
         self.run = CompiledRun(context, Round(self.bench.assembly, context, self.bench.x, None))
         self()
 
+    @property
+    def n_passes(self) -> int:
+        return int(self.run.context.monitor.round)
+
     def __call__(self) -> None:
         """Make CALLS passes over all agents."""
         self.run.context.monitor.logged = 0
@@ -127,6 +131,7 @@ class HotHessian:
         lengths = np.concatenate([np.diff(X.indptr) for X, _ in case.shards])
         self.n_bytes = smooth.rows.dense.nbytes + smooth.rows.indices.nbytes + smooth.weight.nbytes
         self.flops = float((lengths * (lengths + 2)).sum())
+        self.n_passes = 0
 
     def __call__(self) -> None:
         n = self._smooth.n
@@ -134,6 +139,7 @@ class HotHessian:
         for _ in range(CALLS):
             arguments = self._smooth.weight, np.zeros(0), np.arange(n), 0, np.zeros((n, n))
             host.perform(self._passes.hessian(*arguments, host))
+            self.n_passes += 1
 
 
 _GROUPS = [range(start, start + 3) for start in range(0, 121, 3)]

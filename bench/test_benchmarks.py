@@ -14,7 +14,7 @@ def test_kernel(benchmark, name):
     benchmark.group = f"{CALLS} passes of a kernel, one thread"
     kernel = KERNELS[name]()
     benchmark(kernel)
-    assert kernel.run.context.monitor.round > CALLS
+    assert kernel.n_passes > CALLS
 
 
 @pytest.mark.parametrize("case", paper_cases(), ids=str)

@@ -74,13 +74,23 @@ def without_na(array: Array) -> Array:
     return np.where(np.reshape(is_na, array.shape), np.array(None), array) if any(is_na) else array
 
 
+def is_arrow(values: Any) -> bool:
+    return type(values).__module__.startswith("pyarrow")
+
+
+def without_dictionary(column: Any) -> Any:
+    """Return an Arrow column with its values in place of their codes."""
+    is_coded = hasattr(getattr(column, "type", None), "index_type")
+    return column.cast(column.type.value_type) if is_coded else column
+
+
 def as_array(values: Any) -> Array:
     """Like `np.asarray`, which turns the nulls of Arrow's dictionary columns into a level."""
-    if hasattr(values, "null_count") and hasattr(getattr(values, "type", None), "index_type"):
-        values = values.cast(values.type.value_type)
-    elif hasattr(values, "column_names") and hasattr(values, "schema"):
+    if not is_arrow(values):
+        return np.asarray(values)
+    if hasattr(values, "column_names"):
         return np.column_stack(list(map(as_array, values.columns)))
-    return np.asarray(values)
+    return np.asarray(without_dictionary(values))
 
 
 def floats(name: str, value: Any) -> Array:

@@ -10,6 +10,9 @@ from .checks import Array, as_array, without_na
 from .origin import NamedShards  # noqa: F401 - earlier releases pickled it by this name
 from .warnings import warn
 
+# What R's packages call a first column of row names.
+ROW_NAMES = ("rownames", "row.names", "row_names", "rowname", "...1")
+
 
 def plain(name: str) -> str:
     """Return a name without the differences that people overlook: case, spacing and
@@ -84,10 +87,15 @@ def column_of(frame: Any, place: int) -> Array:
     return as_array(_column(frame, place))
 
 
-def warn_of_categories(frame: Any, owner: str, but: Any = None) -> None:
-    """Warn of the columns that are declared categorical, as their codes pass for numbers."""
+def warn_of_codes(frame: Any, owner: str, but: Any = None) -> None:
+    """Warn of row names, and of columns that are declared categorical, as they pass for numbers."""
+    labels = labels_of(frame) or []
+    if labels and labels[0] != but and plain(str(labels[0])) in ROW_NAMES:
+        warn(
+            f"{owner}: column {labels[0]!r} names the rows, but is taken as a feature", UserWarning
+        )
     kinds = getattr(frame, "dtypes", getattr(getattr(frame, "schema", None), "types", ()))
-    for label, kind in zip(labels_of(frame) or (), kinds, strict=False):
+    for label, kind in zip(labels, kinds, strict=False):
         if str(kind).lower().startswith(("categor", "dictionary", "enum")) and label != but:
             warn(
                 f"{owner}: column {label!r} is categorical, but is taken as a number; give it a 0/1"
@@ -153,5 +161,5 @@ def in_one_order(
             places = places_of(list(map(str, first_labels)), list(map(str, labels)), owner)
         matrices[k] = numbers_in(X, places, owner)
         if is_first:
-            warn_of_categories(X, owner)
+            warn_of_codes(X, owner)
     return matrices, wanted

@@ -71,8 +71,8 @@ def _report(outcome: Comparison | sweeps.Sweep, options: argparse.Namespace, sho
     reasons = (f"{row['method']}: {row['status']}" for row in outcome.rows if ":" in row["status"])
     for reason in dict.fromkeys(reasons) if style == "text" else ():
         console.say(reason)
-    if options.plot:
-        outcome.plot(options.plot, shown, width=options.width)
+    for figure in options.plot or ():
+        outcome.plot(figure, shown, width=options.width)
     return _INTERRUPTED if outcome.interrupted else 0
 
 

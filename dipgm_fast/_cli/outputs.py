@@ -4,7 +4,7 @@ import argparse
 import csv
 import io
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -40,10 +40,6 @@ def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
 
     Only --out may replace the warm start, which it carries on.
     """
-    others: Mapping[str, Any] = {
-        "--plot": options.plot,
-        "--checkpoint": getattr(options, "checkpoint", None),
-    }
     with diverted():
         agents = [agent for path in options.data for agent in files.agent_files(path)]
     inputs = [part for agent in agents for part in files.parts_of_agent(agent)]
@@ -52,15 +48,17 @@ def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
     for option in ("graphs", "mixing"):
         inputs += getattr(options, option, None) or []
     inputs += filter(None, [getattr(options, "test", None)])
-    named = [(option, path) for option, path in others.items() if path]
+    named = [("--plot", figure) for figure in options.plot or ()]
+    if checkpoint := getattr(options, "checkpoint", None):
+        named.append(("--checkpoint", checkpoint))
     refuse_overwriting([("--out", out) for out in outs] + named, inputs)
     if start := getattr(options, "warm_start", None):
         refuse_overwriting(
             [("--out", out) for out in outs if Path(out).suffix.lower() == ".csv"] + named, [start]
         )
-    if options.plot is not None:
+    for figure in options.plot or ():
         endings = plots.require_matplotlib()().canvas.get_supported_filetypes()
-        checks.choice("--plot file ending", Path(options.plot).suffix.lower().lstrip("."), endings)
+        checks.choice("--plot file ending", Path(figure).suffix.lower().lstrip("."), endings)
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:

@@ -187,7 +187,7 @@ def _add_run_options(group: Any, tol: float, max_iter: int | None) -> None:
         "--inner", metavar="SCHEDULE", help=f"{', '.join(SCHEDULES)} or a number; cv or cv:SCHEDULE"
     )
     group.add_argument("--threads", type=int, metavar="N")
-    group.add_argument("--plot", metavar="FILE", help="save a figure")
+    group.add_argument("--plot", action="append", metavar="FILE", help="save a figure")
     group.add_argument("--json", action="store_true", help="print JSON")
 
 

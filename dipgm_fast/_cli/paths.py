@@ -73,7 +73,7 @@ def run_path(options: argparse.Namespace) -> int:
     for out in options.out or ():
         save_result(dataclasses.replace(chosen, _source=inputs.source), out)
     print(_as_json(path, found) if options.json else _as_text(path, found))
-    if options.plot:
-        (path if found is None else found).plot(options.plot)
+    for figure in options.plot or ():
+        (path if found is None else found).plot(figure)
     has_all_scores = found is None or np.isfinite(found.scores).all()
     return 0 if has_all_scores and all(fit.converged for fit in path) else 1

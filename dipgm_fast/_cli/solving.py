@@ -191,10 +191,11 @@ def _solve_on(backend: _Backend, options: argparse.Namespace) -> int:
             _show(options, fields, result, found)
     if options.summary and found is None and is_first:
         console.say("there is no summary, as the fit has not converged")
-    if options.plot and is_first and found is not None:
-        found.plot(options.plot, options.level)
-    elif options.plot and is_first and not options.summary:
-        result.plot(options.plot)
+    for figure in options.plot if options.plot and is_first else ():
+        if found is not None:
+            found.plot(figure, options.level)
+        elif not options.summary:
+            result.plot(figure)
     return 0 if result.converged else 1
 
 

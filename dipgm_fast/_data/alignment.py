@@ -6,6 +6,8 @@ level. Only a `Summary` of the files is needed for it, so they can be aligned on
 
 import dataclasses
 import functools
+import os
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -21,6 +23,9 @@ from . import categories, libsvm
 from .archive import FilePath
 from .dataset import Dataset, joined_columns
 from .tables import numerals
+
+# Spark, Dask and Arrow give such names to the pieces into which they cut one table.
+_PIECE = re.compile(r"part[-.]\d")
 
 
 class Summary(NamedTuple):
@@ -170,7 +175,8 @@ class Alignment:
         self._references = categories.read_references(reference, self._levels)
         self._interactions = list(interactions)
 
-    def origin(self, sites: Sequence[Any], is_split: bool = False) -> Origin:
+    def origin(self, sites: Sequence[Any]) -> Origin:
+        is_split = all(_PIECE.match(os.path.basename(site)) for site in sites)
         target = self._summary.target if isinstance(self._summary.target, str) else None
         return Origin(tuple(map(str, sites)), target, tuple(self._references.items()), is_split)
 

@@ -15,7 +15,7 @@ from .._base.names import (
     names_of,
     numbers_in,
     places_of,
-    warn_of_categories,
+    warn_of_codes,
     warn_of_named_index,
 )
 from .._base.origin import Origin, named_shards
@@ -162,7 +162,7 @@ def _from_frame(
         by = np.asarray(frame.index.get_level_values(by))
     else:
         warn_of_named_index(frame, "X")
-    warn_of_categories(frame, "X", but=by if isinstance(by, str) else None)
+    warn_of_codes(frame, "X", but=by if isinstance(by, str) else None)
     if not isinstance(by, str):
         return checks.without_na(checks.as_array(frame)), by, names
     (place,) = places_of([by], list(map(str, labels)), "X")

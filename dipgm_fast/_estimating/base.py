@@ -172,7 +172,7 @@ class DecentralizedModel(BaseEstimator):
                 f"agents must name one agent for each of the {len(y)} rows, not have shape"
                 f" {np.shape(agents)}"
             )
-        return rows_by_owner(np.asarray(agents), None)
+        return rows_by_owner(checks.as_array(agents), None)
 
     def _penalties(self, l1: float, l2: float) -> Any:
         """Return the elastic net with these weights, added to the estimator's own penalties."""
@@ -279,7 +279,7 @@ class DecentralizedModel(BaseEstimator):
         if agents is not None and np.shape(agents) not in ((), (n_rows,)):
             raise ValueError(f"agents must name one agent, or one for each of the {n_rows} rows")
         known = {name: place for place, name in enumerate(self.agents_.tolist())}
-        names = np.broadcast_to(np.asarray(agents), n_rows).tolist()
+        names = np.broadcast_to(checks.as_array(agents), n_rows).tolist()
         places = np.array([known.get(name, -1) for name in names], np.intp)
         pairs = zip(np.atleast_2d(self.intercepts_), np.atleast_1d(self.intercept_), strict=True)
         own = np.array([intercepts_of_rows(row, usual, places) for row, usual in pairs])

@@ -12,6 +12,7 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 from .._base import checks
 from .._base.checks import Array
+from .._base.names import warn_of_codes
 
 
 def _is_plain(X: Any) -> bool:
@@ -24,12 +25,23 @@ def _is_plain_target(y: Any, n_rows: int) -> bool:
     return is_vector and bool(np.isfinite(y).all())
 
 
+def _decoded(X: Any) -> Any:
+    """Return an Arrow table with plain columns, in which scikit-learn can see the nulls."""
+    if not (checks.is_arrow(X) and hasattr(X, "column_names")):
+        return X
+    return X.from_arrays(list(map(checks.without_dictionary, X.columns)), X.column_names)
+
+
 def read_training_rows(model: Any, X: Any, y: Any, y_numeric: bool) -> tuple[Any, Array]:
     """Return X and y, and let the model note the number and the names of the features."""
     if not (_is_plain(X) and _is_plain_target(y, len(X))):
-        return validate_data(
-            model, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=y_numeric
+        if checks.is_arrow(y):
+            y = checks.as_array(y)
+        rows = validate_data(
+            model, _decoded(X), y, accept_sparse="csr", dtype=np.float64, y_numeric=y_numeric
         )
+        warn_of_codes(X, "X")
+        return rows
     model.n_features_in_ = X.shape[1]
     vars(model).pop("feature_names_in_", None)
     return X, y
@@ -42,7 +54,7 @@ def read_new_rows(model: Any, X: Any) -> Any:
     if is_unnamed and _is_plain(X) and X.shape[1] == fitted.get("n_features_in_"):
         return X
     check_is_fitted(model, "coef_")
-    return validate_data(model, X, accept_sparse="csr", dtype=np.float64, reset=False)
+    return validate_data(model, _decoded(X), accept_sparse="csr", dtype=np.float64, reset=False)
 
 
 def read_labels(y: Array) -> Array:

@@ -141,3 +141,9 @@ def test_no_option_or_row_is_lost(dipgm, trial):
     gapped = dipgm("predict", "fit.npz", "new.csv", "--missing", "drop")[1].split()
     whole[4] = "nan"
     np.testing.assert_allclose(np.array(gapped, float), np.array(whole, float))
+
+
+def test_every_figure_that_is_asked_for_is_drawn(dipgm, trial, tmp_path):
+    fitted(dipgm, *COX, *COLUMNS, "--plot", "a.png", "--plot", "b.svg")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert "<svg" in (tmp_path / "b.svg").read_text()

@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import dipgm_fast as dg
+from dipgm_fast.estimators import DecentralizedRegressor
 
 ROWS = pd.DataFrame({"a": [1.5, 2, 3, 4], "b": [0.5, 1, 0, 2], "y": [1.5, 2, 3, 5]})
 
@@ -106,3 +107,32 @@ def test_an_absent_index_and_binary_labels(tmp_path):
     whole = pa.Table.from_pandas(ROWS.assign(y=[b"no", b"yes", b"no", b"yes"]).iloc[[0, 1, 3]])
     pq.write_table(whole.select(["a", "y"]), tmp_path / "t.parquet")
     assert dg.load_data(tmp_path / "t.parquet")[1].tolist() == ["no", "yes", "yes"]
+
+
+def test_row_names_and_codes_in_an_estimators_frame():
+    numbered = ROWS.rename_axis("rownames").reset_index().drop(columns="y")
+    with pytest.warns(UserWarning, match="'rownames' names the rows"):
+        dg.Problem([(numbered, ROWS.y)], dg.LeastSquares())
+    with pytest.warns(UserWarning, match="'rownames' names the rows"):
+        DecentralizedRegressor().fit(numbered, ROWS.y)
+    coded = ROWS[["a"]].assign(b=pd.Categorical([10, 20, 30, 10]))
+    with pytest.warns(UserWarning, match="'b' is categorical"):
+        DecentralizedRegressor().fit(coded, ROWS.y)
+
+
+@pytest.mark.parametrize("role", ["X", "y", "agents", "new X"])
+def test_an_estimator_sees_a_null_in_a_dictionary_column(role):
+    column = pa.chunked_array([pa.array([1.0, 2, None, 1]).dictionary_encode()])
+    given = {"X": pa.table({"a": ROWS.a}), "y": ROWS.y, "agents": [0, 0, 1, 1]}
+    given["new X"] = given["X"]
+    given[role] = pa.table({"a": column}) if "X" in role else column
+    new_rows = given.pop("new X")
+    with pytest.raises(ValueError, match="NaN|missing"):
+        DecentralizedRegressor().fit(**given).predict(new_rows)
+
+
+def test_the_pieces_of_one_table_are_no_silent_strata(tmp_path):
+    for k in range(2):
+        (ROWS + k).to_parquet(tmp_path / f"part-0000{k}.snappy.parquet")
+    with pytest.warns(UserWarning, match="depends on how the rows were split"):
+        dg.Problem(dg.load_shards(tmp_path), dg.LeastSquares(), intercept="agent")

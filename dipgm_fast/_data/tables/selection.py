@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._base.checks import Array
-from ..._base.names import plain
+from ..._base.names import ROW_NAMES, plain
 from ..._base.warnings import warn
 from ..dataset import Dataset, Reading
 from ..growing import Growing
@@ -16,8 +16,6 @@ from .texts import TextColumn
 _DROP_HINT = "; to leave such rows out, set missing to 'drop' (--missing drop)"
 # Rows are moved this many numbers at a time, so that no second copy of the table is made.
 _MOVED_AT_ONCE = 2**18
-# What R's packages call a first column of row names.
-_ROW_NAMES = ("rownames", "row.names", "row_names", "rowname", "...1")
 # These may be real features, and so are doubted only if they count the rows.
 _COUNTERS = ("index", "level_0", "id", "row")
 
@@ -77,7 +75,7 @@ def _roles(table: Table, reading: Reading) -> _Roles:
     if reading.columns is None:
         unnamed = [column for column in table.unnamed() if column not in taken]
         index = {*table.index_columns}
-        if table.names and plain(table.names[0]) in _ROW_NAMES:
+        if table.names and plain(table.names[0]) in ROW_NAMES:
             index.add(0)
         chosen = [k for k in range(table.width) if k not in (*unnamed, *index)]
         for column in sorted(index - taken):
