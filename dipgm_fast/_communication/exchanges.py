@@ -4,6 +4,8 @@ import functools
 
 import numpy as np
 import scipy.sparse as sp
+from dipgm_kernels.compiler.simd import WIDE
+from dipgm_kernels.lanes import vectors
 from dipgm_kernels.network import graph
 from dipgm_kernels.network import links as faulty_links
 from dipgm_kernels.network.faults import N_COSTS
@@ -14,6 +16,7 @@ from .._base.checks import Array
 from .._graph.bound import BoundGraph, graph_record
 from .._machine import nanoseconds
 from .._machine.aligned import aligned_zeros
+from .._machine.lanes import Lanes
 from .._machine.schedule import Schedule
 from .communicator import Communicator
 from .ledger import Account, Purpose
@@ -30,7 +33,7 @@ _DENSE_SHARE = 0.4
 _LEAST_DENSE_AGENTS = 16
 
 
-def _is_dense(links: sp.csr_array) -> bool:
+def is_dense(links: sp.csr_array) -> bool:
     n_agents = links.shape[0]
     return n_agents >= _LEAST_DENSE_AGENTS and links.nnz >= _DENSE_SHARE * n_agents**2
 
@@ -42,12 +45,12 @@ def _is_even(links: sp.csr_array) -> bool:
 
 
 def _takes_dense_product(links: sp.csr_array) -> bool:
-    return _is_dense(links) and not _is_even(links)
+    return is_dense(links) and not _is_even(links)
 
 
 def mixing_costs(network: BoundGraph) -> Array:
     """Estimate each agent's nanoseconds for one entry of an exchange."""
-    if not _is_dense(network.links):
+    if not is_dense(network.links):
         return nanoseconds.EDGE_ENTRY * network.degrees
     # The single sum costs about as much as two edges.
     n_edges = 2 if _is_even(network.links) else _DENSE_SHARE * network.n_agents
@@ -106,7 +109,7 @@ class Exchanges:
         Weights may reach over some hops.
         """
         weights = self.communicator.graph.links if links is None else links
-        if not takes_signs and _is_dense(weights) and _is_even(weights):
+        if not takes_signs and is_dense(weights) and _is_even(weights):
             self._add_even(weights.data[0], x, out)
         elif takes_signs or self.works_in_strips:
             add_along_edges(self._schedule, self._graph(links), x, out, takes_signs)
@@ -130,6 +133,19 @@ class Exchanges:
         weights = np.ascontiguousarray(own[:, self._sources])
         op = graph.DenseExchange(weights=weights, sources=self._sources, x=x, out=out)
         self._schedule.add(graph.dense_laplacian_step, op, [out], x)
+
+    def add_in_lanes(self, lanes: Lanes, x: Array, out: Array, links: sp.csr_array | None) -> None:
+        """The same as `add`, for matrices that hold all agents across SIMD lanes."""
+        links = self.communicator.graph.links if links is None else links
+        width = x.shape[1]
+        arc_at, places = lanes.layers(np.diff(links.indptr))
+        own = width * np.arange(lanes.n_blocks)[:, None] + np.arange(WIDE)
+        sources = own.repeat(np.diff(arc_at), axis=0).ravel()
+        sources[places] = lanes.first_entries(width // WIDE)[links.indices]
+        weights = np.zeros(len(sources))
+        weights[places] = links.data
+        op = vectors.Exchange(arc_at=arc_at, sources=sources, weights=weights, x=x, out=out)
+        self._schedule.add_in_strips(vectors.laplacian, op, [out], x)
 
     def add_for_stopping(self, x: Array, out: Array) -> None:
         """The same with the network's weights, for a stopping test within one process."""

@@ -29,6 +29,7 @@ def _record(groups: Sequence[Array], weights: Any, n: int) -> kernels.Groups:
         members=members,
         weights=np.asarray(weights, dtype=np.float64)[kept],
         owners=owners if are_disjoint else owners[:0],
+        common_size=sizes[0] if len(set(sizes.tolist())) == 1 else 0,
     )
 
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.network.graph import Graph
+from scipy.sparse import csgraph
 
 from .._base.checks import TINY, Array
 from . import spectrum
@@ -76,6 +77,20 @@ class BoundGraph:
     @property
     def degrees(self) -> Array:
         return np.subtract(self.links.indptr[1:], self.links.indptr[:-1], dtype=np.int64)
+
+    @functools.cached_property
+    def locality_order(self) -> Array:
+        """The agents' own order or the reverse Cuthill–McKee one, whichever has shorter edges."""
+        candidates = (
+            np.arange(self.n_agents),
+            csgraph.reverse_cuthill_mckee(self.links, symmetric_mode=True),
+        )
+
+        def total_span(order: Array) -> int:
+            position = np.argsort(order)
+            return int(np.abs(position.repeat(self.degrees) - position[self.links.indices]).sum())
+
+        return min(candidates, key=total_span).astype(np.int64)
 
     @functools.cached_property
     def record(self) -> Graph:

@@ -11,6 +11,8 @@ from .._base.deferred import Deferred
 from .._base.limits import require_vectors
 from .aligned import aligned_zeros, padded
 
+_NO_ENTRIES = np.zeros(0, np.int64)
+
 
 def _spread(values: Array, entries: Array, n_whole: int) -> Array:
     whole = np.zeros((*values.shape[:-1], n_whole))
@@ -35,6 +37,8 @@ class Buffers:
         self.width = padded(self.n)
         self.local = np.zeros((0, self.width))
         """Stands for a result that is held only for the length of a strip."""
+        self.first_entries = _NO_ENTRIES
+        """Where each agent's vector begins, if it has no row of its own."""
         self._n_whole = n_whole
         self._entries = entries
         self._n_rows = n_agents + n_halo
@@ -81,6 +85,14 @@ class Buffers:
     def own(self, matrix: Array) -> Array:
         """Return a view of the entries that are held, without other processes' rows."""
         return matrix[: self.n_agents, : self.n]
+
+    def by_agent(self, matrix: Array) -> Array:
+        """Return a contiguous matrix that has agent i's entries at the start of its row i."""
+        return matrix
+
+    def common(self) -> Array:
+        """Make a matrix for a vector that all agents have alike, which `write` fills."""
+        return np.zeros((1, self.width))
 
     def spread(self, values: Array) -> Array:
         """Put 0 between values of the entries that are held, if any are left out."""

@@ -35,6 +35,8 @@ AGENT = 30
 UPDATE_ENTRY = 1.0
 COMBINATION_ENTRY = 0.2
 EDGE_ENTRY = 0.15
+SHARE_IN_LANES = 0.3
+"""What is left of all that, and of the gradient, when agents lie across SIMD lanes."""
 
 # A round of Newton's method.
 SWEPT_ROW = 4.0

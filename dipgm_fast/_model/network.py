@@ -390,17 +390,7 @@ class Network:
         """Return an order of the agents whose consecutive blocks, such as MPI ranks, share few
         edges.
         """
-        candidates = (
-            np.arange(self.n_agents),
-            csgraph.reverse_cuthill_mckee(self._links, symmetric_mode=True),
-        )
-        first, second = self.edges.T
-
-        def total_span(order: Array) -> int:
-            position = np.argsort(order)
-            return int(np.abs(position[first] - position[second]).sum())
-
-        return min(candidates, key=total_span).astype(np.int64)
+        return self._graph.locality_order.copy()
 
     def reordered(self, order: Any) -> Self:
         """Return the same network with its agents numbered anew.

@@ -166,6 +166,17 @@ class SmoothTerms(AgentRows):
             return plain
         return RowFunction.bind(after_offset, Offset(offset=self.offset, function=plain))
 
+    def slopes_of_rows(self, stored: Array, caps: Array) -> RowFunction:
+        """Bind the slopes to these stored rows in turn. A number of −1 is a row of weight 0."""
+        rows = np.maximum(stored, 0)
+        picked = copy.copy(self)
+        picked.target = self.target[rows]
+        picked.weight = self.weight[rows] * (stored >= 0)
+        picked.offset = None if self.offset is None else self.offset[rows]
+        return SmoothTerms._row_function(
+            picked, self.loss.slopes, caps[rows] if caps.size else caps
+        )
+
     def plain_expansion(self, caps: Array) -> tuple[kernel, Record]:
         """Return the loss to second order, without offsets, and the record that it takes."""
         targets = self._targets(caps)

@@ -22,8 +22,9 @@ from .._engine.compiled.run import CompiledRun, expect_contraction
 from .._engine.context import AT_ZERO, SolveContext
 from .._engine.fingerprint import digest, smooth_digest
 from .ops import Ops
+from .steps.lanes import LaneTranslation, lanes_for
+from .steps.translation import Translation, write_numbers
 from .trace import Equations, Trace, starts_in
-from .translation import Translation, write_numbers
 
 # A problem keeps at most so many rounds, which is enough for a comparison of many methods.
 _MOST_KEPT = 16
@@ -142,6 +143,13 @@ def _entries(context: SolveContext, equations: Equations) -> Array | None:
     return entries
 
 
+def _new_translation(
+    context: SolveContext, equations: Equations, entries: Array | None
+) -> Translation:
+    lanes = lanes_for(context, equations) if entries is None else None
+    return Translation(context, entries) if lanes is None else LaneTranslation(context, lanes)
+
+
 def _identity(name: str, context: SolveContext, equations: Equations, is_own: bool) -> list[Any]:
     """Return what must be equal, besides the network, for one run to go on from another's states.
 
@@ -199,7 +207,7 @@ def build_run(
     elif compiled is not None and compiled.can_run(equations, entries):
         compiled.rebind(context, equations)
     else:
-        compiled = _Compiled(context, equations, Translation(context, entries))
+        compiled = _Compiled(context, equations, _new_translation(context, equations, entries))
     compiled.arguments = arguments
     compiled.traffic = traffic
 

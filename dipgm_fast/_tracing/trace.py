@@ -14,9 +14,9 @@ from .._engine.fingerprint import digest
 from .constancy import PythonState
 from .operations import Pass
 from .recording import Recording
+from .steps.translation import Translation
 from .symbols import State, Symbol
 from .timed import Timed, round_number
-from .translation import Translation
 
 # While Python's state moves, so many rounds are compared with the first.
 _MOST_COMPARED = 512

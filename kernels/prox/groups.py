@@ -44,6 +44,8 @@ class Groups(Record):
     weights: Vector
     owners: Indices
     """Each feature's group, or the number of groups if it has none. Empty if groups overlap."""
+    common_size: int = 0
+    """The size of every group, or 0 if they differ."""
 
 
 @view
@@ -60,23 +62,41 @@ def group_norm(members: Indices, x: Vector) -> float:
 
 
 @helper
-def _shrink_groups(term: Groups, v: Vector, step: float, out: Vector, kept: Vector) -> None:
-    """out = max(1 − step·weight/‖v_g‖, 0)·v for each of some disjoint groups g.
-
-    The roots and quotients have a loop of their own, which vectorises.
-    """
+def _square_norms(term: Groups, v: Vector, out: Vector) -> None:
+    """Groups of one size go four at a time, as a loop for each would take longer than its sum."""
     starts = term.starts
     members = term.members
-    weights = term.weights
-    owners = term.owners
-    k = 0
-    for g in range(weights.size):
+    size = term.common_size
+    in_fours = term.weights.size & -LANES if size else 0
+    for g in range(0, in_fours, LANES):
+        squares_of_four = splat(0.0)
+        for k in range(g * size, (g + 1) * size):
+            a = at(v, at(members, k))
+            b = at(v, at(members, k + size))
+            c = at(v, at(members, k + 2 * size))
+            d = at(v, at(members, k + 3 * size))
+            entries = pack(a, b, c, d)
+            squares_of_four = fma(entries, entries, squares_of_four)
+        store(out, g, squares_of_four)
+    k = at(starts, in_fours)
+    for g in range(in_fours, term.weights.size):
         squares = 0.0
         end = at(starts, g + 1)
         while k < end:
             squares += square(at(v, at(members, k)))
             k += 1
-        put(kept, g, squares)
+        put(out, g, squares)
+
+
+@helper
+def _shrink_groups(term: Groups, v: Vector, step: float, out: Vector, kept: Vector) -> None:
+    """out = max(1 − step·weight/‖v_g‖, 0)·v for each of some disjoint groups g.
+
+    The roots and quotients have a loop of their own, which vectorises.
+    """
+    weights = term.weights
+    owners = term.owners
+    _square_norms(term, v, kept)
     for g in range(weights.size):
         norm = math.sqrt(kept[g])
         threshold = step * weights[g]

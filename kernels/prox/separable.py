@@ -53,7 +53,7 @@ class Thresholding(Record):
 
 
 @helper
-def _shrink(v: Matrix, out: Matrix, p: int, threshold: Any, zero: Any) -> None:
+def shrink(v: Matrix, out: Matrix, p: int, threshold: Any, zero: Any) -> None:
     value = load_like(v, p, zero)
     store(out, p, value - clamp(value, zero - threshold, threshold))
 
@@ -76,13 +76,13 @@ def threshold(
         # Octets lie within cache lines, which can leave a quad at either end.
         j = left
         if (row + j) & LANES:
-            _shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
+            shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
             j += LANES
         while j + WIDE <= right:
-            _shrink(v, out, row + j, step * load_wide(weights, own + j), splat_wide(0.0))
+            shrink(v, out, row + j, step * load_wide(weights, own + j), splat_wide(0.0))
             j += WIDE
         if j < right:
-            _shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
+            shrink(v, out, row + j, half(step) * load(weights, own + j), splat(0.0))
 
 
 @kernel

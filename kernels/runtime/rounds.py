@@ -2,11 +2,11 @@
 
 import math
 
-from ..algebra.vectors import EPSILON
+from ..algebra.vectors import EPSILON, square
 from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.shuffles import total
-from ..compiler.simd import LANES, fma, load, splat
+from ..compiler.simd import LANES, WIDE, at, fma, load, splat
 from .machine import Lead, Phase, Team, Workspace, run_phase
 
 # The network-wide sums of a round. A method may use slots from N_SUMS on.
@@ -90,11 +90,15 @@ class Program(Record):
     controls: list[Control]
     monitor: Monitor
     x: Matrix
+    first_entries: Integers
+    """Where each agent's vector begins in x if agents lie across SIMD lanes, and else empty."""
 
 
 class Distance(Record):
+    """`reference` has one row for all, or as many as x."""
+
     x: Matrix
-    reference: Vector
+    reference: Matrix
 
 
 @kernel
@@ -102,9 +106,11 @@ def distance_step(op: Distance, first: int, last: int, sums: Vector, work: Works
     x = op.x
     reference = op.reference
     squares = splat(0.0)
-    for agent in range(first, last):
-        for j in range(0, reference.size, LANES):
-            difference = load(x, agent * reference.size + j) - load(reference, j)
+    width = x.shape[1]
+    for row in range(first * width, last * width, width):
+        own = row if reference.shape[0] > 1 else 0
+        for j in range(0, width, LANES):
+            difference = load(x, row + j) - load(reference, own + j)
             squares = fma(difference, difference, squares)
     sums[ERROR] += total(squares)
 
@@ -209,25 +215,47 @@ def _collect(program: Program) -> None:
 
 
 @helper
-def _note_spread(program: Program) -> None:
-    """Note ‖x − its mean over the agents‖/‖x‖, in rounds that lie evenly on a logarithmic axis."""
-    spreads = program.monitor.spreads
-    slot = int(_SPREADS_PER_LOG * math.log(program.monitor.round))
-    if slot >= spreads.shape[0] or spreads[slot, 0]:
-        return
-    x = program.x
-    n_agents = x.shape[0]
+def _spread_of_rows(x: Matrix) -> tuple[float, float]:
+    """Return the squares of ‖x − its mean over the agents‖ and of ‖x‖."""
     spread = size = splat(0.0)
     for j in range(0, x.shape[1], LANES):
         mean = splat(0.0)
         for p in range(j, x.size, x.shape[1]):
             mean += load(x, p)
-        mean *= splat(1.0 / n_agents)
+        mean *= splat(1.0 / x.shape[0])
         for p in range(j, x.size, x.shape[1]):
             spread = fma(load(x, p) - mean, load(x, p) - mean, spread)
             size = fma(load(x, p), load(x, p), size)
+    return total(spread), total(size)
+
+
+@helper
+def _spread_in_lanes(x: Matrix, first_entries: Integers) -> tuple[float, float]:
+    spread = size = 0.0
+    for j in range(0, x.shape[1], WIDE):
+        mean = 0.0
+        for p in first_entries:
+            mean += at(x, p + j)
+        mean /= first_entries.size
+        for p in first_entries:
+            spread += square(at(x, p + j) - mean)
+            size += square(at(x, p + j))
+    return spread, size
+
+
+@helper
+def _note_spread(program: Program) -> None:
+    """Note the relative consensus error, in rounds that lie evenly on a logarithmic axis."""
+    spreads = program.monitor.spreads
+    slot = int(_SPREADS_PER_LOG * math.log(program.monitor.round))
+    if slot >= spreads.shape[0] or spreads[slot, 0]:
+        return
+    if program.first_entries.size:
+        spread, size = _spread_in_lanes(program.x, program.first_entries)
+    else:
+        spread, size = _spread_of_rows(program.x)
     spreads[slot, 0] = program.monitor.round
-    spreads[slot, 1] = math.sqrt(total(spread) / total(size)) if total(size) else 0.0
+    spreads[slot, 1] = math.sqrt(spread / size) if size else 0.0
 
 
 @kernel

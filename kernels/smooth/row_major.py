@@ -37,6 +37,8 @@ from .tiles import prefetch_four_lines
 _BATCH_ENTRIES = 2048
 # Up to this width the next batch fits there too, and is fetched while this one is read again.
 _MOST_PREFETCHED_WIDTH = 256
+MOST_NARROW = 16
+"""Up to this width margins are summed in quads, which `kernels/lanes/` repeats to the bit."""
 
 
 class RowMajor(Record):
@@ -56,25 +58,29 @@ class RowMajorLosses(Record):
     slopes: RowFunction
 
 
+@helper
+def copy_row(rows: Rows, plan: Any, row: int, out: Vector, step: int) -> None:
+    """Put a stored row's entry in column j at out[step·j]."""
+    columns = rows.columns[plan.column_at :]
+    offset, stride = dense_offset(plan, row)
+    for column in range(plan.n_dense):
+        put(out, step * at(columns, column), at(rows.dense, offset + column * stride))
+    panel = plan.panel_at + row // LANES
+    for k in range(rows.slot_count[panel]):
+        slot = LANES * (numba.int64(rows.slot_start[panel]) + k) + row % LANES
+        place = at(rows.indices, plan.index_at + slot)
+        if place < plan.n_columns:
+            put(out, step * at(columns, place), slot_value(rows, plan, slot))
+
+
 @kernel
 def copy_step(op: RowMajor, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """Fill the entries, which must be zero, from the usual layout."""
-    rows = op.rows
     for agent in range(first, last):
-        plan = rows.plans[agent]
-        columns = rows.columns[plan.column_at :]
+        plan = op.rows.plans[agent]
         first_row = op.row_at[plan.panel_at]
         for row in range(op.row_at[plan.panel_at + plan.n_panels] - first_row):
-            out = op.entries[first_row + row]
-            offset, stride = dense_offset(plan, row)
-            for column in range(plan.n_dense):
-                put(out, at(columns, column), at(rows.dense, offset + column * stride))
-            panel = plan.panel_at + row // LANES
-            for k in range(rows.slot_count[panel]):
-                slot = LANES * (numba.int64(rows.slot_start[panel]) + k) + row % LANES
-                place = at(rows.indices, plan.index_at + slot)
-                if place < plan.n_columns:
-                    put(out, at(columns, place), slot_value(rows, plan, slot))
+            copy_row(op.rows, plan, row, op.entries[first_row + row], 1)
 
 
 @helper
@@ -90,7 +96,7 @@ def _panel_margins(entries: Matrix, starts: Any, x: Matrix, own: int) -> Any:
     """The four rows' products with the row of x that starts at `own`."""
     p0, p1, p2, p3 = starts
     width = x.shape[1]
-    in_octets = width & -WIDE
+    in_octets = width & -WIDE if width > MOST_NARROW else 0
     w0 = w1 = w2 = w3 = splat_wide(0.0)
     for j in range(0, in_octets, WIDE):
         point = load_wide(x, own + j)
@@ -99,12 +105,12 @@ def _panel_margins(entries: Matrix, starts: Any, x: Matrix, own: int) -> Any:
         w2 = fma(load_wide(entries, p2 + j), point, w2)
         w3 = fma(load_wide(entries, p3 + j), point, w3)
     z0, z1, z2, z3 = fold(w0), fold(w1), fold(w2), fold(w3)
-    if in_octets < width:
-        rest = load(x, own + in_octets)
-        z0 = fma(load(entries, p0 + in_octets), rest, z0)
-        z1 = fma(load(entries, p1 + in_octets), rest, z1)
-        z2 = fma(load(entries, p2 + in_octets), rest, z2)
-        z3 = fma(load(entries, p3 + in_octets), rest, z3)
+    for j in range(in_octets, width, LANES):
+        rest = load(x, own + j)
+        z0 = fma(load(entries, p0 + j), rest, z0)
+        z1 = fma(load(entries, p1 + j), rest, z1)
+        z2 = fma(load(entries, p2 + j), rest, z2)
+        z3 = fma(load(entries, p3 + j), rest, z3)
     return totals(z0, z1, z2, z3)
 
 

@@ -35,7 +35,7 @@ class Combination(Record):
 
 
 @helper
-def _combined(terms: Any, n_terms: int, p: int, factors: Any) -> Any:
+def combined(terms: Any, n_terms: int, p: int, factors: Any) -> Any:
     fa, fb, fc, fd = factors
     value = fma(fb, load_like(terms[1], p, fa), fa * load_like(terms[0], p, fa))
     if n_terms > 2:
@@ -46,7 +46,7 @@ def _combined(terms: Any, n_terms: int, p: int, factors: Any) -> Any:
 
 
 @helper
-def _replace(out: Vector, p: int, value: Any, change: Any, size: Any) -> Any:
+def replace_entries(out: Vector, p: int, value: Any, change: Any, size: Any) -> Any:
     """Store the value, and add its squared change and its square to the two sums."""
     difference = value - load_like(out, p, value)
     store(out, p, value)
@@ -68,17 +68,17 @@ def _combine_run(op: Combination, out: Vector, terms: Any, row: int, start: int,
     change = size = splat_wide(0.0)
     if op.is_measured:
         for p in range(octets_start, octets_stop, WIDE):
-            value = _combined(terms, n_terms, p, (fa, fb, fc, fd))
-            change, size = _replace(out, p, value, change, size)
+            value = combined(terms, n_terms, p, (fa, fb, fc, fd))
+            change, size = replace_entries(out, p, value, change, size)
     else:
         for p in range(octets_start, octets_stop, WIDE):
-            store(out, p, _combined(terms, n_terms, p, (fa, fb, fc, fd)))
+            store(out, p, combined(terms, n_terms, p, (fa, fb, fc, fd)))
     changes = fold(change)
     sizes = fold(size)
     p = start if start < octets_start else octets_stop
     while p < stop:
-        rest = _combined(terms, n_terms, p, (half(fa), half(fb), half(fc), half(fd)))
-        changes, sizes = _replace(out, p, rest, changes, sizes)
+        rest = combined(terms, n_terms, p, (half(fa), half(fb), half(fc), half(fd)))
+        changes, sizes = replace_entries(out, p, rest, changes, sizes)
         p = max(p + LANES, octets_stop)
     return changes, sizes
 

@@ -47,6 +47,7 @@ KERNEL_LAYERS = [
     "prox",
     "network",
     "solvers",
+    "lanes",
     "newton",
     "text",
 ]

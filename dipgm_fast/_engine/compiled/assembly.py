@@ -8,10 +8,12 @@ from ..._communication.exchanges import N_SCRATCH, Exchanges
 from ..._communication.faulty_exchanges import FaultyExchanges
 from ..._forms.terms import Mode
 from ..._machine.buffers import Buffers
+from ..._machine.lanes import LaneBuffers, Lanes
 from ..._machine.schedule import ALWAYS, Schedule, Stretch
 from ..._machine.threads import Workers
 from ..._machine.watchers import Watchers
 from ..context import SolveContext
+from .lanes import LaneGradients
 from .narrowing import narrowed_penalties, narrowed_smooth
 from .operators import Gradients
 from .proxes import Proxes
@@ -32,6 +34,7 @@ class Assembly:
         n_sums: How many network-wide sums a round makes.
         n_cost_slots: How many more slots faulty exchanges may use to count for themselves.
         entries: The entries of x that can move, if the others are left out.
+        lanes: The agents' places, if they lie across SIMD lanes.
     """
 
     def __init__(
@@ -41,6 +44,7 @@ class Assembly:
         n_sums: int = rounds.N_SUMS,
         n_cost_slots: int = 0,
         entries: Array | None = None,
+        lanes: Lanes | None = None,
     ) -> None:
         smooth = narrowed_smooth(context.smooth, entries)
         penalties = narrowed_penalties(context.penalties, entries)
@@ -52,7 +56,7 @@ class Assembly:
         mode = Mode(bool((self.metric == 1).all()), context.inner.solver == "cv")
         terms = [form.term(mode) for form in penalties.forms]
         prox_costs = np.array([term.cost for term in terms])[penalties.which]
-        self.workload = workload = plan_work(context, smooth, prox_costs)
+        self.workload = workload = plan_work(context, smooth, prox_costs, lanes)
         own_scratch = max(smooth.scratch_size, *(term.scratch_size for term in terms))
         scratch_size = max(own_scratch + N_SCRATCH * smooth.width, strips.SCRATCH_SIZE)
         self.workers = Workers(
@@ -61,10 +65,15 @@ class Assembly:
 
         processes = context.processes
         self.watchers = Watchers(context.monitor)
-        self.buffers = Buffers(smooth.n_agents, processes.n_halo, context.smooth.n, entries)
-        self.schedule = Schedule(workload.chunks, smooth.width, processes.fetch_halo)
+        self.buffers = (
+            Buffers(smooth.n_agents, processes.n_halo, context.smooth.n, entries)
+            if lanes is None
+            else LaneBuffers(lanes, smooth.n)
+        )
+        self.schedule = Schedule(workload.chunks, self.buffers.width, processes.fetch_halo)
         self.exchanges = Exchanges(context.communicator, self.schedule, context.smooth.n)
-        self.gradients = Gradients(smooth, context.caps, workload, self.buffers, self.schedule)
+        parts = (smooth, context.caps, workload, self.buffers, self.schedule)
+        self.gradients = Gradients(*parts) if lanes is None else LaneGradients(lanes, *parts)
         self.proxes = Proxes(
             penalties, terms, context.inner, self.metric, self.buffers, self.schedule, self.watchers
         )

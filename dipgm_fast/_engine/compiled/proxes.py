@@ -105,8 +105,8 @@ class Proxes:
 
     def add(self, op: proximal.Proximal) -> None:
         self.last = op
-        if self._l1_weights is not None:
-            thresholding = separable.Thresholding(prox=op, weights=self._l1_weights)
+        if self.l1_weights is not None:
+            thresholding = separable.Thresholding(prox=op, weights=self.l1_weights)
             self._schedule.add_in_strips(separable.threshold, thresholding, [op.out])
         elif self.is_inexact:
             self._schedule.add(proximal.inexact_prox_step, op, [op.out])
@@ -114,11 +114,11 @@ class Proxes:
             self._schedule.add(proximal.exact_prox_step, op, [op.out])
 
     @functools.cached_property
-    def _l1_weights(self) -> Array | None:
+    def l1_weights(self) -> Array | None:
         """Each penalty's weights times the metric, if all the penalties are l1 norms."""
         if any(term.prox_kernel is not separable.l1_prox for term in self._terms):
             return None
-        weights = aligned_zeros(len(self._terms), self._buffers.width)
+        weights = aligned_zeros(len(self._terms), len(self._metric))
         own = [cast(separable.Shrinkage, term.record).l1 for term in self._terms]
         weights[:, : self._assignment.n_features] = own
         weights *= self._metric

@@ -66,8 +66,8 @@ class Round:
         self.is_random = bool(context.disturbances) or len(schedule.counts) > 1
         """Whether a round's change says little, so that the stopping test must look over many."""
         self.earlier = assembly.buffers.matrix("earlier") if self.is_random else None
-        self.reference = np.zeros(assembly.buffers.width)
         if context.x_ref is not None:
+            self.reference = assembly.buffers.common()
             schedule.add(rounds.distance_step, rounds.Distance(x=x, reference=self.reference))
         phases, gates, counts_by_gate = schedule.take()
 
@@ -92,6 +92,7 @@ class Round:
             reductions=assembly.exchanges.sum_of_round(reduced),
             controls=assembly.controls,
             x=x,
+            first_entries=assembly.buffers.first_entries,
         )
         workload = assembly.workload
         n_further = max(counts_by_gate[ALWAYS]["exchanges"] - 1, 0)

@@ -74,7 +74,7 @@ class CompiledRun(Run):
             # The answer is read from the last prox, whose block may not have run by the end.
             self._proxes.last.out[:] = round.x
         if context.x_ref is not None:
-            round.reference[: self._buffers.n] = self._buffers.picked(context.x_ref)
+            self._buffers.write(round.reference, context.x_ref)
         elif round.is_random:
             context.monitor.earliest_stop = _NEVER
 
@@ -194,7 +194,7 @@ class CompiledRun(Run):
         buffers = self._buffers
         n_agents = context.graph.n_agents
         summary = np.empty((4, buffers.n))
-        summarise_columns(self._last_proxes, buffers.n_agents, summary)
+        summarise_columns(buffers.by_agent(self._last_proxes), buffers.n_agents, summary)
         summary = buffers.spread(summary)
         sums, zeros = context.communicator.sum(summary[:2])
         own = np.concatenate((summary[2], summary[3], (context.penalties.constrains,)))

@@ -9,6 +9,7 @@ from ..._base.checks import Array
 from ..._communication.exchanges import mixing_block, mixing_costs
 from ..._machine import nanoseconds
 from ..._machine.chunks import cut
+from ..._machine.lanes import Lanes
 from ..._smooth.terms import SmoothTerms
 from ..context import SolveContext
 
@@ -34,7 +35,9 @@ class Workload(NamedTuple):
         return max(len(self.chunks.order), n_of_parts)
 
 
-def plan_work(context: SolveContext, smooth: SmoothTerms, prox_costs: Array) -> Workload:
+def plan_work(
+    context: SolveContext, smooth: SmoothTerms, prox_costs: Array, lanes: Lanes | None
+) -> Workload:
     """Plan a round on these smooth terms, which may be narrower than the context's."""
     mixing = smooth.width * mixing_costs(context.graph)[context.processes.block]
     vector_costs = nanoseconds.UPDATE_ENTRY * smooth.width + mixing + prox_costs + nanoseconds.AGENT
@@ -42,6 +45,18 @@ def plan_work(context: SolveContext, smooth: SmoothTerms, prox_costs: Array) -> 
     exchange_cost = (
         float(mixing.sum()) + nanoseconds.COMBINATION_ENTRY * smooth.width * smooth.n_agents
     )
+    if lanes is not None:
+        of_blocks = nanoseconds.SHARE_IN_LANES * lanes.by_block(vector_costs + smooth.costs).sum(
+            axis=1
+        )
+        n_threads = min(context.n_threads, lanes.n_blocks)
+        chunks = cut(of_blocks, n_threads)
+        return Workload(
+            nanoseconds.SHARE_IN_LANES * cost,
+            nanoseconds.SHARE_IN_LANES * exchange_cost,
+            n_threads,
+            chunks,
+        )
     block = mixing_block(context.graph)
 
     part_cost = max(nanoseconds.LEAST_PART, cost * _LARGE_SHARE / 2)

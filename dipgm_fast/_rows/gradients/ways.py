@@ -39,7 +39,7 @@ def suits_gram(plans: Array, width: int) -> Array:
 
 def suits_row_major(plans: Array, width: int) -> Array:
     """Which shards are mostly dense and have few rows."""
-    return (2 * plans["n_dense"] > width) & (plans["n_rows"] <= _MOST_ROWS_PER_COLUMN * width)
+    return (2 * plans["n_dense"] >= width) & (plans["n_rows"] <= _MOST_ROWS_PER_COLUMN * width)
 
 
 def _copy_by_row(

@@ -15,22 +15,23 @@ from dipgm_kernels.runtime.machine import Lead
 from dipgm_kernels.runtime.strips import Fused, StripStep, fused_step
 from dipgm_kernels.solvers import curvature, entrywise, linear, local
 
-from .._base.checks import Array
-from .._communication.exchanges import N_COST_SLOTS
-from .._communication.faults import seed_of
-from .._communication.faulty_exchanges import FaultyExchanges
-from .._engine.compiled.assembly import Assembly
-from .._engine.compiled.operators import add_combination, new_combination
-from .._engine.context import SolveContext
-from .._machine.schedule import ALWAYS
-from .operations import Operation, Pass
+from ..._base.checks import Array
+from ..._communication.exchanges import N_COST_SLOTS
+from ..._communication.faults import seed_of
+from ..._communication.faulty_exchanges import FaultyExchanges
+from ..._engine.compiled.assembly import Assembly
+from ..._engine.compiled.operators import add_combination, new_combination
+from ..._engine.context import SolveContext
+from ..._machine.lanes import Lanes
+from ..._machine.schedule import ALWAYS
+from ..operations import Operation, Pass
+from ..symbols import Value
 from .placement import place_values
-from .symbols import Value
 
 Writer = Callable[[Operation], None]
 
 
-def _write_factors(factors: Array, operation: Operation) -> None:
+def write_factors(factors: Array, operation: Operation) -> None:
     for k, number in enumerate(operation.numbers):
         factors[:, k] = number
     if operation.unit is not None:
@@ -46,8 +47,10 @@ def _write_constant(out: Array, operation: Operation) -> None:
 
 
 class Translation:
-    def __init__(self, context: SolveContext, entries: Array | None = None) -> None:
-        self.assembly = Assembly(context, n_cost_slots=N_COST_SLOTS, entries=entries)
+    def __init__(
+        self, context: SolveContext, entries: Array | None = None, lanes: Lanes | None = None
+    ) -> None:
+        self.assembly = Assembly(context, n_cost_slots=N_COST_SLOTS, entries=entries, lanes=lanes)
         self.homes: dict[str, Array] = {}
         """The matrix of each state."""
         self.lipschitz = np.zeros(context.smooth.n_agents)
@@ -114,7 +117,7 @@ class Translation:
         op = add_combination(self.assembly.schedule, out, terms, n_rows)
         op.is_measured = operation.unit is not None
         op.is_iterate = operation.home == "x"
-        return functools.partial(_write_factors, op.factors)
+        return functools.partial(write_factors, op.factors)
 
     def _choice(self, operation: Operation, out: Array, if_set: Array, if_not: Array) -> Writer:
         """Copy a state's value from a block, or from before it, unless it is in place already."""
@@ -129,7 +132,7 @@ class Translation:
             return [] if is_idle else [StripStep.bind(linear.combine, op)]
 
         self._add_choice(operation.constants, out, copying(if_set), copying(if_not))
-        return functools.partial(_write_factors, factors)
+        return functools.partial(write_factors, factors)
 
     def _add_choice(
         self, gate: int, out: Array, if_set: list[StripStep], if_not: list[StripStep]

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from .._base.checks import Array
-from .._machine.buffers import Buffers
-from .operations import Operation, Pass
-from .symbols import Value
+from ..._base.checks import Array
+from ..._machine.buffers import Buffers
+from ..operations import Operation, Pass
+from ..symbols import Value
 
 # Neighbours read what these are given, so to reuse its buffer would cost a barrier.
 _EXCHANGES = frozenset(("laplacian", "signs", "pull", "push", "trade"))

@@ -1,0 +1,1 @@
+"""From recorded operations to the steps of a compiled round."""
