@@ -1,7 +1,7 @@
 import time
 
 import pytest
-from dipgm_kernels.compiler.shuffles import has_look_up
+from dipgm_kernels.compiler.shuffles import has_avx512
 
 from .workloads import describe_data
 
@@ -31,7 +31,7 @@ def guard(report):
     """Checks a ratio."""
 
     def check(name, measure, at_least=0.0, at_most=float("inf"), usual=0.0):
-        usual *= 1.0 if has_look_up() else _WITHOUT_AVX512
+        usual *= 1.0 if has_avx512() else _WITHOUT_AVX512
         at_least = max(at_least, LEAST_SHARE * usual)
         for pause in _PAUSES:
             time.sleep(pause)

@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, registry
 
-from .lanes import LANE, LANES, OCTET, QUAD, WIDE, loading, quad_of, shuffled
+from .lanes import LANE, LANES, OCTET, QUAD, WIDE, quad_of, shuffled
 from .record_types import WORD
 
 
@@ -55,15 +55,14 @@ def is_zero(typing_context: Any, quad: Any) -> Any:
     return types.boolean(QUAD), generate
 
 
-def has_look_up() -> bool:
-    """Whether `look_up` is one instruction here. Elsewhere it is right, but slow."""
+def has_avx512() -> bool:
     return "+avx512f" in registry.cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 @extending.intrinsic
 def splat_native(typing_context: Any, value: Any) -> Any:
     """The same number in every lane of a register: an octet with AVX-512, and else a quad."""
-    kind = OCTET if has_look_up() else QUAD
+    kind = OCTET if has_avx512() else QUAD
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = quad_of(builder, values)
@@ -75,35 +74,6 @@ def splat_native(typing_context: Any, value: Any) -> Any:
 @extending.intrinsic
 def lanes_in(typing_context: Any, vector: Any) -> Any:
     return types.int64(vector), lambda context, builder, signature, values: WORD(vector.count)
-
-
-@extending.intrinsic
-def look_up(typing_context: Any, low: Any, high: Any, words: Any, offset: Any, shift: Any) -> Any:
-    """In lane k, the one of these 16 numbers that four bits of words[offset + k] name, from bit
-    `shift` on.
-    """
-    integers = ir.VectorType(WORD, WIDE)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        loaded = builder.bitcast(
-            loading(OCTET, words)[1](context, builder, signature, values[2:4]), integers
-        )
-        amount = builder.insert_element(integers(ir.Undefined), values[4], LANE(0))
-        places = builder.lshr(loaded, shuffled(builder, amount, amount, [0] * WIDE))
-        if has_look_up():
-            kind = ir.FunctionType(OCTET.llvm, [OCTET.llvm, integers, OCTET.llvm])
-            permute = cgutils.get_or_insert_function(
-                builder.module, kind, "llvm.x86.avx512.vpermi2var.pd.512"
-            )
-            return builder.call(permute, [values[0], places, values[1]])
-        table = shuffled(builder, values[0], values[1], range(2 * WIDE))
-        result = OCTET.llvm(ir.Undefined)
-        for lane in map(LANE, range(WIDE)):
-            place = builder.and_(builder.extract_element(places, lane), WORD(2 * WIDE - 1))
-            result = builder.insert_element(result, builder.extract_element(table, place), lane)
-        return result
-
-    return OCTET(OCTET, OCTET, words, types.int64, types.int64), generate
 
 
 def _add_shuffled(builder: Any, a: Any, b: Any, first: list[int], second: list[int]) -> Any:
