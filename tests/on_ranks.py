@@ -22,7 +22,14 @@ from dipgm_fast._communication.ranks import Ranks
 from dipgm_fast._methods.registry import METHODS
 from docs.examples.own_method import relaxed_dipgm
 
-from .samples import LOSSES, distinct_lassos, make_penalties, make_shards, relative_error
+from .samples import (
+    LOSSES,
+    correlated_classes,
+    distinct_lassos,
+    make_penalties,
+    make_shards,
+    relative_error,
+)
 from .studies import Study
 
 RANK = MPI.COMM_WORLD.rank
@@ -93,6 +100,15 @@ def equal_iterates():
             history=5,
         )
     )
+
+
+def preconditioned_classes():
+    shards = dg.partition(*correlated_classes(), 7)
+    whole, part = (dg.Problem(shards[own], dg.Multinomial(), l2=1e-4) for own in (slice(7), OWN))
+    alone = dg.solve(whole, NETWORK)
+    shared = mpi.solve(part, NETWORK)
+    assert shared.converged and relative_error(shared.x, alone.x) < 1e-5
+    assert shared.n_gradients < 1.2 * alone.n_gradients
 
 
 def imperfect_network():

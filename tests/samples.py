@@ -88,6 +88,15 @@ def distinct_lassos(n_agents, n=8, seed=0, weight=0.05):
     return [dg.GeneralizedLasso(rng.normal(size=(3, n)), weight) for _ in range(n_agents)]
 
 
+def correlated_classes(m=2000, n=120, n_classes=8):
+    """Columns that share a few factors, on which conjugate gradients need many steps."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(m, 10)) @ rng.normal(size=(10, n)) + 0.3 * rng.normal(size=(m, n))
+    X *= np.linspace(0.05, 1, n)
+    margins = X @ rng.normal(size=(n, n_classes))
+    return X, (2 * margins / margins.std() + rng.gumbel(size=margins.shape)).argmax(axis=1)
+
+
 def relative_error(x, optimum):
     """Of one point, or of one per agent."""
     x = np.atleast_2d(x)

@@ -3,7 +3,8 @@
 A sandwich adds up the squared scores of its units, which are rows or sites. The fit has pulled each
 score towards 0 by the unit's leverage, so that only a share of the variance is retained. And a
 coefficient may rest on a few units, so that its error is itself uncertain; Satterthwaite's degrees
-of freedom say how much. Both follow from the curvatures alone (Bell and McCaffrey, 2002).
+of freedom say how much. Both follow from the curvatures (Bell and McCaffrey, 2002). A squared score
+with variance v and fourth cumulant κ has the variance 2v² + κ, so rare events leave fewer degrees.
 """
 
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from scipy import special
 
 from .._base.checks import Array
 from .._smooth.terms import SmoothTerms
-from .sums import Part, Request, parts
+from .sums import Part, Request, Rows, parts
 
 _NOMINAL = 0.95
 # Below these, an error calls noise significant four times, or twice, as often as it claims.
@@ -37,7 +38,7 @@ class Shares(NamedTuple):
     variance: Array
     retained: Array
     squares: Array
-    """Of what each unit retains."""
+    """Half the variance of the units' squared scores."""
 
     def coverage(self, factor: Array | float, n_units: float, freedom: float) -> Array:
         """That of 95% intervals, from `factor` times the sandwich, with t of such `freedom`."""
@@ -48,20 +49,27 @@ class Shares(NamedTuple):
             return np.nan_to_num(2 * special.stdtr(own_freedom, reach) - 1)
 
 
+def _cumulants(q: float, rows: Rows, influence: Array) -> Array:
+    """Return the fourth cumulant of each row's score, for each coefficient."""
+    return rows.excess[:, None] * (q * rows.centred @ influence.T) ** 4
+
+
 def _of_site(q: float, part: Part, inverse: Array, influence: Array) -> Array:
     bent = influence @ part.curvature
     variance = q * q * (bent * influence).sum(axis=1)
     retained = np.maximum(variance - q**3 * ((bent @ inverse) * bent).sum(axis=1), 0)
-    return np.array([variance, retained, retained**2])
+    share = np.divide(retained, variance, np.zeros(len(variance)), where=variance > 0)
+    cumulant = part.rows.weights @ _cumulants(q, part.rows, influence)
+    return np.array([variance, retained, retained**2 + share**2 * cumulant / 2])
 
 
 def _of_rows(q: float, part: Part, inverse: Array, influence: Array) -> Array:
-    assert part.rows is not None
-    A, f, curvatures, of_intercept = part.rows
+    A, f, curvatures, of_intercept, _ = part.rows
     leverages = q * curvatures * ((A @ inverse) * A).sum(axis=1) + of_intercept
     variances = q * q * curvatures[:, None] * (A @ influence.T) ** 2
-    retained = variances * np.maximum(1 - leverages, 0)[:, None]
-    return np.array([f @ variances, f @ retained, f @ retained**2])
+    shares = np.maximum(1 - leverages, 0)[:, None]
+    squares = shares**2 * (variances**2 + _cumulants(q, part.rows, influence) / 2)
+    return np.array([f @ variances, f @ (shares * variances), f @ squares])
 
 
 def own_shares(smooth: SmoothTerms, covariance: str, asked: Leverage) -> Shares:

@@ -20,10 +20,17 @@ class Family(NamedTuple):
     """Whether that is estimated, from Pearson's residuals, or else is 1."""
     ratio: str | None = None
     """What exp(coefficient) is called, if it has a meaning."""
+    excess: RowFunction | None = None
+    """For events, the fourth cumulant of the slope where it is positive, as it is for rare ones."""
 
 
 def _ones(z: Array, b: Array) -> Array:
     return np.ones(len(z))
+
+
+def _bernoulli_excess(z: Array, b: Array) -> Array:
+    variance = expit(z) * expit(-z)
+    return np.maximum(variance * (1 - 6 * variance), 0.0)
 
 
 def _gamma_deviance(ratio: Array) -> Array:
@@ -38,12 +45,14 @@ FAMILIES = {
         lambda z, b: 2 * np.logaddexp(0, -b * z),
         False,
         "odds ratio",
+        _bernoulli_excess,
     ),
     "poisson": Family(
         lambda z, b: np.exp(z),
         lambda z, b: 2 * (xlogy(b, b) - b * z - b + np.exp(z)),
         False,
         "rate ratio",
+        lambda z, b: np.exp(z),
     ),
     "gamma": Family(_ones, lambda z, b: _gamma_deviance(b * np.exp(-z)), True, "mean ratio"),
     "negative-log": Family(lambda z, b: z**-2.0, lambda z, b: _gamma_deviance(b * z), True),

@@ -157,6 +157,8 @@ def _doubts(
     smooth: SmoothTerms, coverages: Array, names: list[str], kept: Array, covariance: str
 ) -> list[str]:
     units = "sites" if covariance == "clustered" else "rows"
+    if smooth.loss.has_times or smooth.loss.escape is not None:
+        units += " or events"
     if smooth.loss.name == "huber":
         units += ", as only rows within Huber's corner count; set delta near the residuals' size"
     notes = []

@@ -91,7 +91,7 @@ def _conclude(
     if is_clustered:
         # The usual correction for G clusters, N rows and k parameters: G/(G − 1)·(N − 1)/(N − k).
         factors *= counts.n_agents / max(counts.n_agents - 1, 1) * (counts.n_rows - 1) / n_free
-    if is_clustered or (covariance == "robust" and not smooth.loss.has_times):
+    if covariance != "model":
         shares = communicator.ask(Leverage(*request, inverse.ravel(), influence.ravel()))
         if has_small_strata(smooth, counts):
             np.divide(shares.variance, shares.retained, factors, where=shares.retained > 0)

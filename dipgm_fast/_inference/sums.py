@@ -75,6 +75,8 @@ class Rows(NamedTuple):
     curvatures: Array
     of_intercept: Array | float
     """Each row's leverage on its agent's own intercept."""
+    excess: Array
+    """The fourth cumulant of each row's slope, which is 0 for normal noise."""
 
 
 class Part(NamedTuple):
@@ -86,7 +88,7 @@ class Part(NamedTuple):
     counts: Counts
     mass: float
     """The curvature of a column that has variance 1."""
-    rows: Rows | None = None
+    rows: Rows
     levels: Array | float = 0.0
 
 
@@ -144,11 +146,13 @@ def _row_part(
     counts = _counted(f, b)._replace(
         deviance=np.nan, pearson=np.nan, misfit=float(f @ slopes**2), magnitude=float(f @ terms**2)
     )
+    excess = np.zeros(len(z))
     if (family := FAMILIES.get(smooth.loss.name)) is not None:
         information = family.information(z, b)
         pearson = float(f @ (slopes**2 / information)) if family.has_dispersion else 0.0
         counts = counts._replace(deviance=float(f @ family.deviance(z, b)), pearson=pearson)
         curvatures = information if covariance == "model" else curvatures
+        excess = excess if family.excess is None else family.excess(z, b)
     mass = float(f @ curvatures)
     of_intercept: Array | float = 0.0
     if smooth.has_strata and mass > 0:
@@ -156,9 +160,8 @@ def _row_part(
         of_intercept = curvatures / mass
     curvature = _gram(A, f * curvatures)
     variance = _gram(A, f * slopes**2) if covariance == "robust" else curvature
-    return Part(
-        curvature, variance, (f * slopes) @ A, counts, mass, Rows(A, f, curvatures, of_intercept)
-    )
+    rows = Rows(A, f, curvatures, of_intercept, excess)
+    return Part(curvature, variance, (f * slopes) @ A, counts, mass, rows)
 
 
 def _cox_part(
@@ -189,7 +192,10 @@ def _cox_part(
     # The kernel's risks have weights of mean 1, and the likelihood's have the sample weights.
     loss = state.values[agent] * f.sum() / weight.sum() + n_events * np.log(f.mean())
     counts = _counted(f, state.events[own][is_used])._replace(deviance=2 * loss, misfit=n_events)
-    return Part(curvature, variance, f @ scores, counts, n_events)
+    # To judge on how many events an error rests, all rows are taken to be at the same risk.
+    chances = np.full(len(f), n_events / f.sum())
+    rows = Rows(A[is_used] - f @ A[is_used] / f.sum(), f, chances, 1 / f.sum(), chances)
+    return Part(curvature, variance, f @ scores, counts, n_events, rows)
 
 
 def parts(smooth: SmoothTerms, covariance: str, request: Request) -> Iterator[tuple[float, Part]]:

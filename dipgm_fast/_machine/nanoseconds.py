@@ -51,6 +51,8 @@ ROOT_VECTOR_ENTRY = 15.0
 ROOT_MATRIX_ENTRY = 30.0
 FACTORISATIONS = 0.03
 """The few that a round takes, times the cube of their order."""
+FACTOR_ENTRY = 1.0
+"""A solve with a factor, for each entry of its matrix."""
 REQUEST = 40_000.0
 """Waking the threads for it. The caller's latency is added for each hop."""
 FAULTY_HOP = 50_000.0

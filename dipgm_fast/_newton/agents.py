@@ -19,6 +19,7 @@ from .._base.checks import Array
 from .._communication.communicator import Communicator
 from .._communication.messages import ByColumn, Symmetric
 from .._sums.base import LossSums, Restriction, new_evaluation
+from .._sums.classes import ClassSums
 from .subproblems.base import Solver
 
 
@@ -46,6 +47,10 @@ class Diagonal(NamedTuple):
 
     variables: Array
     """It is empty if they are all."""
+
+
+class CommonBlock(NamedTuple):
+    """Sum the classes' common block there, on the variables of the last `Diagonal`."""
 
 
 class Product(NamedTuple):
@@ -103,6 +108,7 @@ class Agents:
                 Hessian: self._own_hessian,
                 Diagonal: self._own_moments,
                 Product: self._own_product,
+                CommonBlock: self._own_block,
             }
         )
 
@@ -133,6 +139,10 @@ class Agents:
         variables = request.variables if len(request.variables) else np.arange(len(self.there.x))
         own = self._restricted_to(variables)
         return [ByColumn(moment, own.columns) for moment in own.moments()]
+
+    def _own_block(self, request: CommonBlock) -> Symmetric:
+        assert isinstance(self._sums, ClassSums) and self._restriction is not None
+        return Symmetric(self._sums.common_block(self._restriction.columns))
 
     def _own_product(self, request: Product) -> ByColumn:
         own = self._restriction
@@ -242,7 +252,11 @@ class Agents:
         model.firsts[:] = firsts.values
         model.seconds[:] = seconds.values
 
-    def products_with(self, model: Model, effort: Effort) -> Products:
+    def sum_with_block(self, products: Products) -> None:
+        self.sum_moments(products.model)
+        products.gram[:] = self._communicator.ask(CommonBlock()).matrix
+
+    def products_with(self, model: Model, effort: Effort, block_order: int) -> Products:
         """Return the products with an implicit model, which serve once its moments are summed."""
         if self._is_carried:
             step, product = np.zeros((2, len(model.variables)))
@@ -261,7 +275,13 @@ class Agents:
             asking = Service.bind(kernels.multiply, op)
         diagonal = np.zeros(len(step))
         return Products(
-            model=model, step=step, product=product, asking=asking, diagonal=diagonal, effort=effort
+            model=model,
+            step=step,
+            product=product,
+            asking=asking,
+            diagonal=diagonal,
+            effort=effort,
+            gram=np.zeros((block_order, block_order)),
         )
 
     def _ask_product(self, step: Array, product: Array) -> None:

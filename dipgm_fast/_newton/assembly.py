@@ -38,7 +38,7 @@ def _solver_for(context: SolveContext, shape: Shape, host: Host) -> Solver:
     penalties = context.penalties
     n_agents = context.graph.n_agents
     if shape.blocks is not None:
-        return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth.n)
+        return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth)
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
     if shape.is_shared and shape.has_working_set and suits_proximal_steps(penalties.forms[0]):
@@ -133,8 +133,9 @@ class Assembly:
 
         smooth = context.smooth
         ridge = context.graph.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
-        self.models = Models(survey, self.agents, self.solver, ridge, groundwork)
-        self.chosen = self._working_set(context, shape, survey)
+        costs = self._costs(context, shape, survey)
+        self.models = Models(survey, self.agents, self.solver, ridge, groundwork, costs)
+        self.chosen = self._working_set(shape, survey, costs)
         can_inherit = earlier is not None and earlier.form == DENSE and earlier.is_summed
         if earlier is not None and can_inherit and _suits(len(earlier.variables), smooth.n, shape):
             self.models.inherit(earlier)
@@ -143,15 +144,20 @@ class Assembly:
             self.models.adopt(np.arange(smooth.n), DENSE if sends_hessians else DIAGONAL)
         self.root = self._root(survey, default, farthest_value, sends_hessians)
 
-    def _working_set(self, context: SolveContext, shape: Shape, survey: Survey) -> WorkingSet:
-        parts = survey, self.models, self.accepted.x, self.agents.there
+    def _costs(self, context: SolveContext, shape: Shape, survey: Survey) -> Costs | None:
+        """Return the costs of a matrix and of products, if the solver can do with either."""
         if shape.has_working_set and isinstance(self.solver, SeparableSolver):
-            costs = Costs(survey, self.solver.has_groups, request_cost(context))
-            return SeparableSet(self.solver, costs, *parts)
+            return Costs(survey, self.solver.has_groups, request_cost(context))
         if isinstance(self.solver, ProximalSolver):
-            return GrowingSet(self.solver, Costs(survey, True, request_cost(context)), *parts)
+            return Costs(survey, True, request_cost(context))
+        return None
+
+    def _working_set(self, shape: Shape, survey: Survey, costs: Costs | None) -> WorkingSet:
+        parts = survey, self.models, self.accepted.x, self.agents.there
+        if costs is not None and isinstance(self.solver, SeparableSolver):
+            return SeparableSet(self.solver, costs, *parts)
         if shape.has_working_set and isinstance(self.solver, MultiplierSolver):
-            return GrowingSet(self.solver, None, *parts)
+            return GrowingSet(self.solver, costs, *parts)
         return WorkingSet()
 
     def _root(

@@ -4,6 +4,7 @@ The prediction uses counts alone, never a clock, so a run is the same on every m
 nanoseconds on one core, and need only be right within a factor of about two.
 """
 
+import numpy as np
 from dipgm_kernels.newton.model import DENSE, IMPLICIT
 from dipgm_kernels.newton.subproblems.products import USUAL_PRODUCTS, Effort
 
@@ -14,6 +15,7 @@ from .._rows.compacting import is_worth_compacting, kept_of
 from .._rows.parts import Workload
 from .._scaling.survey import Survey
 from .._scaling.vectors import inner
+from .._sums.classes import split_by_class
 
 # The root holds a few matrices of this order, which bounds its memory.
 MOST_VARIABLES = 3072
@@ -27,6 +29,8 @@ _PATH_FACTOR = 4
 _PRODUCTS_PER_COPY = 4
 # A round takes no more products than this, so that it can be interrupted and saved.
 _MOST_PRODUCTS = 1000
+# The classes' blocks are expected to save this share of the products.
+_SAVED_BY_BLOCKS = 0.5
 
 
 def _pass_cost(work: Workload) -> float:
@@ -67,6 +71,7 @@ class Costs:
         # On a curved face, such as that of groups, no factor outlives its step.
         keeps_factor = self._has_constant_hessian and not has_curved_faces
         self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if keeps_factor else 1
+        self._can_take_blocks = self._n_classes > 1 and not has_curved_faces
         self._pass = _pass_cost(survey.workload)
         self._can_compact = survey.smooth.has_own_columns and not survey.smooth.has_strata
         self._mass = inner(self._columns.scale, self._columns.scale)
@@ -95,6 +100,25 @@ class Costs:
             implicit += self._pass + _PRODUCTS_PER_COPY * product
         return DENSE if dense <= implicit else IMPLICIT
 
+    def block_order(self, variables: Array, effort: Effort) -> int:
+        """Return the order of the classes' common block if it will pay, and else 0.
+
+        It is tried only once a round has taken unusually many products, as it saves none where
+        the columns are uncorrelated.
+        """
+        if not self._can_take_blocks or effort.expected <= USUAL_PRODUCTS:
+            return 0
+        by_class = split_by_class(variables, len(self._columns.scale), self._n_classes)
+        order = len(by_class.columns)
+        sizes = np.diff(by_class.firsts).astype(float)
+        if order**2 + inner(sizes, sizes) > MOST_VARIABLES**2:
+            return 0
+        cost = self._gram_cost(variables, 0) + nanoseconds.ROOT_MATRIX_ENTRY * order**2
+        cost += nanoseconds.FACTORISATIONS * inner(sizes, sizes**2)
+        solving = nanoseconds.FACTOR_ENTRY * inner(sizes, sizes)
+        saved = _SAVED_BY_BLOCKS * effort.expected * (self._product_cost(len(variables)) - solving)
+        return order if cost < saved else 0
+
     def compacts(self, order: int) -> bool:
         """Whether products on so many variables read a copy of just their columns."""
         share = order / len(self._columns.scale)
@@ -114,12 +138,10 @@ class Costs:
             of_rows = _pass_cost(kept_of(self._workload, order / n))
         return of_rows + nanoseconds.ROOT_VECTOR_ENTRY * order + self._request
 
-    def _dense_cost(self, variables: Array, n_known: int) -> float:
+    def _gram_cost(self, variables: Array, n_known: int) -> float:
+        """That of one Gram matrix on the variables' columns."""
         columns = self._columns
         work = self._workload
-        if not work.n_rows:
-            # The Hessian was given as a matrix.
-            return 0.0
         n = len(columns.scale)
         order = len(variables)
         n_classes = self._n_classes
@@ -137,9 +159,16 @@ class Costs:
         gram = self._pass + new_share * work.n_rows * per_row + self._request
         if work.n_groups is not None:
             gram += self._pass + work.n_groups * nanoseconds.DENSE_PAIR * width**2
-        n_grams = max(n_classes * (n_classes - 1) // 2, 1)
+        return gram
+
+    def _dense_cost(self, variables: Array, n_known: int) -> float:
+        if not self._workload.n_rows:
+            # The Hessian was given as a matrix.
+            return 0.0
+        order = len(variables)
+        n_grams = max(self._n_classes * (self._n_classes - 1) // 2, 1)
         return (
-            n_grams * gram
+            n_grams * self._gram_cost(variables, n_known)
             + nanoseconds.ROOT_MATRIX_ENTRY * order**2
             + nanoseconds.FACTORISATIONS * order**3
         )

@@ -26,3 +26,11 @@ def preconditioner_of(model: Model, rank: int) -> Array:
         level = np.partition(own, -(rank // 2))[-(rank // 2)]
         diagonal = np.where(has_ridge, np.maximum(diagonal / _ALIKE, level), diagonal)
     return np.maximum(diagonal * model.unit**2 + model.ridge, _LEAST_SHARE * model.metric)
+
+
+def centre_block(gram: Array) -> None:
+    """Take the columns' means off a Gram matrix whose last column is an intercept's."""
+    mass = gram[-1, -1]
+    if mass > 0:
+        gram -= np.outer(gram[-1], gram[-1] / mass)
+        gram[-1, -1] = mass

@@ -16,7 +16,8 @@ from .._base.checks import Array
 from .._engine.groundwork import Groundwork
 from .._scaling.survey import Survey
 from .agents import Agents
-from .implicit import preconditioner_of
+from .costs import Costs
+from .implicit import centre_block, preconditioner_of
 from .subproblems.base import Solver
 
 # Products are always exact, so an implicit model is remade only to keep its scales near the truth:
@@ -87,10 +88,16 @@ def _no_subproblem() -> Subproblem:
 
 
 class Models:
-    """At the root. `choice` has the model that is in use."""
+    """At the root. `choice` has the model that is in use. Without `costs`, none gets blocks."""
 
     def __init__(
-        self, survey: Survey, agents: Agents, solver: Solver, ridge: Array, groundwork: Groundwork
+        self,
+        survey: Survey,
+        agents: Agents,
+        solver: Solver,
+        ridge: Array,
+        groundwork: Groundwork,
+        costs: Costs | None,
     ) -> None:
         self.ridge = ridge
         self.effort = Effort(expected=groundwork.n_products)
@@ -103,6 +110,8 @@ class Models:
             solving=NO_SERVICE,
             room=ridge,
         )
+        self.has_blocks = False
+        self._costs = costs
         self._survey = survey
         self._agents = agents
         self._solver = solver
@@ -111,6 +120,10 @@ class Models:
     @property
     def model(self) -> Model:
         return self.choice.problem.model
+
+    def block_order(self, variables: Array) -> int:
+        """Return the order of the block that would precondition products, or 0 for none."""
+        return 0 if self._costs is None else self._costs.block_order(variables, self.effort)
 
     def adopt(self, variables: Array, form: int) -> Model:
         """Replace the model by one on these variables, whose sums are yet to be taken."""
@@ -124,9 +137,11 @@ class Models:
         building = Service.bind(kernels.build, model)
         products = None
         if form == IMPLICIT:
-            products = self._agents.products_with(model, self.effort)
+            products = self._agents.products_with(model, self.effort, self.block_order(variables))
             building = survey.host.service(self._build_implicit, products)
-        if form != DENSE:
+        if products is not None and len(products.gram):
+            summing = survey.host.service(self._agents.sum_with_block, products)
+        elif form != DENSE:
             summing = survey.host.service(self._agents.sum_moments, model)
         elif survey.smooth.loss.is_quadratic and last.form == DENSE and last.is_summed:
             # A constant Hessian is only extended.
@@ -145,6 +160,7 @@ class Models:
         choice.solving = solving
         choice.room = room
         self.stages = stages
+        self.has_blocks = products is not None and len(products.gram) > 0
         self._groundwork.model = model
         self._groundwork.n_products = self.effort.expected
         return model
@@ -153,6 +169,8 @@ class Models:
         kernels.build(products.model)
         rank = int(self._survey.workload.n_rows) * self._survey.smooth.n_classes
         products.diagonal[:] = preconditioner_of(products.model, rank)
+        if len(products.gram) and self._survey.smooth.has_intercept:
+            centre_block(products.gram)
 
     def inherit(self, earlier: Model) -> None:
         """Take over the Hessian of a solve on the same rows, with other penalties."""

@@ -131,7 +131,8 @@ class SeparableSet(WorkingSet):
             choice.is_complete,
             op.penalty.is_on_path,
         )
-        if form == DENSE or not op.is_enough:
+        needs_blocks = self._models.block_order(variables) and not self._models.has_blocks
+        if form == DENSE or needs_blocks or not op.is_enough:
             self._models.adopt(variables, form)
             self._note_form()
 

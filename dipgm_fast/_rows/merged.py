@@ -42,7 +42,8 @@ class MergedPasses(Passes):
         super().__init__(rows, n, n_threads, storage, parts)
         indices = storage.zeros(len(rows.indices), dtype=np.uint32)
         ends_run = np.empty(len(self._costs), np.int64)
-        merged.renumber(self.parts, n, indices, ends_run)
+        op = merged.Renumbering(parts=self.parts, n=n, indices=indices, ends_run=ends_run)
+        Task(self._costs, 0, n_threads).run(merged.renumber_step, op)
         first, costs = runs_of(self._costs, min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS))
         self._n_swept = self.n_rows
         self._merging = merged.Merging(

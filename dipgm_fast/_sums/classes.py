@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.runtime.services import Service
@@ -21,6 +22,25 @@ _ARRAYS_OF_CHANCES = 5
 
 def _side_by_side(by_agent: Callable[[Array], Array], n_classes: int, pulls: Array) -> Array:
     return np.hstack([by_agent(own) for own in pulls.reshape(n_classes, -1)])
+
+
+class ByClass(NamedTuple):
+    """How some variables, in rising order, fall into classes and columns."""
+
+    columns: Array
+    """Those that any class has."""
+    places: Array
+    """Each variable's place among them."""
+    firsts: Array
+    """Class k has the variables firsts[k]:firsts[k + 1]."""
+
+
+def split_by_class(variables: Array, n: int, n_classes: int) -> ByClass:
+    block = n // n_classes
+    within = variables % block
+    columns = np.flatnonzero(np.bincount(within))
+    firsts = variables.searchsorted(np.arange(0, n + 1, block))
+    return ByClass(columns, columns.searchsorted(within), firsts)
 
 
 class ClassSums(LossSums):
@@ -51,14 +71,13 @@ class ClassSums(LossSums):
 
     def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
         smooth = self._smooth
-        within = columns % smooth.block
-        used = np.flatnonzero(np.bincount(within))
+        used, places, firsts = split_by_class(columns, smooth.n, smooth.n_classes)
         curvature = smooth.storage.zeros(self._passes.n_rows)
         gram = np.empty((len(used), len(used)))
         op = evaluation.ClassHessian(
             sweep=self._sweep,
-            firsts=columns.searchsorted(np.arange(0, smooth.n + 1, smooth.block)),
-            places=used.searchsorted(within),
+            firsts=firsts,
+            places=places,
             curvature=curvature,
             summing=self._passes.hessian(curvature, NONE, used, 0, gram, self.host),
             gram=gram,
@@ -66,13 +85,24 @@ class ClassSums(LossSums):
         )
         return Service.bind(evaluation.sum_class_hessian, op)
 
-    def moments(self) -> Moments:
+    def _mean_curvature(self) -> Array:
         chances = self._sweep.chances
-        self._sweep.held[:] = chances
-        n_classes = len(chances)
-        curvature = np.einsum("kr,kr->r", chances, 1 - chances) / n_classes
-        firsts, seconds = self._passes.moments(self._smooth.weight * curvature)
+        curvature = np.einsum("kr,kr->r", chances, 1 - chances) / len(chances)
+        return np.asarray(self._smooth.weight * curvature)
+
+    def moments(self) -> Moments:
+        n_classes = self._smooth.n_classes
+        self._sweep.held[:] = self._sweep.chances
+        firsts, seconds = self._passes.moments(self._mean_curvature())
         return Moments(np.tile(firsts, n_classes), np.tile(seconds, n_classes))
+
+    def common_block(self, variables: Array) -> Array:
+        """Return the mean of the classes' own blocks of the Hessian, on the variables' columns."""
+        used = split_by_class(variables, self._smooth.n, self._smooth.n_classes).columns
+        gram = np.empty((len(used), len(used)))
+        curvature = self._mean_curvature()
+        self.host.perform(self._passes.hessian(curvature, NONE, used, 0, gram, self.host))
+        return gram
 
     @functools.cached_property
     def _product(self) -> class_passes.ClassSweep:

@@ -100,11 +100,17 @@ def _land(op: Landing, point: int) -> None:
     for j in range(op.x.size):
         x = op.x[j]
         l1 = op.factor * _entry(op.l1, point, j)
+        lower = _entry(op.lower, point, j)
+        upper = _entry(op.upper, point, j)
+        # The prox returns exactly 0 here, as it does for most features of a wide fit.
+        if x == 0 and abs(op.force[j]) <= l1 and lower <= 0 <= upper:
+            op.corrections[j] = 0.0
+            continue
         l2 = op.factor * _entry(op.l2, point, j)
         step = op.lengths[j] / op.forces[j]
         aim = x + step * op.force[j]
         end = (aim - clip(aim, -step * l1, step * l1)) / (1 + step * l2)
-        end = clip(end, _entry(op.lower, point, j), _entry(op.upper, point, j))
+        end = clip(end, lower, upper)
         op.corrections[j] = (x - end) / step
         share = abs(x - end) / op.lengths[j]
         move = move if share <= move or move != move else share

@@ -22,14 +22,13 @@ from ..compiler.simd import (
     fma,
     load,
     load_wide,
-    pack,
     prefetch,
     put,
     splat,
     splat_wide,
 )
 from ..runtime.machine import Workspace
-from ..smooth.layout import Rows, dense_offset, slot_value, tile_height
+from ..smooth.layout import Rows, dense_offset, tile_height
 from . import scales
 from .margins import Lines, rows_of_part
 
@@ -134,14 +133,21 @@ def _place_of(columns: Indices, column: int, n_dense: int, spare: int) -> int:
 def _add_sparse(
     rows: Rows, plan: Any, top: int, slopes: Vector, places: Integers, out: Vector
 ) -> None:
+    indices = rows.indices[plan.index_at :]
+    values = rows.values[plan.value_at :]
+    is_binary = plan.binary
+    ones = splat(1.0)
     for k in range(slopes.size >> 2):
         panel = plan.panel_at + top + k
         start = LANES * numba.int64(at(rows.slot_start, panel))
-        for slot in range(start, start + LANES * at(rows.slot_count, panel)):
-            slope = at(slopes, LANES * k + (slot & 3))
-            term = slope * slot_value(rows, plan, slot)
-            place = at(places, at(rows.indices, plan.index_at + slot))
-            add_to(out, place, splat(term) * pack(1.0, slope, term, 0.0))
+        slope = load(slopes, LANES * k)
+        for slot in range(start, start + LANES * at(rows.slot_count, panel), LANES):
+            term = slope * (ones if is_binary else load(values, slot))
+            a, b, c, d = transposed(term, term * slope, term * term, ones)
+            add_to(out, at(places, at(indices, slot)), a)
+            add_to(out, at(places, at(indices, slot + 1)), b)
+            add_to(out, at(places, at(indices, slot + 2)), c)
+            add_to(out, at(places, at(indices, slot + 3)), d)
 
 
 @helper

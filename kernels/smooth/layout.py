@@ -3,6 +3,7 @@
 A shard keeps only the columns that it uses, and its rows go in panels of four, one row to a SIMD
 lane.
 - Columns that are at least half full come first, dense, column by column within tiles of panels.
+  Under a loss with classes, a third is enough.
 - A short, wide shard has them row by row instead, as `long_rows.py` explains. To a kernel that
   reads entry by entry, such a shard just has tiles of one row.
 - The other entries are interleaved within each panel. Rows are sorted by their count, so padding is

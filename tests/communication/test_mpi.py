@@ -22,6 +22,10 @@ def test_iterates_equal_those_of_one_process(n_ranks):
     assert on_ranks(n_ranks, "equal_iterates").stdout.count("done") == n_ranks
 
 
+def test_ranks_sum_the_classes_preconditioner():
+    assert on_ranks(2, "preconditioned_classes").stdout.count("done") == 2
+
+
 def test_an_imperfect_network_gives_the_bits_of_one_process():
     assert on_ranks(3, "imperfect_network").stdout.count("done") == 3
 

@@ -74,6 +74,18 @@ def test_noise_is_seldom_called_significant_without_a_caution(name, is_given):
         assert 0.8 < np.std(scores) < 1.3
 
 
+@pytest.mark.parametrize("loss", [dg.Logistic(), dg.Poisson(), dg.Cox()], ids=str)
+@pytest.mark.parametrize("n_events", [2, 4, 40])
+def test_a_sandwich_on_few_events_is_doubted(loss, n_events):
+    """Unwarned, noise would be significant in three runs of ten with two events."""
+    rng = np.random.default_rng(0)
+    events = 1.0 * (np.arange(200) < n_events)
+    y = np.column_stack((rng.random(200), events)) if loss == dg.Cox() else events
+    found = table(rng.normal(size=(200, 2)), y, np.arange(200) % 2, loss, "robust")
+    assert any("'x0'" in note for note in found.notes) == (n_events < 40)
+    assert np.isnan(found.standard_errors[0]) == (n_events == 2)
+
+
 @pytest.mark.parametrize("covariance", ["robust", "clustered"])
 def test_pairs_get_the_error_of_their_differences(covariance):
     x, y = np.random.default_rng(0).normal(size=(2, 400))

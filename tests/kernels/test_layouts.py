@@ -108,9 +108,9 @@ def test_site_intercepts_on_long_rows():
     assert relative_error(one.x, other.x) < 1e-6
 
 
-def shuffled_within_rows(X, rng):
+def reordered_within_rows(X, rng, is_falling):
     rows = np.repeat(np.arange(X.shape[0]), np.diff(X.indptr))
-    order = np.lexsort((rng.random(X.nnz), rows))
+    order = np.lexsort((-X.indices if is_falling else rng.random(X.nnz), rows))
     return sp.csr_array((X.data[order], X.indices[order], X.indptr), shape=X.shape)
 
 
@@ -122,7 +122,7 @@ def test_the_order_of_sparse_entries_changes_nothing_that_is_stored(seed):
     for height in rng.integers(1, 90, 5):
         X = (rng.random((height, 150)) < density) * rng.normal(size=(height, 150)) ** (seed % 2)
         shards.append((sp.csr_array(X), np.zeros(height)))
-    unsorted = [(shuffled_within_rows(X, rng), y) for X, y in shards]
+    unsorted = [(reordered_within_rows(X, rng, k % 2), y) for k, (X, y) in enumerate(shards)]
     given = [X.indices.copy() for X, _ in unsorted]
     one, other = (smooth_of(own).rows for own in (shards, unsorted))
     for pool in ("plans", "columns", "dense", "indices", "values"):

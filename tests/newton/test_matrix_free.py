@@ -17,7 +17,7 @@ from dipgm_fast._rows.merged import MergedPasses
 from dipgm_fast._rows.passes import Passes
 
 from .. import generated
-from ..samples import relative_error
+from ..samples import correlated_classes, relative_error
 
 RING = dg.Network.ring(4)
 GROUPS = ("l2-norm", "groups", "l1+groups")
@@ -111,6 +111,35 @@ def test_many_classes_and_sparse_columns(n_classes):
     result = dg.solve(dg.Problem(shards, dg.Multinomial(), l2=1 / m, intercept=True), RING)
     peer = LogisticRegression(tol=1e-10, solver="newton-cg").fit(X, y)
     assert result.converged and relative_error(result.coef.ravel(), peer.coef_.ravel()) < 1e-5
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_the_classes_blocks_save_products(intercept, monkeypatch):
+    X, y = correlated_classes()
+    problem = dg.Problem(dg.partition(X, y, 4), dg.Multinomial(), l2=1e-4, intercept=intercept)
+    result = dg.solve(problem, RING)
+    peer = LogisticRegression(
+        C=1e4 / len(y), fit_intercept=intercept, tol=1e-10, solver="newton-cg"
+    )
+    assert result.converged
+    assert relative_error(result.coef.ravel(), peer.fit(X, y).coef_.ravel()) < 1e-5
+    monkeypatch.setattr(costs, "_SAVED_BY_BLOCKS", 0.0)
+    assert result.n_gradients < 0.7 * dg.solve(problem, RING).n_gradients
+
+
+@pytest.mark.parametrize("penalty", [None, dg.L1(1e-4), dg.Box(-0.2, 0.3)], ids=str)
+def test_the_classes_blocks_on_any_face_and_after_a_resume(penalty, monkeypatch, tmp_path):
+    X, y = correlated_classes(400, 40, 5)
+    X[:, 1] = X[:, 0]
+    problem = dg.Problem(dg.partition(X, y, 4), dg.Multinomial(), penalty, 1e-5, intercept=True)
+    by_matrix = dg.solve(problem, RING, latency=1.0)
+    monkeypatch.setattr(costs.Costs, "_dense_cost", lambda *given: 1e12)
+    monkeypatch.setattr(costs, "_SAVED_BY_BLOCKS", 100.0)
+    result = dg.solve(problem, RING)
+    assert result.converged and result.objective == pytest.approx(by_matrix.objective, rel=1e-9)
+    for rounds in (3, 5, 7):
+        resumed = dg.solve(problem, RING, tol=0, max_iter=rounds, checkpoint=tmp_path / "state")
+    np.testing.assert_array_equal(resumed.x, dg.solve(problem, RING, tol=0, max_iter=7).x)
 
 
 def test_memory_is_a_few_vectors_whatever_the_agents():

@@ -39,6 +39,7 @@ def _products_at_root(problem: Subproblem) -> Products:
         asking=Service.bind(products.multiply_at_root, op),
         diagonal=problem.model.metric,
         effort=Effort(allowed=_PRODUCTS_PER_VARIABLE * len(step)),
+        gram=np.zeros((0, 0)),
     )
 
 

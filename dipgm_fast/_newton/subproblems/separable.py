@@ -9,15 +9,17 @@ import numpy as np
 from dipgm_kernels.newton.model import Model
 from dipgm_kernels.newton.root import Merits
 from dipgm_kernels.newton.subproblem import Subproblem
-from dipgm_kernels.newton.subproblems import conjugate, faces, merits, separable
+from dipgm_kernels.newton.subproblems import blocks, conjugate, faces, merits, separable
 from dipgm_kernels.newton.subproblems.products import Products
 from dipgm_kernels.prox.groups import Groups
-from dipgm_kernels.runtime.services import Service
+from dipgm_kernels.runtime.services import NO_SERVICE, Service
 
 from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers, Split
 from ..._forms.blockwise import Blockwise
 from ..._machine.host import Host
+from ..._smooth.terms import SmoothTerms
+from ..._sums.classes import split_by_class
 from .base import Solver, new_factor
 
 # What conjugate gradients keep from one round to the next.
@@ -66,7 +68,9 @@ class SeparableSolver(Solver):
 
     _search: conjugate.Search | None = None
 
-    def __init__(self, own: Blockwise, n_features: int, n_agents: int, n: int) -> None:
+    def __init__(self, own: Blockwise, n_features: int, n_agents: int, smooth: SmoothTerms) -> None:
+        n = smooth.n
+        self._n_classes = smooth.n_classes
         self.has_groups = own.owners is not None
         self._owners = None
         if own.owners is not None:
@@ -122,10 +126,34 @@ class SeparableSolver(Solver):
             "whole": self.penalty,
             "penalty": penalty,
             "products": products,
+            "factorising": NO_SERVICE,
+            "preconditioning": NO_SERVICE,
         }
         for name in conjugate.Search.references() - fields.keys():
             fields[name] = np.zeros(len(problem.y))
-        return conjugate.Search(**fields)
+        search = conjugate.Search(**fields)
+        if len(products.gram):
+            op = self._new_blocks(search)
+            search.factorising = Service.bind(blocks.factorise_blocks, op)
+            search.preconditioning = Service.bind(blocks.solve_blocks, op)
+        return search
+
+    def _new_blocks(self, search: conjugate.Search) -> blocks.Blocks:
+        model = search.problem.model
+        by_class = split_by_class(model.variables, len(self.penalty.l1), self._n_classes)
+        sizes = np.diff(by_class.firsts).tolist()
+        return blocks.Blocks(
+            model=model,
+            gram=search.products.gram,
+            places=by_class.places,
+            firsts=by_class.firsts,
+            freedom=search.inverse,
+            factors=list(map(new_factor, sizes)),
+            force=search.remainder,
+            move=search.change,
+            matrix_room=np.empty((max(sizes), max(sizes))),
+            room=np.empty(max(sizes)),
+        )
 
     def state(self) -> dict[str, Array]:
         return {name: getattr(self._search, name) for name in _MEMORY if self._search}

@@ -80,13 +80,13 @@ class _BatchStorer:
     def __init__(
         self, batch: Batch, n_features: int, intercept: bool, classifies: bool, has_classes: bool
     ) -> None:
-        self._allows_long_rows = not has_classes
+        self._has_classes = has_classes
         self._first_agent = batch.first
         self._n_features = n_features
         self._intercept = intercept
         self._n_threads = usable_threads(None)
         self._plans = np.zeros(len(batch.matrices), layout.PLAN)
-        self._is_unsorted = np.zeros(len(batch.matrices), np.int64)
+        self._orders = np.zeros(len(batch.matrices), np.int64)
         self._given: Given | Pooled = pooled(batch, n_features, classifies) or Given(
             batch, n_features, classifies
         )
@@ -115,11 +115,11 @@ class _BatchStorer:
             shards=shards,
             plans=self._plans[first:],
             intercept=self._intercept,
-            allows_long_rows=self._allows_long_rows,
+            has_classes=self._has_classes,
             columns=np.empty(ends[-1], np.uint32),
             column_at=ends - room,
             faults=np.zeros(3 * len(room), np.int64),
-            is_unsorted=self._is_unsorted[first:],
+            orders=self._orders[first:],
         )
         task.run(planning.survey_step, op)
         if not np.count_nonzero(op.faults):
@@ -135,7 +135,7 @@ class _BatchStorer:
         return self._survey(first)
 
     def _sort_entries(self, rows: layout.Rows) -> None:
-        op = sorting.Sorting(rows=rows, agents=np.flatnonzero(self._is_unsorted))
+        op = sorting.Sorting(rows=rows, agents=np.flatnonzero(self._orders == planning.MIXED))
         sizes = sorting.scratch_sizes(rows.plans[op.agents])
         task = Task(nanoseconds.STORED_ENTRY * sizes, int(sizes.max()), self._n_threads)
         task.run(sorting.sort_step, op)
@@ -158,6 +158,7 @@ class _BatchStorer:
             op = storing.Storing(
                 shards=shards,
                 plans=self._plans[first:],
+                orders=self._orders[first:],
                 rows=rows,
                 target=target,
                 weight=weight,
@@ -168,7 +169,7 @@ class _BatchStorer:
                 self._may_be_full = False
                 del op, rows
                 return self.store()
-        if np.count_nonzero(self._is_unsorted):
+        if planning.MIXED in self._orders:
             self._sort_entries(rows)
         return StoredShards(
             rows, self._n_features, target, weight, source, classes=self._given.classes

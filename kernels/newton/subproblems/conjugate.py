@@ -16,6 +16,7 @@ from ...algebra.measures import sum_of_squares
 from ...algebra.vectors import add_scaled, copy, dot, fill
 from ...compiler.jit import helper, kernel, reduction
 from ...compiler.records import Record, Vector
+from ...runtime.services import Service, serve
 from ..subproblem import Subproblem
 from .faces import (
     Penalty,
@@ -58,6 +59,9 @@ class Search(Record):
     penalty: Penalty
     """The same on the model's variables, and in its units."""
     products: Products
+    factorising: Service
+    preconditioning: Service
+    """If there are blocks, these make their factors, and solve for `remainder` into `change`."""
     is_smooth: bool = False
     stiffness: float = 1.0
     """The model's curvature over the metric's, along the last proximal step."""
@@ -169,6 +173,11 @@ def _squared_surprise(inverse: Vector, residual: Vector, remainder: Vector) -> f
 
 
 @helper
+def _has_blocks(q: Search) -> bool:
+    return q.preconditioning.code != 0
+
+
+@helper
 def _begin_gradients(q: Search) -> None:
     """Leave in `direction` what the last round's gradients carry over, if they go on."""
     inverse = q.inverse
@@ -185,7 +194,8 @@ def _begin_gradients(q: Search) -> None:
         for j in range(inverse.size):
             inverse[j] = q.freedom[j] / inverse[j]
     surprise = math.sqrt(_squared_surprise(inverse, residual, remainder))
-    goes_on = q.is_smooth and surprise < _AS_EXPECTED * q.residual_size
+    goes_on = q.is_smooth and surprise < _AS_EXPECTED * q.residual_size and not _has_blocks(q)
+    serve(q.factorising)
     for j in range(inverse.size):
         direction[j] = direction[j] - inverse[j] * remainder[j] if goes_on else 0.0
         remainder[j] = -residual[j]
@@ -210,6 +220,17 @@ def _turn(q: Search, last_squares: float) -> float:
         direction[j] = inverse[j] * remainder[j] + kept * direction[j]
     if has_groups:
         add_scaled(direction, 1.0, q.change)
+    return squares
+
+
+@helper
+def _turn_by_blocks(q: Search, last_squares: float) -> float:
+    """The same with the classes' blocks."""
+    serve(q.preconditioning)
+    squares = dot(q.change, q.remainder)
+    kept = squares / last_squares if last_squares else 0.0
+    for j in range(q.direction.size):
+        q.direction[j] = q.change[j] + kept * q.direction[j]
     return squares
 
 
@@ -246,12 +267,14 @@ def _conjugate_gradients(q: Search, target: float) -> None:
     squares = 0.0
     while True:
         is_first = squares == 0
-        squares = _turn(q, squares)
+        squares = _turn_by_blocks(q, squares) if _has_blocks(q) else _turn(q, squares)
         if not (squares > 0 and may_multiply(q.products)):
             return
         if not is_first:
             unmended = 0.0 if q.is_smooth else _unmended(q)
-            if math.sqrt(squares) <= max(target, _PROPORTION * unmended):
+            # The target is a size in the diagonal's metric.
+            left = sum_of_squares(q.inverse, q.remainder) if _has_blocks(q) else squares
+            if math.sqrt(left) <= max(target, _PROPORTION * unmended):
                 return
         multiply(q.products, q.direction, q.direction_image)
         if has_groups:

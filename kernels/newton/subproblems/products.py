@@ -34,6 +34,8 @@ class Products(Record):
     diagonal: Vector
     """The preconditioner, without the damping."""
     effort: Effort
+    gram: Matrix
+    """If it has rows, it is the classes' common block, which `blocks.py` preconditions with."""
 
 
 @helper

@@ -14,11 +14,17 @@ from .. import long_rows
 from ..layout import MAX_TILE, Plans
 
 SOUND, NOT_FINITE, OUT_OF_RANGE, REPEATED = range(4)
+# The order of the columns within a shard's rows. SciPy's product with a diagonal reverses it.
+RISING, FALLING, MIXED = range(3)
 
 # A column's tally counts its non-zeros, and this much more for each that is not 1.
 _NOT_ONE = 1 << 32
 # Dense entries of one tile: two of 12 KiB stay in the first-level cache, this and the next.
 _TILE_ENTRIES = 1536
+# A column is dense if it has an entry for every so many rows. With classes, dense columns are
+# multiplied in blocks and so gain more. A third keeps them within twice the memory of sparse rows.
+_ROWS_PER_ENTRY = 2
+_ROWS_PER_ENTRY_WITH_CLASSES = 3
 
 
 class Arrays(Record):
@@ -60,12 +66,12 @@ class Survey(Record):
     shards: Shards
     plans: Plans
     intercept: bool
-    allows_long_rows: bool
+    has_classes: bool
     columns: Indices
     column_at: Integers
     faults: Integers
-    is_unsorted: Integers
-    """For each shard, whether some row's columns do not rise."""
+    orders: Integers
+    """For each shard, that of the columns within its rows."""
 
 
 @helper
@@ -97,19 +103,23 @@ def _has_bad_structure(shard: Shard, n: int) -> bool:
 
 
 @helper
-def _is_unsorted(shard: Shard) -> bool:
-    """Sorted columns rise from each entry to the next, except where a row starts."""
+def _order_of_columns(shard: Shard) -> int:
+    """Return how the columns go from each entry to the next, except where a row starts."""
     indptr = shard.indptr
     indices = shard.indices
     used = indices[at(indptr, 0) : at(indptr, shard.target.size)]
-    falls = 0
+    n_steps = used.size - 1
+    rises = falls = 0
     for p in range(used.size - 1):
-        falls += at(used, p + 1) <= at(used, p)
+        rises += at(used, p + 1) > at(used, p)
+        falls += at(used, p + 1) < at(used, p)
     for row in range(shard.target.size):
         start = at(indptr, row)
         if at(indptr, 0) < start < at(indptr, row + 1):
-            falls -= at(indices, start) <= at(indices, start - 1)
-    return falls > 0
+            n_steps -= 1
+            rises -= at(indices, start) > at(indices, start - 1)
+            falls -= at(indices, start) < at(indices, start - 1)
+    return RISING if rises >= n_steps else FALLING if falls == n_steps else MIXED
 
 
 @helper
@@ -203,9 +213,9 @@ def _tally_sparse(shard: Shard, tallies: Integers, seen: Integers) -> bool:
 
 @helper
 def _list_columns(
-    tallies: Integers, seen: Integers, n_rows: int, dense: bool, columns: Indices
+    tallies: Integers, seen: Integers, least: int, dense: bool, columns: Indices
 ) -> tuple[int, int]:
-    """List the columns that are at least half full, or else the others.
+    """List the columns that have at least so many entries, or else the others.
 
     Return their count and the sum of their tallies.
     """
@@ -215,7 +225,7 @@ def _list_columns(
         while bits:
             j = 64 * word + lowest_bit(bits)
             bits &= bits - 1
-            is_wanted = (2 * (at(tallies, j) & (_NOT_ONE - 1)) >= n_rows) == dense
+            is_wanted = (at(tallies, j) & (_NOT_ONE - 1) >= least) == dense
             put(columns, count, j)
             count = count + is_wanted
             total = total + is_wanted * at(tallies, j)
@@ -224,13 +234,15 @@ def _list_columns(
 
 @helper
 def _plan_storage(
-    shard: Shard, plan: Any, tallies: Integers, seen: Integers, intercept: bool, columns: Indices
+    op: Survey, shard: Shard, plan: Any, tallies: Integers, seen: Integers, columns: Indices
 ) -> None:
     plan.n_rows = n_rows = shard.target.size
-    n_dense, _ = _list_columns(tallies, seen, n_rows, True, columns)
+    per_entry = _ROWS_PER_ENTRY_WITH_CLASSES if op.has_classes else _ROWS_PER_ENTRY
+    least = (n_rows + per_entry - 1) // per_entry
+    n_dense, _ = _list_columns(tallies, seen, least, True, columns)
     columns[n_dense] = tallies.size
-    plan.n_dense = n_dense + intercept
-    n_sparse, total = _list_columns(tallies, seen, n_rows, False, columns[plan.n_dense :])
+    plan.n_dense = n_dense + op.intercept
+    n_sparse, total = _list_columns(tallies, seen, least, False, columns[plan.n_dense :])
     longest = 0 if shard.indptr.size else n_sparse
     for row in range(shard.indptr.size - 1):
         longest = max(longest, at(shard.indptr, row + 1) - at(shard.indptr, row))
@@ -253,8 +265,8 @@ def _tally(op: Survey, k: int, shard: Shard, tallies: Integers, seen: Integers) 
         return _tally_dense(shard.data, tallies, seen)
     if _has_bad_structure(shard, tallies.size):
         return False
-    op.is_unsorted[k] = _is_unsorted(shard)
-    if op.is_unsorted[k] and _repeats_a_column(shard, seen):
+    op.orders[k] = _order_of_columns(shard)
+    if op.orders[k] == MIXED and _repeats_a_column(shard, seen):
         return False
     return _tally_sparse(shard, tallies, seen)
 
@@ -271,9 +283,9 @@ def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace
         plan = op.plans[k]
         columns = op.columns[op.column_at[k] :]
         is_sound = _tally(op, k, shard, tallies, seen)
-        _plan_storage(shard, plan, tallies, seen, op.intercept, columns)
+        _plan_storage(op, shard, plan, tallies, seen, columns)
         is_wide = plan.n_dense >= long_rows.LEAST_COLUMNS and plan.n_rows <= long_rows.MOST_ROWS
-        if is_wide and op.allows_long_rows:
+        if is_wide and not op.has_classes:
             plan.pitch = (plan.n_dense + LANES - 1) & -LANES
             plan.tile = 1
         for column in columns[: plan.n_columns]:

@@ -13,7 +13,7 @@ from ...compiler.shuffles import transposed
 from ...compiler.simd import LANES, as_integers, at, load, pack, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Plans, Rows, dense_offset
-from .planning import Shard, Shards, shard_at
+from .planning import FALLING, Shard, Shards, shard_at
 
 
 class Storing(Record):
@@ -21,6 +21,8 @@ class Storing(Record):
 
     shards: Shards
     plans: Plans
+    orders: Integers
+    """Rows whose columns fall are read backwards."""
     rows: Rows
     target: Vector
     weight: Vector
@@ -85,11 +87,18 @@ def _mark_sparse_entries(
 
 
 @helper
+def _entries_of(indptr: Int32s, row: int, is_falling: bool) -> range:
+    start = numba.int64(at(indptr, row))
+    stop = numba.int64(at(indptr, row + 1))
+    return range(stop - 1, start - 1, -1) if is_falling else range(start, stop, 1)
+
+
+@helper
 def _store_sparse_row(
     rows: Rows,
     plan: Any,
     shard: Shard,
-    row: int,
+    entries: range,
     place: Integers,
     offset: int,
     stride: int,
@@ -104,7 +113,7 @@ def _store_sparse_row(
     is_binary = plan.binary
     index_at = plan.index_at
     value_at = plan.value_at
-    for p in range(at(shard.indptr, row), at(shard.indptr, row + 1)):
+    for p in entries:
         value = at(data, p)
         column = at(place, at(indices, p))
         if value == 0.0:
@@ -220,7 +229,7 @@ def _order_rows(
 
 
 @helper
-def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> None:
+def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch: Integers) -> None:
     """Copy one shard into the pools, panel by panel, as layout.py describes."""
     rows = op.rows
     n = op.shards.n_features
@@ -263,7 +272,8 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
             put(op.target, stored + lane, at(shard.target, row))
             put(op.weight, stored + lane, at(shard.weight, row) if shard.weight.size else 1.0)
             if is_sparse:
-                _store_sparse_row(rows, plan, shard, row, place, first, stride, slot)
+                entries = _entries_of(shard.indptr, row, is_falling)
+                _store_sparse_row(rows, plan, shard, entries, place, first, stride, slot)
             elif width:
                 _store_dense_row(
                     rows, plan, shard.data[row * n :], marks[row * (n // 64 + 1) :], place, slot
@@ -279,4 +289,5 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, scratch: Integers) -> Non
 @kernel
 def store_step(op: Storing, first: int, last: int, sums: Vector, work: Workspace) -> None:
     for k in range(first, last):
-        _store_shard(op, shard_at(op.shards, k), op.plans[k], as_integers(work.scratch))
+        is_falling = op.orders[k] == FALLING
+        _store_shard(op, shard_at(op.shards, k), op.plans[k], is_falling, as_integers(work.scratch))

@@ -51,22 +51,36 @@ class MergedMoments(Record):
     sums: Matrix
 
 
+class Renumbering(Record):
+    """Fills in the `indices` and `ends_run` of a `Merging`, for a network with n columns."""
+
+    parts: RowRanges
+    n: int
+    indices: Indices
+    ends_run: Integers
+
+
 @kernel
-def renumber(parts: RowRanges, n: int, indices: Indices, ends_run: Integers) -> None:
+def renumber_step(op: Renumbering, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    parts = op.parts
     rows = parts.rows
-    for part in range(parts.agent.size):
+    n = op.n
+    indices = op.indices
+    for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         columns = rows.columns[plan.column_at :]
+        n_columns = plan.n_columns
+        own = rows.indices
         for panel in range(plan.panel_at + parts.top[part], plan.panel_at + parts.bottom[part]):
             start = plan.index_at + LANES * numba.int64(rows.slot_start[panel])
             for slot in range(start, start + LANES * rows.slot_count[panel]):
-                column = at(rows.indices, slot)
-                put(indices, slot, at(columns, column) if column < plan.n_columns else n)
+                column = at(own, slot)
+                put(indices, slot, at(columns, column) if column < n_columns else n)
         following = rows.plans[parts.agent[min(part + 1, parts.agent.size - 1)]]
         differs = following.n_dense != plan.n_dense
         for column in range(0 if differs else plan.n_dense):
             differs |= at(columns, column) != at(rows.columns, following.column_at + column)
-        ends_run[part] = differs
+        op.ends_run[part] = differs
 
 
 @helper
