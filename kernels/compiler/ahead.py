@@ -20,13 +20,24 @@ from .disk.locks import locked
 
 _PACKAGE = __name__.partition(".")[0]
 _NO_HELPER = "DIPGM_NO_HELPER"
-# About half of what a first solve compiles, and what it needs last.
+# The larger kernels of a first solve by the default. The helper begins with those that are needed
+# last, and so works towards the process that it helps.
 USUAL = (
     "newton.subproblems.separable:solve",
-    "newton.proposal:propose",
-    "certificate.judging:judge",
     "certificate.balance:balance_separable",
+    "certificate.judging:judge",
     "certificate.columns:column_sums_step",
+    "newton.proposal:propose",
+    "smooth.summed.hessian:hessian_step",
+    "scaling.columns:find_relative_error",
+    "certificate.margins:row_losses_step",
+    "certificate.margins:margins_step",
+    "certificate.columns:collect",
+    "newton.model:build",
+    "newton.iteration:run",
+    "newton.subproblems.pricing:check_choice",
+    "smooth.summed.passes:sweep_step",
+    "smooth.summed.passes:moments_step",
 )
 # Loads the package from where it is now, even in a checkout, where its folder has another name.
 _PROGRAM = """
