@@ -191,6 +191,18 @@ def clamp(typing_context: Any, value: Any, lower: Any, upper: Any) -> Any:
     return value(value, value, value), generate
 
 
+@extending.intrinsic
+def sign_of(typing_context: Any, quad: Any) -> Any:
+    """1 or −1 in each lane, or 0 for a zero or a NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        zero, one, minus_one = (QUAD.llvm([number] * LANES) for number in (0.0, 1.0, -1.0))
+        above = builder.select(builder.fcmp_ordered(">", values[0], zero), one, zero)
+        return builder.select(builder.fcmp_ordered("<", values[0], zero), minus_one, above)
+
+    return QUAD(QUAD), generate
+
+
 def _define(operators: tuple[Any, ...], instruction: str) -> None:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return getattr(builder, instruction)(*values)

@@ -19,6 +19,7 @@ from ..compiler.simd import (
     load,
     load_like,
     load_wide,
+    sign_of,
     splat,
     splat_like,
     splat_wide,
@@ -241,15 +242,24 @@ def relaxation_step(op: Relaxation, first: int, last: int, sums: Vector, work: W
 def sign_step(op: Exchange, first: int, last: int, sums: Vector, work: Workspace) -> None:
     """out_i = Σ_j sign(x_i − x_j) over the neighbours."""
     graph = op.graph
+    x = op.x
+    width = x.shape[1]
     for agent in range(first, last):
-        own = op.x[agent]
-        out = op.out[agent]
-        for j in range(out.size):
-            out[j] = 0.0
-        for edge in range(graph.indptr[agent], graph.indptr[agent + 1]):
-            other = op.x[graph.neighbours[edge]] if graph.weights[edge] else own
-            for j in range(out.size):
-                out[j] += (1.0 if own[j] > other[j] else 0.0) - (1.0 if own[j] < other[j] else 0.0)
+        edges = range(at(graph.indptr, agent), at(graph.indptr, agent + 1))
+        own = agent * width
+        # Three quads share each pass over the edges. The row's last one stands in for any it lacks.
+        for i in range(0, width, 3 * LANES):
+            j = min(i + LANES, width - LANES)
+            k = min(i + 2 * LANES, width - LANES)
+            a = b = c = splat(0.0)
+            for edge in edges:
+                other = width * at(graph.neighbours, edge) if at(graph.weights, edge) else own
+                a += sign_of(load(x, own + i) - load(x, other + i))
+                b += sign_of(load(x, own + j) - load(x, other + j))
+                c += sign_of(load(x, own + k) - load(x, other + k))
+            store(op.out, own + i, a)
+            store(op.out, own + j, b)
+            store(op.out, own + k, c)
 
 
 @kernel
