@@ -70,7 +70,7 @@ def test_a_round_against_tvopt(guard, case, usual):
     )
 
 
-@with_usual(2.2, 26, 2.6, 13, 1.7, 4.0)
+@with_usual(2.2, 11, 2.6, 8, 1.7, 4.0)
 def test_a_round_against_jax(guard, case, usual):
     peer = jax_dipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, peer(20), rtol=0, atol=1e-10)
