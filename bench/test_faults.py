@@ -26,7 +26,7 @@ FAULTS = {
 # A faulty round may cost twice a clean one, but for these.
 MOST_SLOWDOWNS = {
     ("dipgm", "activation"): 1.8,
-    ("dipgm", "all"): 2.7,
+    ("dipgm", "all"): 2.5,
     ("tripd", "activation"): 1.45,
     ("tripd", "edge failure"): 1.8,
     ("tripd", "top quarter"): 2.8,

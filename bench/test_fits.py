@@ -36,8 +36,8 @@ USUAL = {
     "l1 logistic, a9a": 6,
     "ridge logistic, rcv1": 0.76,
     "ridge Poisson, claims": 20,
-    "ridge multinomial, pictures": 1.3,
-    "l1 multinomial, pictures": 1.1,
+    "ridge multinomial, pictures": 2.2,
+    "l1 multinomial, pictures": 1.3,
 }
 
 

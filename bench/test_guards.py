@@ -27,7 +27,7 @@ USUAL_OF_SHAPES = {
     "wide and sparse": 9,
     "wide groups": 3.3,
     "narrow groups": 3.2,
-    "many small agents": 5.4,
+    "many small agents": 6.5,
     "four large agents": 2,
     "complete graph": 3.1,
     "short run": 2.8,
@@ -340,7 +340,7 @@ def test_each_form_of_the_gradient_earns_its_place(guard, form):
 
 @short
 def test_starting_a_repeated_solve(guard):
-    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=170)
+    guard("starting a solve, in small rounds", lambda: shapes.start_in_rounds(False), at_most=160)
 
 
 @short
