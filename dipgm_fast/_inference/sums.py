@@ -192,9 +192,13 @@ def _cox_part(
     # The kernel's risks have weights of mean 1, and the likelihood's have the sample weights.
     loss = state.values[agent] * f.sum() / weight.sum() + n_events * np.log(f.mean())
     counts = _counted(f, state.events[own][is_used])._replace(deviance=2 * loss, misfit=n_events)
-    # To judge on how many events an error rests, all rows are taken to be at the same risk.
-    chances = np.full(len(f), n_events / f.sum())
-    rows = Rows(A[is_used] - f @ A[is_used] / f.sum(), f, chances, 1 / f.sum(), chances)
+    # As in a Poisson model, a row's score is its distance from its risk sets' means, times a count
+    # whose variance and fourth cumulant are its expected events.
+    expected = state.curvatures[own][is_used] / weight
+    distances = np.divide(
+        bent, expected[:, None], np.zeros(bent.shape), where=expected[:, None] > 0
+    )
+    rows = Rows(distances, f, expected, 0.0, expected)
     return Part(curvature, variance, f @ scores, counts, n_events, rows)
 
 

@@ -241,7 +241,7 @@ def report_no_error(patch):
 
 def lose_the_ridge(patch):
     set_up = models.Models.__init__
-    patch(models.Models, "__init__", lambda *given: set_up(*given[:4], 0 * given[4], given[5]))
+    patch(models.Models, "__init__", lambda *given: set_up(*given[:4], 0 * given[4], *given[5:]))
 
 
 def halve_the_gradients(patch):

@@ -1,4 +1,4 @@
-"""Decides whether a round holds its agents across SIMD lanes, and makes its steps if so."""
+"""Decides whether a round holds its agents across SIMD lanes, and finds their gradients if so."""
 
 import functools
 from typing import Any
@@ -67,9 +67,9 @@ def choose_lanes(context: SolveContext) -> Lanes | None:
         return None
     if context.inner.solver == "cv" or context.penalties.has_inner_solver:
         return None
-    if is_dense(context.graph.links) or not _has_tiny_dense_shards(smooth):
-        return None
     graph = context.graph
+    if is_dense(graph.links) or not _has_tiny_dense_shards(smooth):
+        return None
     lanes = Lanes(graph.locality_order)
     is_even = _is_even(lanes, smooth.rows.plans["n_rows"]) and _is_even(lanes, graph.degrees)
     return lanes if is_even and _is_local(lanes, graph) else None

@@ -46,17 +46,11 @@ def plan_work(
         float(mixing.sum()) + nanoseconds.COMBINATION_ENTRY * smooth.width * smooth.n_agents
     )
     if lanes is not None:
-        of_blocks = nanoseconds.SHARE_IN_LANES * lanes.by_block(vector_costs + smooth.costs).sum(
-            axis=1
-        )
+        share = nanoseconds.SHARE_IN_LANES
+        of_blocks = lanes.by_block(vector_costs + smooth.costs).sum(axis=1)
         n_threads = min(context.n_threads, lanes.n_blocks)
-        chunks = cut(of_blocks, n_threads)
-        return Workload(
-            nanoseconds.SHARE_IN_LANES * cost,
-            nanoseconds.SHARE_IN_LANES * exchange_cost,
-            n_threads,
-            chunks,
-        )
+        chunks = cut(share * of_blocks, n_threads)
+        return Workload(share * cost, share * exchange_cost, n_threads, chunks)
     block = mixing_block(context.graph)
 
     part_cost = max(nanoseconds.LEAST_PART, cost * _LARGE_SHARE / 2)
