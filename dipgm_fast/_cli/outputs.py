@@ -56,9 +56,10 @@ def check_outputs(options: argparse.Namespace, outs: list[str]) -> None:
         refuse_overwriting(
             [("--out", out) for out in outs if Path(out).suffix.lower() == ".csv"] + named, [start]
         )
-    for figure in options.plot or ():
+    if options.plot:
         endings = plots.require_matplotlib()().canvas.get_supported_filetypes()
-        checks.choice("--plot file ending", Path(figure).suffix.lower().lstrip("."), endings)
+        for figure in options.plot:
+            checks.choice("--plot file ending", Path(figure).suffix.lower().lstrip("."), endings)
 
 
 def as_csv(rows: Iterable[Iterable[Any]]) -> str:

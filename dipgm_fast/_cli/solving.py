@@ -191,7 +191,8 @@ def _solve_on(backend: _Backend, options: argparse.Namespace) -> int:
             _show(options, fields, result, found)
     if options.summary and found is None and is_first:
         console.say("there is no summary, as the fit has not converged")
-    for figure in options.plot if options.plot and is_first else ():
+    figures = options.plot if is_first else None
+    for figure in figures or ():
         if found is not None:
             found.plot(figure, options.level)
         elif not options.summary:

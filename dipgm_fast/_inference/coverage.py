@@ -49,9 +49,9 @@ class Shares(NamedTuple):
             return np.nan_to_num(2 * special.stdtr(own_freedom, reach) - 1)
 
 
-def _cumulants(q: float, rows: Rows, influence: Array) -> Array:
-    """Return the fourth cumulant of each row's score, for each coefficient."""
-    return rows.excess[:, None] * (q * rows.centred @ influence.T) ** 4
+def _effects(q: float, rows: Rows, influence: Array) -> Array:
+    """Return how far a slope of 1 in each row moves each coefficient."""
+    return q * rows.centred @ influence.T
 
 
 def _of_site(q: float, part: Part, inverse: Array, influence: Array) -> Array:
@@ -59,16 +59,18 @@ def _of_site(q: float, part: Part, inverse: Array, influence: Array) -> Array:
     variance = q * q * (bent * influence).sum(axis=1)
     retained = np.maximum(variance - q**3 * ((bent @ inverse) * bent).sum(axis=1), 0)
     share = np.divide(retained, variance, np.zeros(len(variance)), where=variance > 0)
-    cumulant = part.rows.weights @ _cumulants(q, part.rows, influence)
+    cumulant = (part.rows.weights * part.rows.excess) @ _effects(q, part.rows, influence) ** 4
     return np.array([variance, retained, retained**2 + share**2 * cumulant / 2])
 
 
 def _of_rows(q: float, part: Part, inverse: Array, influence: Array) -> Array:
-    A, f, curvatures, of_intercept, _ = part.rows
+    A, f, curvatures, of_intercept, excess = part.rows
     leverages = q * curvatures * ((A @ inverse) * A).sum(axis=1) + of_intercept
-    variances = q * q * curvatures[:, None] * (A @ influence.T) ** 2
+    effects = _effects(q, part.rows, influence)
+    variances = curvatures[:, None] * effects**2
+    cumulants = excess[:, None] * effects**4
     shares = np.maximum(1 - leverages, 0)[:, None]
-    squares = shares**2 * (variances**2 + _cumulants(q, part.rows, influence) / 2)
+    squares = shares**2 * (variances**2 + cumulants / 2)
     return np.array([f @ variances, f @ (shares * variances), f @ squares])
 
 

@@ -107,6 +107,10 @@ def _listed(names: list[str], entries: Array) -> str:
     return ", ".join(repr(names[int(entry)]) for entry in entries[:_MOST_NAMED])
 
 
+def _rests_on_events(smooth: SmoothTerms) -> bool:
+    return smooth.loss.has_times or smooth.loss.escape is not None
+
+
 def _require_enough(smooth: SmoothTerms, counts: Counts, covariance: str) -> None:
     if smooth.loss.has_times and not counts.n_events:
         raise ValueError("no row has an event, so there is no hazard to estimate")
@@ -119,11 +123,10 @@ def _require_enough(smooth: SmoothTerms, counts: Counts, covariance: str) -> Non
         return
     if counts.n_agents < 2:
         raise ValueError("errors that are clustered by agent need at least two agents")
-    has_events = smooth.loss.has_times or smooth.loss.escape is not None
     n_informative = counts.n_with_events
     if smooth.loss.classifies:
         n_informative = min(n_informative, counts.n_with_others)
-    if has_events and n_informative < 2:
+    if _rests_on_events(smooth) and n_informative < 2:
         raise ValueError(
             "all the events, or all the rows of a class, are at one site, so errors that are"
             " clustered by site cannot be found; use covariance='robust'"
@@ -157,7 +160,7 @@ def _doubts(
     smooth: SmoothTerms, coverages: Array, names: list[str], kept: Array, covariance: str
 ) -> list[str]:
     units = "sites" if covariance == "clustered" else "rows"
-    if smooth.loss.has_times or smooth.loss.escape is not None:
+    if _rests_on_events(smooth):
         units += " or events"
     if smooth.loss.name == "huber":
         units += ", as only rows within Huber's corner count; set delta near the residuals' size"

@@ -139,7 +139,7 @@ class Costs:
         return of_rows + nanoseconds.ROOT_VECTOR_ENTRY * order + self._request
 
     def _gram_cost(self, variables: Array, n_known: int) -> float:
-        """That of one Gram matrix on the variables' columns."""
+        """Return the cost of summing one Gram matrix on the variables' columns."""
         columns = self._columns
         work = self._workload
         n = len(columns.scale)

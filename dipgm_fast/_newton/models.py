@@ -139,7 +139,8 @@ class Models:
         if form == IMPLICIT:
             products = self._agents.products_with(model, self.effort, self.block_order(variables))
             building = survey.host.service(self._build_implicit, products)
-        if products is not None and len(products.gram):
+        has_blocks = products is not None and len(products.gram) > 0
+        if has_blocks:
             summing = survey.host.service(self._agents.sum_with_block, products)
         elif form != DENSE:
             summing = survey.host.service(self._agents.sum_moments, model)
@@ -160,7 +161,7 @@ class Models:
         choice.solving = solving
         choice.room = room
         self.stages = stages
-        self.has_blocks = products is not None and len(products.gram) > 0
+        self.has_blocks = has_blocks
         self._groundwork.model = model
         self._groundwork.n_products = self.effort.expected
         return model

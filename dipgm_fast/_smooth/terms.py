@@ -166,6 +166,9 @@ class SmoothTerms(AgentRows):
             return plain
         return RowFunction.bind(after_offset, Offset(offset=self.offset, function=plain))
 
+    def bound_slopes(self, caps: Array) -> RowFunction:
+        return self._row_function(self.loss.slopes, caps)
+
     def slopes_of_rows(self, stored: Array, caps: Array) -> RowFunction:
         """Bind the slopes to these stored rows in turn. A number of −1 is a row of weight 0."""
         rows = np.maximum(stored, 0)
@@ -173,9 +176,7 @@ class SmoothTerms(AgentRows):
         picked.target = self.target[rows]
         picked.weight = self.weight[rows] * (stored >= 0)
         picked.offset = None if self.offset is None else self.offset[rows]
-        return SmoothTerms._row_function(
-            picked, self.loss.slopes, caps[rows] if caps.size else caps
-        )
+        return picked.bound_slopes(caps[rows] if caps.size else caps)
 
     def plain_expansion(self, caps: Array) -> tuple[kernel, Record]:
         """Return the loss to second order, without offsets, and the record that it takes."""
@@ -214,7 +215,7 @@ class SmoothTerms(AgentRows):
             )
             return sparse_quadratics.gradient_step, sparse_quadratics.Gradient, terms
         packed, linear = quadratics_for(self, n_threads)
-        slopes = self._row_function(self.loss.slopes, caps)
+        slopes = self.bound_slopes(caps)
         ways = self.of_rows("ways", lambda: Ways(self.rows, self.width, self.storage, n_threads))
         record = gradients.Smooth(
             rows=self.rows,

@@ -73,11 +73,14 @@ def _transpose(
 ) -> None:
     """Set out to ridge·x plus each layer times its slopes, two columns at a time."""
     n_layers = slopes.size // WIDE
-    for p in range(0, width, 2 * WIDE):
+    n_columns = width // WIDE
+    for j in range(0, n_columns, 2):
         # A last column on its own is paired with itself.
-        q = min(p + WIDE, width - WIDE)
-        first = splat_wide(at(ridge, p >> 3)) * load_wide(x, p)
-        second = splat_wide(at(ridge, q >> 3)) * load_wide(x, q)
+        k = min(j + 1, n_columns - 1)
+        p = WIDE * j
+        q = WIDE * k
+        first = splat_wide(at(ridge, j)) * load_wide(x, p)
+        second = splat_wide(at(ridge, k)) * load_wide(x, q)
         for r in range(n_layers):
             slope = load_wide(slopes, WIDE * r)
             first = fma(load_wide(layers, r * width + p), slope, first)

@@ -2,7 +2,7 @@
 
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
-from ..compiler.shuffles import fold, total
+from ..compiler.shuffles import fold
 from ..compiler.simd import (
     LANES,
     WIDE,
@@ -19,16 +19,15 @@ from ..compiler.simd import (
 from ..prox.proximal import Proximal, apply_prox
 from ..prox.separable import shrink
 from ..runtime.machine import Workspace
-from ..runtime.rounds import CHANGE, SCALE, SIZE
 from ..runtime.strips import operand
-from ..solvers.linear import UNIT, Combination, combined, replace_entries
+from ..solvers.linear import UNIT, Combination, add_measures, combined, replace_entries
 
 
 @kernel
 def combine(
     op: Combination, first: int, last: int, left: int, right: int, sums: Vector, work: Workspace
 ) -> None:
-    """Like `linear.combine`, with a row of interleaved factors for each block."""
+    """Do as `linear.combine` does, with a row of interleaved factors for each block."""
     width = op.out.shape[1]
     origin = first * width
     out = operand(op.out, origin, work)
@@ -57,11 +56,7 @@ def combine(
         change = fma(unit * unit, changes, change)
         scale = fma(unit * unit, sizes, scale)
         size += sizes
-    if op.is_measured:
-        sums[CHANGE] += total(fold(change))
-        sums[SCALE] += total(fold(scale))
-        if op.is_iterate:
-            sums[SIZE] += total(fold(size))
+    add_measures(op, fold(change), fold(scale), fold(size), sums)
 
 
 class Exchange(Record):
@@ -101,6 +96,7 @@ def laplacian(
         store(out, p, splat_wide(0.0))
     for block in range(first, last):
         for arc in range(WIDE * at(op.arc_at, block), WIDE * at(op.arc_at, block + 1), LANES):
+            # The arcs go four at a time, for lanes 0 to 3 and then for lanes 4 to 7.
             lane = arc & LANES
             own = tail(op.x, block * width + lane)
             _add_four_arcs(op, arc, own, tail(out, (block - first) * width + lane))
@@ -147,7 +143,7 @@ def each_prox_step(op: EachProx, first: int, last: int, sums: Vector, work: Work
     out = work.scratch[-n:]
     for slot in range(WIDE * first, min(WIDE * last, op.agents.size)):
         agent = op.agents[slot]
-        start = (slot >> 3) * width + (slot & 7)
+        start = slot // WIDE * width + slot % WIDE
         for j in range(n):
             put(v, j, at(prox.v, start + WIDE * j))
         apply_prox(prox.penalties, agent, v, prox.steps[agent], out, work)

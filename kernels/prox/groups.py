@@ -63,7 +63,10 @@ def group_norm(members: Indices, x: Vector) -> float:
 
 @helper
 def _square_norms(term: Groups, v: Vector, out: Vector) -> None:
-    """Groups of one size go four at a time, as a loop for each would take longer than its sum."""
+    """Write each group's squared norm.
+
+    Groups of one size go four at a time, as a loop for each would take longer than its sum.
+    """
     starts = term.starts
     members = term.members
     size = term.common_size

@@ -83,6 +83,16 @@ def _combine_run(op: Combination, out: Vector, terms: Any, row: int, start: int,
     return changes, sizes
 
 
+@helper
+def add_measures(op: Combination, change: Any, scale: Any, size: Any, sums: Vector) -> None:
+    """Add these quads of squares to the round's sums, if the stopping test measures the result."""
+    if op.is_measured:
+        sums[CHANGE] += total(change)
+        sums[SCALE] += total(scale)
+        if op.is_iterate:
+            sums[SIZE] += total(size)
+
+
 @kernel
 def combine(
     op: Combination, first: int, last: int, left: int, right: int, sums: Vector, work: Workspace
@@ -109,8 +119,4 @@ def combine(
         change = fma(unit * unit, changes, change)
         scale = fma(unit * unit, sizes, scale)
         size += sizes
-    if op.is_measured:
-        sums[CHANGE] += total(change)
-        sums[SCALE] += total(scale)
-        if op.is_iterate:
-            sums[SIZE] += total(size)
+    add_measures(op, change, scale, size, sums)

@@ -13,8 +13,9 @@ from ..._machine.aligned import aligned_zeros
 from ..._machine.lanes import Lanes
 from ..operations import Operation
 from ..trace import Equations
-from .translation import Translation, Writer, write_factors
+from .translation import Translation, Writer, mark_measures, write_factors
 
+# Only these operations have steps in `kernels/lanes/`.
 _KINDS = frozenset(("sum", "gradient", "prox", "laplacian"))
 
 
@@ -41,8 +42,7 @@ class LaneTranslation(Translation):
             return super()._sum(operation, out, *terms)
         factors = aligned_zeros(self._lanes.n_blocks, WIDE * (linear.UNIT + 1))
         op = new_combination(out, terms, factors)
-        op.is_measured = operation.unit is not None
-        op.is_iterate = operation.home == "x"
+        mark_measures(op, operation)
         self.assembly.schedule.add_in_strips(vectors.combine, op, [out])
 
         def write(operation: Operation) -> None:

@@ -38,6 +38,12 @@ def write_factors(factors: Array, operation: Operation) -> None:
         factors[:, linear.UNIT] = operation.unit
 
 
+def mark_measures(op: linear.Combination, operation: Operation) -> None:
+    """Say whether the stopping test measures this sum, and whether it is the iterate."""
+    op.is_measured = operation.unit is not None
+    op.is_iterate = operation.home == "x"
+
+
 def _write_steps(steps: Array, operation: Operation) -> None:
     steps[:] = operation.numbers[0]
 
@@ -115,8 +121,7 @@ class Translation:
     def _sum(self, operation: Operation, out: Array, *terms: Array) -> Writer:
         n_rows = 1 if operation.is_shared else self.assembly.buffers.n_agents
         op = add_combination(self.assembly.schedule, out, terms, n_rows)
-        op.is_measured = operation.unit is not None
-        op.is_iterate = operation.home == "x"
+        mark_measures(op, operation)
         return functools.partial(write_factors, op.factors)
 
     def _choice(self, operation: Operation, out: Array, if_set: Array, if_not: Array) -> Writer:
@@ -126,8 +131,7 @@ class Translation:
 
         def copying(source: Array) -> list[StripStep]:
             op = new_combination(out, [source], factors)
-            op.is_measured = operation.unit is not None
-            op.is_iterate = operation.home == "x"
+            mark_measures(op, operation)
             is_idle = source is out and not op.is_measured
             return [] if is_idle else [StripStep.bind(linear.combine, op)]
 

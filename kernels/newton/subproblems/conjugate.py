@@ -225,7 +225,7 @@ def _turn(q: Search, last_squares: float) -> float:
 
 @helper
 def _turn_by_blocks(q: Search, last_squares: float) -> float:
-    """The same with the classes' blocks."""
+    """Do as `_turn` does, with the classes' blocks as the preconditioner."""
     serve(q.preconditioning)
     squares = dot(q.change, q.remainder)
     kept = squares / last_squares if last_squares else 0.0

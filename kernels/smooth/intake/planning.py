@@ -71,7 +71,7 @@ class Survey(Record):
     column_at: Integers
     faults: Integers
     orders: Integers
-    """For each shard, that of the columns within its rows."""
+    """It gets RISING, FALLING or MIXED for each shard."""
 
 
 @helper
@@ -119,7 +119,9 @@ def _order_of_columns(shard: Shard) -> int:
             n_steps -= 1
             rises -= at(indices, start) > at(indices, start - 1)
             falls -= at(indices, start) < at(indices, start - 1)
-    return RISING if rises >= n_steps else FALLING if falls == n_steps else MIXED
+    if rises >= n_steps:
+        return RISING
+    return FALLING if falls == n_steps else MIXED
 
 
 @helper
@@ -225,7 +227,8 @@ def _list_columns(
         while bits:
             j = 64 * word + lowest_bit(bits)
             bits &= bits - 1
-            is_wanted = (at(tallies, j) & (_NOT_ONE - 1) >= least) == dense
+            n_entries = at(tallies, j) & (_NOT_ONE - 1)
+            is_wanted = (n_entries >= least) == dense
             put(columns, count, j)
             count = count + is_wanted
             total = total + is_wanted * at(tallies, j)

@@ -66,15 +66,15 @@ def renumber_step(op: Renumbering, first: int, last: int, sums: Vector, work: Wo
     rows = parts.rows
     n = op.n
     indices = op.indices
+    local_indices = rows.indices
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         columns = rows.columns[plan.column_at :]
         n_columns = plan.n_columns
-        own = rows.indices
         for panel in range(plan.panel_at + parts.top[part], plan.panel_at + parts.bottom[part]):
             start = plan.index_at + LANES * numba.int64(rows.slot_start[panel])
             for slot in range(start, start + LANES * rows.slot_count[panel]):
-                column = at(own, slot)
+                column = at(local_indices, slot)
                 put(indices, slot, at(columns, column) if column < n_columns else n)
         following = rows.plans[parts.agent[min(part + 1, parts.agent.size - 1)]]
         differs = following.n_dense != plan.n_dense
