@@ -14,7 +14,7 @@ from dipgm_kernels.compiler.pool import start_pool
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.runtime import machine, services
 from dipgm_kernels.runtime.rounds import N_SUMS
-from dipgm_kernels.runtime.services import Service
+from dipgm_kernels.runtime.services import NO_SERVICE, Service
 
 from .._base import checks, containers
 from .._base.checks import Array
@@ -35,13 +35,13 @@ def threading_layer() -> str | None:
 class _Pool:
     # The workqueue layer aborts if two threads use it at once, so a second solve runs on its own
     # thread.
-    lock = threading.Lock()
+    lock = threading.RLock()
     # A pool does not survive fork(): GNU OpenMP aborts in the child and the others can hang.
     inherited = multiprocessing.parent_process() is not None and threading_layer() is not None
 
     @classmethod
     def after_fork(cls) -> None:
-        cls.lock = threading.Lock()
+        cls.lock = threading.RLock()
         cls.inherited = threading_layer() is not None
 
 
@@ -80,9 +80,9 @@ _NO_PHASE = new_phase([], whole(1))
 _UNIFORM = np.ones(1)
 # A task's steps may add to their sums, which nobody reads.
 _NO_SUMS = np.zeros(N_SUMS)
-# Waking the threads pays from this many nanoseconds of work on, and setting them up for a single
-# run from the second figure on.
-_WORTH_WAKING = 100_000
+# Waking the threads pays from this many nanoseconds of work on, and setting them up from the second
+# figure on.
+_WORTH_WAKING = 30_000
 _WORTH_SETTING_UP = 400_000
 
 
@@ -111,9 +111,8 @@ class Workers:
     def working(self, parallel: bool) -> Iterator[None]:
         """Within the block, work goes to all threads if that is wanted and the pool is free."""
         lock = _Pool.lock
-        if not (
-            parallel and self.n_threads > 1 and not _Pool.inherited and lock.acquire(blocking=False)
-        ):
+        is_wanted = parallel and self.n_threads > 1 and not self.team.sharing
+        if not (is_wanted and not _Pool.inherited and lock.acquire(blocking=False)):
             yield
             return
         previous = self.n_threads
@@ -153,6 +152,16 @@ class Workers:
             self.run(phase)
         self.team.phase = _NO_PHASE
 
+    def service(self, phase: machine.Phase) -> Service:
+        """Return the service that runs a phase, which is on all threads while they are working."""
+        op = services.Together(
+            team=self.team,
+            phase=phase,
+            running=self._bound(machine.run_current_phase, self.team),
+            region=services.Region.bind(machine.lead_in_parallel, self.team),
+        )
+        return Service.bind(services.run_together, op)
+
 
 class Task:
     """Runs steps over a fixed list of items, on threads if these estimated costs are worth it.
@@ -164,7 +173,7 @@ class Task:
         self._costs = costs
         self._scratch_size = scratch_size
         self._n_threads = min(n_threads, len(costs))
-        self._cost = costs.sum() if self._n_threads > 1 else 0.0
+        self._cost = np.add.reduce(costs).item() if self._n_threads > 1 else 0.0
         if self._cost <= _WORTH_SETTING_UP:
             scratch = aligned_zeros(scratch_size)
             self._workspace = machine.Workspace(scratch=scratch, metric=_UNIFORM)
@@ -174,22 +183,61 @@ class Task:
         chunks = cut(self._costs, self._n_threads)
         return Workers(self._n_threads, self._scratch_size, _UNIFORM, len(chunks.order)), chunks
 
+    def shared(self, step: machine.Step) -> tuple[Workers, machine.Phase]:
+        """Return the threads, which are set up once, and this step as their phase."""
+        workers, chunks = self._workers
+        return workers, new_phase([step], chunks)
+
     def run(self, function: kernel, op: Record) -> None:
         if self._cost > _WORTH_SETTING_UP:
-            workers, chunks = self._workers
-            workers.share(new_phase([machine.Step.bind(function, op)], chunks))
+            workers, phase = self.shared(machine.Step.bind(function, op))
+            workers.share(phase)
         else:
             function(op, 0, len(self._costs), _NO_SUMS, self._workspace)
 
     def service(self, function: kernel, op: Record, host: Host) -> Service:
-        """Return the same run as a service. Threads are started from Python, which guards them."""
+        """Return the same run as a service."""
         step = machine.Step.bind(function, op)
-        if self._cost > _WORTH_WAKING:
-            workers, chunks = self._workers
-            service = host.service(workers.share, new_phase([step], chunks))
-            vars(service)["workers"] = workers
-            return service
-        alone = services.Alone(
-            step=step, n_items=len(self._costs), sums=_NO_SUMS, work=self._workspace
+        alone = NO_SERVICE
+        if self._cost <= _WORTH_SETTING_UP:
+            record = services.Alone(
+                step=step, n_items=len(self._costs), sums=_NO_SUMS, work=self._workspace
+            )
+            alone = Service.bind(services.run_alone, record)
+        if self._cost <= _WORTH_WAKING:
+            return alone
+        invitation = _Invitation(self, step, host, alone, int(_WORTH_SETTING_UP / self._cost))
+        service = Service.bind(services.run_repeated, invitation.op)
+        vars(service)["invitation"] = invitation
+        return service
+
+
+class _Invitation:
+    """Lets compiled code start a task's threads itself, while Python guards the pool for it."""
+
+    def __init__(
+        self, task: Task, step: machine.Step, host: Host, alone: Service, n_alone: int
+    ) -> None:
+        self._task = task
+        self._step = step
+        self._host = host
+        self._workers: Workers | None = None
+        self.op = services.Repeated(
+            n_alone=n_alone, alone=alone, together=NO_SERVICE, inviting=host.service(self._invite)
         )
-        return Service.bind(services.run_alone, alone)
+
+    def _invite(self) -> None:
+        if self._workers is None:
+            self._workers, phase = self._task.shared(self._step)
+            self.op.together = self._workers.service(phase)
+        self._host.hold(_invited(self.op, self._workers))
+
+
+@contextlib.contextmanager
+def _invited(op: services.Repeated, workers: Workers) -> Iterator[None]:
+    with workers.working(parallel=True):
+        op.is_invited = True
+        try:
+            yield
+        finally:
+            op.is_invited = False
