@@ -13,7 +13,7 @@ from ._estimating.base import DecentralizedModel
 from ._estimating.inputs import read_labels, read_training_rows, read_weights
 from ._estimating.posing import Training
 from ._estimating.selection import CrossValidated
-from ._model.losses import Logistic, Loss, Multinomial
+from ._model.losses import LeastSquares, Logistic, Loss, Multinomial
 from ._model.network import Network
 from ._results.result import mean_target
 
@@ -49,7 +49,7 @@ class DecentralizedRegressor(RegressorMixin, DecentralizedModel):
         >>> DecentralizedRegressor(0.1, n_agents=4).fit(X, y).coef_
     """
 
-    _default_loss = "least-squares"
+    _default_loss = LeastSquares()
     _classifies = False
     score = DecentralizedModel.score
 
@@ -110,7 +110,7 @@ class DecentralizedClassifier(ClassifierMixin, DecentralizedModel):
         >>> DecentralizedClassifier(0.1, n_agents=4).fit(X, y > 0).predict(X)
     """
 
-    _default_loss = "logistic"
+    _default_loss = Logistic()
     _classifies = True
     score = DecentralizedModel.score
     # An estimator that an earlier release has pickled lacks this parameter.

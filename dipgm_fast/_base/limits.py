@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-from collections.abc import Iterator
 
 from . import containers
 
@@ -35,12 +34,10 @@ def require_memory(n_bytes: float, what: str, hint: str = "") -> None:
         )
 
 
-def require_vectors(count: int, n_agents: int, n_features: int) -> None:
+def require_vectors(count: float, n_agents: int, n_features: int) -> None:
     """Raise unless there is room for `count` vectors at each agent."""
-    require_memory(
-        8 * count * n_agents * n_features,
-        f"the state of {n_agents:,} agents × {n_features:,} features",
-    )
+    if (n_bytes := 8 * count * n_agents * n_features) > memory_limit():
+        require_memory(n_bytes, f"the state of {n_agents:,} agents × {n_features:,} features")
 
 
 def require_features(n_features: int, where: str) -> None:
@@ -48,17 +45,16 @@ def require_features(n_features: int, where: str) -> None:
         raise ValueError(f"{where}: {n_features:,} features exceed the limit of {MAX_FEATURES:,}")
 
 
-@contextlib.contextmanager
-def within_memory(what: str) -> Iterator[None]:
-    """Refuse likewise the work that passed the checks above, and then found no room.
+class within_memory(contextlib.nullcontext[str]):
+    """Refuses likewise the named work if it passed the checks above, and then finds no room.
 
     They count only the largest arrays, and cannot know what else the process holds.
     """
-    try:
-        yield
-    except MemoryError as error:
-        cause = f" ({error})" if str(error) else ""
-        raise ValueError(
-            f"{what} needs more memory than is left, and the limit here is"
-            f" {memory_limit() / 2**30:.1f} GiB{cause}"
-        ) from None
+
+    def __exit__(self, *outcome: object) -> None:
+        if isinstance(error := outcome[1], MemoryError):
+            cause = f" ({error})" if str(error) else ""
+            raise ValueError(
+                f"{self.enter_result} needs more memory than is left, and the limit here is"
+                f" {memory_limit() / 2**30:.1f} GiB{cause}"
+            ) from None

@@ -4,7 +4,6 @@ import enum
 import math
 from typing import NamedTuple, Protocol
 
-import numpy as np
 from dipgm_kernels.certificate import scales
 
 from .._base.checks import Array
@@ -140,30 +139,7 @@ def _without_optimum(evidence: Evidence) -> Ending:
     return Ending(Outcome.NO_OPTIMUM, runaways=evidence.runaways())
 
 
-class _Screened(NamedTuple):
-    """The evidence on a point of a convex problem that has an optimum, and no constraints."""
-
-    measured: Optimality
-
-    def optimality(self) -> Optimality:
-        return self.measured
-
-    def feasibility(self) -> Feasibility:
-        return Feasibility.FEASIBLE
-
-    def existence(self) -> Existence:
-        return Existence.OPTIMUM
-
-    def runaways(self) -> Array:
-        return np.zeros(0)
-
-    def unbounded_agent(self) -> int | None:
-        return None
-
-    def is_convex(self) -> bool:
-        return True
-
-
-def decide_screened(optimality: Optimality, has_optimum: bool, tol: float) -> Ending | None:
-    """Decide on a point of `Certificate.screen`, or return None if that takes more evidence."""
-    return decide(Report(is_near_optimum=True), _Screened(optimality), tol) if has_optimum else None
+def decide_screened(optimality: Optimality, tol: float) -> Ending | None:
+    """Decide as `decide` does, for a convex problem that has an optimum and no constraints."""
+    reached = _reach(optimality, tol, is_final=False)
+    return None if reached is None else Ending(Outcome.CONVERGED, reached)

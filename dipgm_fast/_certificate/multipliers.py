@@ -41,7 +41,7 @@ class Multipliers(NamedTuple):
 def pieces_for(split: Split, penalties: Assignment, n_copies: float) -> Pieces:
     """Divide the problem's own penalties, each of which stands for so many copies of itself."""
     forms = penalties.forms
-    counts = np.multiply(n_copies, penalties.counts).tolist()
+    counts = [n_copies * count for count in penalties.counts]
     if split is Split.NONE and len(forms) > 1:
         return Pieces([Block(0, 1.0, SumForm(forms, counts))])
     if split is Split.ROWS and len(forms) == 1 and (rows := forms[0].all_rows()):

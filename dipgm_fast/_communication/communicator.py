@@ -322,16 +322,16 @@ class Communicator:
                 on_each_link += part.size if kind is np.ndarray else 1
         return self._n_links * on_each_link + on_some_links
 
-    def asking(self, request: tuple[Any, ...], reply: Service, parts: Iterable[Any]) -> Service:
+    def asking(self, request: tuple[Any, ...], reply: Service, reply_numbers: int) -> Service:
         """In one process without faults, return a service that asks as `ask` does.
 
-        `reply` works out the agents' sum, whose parts have the shapes of these.
+        `reply` works out the agents' sum, which takes so many numbers on all links together.
         """
         op = booking.Asking(
             books=self._books,
             reply=reply,
             request_numbers=self._n_links * messages.size_of([request]),
-            reply_numbers=self.numbers_in(parts),
+            reply_numbers=reply_numbers,
         )
         return Service.bind(booking.ask, op)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 from typing import Any, Self
 
 import numpy as np
@@ -29,6 +30,7 @@ class Purpose(enum.StrEnum):
 
 
 PURPOSES = tuple(Purpose)
+_NAMES = tuple(map(str, Purpose))
 ROWS = {purpose: row for row, purpose in enumerate(PURPOSES)}
 """Each purpose's row in the books."""
 
@@ -67,7 +69,7 @@ class Account:
 def traffic_in(accounts: Array) -> dict[str, Traffic]:
     """Return what a result reports of some accounts, which have a row for each purpose."""
     amounts = accounts[:OBSERVING, : len(Traffic._fields)].astype(np.int64).tolist()
-    return dict(zip(map(str, PURPOSES), map(Traffic._make, amounts), strict=False))
+    return dict(zip(_NAMES, itertools.starmap(Traffic, amounts), strict=False))
 
 
 class Ledger:

@@ -44,29 +44,27 @@ def read_l1_ratio(l1_ratio: Any) -> float:
     return float(l1_ratio)
 
 
-def _seed_of(random_state: Any) -> int:
+def seed_of(random_state: Any) -> int | None:
+    if random_state is None:
+        return None
     return int(check_random_state(random_state).randint(2**31 - 1))
 
 
-# Seeding a generator, and setting a network up, each take as long as a small solve.
-_seed_of_number = functools.lru_cache(_seed_of)
+def _shuffled(n_rows: int, n_agents: int, random_state: Any) -> list[Array]:
+    return split_rows(np.arange(n_rows), n_agents, "iid", 1.0, seed_of(random_state))
+
+
+# Setting a network up takes as long as a small solve. So does a shuffle, which is kept if it has at
+# most so many rows.
 _default_network = functools.lru_cache(maxsize=8)(Network.exponential)
-
-# So does a shuffle, which is kept if it has at most so many rows.
-_MOST_KEPT_ROWS = 2**16
-
-
-def _shuffled(n_rows: int, n_agents: int, seed: int | None) -> list[Array]:
-    return split_rows(np.arange(n_rows), n_agents, "iid", 1.0, seed)
-
-
 _kept_shuffle = functools.lru_cache(maxsize=8)(_shuffled)
+_MOST_KEPT_ROWS = 2**16
 
 
 class DecentralizedModel(BaseEstimator):
     """Subclasses list their parameters in `__init__`, as scikit-learn reads them from there."""
 
-    _default_loss: str
+    _default_loss: Loss
     _classifies: bool
     alpha: float
     l1_ratio: Any
@@ -146,13 +144,6 @@ class DecentralizedModel(BaseEstimator):
             raise ValueError(f"{type(self).__name__} cannot use the loss {facts.name}")
         return loss
 
-    def _seed(self) -> int | None:
-        if self.random_state is None:
-            return None
-        if isinstance(self.random_state, int):
-            return _seed_of_number(self.random_state)
-        return _seed_of(self.random_state)
-
     def _share_out(self, y: Array, agents: Any) -> list[Array]:
         if self.network is not None:
             checks.instance("network", self.network, Network)
@@ -166,7 +157,7 @@ class DecentralizedModel(BaseEstimator):
                 self.network.n_agents if self.network else min(n_agents or _DEFAULT_AGENTS, len(y))
             )
             is_kept = isinstance(self.random_state, int) and len(y) <= _MOST_KEPT_ROWS
-            return (_kept_shuffle if is_kept else _shuffled)(len(y), n_agents, self._seed())
+            return (_kept_shuffle if is_kept else _shuffled)(len(y), n_agents, self.random_state)
         if np.shape(agents) != y.shape:
             raise ValueError(
                 f"agents must name one agent for each of the {len(y)} rows, not have shape"
@@ -287,7 +278,7 @@ class DecentralizedModel(BaseEstimator):
 
     def _margins(self, X: Any, agents: Any, offset: Any) -> Array:
         X = read_new_rows(self, X)
-        margins = X @ self.coef_.T
+        margins = X.dot(self.coef_.T)
         if "intercepts_" in vars(self):
             agents = self._scored_agents if agents is None else agents
             margins += self._own_intercepts(agents, X.shape[0])

@@ -17,12 +17,16 @@ from .._base.names import warn_of_codes
 
 def _is_plain(X: Any) -> bool:
     is_matrix = type(X) is np.ndarray and X.ndim == 2 and X.dtype == np.float64
-    return is_matrix and X.size > 0 and bool(np.isfinite(X).all())
+    return is_matrix and X.size > 0
+
+
+def _is_finite(values: Array) -> bool:
+    return np.count_nonzero(np.isfinite(values)) == values.size
 
 
 def _is_plain_target(y: Any, n_rows: int) -> bool:
     is_vector = type(y) is np.ndarray and y.shape == (n_rows,) and y.dtype.kind in "biuf"
-    return is_vector and bool(np.isfinite(y).all())
+    return is_vector and _is_finite(y)
 
 
 def _decoded(X: Any) -> Any:
@@ -33,7 +37,10 @@ def _decoded(X: Any) -> Any:
 
 
 def read_training_rows(model: Any, X: Any, y: Any, y_numeric: bool) -> tuple[Any, Array]:
-    """Return X and y, and let the model note the number and the names of the features."""
+    """Return X and y, and let the model note the number and the names of the features.
+
+    A plain X is left for `Poser` to check for NaN, as it has to sum the columns anyway.
+    """
     if not (_is_plain(X) and _is_plain_target(y, len(X))):
         if checks.is_arrow(y):
             y = checks.as_array(y)
@@ -51,7 +58,7 @@ def read_new_rows(model: Any, X: Any) -> Any:
     """Return rows that have the features to which the model was fitted."""
     fitted = vars(model)
     is_unnamed = "coef_" in fitted and "feature_names_in_" not in fitted
-    if is_unnamed and _is_plain(X) and X.shape[1] == fitted.get("n_features_in_"):
+    if is_unnamed and _is_plain(X) and X.shape[1] == fitted.get("n_features_in_") and _is_finite(X):
         return X
     check_is_fitted(model, "coef_")
     return validate_data(model, _decoded(X), accept_sparse="csr", dtype=np.float64, reset=False)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from dipgm_kernels.scaling.centring import find_centre, take_centred
+from sklearn.utils import assert_all_finite
 
 from .._base.checks import Array
 from .._model.losses import Loss, Multinomial
@@ -64,19 +65,21 @@ class Poser:
         ends = list(itertools.accumulate(map(len, parts)))
         self._own = list(map(slice, [0, *ends], ends))
         self._centre = np.zeros(X.shape[1])
-        weights = training.weights[order]
         if isinstance(X, np.ndarray):
-            X = np.require(X, requirements=("C", "A"))
+            X = X if X.flags.c_contiguous and X.flags.aligned else X.copy()
+            if not find_centre(X, np.ascontiguousarray(training.weights), self._centre):
+                assert_all_finite(X, input_name="X")
             # A common intercept absorbs the shift, and first-order methods take far fewer rounds
             # on centred columns.
-            if intercept is True:
-                find_centre(X, np.ascontiguousarray(training.weights), self._centre)
+            if intercept is not True:
+                self._centre[:] = 0
             rows = np.empty(X.shape)
             take_centred(X, order, self._centre, rows)
             self._blocks = self._by_agent(rows)
         else:
             self._blocks = [X[own] for own in parts]
-        self._weights = self._by_agent(weights) if np.count_nonzero(weights != 1) else None
+        has_weights = np.count_nonzero(training.weights != 1)
+        self._weights = self._by_agent(training.weights[order]) if has_weights else None
         self._offsets = None if training.offset is None else self._by_agent(training.offset[order])
 
     def _by_agent(self, in_order: Array) -> list[Array]:
@@ -117,7 +120,9 @@ class Poser:
         if self._intercept == "agent":
             intercept = np.array([result.intercept for result in results])
             return Coefficients(coef, intercept, np.array([one.intercepts for one in results]))
-        intercept = points[:, n_features:].sum(axis=1) - coef @ self._centre
+        intercept = np.zeros(len(points))
+        if self._intercept:
+            intercept = points[:, -1] - coef.dot(self._centre)
         if isinstance(self._loss, Multinomial):
             intercept -= intercept.mean()
         return Coefficients(coef, intercept, None)

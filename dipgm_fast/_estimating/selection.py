@@ -1,10 +1,9 @@
 """Chooses an estimator's alpha and l1_ratio by cross-validation, under scikit-learn's contract."""
 
+import functools
 import inspect
-import math
 import numbers
-import operator
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from .._solving import validation
 from .._solving.continuation import Fit
 from .._solving.prepared import BoundPenalty, bind_penalty
 from .._solving.weights import path_weights
-from .base import DecentralizedModel, read_l1_ratio
+from .base import DecentralizedModel, read_l1_ratio, seed_of
 from .posing import Poser, Training
 
 # The strongest alpha is rounded up to one of so many values in each doubling, so that the last
@@ -127,7 +126,8 @@ class CrossValidated(DecentralizedModel):
         is_count = not self._classifies and row_loss_of(self._loss()).escape is not None
         kinds = np.unique(y, return_inverse=True)[1] if self._classifies else is_count & (y != 0)
         used = [rows[weights[rows] > 0] for rows in poser.parts]
-        dealt = validation.deal_folds([kinds[rows] for rows in used], n_folds, self._seed())
+        seed = seed_of(self.random_state)
+        dealt = validation.deal_folds([kinds[rows] for rows in used], n_folds, seed)
         rows = np.concatenate(used)
         fold = np.concatenate(list(dealt))
         return [_Fold(rows[fold != k], rows[fold == k]) for k in range(n_folds)]
@@ -157,24 +157,21 @@ class CrossValidated(DecentralizedModel):
         fold: _Fold,
         split: validation.Split,
         given: dict[str, Any],
-    ) -> Callable[[list[Fit]], float]:
-        """Return the function that gives the loss of the fits for all targets: less is better."""
+    ) -> validation.Scorer:
         if self.scoring is None:
-            losses = [
-                validation.held_out_loss(data_of(one).bound.smooth, split) for one in problems
-            ]
-            return lambda fits: sum(map(operator.call, losses, fits)) / len(fits)
+            terms = [data_of(one).bound.smooth for one in problems]
+            return functools.partial(validation.mean_held_out_losses, terms, split)
         X, y, *_ = poser.training
         scorer = check_scoring(self, self.scoring)
         given = {name: _on_rows(value, fold.scored, len(y)) for name, value in given.items()}
 
-        def loss(fits: list[Fit]) -> float:
+        def loss(*fits: Fit) -> float:
             model = self._fitted_copy(poser, fits, fold.scored)
             return -float(scorer(model, X[fold.scored], y[fold.scored], **given))
 
-        return loss
+        return lambda paths: list(map(loss, *paths))
 
-    def _fitted_copy(self, poser: Poser, fits: list[Fit], rows: Array) -> Any:
+    def _fitted_copy(self, poser: Poser, fits: Sequence[Fit], rows: Array) -> Any:
         """Return an estimator with these fits, which takes plain arrays of these rows."""
         training = poser.training
         own = (_on_rows(one, rows, len(training.y)) for one in (training.agents, training.offset))
@@ -202,22 +199,15 @@ class CrossValidated(DecentralizedModel):
             for problem in problems
         ]
         score = self._scorer(poser, problems, fold, split, for_scorer)
-        lacking = ""
+        lacking = functools.partial(self._lacking_class, poser.training, fold)
+        return validation.scores_of_fold(number, paths, score, lacking)
+
+    def _lacking_class(self, training: Training, fold: _Fold) -> str:
         if self._classifies:
-            fitted = fold.fitted[poser.training.weights[fold.fitted] > 0]
-            for label in np.setdiff1d(self.classes_, y[fitted])[:1].tolist():
-                lacking = f"its rows to fit lack the class {label!r}"
-        losses = np.full(len(penalties), np.inf)
-        failures = []
-        with np.errstate(all="ignore"):
-            for place, fits in enumerate(map(list, zip(*paths, strict=True))):
-                failed = [fit for fit in fits if not fit.converged]
-                if not failed and math.isfinite(loss := score(fits)):
-                    losses[place] = loss
-                else:
-                    fit = (failed or fits)[0]
-                    failures.append(validation.failure_of(number, place, fit, lacking))
-        return losses, failures
+            fitted = fold.fitted[training.weights[fold.fitted] > 0]
+            for label in np.setdiff1d(self.classes_, training.y[fitted])[:1].tolist():
+                return f"its rows to fit lack the class {label!r}"
+        return ""
 
     def _choose_weights(self, poser: Poser) -> tuple[float, float]:
         l1_ratios = list(map(read_l1_ratio, np.ravel(self.l1_ratio).tolist()))

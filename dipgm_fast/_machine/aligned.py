@@ -12,6 +12,8 @@ from dipgm_kernels.compiler.simd import LANES
 from .._base.checks import Array
 
 _CACHE_LINE = 64
+_BYTE = np.dtype(np.uint8)
+_DOUBLE = np.dtype(np.float64)
 
 
 def padded(n: int) -> int:
@@ -19,9 +21,10 @@ def padded(n: int) -> int:
     return -(-n // LANES) * LANES
 
 
-def _aligned(make: Callable[[int, Any], Array], *shape: int, dtype: Any = np.float64) -> Array:
+def _aligned(make: Callable[[int, Any], Array], *shape: int, dtype: Any = _DOUBLE) -> Array:
     """Return an array that starts on a cache line, so that no SIMD load straddles two."""
-    raw = make(math.prod(shape) * np.dtype(dtype).itemsize + 2 * _CACHE_LINE, np.uint8)
+    dtype = dtype if dtype is _DOUBLE else np.dtype(dtype)
+    raw = make(math.prod(shape) * dtype.itemsize + 2 * _CACHE_LINE, _BYTE)
     return np.ndarray(shape, dtype, raw, -address(raw) % _CACHE_LINE)
 
 

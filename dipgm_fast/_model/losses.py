@@ -22,8 +22,10 @@ class Loss(Described):
 
 
 def row_loss_of(loss: Loss) -> RowLoss:
-    """The loss as the solvers take it."""
-    return loss._row_loss()  # noqa: SLF001
+    """The loss as the solvers take it, made once."""
+    if "_for_solvers" not in vars(loss):
+        vars(loss)["_for_solvers"] = loss._row_loss()  # noqa: SLF001
+    return vars(loss)["_for_solvers"]
 
 
 class LeastSquares(Loss):

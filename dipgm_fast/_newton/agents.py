@@ -203,7 +203,7 @@ class Agents:
             expansion=sums.expansion,
             evaluation_numbers=numbers_in([ByColumn(sums.own.gradient), sums.own.totals]),
             hessian=NO_SERVICE if model is None else self._summing,
-            hessian_numbers=0 if model is None else numbers_in([_reply_with(model)]),
+            hessian_numbers=0 if model is None else self._hessian_numbers,
         )
         return Service.bind(kernels.evaluate, op), Service.bind(kernels.tell, op)
 
@@ -228,8 +228,10 @@ class Agents:
         if self._is_carried:
             return self._sums.host.service(self._ask_hessian, model)
         self._summing = self._sums.hessian(model.variables, 0, model.hessian)
+        reply = Symmetric(model.hessian, model.variables)
+        self._hessian_numbers = self._communicator.numbers_in([reply])
         request = Hessian(model.variables, 0)
-        return self._communicator.asking(request, self._summing, [_reply_with(model)])
+        return self._communicator.asking(request, self._summing, self._hessian_numbers)
 
     def _ask_hessian(self, model: Model) -> None:
         model.hessian[:] = self._communicator.ask(Hessian(model.variables, 0)).matrix
@@ -237,7 +239,9 @@ class Agents:
     def extend_hessian(self, model: Model, known: Array, hessian: Array) -> None:
         """Given that on some known variables, the agents sum only the other rows and columns."""
         variables = model.variables
-        is_known = np.isin(variables, known, kind="table")
+        is_held = np.zeros(len(self.there.x), bool)
+        is_held[known] = True
+        is_known = is_held[variables]
         order = np.argsort(~is_known, kind="stable")
         matrix = self._communicator.ask(Hessian(variables[order], int(is_known.sum()))).matrix
         copy_block(hessian, known.searchsorted(variables[is_known]), matrix)
@@ -286,7 +290,3 @@ class Agents:
 
     def _ask_product(self, step: Array, product: Array) -> None:
         product[:] = self._communicator.ask(Product(step)).values
-
-
-def _reply_with(model: Model) -> Symmetric:
-    return Symmetric(model.hessian, model.variables)

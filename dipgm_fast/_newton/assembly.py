@@ -133,9 +133,9 @@ class Assembly:
 
         smooth = context.smooth
         ridge = context.graph.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
-        costs = self._costs(context, shape, survey)
+        costs = self._costs(context, survey) if shape.has_working_set else None
         self.models = Models(survey, self.agents, self.solver, ridge, groundwork, costs)
-        self.chosen = self._working_set(shape, survey, costs)
+        self.chosen = self._working_set(survey, costs) if shape.has_working_set else WorkingSet()
         can_inherit = earlier is not None and earlier.form == DENSE and earlier.is_summed
         if earlier is not None and can_inherit and _suits(len(earlier.variables), smooth.n, shape):
             self.models.inherit(earlier)
@@ -144,21 +144,20 @@ class Assembly:
             self.models.adopt(np.arange(smooth.n), DENSE if sends_hessians else DIAGONAL)
         self.root = self._root(survey, default, farthest_value, sends_hessians)
 
-    def _costs(self, context: SolveContext, shape: Shape, survey: Survey) -> Costs | None:
+    def _costs(self, context: SolveContext, survey: Survey) -> Costs | None:
         """Return the costs of a matrix and of products, if the solver can do with either."""
-        if shape.has_working_set and isinstance(self.solver, SeparableSolver):
+        if isinstance(self.solver, SeparableSolver):
             return Costs(survey, self.solver.has_groups, request_cost(context))
         if isinstance(self.solver, ProximalSolver):
             return Costs(survey, True, request_cost(context))
         return None
 
-    def _working_set(self, shape: Shape, survey: Survey, costs: Costs | None) -> WorkingSet:
+    def _working_set(self, survey: Survey, costs: Costs | None) -> WorkingSet:
         parts = survey, self.models, self.accepted.x, self.agents.there
         if costs is not None and isinstance(self.solver, SeparableSolver):
             return SeparableSet(self.solver, costs, *parts)
-        if shape.has_working_set and isinstance(self.solver, MultiplierSolver):
-            return GrowingSet(self.solver, costs, *parts)
-        return WorkingSet()
+        assert isinstance(self.solver, MultiplierSolver)
+        return GrowingSet(self.solver, costs, *parts)
 
     def _root(
         self, survey: Survey, default: Array, farthest_value: float, sends_hessians: bool
@@ -170,15 +169,14 @@ class Assembly:
         if self.solver.is_at_root:
             ends = self.accepted.x, self.verdict.x
             weighing = self.solver.weighing(*ends, agents.merits, survey.host)
-        origin, goal, summed_at = np.zeros((3, len(default)))
         settled_step, cap_raise = caps.FOR_CORNERS if loss.has_corner else caps.FOR_DOMAINS
         return Root(
             verdict=self.verdict,
             accepted=self.accepted,
-            step=Step(origin=origin, goal=goal),
+            step=Step(n_entries=len(default)),
             counts=Counts(),
             reading=Reading(),
-            summed_at=Point(x=summed_at),
+            summed_at=Point(x=np.zeros(len(default))),
             evaluating=evaluating,
             there=agents.there,
             weighing=weighing,

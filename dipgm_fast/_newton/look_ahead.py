@@ -20,6 +20,8 @@ _REACH = 0.7
 _MOST_STRETCH = 4.0
 # For fewer weights than this, the copy costs more than the passes that it saves.
 _LEAST_WEIGHTS = 3
+# The first batch reads all columns, and so many of its gradients are enough to extrapolate from.
+_FIRST_WEIGHTS = 4
 
 
 class LookAhead:
@@ -48,7 +50,8 @@ class LookAhead:
         if not had_all_columns:
             parts.agents.evaluate_only(None)
             parts.root.choosing = parts.chosen.choosing
-        return len(l1), had_all_columns
+        is_first = parts.agents.can_narrow and not len(self._levels)
+        return min(len(l1), _FIRST_WEIGHTS) if is_first else len(l1), had_all_columns
 
     def _n_within_reach(self, l1: Array) -> int:
         if not (len(self._levels) and self._levels[1] < self._levels[0]):

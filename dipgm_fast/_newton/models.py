@@ -30,44 +30,30 @@ def _new_subproblem(
     form: int, variables: Array, whole: Columns, ridge: Array, bearable_drift: float
 ) -> Subproblem:
     order = len(variables)
-    shift, mean, scale, linear_terms = np.zeros((4, order))
     coordinates = Coordinates(
-        shift=shift,
+        shift=np.zeros(order),
         intercepts=variables.searchsorted(whole.coordinates.intercepts),
         target_shift=whole.coordinates.target_shift,
     )
     columns = Columns(
         coordinates=coordinates,
-        mean=mean,
-        scale=scale,
-        linear_terms=linear_terms,
+        n_entries=order,
         n_agents=whole.n_agents,
         usual_curvature=whole.usual_curvature,
         margin_unit=whole.margin_unit,
     )
-    firsts, seconds, means, unit, firm_unit, metric, own_ridge, diagonal = np.zeros((8, order))
     model = Model(
+        n_entries=order,
         form=form,
         variables=variables,
         all_columns=whole,
         all_ridge=ridge,
         hessian=np.zeros((order, order)) if form == DENSE else _NO_MATRIX,
-        firsts=firsts,
-        seconds=seconds,
         bearable_drift=bearable_drift,
         columns=columns,
-        means=means,
-        unit=unit,
-        firm_unit=firm_unit,
-        metric=metric,
-        ridge=own_ridge,
-        diagonal=diagonal,
         matrix=np.zeros((order, order)) if form == DENSE else _NO_MATRIX,
     )
-    start, slope, slope_noise, y, error_bound = np.zeros((5, order))
-    return Subproblem(
-        model=model, start=start, slope=slope, slope_noise=slope_noise, y=y, error_bound=error_bound
-    )
+    return Subproblem(n_entries=order, model=model)
 
 
 @functools.cache
@@ -77,9 +63,7 @@ def _no_subproblem() -> Subproblem:
     no_variables = np.zeros(0, np.int64)
     columns = Columns(
         coordinates=Coordinates(shift=none, intercepts=no_variables),
-        mean=none,
-        scale=none,
-        linear_terms=none,
+        n_entries=0,
         n_agents=1,
         usual_curvature=0.0,
         margin_unit=0.0,

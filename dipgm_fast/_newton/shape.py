@@ -35,6 +35,11 @@ class Shape(NamedTuple):
     """The penalty of the separable kind."""
 
 
+def _is_ridge(penalty: Blockwise, constrains: bool) -> bool:
+    """Whether nothing holds a feature at rest, so that a working set would have them all."""
+    return not (constrains or penalty.owners is not None or np.count_nonzero(penalty.separable.l1))
+
+
 def shape_of(context: SolveContext) -> Shape:
     """The agents agree on it with one maximum, of a few flags and their penalties' digests."""
     smooth = context.smooth
@@ -56,7 +61,9 @@ def shape_of(context: SolveContext) -> Shape:
     rest = constrains, has_unused
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:
-        is_whole = n <= (FIRST_SIZE if smooth.loss.is_quadratic else _FEW_FEATURES)
+        is_whole = n <= _FEW_FEATURES or (
+            n <= FIRST_SIZE and (smooth.loss.is_quadratic or _is_ridge(separable, constrains))
+        )
         return Shape(Kind.SEPARABLE, True, not is_whole, 0, *rest, separable)
     if is_shared and not is_coupled:
         return Shape(Kind.INTERIOR, True, False, 0, *rest)

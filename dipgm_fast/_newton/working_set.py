@@ -71,6 +71,7 @@ class SeparableSet(WorkingSet):
         self._models = models
         self._costs = costs
         self._op = pricing.Pricing(
+            n_entries=len(x),
             x=x,
             there=there,
             columns=survey.columns,
@@ -82,9 +83,7 @@ class SeparableSet(WorkingSet):
             choice=models.choice,
             is_held=np.zeros(len(x), np.uint8),
             choosing_anew=survey.host.service(self._choose_anew),
-            slopes=np.empty(len(x)),
             listed=np.empty(len(x), np.int64),
-            scores=np.empty(len(x)),
         )
         self.choosing = Service.bind(pricing.check_choice, self._op)
 

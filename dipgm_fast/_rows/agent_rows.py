@@ -90,11 +90,12 @@ class AgentRows:
         self.of_curvature: dict[Any, Any] = {}
         """What rests on the rows and weights alone, which terms with other targets share."""
 
-        self.has_gram = np.full(self.n_agents, not self.loss.has_rows)
-        if self.loss.is_quadratic and not self.has_strata:
-            self.has_gram |= suits_gram(plans, self.width)
-        if n_grams := np.count_nonzero(self.has_gram):
-            plans["gram_at"][self.has_gram] = grams.packed_size(self.width) * np.arange(n_grams)
+    @functools.cached_property
+    def has_gram(self) -> Array:
+        """Which agents take their gradients from a Gram matrix."""
+        if self.loss.is_quadratic and self.loss.has_rows and not self.has_strata:
+            return suits_gram(self.rows.plans, self.width)
+        return np.full(self.n_agents, not self.loss.has_rows)
 
     @property
     def costs(self) -> Array:

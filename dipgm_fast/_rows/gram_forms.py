@@ -14,12 +14,15 @@ _LEAST_SHARE_FROM_GRAMS = 1e-3
 
 def quadratics_for(smooth: AgentRows, n_threads: int = 1) -> grams.Quadratics:
     """Return the packed Gram matrices, and the linear terms that go with them."""
-    if (given := smooth.given_quadratics) is not None:
-        return grams.Quadratics(given.packed, given.linear)
     return smooth.derived("quadratics", lambda: _grams(smooth, n_threads))
 
 
 def _grams(smooth: AgentRows, n_threads: int) -> grams.Quadratics:
+    """Give the matrices their places in the plans, and sum them unless they were given."""
+    places = grams.packed_size(smooth.width) * np.arange(np.count_nonzero(smooth.has_gram))
+    smooth.rows.plans["gram_at"][smooth.has_gram] = places
+    if (given := smooth.given_quadratics) is not None:
+        return grams.Quadratics(given.packed, given.linear)
     known = smooth.of_curvature.get("grams")
     found = grams.quadratics_of(smooth.stored, smooth.width, smooth.storage, n_threads, known)
     smooth.of_curvature["grams"] = found.packed

@@ -127,13 +127,13 @@ class Survey:
             linear_terms = np.abs(smooth.given_quadratics.linear[:, : smooth.n]).sum(axis=0)
         if isinstance(smooth, StratumTerms):
             workload = workload._replace(n_groups=smooth.n_groups)
+        target_first = target_second = 0.0
+        # Labels are never moved, and cannot overflow.
+        if not smooth.loss.classifies:
+            target_first = inner(smooth.weight, smooth.target)
+            target_second = weighted_squares(smooth.weight, smooth.target)
         return Moments(
-            ByColumn(firsts),
-            ByColumn(seconds),
-            inner(smooth.weight, smooth.target),
-            weighted_squares(smooth.weight, smooth.target),
-            linear_terms,
-            workload,
+            ByColumn(firsts), ByColumn(seconds), target_first, target_second, linear_terms, workload
         )
 
     def _shift(self, communicator: Communicator, request: Shift) -> Moments:
@@ -149,12 +149,9 @@ class Survey:
     def _find_columns(self, moments: Moments, communicator: Communicator) -> Surveyed:
         smooth = self.given
         n_agents = communicator.graph.n_agents
-        mean, scale, linear_terms = np.zeros((3, smooth.n))
         self.columns = columns = Columns(
             coordinates=self.coordinates,
-            mean=mean,
-            scale=scale,
-            linear_terms=linear_terms,
+            n_entries=smooth.n,
             n_agents=n_agents,
             usual_curvature=n_agents * smooth.loss.curvature if smooth.loss.caps is None else 0.0,
             margin_unit=float(smooth.loss.has_unit_scale and smooth.loss.kink is None),
@@ -171,16 +168,17 @@ class Survey:
             if attempt == _MOST_SHIFTS or not (finding == kernels.NOT_CENTRED or moves_target):
                 break
             block = slice(len(firsts))
-            is_off = _is_off_centre(mean[block], moments.seconds.values / n_agents)
-            shift = self.coordinates.shift[block] + is_off * mean[block]
+            mean = columns.mean[block]
+            is_off = _is_off_centre(mean, moments.seconds.values / n_agents)
+            shift = self.coordinates.shift[block] + is_off * mean
             target_shift = self.coordinates.target_shift + moves_target * target_mean
             moments = communicator.ask(Shift(shift, target_shift))
         self.workload = moments.workload
         if smooth.loss.kink is not None and smooth.model.intercept:
             self.centring = centring_of(moments.firsts.values, moments.seconds.values)
         if moments.linear_terms is not None:
-            linear_terms[:] = moments.linear_terms
-            columns.linear_size = length(linear_terms / scale)
+            columns.linear_terms[:] = moments.linear_terms
+            columns.linear_size = length(moments.linear_terms / columns.scale)
         target_size = math.sqrt(moments.target_second / n_agents)
         level = abs(self.coordinates.target_shift)
         self.has_constant_target = smooth.loss.of_residual and target_size <= _TARGET_NOISE * level

@@ -88,7 +88,10 @@ class MultinomialTerms(SmoothTerms):
             margins[:] = self.margins(np.array(own, ndmin=2))
         return out
 
-    def loss_on_rows(self, x: Array) -> float:
+    def losses_on_rows(self, points: Array) -> Array:
+        return np.array(list(map(self._loss_on_rows, points)))
+
+    def _loss_on_rows(self, x: Array) -> float:
         margins = self.class_margins(x)
         total = 0.0
         for block in blocks(len(self.target)):

@@ -209,8 +209,8 @@ class StratumTerms(SmoothTerms):
             curvatures[block] /= np.where(self.weight[block] > 0, self.weight[block], 1.0)
         return curvatures
 
-    def loss_on_rows(self, x: Array) -> float:
-        return float(self.state_at(x).values.sum())
+    def losses_on_rows(self, points: Array) -> Array:
+        return np.array([self.state_at(x).values.sum() for x in points])
 
     def _levels(self, x: Array) -> Array:
         """Return what turns the intercept for each agent's stored rows into that for its own."""

@@ -26,6 +26,8 @@ from .._rows.intake import labels
 from .._rows.quadratics import SparseQuadratics
 
 NO_CAPS = np.zeros(0)
+# With so many points in one pass, reading the rows is a small part of it.
+_POINTS_AT_ONCE = 8
 
 
 class SmoothTerms(AgentRows):
@@ -247,17 +249,22 @@ class SmoothTerms(AgentRows):
             loss = loss_from_grams(self, point)
             if loss is not None:
                 return loss + rest
-        return self.loss_on_rows(point) + rest
+        return self.losses_on_rows(point[None]).item() + rest
 
-    def loss_on_rows(self, x: Array) -> float:
-        """Return the weighted sum of the rows' losses, without the ridge."""
+    def losses_on_rows(self, points: Array) -> Array:
+        """Return the weighted sum of the rows' losses at each point, without the ridge."""
 
         def bind() -> gradients.LossTotal:
             values = self._row_function(self.loss.values, NO_CAPS)
             return gradients.LossTotal(rows=self.rows, values=values, weight=self.weight)
 
         total = self.derived("loss total", bind)
-        return gradients.total_loss(total, np.array(x), np.empty(self.scratch_size))
+        losses = np.zeros(len(points))
+        scratch = np.empty((min(len(points), _POINTS_AT_ONCE), self.scratch_size))
+        for first in range(0, len(points), _POINTS_AT_ONCE):
+            some = slice(first, first + _POINTS_AT_ONCE)
+            gradients.add_losses(total, np.array(points[some]), losses[some], scratch)
+        return losses
 
     def curvature_weights(self, caps: Array) -> tuple[Array, float]:
         """Return w and c such that each agent's Hessian, without l2, is at most c·Aᵀdiag(w)A."""

@@ -34,8 +34,8 @@ from .._results.result import Result, new_result
 from .._smooth.strata import StratumTerms
 
 # Batches begin this small and grow by this factor, so that the work that a failure loses is never
-# far more than that which was of use.
-_FIRST_BATCH = 4
+# far more than that which was of use, with the solve that went before.
+_FIRST_BATCH = 16
 _GROWTH = 4
 # The certificate holds three numbers for each row and point, and a dozen for each column and point.
 # With so many rows or columns in all they stay in the cache.
@@ -162,8 +162,7 @@ class Continuation:
         screening = certified.screening
         fits = []
         for k, optimality in enumerate(map(Optimality._make, screening.figures.tolist())):
-            ending = decide_screened(optimality, screening.has_optimum[k], tol)
-            if ending is None or ending.outcome is not Outcome.CONVERGED:
+            if not screening.has_optimum[k] or (ending := decide_screened(optimality, tol)) is None:
                 break
             result = functools.partial(self._result, certified, k, ending)
             fits.append(Fit(certified.batch.points[k], True, result))

@@ -1,5 +1,8 @@
 """Cross-validation in which each agent holds out its own rows, and only scores are summed."""
 
+import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +15,7 @@ from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
 from .._results.paths import CrossValidation, Path, traffic_of
-from .._results.result import usual_intercept
+from .._results.result import Result, usual_intercept
 from .._results.traffic import Traffic, total_of
 from .._smooth.strata import StratumTerms
 from .._smooth.terms import SmoothTerms
@@ -21,6 +24,9 @@ from .continuation import Fit
 from .path import solve_path
 from .prepared import BoundPenalty, PreparedSolver, bind_penalty
 from .solve import communicator_for
+
+Scorer = Callable[[Sequence[Sequence[Fit]]], Any]
+"""Takes some fits for each target, and gives a loss for each penalty: less is better."""
 
 
 class Split(NamedTuple):
@@ -92,29 +98,28 @@ def _on_rows(smooth: SmoothTerms, counts: Array) -> SmoothTerms:
     return part
 
 
-def held_out_loss(smooth: SmoothTerms, split: Split) -> Callable[[Fit], float]:
-    """Return the function that gives a fit's mean loss on the split's rows to score."""
+def _held_out_losses(smooth: SmoothTerms, split: Split, fits: Sequence[Fit]) -> Array:
+    """Return each fit's mean loss on the split's rows to score."""
+    points = np.array([fit.x for fit in fits])
     if smooth.loss.has_times:
         # Risk sets within a small fold say little. So, as Verweij and van Houwelingen do, the
         # score is what those rows add to the loss of the rows that were fitted.
         fitted = _with_counts(smooth, split.fitted)
         both = _with_counts(smooth, split.fitted + split.scored)
         added = float(both.weight.sum() - fitted.weight.sum())
-        return lambda fit: (both.loss_on_rows(fit.x) - fitted.loss_on_rows(fit.x)) / added
+        return (both.losses_on_rows(points) - fitted.losses_on_rows(points)) / added
     scored = _on_rows(smooth, split.scored)
-    total = float(scored.weight.sum())
+    if isinstance(scored, StratumTerms):
+        losses = np.array([scored.loss_with(fit.x, _intercepts_of(fit.result())) for fit in fits])
+    else:
+        losses = scored.losses_on_rows(points)
+    return losses / scored.weight.sum()
 
-    def mean_loss(fit: Fit) -> float:
-        if not isinstance(scored, StratumTerms):
-            return scored.loss_on_rows(fit.x) / total
-        result = fit.result()
-        assert result.intercepts is not None
-        intercepts = np.where(
-            np.isnan(result.intercepts), usual_intercept(result), result.intercepts
-        )
-        return scored.loss_with(fit.x, intercepts) / total
 
-    return mean_loss
+def _intercepts_of(result: Result) -> Array:
+    """An agent that had no rows to fit gets the usual intercept."""
+    assert result.intercepts is not None
+    return np.where(np.isnan(result.intercepts), usual_intercept(result), result.intercepts)
 
 
 def whole_path(*arguments: Any, **options: Any) -> Path:
@@ -166,7 +171,34 @@ class Failure(NamedTuple):
         return f"fold {self.fold + 1} has no score for penalty {self.place + 1}: {self.cause}"
 
 
-def failure_of(fold: int, place: int, fit: Fit, lacking: str) -> Failure:
+def scores_of_fold(
+    fold: int, paths: Sequence[Sequence[Fit]], score: Scorer, lacking: Callable[[], str]
+) -> tuple[Array, list[Failure]]:
+    """Return each penalty's loss, which is infinite if it has failed, given each target's path.
+
+    `lacking` says which class, if any, the fold's rows to fit lack.
+    """
+    has_converged = np.all([[fit.converged for fit in path] for path in paths], axis=0)
+    converged = [list(itertools.compress(path, has_converged)) for path in paths]
+    losses = np.full(len(has_converged), np.inf)
+    with np.errstate(all="ignore"):
+        losses[has_converged] = score(converged)
+    losses[~np.isfinite(losses)] = np.inf
+    failures = []
+    for place in np.flatnonzero(np.isinf(losses)).tolist():
+        worst = min((path[place] for path in paths), key=operator.attrgetter("converged"))
+        failures.append(_failure_of(fold, place, worst, lacking()))
+    return losses, failures
+
+
+def mean_held_out_losses(
+    terms: Sequence[SmoothTerms], split: Split, paths: Sequence[Sequence[Fit]]
+) -> Array:
+    """Return the mean over the targets, each of which has its own terms and path."""
+    return np.mean(list(map(_held_out_losses, terms, itertools.repeat(split), paths)), axis=0)
+
+
+def _failure_of(fold: int, place: int, fit: Fit, lacking: str) -> Failure:
     if fit.converged:
         return Failure(fold, place, "its loss on the held-out rows is infinite", False)
     result = fit.result()
@@ -232,14 +264,10 @@ def cross_validate(
     for fold, split in enumerate(splits):
         fits = fit_fold(problem, split, network, bound, arguments)
         amounts.append(traffic_of([fit.result() for fit in fits]) or Traffic())
-        score = held_out_loss(smooth, split)
-        for place, fit in enumerate(fits):
-            with np.errstate(all="ignore"):
-                loss = score(fit) if fit.converged else np.inf
-            if np.isfinite(loss):
-                scores[fold, place] = loss
-            else:
-                failures.append(failure_of(fold, place, fit, lacking_class(smooth, split)))
+        score = functools.partial(mean_held_out_losses, [smooth], split)
+        lacking = functools.partial(lacking_class, smooth, split)
+        scores[fold], own_failures = scores_of_fold(fold, [fits], score, lacking)
+        failures += own_failures
         # The agents sum their weighted losses, and their weights.
         communicator.sum(np.zeros(len(fits) + 1))
     require_sound_choice(scores.mean(axis=0), failures)

@@ -98,7 +98,8 @@ class _Compiled:
             carrier = Carrier(context, assembly.buffers, self._carried, identity())
         if not (carrier and carrier.take_start()):
             assembly.execute(self._set_up, context)
-        expect_contraction(context, equations.shortest_step)
+        if context.monitor.tol:
+            expect_contraction(context, equations.shortest_step)
         assembly.timetable.numbers = [timed.values for timed in equations.round.timed]
         run = CompiledRun(context, self._round)
         run.searched_step = self._translation.searched_step

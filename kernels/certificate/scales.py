@@ -9,7 +9,7 @@ import math
 from ..algebra.measures import sum_of_squares
 from ..algebra.vectors import EPSILON, square
 from ..compiler.jit import helper
-from ..compiler.records import Matrix, Record, Vector
+from ..compiler.records import ZEROS, Matrix, Record, SizedRecord, Vector
 from ..scaling.columns import Columns, ratio, residual_size, slope_size
 from ..smooth.summed import passes
 
@@ -46,19 +46,19 @@ class LossSums(Record):
     facts: Matrix
 
 
-class Scales(Record):
+class Scales(SizedRecord):
     """The forces at one point, and the sizes of their terms."""
 
     point: int = 0
     """Its place among those that are judged together."""
-    x: Vector
+    x: Vector = ZEROS
     """In the working coordinates."""
     totals: Vector
     """As a solver's pass has them."""
-    residual: Vector
+    residual: Vector = ZEROS
     """The sum of the forces, in centred columns."""
-    centres: Vector
-    forces: Vector
+    centres: Vector = ZEROS
+    forces: Vector = ZEROS
     """For each variable, the size of the terms of that sum."""
     n_rows: float = 0.0
     slopes: float = 0.0

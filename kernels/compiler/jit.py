@@ -2,6 +2,7 @@
 time.
 """
 
+import array
 import contextlib
 import functools
 import gc
@@ -201,8 +202,14 @@ class Callback(Record):
             if target.signature != declared.return_type(data._numba_type_, *declared.args):
                 raise TypeError(f"a {cls.__name__} cannot be {target.signature}")
             target.checked_roles.add((cls, type(data)))
-        bound = cls(code=target.address, data=data.record_address)
-        bound.__dict__["source"] = target, data
+        # A small solve binds a dozen, and the general constructor takes three times as long.
+        words = array.array("q", (target.address, data.record_address))
+        bound = object.__new__(cls)
+        bound.__dict__ = {
+            "_words": words,
+            "record_address": words.buffer_info()[0],
+            "source": (target, data),
+        }
         return bound
 
     def __reduce__(self) -> Any:

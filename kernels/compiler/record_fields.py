@@ -21,6 +21,8 @@ _POINTERS = ctypes.cast(object.__basicsize__, ctypes.POINTER(ctypes.c_int64))
 class Field(NamedTuple):
     offset: int
     type: Any
+    row: int | None = None
+    """For a vector that the record makes itself, its place among those."""
 
     @property
     def is_scalar(self) -> bool:
@@ -91,6 +93,7 @@ def _defined(source: str, names: dict[str, Any]) -> Callable[..., None]:
         "_len": len,
         "_ndarray": np.ndarray,
         "_array": array.array,
+        "_zeros": np.zeros,
     }
     exec(f"def function{source}", globals() | names, names)
     return names["function"]
@@ -100,14 +103,29 @@ def constructor_of(record: Any) -> Callable[..., None]:
     fields = record.record_fields
     # A spare cache line keeps two threads' records apart.
     names = {"_pack": struct.Struct("".join(field.codes for field in fields.values()) + "64x").pack}
-    sources = [_source_for(name, field.type, names) for name, field in fields.items()]
-    checks = "".join(check for check, _ in sources)
-    words = ", ".join(words for _, words in sources)
-    held = "".join(f"{name!r}: {name}, " for name in fields if not fields[name].is_scalar)
+    parameters = []
+    statements = []
+    words = []
+    held = ["'_words': _words", "'record_address': _words.buffer_info()[0]"]
+    for name, field in fields.items():
+        if field.row is not None:
+            words.append(f"_first + {8 * field.row} * n_entries, n_entries")
+            continue
+        check, own_words = _source_for(name, field.type, names)
+        parameters.append(name)
+        statements.append(check)
+        words.append(own_words)
+        if not field.is_scalar:
+            held.append(f"{name!r}: {name}")
+    if n_own := len(fields) - len(parameters):
+        parameters.append("n_entries")
+        statements.append(f" _own = _zeros(({n_own}, n_entries))\n")
+        statements.append(" _first = _POINTERS[_id(_own) >> 3]\n")
+        held.append("'_own': _own")
     function = _defined(
-        f"({', '.join(['self', '*', *fields] if fields else ['self'])}):\n{checks}"
-        f" _words = _array('q', _pack({words}))\n"
-        f" self.__dict__ = {{{held}'_words': _words, 'record_address': _words.buffer_info()[0]}}",
+        f"({', '.join(['self', '*', *parameters] if fields else ['self'])}):\n{''.join(statements)}"
+        f" _words = _array('q', _pack({', '.join(words)}))\n"
+        f" self.__dict__ = {{{', '.join(held)}}}",
         names,
     )
     function.__kwdefaults__ = record.record_defaults
@@ -134,6 +152,10 @@ class Reference:
 
     def __set__(self, record: Any, value: Any) -> None:
         self._assign(record, value)
+
+
+def own_vector(field: Field) -> property:
+    return property(lambda self: self._own[field.row])
 
 
 def scalar(field: Field) -> property:

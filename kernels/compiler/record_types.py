@@ -77,7 +77,7 @@ def array_at(context: Any, builder: Any, kind: Any, pointer: Any, shape: Any) ->
 
 @lower_getattr_generic(RecordType)
 def load_field(context: Any, builder: Any, kind: RecordType, record: Any, name: str) -> Any:
-    offset, field = kind.record.record_fields[name]
+    offset, field, _ = kind.record.record_fields[name]
     if field is types.boolean:
         return cgutils.is_not_null(builder, builder.load(_slot(builder, record, offset, WORD)))
     if not isinstance(field, types.Array):
@@ -96,7 +96,7 @@ def load_field(context: Any, builder: Any, kind: RecordType, record: Any, name: 
 
 @lower_setattr_generic(RecordType)
 def _store_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
-    offset, field = signature.args[0].record.record_fields[name]
+    offset, field, _ = signature.args[0].record.record_fields[name]
     stored = types.int64 if field is types.boolean else field
     value = context.cast(builder, arguments[1], signature.args[1], stored)
     builder.store(value, _slot(builder, arguments[0], offset, value.type))

@@ -5,6 +5,7 @@ can be assigned in a kernel, and reading an array from it counts no references. 
 needs no compiling to build.
 """
 
+import dataclasses
 import functools
 import typing
 from typing import Annotated, Any, ClassVar, Self, dataclass_transform
@@ -13,7 +14,7 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from .record_fields import Field, Reference, constructor_of, scalar
+from .record_fields import Field, Reference, constructor_of, own_vector, scalar
 from .record_types import ListType, RecordType
 
 Vector = Annotated[NDArray[np.float64], types.float64[::1]]
@@ -26,6 +27,9 @@ Bytes = Annotated[NDArray[np.uint8], types.uint8[::1]]
 # Unsigned, so that numba emits no test for a negative index.
 Shorts = Annotated[NDArray[np.uint16], types.uint16[::1]]
 Indices = Annotated[NDArray[np.uint32], types.uint32[::1]]
+
+ZEROS: Any = object()
+"""The default that makes a vector a `SizedRecord`'s own."""
 
 
 def numba_type(annotation: Any) -> Any:
@@ -58,12 +62,23 @@ class Record:
         cls.record_defaults = dict(cls.record_defaults)
         cls._numba_type_ = RecordType(cls)
         for name, annotation in cls.__annotations__.items():
-            offset = sum(len(field.codes) for field in cls.record_fields.values())
-            cls.record_fields[name] = field = Field(offset, numba_type(annotation))
-            if name in vars(cls):
-                cls.record_defaults[name] = vars(cls)[name]
-            setattr(cls, name, scalar(field) if field.is_scalar else Reference(name, field))
+            if not isinstance(annotation, dataclasses.InitVar):
+                cls._add_field(name, numba_type(annotation))
         cls.__init__ = Record.__init__  # type: ignore[method-assign]
+
+    @classmethod
+    def _add_field(cls, name: str, kind: Any) -> None:
+        earlier = cls.record_fields.values()
+        offset = sum(len(field.codes) for field in earlier)
+        if vars(cls).get(name) is ZEROS:
+            row = sum(field.row is not None for field in earlier)
+            cls.record_fields[name] = field = Field(offset, kind, row)
+            setattr(cls, name, own_vector(field))
+            return
+        cls.record_fields[name] = field = Field(offset, kind)
+        if name in vars(cls):
+            cls.record_defaults[name] = vars(cls)[name]
+        setattr(cls, name, scalar(field) if field.is_scalar else Reference(name, field))
 
     def __init__(self, **values: Any) -> None:
         """The first record of a class makes the constructor for all."""
@@ -99,3 +114,12 @@ class Record:
             for name, field in self.record_fields.items()
             if field.is_scalar
         }
+
+
+class SizedRecord(Record):
+    """Makes the vectors whose default is `ZEROS` itself, in one block, and cannot be copied.
+
+    They cannot be given or replaced, so they need no checks, and have no array until one is read.
+    """
+
+    n_entries: dataclasses.InitVar[int]

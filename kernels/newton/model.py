@@ -9,7 +9,7 @@ import math
 
 from ..algebra.vectors import add_scaled, copy, dot, square
 from ..compiler.jit import helper, kernel
-from ..compiler.records import Integers, Matrix, Record, Vector
+from ..compiler.records import ZEROS, Integers, Matrix, SizedRecord, Vector
 from ..scaling.columns import Columns
 from ..scaling.coordinates import centre, uncentre
 
@@ -29,7 +29,7 @@ _FIRM_SHARE = 0.1
 _LEAST_SHARE = 1e-6
 
 
-class Model(Record):
+class Model(SizedRecord):
     """Its matrix is the Hessian, plus the ridge, plus `damping` times its own diagonal."""
 
     form: int
@@ -40,8 +40,8 @@ class Model(Record):
     """The l2 weights of the losses and the penalties, summed over the agents."""
 
     hessian: Matrix
-    firsts: Vector
-    seconds: Vector
+    firsts: Vector = ZEROS
+    seconds: Vector = ZEROS
     """The agents sum the Hessian if the model is dense, and else these moments of the columns."""
     total_curvature: float = 0.0
     """The sum of the rows' curvatures there."""
@@ -51,14 +51,14 @@ class Model(Record):
 
     columns: Columns
     """Those of the variables. From here on, `build` fills the fields."""
-    means: Vector
-    unit: Vector
-    firm_unit: Vector
+    means: Vector = ZEROS
+    unit: Vector = ZEROS
+    firm_unit: Vector = ZEROS
     """The same, but not so long for a column whose rows happen to be flat here."""
-    metric: Vector
+    metric: Vector = ZEROS
     """The diagonal in the model's units before centring, which is between ½ and 2."""
-    ridge: Vector
-    diagonal: Vector
+    ridge: Vector = ZEROS
+    diagonal: Vector = ZEROS
     """These two are in the model's units, and without the damping."""
     matrix: Matrix
     is_finite: bool = False

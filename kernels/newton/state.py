@@ -2,7 +2,7 @@
 
 import math
 
-from ..compiler.records import Record, Vector
+from ..compiler.records import ZEROS, Record, SizedRecord, Vector
 
 RUNNING = 0
 DRIFTING = 1
@@ -39,11 +39,11 @@ class Verdict(Record):
     n_inner: int = 0
 
 
-class Step(Record):
+class Step(SizedRecord):
     """The next trial is origin + fraction·(goal − origin)."""
 
-    origin: Vector
-    goal: Vector
+    origin: Vector = ZEROS
+    goal: Vector = ZEROS
     fraction: float = 0.0
     """0 says that there is no step, and that the trial is accepted whatever its objective."""
     curvature: float = 0.0

@@ -4,7 +4,7 @@ import math
 
 from ..algebra.vectors import EPSILON, square
 from ..compiler.jit import helper
-from ..compiler.records import Record, Vector
+from ..compiler.records import ZEROS, Record, SizedRecord, Vector
 from ..runtime.services import Service
 from ..scaling.columns import size_of, slope_size
 from ..smooth.summed.passes import CURVATURE, MAGNITUDE
@@ -16,21 +16,21 @@ VALUE_NOISE = 64 * EPSILON
 _SLOPE_NOISE = 4 * EPSILON
 
 
-class Subproblem(Record):
+class Subproblem(SizedRecord):
     """min slope·(y − start) + ½ (y − start)ᵀ·model·(y − start) + the penalties at unit·y."""
 
     model: Model
-    start: Vector
+    start: Vector = ZEROS
     """It is 0 for the intercepts."""
-    slope: Vector
-    slope_noise: Vector
+    slope: Vector = ZEROS
+    slope_noise: Vector = ZEROS
     """The rounding in each entry of the slope."""
     value_noise: float = 0.0
     """The rounding in the objective."""
     is_rough: bool = False
     """Whether any descent will do, as the working set is still growing."""
 
-    y: Vector
+    y: Vector = ZEROS
     """From here on, the solver fills the fields."""
     is_solved: bool = False
     is_paused: bool = False
@@ -38,7 +38,7 @@ class Subproblem(Record):
     n_inner: int = 0
     curvature: float = 0.0
     """The model's along the move from the start to y."""
-    error_bound: Vector
+    error_bound: Vector = ZEROS
     has_error_bound: bool = False
     """How far y may be from the minimum is told only where that is not small beside the move."""
     residual: float = 0.0

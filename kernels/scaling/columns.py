@@ -7,7 +7,7 @@ import math
 
 from ..algebra.vectors import dot, square
 from ..compiler.jit import helper, kernel, reduction
-from ..compiler.records import Record, Vector
+from ..compiler.records import ZEROS, SizedRecord, Vector
 from ..smooth.summed.passes import CURVATURE, MAGNITUDE, SLOPES
 from .coordinates import Coordinates
 
@@ -17,15 +17,15 @@ _OF_RESIDUALS = 1e-9
 _OF_LEVEL = 1e-14
 
 
-class Columns(Record):
+class Columns(SizedRecord):
     """What the root knows of the working columns. Each vector has an entry for each variable."""
 
     coordinates: Coordinates
-    mean: Vector
+    mean: Vector = ZEROS
     """It is 0 for an intercept, and everywhere if there is none."""
-    scale: Vector
+    scale: Vector = ZEROS
     """The root mean square about that mean. A column that has none gets a typical one."""
-    linear_terms: Vector
+    linear_terms: Vector = ZEROS
     """The size of a Quadratic loss's linear terms."""
     linear_size: float = 0.0
     """The length of those, in units of the margins."""

@@ -3,7 +3,7 @@
 From rows, ∇f_i(x) = Aᵀs + ridge·x, where s holds the loss's weighted slopes at the margins Ax.
 """
 
-from ..compiler.jit import Callback, helper, invoke, kernel
+from ..compiler.jit import Callback, helper, invoke, kernel, reduction
 from ..compiler.records import Indices, Integers, Matrix, Record, Vector
 from ..compiler.shuffles import fold, total
 from ..compiler.simd import LANES, at, fma, load, load_wide, splat, store
@@ -212,28 +212,32 @@ class LossTotal(Record):
     weight: Vector
 
 
+@reduction
+def _weighted_sum(weight: Vector, values: Vector) -> float:
+    total = 0.0
+    for r in range(values.size):
+        total += weight[r] * values[r] if weight[r] else 0.0
+    return total
+
+
 @kernel
-def total_loss(op: LossTotal, x: Vector, scratch: Vector) -> float:
-    """The weighted sum over all rows at one point. A row of weight 0 counts for nothing."""
+def add_losses(op: LossTotal, points: Matrix, out: Vector, scratch: Matrix) -> None:
+    """Add each point's weighted sum over all rows, of which one of weight 0 counts for nothing.
+
+    A tile serves all points while it is in the cache. The scratch has a row for each.
+    """
     rows = op.rows
-    local = scratch[TILE_ROWS:]
-    result = 0.0
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
-        gather_point(rows, plan, x, local)
-        of_agent = 0.0
+        for k in range(out.size):
+            gather_point(rows, plan, points[k], scratch[k, TILE_ROWS:])
         for top in range(0, plan.n_panels, plan.tile):
-            z = scratch[: LANES * min(plan.tile, plan.n_panels - top)]
+            z = scratch[0, : LANES * min(plan.tile, plan.n_panels - top)]
             first_row = LANES * (plan.panel_at + top)
-            tile_margins(rows, plan, top, local, z)
-            invoke(op.values, z, first_row)
-            of_tile = 0.0
-            for r in range(z.size):
-                weight = at(op.weight, first_row + r)
-                of_tile += weight * z[r] if weight else 0.0
-            of_agent += of_tile
-        result += of_agent
-    return result
+            for k in range(out.size):
+                tile_margins(rows, plan, top, scratch[k, TILE_ROWS:], z)
+                invoke(op.values, z, first_row)
+                out[k] += _weighted_sum(op.weight[first_row:], z)
 
 
 @kernel

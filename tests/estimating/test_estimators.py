@@ -113,3 +113,20 @@ def test_a_parallel_grid_search_over_a_pipeline():
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(search)).predict_proba(X), search.predict_proba(X)
     )
+
+
+@pytest.mark.parametrize("fit_intercept", [True, False])
+@pytest.mark.parametrize("weight", [0.0, 1.0])
+@pytest.mark.parametrize("row", [0, 17])
+@pytest.mark.parametrize(("entry", "words"), [(np.nan, "NaN"), (-np.inf, "infinity")])
+def test_an_entry_that_is_not_finite_is_refused_whatever_its_weight(
+    entry, words, row, weight, fit_intercept
+):
+    X = np.random.default_rng(0).normal(size=(20, 3))
+    weights = np.ones(20)
+    X[row, 1] = entry
+    weights[row] = weight
+    model = DecentralizedRegressor(fit_intercept=fit_intercept)
+    with pytest.raises(ValueError, match=f"Input X contains {words}"):
+        model.fit(X, np.arange(20.0), sample_weight=weights)
+    assert not hasattr(model, "n_features_in_")

@@ -11,7 +11,7 @@ it is a candidate for d. So are x itself, and the solver's last step.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from dipgm_kernels.certificate.balance import LEAST_FORCE
@@ -197,7 +197,12 @@ class Recession:
         may_rise, may_fall = np.tile(may_move, (2, 1))
         may_rise[features] &= stops.up == 0
         may_fall[features] &= stops.down == 0
-        return _Geometry(columns.with_fields(mean=mean, scale=scale), typical, may_rise, may_fall)
+        scalars: dict[str, Any] = columns.scalars()
+        robust = Columns(n_entries=len(mean), coordinates=columns.coordinates, **scalars)
+        robust.mean[:] = mean
+        robust.scale[:] = scale
+        robust.linear_terms[:] = columns.linear_terms
+        return _Geometry(robust, typical, may_rise, may_fall)
 
     def search(self, measured: Measured, x: Array, step: Array | None) -> Found:
         """The agents' rows must still be at the measured point."""

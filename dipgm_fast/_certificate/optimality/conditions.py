@@ -124,9 +124,7 @@ class OptimalityConditions:
         return self._judge(true_points, loss, scales, balancing), loss.gradients.values
 
     def _new_scales(self) -> Scales:
-        x, residual, centres, forces = np.empty((4, self._survey.smooth.n))
-        totals = np.zeros(N_TOTALS)
-        return Scales(x=x, totals=totals, residual=residual, centres=centres, forces=forces)
+        return Scales(n_entries=self._survey.smooth.n, totals=np.zeros(N_TOTALS))
 
     def _measured(
         self,

@@ -115,9 +115,6 @@ class RowSlopes(Slopes):
         self._expand()
         return self.summed()
 
-    def _site_imbalance(self) -> float:
-        return 0.0
-
     def summed(self) -> LossAtPoints:
         """Return the sums for the slopes that the lines now hold."""
         sums = self.passes.sum_columns(self.smooth.n_classes, self._n_rows)
@@ -127,7 +124,6 @@ class RowSlopes(Slopes):
             ByColumn(sums.second_moments),
             sums.squared_slopes,
             sums.facts,
-            Largest(self._site_imbalance()),
         )
 
     def slopes_beside(self, moves: Array) -> Array:
@@ -163,8 +159,9 @@ class SiteSlopes(RowSlopes):
             z += self.smooth.per_row(np.where(self.smooth.limits == 0, intercepts, 0.0))
         super()._expand()
 
-    def _site_imbalance(self) -> float:
-        return float(np.abs(list(map(self.smooth.per_agent, self.passes.lines.slopes))).max())
+    def summed(self) -> LossAtPoints:
+        by_agent = list(map(self.smooth.per_agent, self.passes.lines.slopes))
+        return super().summed()._replace(site_imbalance=Largest(float(np.abs(by_agent).max())))
 
 
 class CoxSlopes(RowSlopes):

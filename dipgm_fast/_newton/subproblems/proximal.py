@@ -4,8 +4,6 @@ Proximal gradient steps need no factorisation, and no Hessian either. Where they
 columns of very different sizes, the method of multipliers goes on from their subgradient.
 """
 
-from typing import Any
-
 import numpy as np
 from dipgm_kernels.newton.subproblem import Subproblem
 from dipgm_kernels.newton.subproblems import products, proximal
@@ -58,17 +56,17 @@ class ProximalSolver(MultiplierSolver):
             return
         (block,) = self.held.blocks.blocks
         term = block.form.term()
-        fields: dict[str, Any] = {
-            "problem": problem,
-            "products": products or _products_at_root(problem),
-            "prox": term.prox,
-            "work": term.workspace(n_penalised),
-            "argument": np.zeros(n_penalised),
-            "landing": self.held.blocks.points,
-            "subgradient": self.held.blocks.multipliers,
-        }
-        for name in proximal.Descent.references() - fields.keys():
-            fields[name] = np.zeros(len(problem.y))
-        self._host.call(proximal.solve, proximal.Descent(factor=block.factor, **fields))
+        descent = proximal.Descent(
+            n_entries=len(problem.y),
+            problem=problem,
+            products=products or _products_at_root(problem),
+            prox=term.prox,
+            factor=block.factor,
+            work=term.workspace(n_penalised),
+            argument=np.zeros(n_penalised),
+            landing=self.held.blocks.points,
+            subgradient=self.held.blocks.multipliers,
+        )
+        self._host.call(proximal.solve, descent)
         if products is None and not problem.is_solved:
             self._solve_in_place(problem)

@@ -3,10 +3,7 @@
 With a dense model it factorises each face, and without one it takes conjugate gradients.
 """
 
-from typing import Any
-
 import numpy as np
-from dipgm_kernels.newton.model import Model
 from dipgm_kernels.newton.root import Merits
 from dipgm_kernels.newton.subproblem import Subproblem
 from dipgm_kernels.newton.subproblems import blocks, conjugate, faces, merits, separable
@@ -34,7 +31,6 @@ _NO_GROUPS = Groups(
 
 def _new_penalty(unit: Array, owners: Array | None) -> faces.Penalty:
     """Return a penalty with these groups, whose weights and bounds are yet to be filled in."""
-    l1, lower, upper = np.zeros((3, len(unit)))
     groups = _NO_GROUPS
     numbers = _NO_NUMBERS
     scratch = _NO_MATRIX
@@ -52,9 +48,7 @@ def _new_penalty(unit: Array, owners: Array | None) -> faces.Penalty:
         scratch = np.empty((2, sizes.max(initial=0)))
         is_grouped[members] = 1
     return faces.Penalty(
-        l1=l1,
-        lower=lower,
-        upper=upper,
+        n_entries=len(unit),
         unit=unit,
         groups=groups,
         is_grouped=is_grouped,
@@ -80,58 +74,47 @@ class SeparableSolver(Solver):
             penalty.groups.weights[:] = n_agents * own.weights[penalty.numbers]
             is_grouped = self._owners >= 0
             self._owners[is_grouped] = penalty.numbers.searchsorted(self._owners[is_grouped])
-        if np.count_nonzero(own.separable.l2):
+        l1, l2, lower, upper = own.separable
+        if np.count_nonzero(l2):
             self.ridge = np.zeros(n)
-            self.ridge[:n_features] = n_agents * own.separable.l2
-        penalty.l1[:n_features] = n_agents * own.separable.l1
-        penalty.lower[:] = -np.inf
-        penalty.upper[:] = np.inf
-        penalty.lower[:n_features] = own.separable.lower
-        penalty.upper[:n_features] = own.separable.upper
+            self.ridge[:n_features] = n_agents * l2
+        penalty.l1[:n_features] = n_agents * l1
+        penalty.lower[:n_features] = lower
+        penalty.lower[n_features:] = -np.inf
+        penalty.upper[:n_features] = upper
+        penalty.upper[n_features:] = np.inf
 
     def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
         model = problem.model
+        order = len(model.variables)
         owners = None if self._owners is None else self._owners[model.variables]
         penalty = _new_penalty(model.unit, owners)
-        if products is None:
-            self._search = None
-            return Service.bind(separable.solve, self._room_for(problem, model, penalty))
-        self._search = self._new_search(problem, penalty, products)
-        return Service.bind(conjugate.solve, self._search)
-
-    def _room_for(
-        self, problem: Subproblem, model: Model, penalty: faces.Penalty
-    ) -> separable.Separable:
-        order = len(model.variables)
-        majorant, slope, residual, freedom, direction, trial = np.zeros((6, order))
-        return separable.Separable(
+        if products is not None:
+            self._search = self._new_search(problem, penalty, products)
+            return Service.bind(conjugate.solve, self._search)
+        self._search = None
+        op = separable.Separable(
+            n_entries=order,
             problem=problem,
             whole=self.penalty,
             penalty=penalty,
             factor=new_factor(order),
             curved=np.empty((order, order)) if self.has_groups else _NO_MATRIX,
-            majorant=majorant,
-            slope=slope,
-            residual=residual,
-            freedom=freedom,
-            direction=direction,
-            trial=trial,
         )
+        return Service.bind(separable.solve, op)
 
     def _new_search(
         self, problem: Subproblem, penalty: faces.Penalty, products: Products
     ) -> conjugate.Search:
-        fields: dict[str, Any] = {
-            "problem": problem,
-            "whole": self.penalty,
-            "penalty": penalty,
-            "products": products,
-            "factorising": NO_SERVICE,
-            "preconditioning": NO_SERVICE,
-        }
-        for name in conjugate.Search.references() - fields.keys():
-            fields[name] = np.zeros(len(problem.y))
-        search = conjugate.Search(**fields)
+        search = conjugate.Search(
+            n_entries=len(problem.y),
+            problem=problem,
+            whole=self.penalty,
+            penalty=penalty,
+            products=products,
+            factorising=NO_SERVICE,
+            preconditioning=NO_SERVICE,
+        )
         if len(products.gram):
             op = self._new_blocks(search)
             search.factorising = Service.bind(blocks.factorise_blocks, op)

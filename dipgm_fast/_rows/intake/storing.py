@@ -10,7 +10,7 @@ from dipgm_kernels.smooth.intake import planning, sorting, storing
 
 from ..._base import checks
 from ..._base.checks import Array
-from ..._base.limits import require_features, require_memory
+from ..._base.limits import require_features, require_vectors
 from ..._machine import nanoseconds
 from ..._machine.aligned import aligned_empty, aligned_zeros
 from ..._machine.storage import MEMORY, Pool, Storage, blocks
@@ -23,16 +23,14 @@ from .given import Given, Pooled, Run, column_for, pooled, shape_of
 
 # No method gets by with fewer vectors of n, or without two bits for each agent and feature.
 _LEAST_VECTORS = 20
+_BITS_OF_VECTOR = 2 / 64
 # Dense shards are taken to be full if so many first rows have no zero.
 _SAMPLED_ROWS = 32
 
 
 def _require_room(n_agents: int, n_features: int) -> None:
     require_features(n_features, "shards")
-    require_memory(
-        (8 * _LEAST_VECTORS + n_agents / 4) * n_features,
-        f"the state of {n_agents:,} agents × {n_features:,} features",
-    )
+    require_vectors(_LEAST_VECTORS / n_agents + _BITS_OF_VECTOR, n_agents, n_features)
 
 
 def allocate(plans: Array, columns: Array) -> layout.Rows:
@@ -169,7 +167,7 @@ class _BatchStorer:
                 self._may_be_full = False
                 del op, rows
                 return self.store()
-        if planning.MIXED in self._orders:
+        if planning.MIXED in self._orders.tolist():
             self._sort_entries(rows)
         return StoredShards(
             rows, self._n_features, target, weight, source, classes=self._given.classes
@@ -203,7 +201,8 @@ def store_batch(
     plans = stored.rows.plans
     if loss.least_target > 0:
         stored.target[stored.source < 0] = 1.0
-    check_rows(stored.target, loss.least_target, plans, batch.first, "y")
+    if not has_two_labels:
+        check_rows(stored.target, loss.least_target, plans, batch.first, "y")
     if batch.weights is not None:
         check_rows(stored.weight, 0.0, plans, batch.first, "sample_weight")
     return stored._replace(

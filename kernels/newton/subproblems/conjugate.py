@@ -15,7 +15,7 @@ import math
 from ...algebra.measures import sum_of_squares
 from ...algebra.vectors import add_scaled, copy, dot, fill
 from ...compiler.jit import helper, kernel, reduction
-from ...compiler.records import Record, Vector
+from ...compiler.records import ZEROS, SizedRecord, Vector
 from ...runtime.services import Service, serve
 from ..subproblem import Subproblem
 from .faces import (
@@ -51,7 +51,7 @@ _MOST_CUTS = 4
 _AS_EXPECTED = 1e-3
 
 
-class Search(Record):
+class Search(SizedRecord):
     """It stands at the problem's y. An *image* is the model's matrix times a move."""
 
     problem: Subproblem
@@ -66,30 +66,30 @@ class Search(Record):
     stiffness: float = 1.0
     """The model's curvature over the metric's, along the last proximal step."""
 
-    metric: Vector
-    inverse_metric: Vector
-    image: Vector
+    metric: Vector = ZEROS
+    inverse_metric: Vector = ZEROS
+    image: Vector = ZEROS
     """That of the move from the start to y."""
-    slope: Vector
-    residual: Vector
+    slope: Vector = ZEROS
+    residual: Vector = ZEROS
     residual_size: float = 0.0
-    freedom: Vector
+    freedom: Vector = ZEROS
 
-    trial: Vector
-    change: Vector
-    change_image: Vector
+    trial: Vector = ZEROS
+    change: Vector = ZEROS
+    change_image: Vector = ZEROS
     """The change leads from y to the trial."""
 
-    inverse: Vector
+    inverse: Vector = ZEROS
     """From here on, the fields serve conjugate gradients. This is their preconditioner's."""
-    remainder: Vector
+    remainder: Vector = ZEROS
     """Their own residual, negated."""
-    direction: Vector
-    direction_image: Vector
-    curved: Vector
+    direction: Vector = ZEROS
+    direction_image: Vector = ZEROS
+    curved: Vector = ZEROS
     """The same with the curvature of the groups."""
-    move: Vector
-    move_image: Vector
+    move: Vector = ZEROS
+    move_image: Vector = ZEROS
 
 
 @helper

@@ -8,16 +8,16 @@ import math
 
 from ...algebra.vectors import clip, copy, fill, square
 from ...compiler.jit import helper
-from ...compiler.records import Bytes, Integers, Matrix, Record, Vector
+from ...compiler.records import ZEROS, Bytes, Integers, Matrix, SizedRecord, Vector
 from ...prox.groups import Groups, members_of, secular_root
 
 
-class Penalty(Record):
+class Penalty(SizedRecord):
     """Σ_j l1_j |y_j| + Σ_g weight_g ‖(unit·y)_g‖ over [lower, upper]. Groups have no bounds."""
 
-    l1: Vector
-    lower: Vector
-    upper: Vector
+    l1: Vector = ZEROS
+    lower: Vector = ZEROS
+    upper: Vector = ZEROS
     unit: Vector
     groups: Groups
     is_grouped: Bytes

@@ -4,7 +4,7 @@ import math
 
 from ...algebra.vectors import EPSILON, copy, square
 from ...compiler.jit import helper, kernel
-from ...compiler.records import Bytes, Integers, Record, Vector
+from ...compiler.records import ZEROS, Bytes, Integers, SizedRecord, Vector
 from ...compiler.simd import at
 from ...prox.groups import members_of
 from ...runtime.services import Service, serve
@@ -21,7 +21,7 @@ FIRST_SIZE = 128
 SLOPE_NOISE = 16 * EPSILON
 
 
-class Pricing(Record):
+class Pricing(SizedRecord):
     """A feature is listed if it is in use, or if its slope is within `margin` of releasing it.
 
     It is in use if it is off its kinks and bounds, and not at rest at 0. The members of a group are
@@ -44,9 +44,9 @@ class Pricing(Record):
     """Whether each feature is among the choice's variables."""
     choosing_anew: Service
 
-    slopes: Vector
+    slopes: Vector = ZEROS
     listed: Integers
-    scores: Vector
+    scores: Vector = ZEROS
     """By how much its scaled slope beats the penalty's and the noise; infinite if it is in use."""
     n_listed: int = 0
     size: int = 0

@@ -13,7 +13,7 @@ import math
 from ...algebra.measures import sum_of_squares
 from ...algebra.vectors import add_scaled, copy, dot, fill, square
 from ...compiler.jit import helper, invoke, kernel
-from ...compiler.records import Record, Vector
+from ...compiler.records import ZEROS, SizedRecord, Vector
 from ...prox.proximal import Prox
 from ...runtime.machine import Workspace
 from ..model import DENSE
@@ -30,7 +30,7 @@ _RELAXING = 0.95
 _SAFETY = 1.3
 
 
-class Descent(Record):
+class Descent(SizedRecord):
     """An *image* is the model's matrix times the move from the start."""
 
     problem: Subproblem
@@ -43,17 +43,17 @@ class Descent(Record):
     subgradient: Vector
     """These three are over the penalised features, which come first, and are in the units of x."""
 
-    metric: Vector
+    metric: Vector = ZEROS
     """A step is the slope over this and over the curvature."""
     curvature: float = 1.0
-    image: Vector
-    ahead: Vector
-    ahead_image: Vector
-    trial: Vector
-    change: Vector
-    change_image: Vector
+    image: Vector = ZEROS
+    ahead: Vector = ZEROS
+    ahead_image: Vector = ZEROS
+    trial: Vector = ZEROS
+    change: Vector = ZEROS
+    change_image: Vector = ZEROS
     """The change leads from the point ahead to the trial."""
-    residual: Vector
+    residual: Vector = ZEROS
 
 
 @helper

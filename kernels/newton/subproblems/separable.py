@@ -18,7 +18,7 @@ from ...algebra.cholesky import (
 )
 from ...algebra.vectors import EPSILON, add_scaled, clip, copy, dot, square, squared_distance
 from ...compiler.jit import helper, kernel
-from ...compiler.records import Matrix, Record, Vector
+from ...compiler.records import ZEROS, Matrix, SizedRecord, Vector
 from ...prox.groups import members_of
 from ..subproblem import Subproblem
 from .faces import (
@@ -60,7 +60,7 @@ _OVERSHOOT = 1 + 1e-14
 _SHORT_STEP = 1e-3
 
 
-class Separable(Record):
+class Separable(SizedRecord):
     problem: Subproblem
     whole: Penalty
     penalty: Penalty
@@ -72,12 +72,12 @@ class Separable(Record):
     """Whether the factor's last bits depend on those that went before it."""
     curved: Matrix
     """With groups, room for the Hessian on a face."""
-    majorant: Vector
-    slope: Vector
-    residual: Vector
-    freedom: Vector
-    direction: Vector
-    trial: Vector
+    majorant: Vector = ZEROS
+    slope: Vector = ZEROS
+    residual: Vector = ZEROS
+    freedom: Vector = ZEROS
+    direction: Vector = ZEROS
+    trial: Vector = ZEROS
     rounding: float = 0.0
     """Of the slope, besides the problem's own."""
 
