@@ -1,5 +1,7 @@
 """Newton's root starts the threads itself, while Python holds the pool for it."""
 
+# ruff: noqa: SLF001
+
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
