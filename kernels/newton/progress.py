@@ -23,6 +23,24 @@ _ROUNDING_STEPS = 6
 _MOST_UNSOLVED = 3
 # Within this factor of its least, μ no longer is what keeps the steps short.
 _NEAR_LEAST_DAMPING = 100
+# The errors at which a round of products ends, which are this one and its thousandths. Its aim is
+# the last share of one, as the residual and the error do not fall quite in step.
+_FIRST_MILESTONE = 1e-6
+_TO_NEXT_MILESTONE = 1e-3
+_AIM = 0.5
+
+
+@helper
+def share_to_milestone(error: float) -> float:
+    """The share of this error that is left at the next milestone, or 0 if it is not known.
+
+    The iterates must not depend on the tolerance, so products cannot stop at that. They stop at
+    fixed errors instead, of which the first is the default tolerance.
+    """
+    milestone = _FIRST_MILESTONE
+    while milestone >= error > 0:
+        milestone *= _TO_NEXT_MILESTONE
+    return _AIM * milestone / error if error > 0 else 0.0
 
 
 @helper

@@ -29,6 +29,8 @@ class Subproblem(SizedRecord):
     """The rounding in the objective."""
     is_rough: bool = False
     """Whether any descent will do, as the working set is still growing."""
+    enough_share: float = 0.0
+    """A solver that asks for products may stop once this share of its first residual is left."""
 
     y: Vector = ZEROS
     """From here on, the solver fills the fields."""

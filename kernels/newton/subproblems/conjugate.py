@@ -346,7 +346,8 @@ def _target(q: Search) -> float:
     relative = q.residual_size / math.sqrt(sum_of_squares(q.metric, q.problem.start))
     if relative < _NEAR_ROUNDING:
         return _LAST_SHARE * q.residual_size
-    return min(max(math.sqrt(relative), _TIGHTEST), _LOOSEST) * q.residual_size
+    share = min(max(math.sqrt(relative), _TIGHTEST), _LOOSEST)
+    return max(share, q.problem.enough_share) * q.residual_size
 
 
 @helper

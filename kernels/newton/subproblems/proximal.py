@@ -135,7 +135,7 @@ def solve(q: Descent) -> None:
             for j in range(q.residual.size):
                 q.residual[j] = q.curvature * q.metric[j] * q.change[j]
             fall = _ROUGH_FALL if problem.is_rough else _FALL
-            fall = square(fall) if problem.model.form == DENSE else fall
+            fall = square(fall) if problem.model.form == DENSE else max(fall, problem.enough_share)
             target = max(fall * math.sqrt(dot(q.residual, q.residual)), noise)
         age = _take_step(q, age)
         size = math.sqrt(dot(q.residual, q.residual))
