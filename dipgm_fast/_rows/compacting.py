@@ -46,7 +46,7 @@ def compacted(passes: Passes, columns: Array) -> layout.Rows:
         indices=none,
         values=NONE,
     )
-    op = compacting.Compacting(rows=rows, place=place, kept=kept)
+    op = compacting.Compacting(rows=rows, place=place, chosen=columns, kept=kept)
     scratch_size = 2 * int(rows.plans["n_columns"].max()) + 1
     task = Task(row_costs(rows.plans), scratch_size, passes.n_threads)
     task.run(compacting.count_step, op)

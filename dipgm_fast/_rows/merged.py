@@ -9,6 +9,7 @@ from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.summed import merged, passes
 
 from .._base.checks import Array
+from .._machine.aligned import aligned_empty, padded
 from .._machine.chunks import runs_of
 from .._machine.host import Host
 from .._machine.storage import Storage
@@ -20,8 +21,9 @@ from .passes import NONE, Passes
 # The rows then also take no more than so many times the memory of those sums.
 _SHORT_COLUMN = 16
 # Clearing and adding a sum costs about a nanosecond for each column. The sums are so few that each
-# stands for this many times that work, and at most so many.
-_WORK_PER_COLUMN = 8
+# stands for the first multiple of that work, or for the second if there are just two.
+_WORK_PER_COLUMN = 24
+_WORK_PER_COLUMN_OF_TWO = 8
 _MOST_SUMS = 32
 
 
@@ -44,14 +46,16 @@ class MergedPasses(Passes):
         ends_run = np.empty(len(self._costs), np.int64)
         op = merged.Renumbering(parts=self.parts, n=n, indices=indices, ends_run=ends_run)
         Task(self._costs, 0, n_threads).run(merged.renumber_step, op)
-        first, costs = runs_of(self._costs, min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS))
+        of_many = min(self.cost / (_WORK_PER_COLUMN * n), _MOST_SUMS)
+        of_two = min(self.cost / (_WORK_PER_COLUMN_OF_TWO * n), 2)
+        first, costs = runs_of(self._costs, max(of_many, of_two))
         self._n_swept = self.n_rows
         self._merging = merged.Merging(
             rows=rows.with_fields(indices=indices), first=first, ends_run=ends_run
         )
         scratch_size = passes.scratch_size(int(rows.plans["n_dense"].max()))
         self._merged_task = Task(costs, scratch_size, n_threads)
-        self.merged_sums = np.empty((len(costs), n + 1))
+        self.merged_sums = aligned_empty(len(costs), padded(n + 1))
 
     def _merged(self, op: passes.Sweep) -> merged.MergedSweep:
         return merged.MergedSweep(sweep=op, merging=self._merging, sums=self.merged_sums)
@@ -61,7 +65,7 @@ class MergedPasses(Passes):
 
     def _swept(self, op: passes.Sweep) -> Array:
         self._merged_task.run(merged.sweep_step, self._merged(op))
-        return self.merged_sums[:, :-1].sum(axis=0)
+        return self.merged_sums[:, : self.n].sum(axis=0)
 
     def moments(self, weight: Array) -> tuple[Array, Array]:
         own = passes.Moments(parts=self.parts, weight=weight, firsts=NONE, seconds=NONE)

@@ -13,6 +13,7 @@ from ..compiler.records import Matrix, Record, Vector
 from ..compiler.simd import LANES
 from ..runtime.machine import Workspace
 from ..smooth.expansions import Expansion
+from ..smooth.layout import is_full
 from ..smooth.summed.passes import RowRanges
 from ..smooth.tiles import TILE_ROWS, gather_point, tile_margins
 
@@ -49,16 +50,15 @@ def margins_step(op: Margins, first: int, last: int, sums: Vector, work: Workspa
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         room = plan.n_columns + 1
-        # A shard that has all columns, and has them dense, numbers them as x does.
-        is_full = plan.n_dense == op.points.shape[1]
-        for line in range(0 if is_full else n_lines):
+        shares_numbers = is_full(plan, op.points.shape[1])
+        for line in range(0 if shares_numbers else n_lines):
             gather_point(rows, plan, op.points[line], work.scratch[line * room :])
         for top in range(parts.top[part], parts.bottom[part], plan.tile):
             row = LANES * (plan.panel_at + top)
             height = LANES * min(plan.tile, parts.bottom[part] - top)
             for line in range(n_lines):
                 z = op.lines.margins[line, row : row + height]
-                x = op.points[line] if is_full else work.scratch[line * room :]
+                x = op.points[line] if shares_numbers else work.scratch[line * room :]
                 tile_margins(rows, plan, top, x, z)
 
 

@@ -116,19 +116,29 @@ def add_to(typing_context: Any, array: Any, offset: Any, value: Any) -> Any:
     return types.none(array, types.int64, value), generate
 
 
-@extending.intrinsic
-def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Ask for array.flat[offset] in the cache. It may be past the end."""
+def _prefetching(array: Any, locality: int) -> Any:
+    """LLVM's locality is 3 for the first-level cache, and 2 for the second."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = builder.gep(
-            context.make_array(array)(context, builder, values[0]).data, [values[1]]
-        )
+        entries = context.make_array(array)(context, builder, values[0]).data
+        pointer = builder.bitcast(builder.gep(entries, [values[1]]), cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [pointer.type, *[LANE] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [pointer, LANE(0), LANE(3), LANE(1)])
+        builder.call(function, [pointer, LANE(0), LANE(locality), LANE(1)])
 
     return types.none(array, types.int64), generate
+
+
+@extending.intrinsic
+def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Ask for array.flat[offset] in the first-level cache. It may be past the end."""
+    return _prefetching(array, 3)
+
+
+@extending.intrinsic
+def prefetch_far(typing_context: Any, array: Any, offset: Any) -> Any:
+    """Ask for it in the second-level cache, as much else will be read before it."""
+    return _prefetching(array, 2)
 
 
 def _splatting(kind: LanesType) -> Any:

@@ -59,6 +59,12 @@ def dense_offset(plan: Any, row: int) -> tuple[int, int]:
 
 
 @helper
+def is_full(plan: Any, n_columns: int) -> bool:
+    """Whether the shard has all of the network's columns dense, and so numbers them alike."""
+    return plan.n_dense == n_columns
+
+
+@helper
 def tile_height(plan: Any) -> int:
     """How many rows have their entries of a dense column side by side."""
     return 1 if plan.pitch else LANES * plan.tile

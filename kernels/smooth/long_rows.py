@@ -23,7 +23,7 @@ from ..compiler.simd import (
     load,
     load_wide,
     pack,
-    prefetch,
+    prefetch_far,
     splat,
     splat_wide,
     store,
@@ -49,6 +49,15 @@ def _starts(plan: Any, row: int) -> tuple[int, int, int, int]:
 
 
 @helper
+def _fetch_column(dense: Vector, first: int, pitch: int) -> None:
+    """Have the bus fetch a line of each of the next panel's rows."""
+    prefetch_far(dense, first)
+    prefetch_far(dense, first + pitch)
+    prefetch_far(dense, first + 2 * pitch)
+    prefetch_far(dense, first + 3 * pitch)
+
+
+@helper
 def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> None:
     """Add to the margins of the panel that begins with this row. Columns with x = 0 are skipped."""
     p0, p1, p2, p3 = _starts(plan, row)
@@ -57,6 +66,7 @@ def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> Non
     for j in range(0, in_octets, WIDE):
         if is_zero(load(x, j)) and is_zero(load(x, j + LANES)):
             continue
+        _fetch_column(dense, p3 + plan.pitch + j, plan.pitch)
         point = load_wide(x, j)
         w0 = fma(load_wide(dense, p0 + j), point, w0)
         w1 = fma(load_wide(dense, p1 + j), point, w1)
@@ -73,7 +83,7 @@ def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> Non
 
 @helper
 def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vector) -> None:
-    """Add the rows of that panel, times their slopes, while the bus fetches the next panel."""
+    """Add the rows of that panel, times their slopes."""
     p0, p1, p2, p3 = _starts(plan, row)
     n_rows = min(plan.n_rows - row, LANES)
     s0 = slopes[0]
@@ -81,11 +91,8 @@ def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vect
     s2 = slopes[2] if n_rows > 2 else 0.0
     s3 = slopes[3] if n_rows > 3 else 0.0
     in_octets = plan.n_dense & -WIDE
-    pitch = plan.pitch
-    ahead = p0 + n_rows * pitch
     for j in range(0, in_octets, WIDE):
-        prefetch(dense, ahead + j)
-        prefetch(dense, ahead + pitch + j)
+        _fetch_column(dense, p3 + plan.pitch + j, plan.pitch)
         own = fma(load_wide(dense, p0 + j), splat_wide(s0), load_wide(sums, j))
         own = fma(load_wide(dense, p1 + j), splat_wide(s1), own)
         own = fma(load_wide(dense, p2 + j), splat_wide(s2), own)

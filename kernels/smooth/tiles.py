@@ -25,6 +25,7 @@ from ..compiler.simd import (
     load_wide,
     pack,
     prefetch,
+    prefetch_far,
     put,
     splat,
     splat_wide,
@@ -217,7 +218,10 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
 def add_sparse_transpose(
     rows: Rows, plan: Any, top: int, slopes: Vector, out: Vector, has_lanes: bool
 ) -> None:
-    """Add the sparse entries' products to one sum for each column, or for each column and lane."""
+    """Add the sparse entries' products to one sum for each column, or for each column and lane.
+
+    The bus meanwhile fetches the next tile, if that has values as well as indices.
+    """
     indices = rows.indices
     values = rows.values
     first_panel = plan.panel_at + top
@@ -227,6 +231,9 @@ def add_sparse_transpose(
     counts = rows.slot_count
     width = LANES if has_lanes else 1
     lane = 1 if has_lanes else 0
+    last_panel = first_panel + (slopes.size >> 2) - 1
+    end_slot = numba.int64(at(rows.slot_start, last_panel)) + at(counts, last_panel)
+    to_next_tile = plan.index_at + LANES * end_slot - p
     for panel in range(slopes.size >> 2):
         r = LANES * panel
         a = at(slopes, r)
@@ -244,6 +251,8 @@ def add_sparse_transpose(
         else:
             while p < stop:
                 q = to_value + p
+                prefetch_far(indices, p + to_next_tile)
+                prefetch_far(values, q + to_next_tile)
                 add_at(out, width * at(indices, p), a * at(values, q))
                 add_at(out, width * at(indices, p + 1) + lane, b * at(values, q + 1))
                 add_at(out, width * at(indices, p + 2) + 2 * lane, c * at(values, q + 2))

@@ -121,7 +121,9 @@ class _BatchStorer:
         )
         task.run(planning.survey_step, op)
         if not np.count_nonzero(op.faults):
-            return taken, op.columns[: planning.close_gaps(op)].copy()
+            columns = np.empty(op.plans["n_columns"][: len(room)].sum(), np.uint32)
+            planning.join_columns(op, columns)
+            return taken, columns
         for k, (fault, row, column) in enumerate(op.faults.reshape(-1, 3).tolist(), first):
             name = f"agent {self._first_agent + k}'s X"
             if fault == planning.NOT_FINITE:
@@ -145,7 +147,7 @@ class _BatchStorer:
             (run, shards, task), used = self._survey(firsts[-1])
             firsts.append(firsts[-1] + len(run.n_entries))
             columns.append(used)
-        rows = allocate(self._plans, np.concatenate(columns))
+        rows = allocate(self._plans, np.concatenate(columns) if len(columns) > 1 else used)
         n_stored = LANES * len(rows.slot_start)
         target, weight = aligned_zeros(2, n_stored)
         source = np.full(n_stored, -1, np.int32)

@@ -6,9 +6,9 @@ import numba
 
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Int32s, Integers, Record, Vector
-from ...compiler.simd import LANES, as_integers, at, put
+from ...compiler.simd import LANES, as_integers, at, load, put, store
 from ...runtime.machine import Workspace
-from ..layout import Rows, dense_offset, tile_height
+from ..layout import Rows, dense_offset, is_full, tile_height
 
 
 class Compacting(Record):
@@ -17,6 +17,8 @@ class Compacting(Record):
     rows: Rows
     place: Int32s
     """Each column's new number, or −1."""
+    chosen: Integers
+    """The columns that are kept, in order."""
     kept: Rows
 
 
@@ -47,7 +49,10 @@ def count_step(op: Compacting, first: int, last: int, sums: Vector, work: Worksp
     for agent in range(first, last):
         plan = rows.plans[agent]
         new = op.kept.plans[agent]
-        new.n_dense, new.n_columns = _renumber(op, plan, local)
+        if is_full(plan, op.place.size):
+            new.n_dense = new.n_columns = op.chosen.size
+        else:
+            new.n_dense, new.n_columns = _renumber(op, plan, local)
         new.pitch = (new.n_dense + LANES - 1) & -LANES if plan.pitch else 0
         new.n_slots = 0
         for panel in range(plan.panel_at, plan.panel_at + plan.n_panels):
@@ -65,20 +70,21 @@ def count_step(op: Compacting, first: int, last: int, sums: Vector, work: Worksp
 
 
 @helper
-def _copy_dense(op: Compacting, plan: Any, new: Any, local: Integers) -> None:
+def _copy_dense(op: Compacting, plan: Any, new: Any, chosen: Integers) -> None:
+    """`chosen` has the kept columns by their old numbers in the shard."""
     source = op.rows.dense
     target = op.kept.dense
-    chosen = local[plan.n_columns + 1 :]
-    for column in range(plan.n_dense):
-        if at(local, column) >= 0:
-            put(chosen, at(local, column), column)
     for top in range(0, plan.n_rows, tile_height(plan)):
         offset, height = dense_offset(plan, top)
         new_offset, _ = dense_offset(new, top)
+        if plan.pitch:
+            for k in range(new.n_dense):
+                put(target, new_offset + k, at(source, offset + at(chosen, k)))
+            continue
         for k in range(new.n_dense):
             first = offset + at(chosen, k) * height
-            for r in range(height):
-                put(target, new_offset + k * height + r, at(source, first + r))
+            for r in range(0, height, LANES):
+                store(target, new_offset + k * height + r, load(source, first + r))
 
 
 @helper
@@ -118,10 +124,15 @@ def copy_step(op: Compacting, first: int, last: int, sums: Vector, work: Workspa
     for agent in range(first, last):
         plan = op.rows.plans[agent]
         new = op.kept.plans[agent]
-        _renumber(op, plan, local)
+        chosen = op.chosen
+        if not is_full(plan, op.place.size):
+            _renumber(op, plan, local)
+            chosen = local[plan.n_columns + 1 :]
+            for column in range(plan.n_columns):
+                if local[column] >= 0:
+                    chosen[local[column]] = column
         columns = op.rows.columns[plan.column_at :]
-        for column in range(plan.n_columns):
-            if local[column] >= 0:
-                op.kept.columns[new.column_at + local[column]] = op.place[columns[column]]
-        _copy_dense(op, plan, new, local)
+        for k in range(new.n_columns):
+            op.kept.columns[new.column_at + k] = op.place[columns[chosen[k]]]
+        _copy_dense(op, plan, new, chosen)
         _copy_sparse(op, plan, new, local)

@@ -181,15 +181,6 @@ def _tally_dense(data: Vector, tallies: Integers, seen: Integers) -> bool:
 
 
 @helper
-def _tally_as_full(n_rows: int, tallies: Integers, seen: Integers) -> None:
-    for j in range(tallies.size):
-        tallies[j] = n_rows
-    for word in range(tallies.size >> 6):
-        seen[word] = -1
-    seen[tallies.size >> 6] = (1 << (tallies.size & 63)) - 1
-
-
-@helper
 def _tally_sparse(shard: Shard, tallies: Integers, seen: Integers) -> bool:
     start = at(shard.indptr, 0)
     stop = at(shard.indptr, shard.target.size)
@@ -236,10 +227,11 @@ def _list_columns(
 
 
 @helper
-def _plan_storage(
+def _plan_columns(
     op: Survey, shard: Shard, plan: Any, tallies: Integers, seen: Integers, columns: Indices
 ) -> None:
-    plan.n_rows = n_rows = shard.target.size
+    """Sort the columns into dense and sparse ones by their tallies, and clear those."""
+    n_rows = shard.target.size
     per_entry = _ROWS_PER_ENTRY_WITH_CLASSES if op.has_classes else _ROWS_PER_ENTRY
     least = (n_rows + per_entry - 1) // per_entry
     n_dense, _ = _list_columns(tallies, seen, least, True, columns)
@@ -250,21 +242,42 @@ def _plan_storage(
     for row in range(shard.indptr.size - 1):
         longest = max(longest, at(shard.indptr, row + 1) - at(shard.indptr, row))
     plan.n_columns = plan.n_dense + n_sparse
-    plan.n_panels = (n_rows + LANES - 1) // LANES
     plan.binary = total < _NOT_ONE
     # Sorted rows pad by less than one panel of the longest row in all.
     plan.n_slots = (total & (_NOT_ONE - 1)) // LANES + min(longest, n_sparse)
+    for column in columns[:n_dense]:
+        put(tallies, column, 0)
+    for column in columns[plan.n_dense : plan.n_columns]:
+        put(tallies, column, 0)
+    for word in range(seen.size):
+        seen[word] = 0
+
+
+@helper
+def _plan_full_columns(op: Survey, plan: Any, columns: Indices) -> None:
+    plan.n_dense = plan.n_columns = op.shards.n_features + op.intercept
+    plan.binary = True
+    plan.n_slots = 0
+    for column in range(plan.n_columns):
+        put(columns, column, column)
+
+
+@helper
+def _plan_rows(op: Survey, n_rows: int, plan: Any) -> None:
+    plan.n_rows = n_rows
+    plan.n_panels = (n_rows + LANES - 1) // LANES
     plan.tile = max(8, min(MAX_TILE, _TILE_ENTRIES // (LANES * max(plan.n_dense, 1)))) & -8
     plan.pitch = 0
+    is_wide = plan.n_dense >= long_rows.LEAST_COLUMNS and n_rows <= long_rows.MOST_ROWS
+    if is_wide and not op.has_classes:
+        plan.pitch = (plan.n_dense + LANES - 1) & -LANES
+        plan.tile = 1
 
 
 @helper
 def _tally(op: Survey, k: int, shard: Shard, tallies: Integers, seen: Integers) -> bool:
     """Tally each column, and return whether the shard is sound as far as it has been read."""
     if shard.indptr.size == 0:
-        if op.shards.are_full:
-            _tally_as_full(shard.target.size, tallies, seen)
-            return True
         return _tally_dense(shard.data, tallies, seen)
     if _has_bad_structure(shard, tallies.size):
         return False
@@ -285,26 +298,24 @@ def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace
         shard = shard_at(op.shards, k)
         plan = op.plans[k]
         columns = op.columns[op.column_at[k] :]
-        is_sound = _tally(op, k, shard, tallies, seen)
-        _plan_storage(op, shard, plan, tallies, seen, columns)
-        is_wide = plan.n_dense >= long_rows.LEAST_COLUMNS and plan.n_rows <= long_rows.MOST_ROWS
-        if is_wide and not op.has_classes:
-            plan.pitch = (plan.n_dense + LANES - 1) & -LANES
-            plan.tile = 1
-        for column in columns[: plan.n_columns]:
-            put(scratch, column, 0)
-        for word in range(seen.size):
-            seen[word] = 0
+        is_sound = True
+        if op.shards.are_full and shard.indptr.size == 0:
+            _plan_full_columns(op, plan, columns)
+        else:
+            is_sound = _tally(op, k, shard, tallies, seen)
+            _plan_columns(op, shard, plan, tallies, seen, columns)
+        _plan_rows(op, shard.target.size, plan)
         if not is_sound:
             op.faults[3 * k], op.faults[3 * k + 1], op.faults[3 * k + 2] = _find_fault(shard, n)
 
 
 @kernel
-def close_gaps(op: Survey) -> int:
-    """Move the shards' columns together, and return how many there are."""
+def join_columns(op: Survey, out: Indices) -> None:
+    """Copy the shards' columns one after the other."""
     count = 0
     for k in range(op.column_at.size):
-        for column in op.columns[op.column_at[k] :][: op.plans[k].n_columns]:
-            put(op.columns, count, column)
-            count += 1
-    return count
+        own = op.columns[op.column_at[k] :][: op.plans[k].n_columns]
+        joined = out[count:]
+        for column in range(own.size):
+            joined[column] = own[column]
+        count += own.size

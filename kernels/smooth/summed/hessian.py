@@ -17,7 +17,7 @@ from ...compiler.shuffles import transposed
 from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
 from ...runtime.machine import Workspace
 from ...runtime.services import Service, serve
-from ..layout import Rows, dense_offset, dense_quad
+from ..layout import Rows, dense_offset, dense_quad, is_full
 from ..tiles import TILE_ROWS
 from .passes import RowRanges
 
@@ -59,10 +59,16 @@ def scratch_size(n_columns: int, n_heavy: int, order: int) -> int:
 @kernel
 def count_dense_panels(rows: Rows, out: Integers) -> None:
     """Add up, for each column, the panels in which it is stored densely."""
+    in_full_shards = 0
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
+        if is_full(plan, out.size):
+            in_full_shards += plan.n_panels
+            continue
         for column in rows.columns[plan.column_at :][: plan.n_dense]:
             out[column] += plan.n_panels
+    for column in range(out.size):
+        out[column] += in_full_shards
 
 
 @kernel
@@ -313,6 +319,9 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
         lists[size:],
         lists[2 * size :],
     )
+    n_light = 0
+    is_plain = False
+    was_full = False
     for k in range(first, last):
         out = op.sums[k]
         n_packed = 0
@@ -323,7 +332,9 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
             place = as_integers(scratch[scratch.size - 2 * plan.n_columns - 2 - width :])
             light = place[plan.n_columns + 1 :]
             source = place[2 * plan.n_columns + 2 :]
-            n_light, is_plain = _find_places(op, plan, place, source, light)
+            if not (was_full and is_full(plan, op.place.size)):
+                n_light, is_plain = _find_places(op, plan, place, source, light)
+            was_full = is_full(plan, op.place.size)
             while row < LANES * parts.bottom[part]:
                 offset, stride = dense_offset(plan, row)
                 stored = LANES * plan.panel_at + row

@@ -14,7 +14,7 @@ from ...compiler.jit import helper, kernel
 from ...compiler.records import Indices, Integers, Matrix, Record, Vector
 from ...compiler.simd import LANES, add_at, at, put
 from ...runtime.machine import Workspace
-from ..layout import Rows
+from ..layout import Rows, is_full
 from ..tiles import (
     TILE_ROWS,
     add_dense_margins,
@@ -78,7 +78,7 @@ def renumber_step(op: Renumbering, first: int, last: int, sums: Vector, work: Wo
                 put(indices, slot, at(columns, column) if column < n_columns else n)
         following = rows.plans[parts.agent[min(part + 1, parts.agent.size - 1)]]
         differs = following.n_dense != plan.n_dense
-        for column in range(0 if differs else plan.n_dense):
+        for column in range(0 if differs or is_full(plan, n) else plan.n_dense):
             differs |= at(columns, column) != at(rows.columns, following.column_at + column)
         op.ends_run[part] = differs
 
@@ -104,8 +104,10 @@ def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Works
         begins_run = True
         for part in range(merging.first[k], merging.first[k + 1]):
             plan = rows.plans[parts.agent[part]]
-            local = lanes[LANES * plan.n_dense :]
-            if begins_run:
+            shares_numbers = is_full(plan, sweep.x.size - 1)
+            local = sweep.x if shares_numbers else lanes[LANES * plan.n_dense :]
+            dense_sums = out if shares_numbers else lanes
+            if begins_run and not shares_numbers:
                 _begin_run(rows, plan, sweep.x, local, lanes)
             fill(sweep.facts[part], 0.0)
             for top in range(parts.top[part], parts.bottom[part], plan.tile):
@@ -116,10 +118,10 @@ def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Works
                 expand_tile(sweep, z, row, scratch, sweep.facts[part])
                 for r in range(z.size):
                     put(sweep.pulls, row + r, z[r])
-                add_dense_transpose(rows, plan, top, z, lanes)
+                add_dense_transpose(rows, plan, top, z, dense_sums)
                 add_sparse_transpose(rows, plan, top, z, out, False)
             begins_run = merging.ends_run[part] or part + 1 == merging.first[k + 1]
-            for column in range(plan.n_dense if begins_run else 0):
+            for column in range(plan.n_dense if begins_run and not shares_numbers else 0):
                 add_at(out, at(rows.columns, plan.column_at + column), at(lanes, column))
 
 
@@ -137,6 +139,9 @@ def moments_step(op: MergedMoments, first: int, last: int, sums: Vector, work: W
             plan = rows.plans[parts.agent[part]]
             top = parts.top[part]
             bottom = parts.bottom[part]
+            if is_full(plan, (out.size >> 1) - 1):
+                add_dense_moments(rows, plan, top, bottom, weight, out)
+                continue
             fill(both[: 2 * plan.n_dense], 0.0)
             add_dense_moments(rows, plan, top, bottom, weight, both)
             add_sparse_moments(rows, plan, top, bottom, weight, out)
