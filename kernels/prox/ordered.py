@@ -186,16 +186,28 @@ def _sift_down(keys: Vector, places: Vector, root: int, end: int) -> None:
 
 
 @helper
-def _sort_sizes(x: Vector, keys: Vector, places: Vector) -> None:
-    """Heapsort |x| upwards, because numba's own sort allocates."""
-    for j in range(x.size):
-        keys[j] = abs(x[j])
-        places[j] = j
-    for root in range(x.size // 2 - 1, -1, -1):
-        _sift_down(keys, places, root, x.size)
-    for end in range(x.size - 1, 0, -1):
+def _heapsort(keys: Vector, places: Vector) -> None:
+    """Sort the keys upwards, and the places with them. numba's own sort allocates."""
+    for root in range(keys.size // 2 - 1, -1, -1):
+        _sift_down(keys, places, root, keys.size)
+    for end in range(keys.size - 1, 0, -1):
         keys[0], keys[end], places[0], places[end] = keys[end], keys[0], places[end], places[0]
         _sift_down(keys, places, 0, end)
+
+
+@helper
+def _sort_sizes(x: Vector, floor: float, keys: Vector, places: Vector) -> None:
+    """Sort |x| upwards. The sizes up to the floor come first, but in any order."""
+    n_low = 0
+    n_high = 0
+    for j in range(x.size):
+        is_low = abs(x[j]) <= floor
+        k = n_low if is_low else x.size - 1 - n_high
+        keys[k] = abs(x[j])
+        places[k] = j
+        n_low += is_low
+        n_high += not is_low
+    _heapsort(keys[n_low : x.size], places[n_low : x.size])
 
 
 @helper
@@ -209,7 +221,8 @@ def _pool(term: RankWeights, v: Vector, step: float, scratch: Vector) -> int:
     mass = scratch[:n]
     places = scratch[n : 2 * n]
     count = scratch[2 * n : 3 * n]
-    _sort_sizes(v, mass, places)
+    # What the least weight shrinks to 0 ends in a pool that is 0, whatever its rank.
+    _sort_sizes(v, step * term.weights[0] if n else 0.0, mass, places)
     top = -1
     for k in range(n):
         top += 1
@@ -293,7 +306,7 @@ def sorted_l1_envelope(
 
 @kernel
 def sorted_l1_value(term: RankWeights, x: Vector, slack: float, work: Workspace) -> float:
-    _sort_sizes(x, work.scratch, work.scratch[x.size :])
+    _sort_sizes(x, 0.0, work.scratch, work.scratch[x.size :])
     result = 0.0
     for k in range(x.size):
         result += term.weights[k] * work.scratch[k]
