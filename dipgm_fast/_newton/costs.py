@@ -22,7 +22,7 @@ MOST_VARIABLES = 3072
 # A quadratic loss's Hessian serves about so many rounds of products.
 _ROUNDS_PER_HESSIAN = 4
 # While the working set grows, a round takes this share of the products.
-_ROUGH_SHARE = 0.4
+_ROUGH_SHARE = 0.5
 # On a path, the matrix and its factor are updated from weight to weight, and serve so much longer.
 _PATH_FACTOR = 4
 # Copying the variables' columns takes a pass over all, and as long as so many products more.
@@ -43,6 +43,11 @@ def _pass_cost(work: Workload) -> float:
         + nanoseconds.SWEPT_ROW * work.n_rows
         + nanoseconds.SWEPT_COLUMN * work.n_shard_columns
     )
+
+
+def _root_cost(order: int) -> float:
+    """Return the cost of building a dense model of this order, and of a round's factors."""
+    return nanoseconds.ROOT_MATRIX_ENTRY * order**2 + nanoseconds.FACTORISATIONS * order**3
 
 
 def round_cost(survey: Survey) -> float:
@@ -68,9 +73,8 @@ class Costs:
         self._workload = survey.workload
         self._n_classes = survey.smooth.n_classes
         self._has_constant_hessian = survey.smooth.loss.is_quadratic
-        # On a curved face, such as that of groups, no factor outlives its step.
-        keeps_factor = self._has_constant_hessian and not has_curved_faces
-        self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if keeps_factor else 1
+        self._has_curved_faces = has_curved_faces
+        self._rounds_per_hessian = _ROUNDS_PER_HESSIAN if self._has_constant_hessian else 1
         self._can_take_blocks = self._n_classes > 1 and not has_curved_faces
         self._pass = _pass_cost(survey.workload)
         self._can_compact = survey.smooth.has_own_columns and not survey.smooth.has_strata
@@ -94,6 +98,9 @@ class Costs:
         effort.allowed = min(int(dense / product) + 1, _MOST_PRODUCTS)
         n_rounds = self._rounds_per_hessian if is_complete or is_on_path else _ROUGH_SHARE
         n_rounds *= _PATH_FACTOR if is_on_path else 1
+        if self._has_curved_faces:
+            # On such a face, as on that of groups, no factor outlives its step.
+            dense += max(n_rounds - 1, 0) * _root_cost(len(variables))
         implicit = n_rounds * effort.expected * product
         implicit += max(n_rounds, 1) * nanoseconds.PRODUCTS_SET_UP
         if self.compacts(len(variables)):
@@ -165,10 +172,5 @@ class Costs:
         if not self._workload.n_rows:
             # The Hessian was given as a matrix.
             return 0.0
-        order = len(variables)
         n_grams = max(self._n_classes * (self._n_classes - 1) // 2, 1)
-        return (
-            n_grams * self._gram_cost(variables, n_known)
-            + nanoseconds.ROOT_MATRIX_ENTRY * order**2
-            + nanoseconds.FACTORISATIONS * order**3
-        )
+        return n_grams * self._gram_cost(variables, n_known) + _root_cost(len(variables))
