@@ -10,7 +10,7 @@ import numba
 
 from ..algebra.vectors import add_scaled, fill, square
 from ..compiler.jit import helper, kernel, reduction
-from ..compiler.records import Indices, Integers, Matrix, Record, Vector
+from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.shuffles import fold, totals, transposed
 from ..compiler.simd import (
     LANES,
@@ -21,14 +21,18 @@ from ..compiler.simd import (
     at,
     fma,
     load,
+    load_like,
     load_wide,
+    pack,
     prefetch,
     put,
     splat,
+    splat_like,
     splat_wide,
+    tail,
 )
 from ..runtime.machine import Workspace
-from ..smooth.layout import Rows, dense_offset, tile_height
+from ..smooth.layout import Rows, dense_offset, is_full, tile_height
 from . import scales
 from .margins import Lines, rows_of_part
 
@@ -39,6 +43,8 @@ SLOPES, MOMENTS_OF_SLOPES, CURVATURE, MOMENTS_OF_CURVATURE = range(4)
 N_FACTS = 4
 # The sums of so many dense columns, for all lines, stay in the cache while the shards go by.
 _STRIP = 256
+STRIPS_SIZE = 3 * _STRIP
+"""The scratch for each line."""
 # A double's exponent lies above its 52 bits of digits, takes 11 bits, and is stored with this bias.
 _DIGIT_BITS = 52
 _EXPONENT_MASK = 2**11 - 1
@@ -101,32 +107,55 @@ def _add_dense(rows: Rows, plan: Any, top: int, left: int, slopes: Vector, out: 
 
 
 @helper
-def _add_long_rows(rows: Rows, plan: Any, row: int, left: int, slopes: Vector, out: Vector) -> None:
-    """The same for rows that are stored one by one, from this row on."""
-    dense = rows.dense
-    columns = rows.columns[plan.column_at :]
-    pitch = plan.pitch
-    n_dense = plan.n_dense
-    start = plan.dense_at + row * pitch
-    spare = out.size - LANES
-    for column in range(left, min(left + _STRIP, n_dense), LANES):
-        gradient = first = second = splat(0.0)
-        for r in range(slopes.size):
-            slope = splat(slopes[r])
-            term = slope * load(dense, start + r * pitch + column)
-            gradient += term
-            first = fma(term, slope, first)
-            second = fma(term, term, second)
-        a, b, c, d = transposed(gradient, first, second, second)
-        add_to(out, LANES * numba.int64(at(columns, column)), a)
-        add_to(out, _place_of(columns, column + 1, n_dense, spare), b)
-        add_to(out, _place_of(columns, column + 2, n_dense, spare), c)
-        add_to(out, _place_of(columns, column + 3, n_dense, spare), d)
+def _add_lanes(
+    dense: Vector, start: int, pitch: int, slopes: Vector, zero: Any, out: Vector
+) -> None:
+    """Add the sums of as many columns as `zero` has lanes. The three are a strip apart in `out`."""
+    gradient = first = second = zero
+    for r in range(slopes.size):
+        slope = splat_like(slopes[r], zero)
+        term = slope * load_like(dense, start + r * pitch, zero)
+        gradient += term
+        first = fma(term, slope, first)
+        second = fma(term, term, second)
+    add_to(out, GRADIENT * _STRIP, gradient)
+    add_to(out, FIRST_MOMENT * _STRIP, first)
+    add_to(out, SECOND_MOMENT * _STRIP, second)
 
 
 @helper
-def _place_of(columns: Indices, column: int, n_dense: int, spare: int) -> int:
-    return LANES * numba.int64(at(columns, column)) if column < n_dense else spare
+def _add_long_rows(op: ColumnSums, part: int, left: int, strips: Vector) -> None:
+    """Add a strip of rows that are stored one by one to `strips`, which has three for each line."""
+    lines = op.lines
+    parts = lines.parts
+    plan = parts.rows.plans[parts.agent[part]]
+    dense = parts.rows.dense
+    pitch = plan.pitch
+    top = LANES * parts.top[part]
+    bottom = min(LANES * parts.bottom[part], plan.n_rows)
+    start = plan.dense_at + top * pitch + left
+    width = min(_STRIP, pitch - left)
+    for line in range(lines.slopes.shape[0]):
+        slopes = lines.slopes[line, LANES * plan.panel_at :][top:bottom]
+        out = tail(strips, line * STRIPS_SIZE)
+        for j in range(0, width & -WIDE, WIDE):
+            _add_lanes(dense, start + j, pitch, slopes, splat_wide(0.0), tail(out, j))
+        for j in range(max(width, 0) & -WIDE, width, LANES):
+            _add_lanes(dense, start + j, pitch, slopes, splat(0.0), tail(out, j))
+
+
+@helper
+def _hand_in(op: ColumnSums, plan: Any, left: int, strips: Vector, first_row: int) -> None:
+    """Add the strips to the sums of the shard's columns, and clear them."""
+    columns = op.lines.parts.rows.columns[plan.column_at :][: plan.n_dense]
+    for line in range(op.lines.slopes.shape[0]):
+        own = strips[line * STRIPS_SIZE :][:STRIPS_SIZE]
+        out = op.sums[first_row + line]
+        for j, column in enumerate(columns[left:][:_STRIP]):
+            second = at(own, SECOND_MOMENT * _STRIP + j)
+            quad = pack(at(own, j), at(own, FIRST_MOMENT * _STRIP + j), second, second)
+            add_to(out, LANES * numba.int64(column), quad)
+        fill(own, 0.0)
 
 
 @helper
@@ -151,23 +180,39 @@ def _add_sparse(
 
 
 @helper
-def _add_strip(op: ColumnSums, part: int, left: int, first_row: int) -> None:
+def _add_tiles(op: ColumnSums, part: int, left: int, first_row: int) -> None:
     lines = op.lines
     parts = lines.parts
     plan = parts.rows.plans[parts.agent[part]]
-    if plan.pitch:
-        first = LANES * parts.top[part]
-        last = min(LANES * parts.bottom[part], plan.n_rows)
-        for line in range(lines.slopes.shape[0]):
-            slopes = lines.slopes[line, LANES * plan.panel_at :][first:last]
-            _add_long_rows(parts.rows, plan, first, left, slopes, op.sums[first_row + line])
-        return
     for top in range(parts.top[part], parts.bottom[part], plan.tile):
         row = LANES * (plan.panel_at + top)
         height = LANES * min(plan.tile, parts.bottom[part] - top)
         for line in range(lines.slopes.shape[0]):
             slopes = lines.slopes[line, row : row + height]
             _add_dense(parts.rows, plan, top, left, slopes, op.sums[first_row + line])
+
+
+@helper
+def _is_long_and_full(op: ColumnSums, part: int) -> bool:
+    parts = op.lines.parts
+    plan = parts.rows.plans[parts.agent[part]]
+    return plan.pitch > 0 and is_full(plan, op.sums.shape[1] // LANES - 1)
+
+
+@helper
+def _add_strip(op: ColumnSums, k: int, left: int, strips: Vector) -> None:
+    """Add a strip of sum k. Long rows that have the same columns hand their sums in together."""
+    parts = op.lines.parts
+    first_row = k * op.lines.slopes.shape[0]
+    for part in range(op.first[k], op.first[k + 1]):
+        plan = parts.rows.plans[parts.agent[part]]
+        if not plan.pitch:
+            _add_tiles(op, part, left, first_row)
+            continue
+        _add_long_rows(op, part, left, strips)
+        has_next = part + 1 < op.first[k + 1]
+        if not (has_next and _is_long_and_full(op, part) and _is_long_and_full(op, part + 1)):
+            _hand_in(op, plan, left, strips, first_row)
 
 
 @helper
@@ -193,6 +238,7 @@ def _add_rest(op: ColumnSums, part: int, first_row: int, places: Integers) -> No
 def column_sums_step(op: ColumnSums, first: int, last: int, sums: Vector, work: Workspace) -> None:
     parts = op.lines.parts
     n_lines = op.lines.slopes.shape[0]
+    strips = work.scratch[: n_lines * STRIPS_SIZE]
     for k in range(first, last):
         for row in range(k * n_lines, (k + 1) * n_lines):
             fill(op.sums[row], 0.0)
@@ -201,9 +247,9 @@ def column_sums_step(op: ColumnSums, first: int, last: int, sums: Vector, work: 
         for part in range(op.first[k], op.first[k + 1]):
             most_dense = max(most_dense, parts.rows.plans[parts.agent[part]].n_dense)
             _add_rest(op, part, k * n_lines, as_integers(work.scratch))
+        fill(strips, 0.0)
         for left in range(0, most_dense, _STRIP):
-            for part in range(op.first[k], op.first[k + 1]):
-                _add_strip(op, part, left, k * n_lines)
+            _add_strip(op, k, left, strips)
 
 
 @kernel
