@@ -42,16 +42,18 @@ def _new_subproblem(
         usual_curvature=whole.usual_curvature,
         margin_unit=whole.margin_unit,
     )
+    # One block is large enough for the system's huge pages sooner than two.
+    hessian, matrix = np.zeros((2, order, order)) if form == DENSE else (_NO_MATRIX, _NO_MATRIX)
     model = Model(
         n_entries=order,
         form=form,
         variables=variables,
         all_columns=whole,
         all_ridge=ridge,
-        hessian=np.zeros((order, order)) if form == DENSE else _NO_MATRIX,
+        hessian=hessian,
         bearable_drift=bearable_drift,
         columns=columns,
-        matrix=np.zeros((order, order)) if form == DENSE else _NO_MATRIX,
+        matrix=matrix,
     )
     return Subproblem(n_entries=order, model=model)
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.compiler.simd import LANES
+from dipgm_kernels.compiler.simd import LANES, WIDE
 from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth import expansions, layout
 from dipgm_kernels.smooth.expansions import Expansion
@@ -169,6 +169,15 @@ class Passes:
         layout.add_term_sizes(self.rows, np.array(x), squares, out)
         return out
 
+    def _share_read(self, n_columns: int) -> float:
+        """Return the share of the entries that are read for so many columns.
+
+        Sparse entries must all be sifted, but dense ones are fetched by the cache line.
+        """
+        work = self.workload
+        n_skipped = work.n_dense_entries * max(1 - WIDE * n_columns / self.n, 0)
+        return 1 - n_skipped / max(work.n_dense_entries + work.n_sparse_entries, 1)
+
     def hessian(
         self, curvature: Array, held: Array, columns: Array, n_known: int, out: Array, host: Host
     ) -> Service:
@@ -177,13 +186,13 @@ class Passes:
             self._dense_panels = np.zeros(self.n, np.int64)
             hessian.count_dense_panels(self.rows, self._dense_panels)
         places = np.empty(len(columns), np.int64)
-        place = np.full(self.n, -1)
+        place = np.full(self.n, -1, np.int32)
         least_panels = _HEAVY_SHARE * self.n_rows / LANES
         width, known, order = hessian.assign_places(
             self._dense_panels, least_panels, columns, n_known, places, place
         )
         per_panel = LANES * (width**2 - known**2) / nanoseconds.PRODUCTS_PER_NANOSECOND
-        costs = self._costs * (1 + 3 * len(columns) / self.n)
+        costs = self._costs * (self._share_read(len(columns)) + 3 * len(columns) / self.n)
         costs += (self.parts.bottom - self.parts.top) * per_panel
         # Each sum must be cleared and added to the others, which has to stay a small share of the
         # work.

@@ -12,7 +12,7 @@ import numba
 from ...algebra.blocks import Lines, add_strip
 from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, kernel
-from ...compiler.records import Integers, Matrix, Record, Vector
+from ...compiler.records import Int32s, Integers, Matrix, Record, Vector
 from ...compiler.shuffles import transposed
 from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
 from ...runtime.machine import Workspace
@@ -35,7 +35,7 @@ class Hessian(Record):
 
     parts: RowRanges
     curvature: Vector
-    place: Integers
+    place: Int32s
     n_heavy: int
     """A multiple of LANES."""
     n_known: int
@@ -78,7 +78,7 @@ def assign_places(
     columns: Integers,
     n_known: int,
     places: Integers,
-    place: Integers,
+    place: Int32s,
 ) -> tuple[int, int, int]:
     """Note the place of each chosen column, by its turn in `places` and by its number in `place`.
 
@@ -125,7 +125,7 @@ def _find_places(
     for p in range(op.n_heavy):
         put(source, p, -1)
     for column in range(plan.n_columns):
-        place[column] = p = at(op.place, columns[column])
+        place[column] = p = numba.int64(at(op.place, columns[column]))
         if p >= 0 and column < plan.n_dense:
             if p < op.n_heavy:
                 put(source, p, column)
