@@ -108,7 +108,8 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
     """Add the dense columns' part, four columns at a time, and skip those whose x is 0.
 
     The four products are added to one another first. In a short tile the next four would otherwise
-    wait for a chain of four multiplications through z.
+    wait for a chain of four multiplications through z. The bus meanwhile fetches half of the next
+    tile, and the transposed product has it fetch the rest.
     """
     dense = rows.dense
     if plan.pitch:
@@ -119,6 +120,7 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
     in_octets = height & -WIDE
     in_fours = n_dense & -4
     start = plan.dense_at + LANES * top * n_dense
+    to_next_tile = n_dense * height
     for column in range(0, in_fours, 4):
         if is_zero(load(x, column)):
             continue
@@ -129,6 +131,8 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
         p = start + column * height
         q = p + 2 * height
         for r in range(0, in_octets, WIDE):
+            prefetch_far(dense, p + to_next_tile + r)
+            prefetch_far(dense, q + to_next_tile + r)
             first = _two_columns(dense, p + r, height, a, b)
             add_to(z, r, first + _two_columns(dense, q + r, height, c, d))
         if in_octets < height:
@@ -179,7 +183,10 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
         p1, p2, p3 = p0 + height, p0 + 2 * height, p0 + 3 * height
         w0 = w1 = w2 = w3 = splat_wide(0.0)
         for r in range(0, in_octets, WIDE):
-            prefetch_four_lines(dense, p0 + to_next_tile + 4 * r)
+            prefetch_far(dense, p0 + to_next_tile + r)
+            prefetch_far(dense, p1 + to_next_tile + r)
+            prefetch_far(dense, p2 + to_next_tile + r)
+            prefetch_far(dense, p3 + to_next_tile + r)
             slope = load_wide(slopes, r)
             w0 = fma(load_wide(dense, p0 + r), slope, w0)
             w1 = fma(load_wide(dense, p1 + r), slope, w1)
@@ -187,8 +194,8 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
             w3 = fma(load_wide(dense, p3 + r), slope, w3)
         g0, g1, g2, g3 = fold(w0), fold(w1), fold(w2), fold(w3)
         if in_octets < height:
-            prefetch(dense, p0 + to_next_tile + 4 * in_octets)
-            prefetch(dense, p0 + to_next_tile + 4 * in_octets + WIDE)
+            prefetch_far(dense, p0 + to_next_tile + 4 * in_octets)
+            prefetch_far(dense, p0 + to_next_tile + 4 * in_octets + WIDE)
             g0 = fma(load(dense, p0 + in_octets), last, g0)
             g1 = fma(load(dense, p1 + in_octets), last, g1)
             g2 = fma(load(dense, p2 + in_octets), last, g2)
@@ -200,8 +207,8 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
         p1 = p0 + has_next * height
         w0 = w1 = splat_wide(0.0)
         for r in range(0, in_octets, WIDE):
-            prefetch(dense, p0 + to_next_tile + r)
-            prefetch(dense, p1 + to_next_tile + r)
+            prefetch_far(dense, p0 + to_next_tile + r)
+            prefetch_far(dense, p1 + to_next_tile + r)
             slope = load_wide(slopes, r)
             w0 = fma(load_wide(dense, p0 + r), slope, w0)
             w1 = fma(load_wide(dense, p1 + r), slope, w1)
