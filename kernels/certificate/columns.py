@@ -24,7 +24,7 @@ from ..compiler.simd import (
     load_like,
     load_wide,
     pack,
-    prefetch,
+    prefetch_far,
     put,
     splat,
     splat_like,
@@ -92,7 +92,7 @@ def _add_dense(rows: Rows, plan: Any, top: int, left: int, slopes: Vector, out: 
         p = start + column * height
         wide_gradient = wide_first = wide_second = splat_wide(0.0)
         for r in range(0, in_octets, WIDE):
-            prefetch(dense, p + r + to_next_tile)
+            prefetch_far(dense, p + r + to_next_tile)
             slope = load_wide(slopes, r)
             wide_term = slope * load_wide(dense, p + r)
             wide_gradient += wide_term
