@@ -14,7 +14,18 @@ from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Int32s, Integers, Matrix, Record, Vector
 from ...compiler.shuffles import transposed
-from ...compiler.simd import LANES, add_at, as_integers, at, fma, load, put, splat, store
+from ...compiler.simd import (
+    LANES,
+    add_at,
+    as_integers,
+    at,
+    fma,
+    load,
+    prefetch_far,
+    put,
+    splat,
+    store,
+)
 from ...runtime.machine import Workspace
 from ...runtime.services import Service, serve
 from ..layout import Rows, dense_offset, dense_quad, is_full
@@ -143,6 +154,7 @@ class _Run(NamedTuple):
     offset: int
     stride: int
     height: int
+    to_next_tile: int
     pitch: int
     n_left: int
 
@@ -263,12 +275,15 @@ def _place_rows(curvature: Vector, n_packed: int, width: int, room: Any) -> int:
 
 @helper
 def _pack_dense(dense: Vector, run: _Run, source: Integers, room: Any) -> None:
-    """Every heavy place of these rows. One that has no dense column here gets 0."""
+    """Pack every heavy place of these rows, and have the bus fetch the same of the next tile.
+
+    A place that has no dense column here gets 0.
+    """
     roots = room.roots
     line = room.line
     packed = room.packed
     zero = splat(0.0)
-    offset, stride, height, pitch, n_left = run
+    offset, stride, height, to_next_tile, pitch, n_left = run
     for p in range(0, source.size, LANES):
         a = at(source, p)
         b = at(source, p + 1)
@@ -277,6 +292,10 @@ def _pack_dense(dense: Vector, run: _Run, source: Integers, room: Any) -> None:
         for r in range(0, height, LANES):
             root = load(roots, r)
             q = offset + r
+            prefetch_far(dense, q + a * stride + to_next_tile)
+            prefetch_far(dense, q + b * stride + to_next_tile)
+            prefetch_far(dense, q + c * stride + to_next_tile)
+            prefetch_far(dense, q + d * stride + to_next_tile)
             r0, r1, r2, r3 = transposed(
                 root * dense_quad(dense, q + a * stride, pitch, n_left) if a >= 0 else zero,
                 root * dense_quad(dense, q + b * stride, pitch, n_left) if b >= 0 else zero,
@@ -339,7 +358,8 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
                 offset, stride = dense_offset(plan, row)
                 stored = LANES * plan.panel_at + row
                 height = LANES if plan.pitch else min(_RUN_ROWS, stride - row % (LANES * plan.tile))
-                run = _Run(offset, stride, height, plan.pitch, plan.n_rows - row)
+                to_next_tile = LANES * plan.pitch if plan.pitch else stride * plan.n_dense
+                run = _Run(offset, stride, height, to_next_tile, plan.pitch, plan.n_rows - row)
                 n_packed = _place_rows(
                     op.curvature[stored : stored + height], n_packed, width, room
                 )
