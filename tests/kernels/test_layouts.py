@@ -9,6 +9,7 @@ from dipgm_kernels.smooth import long_rows
 from sklearn.linear_model import ElasticNet
 
 import dipgm_fast as dg
+from dipgm_fast._certificate.optimality.slopes import slopes_for
 from dipgm_fast._machine.host import Host
 from dipgm_fast._model.problem import data_of
 from dipgm_fast._rows.compacting import compacted
@@ -70,6 +71,54 @@ def test_passes_over_long_rows(seed, given_as):
     for agent, (X, _) in enumerate(shards):
         order = smooth.source[smooth.own_rows(agent)]
         np.testing.assert_array_equal(smooth.shard(agent)[0].toarray(), X[order])
+
+
+def full_and_other_shards(seed):
+    """In any order: full shards, shards that lack a column, and some too tall for long rows."""
+    rng = np.random.default_rng(seed)
+    n = long_rows.LEAST_COLUMNS + 1 + int(rng.integers(300))
+    shards = []
+    for height in rng.choice([1, 4, 7, 10, long_rows.MOST_ROWS + 1], 12):
+        X = rng.normal(size=(height, n))
+        if rng.random() < 0.3:
+            X[1:, rng.integers(n)] = 0
+        shards.append((X, rng.normal(size=height)))
+    return shards
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_full_shards_among_others(seed):
+    shards = full_and_other_shards(seed)
+    has_intercept = bool(seed % 2)
+    smooth = smooth_of(shards, intercept=has_intercept)
+    n = smooth.n
+    assert 0 < np.count_nonzero(smooth.rows.plans["n_dense"] == n) < len(shards)
+    X, y = map(np.concatenate, zip(*shards, strict=True))
+    X = np.column_stack((X, np.ones(len(X))))[:, :n]
+    weight = np.concatenate([np.full(len(own), 1 / len(own)) for _, own in shards])
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(3, n)) * (rng.random((3, n)) < 0.1)
+    columns = np.flatnonzero(points[0])
+    block = X[:, columns].T @ (weight[:, None] * X[:, columns])
+
+    passes = MergedPasses(smooth.rows, n, 2, smooth.storage)
+    firsts, seconds = passes.moments(smooth.weight)
+    np.testing.assert_allclose([firsts, seconds], [weight @ X, weight @ X**2], atol=1e-12)
+    product = passes.product(smooth.weight, points[0])
+    np.testing.assert_allclose(product, X.T @ (weight * (X @ points[0])), atol=1e-10)
+    narrow = MergedPasses(compacted(passes, columns), len(columns), 2, smooth.storage)
+    product = narrow.product(smooth.weight, points[0, columns])
+    np.testing.assert_allclose(product, block @ points[0, columns], atol=1e-10)
+    found = np.zeros(block.shape)
+    host = Host()
+    host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found, host))
+    np.testing.assert_allclose(found, block, atol=1e-12)
+
+    sums = slopes_for(smooth, len(shards), 2).at(points)
+    slopes = weight * (points @ X.T - y)
+    np.testing.assert_allclose(sums.gradients.values, slopes @ X, atol=1e-10)
+    np.testing.assert_allclose(sums.first_moments.values, slopes**2 @ X, atol=1e-9)
+    np.testing.assert_allclose(sums.second_moments.values, slopes**2 @ X**2, rtol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -293,6 +293,40 @@ def test_conjugate_gradients_lose_nothing_between_the_rounds_of_a_ridge():
     assert result.n_inner <= n_needed + 2
 
 
+def wide_ridge(seed):
+    """Return a problem that only products can solve, and its optimum."""
+    rng = np.random.default_rng(seed)
+    X, y = sparse_rows(4 * int(rng.integers(100, 300)), 4000, seed)
+    l2 = 10 ** rng.uniform(-4, -2)
+    exact = X.T @ np.linalg.solve((X @ X.T).toarray() + l2 * len(y) * np.eye(len(y)), y)
+    return dg.Problem(dg.partition(X, y, 4), dg.LeastSquares(), l2=l2), exact
+
+
+def test_products_stop_just_within_the_default_tolerance(no_matrices):
+    for problem, exact in map(wide_ridge, range(12)):
+        result = dg.solve(problem, RING)
+        assert result.converged
+        assert relative_error(result.x, exact) < result.optimality["error"]
+        assert 4e-8 < result.optimality["error"] <= 1e-6
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-7, 1e-10])
+def test_where_products_stop_does_not_depend_on_the_tolerance(tol, no_matrices):
+    problem, exact = wide_ridge(0)
+    result = dg.solve(problem, RING, tol=tol)
+    assert result.converged and relative_error(result.x, exact) < tol
+    unwatched = dg.solve(problem, RING, tol=0, max_iter=result.n_iter)
+    np.testing.assert_array_equal(unwatched.x, result.x)
+
+
+def test_groups_on_tall_rows_end_with_a_constant_hessian(models):
+    X, y = correlated_rows(6000, 500)
+    penalty = dg.GroupLasso(in_fives(500), 0.002)
+    result = dg.solve(dg.Problem(dg.partition(X, y, 4), dg.LeastSquares(), penalty), RING)
+    assert result.converged and np.count_nonzero(result.x) > 400
+    assert models[-1] == ("dense", 500)
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("has_matrix", [True, False])
 def test_proximal_steps_reach_the_optimum_of_oscar(seed, has_matrix, monkeypatch):
