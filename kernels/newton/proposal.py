@@ -111,7 +111,8 @@ def _is_shown(root: Root, reading: Reading, change: Vector) -> bool:
     x = root.accepted.x
     is_trusted = (root.is_quadratic and not reading.is_flat) or reading.relative <= _SAFE_STEP
     is_slight = dot(change, change) <= square(_SAFE_STEP) * dot(x, x) and reading.keeps_zeros
-    is_rounding = root.verdict.error <= LEAST_STEP and is_slight
+    # After products the error is the goal's, and can be far less than the step that leads there.
+    is_rounding = max(root.verdict.error, reading.relative) <= LEAST_STEP and is_slight
     return root.choice.problem.is_solved and is_trusted and not is_rounding
 
 

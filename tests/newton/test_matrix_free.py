@@ -310,6 +310,14 @@ def test_products_stop_just_within_the_default_tolerance(no_matrices):
         assert 4e-8 < result.optimality["error"] <= 1e-6
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_error_at_rest_is_that_of_the_point_that_is_returned(seed, no_matrices):
+    problem, exact = wide_ridge(seed)
+    result = dg.solve(problem, RING, tol=1e-11)
+    assert result.converged
+    assert relative_error(result.x, exact) < 1e-11
+
+
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-7, 1e-10])
 def test_where_products_stop_does_not_depend_on_the_tolerance(tol, no_matrices):
     problem, exact = wide_ridge(0)
