@@ -20,19 +20,20 @@ from .disk.locks import locked
 
 _PACKAGE = __name__.partition(".")[0]
 _NO_HELPER = "DIPGM_NO_HELPER"
-# The larger kernels of a first solve by the default. The helper begins with those that are needed
-# last, and so works towards the process that it helps.
+# The larger kernels of a first solve by the default. The helper begins with the three largest,
+# which it has ready by the time that they are needed. It then takes those that are needed last, and
+# so works towards the process that it helps.
 USUAL = (
     "newton.subproblems.separable:solve",
-    "certificate.balance:balance_separable",
-    "certificate.judging:judge",
-    "certificate.columns:column_sums_step",
     "newton.proposal:propose",
     "smooth.summed.hessian:hessian_step",
+    "certificate.columns:column_sums_step",
+    "certificate.judging:judge",
+    "certificate.balance:balance_separable",
     "scaling.columns:find_relative_error",
+    "certificate.columns:collect",
     "certificate.margins:row_losses_step",
     "certificate.margins:margins_step",
-    "certificate.columns:collect",
     "newton.model:build",
     "newton.iteration:run",
     "newton.subproblems.pricing:check_choice",
