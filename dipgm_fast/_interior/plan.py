@@ -90,12 +90,11 @@ def _joint_pattern(
     return sp.csr_array((np.ones(len(places)), places, starts), shape=(n, n))
 
 
-def _work_on(pattern: sp.csr_array, most: float) -> Work:
-    """Count in a minimum degree order, which SciPy gives only along with an incomplete factor."""
+def _work_in_minimum_degree_order(whole: sp.csr_array, most: float) -> float:
+    """SciPy gives that order only along with an incomplete factor."""
     from scipy.sparse.linalg import spilu
 
-    n = pattern.shape[0]
-    whole = sp.csr_array(pattern + pattern.T)
+    n = whole.shape[0]
     is_dense = np.diff(whole.indptr) > _DENSE_COLUMN * math.sqrt(n)
     order = np.flatnonzero(~is_dense)
     if len(order):
@@ -103,7 +102,25 @@ def _work_on(pattern: sp.csr_array, most: float) -> Work:
         order = order[np.argsort(spilu(dominant, 1.0, 1.0, permc_spec="MMD_AT_PLUS_A").perm_c)]
     order = np.concatenate((order, np.flatnonzero(is_dense)))
     lower = compressed(sp.tril(whole[order][:, order], format="csr"))
-    return Work(factor_work(lower, np.zeros(3 * n, np.int64), most))
+    return factor_work(lower, np.zeros(3 * n, np.int64), most)
+
+
+def _work_on(pattern: sp.csr_array, most: float) -> Work:
+    """Count the multiplications, or return any count above `most` if there are more.
+
+    Ordering a matrix that fills in takes longer than factorising it. A block of it needs no more
+    work than the whole, so blocks of the fullest columns are tried first, each twice the last.
+    """
+    whole = sp.csr_array(pattern + pattern.T)
+    fullest = np.argsort(-np.diff(whole.indptr), kind="stable")
+    # Were the first block dense, it would need twice the work that is allowed.
+    order = max(int(np.cbrt(12 * most)), _SMALL_ORDER)
+    while 2 * order <= len(fullest):
+        block = np.sort(fullest[:order])
+        if (work := _work_in_minimum_degree_order(whole[block][:, block], most)) > most:
+            return Work(work)
+        order *= 2
+    return Work(_work_in_minimum_degree_order(whole, most))
 
 
 def plan_for(context: SolveContext) -> Plan | None:
