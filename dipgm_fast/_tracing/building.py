@@ -61,11 +61,15 @@ class _Compiled:
         self.n_bytes = assembly.buffers.n_bytes
         self._rows = context.smooth.rows
         self._choices = _choices(context)
-        self.equations = equations
+        self._adopt(equations)
         self.arguments: tuple[Any, ...] | None = None
         """Those for which the equations were traced, if they depend on nothing else."""
         self.traffic: dict[str, Any] = {}
         """The communicator's state after that trace."""
+
+    def _adopt(self, equations: Equations) -> None:
+        self.equations = equations
+        self._round.assembly.timetable.numbers = [timed.values for timed in equations.round.timed]
 
     def suits(self, context: SolveContext) -> bool:
         return context.smooth.rows is self._rows and _choices(context) == self._choices
@@ -87,7 +91,7 @@ class _Compiled:
             translation.lipschitz[:] = equations.lipschitz
             write_numbers(equations.set_up, self._set_up_writers)
             write_numbers(equations.round, self._round_writers)
-            self.equations = equations
+            self._adopt(equations)
 
     def start(self, context: SolveContext, identity: Callable[[], Any]) -> CompiledRun:
         """Take a warm start's states or else run the set-up, and return the run that is ready."""
@@ -98,9 +102,7 @@ class _Compiled:
             carrier = Carrier(context, assembly.buffers, self._carried, identity())
         if not (carrier and carrier.take_start()):
             assembly.execute(self._set_up, context)
-        if context.monitor.tol:
-            expect_contraction(context, equations.shortest_step)
-        assembly.timetable.numbers = [timed.values for timed in equations.round.timed]
+        expect_contraction(context, equations.shortest_step)
         run = CompiledRun(context, self._round)
         run.searched_step = self._translation.searched_step
         run.tau = None if equations.tau is None else equations.tau.copy()
