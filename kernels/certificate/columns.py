@@ -44,7 +44,7 @@ N_FACTS = 4
 # The sums of so many dense columns, for all lines, stay in the cache while the shards go by.
 _STRIP = 256
 STRIPS_SIZE = 3 * _STRIP
-"""The scratch for each line."""
+"""The scratch for each line, if any shard has long rows."""
 # A double's exponent lies above its 52 bits of digits, takes 11 bits, and is stored with this bias.
 _DIGIT_BITS = 52
 _EXPONENT_MASK = 2**11 - 1

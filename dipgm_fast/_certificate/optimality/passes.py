@@ -43,7 +43,8 @@ class LinePasses:
         least_cost = max(_WORK_PER_COLUMN * n_columns, nanoseconds.LEAST_PART / n_lines)
         most = min(max(_MOST_COLUMNS / (n_lines * n_columns), 2), _MOST_SUMS)
         self._first, costs = runs_of(costs, min(cost / least_cost, most))
-        self._by_sum = Task(costs, max(widest + 1, n_lines * columns.STRIPS_SIZE), n_threads)
+        n_strips = n_lines if np.count_nonzero(smooth.rows.plans["pitch"]) else 0
+        self._by_sum = Task(costs, max(widest + 1, n_strips * columns.STRIPS_SIZE), n_threads)
         self.run = self._by_part.run
         """Runs a step over all parts of the rows."""
 
