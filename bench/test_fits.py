@@ -20,28 +20,28 @@ USUAL = {
     "lasso, sensors": 2.6,
     "l1 logistic, sensors": 12,
     "ridge logistic, sensors": 1.5,
-    "groups, sensors": 5.1,
+    "groups, sensors": 7,
     "lasso, genes": 2.3,
     "lasso path, genes": 0.95,
-    "ridge, genes": 0.72,
+    "ridge, genes": 1.1,
     "groups, genes": 2,
-    "group logistic, genes": 3.5,
-    "OSCAR, genes": 1.9,
+    "group logistic, genes": 4.3,
+    "OSCAR, genes": 2.5,
     "weak lasso, documents": 1,
     "elastic net, documents": 1.8,
     "l1 logistic, documents": 1.5,
-    "ridge, documents": 0.53,
+    "ridge, documents": 0.6,
     "ridge logistic, documents": 1.5,
     "ridge hinge, documents": 0.42,
     "l1 logistic, a9a": 6,
     "ridge logistic, rcv1": 0.76,
     "ridge Poisson, claims": 20,
-    "ridge multinomial, pictures": 2.2,
-    "l1 multinomial, pictures": 1.3,
+    "ridge multinomial, pictures": 3.5,
+    "l1 multinomial, pictures": 1.8,
 }
 
 
-@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.8), ("wide", 1.2), ("path", 5.5)])
+@pytest.mark.parametrize(("suite", "usual"), [("tall", 3.8), ("wide", 1.45), ("path", 7.0)])
 def test_time_to_a_fitted_model(guard, report, suite, usual):
     def measure():
         ratios = [fit.speedup(*peers_of(fit)) for fit in SUITES[suite]]
@@ -135,13 +135,13 @@ def test_rows_in_files_against_rows_in_memory(guard, method):
 USUAL_SMALL_FITS = {
     "lasso, 400 × 10": 0.37,
     "lasso, 200 × 500": 0.8,
-    "lasso, 5,000 × 50": 0.35,
+    "lasso, 5,000 × 50": 0.45,
     "ridge, 400 × 10": 0.55,
-    "ridge, 2,000 × 100": 0.5,
+    "ridge, 2,000 × 100": 0.6,
     "logistic, 600 × 30": 0.67,
     "multinomial, 180 × 13": 0.79,
     "Poisson, 1,000 × 20": 0.6,
-    "lasso's folds, 400 × 10": 1.3,
+    "lasso's folds, 400 × 10": 1.7,
     "lasso's folds, 2,000 × 100": 0.42,
     "one prediction": 13,
 }
