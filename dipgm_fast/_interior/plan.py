@@ -28,6 +28,9 @@ _SMALL_ORDER = 100
 _SHORT_ROW = 0.25
 # A column with more entries than this many times √n is eliminated last, as in AMD.
 _DENSE_COLUMN = 10
+# Were the first block that is ordered dense, it would need so many times the work that is allowed.
+# So it need only fill in for the most part to be refused.
+_FIRST_BLOCK_EXCESS = 2
 
 
 class Plan(NamedTuple):
@@ -91,7 +94,7 @@ def _joint_pattern(
 
 
 def _work_in_minimum_degree_order(whole: sp.csr_array, most: float) -> float:
-    """SciPy gives that order only along with an incomplete factor."""
+    """Count the multiplications. SciPy gives that order only along with an incomplete factor."""
     from scipy.sparse.linalg import spilu
 
     n = whole.shape[0]
@@ -113,8 +116,8 @@ def _work_on(pattern: sp.csr_array, most: float) -> Work:
     """
     whole = sp.csr_array(pattern + pattern.T)
     fullest = np.argsort(-np.diff(whole.indptr), kind="stable")
-    # Were the first block dense, it would need twice the work that is allowed.
-    order = max(int(np.cbrt(12 * most)), _SMALL_ORDER)
+    # A dense block takes order³/6 multiplications.
+    order = max(int(np.cbrt(6 * _FIRST_BLOCK_EXCESS * most)), _SMALL_ORDER)
     while 2 * order <= len(fullest):
         block = np.sort(fullest[:order])
         if (work := _work_in_minimum_degree_order(whole[block][:, block], most)) > most:

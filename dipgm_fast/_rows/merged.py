@@ -21,10 +21,11 @@ from .passes import NONE, Passes
 # The rows then also take no more than so many times the memory of those sums.
 _SHORT_COLUMN = 16
 # Clearing and adding a sum costs about a nanosecond for each column. The sums are so few that each
-# stands for the first multiple of that work, or for the second if there are just two.
+# stands for this many times that work, and at most so many.
 _WORK_PER_COLUMN = 24
-_WORK_PER_COLUMN_OF_TWO = 8
 _MOST_SUMS = 32
+# A second sum lets a second thread halve the pass, and so pays sooner than any later one.
+_WORK_PER_COLUMN_OF_TWO = 8
 
 
 def passes_over(rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts) -> Passes:

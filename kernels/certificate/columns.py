@@ -44,7 +44,7 @@ N_FACTS = 4
 # The sums of so many dense columns, for all lines, stay in the cache while the shards go by.
 _STRIP = 256
 STRIPS_SIZE = 3 * _STRIP
-"""The scratch for each line, if any shard has long rows."""
+"""Long rows need this much scratch for each line, which is a strip for each of the three sums."""
 # A double's exponent lies above its 52 bits of digits, takes 11 bits, and is stored with this bias.
 _DIGIT_BITS = 52
 _EXPONENT_MASK = 2**11 - 1
@@ -134,27 +134,29 @@ def _add_long_rows(op: ColumnSums, part: int, left: int, strips: Vector) -> None
     top = LANES * parts.top[part]
     bottom = min(LANES * parts.bottom[part], plan.n_rows)
     start = plan.dense_at + top * pitch + left
-    width = min(_STRIP, pitch - left)
+    width = max(min(_STRIP, pitch - left), 0)
+    in_octets = width & -WIDE
     for line in range(lines.slopes.shape[0]):
         slopes = lines.slopes[line, LANES * plan.panel_at :][top:bottom]
         out = tail(strips, line * STRIPS_SIZE)
-        for j in range(0, width & -WIDE, WIDE):
+        for j in range(0, in_octets, WIDE):
             _add_lanes(dense, start + j, pitch, slopes, splat_wide(0.0), tail(out, j))
-        for j in range(max(width, 0) & -WIDE, width, LANES):
+        for j in range(in_octets, width, LANES):
             _add_lanes(dense, start + j, pitch, slopes, splat(0.0), tail(out, j))
 
 
 @helper
-def _hand_in(op: ColumnSums, plan: Any, left: int, strips: Vector, first_row: int) -> None:
+def _scatter_strips(op: ColumnSums, plan: Any, left: int, strips: Vector, first_row: int) -> None:
     """Add the strips to the sums of the shard's columns, and clear them."""
     columns = op.lines.parts.rows.columns[plan.column_at :][: plan.n_dense]
     for line in range(op.lines.slopes.shape[0]):
         own = strips[line * STRIPS_SIZE :][:STRIPS_SIZE]
         out = op.sums[first_row + line]
         for j, column in enumerate(columns[left:][:_STRIP]):
+            gradient = at(own, GRADIENT * _STRIP + j)
+            first = at(own, FIRST_MOMENT * _STRIP + j)
             second = at(own, SECOND_MOMENT * _STRIP + j)
-            quad = pack(at(own, j), at(own, FIRST_MOMENT * _STRIP + j), second, second)
-            add_to(out, LANES * numba.int64(column), quad)
+            add_to(out, LANES * numba.int64(column), pack(gradient, first, second, second))
         fill(own, 0.0)
 
 
@@ -201,7 +203,7 @@ def _is_long_and_full(op: ColumnSums, part: int) -> bool:
 
 @helper
 def _add_strip(op: ColumnSums, k: int, left: int, strips: Vector) -> None:
-    """Add a strip of sum k. Long rows that have the same columns hand their sums in together."""
+    """Add a strip of sum k. Long rows that have the same columns are scattered together."""
     parts = op.lines.parts
     first_row = k * op.lines.slopes.shape[0]
     for part in range(op.first[k], op.first[k + 1]):
@@ -212,7 +214,7 @@ def _add_strip(op: ColumnSums, k: int, left: int, strips: Vector) -> None:
         _add_long_rows(op, part, left, strips)
         has_next = part + 1 < op.first[k + 1]
         if not (has_next and _is_long_and_full(op, part) and _is_long_and_full(op, part + 1)):
-            _hand_in(op, plan, left, strips, first_row)
+            _scatter_strips(op, plan, left, strips, first_row)
 
 
 @helper

@@ -23,19 +23,20 @@ _ROUNDING_STEPS = 6
 _MOST_UNSOLVED = 3
 # Within this factor of its least, μ no longer is what keeps the steps short.
 _NEAR_LEAST_DAMPING = 100
-# The errors at which a round of products ends, which are this one and its thousandths. Its aim is
-# the last share of one, as the residual and the error do not fall quite in step.
+# A *milestone* is an error at which a round of products ends. The first is the default tolerance.
 _FIRST_MILESTONE = 1e-6
+# Each costs a round that is cut short, so they lie further apart than a round's usual fall.
 _TO_NEXT_MILESTONE = 1e-3
+# A round aims at this share of one, as the residual and the error do not fall quite in step.
 _AIM = 0.5
 
 
 @helper
 def share_to_milestone(error: float) -> float:
-    """The share of this error that is left at the next milestone, or 0 if it is not known.
+    """Return the share of this error that is left at the next milestone, or 0 if it is unknown.
 
     The iterates must not depend on the tolerance, so products cannot stop at that. They stop at
-    fixed errors instead, of which the first is the default tolerance.
+    fixed errors instead.
     """
     milestone = _FIRST_MILESTONE
     while milestone >= error > 0:
@@ -69,7 +70,7 @@ def count_step(root: Root, reading: Reading) -> None:
     is_slow = root.choice.is_complete and not reading.has_contracted
     counts.unsolved = 0 if root.choice.problem.is_solved else counts.unsolved + 1
     counts.slow_steps = counts.slow_steps + 1 if is_slow and reading.last_fraction == 1 else 0
-    if root.step.curvature > root.step.value_noise:
+    if not reading.gains_only_rounding:
         counts.rounding_steps = 0
     elif is_slow and not reading.continues:
         counts.rounding_steps += 1

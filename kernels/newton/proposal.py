@@ -51,8 +51,8 @@ def _take_step(root: Root, reading: Reading, change: Vector, goal: Vector) -> No
         goal[k] = problem.y[k] * model.unit[k]
     for k in model.columns.coordinates.intercepts:
         goal[k] = x[model.variables[k]] + change[k]
-    gains_only_rounding = not problem.curvature > problem.value_noise
-    reading.continues = gains_only_rounding and continues(root, goal)
+    reading.gains_only_rounding = not problem.curvature > problem.value_noise
+    reading.continues = reading.gains_only_rounding and continues(root, goal)
 
     copy(step.origin, x)
     copy(step.goal, x)

@@ -74,8 +74,9 @@ class Reading(Record):
     is_flat: bool = False
     """Whether the damping is at least half of the curvature along it."""
     keeps_zeros: bool = False
+    gains_only_rounding: bool = False
     last_fraction: float = 0.0
     contraction: float = 0.0
     has_contracted: bool = False
     continues: bool = False
-    """These four compare it with the last step."""
+    """These four compare it with the last step. The last is set only if the gain is rounding."""

@@ -191,7 +191,8 @@ def _heapsort(keys: Vector, places: Vector) -> None:
     for root in range(keys.size // 2 - 1, -1, -1):
         _sift_down(keys, places, root, keys.size)
     for end in range(keys.size - 1, 0, -1):
-        keys[0], keys[end], places[0], places[end] = keys[end], keys[0], places[end], places[0]
+        keys[0], keys[end] = keys[end], keys[0]
+        places[0], places[end] = places[end], places[0]
         _sift_down(keys, places, 0, end)
 
 
@@ -222,7 +223,8 @@ def _pool(term: RankWeights, v: Vector, step: float, scratch: Vector) -> int:
     places = scratch[n : 2 * n]
     count = scratch[2 * n : 3 * n]
     # What the least weight shrinks to 0 ends in a pool that is 0, whatever its rank.
-    _sort_sizes(v, step * term.weights[0] if n else 0.0, mass, places)
+    least_shrinkage = step * term.weights[0] if n else 0.0
+    _sort_sizes(v, least_shrinkage, mass, places)
     top = -1
     for k in range(n):
         top += 1

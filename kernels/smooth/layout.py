@@ -21,7 +21,7 @@ from ..algebra.vectors import fill
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Indices, Integers, Record, Vector
 from ..compiler.shuffles import total
-from ..compiler.simd import LANES, add_at, at, load, pack
+from ..compiler.simd import LANES, add_at, at, load, pack, prefetch_far
 
 _COUNTS = ("n_rows", "n_panels", "n_columns", "n_dense", "n_slots", "tile", "binary", "pitch")
 _OFFSETS = ("panel_at", "column_at", "dense_at", "index_at", "value_at", "gram_at")
@@ -81,6 +81,15 @@ def dense_quad(dense: Vector, first: int, pitch: int, n_rows: int) -> Any:
         at(dense, first + 2 * pitch) if n_rows > 2 else 0.0,
         at(dense, first + 3 * pitch) if n_rows > 3 else 0.0,
     )
+
+
+@helper
+def prefetch_four_far(dense: Vector, first: int, stride: int) -> None:
+    """Fetch a cache line from each of four rows or columns, which are `stride` apart."""
+    prefetch_far(dense, first)
+    prefetch_far(dense, first + stride)
+    prefetch_far(dense, first + 2 * stride)
+    prefetch_far(dense, first + 3 * stride)
 
 
 @helper

@@ -23,11 +23,11 @@ from ..compiler.simd import (
     load,
     load_wide,
     pack,
-    prefetch_far,
     splat,
     splat_wide,
     store,
 )
+from .layout import prefetch_four_far
 
 # From so many dense columns on, and up to so many rows, this is the quicker layout.
 LEAST_COLUMNS = 1024
@@ -49,24 +49,16 @@ def _starts(plan: Any, row: int) -> tuple[int, int, int, int]:
 
 
 @helper
-def _fetch_column(dense: Vector, first: int, pitch: int) -> None:
-    """Have the bus fetch a line of each of the next panel's rows."""
-    prefetch_far(dense, first)
-    prefetch_far(dense, first + pitch)
-    prefetch_far(dense, first + 2 * pitch)
-    prefetch_far(dense, first + 3 * pitch)
-
-
-@helper
 def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> None:
     """Add to the margins of the panel that begins with this row. Columns with x = 0 are skipped."""
     p0, p1, p2, p3 = _starts(plan, row)
+    next_panel = p3 + plan.pitch
     in_octets = plan.n_dense & -WIDE
     w0 = w1 = w2 = w3 = splat_wide(0.0)
     for j in range(0, in_octets, WIDE):
         if is_zero(load(x, j)) and is_zero(load(x, j + LANES)):
             continue
-        _fetch_column(dense, p3 + plan.pitch + j, plan.pitch)
+        prefetch_four_far(dense, next_panel + j, plan.pitch)
         point = load_wide(x, j)
         w0 = fma(load_wide(dense, p0 + j), point, w0)
         w1 = fma(load_wide(dense, p1 + j), point, w1)
@@ -83,8 +75,9 @@ def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> Non
 
 @helper
 def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vector) -> None:
-    """Add the rows of that panel, times their slopes."""
+    """Add the rows of that panel, times their slopes, while the bus fetches the next panel."""
     p0, p1, p2, p3 = _starts(plan, row)
+    next_panel = p3 + plan.pitch
     n_rows = min(plan.n_rows - row, LANES)
     s0 = slopes[0]
     s1 = slopes[1] if n_rows > 1 else 0.0
@@ -92,7 +85,7 @@ def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vect
     s3 = slopes[3] if n_rows > 3 else 0.0
     in_octets = plan.n_dense & -WIDE
     for j in range(0, in_octets, WIDE):
-        _fetch_column(dense, p3 + plan.pitch + j, plan.pitch)
+        prefetch_four_far(dense, next_panel + j, plan.pitch)
         own = fma(load_wide(dense, p0 + j), splat_wide(s0), load_wide(sums, j))
         own = fma(load_wide(dense, p1 + j), splat_wide(s1), own)
         own = fma(load_wide(dense, p2 + j), splat_wide(s2), own)

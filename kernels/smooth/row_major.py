@@ -24,6 +24,7 @@ from ..compiler.simd import (
     load,
     load_like,
     load_wide,
+    prefetch,
     put,
     splat_wide,
     store,
@@ -31,7 +32,6 @@ from ..compiler.simd import (
 from ..runtime.machine import Workspace
 from .layout import MAX_TILE, Rows, dense_offset, slot_value
 from .losses import RowFunction
-from .tiles import prefetch_four_lines
 
 # A batch of panels is read twice, and this many entries stay in the first-level cache in between.
 _BATCH_ENTRIES = 2048
@@ -115,6 +115,14 @@ def _panel_margins(entries: Matrix, starts: Any, x: Matrix, own: int) -> Any:
 
 
 @helper
+def _prefetch_four_lines(entries: Any, start: int) -> None:
+    prefetch(entries, start)
+    prefetch(entries, start + WIDE)
+    prefetch(entries, start + 2 * WIDE)
+    prefetch(entries, start + 3 * WIDE)
+
+
+@helper
 def _add_rows(entries: Matrix, starts: Any, j: int, slopes: Any, out: Matrix, own: int) -> None:
     """Add the four rows, times their slopes, to as many entries of `out` as a slope has lanes."""
     s0, s1, s2, s3 = slopes
@@ -159,7 +167,7 @@ def add_gradients(
             ahead = starts[0] + LANES * per_batch * width
             for j in range(0, in_octets, WIDE):
                 if width <= _MOST_PREFETCHED_WIDTH:
-                    prefetch_four_lines(entries, ahead + LANES * j)
+                    _prefetch_four_lines(entries, ahead + LANES * j)
                 _add_rows(entries, starts, j, (s0, s1, s2, s3), out, own)
             if in_octets < width:
                 narrow = (half(s0), half(s1), half(s2), half(s3))

@@ -24,7 +24,6 @@ from ..compiler.simd import (
     load_like,
     load_wide,
     pack,
-    prefetch,
     prefetch_far,
     put,
     splat,
@@ -32,7 +31,7 @@ from ..compiler.simd import (
     store,
 )
 from . import long_rows
-from .layout import MAX_TILE, Rows
+from .layout import MAX_TILE, Rows, prefetch_four_far
 
 TILE_ROWS = LANES * MAX_TILE
 
@@ -154,14 +153,6 @@ def add_dense_margins(rows: Rows, plan: Any, top: int, x: Vector, z: Vector) -> 
 
 
 @helper
-def prefetch_four_lines(entries: Any, start: int) -> None:
-    prefetch(entries, start)
-    prefetch(entries, start + WIDE)
-    prefetch(entries, start + 2 * WIDE)
-    prefetch(entries, start + 3 * WIDE)
-
-
-@helper
 def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: Vector) -> None:
     """Add each dense column's product with the slopes, four columns at a time.
 
@@ -183,10 +174,7 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
         p1, p2, p3 = p0 + height, p0 + 2 * height, p0 + 3 * height
         w0 = w1 = w2 = w3 = splat_wide(0.0)
         for r in range(0, in_octets, WIDE):
-            prefetch_far(dense, p0 + to_next_tile + r)
-            prefetch_far(dense, p1 + to_next_tile + r)
-            prefetch_far(dense, p2 + to_next_tile + r)
-            prefetch_far(dense, p3 + to_next_tile + r)
+            prefetch_four_far(dense, p0 + to_next_tile + r, height)
             slope = load_wide(slopes, r)
             w0 = fma(load_wide(dense, p0 + r), slope, w0)
             w1 = fma(load_wide(dense, p1 + r), slope, w1)
@@ -194,8 +182,7 @@ def add_dense_transpose(rows: Rows, plan: Any, top: int, slopes: Vector, sums: V
             w3 = fma(load_wide(dense, p3 + r), slope, w3)
         g0, g1, g2, g3 = fold(w0), fold(w1), fold(w2), fold(w3)
         if in_octets < height:
-            prefetch_far(dense, p0 + to_next_tile + 4 * in_octets)
-            prefetch_far(dense, p0 + to_next_tile + 4 * in_octets + WIDE)
+            prefetch_four_far(dense, p0 + to_next_tile + in_octets, height)
             g0 = fma(load(dense, p0 + in_octets), last, g0)
             g1 = fma(load(dense, p1 + in_octets), last, g1)
             g2 = fma(load(dense, p2 + in_octets), last, g2)

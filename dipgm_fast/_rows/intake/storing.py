@@ -147,7 +147,9 @@ class _BatchStorer:
             (run, shards, task), used = self._survey(firsts[-1])
             firsts.append(firsts[-1] + len(run.n_entries))
             columns.append(used)
-        rows = allocate(self._plans, np.concatenate(columns) if len(columns) > 1 else used)
+        # Concatenating a single array would only copy it.
+        all_columns = np.concatenate(columns) if len(columns) > 1 else columns[0]
+        rows = allocate(self._plans, all_columns)
         n_stored = LANES * len(rows.slot_start)
         target, weight = aligned_zeros(2, n_stored)
         source = np.full(n_stored, -1, np.int32)

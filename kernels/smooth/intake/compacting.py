@@ -50,7 +50,8 @@ def count_step(op: Compacting, first: int, last: int, sums: Vector, work: Worksp
         plan = rows.plans[agent]
         new = op.kept.plans[agent]
         if is_full(plan, op.place.size):
-            new.n_dense = new.n_columns = op.chosen.size
+            new.n_dense = op.chosen.size
+            new.n_columns = op.chosen.size
         else:
             new.n_dense, new.n_columns = _renumber(op, plan, local)
         new.pitch = (new.n_dense + LANES - 1) & -LANES if plan.pitch else 0

@@ -255,7 +255,8 @@ def _plan_columns(
 
 @helper
 def _plan_full_columns(op: Survey, plan: Any, columns: Indices) -> None:
-    plan.n_dense = plan.n_columns = op.shards.n_features + op.intercept
+    plan.n_columns = op.shards.n_features + op.intercept
+    plan.n_dense = plan.n_columns
     plan.binary = True
     plan.n_slots = 0
     for column in range(plan.n_columns):

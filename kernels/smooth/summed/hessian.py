@@ -136,7 +136,8 @@ def _find_places(
     for p in range(op.n_heavy):
         put(source, p, -1)
     for column in range(plan.n_columns):
-        place[column] = p = numba.int64(at(op.place, columns[column]))
+        p = numba.int64(at(op.place, columns[column]))
+        place[column] = p
         if p >= 0 and column < plan.n_dense:
             if p < op.n_heavy:
                 put(source, p, column)
@@ -274,33 +275,36 @@ def _place_rows(curvature: Vector, n_packed: int, width: int, room: Any) -> int:
 
 
 @helper
-def _pack_dense(dense: Vector, run: _Run, source: Integers, room: Any) -> None:
-    """Pack every heavy place of these rows, and have the bus fetch the same of the next tile.
+def _scaled_quad(dense: Vector, run: _Run, column: int, row: int, root: Any) -> Any:
+    """Return four rows of a dense column times their roots, or zeros for the column −1.
 
-    A place that has no dense column here gets 0.
+    The bus meanwhile fetches the same entries of the next tile.
     """
+    first = run.offset + column * run.stride + row
+    prefetch_far(dense, first + run.to_next_tile)
+    if column < 0:
+        return splat(0.0)
+    return root * dense_quad(dense, first, run.pitch, run.n_left)
+
+
+@helper
+def _pack_dense(dense: Vector, run: _Run, source: Integers, room: Any) -> None:
+    """Pack every heavy place of these rows. One that has no dense column here gets 0."""
     roots = room.roots
     line = room.line
     packed = room.packed
-    zero = splat(0.0)
-    offset, stride, height, to_next_tile, pitch, n_left = run
     for p in range(0, source.size, LANES):
         a = at(source, p)
         b = at(source, p + 1)
         c = at(source, p + 2)
         d = at(source, p + 3)
-        for r in range(0, height, LANES):
+        for r in range(0, run.height, LANES):
             root = load(roots, r)
-            q = offset + r
-            prefetch_far(dense, q + a * stride + to_next_tile)
-            prefetch_far(dense, q + b * stride + to_next_tile)
-            prefetch_far(dense, q + c * stride + to_next_tile)
-            prefetch_far(dense, q + d * stride + to_next_tile)
             r0, r1, r2, r3 = transposed(
-                root * dense_quad(dense, q + a * stride, pitch, n_left) if a >= 0 else zero,
-                root * dense_quad(dense, q + b * stride, pitch, n_left) if b >= 0 else zero,
-                root * dense_quad(dense, q + c * stride, pitch, n_left) if c >= 0 else zero,
-                root * dense_quad(dense, q + d * stride, pitch, n_left) if d >= 0 else zero,
+                _scaled_quad(dense, run, a, r, root),
+                _scaled_quad(dense, run, b, r, root),
+                _scaled_quad(dense, run, c, r, root),
+                _scaled_quad(dense, run, d, r, root),
             )
             store(packed, at(line, r) + p, r0)
             store(packed, at(line, r + 1) + p, r1)
@@ -351,6 +355,7 @@ def hessian_step(op: Hessian, first: int, last: int, sums: Vector, work: Workspa
             place = as_integers(scratch[scratch.size - 2 * plan.n_columns - 2 - width :])
             light = place[plan.n_columns + 1 :]
             source = place[2 * plan.n_columns + 2 :]
+            # Full shards number their columns alike, so the last one's places serve the next.
             if not (was_full and is_full(plan, op.place.size)):
                 n_light, is_plain = _find_places(op, plan, place, source, light)
             was_full = is_full(plan, op.place.size)

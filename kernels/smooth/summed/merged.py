@@ -132,6 +132,8 @@ def moments_step(op: MergedMoments, first: int, last: int, sums: Vector, work: W
     weight = op.moments.weight
     rows = merging.rows
     both = work.scratch
+    # A sum has two moments for each column, and for the spare one.
+    n_columns = op.sums.shape[1] // 2 - 1
     for k in range(first, last):
         out = op.sums[k]
         fill(out, 0.0)
@@ -139,7 +141,7 @@ def moments_step(op: MergedMoments, first: int, last: int, sums: Vector, work: W
             plan = rows.plans[parts.agent[part]]
             top = parts.top[part]
             bottom = parts.bottom[part]
-            if is_full(plan, (out.size >> 1) - 1):
+            if is_full(plan, n_columns):
                 add_dense_moments(rows, plan, top, bottom, weight, out)
                 continue
             fill(both[: 2 * plan.n_dense], 0.0)
