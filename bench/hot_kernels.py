@@ -138,7 +138,7 @@ class HotHessian:
         host = Host()
         for _ in range(CALLS):
             arguments = self._smooth.weight, np.zeros(0), np.arange(n), 0, np.zeros((n, n))
-            host.perform(self._passes.hessian(*arguments, host))
+            host.perform(self._passes.hessian(*arguments))
             self.n_passes += 1
 
 

@@ -33,15 +33,16 @@ def cut(costs: Array, n_threads: int, block: int = 1) -> machine.Chunks:
     # A power of two divides evenly among the usual numbers of threads.
     n_worthwhile = int(cumulative[-1] // _CHUNK_COST)
     n_chunks = min(_MAX_CHUNKS, 1 << max(n_worthwhile.bit_length() - 1, 0))
-    bounds = _split(cumulative, n_chunks)
+    bounds = even_bounds(costs, n_chunks)
     bounds[:-1] -= bounds[:-1] % block
     bounds = _distinct(bounds)
     cumulative = cumulative[bounds]
-    order = np.arange(len(bounds) - 1)
-    shares = _split(cumulative, n_threads)
+    chunk_costs = cumulative[1:] - cumulative[:-1]
+    order = np.arange(len(chunk_costs))
+    shares = even_bounds(chunk_costs, n_threads)
     largest_share = (cumulative[shares[1:]] - cumulative[shares[:-1]]).max()
     if largest_share > _MOST_IMBALANCE * cumulative[-1] / n_threads:
-        order, shares = _largest_first(np.diff(cumulative), n_threads)
+        order, shares = _largest_first(chunk_costs, n_threads)
     return machine.Chunks(bounds=bounds, order=order, shares=shares)
 
 
@@ -53,7 +54,7 @@ def runs_of(costs: Array, most: float) -> tuple[Array, Array]:
     if most < 2:
         return np.array([0, len(costs)]), costs.sum(keepdims=True)
     n_runs = 1 << int(most).bit_length() - 1
-    bounds = _distinct(_split(np.concatenate(([0.0], costs.cumsum())), n_runs))
+    bounds = _distinct(even_bounds(costs, n_runs))
     return bounds, np.add.reduceat(costs, bounds[:-1])
 
 
@@ -61,9 +62,15 @@ def _distinct(bounds: Array) -> Array:
     return bounds[np.concatenate(([True], bounds[1:] > bounds[:-1]))]
 
 
-def _split(cumulative: Array, n_parts: int) -> Array:
-    middles = (cumulative[:-1] + cumulative[1:]) / 2
-    return middles.searchsorted(np.arange(n_parts + 1) * (cumulative.item(-1) / n_parts))
+def even_bounds(costs: Array, n_runs: int) -> Array:
+    """Return the bounds of so many runs of about equal cost, of which some may be empty.
+
+    An item goes to the run that holds its middle.
+    """
+    ends = costs.cumsum()
+    bounds = (ends - 0.5 * costs).searchsorted(np.arange(n_runs + 1) * (ends.item(-1) / n_runs))
+    bounds[-1] = len(costs)
+    return bounds
 
 
 def _largest_first(costs: Array, n_threads: int) -> tuple[Array, Array]:

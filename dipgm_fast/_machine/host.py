@@ -1,6 +1,5 @@
 """Lets compiled code call on Python, and brings Python's errors back past that code."""
 
-import contextlib
 import ctypes
 import weakref
 from collections.abc import Callable
@@ -42,7 +41,6 @@ class Host:
     def __init__(self) -> None:
         self.trouble = services.Trouble()
         self._errors: list[BaseException] = []
-        self._held: contextlib.ExitStack | None = None
 
     def service(self, method: Callable[..., Any], *arguments: Any) -> Service:
         errand = _Errand(method, arguments, self._errors)
@@ -50,18 +48,8 @@ class Host:
         vars(record)["errand"] = errand
         return Service.bind(services.run_errand, record)
 
-    def hold(self, context: contextlib.AbstractContextManager[None]) -> None:
-        """Within a service, enter a context until a compiled call next returns."""
-        self._held = self._held or contextlib.ExitStack()
-        self._held.enter_context(context)
-
     def call(self, function: kernel, *arguments: Any) -> Any:
-        try:
-            outcome = function(*arguments)
-        finally:
-            if (held := self._held) is not None:
-                self._held = None
-                held.close()
+        outcome = function(*arguments)
         if self.trouble.has_failed:
             self.trouble.has_failed = False
             # Only a signal can end an errand before it is able to note the error.

@@ -11,7 +11,6 @@ from dipgm_kernels.smooth.summed import merged, passes
 from .._base.checks import Array
 from .._machine.aligned import aligned_empty, padded
 from .._machine.chunks import runs_of
-from .._machine.host import Host
 from .._machine.storage import Storage
 from .._machine.threads import Task
 from .parts import Parts
@@ -61,8 +60,8 @@ class MergedPasses(Passes):
     def _merged(self, op: passes.Sweep) -> merged.MergedSweep:
         return merged.MergedSweep(sweep=op, merging=self._merging, sums=self.merged_sums)
 
-    def sweeping(self, op: passes.Sweep, host: Host) -> Service:
-        return self._merged_task.service(merged.sweep_step, self._merged(op), host)
+    def sweeping(self, op: passes.Sweep) -> Service:
+        return self._merged_task.service(merged.sweep_step, self._merged(op))
 
     def _swept(self, op: passes.Sweep) -> Array:
         self._merged_task.run(merged.sweep_step, self._merged(op))

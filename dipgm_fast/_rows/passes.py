@@ -22,7 +22,6 @@ from .._base.checks import Array
 from .._machine import nanoseconds
 from .._machine.aligned import aligned_empty
 from .._machine.chunks import runs_of
-from .._machine.host import Host
 from .._machine.storage import MEMORY, Storage
 from .._machine.threads import Task
 from .parts import Parts, cut_into_parts
@@ -110,8 +109,8 @@ class Passes:
             facts=np.zeros((len(self._costs), passes.N_FACTS)),
         )
 
-    def sweeping(self, op: passes.Sweep, host: Host) -> Service:
-        return self._task.service(passes.sweep_step, op, host)
+    def sweeping(self, op: passes.Sweep) -> Service:
+        return self._task.service(passes.sweep_step, op)
 
     def _swept(self, op: passes.Sweep) -> Array:
         self._task.run(passes.sweep_step, op)
@@ -179,7 +178,7 @@ class Passes:
         return 1 - n_skipped / max(work.n_dense_entries + work.n_sparse_entries, 1)
 
     def hessian(
-        self, curvature: Array, held: Array, columns: Array, n_known: int, out: Array, host: Host
+        self, curvature: Array, held: Array, columns: Array, n_known: int, out: Array
     ) -> Service:
         """Return the service that writes Aᵀ diag(curvature) A on these columns. See `Joining`."""
         if self._dense_panels is None:
@@ -213,7 +212,7 @@ class Passes:
             sums=aligned_empty(len(costs), order * order),
         )
         task = Task(costs, hessian.scratch_size(self._widest, width, order), self.n_threads)
-        summing = task.service(hessian.hessian_step, op, host)
+        summing = task.service(hessian.hessian_step, op)
         joining = hessian.Joining(
             hessian=op, summing=summing, held=held, places=places, n_known=n_known, out=out
         )

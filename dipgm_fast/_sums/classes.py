@@ -65,7 +65,7 @@ class ClassSums(LossSums):
         )
         self._task = passes.task_for_classes(smooth.n_classes)
         self.own = new_evaluation(self._sweep.x.ravel(), self._sweep.pulls.ravel())
-        sweeping = self._task.service(class_passes.class_sweep_step, self._sweep, host)
+        sweeping = self._task.service(class_passes.class_sweep_step, self._sweep)
         op = evaluation.ClassExpansion(own=self.own, sweep=self._sweep, sweeping=sweeping)
         self.expansion = Service.bind(evaluation.expand_classes, op)
 
@@ -79,7 +79,7 @@ class ClassSums(LossSums):
             firsts=firsts,
             places=places,
             curvature=curvature,
-            summing=self._passes.hessian(curvature, NONE, used, 0, gram, self.host),
+            summing=self._passes.hessian(curvature, NONE, used, 0, gram),
             gram=gram,
             out=out,
         )
@@ -101,7 +101,7 @@ class ClassSums(LossSums):
         used = split_by_class(variables, self._smooth.n, self._smooth.n_classes).columns
         gram = np.empty((len(used), len(used)))
         curvature = self._mean_curvature()
-        self.host.perform(self._passes.hessian(curvature, NONE, used, 0, gram, self.host))
+        self.host.perform(self._passes.hessian(curvature, NONE, used, 0, gram))
         return gram
 
     @functools.cached_property

@@ -37,7 +37,7 @@ class RowSums(LossSums):
         self._op = evaluation.RowExpansion(
             own=self.own,
             sweep=sweep,
-            sweeping=passes.sweeping(sweep, host),
+            sweeping=passes.sweeping(sweep),
             merged_sums=passes.merged_sums,
             first_caps=first_caps,
             caps=caps,
@@ -56,7 +56,7 @@ class RowSums(LossSums):
         narrow = self._op.with_fields(
             own=own,
             sweep=sweep,
-            sweeping=passes.sweeping(sweep, self.host),
+            sweeping=passes.sweeping(sweep),
             merged_sums=passes.merged_sums,
         )
         expansion = Service.bind(evaluation.expand_rows, narrow)
@@ -67,7 +67,7 @@ class RowSums(LossSums):
         return _RowRestriction(self, columns)
 
     def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
-        return self.passes.hessian(self.curvature, self._held, columns, n_known, out, self.host)
+        return self.passes.hessian(self.curvature, self._held, columns, n_known, out)
 
     def moments(self) -> Moments:
         return self.constant_moments or self.moments_over(self.passes)
@@ -104,7 +104,7 @@ class _RowRestriction(Restriction):
             product=self.product,
             places=places,
             sweep=sweep,
-            sweeping=passes.sweeping(sweep, sums.host),
+            sweeping=passes.sweeping(sweep),
             merged_sums=passes.merged_sums,
             whole=np.empty((1, passes.n)),
         )

@@ -90,7 +90,7 @@ class StratumSums(LossSums):
 
     def hessian(self, columns: Array, n_known: int, out: Array) -> Service:
         curvatures = self._state.curvatures
-        of_rows = self._passes.hessian(curvatures, self._facts.held, columns, 0, out, self.host)
+        of_rows = self._passes.hessian(curvatures, self._facts.held, columns, 0, out)
         return self.host.service(self._write_hessian, of_rows, columns, out)
 
     def moments(self) -> Moments:

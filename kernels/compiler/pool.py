@@ -12,6 +12,12 @@ import multiprocessing
 from typing import Any
 
 import numba
+from numba import types
+
+# The pool's own functions, for kernels. numba's wrappers of them hold addresses, and so cannot be
+# cached. The first is declared as a `prange` loop declares it.
+get_num_threads = types.ExternalFunction("get_num_threads", types.intp())
+set_num_threads = types.ExternalFunction("set_num_threads", types.none(types.intc))
 
 
 def _openmp() -> Any:

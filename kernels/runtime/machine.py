@@ -10,11 +10,10 @@ takes whatever is left and never waits for a thread to arrive, so any number of 
 threading layer grants will do.
 """
 
-import numba
-
 from ..compiler.atomics import add, idle, read, replace
-from ..compiler.jit import Callback, helper, invoke, kernel, parallel
+from ..compiler.jit import Callback, helper, invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
+from .regions import ALONE
 
 # Counters that different threads write are a cache line apart.
 _LINE = 8
@@ -93,7 +92,6 @@ class Team(Record):
     compiled.
     """
     leader: int = 0
-    outcome: int = 0
 
 
 @helper
@@ -141,7 +139,7 @@ def run_phase(team: Team, phase: Phase) -> None:
     n_chunks = phase.chunks.order.size
     for k in range(len(phase.exchanges)):
         invoke(phase.exchanges[k], 1)
-    if len(team.sharing):
+    if len(team.sharing) and team.leader != ALONE:
         invoke(team.sharing[0], n_chunks)
         return
     phase.backwards = not phase.backwards
@@ -161,12 +159,22 @@ def share_phase(team: Team, n_chunks: int) -> int:
     return 0
 
 
-@helper
-def _take_part(team: Team, lead: Lead, count: int, thread: int) -> None:
+class Leading(Record):
+    """A call of `lead`, whose phases the team's threads share. The board must be zero."""
+
+    team: Team
+    lead: Lead
+    count: int
+    outcome: int = 0
+
+
+@kernel
+def take_part(op: Leading, thread: int, turn: int) -> None:
+    team = op.team
     board = team.board
     if add(board, _ARRIVED, 1) == 0:
         team.leader = thread
-        team.outcome = invoke(lead, count)
+        op.outcome = invoke(op.lead, op.count)
         add(board, _NEWS, _DISMISSAL)
         return
     seen = spins = 0
@@ -180,13 +188,6 @@ def _take_part(team: Team, lead: Lead, count: int, thread: int) -> None:
         if seen:
             _look_for_work(team, team.phase, thread, spins)
         spins = idle(spins)
-
-
-@parallel
-def lead_in_parallel(team: Team, lead: Lead, count: int) -> None:
-    """Leaves what the lead returns in `team.outcome`. The board must be zero."""
-    for thread in numba.prange(len(team.workspaces)):
-        _take_part(team, lead, count, numba.int64(thread))
 
 
 @kernel

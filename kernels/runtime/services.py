@@ -2,8 +2,7 @@
 
 from ..compiler.foreign import call_with_word
 from ..compiler.jit import Callback, helper, invoke, kernel
-from ..compiler.records import Record, Vector
-from .machine import Lead, Phase, Step, Team, Workspace
+from ..compiler.records import Record
 
 
 class Service(Callback):
@@ -26,71 +25,6 @@ def serve(service: Service) -> None:
 @kernel
 def perform(service: Service) -> None:
     serve(service)
-
-
-class Alone(Record):
-    """A step over all its items, on the calling thread."""
-
-    step: Step
-    n_items: int
-    sums: Vector
-    work: Workspace
-
-
-@kernel
-def run_alone(op: Alone) -> None:
-    invoke(op.step, 0, op.n_items, op.sums, op.work)
-
-
-class Region(Callback):
-    """Is `lead_in_parallel`."""
-
-    @staticmethod
-    def takes(lead: Lead, count: int) -> None: ...
-
-
-class Together(Record):
-    """A phase, which the team's threads share if they have the pool."""
-
-    team: Team
-    phase: Phase
-    running: Lead
-    """Runs the team's current phase."""
-    region: Region
-
-
-@kernel
-def run_together(op: Together) -> None:
-    team = op.team
-    team.phase = op.phase
-    if len(team.sharing) == 0:
-        invoke(op.running, 1)
-        return
-    for k in range(team.board.size):
-        team.board[k] = 0
-    invoke(op.region, op.running, 1)
-
-
-class Repeated(Record):
-    """Work that is done alone, until it has cost as much as it does to set threads up."""
-
-    n_alone: int
-    alone: Service
-    together: Service
-    inviting: Service
-    """Sets `together` up, and takes the pool until the compiled call returns."""
-    is_invited: bool = False
-
-
-@kernel
-def run_repeated(op: Repeated) -> None:
-    if op.n_alone > 0:
-        op.n_alone -= 1
-        serve(op.alone)
-        return
-    if not op.is_invited:
-        serve(op.inviting)
-    serve(op.together)
 
 
 class Trouble(Record):

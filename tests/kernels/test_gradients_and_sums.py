@@ -124,7 +124,7 @@ def test_hessians_on_any_columns(seed):
         columns = np.flatnonzero(rng.random(smooth.n) < share)
         found = np.zeros((len(columns), len(columns)))
         host = Host()
-        host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found, host))
+        host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found))
         np.testing.assert_allclose(found, exact[np.ix_(columns, columns)], atol=1e-13)
 
 

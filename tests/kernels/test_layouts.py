@@ -63,7 +63,7 @@ def test_passes_over_long_rows(seed, given_as):
 
     found = np.zeros(block.shape)
     host = Host()
-    host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found, host))
+    host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found))
     np.testing.assert_allclose(found, block, atol=1e-12)
     np.testing.assert_allclose(smooth.column_curvature(NO_CAPS, 1)[:n], hessian.diagonal())
     sizes = sum((np.abs(X) @ np.abs(v)).sum() for X, _ in shards)
@@ -111,7 +111,7 @@ def test_full_shards_among_others(seed):
     np.testing.assert_allclose(product, block @ points[0, columns], atol=1e-10)
     found = np.zeros(block.shape)
     host = Host()
-    host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found, host))
+    host.perform(passes.hessian(smooth.weight, np.zeros(0), columns, 0, found))
     np.testing.assert_allclose(found, block, atol=1e-12)
 
     sums = slopes_for(smooth, len(shards), 2).at(points)

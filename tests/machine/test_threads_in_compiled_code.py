@@ -1,16 +1,18 @@
-"""Newton's root starts the threads itself, while Python holds the pool for it."""
+"""Compiled code takes numba's pool of threads itself, and leaves no mark on it."""
 
 # ruff: noqa: SLF001
 
-import threading
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import pytest
+from dipgm_kernels.runtime import regions
 
 import dipgm_fast as dg
 from dipgm_fast._machine import threads
+from dipgm_fast._machine.chunks import even_bounds
 
 RING = dg.Network.ring(4)
 pytestmark = pytest.mark.skipif(threads.usable_threads(2) < 2, reason="needs two threads")
@@ -24,63 +26,87 @@ def problem_with(n_rows):
 
 
 def is_pool_free():
-    def take():
-        is_taken = threads._Pool.lock.acquire(blocking=False)
-        if is_taken:
-            threads._Pool.lock.release()
-        return is_taken
-
-    with ThreadPoolExecutor(1) as other:
-        return other.submit(take).result()
+    return threads._Pool.state[0] == regions.FREE
 
 
 @pytest.fixture
-def invitations(monkeypatch):
-    """The threads from which the workers were invited."""
+def new_regions(monkeypatch):
+    """The regions that have been set up."""
     seen = []
-    invite = threads._Invitation._invite
+    new_region = threads._new_region
 
-    def noting(self):
-        seen.append(threading.current_thread())
-        invite(self)
+    def noting(*arguments):
+        seen.append(new_region(*arguments))
+        return seen[-1]
 
-    monkeypatch.setattr(threads._Invitation, "_invite", noting)
+    monkeypatch.setattr(threads, "_new_region", noting)
     return seen
 
 
+@pytest.fixture
+def taken_pool():
+    threads._Pool.state[0] = regions.TAKEN
+    yield
+    assert not is_pool_free()
+    threads._Pool.state[0] = regions.FREE
+
+
 @pytest.mark.parametrize("n_rows", [20_000, 100_000])
-def test_the_bits_are_those_of_one_thread_and_the_pool_is_given_back(invitations, n_rows):
+def test_the_bits_are_those_of_one_thread_and_the_pool_is_given_back(new_regions, n_rows):
     problem = problem_with(n_rows)
+    new_regions.clear()
     alone = dg.solve(problem, RING, n_threads=1)
-    assert not invitations
-    setting = numba.get_num_threads()
+    assert not new_regions
     were_free = []
     shared = dg.solve(
         problem, RING, n_threads=2, callback=lambda _: were_free.append(is_pool_free())
     )
-    assert invitations and shared.converged
+    assert shared.converged
+    assert max(region.turn for region in new_regions) >= shared.n_iter
     assert np.array_equal(shared.x, alone.x)
     assert were_free == [True] * shared.n_iter
-    assert numba.get_num_threads() == setting
 
 
-def test_a_solve_runs_alone_while_another_has_the_pool(invitations):
-    problem = problem_with(100_000)
-    expected = dg.solve(problem, RING, n_threads=1).x
-    with threads._Pool.lock, ThreadPoolExecutor(1) as other:
-        result = other.submit(dg.solve, problem, RING, n_threads=2).result()
-    assert invitations
+@pytest.mark.parametrize("method", ["newton", "dipgm"])
+def test_the_hosts_count_of_threads_is_put_back(new_regions, method):
+    setting = numba.get_num_threads()
+    numba.set_num_threads(1)
+    try:
+        dg.solve(problem_with(20_000), RING, method, n_threads=2, tol=0, max_iter=5)
+        assert numba.get_num_threads() == 1
+    finally:
+        numba.set_num_threads(setting)
+    assert any(region.turn for region in new_regions)
+
+
+@pytest.mark.parametrize("method", ["newton", "dipgm"])
+def test_a_solve_runs_alone_while_another_has_the_pool(taken_pool, new_regions, method):
+    problem = problem_with(20_000)
+    options = {"tol": 0, "max_iter": 5}
+    expected = dg.solve(problem, RING, method, n_threads=1, **options).x
+    new_regions.clear()
+    result = dg.solve(problem, RING, method, n_threads=2, **options)
+    assert any(region.turn for region in new_regions)
     assert np.array_equal(result.x, expected)
 
 
-def test_the_pool_is_given_back_after_an_error(monkeypatch):
-    invite = threads._Invitation._invite
-
-    def failing(self):
-        invite(self)
-        raise RuntimeError("after the pool was taken")
-
-    monkeypatch.setattr(threads._Invitation, "_invite", failing)
-    with pytest.raises(RuntimeError, match="pool was taken"):
-        dg.solve(problem_with(100_000), RING, n_threads=2)
+def test_solves_on_many_threads_of_the_host_compete_for_the_pool():
+    problem = problem_with(20_000)
+    expected = dg.solve(problem, RING, n_threads=1).x
+    with ThreadPoolExecutor(4) as host:
+        results = list(host.map(lambda _: dg.solve(problem, RING, n_threads=2), range(24)))
+    assert all(np.array_equal(result.x, expected) for result in results)
     assert is_pool_free()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_even_bounds_cover_all_items_with_runs_of_about_equal_cost(seed):
+    rng = np.random.default_rng(seed)
+    n_items = rng.integers(1, 200)
+    costs = rng.lognormal(size=n_items) * (rng.random(n_items) < 0.7)
+    n_runs = rng.integers(1, 70)
+    bounds = even_bounds(costs, n_runs)
+    assert bounds[0] == 0 and bounds[-1] == n_items
+    assert (np.diff(bounds) >= 0).all()
+    heaviest = max(costs[first:last].sum() for first, last in itertools.pairwise(bounds))
+    assert heaviest <= costs.sum() / n_runs + costs.max() + 1e-9

@@ -105,8 +105,7 @@ class Assembly:
         """Run steps that are no part of the round, and book them."""
         if not stretch.phases:
             return
-        with self.workers.working(self.workload.cost > _WORTH_THREADS):
-            for phase in stretch.phases:
-                self.workers.run(phase)
+        for phase in stretch.phases:
+            self.workers.run(phase, parallel=self.workload.cost > _WORTH_THREADS)
         self.exchanges.book(self.exchanges.costs(stretch.counts[ALWAYS]))
         context.add_gradients(stretch.counts[ALWAYS]["gradients"])

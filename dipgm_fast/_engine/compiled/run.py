@@ -149,8 +149,7 @@ class CompiledRun(Run):
         if self._prepare is not None:
             self._prepare()
         workers = self.round.assembly.workers
-        with workers.working(parallel):
-            verdict = workers.lead(rounds.run_rounds, self.round.program, count)
+        verdict = workers.lead(rounds.run_rounds, self.round.program, count, parallel)
         self._book(context.monitor.round - first_round, context.monitor.n_gradients - n_probes)
         return _ENDINGS.get(verdict)
 
