@@ -143,3 +143,14 @@ def decide_screened(optimality: Optimality, tol: float) -> Ending | None:
     """Decide as `decide` does, for a convex problem that has an optimum and no constraints."""
     reached = _reach(optimality, tol, is_final=False)
     return None if reached is None else Ending(Outcome.CONVERGED, reached)
+
+
+def count_passing(figures: Array, has_optimum: Array, tol: float) -> int:
+    """Return how many points pass `decide_screened` in a row. Each has a row of figures."""
+    # Smaller figures never fail, so all pass if the worst of each kind do.
+    if has_optimum.all() and decide_screened(Optimality(*figures.max(axis=0).tolist()), tol):
+        return len(figures)
+    for count, own in enumerate(figures.tolist()):
+        if not (has_optimum[count] and decide_screened(Optimality(*own), tol)):
+            return count
+    return len(figures)

@@ -132,7 +132,7 @@ def counts_of(
     """Return the fields of a result that count traffic, and the rows that were touched."""
     return RunCounts.of(of_iterates, context.one_exchange, n_rows)._asdict() | {
         "numbers_sent": of_iterates.numbers,
-        "traffic": traffic_in(accounts),
+        "traffic": functools.partial(traffic_in, accounts.copy()),
         "_timing": [of_iterates.hops, of_iterates.serial_bits],
     }
 

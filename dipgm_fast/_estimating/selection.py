@@ -160,7 +160,7 @@ class CrossValidated(DecentralizedModel):
     ) -> validation.Scorer:
         if self.scoring is None:
             terms = [data_of(one).bound.smooth for one in problems]
-            return functools.partial(validation.mean_held_out_losses, terms, split)
+            return functools.partial(validation.mean_held_out_losses, terms, split, self.n_threads)
         X, y, *_ = poser.training
         scorer = check_scoring(self, self.scoring)
         given = {name: _on_rows(value, fold.scored, len(y)) for name, value in given.items()}

@@ -64,6 +64,8 @@ class Storage:
 
     zeros: Callable[..., Array] = staticmethod(aligned_zeros)
     """Takes the shape and the type, and returns zeros that start on a cache line."""
+    empty: Callable[..., Array] = staticmethod(aligned_empty)
+    """The same for entries that are all written before they are read."""
 
     def pool(self, dtype: Any) -> Pool:
         return Pool(dtype)
@@ -166,6 +168,8 @@ class Scratch(Storage):
             for start in range(0, n_bytes, len(empty)):
                 self.write(file, empty[: n_bytes - start])
             return self.mapped(file, dtype).reshape(shape)
+
+    empty = zeros
 
     def pool(self, dtype: Any) -> Pool:
         return _FilePool(self, dtype)

@@ -125,10 +125,6 @@ class Workers:
         self.lead(machine.run_current_phase, self.team, 1, parallel)
 
 
-def _plain_workspace(scratch_size: int) -> machine.Workspace:
-    return machine.Workspace(scratch=aligned_zeros(scratch_size), metric=_UNIFORM)
-
-
 class Task:
     """Runs steps over a fixed list of items, on threads if these estimated costs are worth it.
 
@@ -140,14 +136,16 @@ class Task:
         self._scratch_size = scratch_size
         self._n_threads = min(n_threads, len(costs))
         self._cost = np.add.reduce(costs).item() if self._n_threads > 1 else 0.0
-        self._workspaces = [_plain_workspace(scratch_size)]
+        self._workspaces = [machine.Workspace(scratch=aligned_zeros(scratch_size), metric=_UNIFORM)]
 
     def _region_for(self, step: machine.Step) -> regions.Region:
         n_threads = self._n_threads
         n_chunks = tasks.CHUNKS_PER_THREAD * n_threads
         if len(self._workspaces) < n_threads:
             self._bounds = even_bounds(self._costs, n_chunks)
-            self._workspaces += map(_plain_workspace, [self._scratch_size] * (n_threads - 1))
+            for _ in range(1, n_threads):
+                scratch = aligned_zeros(self._scratch_size)
+                self._workspaces.append(machine.Workspace(scratch=scratch, metric=_UNIFORM))
         op = tasks.Shared(
             step=step,
             bounds=self._bounds,

@@ -33,7 +33,7 @@ from .shape import Kind, Shape
 
 # The root holds at least so many vectors over all features.
 _N_VECTORS = 60
-MOST_LOGGED_ROUNDS = 2048
+MOST_LOGGED_ROUNDS = 4096
 _ENDINGS = {
     state.DRIFTING: Outcome.NO_OPTIMUM,
     state.AT_REST: Outcome.ROUNDING,

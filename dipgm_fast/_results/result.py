@@ -24,7 +24,7 @@ _HISTORY = "history/"
 _STATES = "states/"
 
 
-@on_demand("x_agents", "dual", "history")
+@on_demand("x_agents", "dual", "history", "traffic")
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The outcome of a solve. Pass it as `x0` to start another from its whole state.

@@ -88,7 +88,7 @@ class MultinomialTerms(SmoothTerms):
             margins[:] = self.margins(np.array(own, ndmin=2))
         return out
 
-    def losses_on_rows(self, points: Array) -> Array:
+    def losses_on_rows(self, points: Array, n_threads: int = 1) -> Array:
         return np.array(list(map(self._loss_on_rows, points)))
 
     def _loss_on_rows(self, x: Array) -> float:

@@ -196,9 +196,10 @@ class StratumTerms(SmoothTerms):
         self.expand(loss, n_threads)
         return loss.strata
 
-    def state_at(self, points: Array) -> strata.Strata:
+    def state_at(self, points: Array, n_threads: int = 1) -> strata.Strata:
         """Return the same at each agent's row of `points`, or at the only one."""
-        return self.state_with(self.margins(np.array(points, ndmin=2), with_offset=False))
+        z = self.margins(np.array(points, ndmin=2), with_offset=False)
+        return self.state_with(z, n_threads)
 
     def gradient(self, caps: Array, n_threads: int) -> tuple[kernel, type[Record], Record]:
         return strata.gradient_step, strata.StratumGradient, self.new_loss(caps)
@@ -209,8 +210,8 @@ class StratumTerms(SmoothTerms):
             curvatures[block] /= np.where(self.weight[block] > 0, self.weight[block], 1.0)
         return curvatures
 
-    def losses_on_rows(self, points: Array) -> Array:
-        return np.array([self.state_at(x).values.sum() for x in points])
+    def losses_on_rows(self, points: Array, n_threads: int = 1) -> Array:
+        return np.array([self.state_at(x, n_threads).values.sum() for x in points])
 
     def _levels(self, x: Array) -> Array:
         """Return what turns the intercept for each agent's stored rows into that for its own."""

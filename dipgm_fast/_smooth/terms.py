@@ -1,6 +1,7 @@
 """The loss on the agents' rows: its value, its gradient and its expansion."""
 
 import copy
+import math
 from typing import Any, Self
 
 import numpy as np
@@ -26,8 +27,6 @@ from .._rows.intake import labels
 from .._rows.quadratics import SparseQuadratics
 
 NO_CAPS = np.zeros(0)
-# With so many points in one pass, reading the rows is a small part of it.
-_POINTS_AT_ONCE = 8
 
 
 class SmoothTerms(AgentRows):
@@ -251,20 +250,25 @@ class SmoothTerms(AgentRows):
                 return loss + rest
         return self.losses_on_rows(point[None]).item() + rest
 
-    def losses_on_rows(self, points: Array) -> Array:
+    def losses_on_rows(self, points: Array, n_threads: int = 1) -> Array:
         """Return the weighted sum of the rows' losses at each point, without the ridge."""
 
-        def bind() -> gradients.LossTotal:
-            values = self._row_function(self.loss.values, NO_CAPS)
-            return gradients.LossTotal(rows=self.rows, values=values, weight=self.weight)
+        def prepare() -> tuple[RowFunction, float]:
+            return self._row_function(self.loss.values, NO_CAPS), self.parts.cost
 
-        total = self.derived("loss total", bind)
-        losses = np.zeros(len(points))
-        scratch = np.empty((min(len(points), _POINTS_AT_ONCE), self.scratch_size))
-        for first in range(0, len(points), _POINTS_AT_ONCE):
-            some = slice(first, first + _POINTS_AT_ONCE)
-            gradients.add_losses(total, np.array(points[some]), losses[some], scratch)
-        return losses
+        values, cost_of_pass = self.derived("losses", prepare)
+        op = gradients.LossTotal(
+            rows=self.rows,
+            values=values,
+            weight=self.weight,
+            points=np.array(points),
+            out=np.zeros(len(points)),
+        )
+        group_size = min(len(points), gradients.POINTS_AT_ONCE)
+        n_groups = math.ceil(len(points) / gradients.POINTS_AT_ONCE)
+        costs = np.full(n_groups, group_size * cost_of_pass)
+        Task(costs, group_size * self.scratch_size, n_threads).run(gradients.losses_step, op)
+        return op.out
 
     def curvature_weights(self, caps: Array) -> tuple[Array, float]:
         """Return w and c such that each agent's Hessian, without l2, is at most c·Aᵀdiag(w)A."""

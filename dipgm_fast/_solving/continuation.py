@@ -18,7 +18,7 @@ import numpy as np
 from .._base.checks import Array
 from .._base.deferred import EqualRows
 from .._certificate.certificate import Screening
-from .._certificate.endings import Ending, Optimality, decide_screened
+from .._certificate.endings import Optimality, count_passing, decide_screened
 from .._communication.agreement import confirm_shared
 from .._communication.ledger import ROWS, Account, Purpose
 from .._engine.conclusion import counts_of, status_of
@@ -36,10 +36,10 @@ from .._smooth.strata import StratumTerms
 # Batches begin this small and grow by this factor, so that the work that a failure loses is never
 # far more than that which was of use, with the solve that went before.
 _FIRST_BATCH = 16
-_GROWTH = 4
+_GROWTH = 8
 # The certificate holds three numbers for each row and point, and a dozen for each column and point.
 # With so many rows or columns in all they stay in the cache.
-_MOST_ENTRIES_AT_ONCE = 2**17
+_MOST_ENTRIES_AT_ONCE = 2**18
 _NEVER = 2**62
 _METHOD = ROWS[Purpose.METHOD]
 _SET_UP = ROWS[Purpose.SET_UP]
@@ -158,23 +158,22 @@ class Continuation:
 
     def _passing(self, certified: _Certified) -> list[Fit]:
         """Return the fits up to the first that the certificate does not pass."""
-        tol = self._context.monitor.tol
         screening = certified.screening
-        fits = []
-        for k, optimality in enumerate(map(Optimality._make, screening.figures.tolist())):
-            if not screening.has_optimum[k] or (ending := decide_screened(optimality, tol)) is None:
-                break
-            result = functools.partial(self._result, certified, k, ending)
-            fits.append(Fit(certified.batch.points[k], True, result))
-        return fits
+        count = count_passing(screening.figures, screening.has_optimum, self._context.monitor.tol)
+        return [
+            Fit(x, True, functools.partial(self._result, certified, k))
+            for k, x in enumerate(certified.batch.points[:count])
+        ]
 
-    def _result(self, certified: _Certified, k: int, ending: Ending) -> Result:
+    def _result(self, certified: _Certified, k: int) -> Result:
         context = self._context
         smooth = context.smooth
         batch = certified.batch
         x = batch.points[k]
         accounts = certified.accounts[k]
         optimality = Optimality._make(certified.screening.figures[k].tolist())
+        ending = decide_screened(optimality, context.monitor.tol)
+        assert ending is not None
         log = batch.log[batch.edges[k] : batch.edges[k + 1]]
         totals = batch.totals[batch.edges[k] : batch.edges[k + 1]]
         n_passes = int(totals[-1, 2])

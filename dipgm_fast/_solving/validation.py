@@ -11,6 +11,7 @@ import numpy as np
 from .._base import checks
 from .._base.checks import Array
 from .._base.warnings import ConvergenceWarning, diverted, warn
+from .._machine.threads import usable_threads
 from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.outcome import Outcome
@@ -98,7 +99,9 @@ def _on_rows(smooth: SmoothTerms, counts: Array) -> SmoothTerms:
     return part
 
 
-def _held_out_losses(smooth: SmoothTerms, split: Split, fits: Sequence[Fit]) -> Array:
+def _held_out_losses(
+    smooth: SmoothTerms, split: Split, fits: Sequence[Fit], n_threads: int
+) -> Array:
     """Return each fit's mean loss on the split's rows to score."""
     points = np.array([fit.x for fit in fits])
     if smooth.loss.has_times:
@@ -107,12 +110,13 @@ def _held_out_losses(smooth: SmoothTerms, split: Split, fits: Sequence[Fit]) -> 
         fitted = _with_counts(smooth, split.fitted)
         both = _with_counts(smooth, split.fitted + split.scored)
         added = float(both.weight.sum() - fitted.weight.sum())
-        return (both.losses_on_rows(points) - fitted.losses_on_rows(points)) / added
+        rise = both.losses_on_rows(points, n_threads) - fitted.losses_on_rows(points, n_threads)
+        return rise / added
     scored = _on_rows(smooth, split.scored)
     if isinstance(scored, StratumTerms):
         losses = np.array([scored.loss_with(fit.x, _intercepts_of(fit.result())) for fit in fits])
     else:
-        losses = scored.losses_on_rows(points)
+        losses = scored.losses_on_rows(points, n_threads)
     return losses / scored.weight.sum()
 
 
@@ -192,10 +196,15 @@ def scores_of_fold(
 
 
 def mean_held_out_losses(
-    terms: Sequence[SmoothTerms], split: Split, paths: Sequence[Sequence[Fit]]
+    terms: Sequence[SmoothTerms],
+    split: Split,
+    n_threads: int | None,
+    paths: Sequence[Sequence[Fit]],
 ) -> Array:
     """Return the mean over the targets, each of which has its own terms and path."""
-    return np.mean(list(map(_held_out_losses, terms, itertools.repeat(split), paths)), axis=0)
+    usable = usable_threads(n_threads)
+    pairs = zip(terms, paths, strict=True)
+    return np.mean([_held_out_losses(own, split, path, usable) for own, path in pairs], axis=0)
 
 
 def _failure_of(fold: int, place: int, fit: Fit, lacking: str) -> Failure:
@@ -264,7 +273,7 @@ def cross_validate(
     for fold, split in enumerate(splits):
         fits = fit_fold(problem, split, network, bound, arguments)
         amounts.append(traffic_of([fit.result() for fit in fits]) or Traffic())
-        score = functools.partial(mean_held_out_losses, [smooth], split)
+        score = functools.partial(mean_held_out_losses, [smooth], split, arguments.n_threads)
         lacking = functools.partial(lacking_class, smooth, split)
         scores[fold], own_failures = scores_of_fold(fold, [fits], score, lacking)
         failures += own_failures

@@ -204,12 +204,19 @@ def margins(rows: Rows, points: Matrix, out: Vector, scratch: Vector) -> None:
             )
 
 
+# With so many points in one pass, reading the rows is a small part of it.
+POINTS_AT_ONCE = 8
+
+
 class LossTotal(Record):
-    """`values` gives the rows' losses, with any offset."""
+    """`out` gains each point's weighted sum over the rows. A row of weight 0 counts for nothing."""
 
     rows: Rows
     values: RowFunction
+    """Gives the rows' losses, with any offset."""
     weight: Vector
+    points: Matrix
+    out: Vector
 
 
 @reduction
@@ -220,24 +227,31 @@ def _weighted_sum(weight: Vector, values: Vector) -> float:
     return total
 
 
-@kernel
-def add_losses(op: LossTotal, points: Matrix, out: Vector, scratch: Matrix) -> None:
-    """Add each point's weighted sum over all rows, of which one of weight 0 counts for nothing.
-
-    A tile serves all points while it is in the cache. The scratch has a row for each.
-    """
+@helper
+def _add_losses(op: LossTotal, points: Matrix, out: Vector, scratch: Vector) -> None:
+    """A tile serves all these points while it is in the cache."""
     rows = op.rows
     for agent in range(rows.plans.size):
         plan = rows.plans[agent]
+        room = plan.n_columns + 1
+        gathered = scratch[TILE_ROWS:]
         for k in range(out.size):
-            gather_point(rows, plan, points[k], scratch[k, TILE_ROWS:])
+            gather_point(rows, plan, points[k], gathered[k * room :])
         for top in range(0, plan.n_panels, plan.tile):
-            z = scratch[0, : LANES * min(plan.tile, plan.n_panels - top)]
+            z = scratch[: LANES * min(plan.tile, plan.n_panels - top)]
             first_row = LANES * (plan.panel_at + top)
             for k in range(out.size):
-                tile_margins(rows, plan, top, scratch[k, TILE_ROWS:], z)
+                tile_margins(rows, plan, top, gathered[k * room :], z)
                 invoke(op.values, z, first_row)
                 out[k] += _weighted_sum(op.weight[first_row:], z)
+
+
+@kernel
+def losses_step(op: LossTotal, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    """An item is a group of points. The scratch holds a tile's margins and a group."""
+    for top in range(first * POINTS_AT_ONCE, last * POINTS_AT_ONCE, POINTS_AT_ONCE):
+        bottom = top + POINTS_AT_ONCE
+        _add_losses(op, op.points[top:bottom], op.out[top:bottom], work.scratch)
 
 
 @kernel

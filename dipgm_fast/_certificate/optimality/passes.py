@@ -27,7 +27,7 @@ class LinePasses:
     def __init__(self, smooth: SmoothTerms, weight: Array, n_lines: int, n_threads: int) -> None:
         n_columns = smooth.n // smooth.n_classes
         parts, costs, widest, cost, _ = smooth.parts
-        z, slopes, curvatures = smooth.storage.zeros(3, n_lines, len(weight))
+        z, slopes, curvatures = smooth.storage.empty(3, n_lines, len(weight))
         self.lines = margins.Lines(
             parts=parts,
             weight=weight,
