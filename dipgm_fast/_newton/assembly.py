@@ -117,7 +117,9 @@ class Assembly:
         farthest_value = math.inf
         if start is not default and not groundwork.has_served_newton:
             farthest_value = _farthest_value(context, survey)
-        self.first_damping = damping.MOST if context.smooth.loss.has_flats else damping.USUAL
+        loss = context.smooth.loss
+        may_start_flat = loss.has_flats and not loss.has_edge
+        self.first_damping = damping.MOST if may_start_flat else damping.USUAL
         self.verdict = Verdict(
             x=start.copy(),
             damping=self.first_damping,
@@ -190,6 +192,7 @@ class Assembly:
             sends_hessians=sends_hessians,
             is_quadratic=loss.is_quadratic,
             has_flats=loss.has_flats,
+            has_edge=loss.has_edge,
             settled_step=settled_step,
             cap_raise=cap_raise,
         )

@@ -59,6 +59,8 @@ class RowLoss:
     """Whether it is a function of z − b alone."""
     has_flats: bool = False
     """Whether its curvature can be exactly 0."""
+    has_edge: bool = False
+    """Whether it is curved up to a margin of 1, and is 0 from there on."""
     has_domain: bool = False
     """Whether it can be infinite, so that Newton's method needs the caps too."""
     has_corner: bool = False
@@ -105,6 +107,7 @@ SQUARED_HINGE = RowLoss(
     curvature=2.0,
     classifies=True,
     has_flats=True,
+    has_edge=True,
 )
 POISSON = RowLoss(
     "poisson",

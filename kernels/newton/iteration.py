@@ -14,6 +14,8 @@ Whatever involves the agents or the penalties is a service, which a kernel or Py
 The solver never declares convergence. It reports the size of d, and the certificate decides.
 """
 
+import math
+
 from ..algebra.measures import sum_of_squares
 from ..algebra.vectors import copy
 from ..compiler.jit import helper, kernel
@@ -75,6 +77,7 @@ def _solve_subproblem(root: Root, ridge_value: float) -> None:
     problem.is_rough = not choice.is_complete and root.counts.rough_solves < _MOST_ROUGH_SOLVES
     root.counts.rough_solves += problem.is_rough
     problem.enough_share = share_to_milestone(root.verdict.error)
+    problem.loss_to_edge = there.totals[VALUE] if root.has_edge else math.inf
     serve(choice.solving)
     root.verdict.n_inner = problem.n_inner
 

@@ -54,6 +54,7 @@ class Root(Record):
     """Whether the model has all variables, so that its Hessian can come with the gradient."""
     is_quadratic: bool
     has_flats: bool
+    has_edge: bool
     settled_step: float
     cap_raise: float
     """Caps that still hold rows back are raised so much, once the relative step is so small."""

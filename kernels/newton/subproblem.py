@@ -31,6 +31,8 @@ class Subproblem(SizedRecord):
     """Whether any descent will do, as the working set is still growing."""
     enough_share: float = 0.0
     """A solver that asks for products may stop once this share of its first residual is left."""
+    loss_to_edge: float = math.inf
+    """The loss at the start, if that is the sum of the rows' squared distances from an edge."""
 
     y: Vector = ZEROS
     """From here on, the solver fills the fields."""

@@ -39,6 +39,8 @@ _TIGHTEST = 0.01
 # from there on one round must resolve the whole step, which takes a fall to the second share.
 _NEAR_ROUNDING = 1e-12
 _LAST_SHARE = 1e-6
+# Under a loss with an edge, the margins may be off by about this share of their distances from it.
+_OF_DISTANCE = 0.1
 # A fall of the residual to this share is progress, for a step and for a search that is cut short.
 _ENOUGH = 0.5
 # A face is left once its own residual is this share of what it cannot mend.
@@ -350,6 +352,33 @@ def _target(q: Search) -> float:
     return max(share, q.problem.enough_share) * q.residual_size
 
 
+@reduction
+def _loss_at(q: Search) -> float:
+    """The model's value of the loss at y, which leaves out the ridge and the damping."""
+    problem = q.problem
+    model = problem.model
+    change = 0.0
+    for j in range(problem.y.size):
+        move = problem.y[j] - problem.start[j]
+        of_ridge = model.ridge[j] * (problem.start[j] + 0.5 * move)
+        of_damping = 0.5 * model.damping * model.metric[j] * move
+        change += move * (problem.slope[j] + 0.5 * q.image[j] - of_ridge - of_damping)
+    return problem.loss_to_edge + change
+
+
+@helper
+def _target_near_edge(q: Search) -> float:
+    """The residual at which the margins are known better than their distances from a loss's edge.
+
+    Near a hard margin those distances are tiny. A looser solve would leave half of the rows on the
+    flat side by chance, and the next model would then lack their curvature.
+    """
+    problem = q.problem
+    if problem.is_rough or problem.loss_to_edge == math.inf:
+        return math.inf
+    return _OF_DISTANCE * math.sqrt(max(_loss_at(q), problem.value_noise))
+
+
 @helper
 def _is_held_back(q: Search, target: float) -> bool:
     """Whether pinned variables have so much of the residual that the face cannot be the last."""
@@ -377,6 +406,7 @@ def solve(q: Search) -> None:
         if is_slow and not has_moved:
             break
         is_slow = not q.residual_size <= _ENOUGH * before
+        target = min(target, _target_near_edge(q))
     problem = q.problem
     report_residual(q.products, problem, q.residual, q.image)
     problem.is_solved = not problem.has_error_bound or q.residual_size <= _ENOUGH * first_size
