@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from dipgm_kernels.newton.model import DENSE
+from scipy.optimize import nnls
 from scipy.sparse.linalg import cg
 from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
@@ -62,6 +63,29 @@ def test_conjugate_gradients_on_generated_problems(seed, no_matrices):
 def test_the_block_solver_on_generated_problems(seed):
     verdict, line, _ = generated.judge(generated.generate(seed, GROUPS), "newton", 120)
     assert verdict == "right", line
+
+
+def support_vector_machine(X, y, l2):
+    """Minimise mean(max(1 − y·Xw, 0)²) + (l2/2)‖w‖² through its dual, which has only bounds."""
+    signed = y[:, None] * X
+    root = np.linalg.cholesky(signed @ signed.T / l2 + len(y) / 2 * np.eye(len(y)))
+    multipliers, _ = nnls(root.T, np.linalg.solve(root, np.ones(len(y))))
+    return multipliers @ signed / l2
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("n", [300, 1000, 4000])
+@pytest.mark.parametrize("cost", [0.1, 10])
+def test_the_squared_hinge_near_a_hard_margin_takes_few_rounds(seed, n, cost, no_matrices):
+    rng = np.random.default_rng(seed)
+    m = 120
+    X = rng.normal(size=(m, n))
+    y = np.sign(X[:, :20].sum(axis=1) + rng.normal(size=m))
+    l2 = 1 / (cost * m)
+    result = dg.solve(dg.Problem(dg.partition(X, y, 4), dg.SquaredHinge(), l2=l2), RING)
+    assert result.converged
+    assert result.n_iter <= 40
+    assert relative_error(result.x, support_vector_machine(X, y, l2)) < 1e-6
 
 
 @pytest.mark.parametrize("l2", [1e-2, 1e-7])
