@@ -57,6 +57,8 @@ REQUEST = 40_000.0
 """Waking the threads for it. The caller's latency is added for each hop."""
 FAULTY_HOP = 50_000.0
 """The least latency under faults, where each hop takes one round or more."""
+SOLVE_SET_UP = 1_000_000.0
+"""The Python around a solve of its own."""
 PRODUCTS_SET_UP = 3_000_000.0
 """So small problems stay dense, which is exact and takes the fewest hops."""
 

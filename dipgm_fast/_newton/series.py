@@ -37,16 +37,9 @@ class Batch(NamedTuple):
 
 
 class NewtonSeries:
-    """Keeps the root's state, so the Hessian, its factor and the working set carry over.
+    """Keeps the root's state, so the Hessian, its factor and the working set carry over."""
 
-    Args:
-        watch: Called with a solve's rounds and inner iterations, after every `period` of its
-            rounds. If it returns a true value, no more rounds are run.
-    """
-
-    def __init__(
-        self, run: NewtonRun, forced_threads: bool, watch: Callable[[int, int], object], period: int
-    ) -> None:
+    def __init__(self, run: NewtonRun, forced_threads: bool, period: int) -> None:
         solver = run.parts.solver
         assert isinstance(solver, SeparableSolver)
         solver.penalty.is_on_path = True
@@ -55,13 +48,18 @@ class NewtonSeries:
         self._pacer = run.pace.pacer(forced_threads)
         self._running = Lead.bind(iteration.run, run.iteration)
         self._look_ahead = LookAhead(run.parts)
-        self._watch = watch
         self._period = period
         self.unfinished_rounds = 0
         """Those of a solve that was under way when the series was told to stop."""
 
-    def solve(self, penalties: Separable, interrupts: list[int]) -> Batch:
-        """Solve with the first rows of one agent's weights, until one fails or is interrupted."""
+    def solve(
+        self, penalties: Separable, watch: Callable[[int, int], object], interrupts: list[int]
+    ) -> Batch:
+        """Solve with the first rows of one agent's weights, until one fails or is interrupted.
+
+        `watch` is called with a solve's rounds and inner iterations, after every `period` of its
+        rounds. If it returns a true value, no more rounds are run.
+        """
         monitor = self._run.context.monitor
         counts = self._run.parts.root.counts
         op = self._series(penalties)
@@ -73,7 +71,7 @@ class NewtonSeries:
             with np.errstate(all="ignore"):
                 self._run.survey.host.call(series.advance, op, self._pacer.count)
             self._pacer.record(monitor.logged - n_logged, time.perf_counter() - began)
-            if op.is_at_period and self._watch(counts.rounds, monitor.n_inner) and op.has_begun:
+            if op.is_at_period and watch(counts.rounds, monitor.n_inner) and op.has_begun:
                 self.unfinished_rounds = counts.rounds
                 break
         return self._batch(op)

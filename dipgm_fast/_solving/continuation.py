@@ -27,6 +27,7 @@ from .._engine.history import columns_of_call
 from .._engine.reporting import deferred_interrupt
 from .._engine.run import RunCounts
 from .._forms.form import Separable
+from .._machine import nanoseconds
 from .._newton.run import NewtonRun, costs_of_rounds
 from .._newton.series import MOST_AT_ONCE, Batch, NewtonSeries
 from .._results.outcome import Outcome
@@ -37,6 +38,8 @@ from .._smooth.strata import StratumTerms
 # far more than that which was of use, with the solve that went before.
 _FIRST_BATCH = 16
 _GROWTH = 8
+# A weight takes about so many passes over the rows, with those of the certificate.
+_PASSES_PER_WEIGHT = 4
 # The certificate holds three numbers for each row and point, and a dozen for each column and point.
 # With so many rows or columns in all they stay in the cache.
 _MOST_ENTRIES_AT_ONCE = 2**18
@@ -89,10 +92,9 @@ class Continuation:
         period = options.callback_every if options.callback else _NEVER
         self._driver = driver
         self._context = driver.run.context
-        self._series = NewtonSeries(driver.run, options.forced_threads, self._call_back, period)
+        self._series = NewtonSeries(driver.run, options.forced_threads, period)
         self._first = first
         self._interrupts: list[int] = []
-        self.fits: list[Fit] = []
         self.in_vain = np.zeros_like(self._context.communicator.ledger.books.accounts)
         """What was sent for the penalties after the last fit."""
 
@@ -111,21 +113,32 @@ class Continuation:
             self._interrupts.append(signal.SIGINT)
         return asked is Outcome.STOPPED
 
-    def solve(self, penalties: Sequence[Separable]) -> None:
-        """Add a fit for each of these, up to the first that needs a solve of its own."""
+    def _first_size(self) -> int:
+        """Tiny problems can afford more, if all of them take no longer than a solve's set-up."""
+        context = self._context
+        if context.latency or not context.smooth.loss.has_rows:
+            return _FIRST_BATCH
+        cost = _PASSES_PER_WEIGHT * context.smooth.n_classes * context.smooth.parts.cost
+        return max(_FIRST_BATCH, int(nanoseconds.SOLVE_SET_UP / cost))
+
+    def solve(self, penalties: Sequence[Separable]) -> list[Fit]:
+        """Return a fit for each of these, up to the first that needs a solve of its own."""
         smooth = self._context.smooth
         n_entries = max(smooth.n_rows * smooth.n_classes, smooth.n)
         most = min(MOST_AT_ONCE, _MOST_ENTRIES_AT_ONCE // n_entries or 1)
-        size = min(_FIRST_BATCH, most)
+        size = min(self._first_size(), most)
+        fits: list[Fit] = []
         with deferred_interrupt(also_termination=False) as self._interrupts:
-            while chosen := penalties[len(self.fits) : len(self.fits) + size]:
-                is_whole = self._solve_batch(_stacked(chosen, smooth.n_features))
+            while chosen := penalties[len(fits) : len(fits) + size]:
+                passed, is_whole = self._solve_batch(_stacked(chosen, smooth.n_features))
+                fits += passed
                 if self._interrupts or not is_whole:
                     break
                 size = min(_GROWTH * size, most)
+        return fits
 
-    def _solve_batch(self, penalties: Separable) -> bool:
-        """Add the fits for some first penalties, and return whether all those have passed."""
+    def _solve_batch(self, penalties: Separable) -> tuple[list[Fit], bool]:
+        """Return the fits for some first penalties, and whether all those have passed."""
         began = time.perf_counter()
         communicator = self._context.communicator
         ledger = communicator.ledger
@@ -133,13 +146,13 @@ class Continuation:
         communicator.turn_to(Purpose.SET_UP)
         confirm_shared(communicator)
         communicator.turn_to(Purpose.METHOD)
-        batch = self._series.solve(penalties, self._interrupts)
+        batch = self._series.solve(penalties, self._call_back, self._interrupts)
         communicator.turn_to(Purpose.STOPPING)
         common = ledger.books.accounts
         if self.stopped_after:
             self.in_vain[_METHOD] = common[_METHOD]
         if not (count := len(batch.points)):
-            return False
+            return [], False
         solved_for = Separable(penalties.l1[:count], penalties.l2[:count])
         certificate = self._driver.supervisor.certificate
         screening, gradients = certificate.screen(batch.points, batch.errors, solved_for)
@@ -153,8 +166,7 @@ class Continuation:
         self.in_vain += accounts[len(fits) :].sum(axis=0)
         if len(fits) < count:
             self._series.unfinished_rounds = 0
-        self.fits += fits
-        return len(fits) == batch.n_planned
+        return fits, len(fits) == batch.n_planned
 
     def _passing(self, certified: _Certified) -> list[Fit]:
         """Return the fits up to the first that the certificate does not pass."""

@@ -113,11 +113,11 @@ class PreparedSolver:
         if self._n_to_skip:
             self._n_to_skip -= 1
             return []
-        continuation.solve(weights)
+        fits = continuation.solve(weights)
         self._last = continuation
-        self._n_fruitless = 0 if continuation.fits else self._n_fruitless + 1
+        self._n_fruitless = 0 if fits else self._n_fruitless + 1
         self._n_to_skip = 2**self._n_fruitless - 1
-        return continuation.fits
+        return fits
 
 
 def _leading_weights(penalties: list[BoundPenalty]) -> list[Separable]:

@@ -1,5 +1,7 @@
 """Folds, scores and scikit-learn's contract for splitters."""
 
+import gc
+
 import numpy as np
 import pytest
 import sklearn
@@ -99,3 +101,21 @@ def test_class_weights_are_those_of_scikit_learn(class_weight):
     theirs = linear_model.LogisticRegression(C=np.inf, class_weight=class_weight, tol=1e-10)
     ours = DecentralizedClassifier(alpha=0, class_weight=class_weight, tol=1e-9)
     np.testing.assert_allclose(ours.fit(X, y).coef_, theirs.fit(X, y).coef_, rtol=1e-4)
+
+
+@pytest.mark.parametrize("run", [dg.solve_path, dg.cross_validate])
+def test_paths_and_folds_leave_nothing_to_the_collector(run):
+    """A cycle would keep each fold's vectors and Hessian until the next collection."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 8))
+    shards = dg.partition(X, X[:, 0] + rng.normal(size=200), 4)
+    problem = dg.Problem(shards, dg.LeastSquares(), dg.L1(0.1))
+    network = dg.Network.ring(4)
+    run(problem, network)
+    gc.collect()
+    gc.disable()
+    try:
+        run(problem, network)
+        assert gc.collect() == 0
+    finally:
+        gc.enable()

@@ -133,16 +133,16 @@ def test_ctrl_c_within_a_batch_ends_the_path_with_an_interrupted_result(monkeypa
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     solve = NewtonSeries.solve
 
-    def interrupt(self, penalties, interrupts):
-        batch = solve(self, penalties, interrupts)
+    def interrupt(*arguments):
+        batch = solve(*arguments)
         signal.raise_signal(signal.SIGINT)
         return batch
 
     monkeypatch.setattr(NewtonSeries, "solve", interrupt)
     with pytest.warns(dg.ConvergenceWarning):
-        *done, last = dg.solve_path(draw(0), NETWORK, n_weights=30)
+        *done, last = dg.solve_path(draw(0), NETWORK, n_weights=200)
     assert last.interrupted
-    assert 1 < len(done) < 29
+    assert 1 < len(done) < 199
     assert all(result.converged for result in done)
 
 
