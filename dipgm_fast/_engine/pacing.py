@@ -15,6 +15,8 @@ _CALL_SECONDS = 0.05
 _MAY_PAY = 2_000
 _OFTEN_PAYS = 6_000
 _PAYS = 25_000
+# From this many on, only other work on the cores can make them lose, so there are no trials.
+_SURELY_PAYS = 100_000
 # A choice of threads lasts for a spell, which is so many trials long at first, so that trials of
 # the other choice cost about 2%. A trial is long enough to be timed.
 _TRIALS_PER_SPELL = 48
@@ -89,23 +91,24 @@ class Pacer:
         self._round_seconds = pace.cost * 1e-9
         self._most = 1 if pace.varies else max(1, int(_FIRST_CALL_COST / pace.cost))
         first_spell = 1 if _OFTEN_PAYS < work <= _PAYS else _TRIALS_PER_SPELL
-        is_in_doubt = has_threads and not forced and work > _MAY_PAY
+        may_pay = has_threads and not forced and work > _MAY_PAY
+        is_in_doubt = may_pay and work < _SURELY_PAYS
         self._stretches = self._try_both(first_spell) if is_in_doubt else None
         self._left = next(self._stretches) if self._stretches else 2**62
         self._seconds = 0.0
         self._rounds = 0
-        self._crowding = _Crowding(pace.n_threads) if is_in_doubt else None
+        self._crowding = _Crowding(pace.n_threads) if may_pay else None
         self._began = math.nan
 
     @property
     def count(self) -> int:
         """The rounds of the next call."""
-        seconds = _WINDOW_SECONDS if self.parallel and self._stretches else _CALL_SECONDS
+        seconds = _WINDOW_SECONDS if self.parallel and self._crowding else _CALL_SECONDS
         return min(self._most, max(1, int(seconds / self._round_seconds)), self._left)
 
     def begin(self) -> bool:
         """Whether the call that follows is to use threads."""
-        if not (self.parallel and self._stretches):
+        if not (self.parallel and self._crowding):
             return self.parallel
         self._began = time.process_time() if time.monotonic() >= _Crowding.until else -1.0
         return self._began >= 0
