@@ -111,7 +111,8 @@ def _answer(ending: Ending, driver: Driver) -> tuple[Array, float, dict[str, flo
     else:
         x = run.best_point(converged or context.monitor.residual < _CLOSE)
     # Converged agents each meet their own constraints, and x is as near to all as was asked.
-    own = context.problem.bound.objective(x, np.inf if converged else None, run.uses_grams)
+    slack = np.inf if converged else None
+    own = context.problem.bound.objective(x, slack, run.uses_grams, context.n_threads)
     return x, context.communicator.sum(float(own)), figures
 
 

@@ -87,7 +87,7 @@ class History:
         x, copies = (x[:1], len(x)) if x.strides[0] == 0 else (x, 1)
         mean = communicator.sum(copies * x.sum(axis=0)) / run.context.network.n_agents
         local = [
-            problem.objective(mean, np.inf, run.uses_grams),
+            problem.objective(mean, np.inf, run.uses_grams, run.context.n_threads),
             copies * np.square(x - mean).sum(),
             copies * np.square(x).sum(),
         ]

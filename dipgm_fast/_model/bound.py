@@ -21,14 +21,17 @@ class BoundProblem(NamedTuple):
     kept_rounds: dict[Any, Any]
     """The compiled rounds of earlier solves, by method."""
 
-    def objective(self, x: Array, slack: float | None = None, may_use_grams: bool = False) -> float:
+    def objective(
+        self, x: Array, slack: float | None = None, may_use_grams: bool = False, n_threads: int = 1
+    ) -> float:
         """Return the objective at x. A constraint counts as met within a distance of `slack`."""
         with np.errstate(over="ignore", invalid="ignore"):
             if slack is None:
                 # BLAS would wake its threads, which then spin on the next solve's cores.
                 slack = _CONSTRAINT_SLACK * math.sqrt(np.einsum("j,j", x, x))
             coefficients = x[: self.smooth.n_features].copy()
-            value = self.smooth.value(x, may_use_grams) + self.penalties.value(coefficients, slack)
+            value = self.smooth.value(x, may_use_grams, n_threads)
+            value += self.penalties.value(coefficients, slack)
         return math.inf if math.isnan(value) else value
 
     def point(self, name: str, x: Any) -> Array:

@@ -1,7 +1,6 @@
 """The loss on the agents' rows: its value, its gradient and its expansion."""
 
 import copy
-import math
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,9 @@ from dipgm_kernels.smooth.losses import Offset, RowFunction, Targets, after_offs
 from .._base.checks import Array
 from .._forms.assignment import Assignment
 from .._forms.polyhedral.row_matrix import RowMatrix
+from .._machine import nanoseconds
 from .._machine.aligned import aligned_zeros, padded
+from .._machine.chunks import runs_of
 from .._machine.threads import Task
 from .._rows.agent_rows import AgentRows
 from .._rows.gradients.ways import Ways
@@ -24,9 +25,12 @@ from .._rows.gram_forms import (
     reach_of,
 )
 from .._rows.intake import labels
+from .._rows.parts import row_costs
 from .._rows.quadratics import SparseQuadratics
 
 NO_CAPS = np.zeros(0)
+# The losses are summed over at most so many runs of agents, which threads share.
+_MOST_SUMS = 32
 
 
 class SmoothTerms(AgentRows):
@@ -231,7 +235,7 @@ class SmoothTerms(AgentRows):
         )
         return gradients.gradient_step, gradients.Gradient, record
 
-    def value(self, x: Array, may_use_grams: bool = False) -> float:
+    def value(self, x: Array, may_use_grams: bool = False, n_threads: int = 1) -> float:
         """Return the sum over the agents at one point.
 
         A caller that works with the Gram matrices anyway may have it from them, where they give
@@ -248,27 +252,28 @@ class SmoothTerms(AgentRows):
             loss = loss_from_grams(self, point)
             if loss is not None:
                 return loss + rest
-        return self.losses_on_rows(point[None]).item() + rest
+        return self.losses_on_rows(point[None], n_threads).item() + rest
 
     def losses_on_rows(self, points: Array, n_threads: int = 1) -> Array:
         """Return the weighted sum of the rows' losses at each point, without the ridge."""
 
-        def prepare() -> tuple[RowFunction, float]:
-            return self._row_function(self.loss.values, NO_CAPS), self.parts.cost
+        def prepare() -> tuple[RowFunction, Array, Array]:
+            costs = row_costs(self.rows.plans) + nanoseconds.CALL
+            most_runs = min(costs.sum() / nanoseconds.LEAST_PART, _MOST_SUMS)
+            return self._row_function(self.loss.values, NO_CAPS), *runs_of(costs, most_runs)
 
-        values, cost_of_pass = self.derived("losses", prepare)
+        values, first, costs = self.derived("losses", prepare)
         op = gradients.LossTotal(
             rows=self.rows,
             values=values,
             weight=self.weight,
+            first=first,
             points=np.array(points),
-            out=np.zeros(len(points)),
+            out=np.zeros((len(costs), len(points))),
         )
-        group_size = min(len(points), gradients.POINTS_AT_ONCE)
-        n_groups = math.ceil(len(points) / gradients.POINTS_AT_ONCE)
-        costs = np.full(n_groups, group_size * cost_of_pass)
-        Task(costs, group_size * self.scratch_size, n_threads).run(gradients.losses_step, op)
-        return op.out
+        scratch_size = min(len(points), gradients.POINTS_AT_ONCE) * self.scratch_size
+        Task(len(points) * costs, scratch_size, n_threads).run(gradients.losses_step, op)
+        return np.add.reduce(op.out)
 
     def curvature_weights(self, caps: Array) -> tuple[Array, float]:
         """Return w and c such that each agent's Hessian, without l2, is at most c·Aᵀdiag(w)A."""

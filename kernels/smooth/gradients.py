@@ -209,14 +209,18 @@ POINTS_AT_ONCE = 8
 
 
 class LossTotal(Record):
-    """`out` gains each point's weighted sum over the rows. A row of weight 0 counts for nothing."""
+    """The weighted sums of the rows' losses, in which a row of weight 0 counts for nothing.
+
+    Row k of `out` is for agents first[k]:first[k + 1], and has an entry for each point.
+    """
 
     rows: Rows
     values: RowFunction
     """Gives the rows' losses, with any offset."""
     weight: Vector
+    first: Integers
     points: Matrix
-    out: Vector
+    out: Matrix
 
 
 @reduction
@@ -228,10 +232,10 @@ def _weighted_sum(weight: Vector, values: Vector) -> float:
 
 
 @helper
-def _add_losses(op: LossTotal, points: Matrix, out: Vector, scratch: Vector) -> None:
+def _add_losses(op: LossTotal, run: int, points: Matrix, out: Vector, scratch: Vector) -> None:
     """A tile serves all these points while it is in the cache."""
     rows = op.rows
-    for agent in range(rows.plans.size):
+    for agent in range(op.first[run], op.first[run + 1]):
         plan = rows.plans[agent]
         room = plan.n_columns + 1
         gathered = scratch[TILE_ROWS:]
@@ -248,10 +252,11 @@ def _add_losses(op: LossTotal, points: Matrix, out: Vector, scratch: Vector) -> 
 
 @kernel
 def losses_step(op: LossTotal, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """An item is a group of points. The scratch holds a tile's margins and a group."""
-    for top in range(first * POINTS_AT_ONCE, last * POINTS_AT_ONCE, POINTS_AT_ONCE):
-        bottom = top + POINTS_AT_ONCE
-        _add_losses(op, op.points[top:bottom], op.out[top:bottom], work.scratch)
+    """The scratch holds a tile's margins, and as many points as are taken at once."""
+    for run in range(first, last):
+        for top in range(0, op.points.shape[0], POINTS_AT_ONCE):
+            bottom = top + POINTS_AT_ONCE
+            _add_losses(op, run, op.points[top:bottom], op.out[run, top:bottom], work.scratch)
 
 
 @kernel
