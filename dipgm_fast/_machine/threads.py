@@ -29,7 +29,7 @@ def threading_layer() -> str | None:
 
 
 class _Pool:
-    state = np.array([regions.FREE])
+    record = regions.Pool(state=np.array([regions.FREE]))
     # A pool does not survive fork(): GNU OpenMP aborts in the child and the others can hang.
     inherited = multiprocessing.parent_process() is not None and threading_layer() is not None
 
@@ -37,7 +37,7 @@ class _Pool:
     def after_fork(cls) -> None:
         """What was set up for threads before the fork then finds the pool taken for good."""
         cls.inherited = threading_layer() is not None
-        cls.state[0] = regions.TAKEN if cls.inherited else regions.FREE
+        cls.record.state[0] = regions.TAKEN if cls.inherited else regions.FREE
 
 
 if hasattr(os, "register_at_fork"):
@@ -46,7 +46,7 @@ if hasattr(os, "register_at_fork"):
 
 def _new_region(function: kernel, data: Record, n_threads: int) -> regions.Region:
     job = regions.Job.bind(function, data)
-    return regions.Region(job=job, n_threads=n_threads, pool=_Pool.state)
+    return regions.Region(job=job, n_threads=n_threads, pool=_Pool.record)
 
 
 @functools.cache

@@ -1,16 +1,21 @@
-"""Calls of C functions whose addresses are known only at run time."""
+"""Calls of C functions: the clock, and those whose addresses are known only at run time."""
 
+import sys
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
 from .jit import helper
 from .record_types import WORD
 from .records import Integers, Record
 
 _MOST_ARGUMENTS = 6
+# The clock of C11, and its name for the time of day.
+_CLOCK = "_timespec64_get" if sys.platform == "win32" else "timespec_get"
+_TIME_UTC = 1
 
 
 class ForeignCall(Record):
@@ -53,3 +58,20 @@ def call_with_word(typing_context: Any, function: Any, word: Any) -> Any:
         return builder.call(builder.inttoptr(values[0], kind.as_pointer()), [values[1]])
 
     return types.int64(types.int64, types.int64), generate
+
+
+@extending.intrinsic
+def nanoseconds_now(typing_context: Any) -> Any:
+    """The time of day, which may also be set back."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integer = ir.IntType(32)
+        # The nanoseconds are a C long, which does not fill its word on every system.
+        time = cgutils.alloca_once_value(builder, ir.ArrayType(WORD, 2)([0, 0]))
+        kind = ir.FunctionType(integer, [time.type, integer])
+        clock = cgutils.get_or_insert_function(builder.module, kind, _CLOCK)
+        builder.call(clock, [time, integer(_TIME_UTC)])
+        seconds, nanoseconds = cgutils.unpack_tuple(builder, builder.load(time))
+        return builder.add(builder.mul(seconds, WORD(10**9)), nanoseconds)
+
+    return types.int64(), generate

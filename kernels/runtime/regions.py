@@ -6,13 +6,21 @@ Compiled code enters it without Python's help, so a short pass can afford thread
 import numba
 
 from ..compiler.atomics import replace
-from ..compiler.jit import Callback, invoke, parallel
+from ..compiler.foreign import nanoseconds_now
+from ..compiler.jit import Callback, helper, invoke, parallel
 from ..compiler.pool import get_num_threads, set_num_threads
 from ..compiler.records import Integers, Record
 
 FREE, TAKEN = range(2)
 ALONE = -1
 """In place of a thread's number, this tells a job that no other thread will come."""
+# Waking a thread takes far less than this, and a system's time slice takes more.
+_LEAST_STALL = 500_000
+# A longer wait is more likely to come from one large piece of work, and counts only as this much.
+_MOST_STALL = 10_000_000
+# A pause is so many times as long as the stall, or as the last pause, up to two seconds.
+_PAUSE_GROWTH = 4
+_LONGEST_PAUSE = 2 * 10**9
 
 
 class Job(Callback):
@@ -22,24 +30,63 @@ class Job(Callback):
     def takes(thread: int, turn: int) -> None: ...
 
 
+class Pool(Record):
+    """All regions of a process share one. Times are in nanoseconds."""
+
+    state: Integers
+    """Its one entry is `FREE` or `TAKEN`."""
+    paused_at: int = 0
+    pause: int = 0
+
+
 class Region(Record):
     job: Job
     n_threads: int
-    pool: Integers
-    """Its one entry is `FREE` or `TAKEN`, and is the same for all regions of a process."""
+    pool: Pool
     turn: int = 0
+    done_at: int = 0
+    """When the calling thread had finished its own part."""
+
+
+@helper
+def note_wait(pool: Pool, began: int, done_at: int, ended: int) -> None:
+    """Pause the pool if the caller has waited for the other threads longer than it has worked.
+
+    A region ends only once every thread has been through it, so a thread that has lost its core to
+    other work holds all up for a time slice. The pause grows while that goes on happening.
+    """
+    wait = ended - done_at
+    if wait > max(done_at - began, _LEAST_STALL):
+        is_again = began - pool.paused_at < _PAUSE_GROWTH * pool.pause
+        stall = max(min(wait, _MOST_STALL), pool.pause if is_again else 0)
+        pool.pause = min(_PAUSE_GROWTH * stall, _LONGEST_PAUSE)
+        pool.paused_at = ended
+
+
+@helper
+def _do_part(op: Region, thread: int) -> None:
+    invoke(op.job, thread, op.turn)
+    if thread == 0:
+        op.done_at = nanoseconds_now()
 
 
 @parallel
 def run_region(op: Region) -> None:
-    """The workqueue layer aborts if two threads use it at once, so the second one works alone."""
+    """The caller works alone during a pause, and while another thread has the pool.
+
+    The workqueue layer would abort if two used it at once.
+    """
+    pool = op.pool
     op.turn += 1
-    if not replace(op.pool, 0, FREE, TAKEN):
+    began = nanoseconds_now()
+    is_paused = 0 <= began - pool.paused_at < pool.pause
+    if is_paused or not replace(pool.state, 0, FREE, TAKEN):
         invoke(op.job, ALONE, op.turn)
         return
     hosts_setting = get_num_threads()
     set_num_threads(op.n_threads)
     for thread in numba.prange(op.n_threads):
-        invoke(op.job, numba.int64(thread), op.turn)
+        _do_part(op, numba.int64(thread))
     set_num_threads(hosts_setting)
-    replace(op.pool, 0, TAKEN, FREE)
+    note_wait(pool, began, op.done_at, nanoseconds_now())
+    replace(pool.state, 0, TAKEN, FREE)

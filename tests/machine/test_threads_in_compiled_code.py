@@ -3,11 +3,14 @@
 # ruff: noqa: SLF001
 
 import itertools
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
 import pytest
+from dipgm_kernels.compiler.jit import kernel
+from dipgm_kernels.compiler.records import Integers, Record
 from dipgm_kernels.runtime import regions
 
 import dipgm_fast as dg
@@ -26,7 +29,7 @@ def problem_with(n_rows):
 
 
 def is_pool_free():
-    return threads._Pool.state[0] == regions.FREE
+    return threads._Pool.record.state[0] == regions.FREE
 
 
 @pytest.fixture
@@ -45,10 +48,10 @@ def new_regions(monkeypatch):
 
 @pytest.fixture
 def taken_pool():
-    threads._Pool.state[0] = regions.TAKEN
+    threads._Pool.record.state[0] = regions.TAKEN
     yield
     assert not is_pool_free()
-    threads._Pool.state[0] = regions.FREE
+    threads._Pool.record.state[0] = regions.FREE
 
 
 @pytest.mark.parametrize("n_rows", [20_000, 100_000])
@@ -97,6 +100,53 @@ def test_solves_on_many_threads_of_the_host_compete_for_the_pool():
         results = list(host.map(lambda _: dg.solve(problem, RING, n_threads=2), range(24)))
     assert all(np.array_equal(result.x, expected) for result in results)
     assert is_pool_free()
+
+
+class Visits(Record):
+    counts: Integers
+    """By thread, and last those of a thread that was alone."""
+
+
+def count_visit(op: Visits, thread: int, turn: int) -> None:
+    op.counts[thread] += 1
+
+
+def note_wait(pool: regions.Pool, began: int, done_at: int, ended: int) -> None:
+    regions.note_wait(pool, began, done_at, ended)
+
+
+def new_pool(**times):
+    return regions.Pool(state=np.array([regions.FREE]), **times)
+
+
+@pytest.mark.parametrize(
+    "seconds_ago, expected", [(0, [0, 0, 1]), (120, [1, 1, 0]), (-3600, [1, 1, 0])]
+)
+def test_a_pause_lasts_its_time_even_if_the_clock_is_set_back(seconds_ago, expected):
+    visits = Visits(counts=np.zeros(3, np.int64))
+    job = regions.Job.bind(kernel(count_visit, cache=False), visits)
+    pool = new_pool(paused_at=time.time_ns() - seconds_ago * 10**9, pause=60 * 10**9)
+    regions.run_region(regions.Region(job=job, n_threads=2, pool=pool))
+    assert visits.counts.tolist() == expected
+
+
+def test_only_stalls_pause_the_pool_and_for_longer_while_they_go_on():
+    noting = kernel(note_wait, cache=False)
+    pool = new_pool()
+    millisecond = 10**6
+
+    def pause_after(idle, work, wait):
+        began = pool.paused_at + pool.pause + int(idle * millisecond)
+        done_at = began + int(work * millisecond)
+        noting(pool, began, done_at, done_at + int(wait * millisecond))
+        return pool.pause / millisecond
+
+    assert pause_after(idle=1, work=0.01, wait=0.1) == 0
+    assert pause_after(idle=1, work=50, wait=20) == 0
+    pauses = [pause_after(idle=1, work=0.1, wait=3) for _ in range(6)]
+    assert pauses == [12, 48, 192, 768, 2000, 2000]
+    assert pause_after(idle=60_000, work=0.1, wait=3) == 12
+    assert pause_after(idle=60_000, work=1, wait=5000) == 40
 
 
 @pytest.mark.parametrize("seed", range(20))
