@@ -201,7 +201,8 @@ class Certificate:
     def _cleaned(self, true_x: Array, measured: Measured, allowed: float) -> Array | None:
         """Return the point with exact zeros in place of entries that are only noise, if it has any.
 
-        Beside their own terms, such entries fail a constraint or a kink at 0, however small.
+        Beside their own terms, such entries fail a constraint or a kink at 0, however small. So
+        does a member of a group whose rows all lie on a flat part of the loss.
         This only proposes a point, which must then pass like any other.
         """
         columns = self._survey.columns
@@ -209,14 +210,14 @@ class Certificate:
         if not np.isfinite(x).all():
             return None
         cleaned = x.copy()
+        sizes = columns.scale * np.abs(x)
+        is_slight = sizes <= allowed * length(np.delete(sizes, columns.coordinates.intercepts))
         if self._survey.has_constant_target:
             cleaned[:] = 0
         elif has_negligible_coefficients(columns, x, measured.scales.totals):
             cleaned[:] = 0
             cleaned[columns.coordinates.intercepts] = x[columns.coordinates.intercepts]
         elif measured.figures.infeasibility > allowed:
-            sizes = columns.scale * np.abs(x)
-            is_slight = sizes <= allowed * length(np.delete(sizes, columns.coordinates.intercepts))
             for _ in range(_MOST_CLEANINGS):
                 missing = np.flatnonzero(
                     self._penalties.misses(cleaned, measured.penalties.missed) > allowed
@@ -224,6 +225,10 @@ class Certificate:
                 if not cleaned[missing[is_slight[missing]]].any():
                     break
                 cleaned[missing[is_slight[missing]]] = 0
+        else:
+            is_unbalanced = np.abs(measured.scales.residual) > allowed * measured.scales.forces
+            if is_slight[is_unbalanced].all():
+                cleaned[is_unbalanced] = 0
         return None if np.array_equal(cleaned, x) else true_point(columns.coordinates, cleaned)
 
     def recession(self, x: Array, step: Callable[[], Array] | None) -> Found:

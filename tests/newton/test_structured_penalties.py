@@ -1,5 +1,6 @@
 """Trend filters, total variation and degenerate polyhedra, against Clarabel."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -82,3 +83,24 @@ def test_degenerate_quadratic_programs(seed):
         relative_error(result.x, convex.optimum(shards, dg.LeastSquares(), dg.Polyhedron(A, b))[0])
         < 1e-4
     )
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_members_of_groups_whose_rows_are_all_past_the_hinge(seed):
+    """Nothing pulls on such a member, so what rounding leaves of it fails beside its own terms."""
+    rng = np.random.default_rng(seed)
+    m = 200
+    n = 1000
+    X = sp.random_array((m, n), density=8 / n, format="csr", rng=rng)
+    y = np.where(X @ rng.normal(size=n) >= 0, 1.0, -1.0)
+    weight = (0.02, 0.05, 0.1)[seed % 3] * np.abs(X.T @ y).max() / m
+    groups = dg.GroupLasso(np.arange(n).reshape(-1, 5), weight)
+    problem = dg.Problem(dg.partition(X, y, 4), dg.SquaredHinge(), groups, intercept=True)
+    result = dg.solve(problem, RING)
+
+    x = cp.Variable(n + 1)
+    shortfalls = cp.pos(1 - cp.multiply(y, X @ x[:n] + x[n]))
+    norms = cp.norm(cp.reshape(x[:n], (n // 5, 5), order="C"), axis=1)
+    least = cp.Problem(cp.Minimize(cp.sum_squares(shortfalls) / m + weight * cp.sum(norms))).solve()
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(4 * least, rel=1e-6)
