@@ -15,6 +15,7 @@ from dipgm_kernels.runtime.services import Service
 
 from .._base import checks, containers
 from .._base.checks import Array
+from . import nanoseconds
 from .aligned import aligned_zeros
 from .chunks import even_bounds, whole
 from .compatibility import require_working_numba
@@ -134,27 +135,33 @@ class Task:
     def __init__(self, costs: Array, scratch_size: int, n_threads: int) -> None:
         self._costs = costs
         self._scratch_size = scratch_size
-        self._n_threads = min(n_threads, len(costs))
-        self._cost = np.add.reduce(costs).item() if self._n_threads > 1 else 0.0
+        self._n_threads = n_threads
+        self._cost = np.add.reduce(costs).item() if min(n_threads, len(costs)) > 1 else 0.0
         self._workspaces = [machine.Workspace(scratch=aligned_zeros(scratch_size), metric=_UNIFORM)]
+        self._bounds: Array | None = None
+
+    def _set_up_threads(self) -> Array:
+        """Give a workspace to as many as the work is worth, and return their chunks' bounds."""
+        n_worthwhile = int(self._cost / nanoseconds.LEAST_PART)
+        n_working = min(self._n_threads, len(self._costs), n_worthwhile)
+        for _ in range(1, n_working):
+            scratch = aligned_zeros(self._scratch_size)
+            self._workspaces.append(machine.Workspace(scratch=scratch, metric=_UNIFORM))
+        return even_bounds(self._costs, tasks.CHUNKS_PER_THREAD * len(self._workspaces))
 
     def _region_for(self, step: machine.Step) -> regions.Region:
-        n_threads = self._n_threads
-        n_chunks = tasks.CHUNKS_PER_THREAD * n_threads
-        if len(self._workspaces) < n_threads:
-            self._bounds = even_bounds(self._costs, n_chunks)
-            for _ in range(1, n_threads):
-                scratch = aligned_zeros(self._scratch_size)
-                self._workspaces.append(machine.Workspace(scratch=scratch, metric=_UNIFORM))
+        """All threads enter it, as OpenMP would end those that a smaller region leaves out."""
+        if self._bounds is None:
+            self._bounds = self._set_up_threads()
         op = tasks.Shared(
             step=step,
             bounds=self._bounds,
-            claims=np.zeros(n_chunks, np.int64),
+            claims=np.zeros(len(self._bounds) - 1, np.int64),
             # The second half of each row keeps the threads out of one another's cache lines.
-            sums=np.zeros((n_threads, 2 * N_SUMS)),
+            sums=np.zeros((len(self._workspaces), 2 * N_SUMS)),
             workspaces=self._workspaces,
         )
-        return _new_region(tasks.take_chunks, op, n_threads)
+        return _new_region(tasks.take_chunks, op, self._n_threads)
 
     def run(self, function: kernel, op: Record) -> None:
         if self._cost > _WORTH_SETTING_UP:

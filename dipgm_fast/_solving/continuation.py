@@ -41,7 +41,7 @@ _GROWTH = 8
 # A weight takes about so many passes over the rows, with those of the certificate.
 _PASSES_PER_WEIGHT = 4
 # The certificate holds three numbers for each row and point, and a dozen for each column and point.
-# With so many rows or columns in all they stay in the cache.
+# With so many rows or columns in all they stay in the last-level cache.
 _MOST_ENTRIES_AT_ONCE = 2**18
 _NEVER = 2**62
 _METHOD = ROWS[Purpose.METHOD]

@@ -92,6 +92,7 @@ class Team(Record):
     compiled.
     """
     leader: int = 0
+    """Its number, or `ALONE` if the region could not have the pool."""
 
 
 @helper

@@ -30,7 +30,7 @@ class Shared(Record):
     """The last turn on which each chunk was claimed."""
     sums: Matrix
     workspaces: list[Workspace]
-    """These two have one for each thread."""
+    """These two have one for each thread that is to work."""
 
 
 @kernel
@@ -41,6 +41,8 @@ def take_chunks(op: Shared, thread: int, turn: int) -> None:
     """
     own = max(thread, 0)
     n_threads = len(op.workspaces)
+    if own >= n_threads:
+        return
     for k in range(n_threads):
         share = (own + k) % n_threads * CHUNKS_PER_THREAD
         is_backwards = (k > 0) != (turn % 2 == 0)

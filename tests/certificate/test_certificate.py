@@ -6,7 +6,7 @@ from dipgm_kernels.certificate import scales
 
 import dipgm_fast as dg
 from dipgm_fast._certificate.certificate import Certificate, Inquiry
-from dipgm_fast._certificate.endings import Existence, allowance
+from dipgm_fast._certificate.endings import Existence, allowance, count_passing
 from dipgm_fast._certificate.infeasibility import Feasibility
 from dipgm_fast._certificate.optimality.slopes import slopes_for
 from dipgm_fast._communication.processes import Processes
@@ -174,3 +174,15 @@ def test_the_passes_take_several_points_at_once(seed):
         alone = slopes.at(x[None])
         np.testing.assert_equal(alone.gradients.values[0], gradient)
         np.testing.assert_equal(alone.facts[0], found.facts[k])
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_batch_passes_up_to_its_first_point_that_fails_alone(seed):
+    rng = np.random.default_rng(seed)
+    tol = 10.0 ** rng.integers(-9, -2)
+    n_points = rng.integers(1, 8)
+    figures = max(tol, 1e-7) * 10 ** rng.normal(-0.5, 0.8, (n_points, 5))
+    has_optimum = rng.random(n_points) < 0.95
+    meets_tol = (figures[:, -1] <= tol) & (figures.max(axis=1) <= 10 * tol)
+    passes = has_optimum & (meets_tol | (figures.max(axis=1) <= 1e-6))
+    assert count_passing(figures, has_optimum, tol) == passes.cumprod().sum()
