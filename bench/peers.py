@@ -4,6 +4,7 @@ Each gets the pooled rows in its own layout, and returns a timed function.
 """
 
 import functools
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -125,9 +126,21 @@ def _glmnet(model: Model) -> Fit:
     return fit
 
 
-def _adelie(model: Model) -> Fit:
+def _import_adelie() -> Any:
+    """Undo its marks. It pins the thread that imports it to one core, and so every later child."""
+    environment = dict(os.environ)
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
     import adelie
 
+    if cores is not None:
+        os.sched_setaffinity(0, cores)
+    for name in os.environ.keys() - environment.keys():
+        del os.environ[name]
+    return adelie
+
+
+def _adelie(model: Model) -> Fit:
+    adelie = _import_adelie()
     X, y = model.rows
     X = _in_columns(X)
     family = {"squares": "gaussian", "logistic": "binomial"}.get(model.loss, model.loss)
