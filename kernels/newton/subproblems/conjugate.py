@@ -320,15 +320,22 @@ def _face_step(q: Search, target: float) -> bool:
 
 
 @helper
-def _begin(q: Search) -> None:
-    problem = q.problem
-    model = problem.model
+def _take_penalty(q: Search) -> None:
     p = q.penalty
-    put_in_units(q.whole, model.variables, p)
+    put_in_units(q.whole, q.problem.model.variables, p)
     n_kinks = p.groups.weights.size
     for j in range(p.l1.size):
         n_kinks += (p.l1[j] > 0) | (p.lower[j] > -math.inf) | (p.upper[j] < math.inf)
     q.is_smooth = n_kinks == 0
+
+
+@helper
+def _begin(q: Search) -> None:
+    problem = q.problem
+    model = problem.model
+    # A penalty without kinks is the same in any units, and only a path can give it some.
+    if not q.is_smooth or q.whole.is_on_path:
+        _take_penalty(q)
     q.stiffness = 1.0
     copy(q.metric, q.products.diagonal)
     add_scaled(q.metric, model.damping, model.metric)

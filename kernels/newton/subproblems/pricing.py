@@ -66,6 +66,8 @@ def _price_loose(op: Pricing, noise: float) -> None:
     p = op.penalty
     xs = op.x
     l1s = p.l1
+    lowers = p.lower
+    uppers = p.upper
     slopes = op.slopes
     reach = 1 - op.margin
     for j in range(l1s.size):
@@ -73,12 +75,15 @@ def _price_loose(op: Pricing, noise: float) -> None:
         l1 = at(l1s, j)
         if (x == 0 and abs(at(slopes, j)) <= reach * l1) or p.is_grouped[j]:
             continue
+        is_off_bounds = x != at(lowers, j) and x != at(uppers, j)
+        if x != 0 and is_off_bounds:
+            _list(op, j, math.inf)
+            continue
         slope = slopes[j] + op.ridge[j] * x
-        up = -slope - (-l1 if x < 0 else l1) if x < p.upper[j] else -math.inf
-        down = slope - (-l1 if x > 0 else l1) if x > p.lower[j] else -math.inf
+        up = -slope - (-l1 if x < 0 else l1) if x < uppers[j] else -math.inf
+        down = slope - (-l1 if x > 0 else l1) if x > lowers[j] else -math.inf
         pressure = max(up, down) - noise * op.columns.scale[j]
-        is_off_kink = x != 0 or (l1 == 0 and pressure > 0)
-        is_in_use = is_off_kink and x != p.lower[j] and x != p.upper[j]
+        is_in_use = l1 == 0 and pressure > 0 and is_off_bounds
         if is_in_use or pressure > -op.margin * l1:
             _list(op, j, math.inf if is_in_use else pressure / op.columns.scale[j])
 
