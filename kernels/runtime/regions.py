@@ -14,11 +14,12 @@ from ..compiler.records import Integers, Record
 FREE, TAKEN = range(2)
 ALONE = -1
 """In place of a thread's number, this tells a job that no other thread will come."""
-# Waking a thread takes far less than this, and a system's time slice takes more.
-_LEAST_STALL = 500_000
-# A longer wait is more likely to come from one large piece of work, and counts only as this much.
-_MOST_STALL = 10_000_000
-# A pause is so many times as long as the stall, or as the last pause, up to two seconds.
+# The threads' past gains excuse waits of at most so many nanoseconds, which is a few time slices.
+_MOST_CREDIT = 20_000_000
+# They start with this much, also after a pause. It is more than waking them takes.
+_FIRST_CREDIT = 2_000_000
+# A first pause takes this long. Each that follows soon is so many times longer, up to two seconds.
+_FIRST_PAUSE = 10_000_000
 _PAUSE_GROWTH = 4
 _LONGEST_PAUSE = 2 * 10**9
 
@@ -35,6 +36,7 @@ class Pool(Record):
 
     state: Integers
     """Its one entry is `FREE` or `TAKEN`."""
+    credit: int = _FIRST_CREDIT
     paused_at: int = 0
     pause: int = 0
 
@@ -50,17 +52,19 @@ class Region(Record):
 
 @helper
 def note_wait(pool: Pool, began: int, done_at: int, ended: int) -> None:
-    """Pause the pool if the caller has waited for the other threads longer than it has worked.
+    """Pause the pool once the caller has waited for the other threads longer than it has worked.
 
-    A region ends only once every thread has been through it, so a thread that has lost its core to
+    A region ends only when every thread has been through it, so a thread that has lost its core to
     other work holds all up for a time slice. The pause grows while that goes on happening.
     """
+    work = done_at - began
     wait = ended - done_at
-    if wait > max(done_at - began, _LEAST_STALL):
+    pool.credit = min(pool.credit + work - wait, _MOST_CREDIT)
+    if pool.credit < 0:
         is_again = began - pool.paused_at < _PAUSE_GROWTH * pool.pause
-        stall = max(min(wait, _MOST_STALL), pool.pause if is_again else 0)
-        pool.pause = min(_PAUSE_GROWTH * stall, _LONGEST_PAUSE)
+        pool.pause = min(_PAUSE_GROWTH * pool.pause, _LONGEST_PAUSE) if is_again else _FIRST_PAUSE
         pool.paused_at = ended
+        pool.credit = _FIRST_CREDIT
 
 
 @helper
