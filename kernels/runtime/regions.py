@@ -15,11 +15,11 @@ FREE, TAKEN = range(2)
 ALONE = -1
 """In place of a thread's number, this tells a job that no other thread will come."""
 # The threads' past gains excuse waits of at most so many nanoseconds, which is a few time slices.
-_MOST_CREDIT = 20_000_000
+_MOST_CREDIT = 10_000_000
 # They start with this much, also after a pause. It is more than waking them takes.
-_FIRST_CREDIT = 2_000_000
+_FIRST_CREDIT = 1_000_000
 # A first pause takes this long. Each that follows soon is so many times longer, up to two seconds.
-_FIRST_PAUSE = 10_000_000
+_FIRST_PAUSE = 20_000_000
 _PAUSE_GROWTH = 4
 _LONGEST_PAUSE = 2 * 10**9
 
@@ -52,14 +52,15 @@ class Region(Record):
 
 @helper
 def note_wait(pool: Pool, began: int, done_at: int, ended: int) -> None:
-    """Pause the pool once the caller has waited for the other threads longer than it has worked.
+    """Pause the pool once the waits for the other threads outweigh what those have gained.
 
     A region ends only when every thread has been through it, so a thread that has lost its core to
     other work holds all up for a time slice. The pause grows while that goes on happening.
     """
-    work = done_at - began
+    # Only half of the caller's time counts, as it may have worked alone or lost its own core.
+    gain = (done_at - began) // 2
     wait = ended - done_at
-    pool.credit = min(pool.credit + work - wait, _MOST_CREDIT)
+    pool.credit = min(pool.credit + gain - wait, _MOST_CREDIT)
     if pool.credit < 0:
         is_again = began - pool.paused_at < _PAUSE_GROWTH * pool.pause
         pool.pause = min(_PAUSE_GROWTH * pool.pause, _LONGEST_PAUSE) if is_again else _FIRST_PAUSE

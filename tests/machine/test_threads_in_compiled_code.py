@@ -144,9 +144,9 @@ def test_only_stalls_pause_the_pool_and_for_longer_while_they_go_on():
     assert pause_after(idle=1, work=0.01, wait=0.1) == 0
     assert pause_after(idle=1, work=500, wait=20) == 0
     # The gains excuse a few stalls, but not many.
-    assert [pause_after(idle=1, work=0.1, wait=6) for _ in range(4)] == [0, 0, 0, 10]
-    assert [pause_after(idle=1, work=0.1, wait=3) for _ in range(5)] == [40, 160, 640, 2000, 2000]
-    assert pause_after(idle=60_000, work=1, wait=5000) == 10
+    assert [pause_after(idle=1, work=0.1, wait=3) for _ in range(4)] == [0, 0, 0, 20]
+    assert [pause_after(idle=1, work=0.1, wait=3) for _ in range(5)] == [80, 320, 1280, 2000, 2000]
+    assert pause_after(idle=60_000, work=1, wait=5000) == 20
 
 
 @pytest.mark.parametrize("seed", range(20))
