@@ -20,7 +20,7 @@ from .._base.limits import require_memory
 from .._certificate.certificate import Answer
 from .._certificate.endings import SHARP
 from .._communication.ledger import Purpose
-from .._engine.context import SolveContext
+from .._engine.context import LOG_ROUNDS, SolveContext
 from .._engine.pacing import Pace
 from .._engine.run import Run, Saved
 from .._results.outcome import Outcome
@@ -33,7 +33,6 @@ from .shape import Kind, Shape
 
 # The root holds at least so many vectors over all features.
 _N_VECTORS = 60
-MOST_LOGGED_ROUNDS = 4096
 _ENDINGS = {
     state.DRIFTING: Outcome.NO_OPTIMUM,
     state.AT_REST: Outcome.ROUNDING,
@@ -88,7 +87,7 @@ class NewtonRun(Run):
             monitor=context.monitor,
             account=communicator.ledger.row_of(Purpose.METHOD),
             own=survey.sums.own,
-            totals=np.empty((MOST_LOGGED_ROUNDS, log.N_TOTALS)),
+            totals=np.empty((LOG_ROUNDS, log.N_TOTALS)),
         )
         if communicator.is_root:
             self.iteration = iteration.Iteration(
@@ -111,7 +110,7 @@ class NewtonRun(Run):
                 verdict.n_inner = 0
                 log.log_verdict(self.log, verdict)
             elif context.communicator.is_root:
-                self.survey.host.call(iteration.run, self.iteration, min(count, MOST_LOGGED_ROUNDS))
+                self.survey.host.call(iteration.run, self.iteration, min(count, LOG_ROUNDS))
             else:
                 self.parts.agents.take_part()
                 log.log_verdict(self.log, verdict)

@@ -10,12 +10,13 @@ from dipgm_kernels.newton import iteration, series
 from dipgm_kernels.runtime.machine import Lead
 
 from .._base.checks import Array
+from .._engine.context import LOG_ROUNDS
 from .._forms.form import Separable
 from .look_ahead import LookAhead
-from .run import MOST_LOGGED_ROUNDS, NewtonRun, dual_of
+from .run import NewtonRun, dual_of
 from .subproblems.separable import SeparableSolver
 
-MOST_AT_ONCE = MOST_LOGGED_ROUNDS // series.MOST_ROUNDS
+MOST_AT_ONCE = LOG_ROUNDS // series.MOST_ROUNDS
 """The run's log has room for the rounds of so many penalties."""
 
 

@@ -37,8 +37,10 @@ class Pool(Record):
     state: Integers
     """Its one entry is `FREE` or `TAKEN`."""
     credit: int = _FIRST_CREDIT
+    """What the threads have gained of late, less the waits for them."""
     paused_at: int = 0
     pause: int = 0
+    """When the last pause began, and how long it lasts."""
 
 
 class Region(Record):

@@ -4,12 +4,15 @@ from ..compiler.atomics import read, replace
 from ..compiler.jit import invoke, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
 from .machine import Step, Workspace
+from .regions import ALONE
 
 # With so many, a thread that starts late or is held up costs only a few hundredths of the time.
 CHUNKS_PER_THREAD = 32
 
 
 class Alone(Record):
+    """A run of the step over all items, on the calling thread."""
+
     step: Step
     n_items: int
     sums: Vector
@@ -39,7 +42,7 @@ def take_chunks(op: Shared, thread: int, turn: int) -> None:
 
     Every other turn goes backwards, which starts with the items that are still in the cache.
     """
-    own = max(thread, 0)
+    own = 0 if thread == ALONE else thread
     n_threads = len(op.workspaces)
     if own >= n_threads:
         return
