@@ -1,12 +1,11 @@
 """An estimator's training data, shared among agents, and the problems that are posed on them."""
 
-import itertools
 import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipgm_kernels.scaling.centring import find_centre, take_centred
+from dipgm_kernels.scaling.centring import find_centre
 from sklearn.utils import assert_all_finite
 
 from .._base.checks import Array
@@ -14,6 +13,7 @@ from .._model.losses import Loss, Multinomial
 from .._model.network import Network
 from .._model.problem import Problem, data_of
 from .._results.result import Result
+from .._rows.intake.batches import Deal, DealtRows
 from .._rows.shards import in_stored_order
 
 
@@ -61,10 +61,10 @@ class Poser:
         self._loss = loss
         self._intercept = intercept
         self._names = names
-        self._order = order = np.concatenate(parts)
-        ends = list(itertools.accumulate(map(len, parts)))
-        self._own = list(map(slice, [0, *ends], ends))
+        self._order = np.concatenate(parts)
         self._centre = np.zeros(X.shape[1])
+        self._rows: Array | list[Any]
+        """A dense matrix is never copied, as the intake picks each agent's rows from it."""
         if isinstance(X, np.ndarray):
             X = X if X.flags.c_contiguous and X.flags.aligned else X.copy()
             if not find_centre(X, np.ascontiguousarray(training.weights), self._centre):
@@ -73,21 +73,25 @@ class Poser:
             # on centred columns.
             if intercept is not True:
                 self._centre[:] = 0
-            rows = np.empty(X.shape)
-            take_centred(X, order, self._centre, rows)
-            self._blocks = self._by_agent(rows)
+            self._rows = X
         else:
-            self._blocks = [X[own] for own in parts]
+            self._rows = [X[own] for own in parts]
         has_weights = np.count_nonzero(training.weights != 1)
-        self._weights = self._by_agent(training.weights[order]) if has_weights else None
-        self._offsets = None if training.offset is None else self._by_agent(training.offset[order])
+        self._weights = self._by_agent(training.weights) if has_weights else None
+        self._offsets = None if training.offset is None else self._by_agent(training.offset)
 
-    def _by_agent(self, in_order: Array) -> list[Array]:
-        return list(map(in_order.__getitem__, self._own))
+    def _by_agent(self, of_rows: Array) -> list[Array]:
+        return list(map(of_rows.__getitem__, self.parts))
+
+    def _shards(self, target: Array) -> Any:
+        if isinstance(self._rows, list):
+            return list(zip(self._rows, self._by_agent(target), strict=True))
+        deal = Deal(list(map(len, self.parts)), self._order, self._centre)
+        return DealtRows(self._rows, target[self._order], deal)
 
     def problem(self, target: Array, penalty: Any, l2: float) -> Problem:
         return Problem(
-            list(zip(self._blocks, self._by_agent(target[self._order]), strict=True)),
+            self._shards(target),
             self._loss,
             penalty,
             l2,
@@ -107,9 +111,7 @@ class Poser:
     def in_stored_order(self, problem: Problem, of_rows: Array) -> Array:
         """Arrange one number for each row of X as one of these problems stores its rows."""
         smooth = data_of(problem).bound.smooth
-        return in_stored_order(
-            smooth.rows.plans, smooth.source, [of_rows[own] for own in self.parts]
-        )
+        return in_stored_order(smooth.rows.plans, smooth.source, self._by_agent(of_rows))
 
     def coefficients(self, results: list[Result]) -> Coefficients:
         """Return those of the fits for all targets, for the columns as they were given."""

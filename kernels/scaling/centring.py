@@ -1,9 +1,9 @@
-"""Centres the columns of a dense matrix."""
+"""Finds the means of the columns of a dense matrix."""
 
 import math
 
 from ..compiler.jit import kernel
-from ..compiler.records import Integers, Matrix, Readable, ReadableMatrix, Vector
+from ..compiler.records import Readable, ReadableMatrix, Vector
 
 
 @kernel
@@ -31,13 +31,3 @@ def find_centre(X: ReadableMatrix, weights: Readable, centre: Vector) -> bool:
         is_finite &= math.isfinite(mean)
         centre[j] = mean if math.isfinite(mean) else 0.0
     return is_finite
-
-
-@kernel
-def take_centred(X: ReadableMatrix, order: Integers, centre: Vector, out: Matrix) -> None:
-    """out = X[order] − centre."""
-    for i in range(order.size):
-        source = X[order[i]]
-        target = out[i]
-        for j in range(centre.size):
-            target[j] = source[j] - centre[j]

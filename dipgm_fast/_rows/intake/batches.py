@@ -8,12 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._base.checks import as_array
+from ..._base.checks import Array, as_array
 from ..._base.names import in_one_order
 
 # Shards of a stream are gathered until they have this many entries, as each batch costs some calls.
 _BATCH_ENTRIES = 2**16
 _END: Any = object()
+
+
+class Deal(NamedTuple):
+    """How the rows of one dense matrix are dealt out. The kernels read them where they lie."""
+
+    heights: list[int]
+    """How many rows each agent gets."""
+    picks: Array
+    """The numbers of those rows, agent by agent. It is empty if they lie in that order."""
+    centre: Array
+    """It is taken off every row."""
+
+
+class DealtRows(NamedTuple):
+    """Stands for a list of shards. X must be contiguous, and y is in the order of the picks."""
+
+    X: Array
+    y: Array
+    deal: Deal
 
 
 class Batch(NamedTuple):
@@ -24,6 +43,12 @@ class Batch(NamedTuple):
     targets: list[Any]
     weights: list[Any] | None
     offsets: list[Any] | None
+    deal: Deal | None = None
+    """If there is one, the only matrix and its targets hold all these agents' rows."""
+
+    @property
+    def n_agents(self) -> int:
+        return len(self.matrices if self.deal is None else self.deal.heights)
 
 
 def _require_pair(agent: int, pair: Any) -> None:
@@ -106,10 +131,12 @@ class Source:
         self.names = None if names is None else list(map(str, names))
         self.has_weights = sample_weight is not None
         self.has_offsets = offset is not None
-        self._pairs: Any = _unstacked(shards)
+        self._deal = shards.deal if isinstance(shards, DealtRows) else None
+        self._pairs: Any = [shards[:2]] if self._deal else _unstacked(shards)
         self.is_one_batch = isinstance(self._pairs, list | tuple) and not sparingly
         self._first_labels: list[Any] = []
-        n_agents = len(self._pairs) if isinstance(self._pairs, Sequence) else None
+        one_each = self._deal.heights if self._deal else self._pairs
+        n_agents = len(one_each) if isinstance(one_each, Sequence) else None
         self._weights = (
             _PerAgent("sample_weight", sample_weight, n_agents) if self.has_weights else None
         )
@@ -128,9 +155,10 @@ class Source:
             for agent, pair in enumerate(pairs, first):
                 _require_pair(agent, pair)
         matrices, targets = map(list, zip(*pairs, strict=True))
-        weights = self._weights.take(len(pairs)) if self._weights else None
-        offsets = self._offsets.take(len(pairs)) if self._offsets else None
-        return Batch(first, matrices, targets, weights, offsets)
+        n_agents = len(self._deal.heights if self._deal else pairs)
+        weights = self._weights.take(n_agents) if self._weights else None
+        offsets = self._offsets.take(n_agents) if self._offsets else None
+        return Batch(first, matrices, targets, weights, offsets, self._deal)
 
     def _streamed(self) -> Iterator[Batch]:
         waiting: list[Batch] = []
@@ -156,7 +184,7 @@ class Source:
         n_agents = 0
         is_whole = self.is_one_batch and len(self._pairs)
         for batch in [self._batch(0, self._pairs)] if is_whole else self._streamed():
-            n_agents += len(batch.matrices)
+            n_agents += batch.n_agents
             yield self._in_order(batch)
             del batch
         if not n_agents:

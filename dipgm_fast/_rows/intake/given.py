@@ -12,11 +12,11 @@ from ..._base import checks
 from ..._base.checks import Array
 from ..._base.limits import MAX_SHARD_ENTRIES
 from . import labels
-from .batches import Batch
+from .batches import Batch, Deal
 
 _NO_INDICES = np.zeros(0, np.int32)
 _NO_WEIGHTS = np.zeros(0)
-_NO_EDGES = np.zeros(0, np.int64)
+_NO_ROW_NUMBERS = np.zeros(0, np.int64)
 # The kernels get at most so many shards at once, and so many bytes of converted copies.
 _MOST_SHARDS = 4096
 _MOST_COPIED_BYTES = 2**24
@@ -26,10 +26,12 @@ _FEW_ENTRIES = 2**15
 
 
 class Run(NamedTuple):
-    """Consecutive shards. The first two fields are those of `planning.Shards`."""
+    """Consecutive shards. The first four fields are those of `planning.Shards`."""
 
     arrays: list[planning.Arrays]
     edges: Array
+    picks: Array
+    centre: Array
     n_entries: Array
     most_rows: int
     most_dense_rows: int
@@ -52,7 +54,7 @@ def _as_vector(values: Array) -> Array:
     return values if values.flags.aligned else values.copy()
 
 
-def shape_of(agent: int, X: Any) -> tuple[int, ...]:
+def _shape_of(agent: int, X: Any) -> tuple[int, ...]:
     shape = X.shape if hasattr(X, "shape") else checks.floats(f"agent {agent}'s X", X).shape
     if len(shape) != 2:
         raise ValueError(f"agent {agent}'s X must have 2 dimensions, not shape {shape}")
@@ -61,11 +63,24 @@ def shape_of(agent: int, X: Any) -> tuple[int, ...]:
     # Counting a sparse matrix's entries is slow, and only a huge shape can hold too many.
     is_huge = shape[0] * shape[1] > MAX_SHARD_ENTRIES
     if is_huge and max(getattr(X, "size", 0), shape[0]) > MAX_SHARD_ENTRIES:
-        raise ValueError(
-            f"agent {agent}'s X has more than {MAX_SHARD_ENTRIES:,} entries or rows;"
-            " use more agents"
-        )
+        raise _too_large(agent)
     return shape
+
+
+def _too_large(agent: int) -> ValueError:
+    return ValueError(
+        f"agent {agent}'s X has more than {MAX_SHARD_ENTRIES:,} entries or rows; use more agents"
+    )
+
+
+def n_features_of(batch: Batch) -> int:
+    """Return the number of columns of a problem's first batch."""
+    if batch.deal is None:
+        return _shape_of(0, batch.matrices[0])[1]
+    heights, _, centre = batch.deal
+    if max(heights) * len(centre) > MAX_SHARD_ENTRIES:
+        raise _too_large(heights.index(max(heights)))
+    return len(centre)
 
 
 def _digits_as_numbers(values: Any) -> Any:
@@ -96,10 +111,11 @@ class Given:
 
     def __init__(self, batch: Batch, n_features: int, classifies: bool) -> None:
         self._batch = batch
+        self._centre = np.zeros(n_features)
         self._targets = []
         pairs = zip(batch.matrices, batch.targets, strict=True)
         for agent, (X, y) in enumerate(pairs, batch.first):
-            n_rows, n_columns = shape_of(agent, X)
+            n_rows, n_columns = _shape_of(agent, X)
             if n_columns != n_features:
                 raise ValueError(
                     f"agent {agent}'s X has {n_columns} features, but agent 0's has {n_features}"
@@ -154,13 +170,21 @@ class Given:
             n_copied_bytes += is_copy * data.nbytes
             if n_copied_bytes > _MOST_COPIED_BYTES:
                 break
-        return Run(arrays, _NO_EDGES, np.array(n_entries), most_rows, most_dense_rows)
+        return Run(
+            arrays=arrays,
+            edges=_NO_ROW_NUMBERS,
+            picks=_NO_ROW_NUMBERS,
+            centre=self._centre,
+            n_entries=np.array(n_entries),
+            most_rows=most_rows,
+            most_dense_rows=most_dense_rows,
+        )
 
 
 class Pooled:
-    """Small dense shards, joined into one array, so that Python does nothing for each."""
+    """Dense shards in one array, so that Python does nothing for each."""
 
-    def __init__(self, heights: list[int], X: Array, y: Array, weight: Array, classifies: bool):
+    def __init__(self, deal: Deal, X: Array, y: Array, weight: Array, classifies: bool) -> None:
         self.classes = labels.find_classes([y]) if classifies else None
         self.with_repeats: set[int] = set()
         arrays = planning.Arrays(
@@ -170,16 +194,32 @@ class Pooled:
             target=y if self.classes is None else labels.signs(y, self.classes),
             weight=weight,
         )
-        edges = np.array([0, *itertools.accumulate(heights)])
-        n_entries = (X.shape[1] + 1) * np.array(heights)
-        self._run = Run([arrays], edges, n_entries, max(heights), max(heights))
+        most_rows = max(deal.heights)
+        self._run = Run(
+            arrays=[arrays],
+            edges=np.array([0, *itertools.accumulate(deal.heights)]),
+            picks=deal.picks,
+            centre=deal.centre,
+            n_entries=(X.shape[1] + 1) * np.array(deal.heights),
+            most_rows=most_rows,
+            most_dense_rows=most_rows,
+        )
 
     def run_from(self, first: int) -> Run:
         return self._run
 
 
-def pooled(batch: Batch, n_features: int, classifies: bool) -> Pooled | None:
-    """Return None for any other shards, or for faulty ones, whose agent `Given` can name."""
+def taken_in(batch: Batch, n_features: int, classifies: bool) -> Given | Pooled:
+    """Return the batch in the form from which it is stored soonest."""
+    if batch.deal is None:
+        return _joined(batch, n_features, classifies) or Given(batch, n_features, classifies)
+    weight = np.concatenate(batch.weights) if batch.weights else _NO_WEIGHTS
+    y = batch.targets[0] if classifies else np.ascontiguousarray(batch.targets[0], np.float64)
+    return Pooled(batch.deal, batch.matrices[0], y, weight, classifies)
+
+
+def _joined(batch: Batch, n_features: int, classifies: bool) -> Pooled | None:
+    """Join small dense shards. Return None for others, or faulty ones, which `Given` can name."""
     vectors = [batch.targets, *filter(None, [batch.weights])]
     if set(map(type, itertools.chain(batch.matrices, *vectors))) != {np.ndarray}:
         return None
@@ -195,5 +235,6 @@ def pooled(batch: Batch, n_features: int, classifies: bool) -> Pooled | None:
         y = np.concatenate(batch.targets, dtype=kind, casting="no" if classifies else "safe")
         weight = np.concatenate(batch.weights or [_NO_WEIGHTS], dtype=np.float64, casting="safe")
         if X.shape[1:] == (n_features,) and y.ndim == weight.ndim == 1:
-            return Pooled(heights, X, y, weight, classifies)
+            deal = Deal(heights, _NO_ROW_NUMBERS, np.zeros(n_features))
+            return Pooled(deal, X, y, weight, classifies)
     return None

@@ -19,7 +19,7 @@ from ..losses import RowLoss
 from ..shards import POOLS, ROW_ARRAYS, StoredShards, in_stored_order
 from . import labels
 from .batches import Batch, Source
-from .given import Given, Pooled, Run, column_for, pooled, shape_of
+from .given import Run, column_for, n_features_of, taken_in
 
 # No method gets by with fewer vectors of n, or without two bits for each agent and feature.
 _LEAST_VECTORS = 20
@@ -68,6 +68,14 @@ def check_rows(values: Array, least: float, plans: Array, first_agent: int, name
             raise ValueError(f"agent {first_agent + k}'s {name} {fault}")
 
 
+def _seems_full(run: Run) -> bool:
+    first = run.arrays[0]
+    if len(first.indptr):
+        return False
+    sample = first.data.reshape(-1, len(run.centre))[:_SAMPLED_ROWS]
+    return not np.count_nonzero(sample == run.centre)
+
+
 class _BatchStorer:
     """Validates and plans a batch, and then copies it.
 
@@ -83,11 +91,9 @@ class _BatchStorer:
         self._n_features = n_features
         self._intercept = intercept
         self._n_threads = usable_threads(None)
-        self._plans = np.zeros(len(batch.matrices), layout.PLAN)
-        self._orders = np.zeros(len(batch.matrices), np.int64)
-        self._given: Given | Pooled = pooled(batch, n_features, classifies) or Given(
-            batch, n_features, classifies
-        )
+        self._plans = np.zeros(batch.n_agents, layout.PLAN)
+        self._orders = np.zeros(batch.n_agents, np.int64)
+        self._given = taken_in(batch, n_features, classifies)
         self._may_be_full = True
 
     def _take(self, first: int) -> tuple[Run, planning.Shards, Task]:
@@ -95,10 +101,14 @@ class _BatchStorer:
         n = self._n_features
         run = self._given.run_from(first)
         if first == 0 and self._may_be_full:
-            sample = run.arrays[0].data[: _SAMPLED_ROWS * n]
-            self._may_be_full = run.most_dense_rows > 0 and bool(sample.all())
+            self._may_be_full = _seems_full(run)
         shards = planning.Shards(
-            arrays=run.arrays, edges=run.edges, n_features=n, are_full=self._may_be_full
+            arrays=run.arrays,
+            edges=run.edges,
+            picks=run.picks,
+            centre=run.centre,
+            n_features=n,
+            are_full=self._may_be_full,
         )
         costs = nanoseconds.STORED_ENTRY * run.n_entries + nanoseconds.SEEN_COLUMN * n
         scratch_size = storing.scratch_size(run.most_rows, run.most_dense_rows, n)
@@ -273,8 +283,8 @@ def store(
     joiner = None if source.is_one_batch and storage is MEMORY else Joiner(loss, storage)
     n_features = 0
     for batch in source:
-        n_features = n_features or shape_of(0, batch.matrices[0])[1]
-        _require_room(batch.first + len(batch.matrices), n_features)
+        n_features = n_features or n_features_of(batch)
+        _require_room(batch.first + batch.n_agents, n_features)
         stored = store_batch(batch, n_features, intercept, loss, has_labels)
         if joiner is None:
             return stored

@@ -8,7 +8,7 @@ import numpy as np
 from ...compiler.bits import lowest_bit
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Indices, Int32s, Integers, Record, Vector
-from ...compiler.simd import LANES, as_integers, at, put
+from ...compiler.simd import LANES, as_integers, at, put, tail
 from ...runtime.machine import Workspace
 from .. import long_rows
 from ..layout import MAX_TILE, Plans
@@ -45,6 +45,10 @@ class Shards(Record):
 
     arrays: list[Arrays]
     edges: Integers
+    picks: Integers
+    """If it is not empty, row r of that one matrix is row picks[r] of its data."""
+    centre: Vector
+    """It is taken off every dense row."""
     n_features: int
     are_full: bool
     """Whether the dense ones are taken, unread, to have no sparse column. Storing checks that."""
@@ -56,6 +60,8 @@ class Shard(NamedTuple):
     data: Vector
     target: Vector
     weight: Vector
+    picks: Integers
+    centre: Vector
 
 
 class Survey(Record):
@@ -76,14 +82,25 @@ class Survey(Record):
 
 @helper
 def shard_at(shards: Shards, k: int) -> Shard:
+    picks = shards.picks
     if shards.edges.size == 0:
         own = shards.arrays[k]
-        return Shard(own.indptr, own.indices, own.data, own.target, own.weight)
+        return Shard(
+            own.indptr, own.indices, own.data, own.target, own.weight, picks, shards.centre
+        )
     own = shards.arrays[0]
     top = shards.edges[k]
     bottom = shards.edges[k + 1]
-    data = own.data[top * shards.n_features : bottom * shards.n_features]
-    return Shard(own.indptr, own.indices, data, own.target[top:bottom], own.weight[top:bottom])
+    data = own.data[0 if picks.size else top * shards.n_features :]
+    target = own.target[top:bottom]
+    weight = own.weight[top:bottom]
+    return Shard(own.indptr, own.indices, data, target, weight, picks[top:bottom], shards.centre)
+
+
+@helper
+def start_of_row(shard: Shard, row: int) -> int:
+    """Return where a row of a dense shard begins in its data."""
+    return shard.centre.size * (at(shard.picks, row) if shard.picks.size else row)
 
 
 @helper
@@ -147,7 +164,7 @@ def _find_fault(shard: Shard, n: int) -> tuple[int, int, int]:
     indices = shard.indices
     data = shard.data
     for row in range(shard.target.size):
-        start = numba.int64(indptr[row]) if indptr.size else row * n
+        start = numba.int64(indptr[row]) if indptr.size else start_of_row(shard, row)
         stop = numba.int64(indptr[row + 1]) if indptr.size else start + n
         if start < 0 or stop < start or stop > data.size:
             return OUT_OF_RANGE, row, 0
@@ -155,7 +172,8 @@ def _find_fault(shard: Shard, n: int) -> tuple[int, int, int]:
             column = numba.int64(at(indices, p)) if indptr.size else p - start
             if column < 0 or column >= n:
                 return OUT_OF_RANGE, row, column
-            if not abs(at(data, p)) < np.inf:
+            value = at(data, p) if indptr.size else at(data, p) - at(shard.centre, column)
+            if not abs(value) < np.inf:
                 return NOT_FINITE, row, column
     return REPEATED, 0, 0
 
@@ -166,15 +184,18 @@ def _tally_of(value: float) -> int:
 
 
 @helper
-def _tally_dense(data: Vector, tallies: Integers, seen: Integers) -> bool:
+def _tally_dense(shard: Shard, tallies: Integers, seen: Integers) -> bool:
     """Tally each column of a dense matrix, and return whether all its entries are finite."""
     n = tallies.size
     is_finite = True
-    for row in range(data.size // n):
-        entries = data[row * n :]
+    data = shard.data
+    centre = shard.centre
+    for row in range(shard.target.size):
+        entries = tail(data, start_of_row(shard, row))
         for j in range(n):
-            is_finite &= abs(entries[j]) < np.inf
-            tallies[j] += _tally_of(entries[j])
+            value = entries[j] - centre[j]
+            is_finite &= abs(value) < np.inf
+            tallies[j] += _tally_of(value)
     for j in range(n):
         seen[j >> 6] |= (tallies[j] != 0) << (j & 63)
     return is_finite
@@ -279,7 +300,7 @@ def _plan_rows(op: Survey, n_rows: int, plan: Any) -> None:
 def _tally(op: Survey, k: int, shard: Shard, tallies: Integers, seen: Integers) -> bool:
     """Tally each column, and return whether the shard is sound as far as it has been read."""
     if shard.indptr.size == 0:
-        return _tally_dense(shard.data, tallies, seen)
+        return _tally_dense(shard, tallies, seen)
     if _has_bad_structure(shard, tallies.size):
         return False
     op.orders[k] = _order_of_columns(shard)

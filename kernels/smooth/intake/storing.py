@@ -10,10 +10,15 @@ from ...compiler.bits import count_bits, lowest_bit
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Indices, Int32s, Integers, Record, Vector
 from ...compiler.shuffles import transposed
-from ...compiler.simd import LANES, as_integers, at, load, pack, put, splat, store
+from ...compiler.simd import LANES, WIDE, as_integers, at, load, pack, prefetch, put, splat, store
 from ...runtime.machine import Workspace
 from ..layout import Plans, Rows, dense_offset
-from .planning import FALLING, Shard, Shards, shard_at
+from .planning import FALLING, Shard, Shards, shard_at, start_of_row
+
+# Rows that are picked from all over a matrix are fetched this many panels ahead. After so many
+# entries of a row, the processor goes on by itself.
+_PANELS_AHEAD = 4
+_FETCHED_ENTRIES = 64
 
 
 class Storing(Record):
@@ -65,7 +70,7 @@ def _count_sparse_entries(shard: Shard, n_dense: int, place: Integers, lengths: 
 
 @helper
 def _mark_sparse_entries(
-    data: Vector, n: int, sparse: Indices, lengths: Integers, marks: Integers
+    shard: Shard, n: int, sparse: Indices, lengths: Integers, marks: Integers
 ) -> None:
     """For a dense matrix, a bit for each entry that is not 0 in one of the `sparse` columns."""
     n_words = n // 64 + 1
@@ -74,13 +79,16 @@ def _mark_sparse_entries(
         wanted[word] = 0
     for column in sparse:
         wanted[column >> 6] |= 1 << (column & 63)
+    data = shard.data
+    centre = shard.centre
     for row in range(lengths.size):
+        start = start_of_row(shard, row)
         length = 0
         for word in range(n_words):
             bits = 0
-            first = row * n + 64 * word
-            for j in range(min(64, n - 64 * word)):
-                bits |= numba.int64(at(data, first + j) != 0.0) << j
+            first = 64 * word
+            for j in range(min(64, n - first)):
+                bits |= numba.int64(at(data, start + first + j) != at(centre, first + j)) << j
             put(marks, row * n_words + word, bits & at(wanted, word))
             length += count_bits(bits & at(wanted, word))
         lengths[row] = length
@@ -129,9 +137,10 @@ def _store_sparse_row(
 
 @helper
 def _store_dense_row(
-    rows: Rows, plan: Any, data: Vector, marks: Integers, place: Integers, slot: int
+    rows: Rows, plan: Any, shard: Shard, row: int, marks: Integers, place: Integers, slot: int
 ) -> None:
     """Copy the marked entries of one row of a dense matrix into its slots."""
+    start = start_of_row(shard, row)
     slots = rows.indices
     values = rows.values
     is_binary = plan.binary
@@ -144,27 +153,41 @@ def _store_dense_row(
             bits &= bits - 1
             put(slots, index_at + slot, at(place, j))
             if not is_binary:
-                put(values, value_at + slot, at(data, j))
+                put(values, value_at + slot, at(shard.data, start + j) - at(shard.centre, j))
             slot += LANES
 
 
 @helper
+def _fetch_rows(shard: Shard, rows: Integers) -> None:
+    for row in rows:
+        start = start_of_row(shard, row)
+        for j in range(0, min(shard.centre.size + WIDE, _FETCHED_ENTRIES), WIDE):
+            prefetch(shard.data, start + j)
+
+
+@helper
 def _store_dense_panel(
-    data: Vector, n: int, order: Integers, columns: Indices, out: Vector, stride: int
+    shard: Shard, order: Integers, columns: Indices, out: Vector, stride: int
 ) -> None:
     """`order` has the panel's rows, which may be fewer than four."""
+    data = shard.data
+    centre = shard.centre
     last = order.size - 1
-    a = n * order[0]
-    b = n * order[min(1, last)]
-    c = n * order[min(2, last)]
-    d = n * order[min(3, last)]
+    a = start_of_row(shard, order[0])
+    b = start_of_row(shard, order[min(1, last)])
+    c = start_of_row(shard, order[min(2, last)])
+    d = start_of_row(shard, order[min(3, last)])
     mask = pack(1.0, 1.0 * (last > 0), 1.0 * (last > 1), 1.0 * (last > 2))
     # Adding 0 turns −0 into 0.
     zero = splat(0.0)
-    in_quads = n & -LANES if columns.size == n else 0
+    in_quads = centre.size & -LANES if columns.size == centre.size else 0
     for j in range(0, in_quads, LANES):
+        level = load(centre, j)
         quads = transposed(
-            load(data, a + j), load(data, b + j), load(data, c + j), load(data, d + j)
+            load(data, a + j) - level,
+            load(data, b + j) - level,
+            load(data, c + j) - level,
+            load(data, d + j) - level,
         )
         store(out, j * stride, quads[0] * mask + zero)
         store(out, (j + 1) * stride, quads[1] * mask + zero)
@@ -173,29 +196,37 @@ def _store_dense_panel(
     for k in range(in_quads, columns.size):
         j = at(columns, k)
         quad = pack(at(data, a + j), at(data, b + j), at(data, c + j), at(data, d + j))
-        store(out, k * stride, quad * mask + zero)
+        store(out, k * stride, (quad - splat(at(centre, j))) * mask + zero)
 
 
 @helper
-def _store_long_row(data: Vector, columns: Indices, out: Vector) -> None:
+def _store_long_row(shard: Shard, row: int, columns: Indices, out: Vector) -> None:
     """Copy these columns of a row, which may be all of them. Adding 0 turns −0 into 0."""
-    if columns.size == data.size:
+    centre = shard.centre
+    entries = shard.data[start_of_row(shard, row) :][: centre.size]
+    if columns.size == entries.size:
         for k in range(columns.size):
-            out[k] = data[k] + 0.0
+            out[k] = entries[k] - centre[k] + 0.0
     else:
         for k in range(columns.size):
-            out[k] = at(data, columns[k]) + 0.0
+            out[k] = at(entries, columns[k]) - at(centre, columns[k]) + 0.0
 
 
 @helper
-def _count_doubts(entries: Vector, n_rows: int) -> int:
-    """Count the zeros. An entry that is not finite counts like a whole column of them."""
-    n_zeros = 0
+def _count_doubts(dense: Vector, plan: Any, top: int) -> int:
+    """Count the zeros of the stored tile from this panel on, other than its padding.
+
+    An entry that is not finite counts like a whole column of zeros.
+    """
+    first, height = dense_offset(plan, LANES * top)
+    n_rows = min(LANES * plan.tile, plan.n_rows - LANES * top)
+    entries = dense[first:][: n_rows * plan.pitch if plan.pitch else height * plan.n_dense]
+    n_nonzero = 0
     n_finite = 0
     for j in range(entries.size):
-        n_zeros += entries[j] == 0.0
+        n_nonzero += entries[j] != 0.0
         n_finite += abs(entries[j]) < np.inf
-    return n_zeros + n_rows * (n_finite < entries.size)
+    return n_rows * plan.n_dense - n_nonzero if n_finite == entries.size else plan.n_rows
 
 
 @helper
@@ -223,7 +254,7 @@ def _order_rows(
     elif is_sparse:
         _count_sparse_entries(shard, n_dense, place, lengths)
     else:
-        _mark_sparse_entries(shard.data, n, columns[n_dense:], lengths, marks)
+        _mark_sparse_entries(shard, n, columns[n_dense:], lengths, marks)
     _sort_rows(lengths, tally, order)
     return place, lengths, order, marks
 
@@ -242,6 +273,8 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch
     place, lengths, order, marks = _order_rows(shard, n, columns, n_dense, scratch)
 
     first_slot = 0
+    is_taken_as_full = op.shards.are_full and not is_sparse
+    unchecked = 0
     n_doubts = 0
     for panel in range(plan.n_panels):
         own = order[LANES * panel : LANES * (panel + 1)]
@@ -257,17 +290,17 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch
             fill(dense[offset:][: own.size * plan.pitch], 0.0)
         for column in range(0 if is_sparse else n_given, 0 if plan.pitch else n_dense):
             store(dense, offset + column * stride, splat(0.0))
-        if op.shards.are_full and not is_sparse:
-            n_doubts += _count_doubts(shard.data[LANES * panel * n :][: LANES * n], plan.n_rows)
+        if shard.picks.size:
+            _fetch_rows(shard, order[LANES * (panel + _PANELS_AHEAD) :][:LANES])
         if not (is_sparse or plan.pitch):
-            _store_dense_panel(shard.data, n, own, columns[:n_given], dense[offset:], stride)
+            _store_dense_panel(shard, own, columns[:n_given], dense[offset:], stride)
         for lane in range(own.size):
             row = own[lane]
             slot = LANES * first_slot + lane
             first = offset + lane * max(plan.pitch, 1)
             if plan.pitch and not is_sparse:
                 fill(dense[first:][n_given : plan.pitch], 0.0)
-                _store_long_row(shard.data[row * n :][:n], columns[:n_given], dense[first:])
+                _store_long_row(shard, row, columns[:n_given], dense[first:])
             put(op.source, stored + lane, row)
             put(op.target, stored + lane, at(shard.target, row))
             put(op.weight, stored + lane, at(shard.weight, row) if shard.weight.size else 1.0)
@@ -275,12 +308,13 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch
                 entries = _entries_of(shard.indptr, row, is_falling)
                 _store_sparse_row(rows, plan, shard, entries, place, first, stride, slot)
             elif width:
-                _store_dense_row(
-                    rows, plan, shard.data[row * n :], marks[row * (n // 64 + 1) :], place, slot
-                )
+                _store_dense_row(rows, plan, shard, row, marks[row * (n // 64 + 1) :], place, slot)
             if n_given < n_dense:
                 put(dense, first + n_given * stride, 1.0)
         first_slot += width
+        if is_taken_as_full and panel + 1 == min(unchecked + plan.tile, plan.n_panels):
+            n_doubts += _count_doubts(dense, plan, unchecked)
+            unchecked = panel + 1
     # With fewer zeros than this in all, no column can be less than half full.
     if 2 * n_doubts > plan.n_rows:
         op.is_in_doubt = True
