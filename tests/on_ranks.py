@@ -236,6 +236,8 @@ def traffic():
     rng = np.random.default_rng(0)
     growing = [(X := rng.normal(size=(120, 300)), X @ np.sin(np.arange(300))) for _ in range(SIZE)]
     groups = [dg.GroupLasso(np.arange(300).reshape(-1, 3), 0.3)] * SIZE
+    # So many features are in use that the method of multipliers takes products.
+    crowded = make_shards("logistic", [400] * SIZE, 1200, density=0.02)
     lasso = [dg.L1(0.02)] * SIZE
     cases = [
         ("newton", path, dense, lasso),
@@ -245,6 +247,12 @@ def traffic():
         ("newton", path, wide, [dg.L1(0.01 * (k + 1)) for k in range(SIZE)]),
         ("newton", path, wider, [None] * SIZE),
         ("newton", path, growing, groups),
+        (
+            "newton",
+            path,
+            crowded,
+            [dg.L1(1e-3), None, dg.GroupLasso(np.arange(1200).reshape(-1, 3), 2e-3)],
+        ),
         ("interior", path, dense, distinct_lassos(SIZE, 7)),
         ("auto", ring, dense, mixed),
         ("auto", path, dense, [dg.Box(1, 2), None, dg.Box(-2, -1)]),

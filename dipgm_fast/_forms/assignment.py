@@ -43,6 +43,10 @@ class Assignment:
     def keep_signs(self) -> bool:
         return all(part.keeps_signs for form in self.forms for part, _ in form.parts())
 
+    @property
+    def need_matrix(self) -> bool:
+        return any(part.needs_matrix for form in self.forms for part, _ in form.parts())
+
     def value(self, x: Array, slack: float) -> float:
         total = 0.0
         for form, count in zip(self.forms, self.counts, strict=True):

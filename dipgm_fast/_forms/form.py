@@ -53,6 +53,8 @@ class Form:
     """Whether the value can be infinite."""
     keeps_signs = False
     """Whether moving any one feature towards 0 never raises the value."""
+    needs_matrix = True
+    """Whether the curvature of its `smoothing` can be had only as a dense matrix."""
 
     def __init__(self, n: int) -> None:
         self.n = n

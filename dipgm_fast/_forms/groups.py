@@ -52,6 +52,7 @@ def _are_nested(smallest_first: Sequence[Array], n: int) -> bool:
 
 class BallForm(Form):
     constrains = keeps_signs = True
+    needs_matrix = False
 
     def __init__(self, n: int, radius: float) -> None:
         super().__init__(n)
@@ -105,6 +106,8 @@ class _Grouped(Form):
 
 
 class GroupForm(_Grouped):
+    needs_matrix = False
+
     def confined(self) -> Array:
         return self._in_groups(self.weights > 0)
 
@@ -148,7 +151,7 @@ class GroupForm(_Grouped):
 
     def smoothing(self) -> Smoothing:
         """Return the envelope of one of the `parts`, whose groups are disjoint."""
-        return Smoothing(Envelope.bind(kernels.disjoint_envelope, self.term().record), 3 * self.n)
+        return Smoothing(Envelope.bind(kernels.disjoint_envelope, self.term().record), 2 * self.n)
 
 
 class LatentForm(_Grouped):

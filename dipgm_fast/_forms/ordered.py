@@ -13,6 +13,7 @@ from .terms import LinearRows, Mode, Smoothing, Term, absolute_rows, polyhedral_
 
 class MaxNormForm(Form):
     keeps_signs = True
+    needs_matrix = False
 
     def __init__(self, n: int, weight: float) -> None:
         super().__init__(n)
@@ -64,6 +65,7 @@ class FusedForm(Form):
 
 class SortedForm(Form):
     keeps_signs = True
+    needs_matrix = False
 
     def __init__(self, rising_weights: Array) -> None:
         super().__init__(len(rising_weights))
@@ -89,4 +91,4 @@ class SortedForm(Form):
 
     def smoothing(self) -> Smoothing:
         envelope = Envelope.bind(kernels.sorted_l1_envelope, self.term().record)
-        return Smoothing(envelope, 4 * self.n, is_uniform=True)
+        return Smoothing(envelope, 3 * self.n, is_uniform=True)

@@ -11,6 +11,7 @@ from .terms import LinearRows, Mode, Term, absolute_rows, inequality_rows
 
 class LassoForm(Form):
     keeps_signs = True
+    needs_matrix = False
 
     def __init__(self, weights: Array) -> None:
         super().__init__(len(weights))
@@ -39,6 +40,7 @@ class LassoForm(Form):
 
 class ElasticForm(Form):
     keeps_signs = True
+    needs_matrix = False
 
     def __init__(self, l1: Array, l2: Array) -> None:
         super().__init__(len(l1))
@@ -61,6 +63,7 @@ class ElasticForm(Form):
 
 class BoxForm(Form):
     constrains = True
+    needs_matrix = False
 
     def __init__(self, lower: Array, upper: Array) -> None:
         super().__init__(len(lower))

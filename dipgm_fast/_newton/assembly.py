@@ -13,12 +13,11 @@ from dipgm_kernels.smooth.summed.passes import MAGNITUDE, VALUE
 
 from .._base.checks import Array
 from .._engine.context import SolveContext
-from .._machine.host import Host
 from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
 from .._smooth import caps
 from .agents import Agents
-from .costs import Costs, request_cost
+from .costs import Costs, MultiplierCosts, request_cost
 from .models import Models
 from .shape import Kind, Shape
 from .subproblems.base import Solver
@@ -34,7 +33,7 @@ _FAR_START = 10
 _MULTIPLIERS = ("row_multipliers", "block_multipliers")
 
 
-def _solver_for(context: SolveContext, shape: Shape, host: Host) -> Solver:
+def _solver_for(context: SolveContext, shape: Shape) -> Solver:
     penalties = context.penalties
     n_agents = context.graph.n_agents
     if shape.blocks is not None:
@@ -42,7 +41,7 @@ def _solver_for(context: SolveContext, shape: Shape, host: Host) -> Solver:
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
     if shape.is_shared and shape.has_working_set and suits_proximal_steps(penalties.forms[0]):
-        return ProximalSolver(penalties.forms[0], n_agents, host)
+        return ProximalSolver(penalties.forms[0], n_agents)
     if shape.is_shared:
         solver = MultiplierSolver(penalties.forms, [n_agents], None)
     else:
@@ -112,7 +111,7 @@ class Assembly:
         groundwork = context.groundwork
         earlier = groundwork.model
         sends_hessians = not (shape.has_working_set or shape.kind is Kind.INTERIOR)
-        self.solver = _solver_for(context, shape, survey.host)
+        self.solver = _solver_for(context, shape)
         default, start = _starting_points(context, shape, survey)
         farthest_value = math.inf
         if start is not default and not groundwork.has_served_newton:
@@ -135,7 +134,7 @@ class Assembly:
 
         smooth = context.smooth
         ridge = context.graph.n_agents * smooth.ridge[: smooth.n] + self.solver.ridge
-        costs = self._costs(context, survey) if shape.has_working_set else None
+        costs = self._costs(context, shape, survey) if shape.has_working_set else None
         self.models = Models(survey, self.agents, self.solver, ridge, groundwork, costs)
         self.chosen = self._working_set(survey, costs) if shape.has_working_set else WorkingSet()
         can_inherit = earlier is not None and earlier.form == DENSE and earlier.is_summed
@@ -146,13 +145,13 @@ class Assembly:
             self.models.adopt(np.arange(smooth.n), DENSE if sends_hessians else DIAGONAL)
         self.root = self._root(survey, default, farthest_value, sends_hessians)
 
-    def _costs(self, context: SolveContext, survey: Survey) -> Costs | None:
+    def _costs(self, context: SolveContext, shape: Shape, survey: Survey) -> Costs | None:
         """Return the costs of a matrix and of products, if the solver can do with either."""
         if isinstance(self.solver, SeparableSolver):
             return Costs(survey, self.solver.has_groups, request_cost(context))
         if isinstance(self.solver, ProximalSolver):
             return Costs(survey, True, request_cost(context))
-        return None
+        return None if shape.needs_matrix else MultiplierCosts(survey, request_cost(context))
 
     def _working_set(self, survey: Survey, costs: Costs | None) -> WorkingSet:
         parts = survey, self.models, self.accepted.x, self.agents.there

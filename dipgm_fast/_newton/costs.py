@@ -27,10 +27,16 @@ _ROUGH_SHARE = 0.5
 _PATH_FACTOR = 4
 # Copying the variables' columns takes a pass over all, and as long as so many products more.
 _PRODUCTS_PER_COPY = 4
-# A round takes no more products than this, so that it can be interrupted and saved.
-_MOST_PRODUCTS = 1000
+# A round ends or pauses after so many products, so that it can be interrupted and saved.
+MOST_PRODUCTS = 1000
 # The classes' blocks are expected to save this share of the products.
 _SAVED_BY_BLOCKS = 0.5
+# The method of multipliers takes about so many steps in a round. Each needs a factor of its own or,
+# on easy problems, about so many products.
+_STEPS_OF_MULTIPLIERS = 10
+_PRODUCTS_PER_STEP = 6
+# It takes products only while a round could afford so many times more than it is expected to need.
+_SAFETY = 2
 
 
 def _pass_cost(work: Workload) -> float:
@@ -90,12 +96,12 @@ class Costs:
         """
         effort.expected = max(effort.expected, effort.spent)
         effort.spent = 0
-        effort.allowed = _MOST_PRODUCTS
+        effort.allowed = MOST_PRODUCTS
         if len(variables) > MOST_VARIABLES:
             return IMPLICIT
         dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
         product = self._product_cost(len(variables))
-        effort.allowed = min(int(dense / product) + 1, _MOST_PRODUCTS)
+        effort.allowed = min(int(dense / product) + 1, MOST_PRODUCTS)
         n_rounds = self._rounds_per_hessian if is_complete or is_on_path else _ROUGH_SHARE
         n_rounds *= _PATH_FACTOR if is_on_path else 1
         if self._has_curved_faces:
@@ -174,3 +180,28 @@ class Costs:
             return 0.0
         n_grams = max(self._n_classes * (self._n_classes - 1) // 2, 1)
         return n_grams * self._gram_cost(variables, n_known) + _root_cost(len(variables))
+
+
+class MultiplierCosts(Costs):
+    """The same choice for the method of multipliers, which solves many systems in each round."""
+
+    def __init__(self, survey: Survey, request: float) -> None:
+        super().__init__(survey, True, request + nanoseconds.PRODUCT_IN_PYTHON)
+
+    def form_for(
+        self, variables: Array, n_known: int, effort: Effort, is_complete: bool, is_on_path: bool
+    ) -> int:
+        """A round whose products ran out has gained nothing, so a matrix is taken from then on."""
+        most = _STEPS_OF_MULTIPLIERS * MOST_PRODUCTS
+        has_run_out = effort.spent >= effort.allowed > 0
+        usual = _STEPS_OF_MULTIPLIERS * _PRODUCTS_PER_STEP
+        effort.expected = max(effort.expected, most if has_run_out else effort.spent, usual)
+        effort.spent = 0
+        effort.allowed = most
+        order = len(variables)
+        if order > MOST_VARIABLES:
+            return IMPLICIT
+        dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
+        dense += _STEPS_OF_MULTIPLIERS * nanoseconds.DENSE_FACTOR * order**3
+        effort.allowed = min(int(dense / self._product_cost(order)), most)
+        return IMPLICIT if _SAFETY * effort.expected < effort.allowed else DENSE

@@ -33,6 +33,8 @@ class Shape(NamedTuple):
     has_unused_columns: bool
     blocks: Blockwise | None = None
     """The penalty of the separable kind."""
+    needs_matrix: bool = False
+    """Whether some penalty's curvature can be had only as a dense matrix."""
 
 
 def _is_ridge(penalty: Blockwise, constrains: bool) -> bool:
@@ -54,10 +56,11 @@ def shape_of(context: SolveContext) -> Shape:
         not (keeps_signs or penalties.keep_signs),
         penalties.constrains,
         has_unused_columns(smooth),
+        penalties.need_matrix,
     ]
     marks = penalty_marks(context.problem, context.communicator)
     found = context.communicator.maximum(np.array(flags + marks)).tolist()
-    is_coupled, changes_signs, constrains, has_unused = map(bool, found[: len(flags)])
+    is_coupled, changes_signs, constrains, has_unused, needs_matrix = map(bool, found[: len(flags)])
     rest = constrains, has_unused
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:
@@ -68,4 +71,7 @@ def shape_of(context: SolveContext) -> Shape:
     if is_shared and not is_coupled:
         return Shape(Kind.INTERIOR, True, False, 0, *rest)
     has_working_set = n > 2 * FIRST_SIZE and not changes_signs
-    return Shape(Kind.MULTIPLIERS, is_shared, has_working_set, 0 if has_working_set else n, *rest)
+    least_width = 0 if has_working_set else n
+    return Shape(
+        Kind.MULTIPLIERS, is_shared, has_working_set, least_width, *rest, needs_matrix=needs_matrix
+    )

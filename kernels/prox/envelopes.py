@@ -7,9 +7,9 @@ family of penalties has a kernel that finds u directly. `differenced_envelope` s
 
 import math
 
-from ..algebra.vectors import add_scaled, copy
+from ..algebra.vectors import copy
 from ..compiler.jit import Callback, helper, invoke, kernel
-from ..compiler.records import Matrix, Record, Vector
+from ..compiler.records import Integers, Matrix, Record, Vector
 from ..runtime.machine import Workspace
 from .proximal import Prox
 
@@ -20,18 +20,26 @@ _SHARE_OF_ENTRY = 1e-8
 
 
 class Curvature(Record):
-    """Receives `weight` times a curvature, from row and column `start` on.
+    """Receives `weight` times the curvature of one penalty. A weight of 0 declines.
 
-    A weight of 0 declines.
+    Most have a diagonal plus some terms factor · normal normalᵀ, no two of which share a feature.
+    Those are noted in the four vectors, from entry `at` on. Any other penalty adds its curvature
+    to the matrix, from row and column `start` on.
     """
 
+    diagonal: Vector
+    normals: Vector
+    factors: Vector
+    leaders: Integers
+    """The entries of one term all have the place of the same one among them."""
+    at: int = 0
     matrix: Matrix
     start: int = 0
     weight: float = 0.0
 
 
 class Envelope(Callback):
-    """Fills in the prox of v as `point` and u as `slope`, and adds the curvature to `out`."""
+    """Fills in the prox of v as `point` and u as `slope`, and gives `out` the curvature."""
 
     @staticmethod
     def takes(
@@ -46,18 +54,18 @@ class Envelope(Callback):
 
 
 @helper
-def add_to_diagonal(out: Curvature, j: int, value: float) -> None:
+def note_diagonal(out: Curvature, j: int, value: float) -> None:
     if out.weight:
-        out.matrix[out.start + j, out.start + j] += out.weight * value
+        out.diagonal[out.at + j] = out.weight * value
 
 
 @helper
-def add_outer(out: Curvature, factor: float, vector: Vector) -> None:
-    """Add factor · vector vectorᵀ."""
-    for j in range(vector.size):
-        if vector[j]:
-            row = out.matrix[out.start + j, out.start : out.start + vector.size]
-            add_scaled(row, out.weight * factor * vector[j], vector)
+def note_normal(out: Curvature, j: int, entry: float, factor: float, leader: int) -> None:
+    """Note one entry of a term's normal. `leader` is any one of that term's features."""
+    if out.weight:
+        out.normals[out.at + j] = entry
+        out.factors[out.at + j] = out.weight * factor
+        out.leaders[out.at + j] = out.at + leader
 
 
 class Differenced(Record):

@@ -7,7 +7,7 @@ from ..compiler.jit import helper, kernel, view
 from ..compiler.records import Indices, Integers, Record, Vector
 from ..compiler.simd import LANES, at, fma, load, pack, put, splat, store
 from ..runtime.machine import Workspace
-from .envelopes import Curvature, add_outer, add_to_diagonal
+from .envelopes import Curvature, note_diagonal, note_normal
 
 # Newton's method needs under ten steps. The limit only ends a loop that has met a NaN.
 _MOST_ROOT_STEPS = 100
@@ -161,7 +161,6 @@ def disjoint_envelope(
     n = v.size
     entries = work.scratch[:n]
     offsets = work.scratch[n:]
-    normal = work.scratch[2 * n : 3 * n]
     copy(point, v)
     fill(slope, 0.0)
     for g in range(term.weights.size):
@@ -174,15 +173,16 @@ def disjoint_envelope(
         for k in range(members.size):
             point[members[k]] = entries[k] * norm / (norm + offsets[k]) if norm else 0.0
             slope[members[k]] = weight * entries[k] / (norm + offsets[k])
-            add_to_diagonal(out, members[k], weight / (norm + offsets[k]))
+            note_diagonal(out, members[k], weight / (norm + offsets[k]))
         if norm and out.weight:
             # The slope's length is the weight, so it can only turn.
-            fill(normal, 0.0)
+            normal = entries
             total = 0.0
             for k in range(members.size):
-                normal[members[k]] = slope[members[k]] / (norm + offsets[k])
-                total += slope[members[k]] * normal[members[k]]
-            add_outer(out, -weight / total, normal)
+                normal[k] = slope[members[k]] / (norm + offsets[k])
+                total += slope[members[k]] * normal[k]
+            for k in range(members.size):
+                note_normal(out, members[k], normal[k], -weight / total, members[0])
 
 
 @kernel
@@ -238,7 +238,7 @@ def ball_envelope(
         fill(point, 0.0)
         copy(slope, entries)
         for j in range(n):
-            add_to_diagonal(out, j, stiffness[j])
+            note_diagonal(out, j, stiffness[j])
         return
     multiplier = secular_root(entries, stiffness, term.radius)
     total = 0.0
@@ -248,9 +248,9 @@ def ball_envelope(
         slope[j] = multiplier * point[j]
         normal[j] = point[j] * shrinkage
         total += point[j] * normal[j] / stiffness[j]
-        add_to_diagonal(out, j, multiplier * shrinkage)
-    if multiplier and out.weight:
-        add_outer(out, 1.0 / total, normal)
+        note_diagonal(out, j, multiplier * shrinkage)
+    for j in range(n if multiplier else 0):
+        note_normal(out, j, normal[j], 1.0 / total, 0)
 
 
 @kernel

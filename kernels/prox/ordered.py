@@ -4,11 +4,11 @@ sizes (l∞, OSCAR).
 
 import math
 
-from ..algebra.vectors import clip, fill
+from ..algebra.vectors import clip
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Record, Vector
 from ..runtime.machine import Workspace
-from .envelopes import Curvature, add_outer, add_to_diagonal
+from .envelopes import Curvature, note_diagonal, note_normal
 
 
 class Weight(Record):
@@ -72,14 +72,13 @@ def max_norm_envelope(
         slope[j] = (v[j] - point[j]) / (step * work.metric[j])
         is_clipped = abs(v[j]) >= level and term.weight > 0
         normal[j] = math.copysign(1.0 / (step * work.metric[j]), v[j]) if is_clipped else 0.0
-        add_to_diagonal(out, j, abs(normal[j]))
+        note_diagonal(out, j, abs(normal[j]))
         total += abs(slope[j])
         compliance += abs(normal[j])
     if level > 0 and compliance > 0:
         for j in range(v.size):
             slope[j] += normal[j] * (term.weight - total) / compliance
-        if out.weight:
-            add_outer(out, -1.0 / compliance, normal)
+            note_normal(out, j, normal[j], -1.0 / compliance, 0)
 
 
 @kernel
@@ -286,7 +285,6 @@ def sorted_l1_envelope(
     n = v.size
     n_pools = _pool(term, v, step, work.scratch)
     _unpool(v, n_pools, work.scratch, point)
-    signs = work.scratch[3 * n : 4 * n]
     first = 0
     for pool in range(n_pools):
         count = int(work.scratch[2 * n + pool])
@@ -294,15 +292,14 @@ def sorted_l1_envelope(
         if work.scratch[pool] <= 0.0:
             for place in places:
                 slope[int(place)] = v[int(place)] / step
-                add_to_diagonal(out, int(place), 1.0 / step)
+                note_diagonal(out, int(place), 1.0 / step)
         else:
             _pool_slopes(term.weights[first:], places, v, step, slope)
-            if count > 1 and out.weight:
-                fill(signs, 0.0)
+            if count > 1:
                 for place in places:
-                    signs[int(place)] = math.copysign(1.0, v[int(place)])
-                    add_to_diagonal(out, int(place), 1.0 / step)
-                add_outer(out, -1.0 / (step * count), signs)
+                    sign = math.copysign(1.0, v[int(place)])
+                    note_diagonal(out, int(place), 1.0 / step)
+                    note_normal(out, int(place), sign, -1.0 / (step * count), int(places[0]))
         first += count
 
 

@@ -20,7 +20,7 @@ from ..compiler.simd import (
     store,
 )
 from ..runtime.machine import Workspace
-from .envelopes import Curvature, add_to_diagonal
+from .envelopes import Curvature, note_diagonal
 from .proximal import Proximal, note_stretch
 
 
@@ -157,7 +157,7 @@ def elementwise_envelope(
         point[j] = clip(shrunk, term.lower[j], term.upper[j])
         if point[j] != shrunk or abs(v[j]) < threshold:
             slope[j] = (v[j] - point[j]) / own
-            add_to_diagonal(out, j, 1.0 / own)
+            note_diagonal(out, j, 1.0 / own)
         else:
             slope[j] = math.copysign(term.l1[j], v[j]) + term.l2[j] * shrunk
-            add_to_diagonal(out, j, term.l2[j] / (1.0 + own * term.l2[j]))
+            note_diagonal(out, j, term.l2[j] / (1.0 + own * term.l2[j]))

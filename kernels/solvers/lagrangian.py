@@ -47,6 +47,8 @@ class Share(Record):
 class Job(Record):
     blocks: Blocks
     shares: list[Share]
+    fills_matrices: bool = True
+    """Whether the curvature that is noted is also added to each share's matrix."""
     x: Vector
     direction: Vector
     lengths: Vector
@@ -70,18 +72,39 @@ def _evaluate(op: Blocks, block: int, out: Curvature, work: Workspace) -> None:
     invoke(op.envelopes[block], v, op.steps[block], point, op.slopes[first:last], state, out, work)
 
 
+@helper
+def _add_to_matrix(out: Curvature, size: int) -> None:
+    """Add the curvature that one block has noted."""
+    normals = out.normals[out.at :][:size]
+    leaders = out.leaders[out.at :][:size]
+    for j in range(size):
+        row = out.matrix[out.start + j, out.start :]
+        row[j] += out.diagonal[out.at + j]
+        if normals[j]:
+            share = out.factors[out.at + j] * normals[j]
+            leader = leaders[j]
+            for k in range(size):
+                row[k] += share * normals[k] if leaders[k] == leader else 0.0
+
+
 @kernel
 def evaluate_step(job: Job, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """Fill in `points` and `slopes` at x, and add the curvature to each share's matrix."""
+    """Fill in `points` and `slopes` at x, and note the curvature."""
     op = job.blocks
     for number in range(first, last):
         share = job.shares[number]
         out = share.curvature
         for block in range(share.first, share.last):
+            size = op.at[block + 1] - op.at[block]
+            out.at = op.at[block]
             out.start = op.starts[block]
             out.weight = op.factors[block]
-            copy(op.arguments[op.at[block] : op.at[block + 1]], job.x[op.starts[block] :])
+            fill(out.diagonal[out.at :][:size], 0.0)
+            fill(out.normals[out.at :][:size], 0.0)
+            copy(op.arguments[out.at :][:size], job.x[out.start :])
             _evaluate(op, block, out, share.work)
+            if job.fills_matrices:
+                _add_to_matrix(out, size)
 
 
 @kernel

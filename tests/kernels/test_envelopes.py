@@ -5,7 +5,15 @@ import pytest
 
 import dipgm_fast as dg
 from dipgm_fast._model.penalties.base import form_of
-from dipgm_fast._newton.subproblems.private import Begin, Evaluate, HeldPenalties, Restrict, Slopes
+from dipgm_fast._newton.subproblems.private import (
+    Begin,
+    Bend,
+    Evaluate,
+    EvaluateDiagonal,
+    HeldPenalties,
+    Restrict,
+    Slopes,
+)
 
 from ..newton.test_raw_data import own_l1_prox, own_l1_value
 from ..samples import make_penalties
@@ -32,6 +40,21 @@ def test_the_curvature_is_the_slopes_derivative(kind, seed):
     np.testing.assert_allclose(here.curvature.matrix @ direction, change, atol=1e-3, rtol=1e-4)
     along = handlers[Slopes](Slopes(np.zeros(8), direction, np.array([1e-6])))
     np.testing.assert_allclose(along, there.sums.slope @ direction, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "kind", ["l1", "box", "linf", "groups", "overlapping-groups", "oscar", "ball"]
+)
+def test_the_diagonals_and_products_are_those_of_the_matrix(kind, seed):
+    rng = np.random.default_rng(seed)
+    handlers = envelope_of(PENALTIES[kind], rng.normal(size=8), 2.0 ** rng.integers(-1, 2, 8))
+    step, direction = rng.normal(size=(2, 8))
+    matrix = handlers[Evaluate](Evaluate(step)).curvature.matrix
+    uncoupled, coupled = handlers[EvaluateDiagonal](EvaluateDiagonal(step)).curvature
+    product = uncoupled * direction + handlers[Bend](Bend(direction))
+    np.testing.assert_allclose(uncoupled + coupled, matrix.diagonal(), atol=1e-12)
+    np.testing.assert_allclose(product, matrix @ direction, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -35,7 +35,14 @@ class Excess(NamedTuple):
 class Absorption:
     def __init__(self, held: HeldPenalties) -> None:
         self._held = held
-        self._x = self._push = self._capacity = np.zeros(0)
+        self._capacity = np.zeros(0)
+        self._take(Capacity(np.zeros(0), np.zeros(0)))
+
+    def _take(self, request: Capacity) -> None:
+        self._x, self._push = request
+        size = np.abs(self._x).max(initial=0) or 1.0
+        self._reach = _SHORT * size / (np.abs(self._push).max(initial=0) or 1.0)
+        """How far a unit of force moves x."""
 
     @property
     def handlers(self) -> dict[type[Any], Callable[[Any], Any]]:
@@ -44,11 +51,14 @@ class Absorption:
     def _released(self, number: int, push: Array) -> Array:
         """The part of a push that this block leaves over, while it keeps its other multipliers."""
         block = self._held.pieces.blocks[number]
-        size = np.abs(self._x).max() or 1.0
-        step = _SHORT * block.factor * size / (np.abs(self._push).max() or 1.0)
-        subgradient = self._held.block_multipliers(number) + push / block.factor
-        point = block.form.prox(self._x + step * subgradient, step).x
-        return np.where(push != 0, block.factor * point / step, 0.0)
+        step = self._reach * block.factor
+        argument = self._reach * push
+        argument += self._x
+        argument[self._held.features] += step * self._held.multipliers_in_use(number)
+        released = block.form.prox(argument, step).x
+        released /= self._reach
+        released *= push != 0
+        return released
 
     def _capacities(self) -> Iterator[tuple[int, Array]]:
         """Within one penalty, separable blocks go first, and each passes on what it leaves."""
@@ -60,7 +70,9 @@ class Absorption:
             push = left if blocks[number].holder == holder else self._push
             holder = blocks[number].holder
             left = self._released(number, push)
-            yield number, np.maximum(np.abs(push) - np.abs(left), 0)
+            absorbed = np.abs(push)
+            absorbed -= np.abs(left)
+            yield number, np.maximum(absorbed, 0, out=absorbed)
 
     def _shares(self) -> Iterator[tuple[int, Array]]:
         ratios = np.zeros(len(self._push))
@@ -68,13 +80,18 @@ class Absorption:
         return ((number, ratios * capacity) for number, capacity in self._capacities())
 
     def _sum_capacities(self, request: Capacity) -> Array:
-        self._x, self._push = request
-        return sum((own for _, own in self._capacities()), np.zeros(len(self._x)))
+        self._take(request)
+        total = np.zeros(len(self._x))
+        for _, own in self._capacities():
+            total += own
+        return total
 
     def _sum_excess(self, request: Excess) -> Array:
         self._capacity = request.capacity
-        released = (np.abs(self._released(*share)) for share in self._shares())
-        return sum(released, np.zeros(len(self._x)))
+        total = np.zeros(len(self._x))
+        for share in self._shares():
+            total += np.abs(self._released(*share))
+        return total
 
     def subgradients(self) -> list[Array]:
         """Each block's multipliers, with its share of the last push on what is still outside."""
@@ -90,4 +107,5 @@ class Absorption:
         return {"priced_x": self._x, "push": self._push, "capacity": self._capacity}
 
     def restore(self, state: dict[str, Array]) -> None:
-        self._x, self._push, self._capacity = (state.get(name, self._x) for name in self.state())
+        x, push, self._capacity = (state.get(name, self._x) for name in self.state())
+        self._take(Capacity(x, push))

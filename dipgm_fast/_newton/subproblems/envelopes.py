@@ -55,6 +55,24 @@ class Sums(NamedTuple):
     """Σ ‖slope‖² in the model's units, before any cancellation between pieces."""
 
 
+class Diagonals(NamedTuple):
+    """The diagonal of the envelopes' curvature, in two parts."""
+
+    uncoupled: Array
+    """That of the pieces in which a feature has no curvature with any other."""
+    coupled: Array
+
+
+class _Coupling(NamedTuple):
+    """The entries of `Curvature` that belong to some term. The terms are numbered from 0."""
+
+    features: Array
+    diagonal: Array
+    normals: Array
+    factors: Array
+    terms: Array
+
+
 class _Stiffness:
     """The stiffness of each piece, and its violation at the last evaluation and the last update."""
 
@@ -140,7 +158,9 @@ class RowEnvelopes:
         return {"row_multipliers": self.multipliers, "row_stiffness": self.stiffness.values}
 
 
-def _shares(n_blocks: int, order: int, scratch_size: int) -> list[lagrangian.Share]:
+def _shares(
+    n_blocks: int, order: int, scratch_size: int, noted: Curvature
+) -> list[lagrangian.Share]:
     """Cut the blocks into runs, whose number does not depend on the threads.
 
     The first adds its curvature to the caller's matrix, and each of the others to one of its own.
@@ -151,7 +171,7 @@ def _shares(n_blocks: int, order: int, scratch_size: int) -> list[lagrangian.Sha
         lagrangian.Share(
             first=first,
             last=last,
-            curvature=Curvature(matrix=np.zeros((order, order) if first else (0, 0))),
+            curvature=noted.with_fields(matrix=np.zeros((order, order))) if first else noted,
             work=Workspace(scratch=np.zeros(scratch_size), metric=np.ones(order)),
         )
         for first, last in itertools.pairwise(cuts)
@@ -195,7 +215,15 @@ class BlockEnvelopes:
         scratch_size = max(
             [one.scratch_size for one in smoothings] + [term.scratch_size for term in terms]
         )
-        self._shares = _shares(len(blocks), order, scratch_size)
+        diagonal, normals, factors = np.zeros((3, self.at[-1]))
+        self._curvature = Curvature(
+            diagonal=diagonal,
+            normals=normals,
+            factors=factors,
+            leaders=np.zeros(self.at[-1], np.int64),
+            matrix=np.zeros((0, 0)),
+        )
+        self._shares = _shares(len(blocks), order, scratch_size, self._curvature)
         self._job = lagrangian.Job(
             blocks=self._record,
             shares=self._shares,
@@ -225,16 +253,47 @@ class BlockEnvelopes:
         self._record.steps[:] = self._record.factors * self._longest / self.stiffness.values
 
     def evaluate(self, step: Array, curvature: Array) -> Sums:
-        op = self._record
-        x = self._start + step
-        self._set_steps()
-        first, *others = self._shares
-        first.curvature.matrix = curvature
-        self._job.x = x
-        self._task.run(lagrangian.evaluate_step, self._job)
-        for share in others:
+        self._curvature.matrix = curvature
+        sums = self._evaluate(step, fills_matrices=True)
+        for share in self._shares[1:]:
             curvature += share.curvature.matrix
             share.curvature.matrix[:] = 0
+        return sums
+
+    def evaluate_diagonals(self, step: Array) -> tuple[Sums, Diagonals]:
+        """Do without a matrix, and keep what `bend` needs."""
+        assert not any(block.form.needs_matrix for block in self.blocks)
+        sums = self._evaluate(step, fills_matrices=False)
+        noted = self._curvature
+        entries = np.flatnonzero(noted.normals)
+        self._coupling = own = _Coupling(
+            features=self.features[entries],
+            diagonal=noted.diagonal[entries],
+            normals=noted.normals[entries],
+            factors=noted.factors[entries],
+            terms=np.unique(noted.leaders[entries], return_inverse=True)[1],
+        )
+        uncoupled = np.where(noted.normals, 0.0, noted.diagonal)
+        coupled = np.maximum(own.diagonal + own.factors * own.normals**2, 0)
+        return sums, Diagonals(
+            np.bincount(self.features, uncoupled, len(step)),
+            np.bincount(own.features, coupled, len(step)),
+        )
+
+    def bend(self, direction: Array) -> Array:
+        """Return the coupled part of that curvature times the direction."""
+        own = self._coupling
+        moves = direction[own.features]
+        along = np.bincount(own.terms, own.normals * moves)
+        forces = own.diagonal * moves + own.factors * own.normals * along[own.terms]
+        return np.bincount(own.features, forces, len(direction))
+
+    def _evaluate(self, step: Array, fills_matrices: bool) -> Sums:
+        op = self._record
+        self._set_steps()
+        self._job.x = x = self._start + step
+        self._job.fills_matrices = fills_matrices
+        self._task.run(lagrangian.evaluate_step, self._job)
         forces = op.factors[self._owners] * op.slopes
         rounding = _ROUNDING * (np.abs(op.arguments) + np.abs(x[self.features]))
         misses = np.maximum(np.abs(x[self.features] - op.points) - rounding, 0)

@@ -6,25 +6,29 @@ repeat
     update the multipliers, and stiffen the pieces whose violations fall slowly
 """
 
+import itertools
 import math
 from collections.abc import Generator, Sequence
 from typing import Any
 
 import numpy as np
-from dipgm_kernels.algebra.measures import add_in_units, multiply
 from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.newton.subproblem import Subproblem
+from dipgm_kernels.newton.subproblems.products import Products
+from dipgm_kernels.runtime.services import Service
 
 from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers, Split
 from ..._communication.communicator import Communicator
 from ..._forms.form import Form
 from ..._machine import nanoseconds
+from ..._machine.host import Host
 from ..._scaling.vectors import inner, length
 from . import line_search
 from .absorption import Absorption
-from .base import DenseFactor, Merit, Solution, Solver
-from .private import Begin, Evaluate, HeldPenalties, Restrict, Slopes, Soften, Update
+from .base import Merit, Solution, Solver
+from .linear_systems import Ask, ConjugateGradients, Factorised, LinearSystem
+from .private import Begin, HeldPenalties, Restrict, Slopes, Soften, Update
 
 # The error that is allowed, as a share of the move. It falls with the move from the first to the
 # second, which keeps Newton's convergence fast.
@@ -53,31 +57,24 @@ _MOST_IDLE_STEPS = 2
 class _Minimiser:
     """The search for the minimum of one subproblem. `move` is where it stands."""
 
-    def __init__(self, problem: Subproblem, n_penalised: int, solver: "MultiplierSolver") -> None:
+    def __init__(
+        self, problem: Subproblem, n_penalised: int, system: LinearSystem, ask: Ask
+    ) -> None:
         self._problem = problem
-        self._model = problem.model
-        self._ask = solver.ask
+        self._system = system
+        self._ask = ask
         self._penalised = slice(n_penalised)
-        self._unit = self._model.unit[self._penalised]
-        self._factor = DenseFactor(len(problem.start))
-        self._matrix = np.empty(self._model.matrix.shape)
-        self._factorised = np.full(1, math.nan)
-        self.move = np.zeros(len(problem.start))
+        self._unit = problem.model.unit[self._penalised]
+        self.move, self._image = np.zeros((2, len(problem.start)))
         self.n_steps = 0
-        self._evaluate(Begin(self._in_x(problem.start), self._model.firm_unit[self._penalised]))
-
-    def _times(self, move: Array) -> Array:
-        image = np.empty(len(move))
-        multiply(self._model.matrix, move, image)
-        return image
+        self._evaluate(Begin(self._in_x(problem.start), problem.model.firm_unit[self._penalised]))
 
     def _in_x(self, move: Array) -> Array:
         return self._unit * move[self._penalised]
 
     def _evaluate(self, *before: tuple[Any, ...]) -> None:
-        self.sums, curvature = self._ask(*before, Evaluate(self._in_x(self.move)))[-1]
-        self._curvature = curvature.matrix
-        self._image = self._times(self.move)
+        request = self._system.evaluation(self._in_x(self.move))
+        self.sums, self._system.curvature = self._ask(*before, request)[-1]
         self.residual = self._problem.slope + self._image
         self.residual[self._penalised] += self._unit * self.sums.slope
 
@@ -98,9 +95,11 @@ class _Minimiser:
                 self._evaluate(Soften())
                 self.has_softened = True
                 least_decrement = math.inf
-            if length(self.residual) <= length(problem.slope_noise) + self.force_noise:
+            if length(self.residual) <= self._residual_noise:
                 return True
-            direction = self._newton_direction()
+            if self._system.is_exhausted:
+                return False
+            direction, image = self._system.solve(-self.residual)
             decrement = -inner(self.residual, direction)
             if not math.isfinite(decrement):
                 return False
@@ -110,7 +109,7 @@ class _Minimiser:
             if decrement <= (enough if count else 0) or n_idle >= _MOST_IDLE_STEPS:
                 return True
             self.n_steps += 1
-            self._advance(direction)
+            self._advance(direction, image)
             yield
         return False
 
@@ -126,32 +125,29 @@ class _Minimiser:
     def _share(self) -> float:
         return min(max(length(self.move) / (self.size or 1.0), _TIGHTEST), _LOOSEST)
 
-    def _newton_direction(self) -> Array:
-        if not np.array_equal(self._curvature, self._factorised):
-            self._factorised = self._curvature
-            add_in_units(self._model.matrix, self._curvature, self._unit, self._matrix)
-            self._factor.factorise(self._matrix)
-        return self._factor.solve(-self.residual)
-
-    def _advance(self, direction: Array) -> None:
-        """Move to the minimum along the direction."""
+    def _advance(self, direction: Array, image: Array) -> None:
+        """Move to the minimum along the direction, which has this image."""
         origin = self.move
+        origin_image = self._image
+
+        def go(step_length: float) -> None:
+            self.move = origin + step_length * direction
+            self._image = origin_image + step_length * image
+            self._evaluate()
+
         first_slope = inner(self.residual, direction)
-        model_slope = inner(self._problem.slope + self._image, direction)
-        self.move = origin + direction
-        self._evaluate()
+        go(1.0)
         last_slope = inner(self.residual, direction)
         if line_search.is_flat(last_slope, first_slope):
             return
-        bend = inner(direction, self._times(direction))
+        model_slope = inner(self._problem.slope + origin_image, direction)
+        bend = inner(direction, image)
         along = self._in_x(origin), self._in_x(direction)
 
         def slopes_at(lengths: Array) -> Array:
             return model_slope + bend * lengths + self._ask(Slopes(*along, lengths))[0]
 
-        found = line_search.minimising_length(slopes_at, first_slope, last_slope)
-        self.move = origin + found * direction
-        self._evaluate()
+        go(line_search.minimising_length(slopes_at, first_slope, last_slope))
 
     @property
     def gain(self) -> float:
@@ -171,6 +167,10 @@ class _Minimiser:
     def force_noise(self) -> float:
         return 4 * EPSILON * math.sqrt(self.sums.squared_force)
 
+    @property
+    def _residual_noise(self) -> float:
+        return length(self._problem.slope_noise) + self.force_noise
+
     def solution(self, is_solved: bool) -> Solution:
         """Where it stands, with what some piece holds at 0 made exactly 0."""
         y = self._problem.start + self.move
@@ -179,8 +179,9 @@ class _Minimiser:
         if length(features) <= _ROUNDING * length(self._problem.slope[self._penalised]):
             features[:] = 0
         move = y - self._problem.start
-        curvature = inner(move, self._times(move))
-        return Solution(y, curvature, is_solved, 0, None, self.force_noise)
+        curvature = inner(move, self._system.times(move))
+        error_bound, residual = self._system.error_of(self.residual, self._residual_noise)
+        return Solution(y, curvature, is_solved, 0, error_bound, self.force_noise, residual)
 
 
 class MultiplierSolver(Solver):
@@ -213,22 +214,36 @@ class MultiplierSolver(Solver):
             self.ask(Restrict(features))
         return features
 
+    def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
+        self._host = host
+        self._products = products
+        return super().solving(problem, host, products)
+
     def solve(self, problem: Subproblem) -> Solution:
         """Pause once the steps have taken as long as a round should."""
         if not problem.is_paused:
-            self._steps = self._steps_on(problem)
-        order = len(problem.start)
-        step_cost = nanoseconds.DENSE_FACTOR * order**3 + nanoseconds.ROOT_MATRIX_ENTRY * order**2
-        most = int(nanoseconds.LONGEST_ROUND / (step_cost + nanoseconds.REQUEST)) + 1
-        for count in range(most):
+            self._begin(problem)
+        latest = self._system.cost + nanoseconds.LONGEST_ROUND
+        for count in itertools.count():
+            if count and self._system.cost > latest:
+                break
             try:
                 next(self._steps)
             except StopIteration as end:
                 return end.value._replace(n_inner=count)
-        return Solution(problem.start, 0.0, False, most, is_paused=True)
+        return Solution(problem.start, 0.0, False, count, is_paused=True)
 
-    def _steps_on(self, problem: Subproblem) -> Generator[None, None, Solution]:
-        search = _Minimiser(problem, len(self.restrict_to(problem)), self)
+    def _begin(self, problem: Subproblem) -> None:
+        n_penalised = len(self.restrict_to(problem))
+        self._system: LinearSystem
+        if self._products is None:
+            self._system = Factorised(problem.model, n_penalised)
+        else:
+            self._system = ConjugateGradients(self._products, n_penalised, self._host, self.ask)
+        search = _Minimiser(problem, n_penalised, self._system, self.ask)
+        self._steps = self._steps_on(problem, search)
+
+    def _steps_on(self, problem: Subproblem, search: _Minimiser) -> Generator[None, None, Solution]:
         least_violation = math.inf
         n_idle = 0
         while (yield from search.minimise()):
@@ -242,6 +257,9 @@ class MultiplierSolver(Solver):
             if n_idle >= (_MOST_IDLE_IF_ACCEPTABLE if is_acceptable else _MOST_IDLE_UPDATES):
                 return self._finish(search, is_acceptable)
             search.update_multipliers()
+        if self._system.is_exhausted:
+            # Short of a minimum, the envelopes' slopes would be worse multipliers than the last.
+            return Solution(problem.start, 0.0, False, 0)
         return self._finish(search, False)
 
     def _finish(self, search: _Minimiser, is_solved: bool) -> Solution:

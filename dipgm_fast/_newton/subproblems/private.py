@@ -14,7 +14,7 @@ from ..._communication.messages import Symmetric
 from ..._forms.form import Form
 from ..._forms.pieces import pieces_of
 from .base import Merit
-from .envelopes import FIRST_STIFFNESS, BlockEnvelopes, RowEnvelopes, Sums
+from .envelopes import FIRST_STIFFNESS, BlockEnvelopes, Diagonals, RowEnvelopes, Sums
 
 
 class Restrict(NamedTuple):
@@ -36,9 +36,21 @@ class Evaluate(NamedTuple):
     step: Array
 
 
+class EvaluateDiagonal(NamedTuple):
+    """Do the same, but sum only the diagonal of their curvature. There must be no rows."""
+
+    step: Array
+
+
 class Envelopes(NamedTuple):
     sums: Sums
-    curvature: Symmetric
+    curvature: Symmetric | Diagonals
+
+
+class Bend(NamedTuple):
+    """Multiply by the coupled part of the curvature at the last `EvaluateDiagonal`."""
+
+    direction: Array
 
 
 class Slopes(NamedTuple):
@@ -77,6 +89,8 @@ class HeldPenalties:
             Restrict: self.restrict,
             Begin: self._begin,
             Evaluate: self._evaluate,
+            EvaluateDiagonal: self._evaluate_diagonal,
+            Bend: self._bend,
             Slopes: self._slopes,
             Soften: self._soften,
             Update: self._update,
@@ -119,6 +133,14 @@ class HeldPenalties:
             Sums._make(map(sum, zip(nothing, *sums, strict=True))), Symmetric(curvature)
         )
 
+    def _evaluate_diagonal(self, request: EvaluateDiagonal) -> Envelopes:
+        assert self.rows is None and self.blocks is not None
+        return Envelopes(*self.blocks.evaluate_diagonals(request.step))
+
+    def _bend(self, request: Bend) -> Array:
+        assert self.blocks is not None
+        return self.blocks.bend(request.direction)
+
     def _slopes(self, request: Slopes) -> Array:
         slopes = np.zeros(len(request.lengths))
         for part in self._parts:
@@ -139,16 +161,18 @@ class HeldPenalties:
         merits = [part.merit(x[self.features]) for part in self._parts]
         return Merit._make(map(sum, zip(Merit(0.0, 0.0), *merits, strict=True)))
 
+    def multipliers_in_use(self, block: int) -> Array:
+        """One block's, on those of its features that are among `features`."""
+        if self.blocks is None:
+            return np.zeros(0)
+        return self.blocks.multipliers[self.blocks.at[block] : self.blocks.at[block + 1]]
+
     def block_multipliers(self, block: int) -> Array:
         """One block's, on all the features that it acts on."""
-        size = self.pieces.blocks[block].form.n
-        if self.blocks is None:
-            return np.zeros(size)
-        own = self.blocks.multipliers[self.blocks.at[block] : self.blocks.at[block + 1]]
         if len(self.features) == self.n_features:
-            return own.copy()
-        whole = np.zeros(size)
-        whole[self.features] = own
+            return self.multipliers_in_use(block).copy()
+        whole = np.zeros(self.pieces.blocks[block].form.n)
+        whole[self.features] = self.multipliers_in_use(block)
         return whole
 
     def agent_subgradients(self) -> Array:

@@ -42,14 +42,15 @@ def _products_at_root(problem: Subproblem) -> Products:
 
 
 class ProximalSolver(MultiplierSolver):
-    def __init__(self, form: Form, n_agents: int, host: Host) -> None:
+    def __init__(self, form: Form, n_agents: int) -> None:
         super().__init__([form], [n_agents], None)
-        self._host = host
 
     def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
-        return host.service(self._descend, problem, products)
+        super().solving(problem, host, products)
+        return host.service(self._descend, problem)
 
-    def _descend(self, problem: Subproblem, products: Products | None) -> None:
+    def _descend(self, problem: Subproblem) -> None:
+        products = self._products
         n_penalised = len(self.restrict_to(problem))
         if self.held.blocks is None or problem.is_paused:
             self._solve_in_place(problem)

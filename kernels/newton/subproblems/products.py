@@ -64,6 +64,11 @@ def multiply(op: Products, move: Vector, out: Vector) -> None:
         out[k] = unit[k] * product[k] + (ridge[k] + damping * metric[k]) * move[k]
 
 
+@kernel
+def multiply_once(op: Products, move: Vector, out: Vector) -> None:
+    multiply(op, move, out)
+
+
 class AtRoot(Record):
     """The product with a Hessian that the root has."""
 

@@ -1,0 +1,168 @@
+"""The two ways to find a Newton step on the model plus the envelopes: by a factor, or by products.
+
+Vectors are in the model's units. An *image* is the model's matrix times a move.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dipgm_kernels.algebra.measures import add_in_units, multiply
+from dipgm_kernels.newton.model import Model
+from dipgm_kernels.newton.subproblems.products import LEAST_CURVATURE, Products, multiply_once
+
+from ..._base.checks import Array
+from ..._machine import nanoseconds
+from ..._machine.host import Host
+from ..._scaling.vectors import inner, length
+from ..costs import MOST_PRODUCTS
+from .base import DenseFactor
+from .private import Bend, Evaluate, EvaluateDiagonal
+
+Ask = Callable[..., list[Any]]
+"""Takes some requests, and returns the agents' sums."""
+
+# Conjugate gradients lower the residual to this share. The envelopes' active pieces change from
+# step to step, so a closer solve would mostly be wasted.
+_FALL = 0.3
+# They take at most so many products for one step, as a round can only pause between steps.
+_MOST_PRODUCTS_PER_STEP = 250
+
+
+class LinearSystem(abc.ABC):
+    """The penalties act on so many first variables of the model."""
+
+    evaluation: type[Evaluate | EvaluateDiagonal]
+    """The request whose reply has the curvature that this system needs."""
+    curvature: Any
+    """That of the last reply."""
+    cost = 0.0
+    """The estimated nanoseconds of all its solves so far."""
+
+    def __init__(self, model: Model, n_penalised: int) -> None:
+        self._model = model
+        self._penalised = slice(n_penalised)
+        self._unit = model.unit[:n_penalised]
+
+    @abc.abstractmethod
+    def times(self, move: Array) -> Array:
+        """Return the move's image."""
+
+    @abc.abstractmethod
+    def solve(self, force: Array) -> tuple[Array, Array]:
+        """Return the move that takes up this force, and its image."""
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether this subproblem has had all the work that it is allowed."""
+        return False
+
+    def error_of(self, residual: Array, noise: float) -> tuple[Array | None, float]:
+        """Return how far this residual may leave each variable from the minimum, and its size.
+
+        There is no such bound where Newton's steps are exact, or the residual is all noise.
+        """
+        return None, 0.0
+
+
+class Factorised(LinearSystem):
+    """For a dense model. The agents sum the envelopes' curvature as a matrix."""
+
+    evaluation = Evaluate
+
+    def __init__(self, model: Model, n_penalised: int) -> None:
+        super().__init__(model, n_penalised)
+        order = len(model.unit)
+        self._factor = DenseFactor(order)
+        self._matrix = np.empty((order, order))
+        self._factorised = np.full(1, math.nan)
+        self._step_cost = nanoseconds.DENSE_FACTOR * order**3 + nanoseconds.REQUEST
+        self._step_cost += nanoseconds.ROOT_MATRIX_ENTRY * order**2
+
+    def times(self, move: Array) -> Array:
+        image = np.empty(len(move))
+        multiply(self._model.matrix, move, image)
+        return image
+
+    def solve(self, force: Array) -> tuple[Array, Array]:
+        if not np.array_equal(self.curvature.matrix, self._factorised):
+            self._factorised = self.curvature.matrix
+            add_in_units(self._model.matrix, self._factorised, self._unit, self._matrix)
+            self._factor.factorise(self._matrix)
+        self.cost += self._step_cost
+        move = self._factor.solve(force)
+        return move, self.times(move)
+
+
+class ConjugateGradients(LinearSystem):
+    """For an implicit model. The agents sum only the curvature's diagonal, and products with it.
+
+    That diagonal is in the preconditioner, so a pinned variable costs nothing, however stiff it is.
+    """
+
+    evaluation = EvaluateDiagonal
+
+    def __init__(self, products: Products, n_penalised: int, host: Host, ask: Ask) -> None:
+        super().__init__(products.model, n_penalised)
+        self._products = products
+        self._host = host
+        self._ask = ask
+
+    @property
+    def is_exhausted(self) -> bool:
+        return self._products.effort.spent >= self._products.effort.allowed
+
+    def times(self, move: Array) -> Array:
+        image = np.empty(len(move))
+        self._host.call(multiply_once, self._products, move, image)
+        self.cost += nanoseconds.LONGEST_ROUND / MOST_PRODUCTS
+        return image
+
+    def _in_units(self, diagonal: Array) -> Array:
+        """Return a diagonal over all variables, given one for the penalised features in x."""
+        whole = np.zeros(len(self._model.unit))
+        whole[self._penalised] = self._unit**2 * diagonal
+        return whole
+
+    def solve(self, force: Array) -> tuple[Array, Array]:
+        model = self._model
+        uncoupled = self._in_units(self.curvature.uncoupled)
+        coupled = self._in_units(self.curvature.coupled)
+        diagonal = self._products.diagonal + model.damping * model.metric + uncoupled + coupled
+        has_coupling = bool(coupled.any())
+
+        move, image = np.zeros((2, len(force)))
+        remainder = force.copy()
+        direction = remainder / diagonal
+        squares = inner(remainder, direction)
+        target = _FALL**2 * squares
+        for _ in range(_MOST_PRODUCTS_PER_STEP):
+            direction_image = self.times(direction)
+            curved = direction_image + uncoupled * direction
+            if has_coupling:
+                (bent,) = self._ask(Bend(self._unit * direction[self._penalised]))
+                curved[self._penalised] += self._unit * bent
+            if not (curvature := inner(direction, curved)) > 0:
+                break
+            step_length = squares / curvature
+            move += step_length * direction
+            image += step_length * direction_image
+            remainder -= step_length * curved
+            preconditioned = remainder / diagonal
+            last_squares, squares = squares, inner(remainder, preconditioned)
+            if not squares > target:
+                break
+            direction = preconditioned + squares / last_squares * direction
+        return move, image
+
+    def error_of(self, residual: Array, noise: float) -> tuple[Array | None, float]:
+        """The bound is that of `report_residual`, less what stiff envelopes take up."""
+        model = self._model
+        least = np.where(model.ridge > 0, model.ridge, LEAST_CURVATURE * model.metric)
+        intercepts = model.columns.coordinates.intercepts
+        least[intercepts] = model.metric[intercepts]
+        bound = residual / (least + self._in_units(self.curvature.uncoupled))
+        size = length(least * bound)
+        return None if size <= noise else bound, size
