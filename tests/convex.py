@@ -79,7 +79,8 @@ def penalty_terms(penalty, x, bound=1e4):
     values, constraints = zip(
         *(penalty_terms(part, x, bound) for part in penalty.penalties), strict=True
     )
-    return sum(values), sum(constraints, [])
+    scaled = (factor * own for factor, own in zip(penalty.factors, values, strict=True))
+    return sum(scaled), sum(constraints, [])
 
 
 def minimise(objective, constraints):

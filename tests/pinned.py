@@ -116,3 +116,14 @@ def outlier_sites():
     shards = [(rows + 1e5 * (np.arange(48) == 0).reshape(12, 4), LABELS + 0.5) for rows in X]
     shards[1][1][3] = 1e6
     return dg.Problem(shards, dg.Huber(1.0), dg.L1(0.01), intercept="agent")
+
+
+def fused():
+    """Its prox had an inner solver, whose state is in the checkpoints."""
+    return logistic(dg.FusedLasso([0.01, 0.02, 0.0, 0.01], 0.02), np.array([1, 6, 0.5, 3]))
+
+
+LATER_CHECKPOINTS |= {
+    "accelerated-fused": (fused, RING, {"method": "accelerated"}, 10),
+    "dipgm-fused": (fused, RING, {"method": "dipgm"}, 10),
+}

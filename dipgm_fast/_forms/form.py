@@ -46,6 +46,15 @@ class Separable(NamedTuple):
         return Separable(self.l1 + factor * other.l1, self.l2 + factor * other.l2, lower, upper)
 
 
+class Runs(NamedTuple):
+    """Stretches of features that have one value. Each pulls on the next."""
+
+    numbers: Array
+    """Each feature's run."""
+    end_weights: Array
+    """For each run, the sum of the pulls at its two ends."""
+
+
 class Form:
     """A penalty on n features. Subclasses supply `build`, and whatever else is known of them."""
 
@@ -53,6 +62,8 @@ class Form:
     """Whether the value can be infinite."""
     keeps_signs = False
     """Whether moving any one feature towards 0 never raises the value."""
+    is_restrictable = False
+    """Whether it has `restricted` although it does not keep signs."""
     needs_matrix = True
     """Whether the curvature of its `smoothing` can be had only as a dense matrix."""
 
@@ -73,8 +84,9 @@ class Form:
         return None
 
     def restricted(self, features: Array) -> "Form":
-        """Return the penalty on these features with the others at 0. Every form that keeps signs
-        can.
+        """Return the penalty on these features, with the others at 0.
+
+        Every form that keeps signs can.
         """
         raise NotImplementedError
 
@@ -87,6 +99,10 @@ class Form:
         if (own := self.separable()) is None:
             return np.zeros(self.n, bool)
         return np.full(self.n, (own.l1 + own.l2 > 0) | (own.upper - own.lower < math.inf))
+
+    def runs(self, x: Array) -> Runs | None:
+        """Return the runs of features that it ties together at x, if it has such."""
+        return None
 
     def domain(self) -> "Form":
         """Return a penalty that is finite at the same points, and projects on them more surely."""

@@ -2,13 +2,17 @@
 
 import numpy as np
 import scipy.sparse as sp
+from dipgm_kernels.prox import fused
 from dipgm_kernels.prox import ordered as kernels
 from dipgm_kernels.prox.envelopes import Envelope
 
 from .._base.checks import Array
-from .form import Form
+from .form import Form, Runs
 from .separable import LassoForm
 from .terms import LinearRows, Mode, Smoothing, Term, absolute_rows, polyhedral_term
+
+# The fused lasso's prox subtracts sums of the steps' reciprocals, and so loses this factor.
+_FUSED_SPREAD = 1e8
 
 
 class MaxNormForm(Form):
@@ -34,33 +38,53 @@ class MaxNormForm(Form):
 
 
 class FusedForm(Form):
-    def __init__(self, l1: float | Array, fusion: Array) -> None:
-        super().__init__(len(fusion) + 1)
+    needs_matrix = False
+    is_restrictable = True
+
+    def __init__(self, l1: Array, fusion: Array) -> None:
+        super().__init__(len(l1))
         self._l1 = l1
         self._fusion = fusion
 
+    def restricted(self, features: Array) -> Form:
+        """An edge to a feature that is left out becomes an l1 weight."""
+        edges = np.pad(self._fusion, 1)
+        is_joined = np.diff(features) == 1
+        to_previous = np.where(np.append(False, is_joined), 0.0, edges[features])
+        to_next = np.where(np.append(is_joined, False), 0.0, edges[features + 1])
+        fusion = np.where(is_joined, self._fusion[features[:-1]], 0.0)
+        return FusedForm(self._l1[features] + to_previous + to_next, fusion)
+
     def confined(self) -> Array:
-        return np.full(self.n, self._l1) > 0
+        return self._l1 > 0
+
+    def runs(self, x: Array) -> Runs:
+        is_cut = (x[1:] != x[:-1]) | (self._fusion == 0)
+        cuts = np.pad(self._fusion[is_cut], 1)
+        return Runs(np.append(0, np.cumsum(is_cut)), cuts[:-1] + cuts[1:])
 
     def build(self, mode: Mode) -> Term:
-        # Thresholding commutes with total variation only when every feature has the same threshold.
-        if not isinstance(self._l1, float) or not mode.uniform or mode.condat_vu:
+        if mode.condat_vu:
             return polyhedral_term(self.rows(), self.n, mode)
-        record = kernels.Fusion(l1=self._l1, fusion=self._fusion)
         return Term(
-            record,
-            kernels.fused_prox,
-            kernels.fused_value,
-            scratch_size=7 * self.n,
+            fused.Fusion(l1=self._l1, fusion=self._fusion),
+            fused.fused_prox,
+            fused.fused_value,
+            scratch_size=fused.scratch_size(self.n),
             cost=15 * self.n,
+            most_spread=_FUSED_SPREAD,
         )
+
+    def smoothing(self) -> Smoothing:
+        term = self.term()
+        return Smoothing(Envelope.bind(fused.fused_envelope, term.record), term.scratch_size)
 
     def rows(self) -> list[LinearRows]:
         identity = sp.eye_array(self.n, format="csr")
         differences = (
             [absolute_rows(identity[1:] - identity[:-1], self._fusion)] if self.n > 1 else []
         )
-        return LassoForm(np.full(self.n, self._l1)).rows() + differences
+        return LassoForm(self._l1).rows() + differences
 
 
 class SortedForm(Form):

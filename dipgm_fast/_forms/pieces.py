@@ -52,6 +52,14 @@ def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRow
     )
 
 
+def restrictable_block(form: Form, count: float) -> Block | None:
+    """Return count · form as one block, if its prox is exact on any set of its features."""
+    (part, factor), *others = form.parts()
+    if others or not (part.keeps_signs or part.is_restrictable) or part.term().state_size:
+        return None
+    return Block(0, count * factor, part)
+
+
 def pieces_of(forms: Sequence[Form], counts: Sequence[float]) -> Pieces:
     """Return the pieces of Σ counts_k · forms_k."""
     blocks: list[Block] = []

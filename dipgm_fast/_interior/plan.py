@@ -31,6 +31,8 @@ _DENSE_COLUMN = 10
 # Were the first block that is ordered dense, it would need so many times the work that is allowed.
 # So it need only fill in for the most part to be refused.
 _FIRST_BLOCK_EXCESS = 2
+# The factors of so narrow a band cost less than the products that its blur would make necessary.
+_NARROW_BAND = 200
 
 
 class Plan(NamedTuple):
@@ -76,6 +78,21 @@ def _all_rows(smooth: SmoothTerms, width: int) -> sp.csr_array:
     rows = sp.vstack(own, format="csr")
     rows.sort_indices()
     return rows
+
+
+def _has_wide_row(smooth: SmoothTerms, agent: int) -> bool:
+    rows = shards.export(smooth.rows, agent, smooth.n)[:, : smooth.n_features]
+    rows.sort_indices()
+    ends = np.unique(rows.indptr)
+    return bool((rows.indices[ends[1:] - 1] - rows.indices[ends[:-1]] > _NARROW_BAND).any())
+
+
+def has_wide_rows(smooth: SmoothTerms) -> bool:
+    """Whether some row of this process has entries far apart, so that the Hessian is not banded."""
+    if _row_lengths(smooth).max(initial=0) > _NARROW_BAND:
+        return True
+    agents = range(smooth.n_agents if _has_hessian_of_rows(smooth) else 0)
+    return any(_has_wide_row(smooth, agent) for agent in agents)
 
 
 def _joint_pattern(

@@ -17,14 +17,14 @@ from .._scaling.coordinates import working_point
 from .._scaling.survey import Survey
 from .._smooth import caps
 from .agents import Agents
-from .costs import Costs, MultiplierCosts, request_cost
+from .costs import Costs, MultiplierCosts, ProximalCosts, request_cost
 from .models import Models
 from .shape import Kind, Shape
 from .subproblems.base import Solver
 from .subproblems.interior import InteriorSolver
 from .subproblems.multipliers import MultiplierSolver
-from .subproblems.private import Restrict
-from .subproblems.proximal import ProximalSolver, suits_proximal_steps
+from .subproblems.private import HeldPenalties, Restrict
+from .subproblems.proximal import ProximalSolver
 from .subproblems.separable import SeparableSolver
 from .working_set import GrowingSet, SeparableSet, WorkingSet
 
@@ -40,14 +40,13 @@ def _solver_for(context: SolveContext, shape: Shape) -> Solver:
         return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth)
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
-    if shape.is_shared and shape.has_working_set and suits_proximal_steps(penalties.forms[0]):
-        return ProximalSolver(penalties.forms[0], n_agents)
+    if shape.whole is not None:
+        return ProximalSolver(shape.whole, n_agents)
     if shape.is_shared:
-        solver = MultiplierSolver(penalties.forms, [n_agents], None)
+        solver = MultiplierSolver(HeldPenalties(penalties.forms, [n_agents]), None)
     else:
-        solver = MultiplierSolver(
-            penalties.forms, penalties.counts, context.communicator, context.n_threads
-        )
+        held = HeldPenalties(penalties.forms, penalties.counts, context.n_threads)
+        solver = MultiplierSolver(held, context.communicator)
     if not shape.has_working_set:
         solver.held.restrict(Restrict(np.arange(penalties.n_features)))
         _start_warm(solver, context, shape)
@@ -150,7 +149,7 @@ class Assembly:
         if isinstance(self.solver, SeparableSolver):
             return Costs(survey, self.solver.has_groups, request_cost(context))
         if isinstance(self.solver, ProximalSolver):
-            return Costs(survey, True, request_cost(context))
+            return ProximalCosts(survey, request_cost(context))
         return None if shape.needs_matrix else MultiplierCosts(survey, request_cost(context))
 
     def _working_set(self, survey: Survey, costs: Costs | None) -> WorkingSet:

@@ -35,6 +35,8 @@ _SAVED_BY_BLOCKS = 0.5
 # on easy problems, about so many products.
 _STEPS_OF_MULTIPLIERS = 10
 _PRODUCTS_PER_STEP = 6
+# On a model that defeats proximal gradient steps, it takes about so many.
+_STEPS_ON_HARD_MODEL = 50
 # It takes products only while a round could afford so many times more than it is expected to need.
 _SAFETY = 2
 
@@ -100,6 +102,7 @@ class Costs:
         if len(variables) > MOST_VARIABLES:
             return IMPLICIT
         dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
+        dense += self._descent_cost(len(variables), effort)
         product = self._product_cost(len(variables))
         effort.allowed = min(int(dense / product) + 1, MOST_PRODUCTS)
         n_rounds = self._rounds_per_hessian if is_complete or is_on_path else _ROUGH_SHARE
@@ -144,6 +147,10 @@ class Costs:
         dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
         return dense + self._pass < n_passes * (self._pass + self._request)
 
+    def _descent_cost(self, order: int, effort: Effort) -> float:
+        """Return what a solver spends on a dense model besides a round's few factors."""
+        return 0.0
+
     def _product_cost(self, order: int) -> float:
         n = len(self._columns.scale)
         of_rows = self._n_classes * self._pass
@@ -180,6 +187,18 @@ class Costs:
             return 0.0
         n_grams = max(self._n_classes * (self._n_classes - 1) // 2, 1)
         return n_grams * self._gram_cost(variables, n_known) + _root_cost(len(variables))
+
+
+class ProximalCosts(Costs):
+    """The same choice for proximal gradient steps, which multiply by a dense model too."""
+
+    def __init__(self, survey: Survey, request: float) -> None:
+        super().__init__(survey, True, request)
+
+    def _descent_cost(self, order: int, effort: Effort) -> float:
+        """Where the steps are too slow, the method of multipliers takes over."""
+        of_steps = effort.expected * nanoseconds.FACTOR_ENTRY * order**2
+        return min(of_steps, _STEPS_ON_HARD_MODEL * nanoseconds.DENSE_FACTOR * order**3)
 
 
 class MultiplierCosts(Costs):

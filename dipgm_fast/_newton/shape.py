@@ -10,10 +10,13 @@ from .._communication.agreement import marks_agree, penalty_marks
 from .._engine.context import SolveContext
 from .._forms.blockwise import Blockwise, blockwise
 from .._forms.form import LARGE
+from .._forms.pieces import Block, restrictable_block
 from .._scaling.survey import has_unused_columns
 
 # Among so few, choosing costs more than the smaller Hessians save.
 _FEW_FEATURES = 24
+# The method of multipliers factorises a matrix in each step, and is too slow on more than so many.
+MOST_COUPLED_FEATURES = 600
 
 
 class Kind(enum.Enum):
@@ -33,6 +36,8 @@ class Shape(NamedTuple):
     has_unused_columns: bool
     blocks: Blockwise | None = None
     """The penalty of the separable kind."""
+    whole: Block | None = None
+    """A shared penalty of the last kind, if it has a working set and an exact prox."""
     needs_matrix: bool = False
     """Whether some penalty's curvature can be had only as a dense matrix."""
 
@@ -70,8 +75,10 @@ def shape_of(context: SolveContext) -> Shape:
         return Shape(Kind.SEPARABLE, True, not is_whole, 0, *rest, separable)
     if is_shared and not is_coupled:
         return Shape(Kind.INTERIOR, True, False, 0, *rest)
-    has_working_set = n > 2 * FIRST_SIZE and not changes_signs
+    is_wide = n > (MOST_COUPLED_FEATURES if changes_signs else 2 * FIRST_SIZE)
+    whole = restrictable_block(form, context.graph.n_agents) if is_shared and is_wide else None
+    has_working_set = is_wide and (whole is not None or not changes_signs)
     least_width = 0 if has_working_set else n
     return Shape(
-        Kind.MULTIPLIERS, is_shared, has_working_set, least_width, *rest, needs_matrix=needs_matrix
+        Kind.MULTIPLIERS, is_shared, has_working_set, least_width, *rest, None, whole, needs_matrix
     )

@@ -13,7 +13,6 @@ from .._scaling.coordinates import centred
 from .._scaling.survey import Survey
 from .costs import MOST_VARIABLES, Costs
 from .models import Models
-from .subproblems.absorption import Capacity, Excess
 from .subproblems.multipliers import MultiplierSolver
 from .subproblems.separable import SeparableSolver
 
@@ -137,7 +136,7 @@ class SeparableSet(WorkingSet):
 
 
 class GrowingSet(WorkingSet):
-    """For any penalties that keep signs, such as OSCAR, or weights that differ between agents.
+    """For penalties such as OSCAR and the fused lasso, or weights that differ between agents.
 
     It never shrinks. A feature at 0 that left would lose its multipliers, and be asked back in.
     With `costs`, the solver can do without a matrix.
@@ -170,16 +169,12 @@ class GrowingSet(WorkingSet):
         terms = columns.scale * np.sqrt(columns.n_agents * there.totals[SLOPES])
         noise = SLOPE_NOISE * (terms + columns.linear_terms + np.abs(slopes))
         push = np.where(is_inside | (np.abs(slopes) <= noise), 0.0, -slopes)[features]
-        (capacity,) = self._solver.ask(Capacity(x[features], push))
-        (excess,) = self._solver.ask(Excess(capacity))
-        excess = np.where(capacity > 0, excess, np.abs(push))
-        listed = np.flatnonzero(excess > noise[features])
-        # The share of its push that is left over is the same for all the members of a group.
-        scores = np.abs(push[listed]) / np.maximum(capacity[listed], _TIE * np.abs(push[listed]))
+        excess, scores = self._solver.priced(x[features], push)
+        listed = np.flatnonzero((excess > noise[features]) & ~is_inside[features])
         n_in_use = int(np.count_nonzero(x))
         most = MOST_VARIABLES if self._costs is None else len(x)
         growth = min(max(n_in_use // 2, FIRST_SIZE), most - n_in_use)
-        is_inside[listed[_highest(scores, max(growth, 1))]] = True
+        is_inside[listed[_highest(scores[listed], max(growth, 1))]] = True
         variables = np.flatnonzero(is_inside)
         choice.is_complete = not len(listed)
         choice.is_too_wide = len(variables) > most

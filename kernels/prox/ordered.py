@@ -1,6 +1,4 @@
-"""Exact proxes that rest on an order: of the features (fused lasso) or of their
-sizes (l∞, OSCAR).
-"""
+"""Exact proxes that rest on the order of the features' sizes: l∞ and OSCAR."""
 
 import math
 
@@ -87,76 +85,6 @@ def max_norm_value(term: Weight, x: Vector, slack: float, work: Workspace) -> fl
     for j in range(x.size):
         largest = max(largest, abs(x[j]))
     return term.weight * largest
-
-
-class Fusion(Record):
-    """l1 ‖x‖₁ + Σ fusion_j |x_{j+1} − x_j|, for a uniform metric."""
-
-    l1: float
-    fusion: Vector
-
-
-@kernel
-def fused_prox(
-    term: Fusion, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
-) -> float:
-    """Johnson's dynamic programme for total variation, in O(n), then soft thresholding.
-
-    The derivative of the best cost of x_0..x_k, as a function of x_k, is piecewise linear. Its
-    knots sit in a deque with the jumps of slope and offset at each; passing to k + 1 clips it at ±
-    the edge's weight.
-    """
-    n = v.size
-    scratch = work.scratch
-    knot = scratch[: 2 * n]
-    slope_jump = scratch[2 * n : 4 * n]
-    offset_jump = scratch[4 * n : 6 * n]
-    ceiling = scratch[6 * n : 7 * n]
-    mass = 0.0
-    for j in range(n):
-        mass += abs(v[j])
-    left = n
-    right = n - 1
-    before = 0.0
-    for k in range(n):
-        # No edge carries more than the whole mass, and a larger weight would only cost precision.
-        bound = min(step * term.fusion[k], 2 * mass) if k < n - 1 else 0.0
-        low_slope = 1.0
-        low_offset = -v[k] - before
-        while left <= right and low_slope * knot[left] + low_offset < -bound:
-            low_slope = low_slope + slope_jump[left]
-            low_offset = low_offset + offset_jump[left]
-            left += 1
-        high_slope = 1.0
-        high_offset = -v[k] + before
-        while left <= right and high_slope * knot[right] + high_offset > bound:
-            high_slope = high_slope - slope_jump[right]
-            high_offset = high_offset - offset_jump[right]
-            right -= 1
-        out[k] = (-bound - low_offset) / low_slope
-        ceiling[k] = (bound - high_offset) / high_slope
-        left -= 1
-        right += 1
-        before = bound
-        knot[left] = out[k]
-        slope_jump[left] = low_slope
-        offset_jump[left] = low_offset + bound
-        knot[right] = ceiling[k]
-        slope_jump[right] = -high_slope
-        offset_jump[right] = bound - high_offset
-    for k in range(n - 2, -1, -1):
-        out[k] = clip(out[k + 1], out[k], ceiling[k])
-    for j in range(n):
-        out[j] -= clip(out[j], -step * term.l1, step * term.l1)
-    return 0.0
-
-
-@kernel
-def fused_value(term: Fusion, x: Vector, slack: float, work: Workspace) -> float:
-    result = term.l1 * abs(x[0])
-    for j in range(1, x.size):
-        result += term.l1 * abs(x[j]) + term.fusion[j - 1] * abs(x[j] - x[j - 1])
-    return result
 
 
 class RankWeights(Record):

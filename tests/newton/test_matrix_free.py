@@ -12,7 +12,7 @@ from sklearn.linear_model import LogisticRegression, Ridge, lars_path
 
 import dipgm_fast as dg
 from dipgm_fast._model.problem import data_of
-from dipgm_fast._newton import assembly, costs, shape
+from dipgm_fast._newton import costs, shape
 from dipgm_fast._newton.models import Models
 from dipgm_fast._rows.merged import MergedPasses
 from dipgm_fast._rows.passes import Passes
@@ -369,7 +369,7 @@ def test_proximal_steps_reach_the_optimum_of_oscar(seed, has_matrix, monkeypatch
     loss = dg.Logistic() if seed % 2 else dg.LeastSquares()
     problem = dg.Problem(dg.partition(X, y, 4), loss, dg.OSCAR(0.03, 1e-4), intercept=True)
     with monkeypatch.context() as patch:
-        patch.setattr(assembly, "suits_proximal_steps", lambda form: False)
+        patch.setattr(shape, "restrictable_block", lambda form, count: None)
         expected = dg.solve(problem, RING, tol=1e-9)
     if not has_matrix and seed % 3 != 2:
         monkeypatch.setattr(costs, "MOST_VARIABLES", -1)

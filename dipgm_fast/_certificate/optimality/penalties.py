@@ -228,7 +228,8 @@ class Penalties:
         if self._multipliers.split is Split.NONE and self._multipliers.are_at_root:
             needed = -residual
             needed[self.intercepts] = 0
-            forces = Forces(needed, needed, abs(inner(needed, x)))
+            terms = self._terms_of(needed, scales.forces[features])
+            forces = Forces(needed, terms, abs(inner(needed, x)))
         else:
             forces = found.forces or self._own_forces()
         # Where the loss has no gradient, multipliers that do not even cancel can only be rounding.
@@ -254,6 +255,21 @@ class Penalties:
             scales.penalty_work = min(scales.penalty_work, found.value) + _OF_LEVEL * forces.level
         scales.penalty_value = found.value
         scales.move = errors.move.value
+
+    def _terms_of(self, needed: Array, of_loss: Array) -> Array:
+        """Return the sizes of the terms in the subgradient that would cancel the gradient.
+
+        Features that are tied share their errors, so each also gets its share of their forces.
+        """
+        (block,) = self._pieces.blocks
+        terms = np.abs(needed)
+        typical = length(needed) / math.sqrt(len(needed))
+        for part, factor in block.form.parts():
+            if (runs := part.runs(self._x)) is not None:
+                at_ends = np.minimum(block.factor * factor * runs.end_weights, typical)
+                totals = np.bincount(runs.numbers, of_loss) + at_ends
+                terms += (self._x != 0) * (totals / np.bincount(runs.numbers))[runs.numbers]
+        return terms
 
     def _errors(self, forces: Forces, request: Verify, residual: Array) -> Errors:
         """Without multipliers, the true subgradient nearest to the needed one enters `residual`."""

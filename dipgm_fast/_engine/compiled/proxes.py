@@ -90,6 +90,11 @@ class Proxes:
         if self._inner.schedule != "auto":
             self.plan_tolerances(0, 0)
 
+    def migrated(self, saved: dict[str, Array]) -> dict[str, Array]:
+        """Start the inner solvers cold if a checkpoint has some that these proxes do without."""
+        is_alike = saved.get("inner", self._states).shape == self._states.shape
+        return saved if is_alike else saved | {"inner": np.zeros_like(self._states)}
+
     def plan_tolerances(self, first_round: int, count: int) -> None:
         """Work out a user's schedule for so many rounds."""
         self._inner_schedule.factors = tolerances(self._inner, first_round, count)

@@ -246,5 +246,5 @@ class CompiledRun(Run):
         return Saved(arrays | {"answer": self._buffers.read(self._answer_matrix)}, records)
 
     def restore(self, saved: Saved) -> None:
-        self._buffers.restore(saved.arrays, saved.records)
+        self._buffers.restore(self._proxes.migrated(saved.arrays), saved.records)
         self._buffers.write(self._answer_matrix, saved.arrays["answer"])

@@ -25,11 +25,11 @@ from ..._forms.assignment import Assignment
 from ..._forms.linear import RowsForm
 from ..._interior.held import has_max_norm
 from ..._interior.matrices import DenseMatrix
-from ..._interior.plan import Plan, plan_for, takes_terms
+from ..._interior.plan import Plan, has_wide_rows, plan_for, takes_terms
 from ..._interior.run import InteriorRun
 from ..._newton.costs import MOST_VARIABLES
 from ..._newton.run import NewtonRun
-from ..._newton.shape import Kind, Shape, shape_of
+from ..._newton.shape import MOST_COUPLED_FEATURES, Kind, Shape, shape_of
 from ..._results.result import ALONG_TREE
 from . import accelerated, imperfect
 
@@ -37,9 +37,7 @@ from . import accelerated, imperfect
 # against a start that is given it takes the second number.
 _LEAST_INTERIOR_FEATURES = 50
 _LEAST_IF_WARM = 200
-# Where the subproblem needs many factorisations, or a matrix from each agent for each, Newton's
-# route ends sooner.
-_MOST_COUPLED_FEATURES = 600
+# Where the subproblem needs a matrix from each agent in each step, Newton's route ends sooner.
 _MOST_ENVELOPE_ENTRIES = 50_000_000
 
 # A whole Newton solve takes about so many sums, so waiting as long at most doubles the time.
@@ -118,7 +116,7 @@ def _suits_newton(context: SolveContext, shape: Shape) -> bool:
         return True
     width = shape.least_width or FIRST_SIZE
     n_holders = 1 if shape.is_shared else context.network.n_agents
-    return width <= _MOST_COUPLED_FEATURES and n_holders * width * width <= _MOST_ENVELOPE_ENTRIES
+    return width <= MOST_COUPLED_FEATURES and n_holders * width * width <= _MOST_ENVELOPE_ENTRIES
 
 
 def _defeats_momentum(penalties: Assignment) -> bool:
@@ -134,8 +132,14 @@ def _interior_plan(context: SolveContext) -> Plan | None:
     is_unfit, is_hard = context.communicator.maximum(flags).tolist()
     if is_unfit or (plan := plan_for(context)) is None:
         return None
-    is_wide = context.smooth.n > _MOST_COUPLED_FEATURES
+    is_wide = context.smooth.n > MOST_COUPLED_FEATURES
     return None if is_wide and isinstance(plan.matrix, DenseMatrix) and not is_hard else plan
+
+
+def _is_banded(context: SolveContext) -> bool:
+    """Whether the interior route takes the terms, and each row sees only nearby features."""
+    is_unfit = not takes_terms(context) or has_wide_rows(context.smooth)
+    return not context.communicator.maximum(float(is_unfit))
 
 
 def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
@@ -145,6 +149,8 @@ def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
     # With a shared penalty, Newton's root solves its subproblems without a hop.
     saves_hops = shape.is_shared and (context.latency or context.disturbances)
     if context.smooth.loss.kink is not None or (shape.least_width >= least and not saves_hops):
+        return "interior", "newton"
+    if shape.whole is not None and not shape.whole.form.keeps_signs and _is_banded(context):
         return "interior", "newton"
     return "newton", "interior"
 

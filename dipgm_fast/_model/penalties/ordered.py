@@ -52,7 +52,7 @@ class FusedLasso(Penalty):
         fusion = checks.spread(
             "fusion", np.asarray(self.fusion), n - 1, "pairs of neighbouring features"
         )
-        return FusedForm(per_feature("l1", self.l1, n) if np.ndim(self.l1) else self.l1, fusion)
+        return FusedForm(per_feature("l1", self.l1, n), fusion)
 
 
 class OSCAR(Penalty):

@@ -48,15 +48,25 @@ class Absorption:
     def handlers(self) -> dict[type[Any], Callable[[Any], Any]]:
         return {Capacity: self._sum_capacities, Excess: self._sum_excess}
 
-    def _released(self, number: int, push: Array) -> Array:
-        """The part of a push that this block leaves over, while it keeps its other multipliers."""
+    def released_by_one(self, x: Array, push: Array) -> Array:
+        """Return what a lone block leaves over. It may pass a push on to other features."""
+        self._take(Capacity(x, push))
+        return self._landing(0, push)
+
+    def _landing(self, number: int, push: Array) -> Array:
+        """Return where the block's prox lands, as a force, while it keeps its other multipliers."""
         block = self._held.pieces.blocks[number]
         step = self._reach * block.factor
         argument = self._reach * push
         argument += self._x
         argument[self._held.features] += step * self._held.multipliers_in_use(number)
-        released = block.form.prox(argument, step).x
-        released /= self._reach
+        landing = block.form.prox(argument, step).x
+        landing /= self._reach
+        return landing
+
+    def _released(self, number: int, push: Array) -> Array:
+        """Return the part of a push that this block, which keeps signs, leaves over."""
+        released = self._landing(number, push)
         released *= push != 0
         return released
 

@@ -8,7 +8,7 @@ repeat
 
 import itertools
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -20,12 +20,11 @@ from dipgm_kernels.runtime.services import Service
 from ..._base.checks import Array
 from ..._certificate.multipliers import Multipliers, Split
 from ..._communication.communicator import Communicator
-from ..._forms.form import Form
 from ..._machine import nanoseconds
 from ..._machine.host import Host
 from ..._scaling.vectors import inner, length
 from . import line_search
-from .absorption import Absorption
+from .absorption import Absorption, Capacity, Excess
 from .base import Merit, Solution, Solver
 from .linear_systems import Ask, ConjugateGradients, Factorised, LinearSystem
 from .private import Begin, HeldPenalties, Restrict, Slopes, Soften, Update
@@ -52,6 +51,8 @@ _STEPS_PER_VARIABLE = 10
 _STEPS_BEFORE_SOFTENING = 20
 # Once the objective cannot show their gain, so many steps may fail to halve what is left.
 _MOST_IDLE_STEPS = 2
+# Features of whose push less than this share can be absorbed are all equally urgent.
+_LEAST_CAPACITY = 1e-9
 
 
 class _Minimiser:
@@ -185,17 +186,11 @@ class _Minimiser:
 
 
 class MultiplierSolver(Solver):
-    def __init__(
-        self,
-        forms: Sequence[Form],
-        counts: Sequence[float],
-        communicator: Communicator | None,
-        n_threads: int = 1,
-    ) -> None:
+    def __init__(self, held: HeldPenalties, communicator: Communicator | None) -> None:
         """Without a communicator the root holds all the penalties, and nothing is sent."""
         self.is_at_root = communicator is None
         self._communicator = communicator
-        self.held = HeldPenalties(forms, counts, n_threads)
+        self.held = held
         self.absorption = Absorption(self.held)
         self._handlers = self.held.handlers | self.absorption.handlers
         if communicator is not None:
@@ -213,6 +208,18 @@ class MultiplierSolver(Solver):
         if not np.array_equal(features, self.held.features):
             self.ask(Restrict(features))
         return features
+
+    def priced(self, x: Array, push: Array) -> tuple[Array, Array]:
+        """Return what the penalties cannot absorb of a push outside the working set, and scores.
+
+        Features that can only move together have the same score.
+        """
+        (capacity,) = self.ask(Capacity(x, push))
+        (excess,) = self.ask(Excess(capacity))
+        size = np.abs(push)
+        scores = np.zeros(len(push))
+        np.divide(size, np.maximum(capacity, _LEAST_CAPACITY * size), out=scores, where=size > 0)
+        return np.where(capacity > 0, excess, size), scores
 
     def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
         self._host = host

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..._base.checks import Array
 from ..._communication.messages import Symmetric
 from ..._forms.form import Form
-from ..._forms.pieces import pieces_of
+from ..._forms.pieces import Pieces, pieces_of
 from .base import Merit
 from .envelopes import FIRST_STIFFNESS, BlockEnvelopes, Diagonals, RowEnvelopes, Sums
 
@@ -74,9 +74,15 @@ class Update(NamedTuple):
 class HeldPenalties:
     """Σ counts_k · forms_k, with the multipliers of its pieces."""
 
-    def __init__(self, forms: Sequence[Form], counts: Sequence[float], n_threads: int = 1) -> None:
+    def __init__(
+        self,
+        forms: Sequence[Form],
+        counts: Sequence[float],
+        n_threads: int = 1,
+        pieces: Pieces | None = None,
+    ) -> None:
         self._n_threads = n_threads
-        self.pieces = pieces_of(forms, counts)
+        self.pieces = pieces or pieces_of(forms, counts)
         self.n_features = forms[0].n
         self._counts = np.array(counts, np.float64)
         self.features = np.zeros(0, np.intp)

@@ -1,4 +1,4 @@
-"""A wide problem under one shared penalty that has an exact prox, such as OSCAR.
+"""A wide problem under one shared penalty that has an exact prox, such as OSCAR or the fused lasso.
 
 Proximal gradient steps need no factorisation, and no Hessian either. Where they are too slow, as on
 columns of very different sizes, the method of multipliers goes on from their subgradient.
@@ -8,42 +8,52 @@ import numpy as np
 from dipgm_kernels.newton.subproblem import Subproblem
 from dipgm_kernels.newton.subproblems import products, proximal
 from dipgm_kernels.newton.subproblems.products import Effort, Products
+from dipgm_kernels.runtime.machine import Workspace
 from dipgm_kernels.runtime.services import Service
 
-from ..._forms.form import Form
-from ..._forms.pieces import pieces_of
+from ..._base.checks import Array
+from ..._forms.pieces import Block, Pieces
+from ..._forms.terms import Mode, Term
+from ..._machine import nanoseconds
 from ..._machine.host import Host
 from .multipliers import MultiplierSolver
+from .private import HeldPenalties
 
 # With a dense Hessian, so many products for each variable cost about what the method of multipliers
 # does, with its dozens of factorisations.
 _PRODUCTS_PER_VARIABLE = 4
 
 
-def suits_proximal_steps(form: Form) -> bool:
-    """Whether the penalty is one block with an exact prox."""
-    blocks, rows, _ = pieces_of([form], [1])
-    is_one_block = rows is None and len(blocks) == 1 and blocks[0].form.n == form.n
-    return is_one_block and not blocks[0].form.term().state_size
-
-
 def _products_at_root(problem: Subproblem) -> Products:
     step, product = np.zeros((2, len(problem.y)))
     op = products.AtRoot(hessian=problem.model.hessian, step=step, product=product)
+    # The steps cannot pause, as the method of multipliers can.
+    in_one_round = int(nanoseconds.LONGEST_ROUND / (nanoseconds.FACTOR_ENTRY * len(step) ** 2))
     return Products(
         model=problem.model,
         step=step,
         product=product,
         asking=Service.bind(products.multiply_at_root, op),
         diagonal=problem.model.metric,
-        effort=Effort(allowed=_PRODUCTS_PER_VARIABLE * len(step)),
+        effort=Effort(allowed=min(_PRODUCTS_PER_VARIABLE * len(step), in_one_round)),
         gram=np.zeros((0, 0)),
     )
 
 
+def _workspace(term: Term, unit: Array) -> Workspace:
+    """Each feature's step follows its own unit, as far as the prox can cope with that."""
+    metric = np.minimum(np.square(unit / unit.min()), term.most_spread)
+    is_uniform = not np.count_nonzero(metric != 1)
+    return Workspace(scratch=np.empty(term.scratch_size), metric=metric, uniform=is_uniform)
+
+
 class ProximalSolver(MultiplierSolver):
-    def __init__(self, form: Form, n_agents: int) -> None:
-        super().__init__([form], [n_agents], None)
+    def __init__(self, block: Block, n_agents: int) -> None:
+        super().__init__(HeldPenalties([block.form], [n_agents], pieces=Pieces([block])), None)
+
+    def priced(self, x: Array, push: Array) -> tuple[Array, Array]:
+        excess = np.abs(self.absorption.released_by_one(x, push))
+        return excess, excess
 
     def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
         super().solving(problem, host, products)
@@ -56,14 +66,14 @@ class ProximalSolver(MultiplierSolver):
             self._solve_in_place(problem)
             return
         (block,) = self.held.blocks.blocks
-        term = block.form.term()
+        term = block.form.term(Mode(uniform=False))
         descent = proximal.Descent(
             n_entries=len(problem.y),
             problem=problem,
             products=products or _products_at_root(problem),
             prox=term.prox,
             factor=block.factor,
-            work=term.workspace(n_penalised),
+            work=_workspace(term, problem.model.unit[:n_penalised]),
             argument=np.zeros(n_penalised),
             landing=self.held.blocks.points,
             subgradient=self.held.blocks.multipliers,

@@ -30,7 +30,7 @@ from .faces import (
     rise_of,
     stop_at_edges,
 )
-from .products import LEAST_CURVATURE, Products, may_multiply, multiply, report_residual
+from .products import ENOUGH, LEAST_CURVATURE, Products, may_multiply, multiply, report_residual
 
 # The residual must fall to the root of its own relative size, but to between these shares.
 _LOOSEST = 0.1
@@ -41,8 +41,6 @@ _NEAR_ROUNDING = 1e-12
 _LAST_SHARE = 1e-6
 # Under a loss with an edge, the margins may be off by about this share of their distances from it.
 _OF_DISTANCE = 0.1
-# A fall of the residual to this share is progress, for a step and for a search that is cut short.
-_ENOUGH = 0.5
 # A face is left once its own residual is this share of what it cannot mend.
 _PROPORTION = 0.3
 # A step that does not lower the model is cut by this factor, at most so many times.
@@ -412,8 +410,8 @@ def solve(q: Search) -> None:
         _look_around(q)
         if is_slow and not has_moved:
             break
-        is_slow = not q.residual_size <= _ENOUGH * before
+        is_slow = not q.residual_size <= ENOUGH * before
         target = min(target, _target_near_edge(q))
     problem = q.problem
     report_residual(q.products, problem, q.residual, q.image)
-    problem.is_solved = not problem.has_error_bound or q.residual_size <= _ENOUGH * first_size
+    problem.is_solved = not problem.has_error_bound or q.residual_size <= ENOUGH * first_size

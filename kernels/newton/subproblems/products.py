@@ -15,6 +15,8 @@ USUAL_PRODUCTS = 20
 # Without a ridge, the error is bounded as if no direction had less than this share of the columns'
 # own curvature.
 LEAST_CURVATURE = 1e-5
+# A fall of the residual to this share is progress, for a step and for a search that is cut short.
+ENOUGH = 0.5
 
 
 class Effort(Record):

@@ -4,8 +4,8 @@
         y = the prox of a gradient step from the point ahead, shortened until the model allows it
         the point ahead = y, plus momentum times y's last move, or none if the step turned back
 
-Each step takes one product with the model's matrix. All penalised features take the same step in x,
-as a penalty that sorts them needs.
+Each step takes one product with the model's matrix. The penalised features' steps in x are in the
+proportions of the workspace's metric, which are all 1 for a penalty that sorts them.
 """
 
 import math
@@ -18,7 +18,7 @@ from ...prox.proximal import Prox
 from ...runtime.machine import Workspace
 from ..model import DENSE
 from ..subproblem import Subproblem
-from .products import Products, may_multiply, multiply, report_residual
+from .products import ENOUGH, Products, may_multiply, multiply, report_residual
 
 # The residual must fall to this share, or to the second while the working set grows. Products with
 # a dense Hessian cost no hops, and may spare a round, so they go on to the square of these.
@@ -58,7 +58,7 @@ class Descent(SizedRecord):
 
 @helper
 def _begin(q: Descent) -> float:
-    """Return the unit of the largest column, whose step the other features share."""
+    """Return the unit of the largest column, whose entry in the metric is 1."""
     problem = q.problem
     unit = problem.model.unit
     least_unit = math.inf
@@ -66,7 +66,7 @@ def _begin(q: Descent) -> float:
         least_unit = min(least_unit, unit[j])
     fill(q.metric, 1.0)
     for j in range(q.argument.size):
-        q.metric[j] = square(unit[j] / least_unit)
+        q.metric[j] = square(unit[j] / least_unit) / q.work.metric[j]
     q.curvature = 1.0
     copy(problem.y, problem.start)
     copy(q.ahead, problem.start)
@@ -89,7 +89,7 @@ def _try_step(q: Descent, least_unit: float) -> bool:
     step = q.factor * square(least_unit) / q.curvature
     invoke(q.prox, q.argument, step, q.landing, q.landing[:0], q.work)
     for j in range(q.argument.size):
-        q.subgradient[j] = (q.argument[j] - q.landing[j]) / step
+        q.subgradient[j] = (q.argument[j] - q.landing[j]) / (step * q.work.metric[j])
         trial[j] = q.landing[j] / unit[j]
     copy(q.change, trial)
     add_scaled(q.change, -1.0, q.ahead)
@@ -127,6 +127,7 @@ def solve(q: Descent) -> None:
     noise = math.sqrt(dot(problem.slope_noise, problem.slope_noise))
     target = -1.0
     size = math.inf
+    first_size = 0.0
     age = 0
     while size > target and may_multiply(q.products):
         if not _try_step(q, least_unit):
@@ -136,9 +137,11 @@ def solve(q: Descent) -> None:
                 q.residual[j] = q.curvature * q.metric[j] * q.change[j]
             fall = _ROUGH_FALL if problem.is_rough else _FALL
             fall = square(fall) if problem.model.form == DENSE else max(fall, problem.enough_share)
-            target = max(fall * math.sqrt(dot(q.residual, q.residual)), noise)
+            first_size = math.sqrt(dot(q.residual, q.residual))
+            target = max(fall * first_size, noise)
         age = _take_step(q, age)
         size = math.sqrt(dot(q.residual, q.residual))
         q.curvature *= _RELAXING
     report_residual(q.products, problem, q.residual, q.image)
-    problem.is_solved = size <= target
+    has_progressed = problem.model.form != DENSE and size <= ENOUGH * first_size
+    problem.is_solved = size <= target or has_progressed
