@@ -33,8 +33,10 @@ MOST_PRODUCTS = 1000
 _SAVED_BY_BLOCKS = 0.5
 # The method of multipliers takes about so many steps in a round. Each needs a factor of its own or,
 # on easy problems, about so many products.
-_STEPS_OF_MULTIPLIERS = 10
+STEPS_OF_MULTIPLIERS = 10
 _PRODUCTS_PER_STEP = 6
+# It gives a subproblem up after so many.
+MOST_PRODUCTS_OF_MULTIPLIERS = 10_000
 # On a model that defeats proximal gradient steps, it takes about so many.
 _STEPS_ON_HARD_MODEL = 50
 # It takes products only while a round could afford so many times more than it is expected to need.
@@ -56,6 +58,12 @@ def _pass_cost(work: Workload) -> float:
 def _root_cost(order: int) -> float:
     """Return the cost of building a dense model of this order, and of a round's factors."""
     return nanoseconds.ROOT_MATRIX_ENTRY * order**2 + nanoseconds.FACTORISATIONS * order**3
+
+
+def factorised_step_cost(order: int) -> float:
+    """Return the cost of one step of the method of multipliers on a dense model."""
+    of_matrix = nanoseconds.ROOT_MATRIX_ENTRY * order**2
+    return of_matrix + nanoseconds.DENSE_FACTOR * order**3 + nanoseconds.REQUEST
 
 
 def round_cost(survey: Survey) -> float:
@@ -198,7 +206,7 @@ class ProximalCosts(Costs):
     def _descent_cost(self, order: int, effort: Effort) -> float:
         """Where the steps are too slow, the method of multipliers takes over."""
         of_steps = effort.expected * nanoseconds.FACTOR_ENTRY * order**2
-        return min(of_steps, _STEPS_ON_HARD_MODEL * nanoseconds.DENSE_FACTOR * order**3)
+        return min(of_steps, _STEPS_ON_HARD_MODEL * factorised_step_cost(order))
 
 
 class MultiplierCosts(Costs):
@@ -210,17 +218,14 @@ class MultiplierCosts(Costs):
     def form_for(
         self, variables: Array, n_known: int, effort: Effort, is_complete: bool, is_on_path: bool
     ) -> int:
-        """A round whose products ran out has gained nothing, so a matrix is taken from then on."""
-        most = _STEPS_OF_MULTIPLIERS * MOST_PRODUCTS
-        has_run_out = effort.spent >= effort.allowed > 0
-        usual = _STEPS_OF_MULTIPLIERS * _PRODUCTS_PER_STEP
-        effort.expected = max(effort.expected, most if has_run_out else effort.spent, usual)
+        """The allowance is what the factors of `STEPS_OF_MULTIPLIERS` steps would cost."""
+        effort.expected = max(effort.expected, STEPS_OF_MULTIPLIERS * _PRODUCTS_PER_STEP)
         effort.spent = 0
-        effort.allowed = most
+        effort.allowed = MOST_PRODUCTS_OF_MULTIPLIERS
         order = len(variables)
         if order > MOST_VARIABLES:
             return IMPLICIT
         dense = self._dense_cost(variables, n_known if self._has_constant_hessian else 0)
-        dense += _STEPS_OF_MULTIPLIERS * nanoseconds.DENSE_FACTOR * order**3
-        effort.allowed = min(int(dense / self._product_cost(order)), most)
+        dense += STEPS_OF_MULTIPLIERS * factorised_step_cost(order)
+        effort.allowed = min(int(dense / self._product_cost(order)), effort.allowed)
         return IMPLICIT if _SAFETY * effort.expected < effort.allowed else DENSE

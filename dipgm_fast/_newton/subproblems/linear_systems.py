@@ -17,7 +17,12 @@ from ..._base.checks import Array
 from ..._machine import nanoseconds
 from ..._machine.host import Host
 from ..._scaling.vectors import inner, length
-from ..costs import MOST_PRODUCTS
+from ..costs import (
+    MOST_PRODUCTS,
+    MOST_PRODUCTS_OF_MULTIPLIERS,
+    STEPS_OF_MULTIPLIERS,
+    factorised_step_cost,
+)
 from .base import DenseFactor
 from .private import Bend, Evaluate, EvaluateDiagonal
 
@@ -29,6 +34,9 @@ Ask = Callable[..., list[Any]]
 _FALL = 0.3
 # They take at most so many products for one step, as a round can only pause between steps.
 _MOST_PRODUCTS_PER_STEP = 250
+# A round whose products ran out has gained nothing. Later ones are expected to need so many times
+# more, so products are tried again only once the working set has about doubled.
+_AFTER_FAILURE = 4
 
 
 class LinearSystem(abc.ABC):
@@ -40,6 +48,8 @@ class LinearSystem(abc.ABC):
     """That of the last reply."""
     cost = 0.0
     """The estimated nanoseconds of all its solves so far."""
+    is_exhausted = False
+    """Whether this subproblem has had all the work that it is allowed."""
 
     def __init__(self, model: Model, n_penalised: int) -> None:
         self._model = model
@@ -53,11 +63,6 @@ class LinearSystem(abc.ABC):
     @abc.abstractmethod
     def solve(self, force: Array) -> tuple[Array, Array]:
         """Return the move that takes up this force, and its image."""
-
-    @property
-    def is_exhausted(self) -> bool:
-        """Whether this subproblem has had all the work that it is allowed."""
-        return False
 
     def error_of(self, residual: Array, noise: float) -> tuple[Array | None, float]:
         """Return how far this residual may leave each variable from the minimum, and its size.
@@ -78,8 +83,6 @@ class Factorised(LinearSystem):
         self._factor = DenseFactor(order)
         self._matrix = np.empty((order, order))
         self._factorised = np.full(1, math.nan)
-        self._step_cost = nanoseconds.DENSE_FACTOR * order**3 + nanoseconds.REQUEST
-        self._step_cost += nanoseconds.ROOT_MATRIX_ENTRY * order**2
 
     def times(self, move: Array) -> Array:
         image = np.empty(len(move))
@@ -91,7 +94,7 @@ class Factorised(LinearSystem):
             self._factorised = self.curvature.matrix
             add_in_units(self._model.matrix, self._factorised, self._unit, self._matrix)
             self._factor.factorise(self._matrix)
-        self.cost += self._step_cost
+        self.cost += factorised_step_cost(len(force))
         move = self._factor.solve(force)
         return move, self.times(move)
 
@@ -109,10 +112,16 @@ class ConjugateGradients(LinearSystem):
         self._products = products
         self._host = host
         self._ask = ask
+        self._n_solves = 0
 
-    @property
-    def is_exhausted(self) -> bool:
-        return self._products.effort.spent >= self._products.effort.allowed
+    def _note_solve(self) -> None:
+        """Give up once the products have cost more than factors would have, for as many steps."""
+        effort = self._products.effort
+        self._n_solves += 1
+        allowed = effort.allowed * max(self._n_solves / STEPS_OF_MULTIPLIERS, 1)
+        self.is_exhausted = effort.spent >= min(allowed, MOST_PRODUCTS_OF_MULTIPLIERS)
+        if self.is_exhausted:
+            effort.expected = _AFTER_FAILURE * effort.allowed
 
     def times(self, move: Array) -> Array:
         image = np.empty(len(move))
@@ -155,6 +164,7 @@ class ConjugateGradients(LinearSystem):
             if not squares > target:
                 break
             direction = preconditioned + squares / last_squares * direction
+        self._note_solve()
         return move, image
 
     def error_of(self, residual: Array, noise: float) -> tuple[Array | None, float]:
