@@ -1,16 +1,19 @@
 """A penalty on each class's coefficients."""
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
 from dipgm_kernels.prox import blocks as kernels
+from dipgm_kernels.prox.envelopes import Envelope
 
 from .._base.checks import Array
-from .form import Form
+from .form import Form, Runs
 from .groups import GroupForm
 from .linear import RowsForm
 from .separable import BoxForm, ElasticForm, LassoForm
 from .sums import SumForm
-from .terms import LinearRows, Mode, Term
+from .terms import LinearRows, Mode, Smoothing, Term
 
 
 def _rows_per_class(rows: LinearRows, n_classes: int, stride: int) -> LinearRows:
@@ -22,12 +25,73 @@ def _rows_per_class(rows: LinearRows, n_classes: int, stride: int) -> LinearRows
 
 
 class _BlocksForm(Form):
+    """Penalties of one kind on runs of features, each with its first feature."""
+
+    def __init__(self, n: int, segments: list[tuple[Form, int]]) -> None:
+        super().__init__(n)
+        self._segments = segments
+        self.constrains = any(form.constrains for form, _ in segments)
+
+    def segments(self) -> list[tuple[Form, int]]:
+        return self._segments
+
+    def build(self, mode: Mode) -> Term:
+        terms = [form.term(mode._replace(uniform=True)) for form, _ in self._segments]
+        record = kernels.Blocks(
+            proxes=[term.prox for term in terms],
+            values=[term.value for term in terms],
+            starts=np.array([start for _, start in self._segments], np.int64),
+            stops=np.array([start + form.n for form, start in self._segments], np.int64),
+            state_size=max((term.state_size for term in terms), default=0),
+        )
+        return Term(
+            record,
+            kernels.blocks_prox,
+            kernels.blocks_value,
+            state_size=len(terms) * record.state_size,
+            scratch_size=max((term.scratch_size for term in terms), default=0),
+            cost=sum(term.cost for term in terms),
+            most_spread=1.0,
+        )
+
+    def smoothing(self) -> Smoothing:
+        """Return the envelope of blocks whose proxes are exact."""
+        parts = [form.smoothing() for form, _ in self._segments]
+        envelopes = [part.envelope for part in parts]
+        blocks = cast(kernels.Blocks, self.term().record)
+        op = kernels.BlockEnvelopes(blocks=blocks, envelopes=envelopes)
+        scratch_size = max((part.scratch_size for part in parts), default=0)
+        return Smoothing(Envelope.bind(kernels.blocks_envelope, op), scratch_size, is_uniform=True)
+
+
+class _PerClassForm(_BlocksForm):
     def __init__(self, form: Form, n_classes: int, stride: int) -> None:
-        super().__init__(n_classes * stride)
+        super().__init__(n_classes * stride, [(form, k * stride) for k in range(n_classes)])
         self._form = form
         self._n_classes = n_classes
         self._stride = stride
-        self.constrains = form.constrains
+        self.is_restrictable = form.keeps_signs or form.is_restrictable
+
+    def restricted(self, features: Array) -> Form:
+        segments = []
+        for form, start in self._segments:
+            first, last = features.searchsorted([start, start + form.n]).tolist()
+            if first < last:
+                segments.append((form.restricted(features[first:last] - start), first))
+        return _BlocksForm(len(features), segments)
+
+    def runs(self, x: Array) -> Runs | None:
+        """Each intercept is a run of its own."""
+        numbers = []
+        end_weights: list[Array] = []
+        n_unpenalised = self._stride - self._form.n
+        for form, start in self._segments:
+            if (own := form.runs(x[start : start + form.n])) is None:
+                return None
+            with_intercept = np.append(own.numbers, [len(own.end_weights)] * n_unpenalised)
+            numbers.append(sum(map(len, end_weights)) + with_intercept.astype(np.int64))
+            end_weights.append(np.pad(own.end_weights, (0, n_unpenalised)))
+        return Runs(np.concatenate(numbers), np.concatenate(end_weights))
 
     def confined(self) -> Array:
         return np.tile(
@@ -38,29 +102,6 @@ class _BlocksForm(Form):
         if (blocks := self._form.rows()) is None:
             return None
         return [_rows_per_class(block, self._n_classes, self._stride) for block in blocks]
-
-    def segments(self) -> list[tuple[Form, int]]:
-        return [(self._form, k * self._stride) for k in range(self._n_classes)]
-
-    def build(self, mode: Mode) -> Term:
-        one = self._form.term(mode._replace(uniform=True))
-        count = self._n_classes
-        record = kernels.Blocks(
-            prox=one.prox,
-            value=one.value,
-            size=self._form.n,
-            stride=self._stride,
-            state_size=one.state_size,
-        )
-        sizes = count * one.state_size, one.scratch_size
-        return Term(
-            record,
-            kernels.blocks_prox,
-            kernels.blocks_value,
-            *sizes,
-            count * one.cost,
-            most_spread=1.0,
-        )
 
 
 def _part_per_class(form: Form, n_classes: int, stride: int) -> Form:
@@ -83,7 +124,7 @@ def _part_per_class(form: Form, n_classes: int, stride: int) -> Form:
     if isinstance(form, RowsForm):
         (rows,) = form.rows()
         return RowsForm(_rows_per_class(rows, n_classes, stride), form.constrains)
-    return _BlocksForm(form, n_classes, stride)
+    return _PerClassForm(form, n_classes, stride)
 
 
 def per_class(form: Form, n_classes: int, stride: int) -> Form:

@@ -9,6 +9,7 @@ from sklearn.linear_model import Lasso
 import dipgm_fast as dg
 from dipgm_fast._newton import costs
 from dipgm_fast._newton.models import Models
+from dipgm_fast._newton.subproblems.linear_systems import ConjugateGradients
 
 from .. import convex, generated
 from ..samples import LOSSES, make_shards, relative_error
@@ -103,10 +104,19 @@ def nearly_singular():
     return dg.Problem(dg.partition(X, y, 4), dg.SquaredHinge(), penalties)
 
 
-def test_a_matrix_takes_over_once_the_products_have_run_out(are_dense):
+def test_a_matrix_takes_over_once_the_products_have_run_out(are_dense, monkeypatch):
+    finished = []
+    finish = ConjugateGradients._note_solve
+
+    def noting(self):
+        finish(self)
+        if self.is_exhausted:
+            finished.append(len(are_dense))
+
+    monkeypatch.setattr(ConjugateGradients, "_note_solve", noting)
     result = dg.solve(nearly_singular(), RING)
     assert result.converged and result.route == "newton"
-    assert 0 < are_dense.count(False) < are_dense.count(True) / 3
+    assert finished and all(are_dense[next_model] for next_model in finished)
 
 
 def test_slow_links_keep_the_matrix(are_dense):

@@ -58,26 +58,33 @@ class Descent(SizedRecord):
 
 @helper
 def _begin(q: Descent) -> float:
-    """Return the unit of the largest column, whose entry in the metric is 1."""
+    """Find the metric, and return the prox's step at a curvature of 1."""
     problem = q.problem
     unit = problem.model.unit
-    least_unit = math.inf
+    # The classes' intercepts lie among the features, but the prox passes them by.
+    intercepts = problem.model.columns.coordinates.intercepts
     for j in range(q.argument.size):
-        least_unit = min(least_unit, unit[j])
-    fill(q.metric, 1.0)
+        q.metric[j] = square(unit[j]) / q.work.metric[j]
+    for j in intercepts:
+        q.metric[j] = math.inf
+    least = math.inf
     for j in range(q.argument.size):
-        q.metric[j] = square(unit[j] / least_unit) / q.work.metric[j]
+        least = min(least, q.metric[j])
+    for j in range(q.argument.size):
+        q.metric[j] /= least
+    for j in intercepts:
+        q.metric[j] = 1.0
     q.curvature = 1.0
     copy(problem.y, problem.start)
     copy(q.ahead, problem.start)
     fill(q.image, 0.0)
     fill(q.ahead_image, 0.0)
     fill(q.residual, math.inf)
-    return least_unit
+    return least if least < math.inf else 1.0
 
 
 @helper
-def _try_step(q: Descent, least_unit: float) -> bool:
+def _try_step(q: Descent, unit_step: float) -> bool:
     """Find the trial, and return whether the bound on the curvature holds on the way there."""
     unit = q.problem.model.unit
     slope = q.problem.slope
@@ -86,7 +93,7 @@ def _try_step(q: Descent, least_unit: float) -> bool:
         trial[j] = q.ahead[j] - (slope[j] + q.ahead_image[j]) / (q.curvature * q.metric[j])
     for j in range(q.argument.size):
         q.argument[j] = unit[j] * trial[j]
-    step = q.factor * square(least_unit) / q.curvature
+    step = q.factor * unit_step / q.curvature
     invoke(q.prox, q.argument, step, q.landing, q.landing[:0], q.work)
     for j in range(q.argument.size):
         q.subgradient[j] = (q.argument[j] - q.landing[j]) / (step * q.work.metric[j])
@@ -123,14 +130,14 @@ def _take_step(q: Descent, age: int) -> int:
 @kernel
 def solve(q: Descent) -> None:
     problem = q.problem
-    least_unit = _begin(q)
+    unit_step = _begin(q)
     noise = math.sqrt(dot(problem.slope_noise, problem.slope_noise))
     target = -1.0
     size = math.inf
     first_size = 0.0
     age = 0
     while size > target and may_multiply(q.products):
-        if not _try_step(q, least_unit):
+        if not _try_step(q, unit_step):
             continue
         if age == 0:
             for j in range(q.residual.size):
