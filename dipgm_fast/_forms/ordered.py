@@ -46,6 +46,9 @@ class FusedForm(Form):
         self._l1 = l1
         self._fusion = fusion
 
+    def with_lasso(self, weights: Array) -> "FusedForm":
+        return FusedForm(self._l1 + weights, self._fusion)
+
     def restricted(self, features: Array) -> Form:
         """An edge to a feature that is left out becomes an l1 weight."""
         edges = np.pad(self._fusion, 1)

@@ -11,6 +11,7 @@ from dipgm_kernels.prox import sums as kernels
 
 from .._base.checks import Array
 from .form import Form, Separable
+from .ordered import FusedForm
 from .separable import LassoForm
 from .terms import Mode, Term, joint_term, polyhedral_term
 
@@ -41,8 +42,13 @@ class SumForm(Form):
         return np.any([part.confined() & (factor > 0) for part, factor in self.parts()], axis=0)
 
     def parts(self) -> list[tuple[Form, float]]:
+        return self._parts
+
+    @functools.cached_property
+    def _parts(self) -> list[tuple[Form, float]]:
         pairs = zip(self._forms, self._factors, strict=True)
-        return [(part, outer * inner) for form, outer in pairs for part, inner in form.parts()]
+        parts = [(part, outer * inner) for form, outer in pairs for part, inner in form.parts()]
+        return _with_lassos_fused(parts)
 
     def value(self, x: Array, slack: float) -> float:
         values = [form.value(x, slack) for form in self._forms]
@@ -51,6 +57,17 @@ class SumForm(Form):
 
     def build(self, mode: Mode) -> Term:
         return sum_term(self.parts(), self.n, mode)
+
+
+def _with_lassos_fused(parts: list[tuple[Form, float]]) -> list[tuple[Form, float]]:
+    """A fused lasso takes any l1 norms in, and its prox stays exact."""
+    lassos = [factor * part.weights for part, factor in parts if isinstance(part, LassoForm)]
+    rest = [(part, factor) for part, factor in parts if not isinstance(part, LassoForm)]
+    for k, (part, factor) in enumerate(rest):
+        if lassos and isinstance(part, FusedForm) and factor > 0:
+            rest[k] = part.with_lasso(functools.reduce(np.add, lassos) / factor), factor
+            return rest
+    return parts
 
 
 def _after_lasso(lassos: list[Array], rest: list[tuple[Form, float]], n: int, mode: Mode) -> Term:
@@ -73,6 +90,9 @@ def sum_term(parts: list[tuple[Form, float]], n: int, mode: Mode) -> Term:
     rest = [(part, factor) for part, factor in parts if not isinstance(part, LassoForm)]
     if lassos and all(part.keeps_signs for part, _ in rest):
         return _after_lasso(lassos, rest, n, mode)
+    (first, first_factor), *others = parts
+    if not (others or first.term(mode).state_size):
+        return joint_term(kernels.multiple_prox, [first.term(mode)], [first_factor], n, 0)
     rows = [part.rows() for part, _ in parts]
     merges = any(
         blocks is not None and part.term(mode).state_size

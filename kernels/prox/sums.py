@@ -200,6 +200,14 @@ def chain_prox(
 
 
 @kernel
+def multiple_prox(
+    term: Summands, v: Vector, step: float, out: Vector, state: Vector, work: Workspace
+) -> float:
+    """The prox of a sum that has only one part."""
+    return invoke(term.proxes[0], v, step * term.factors[0], out, state, work)
+
+
+@kernel
 def sum_value(term: Summands, x: Vector, slack: float, work: Workspace) -> float:
     result = 0.0
     for t in range(term.factors.size):

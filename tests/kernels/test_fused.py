@@ -115,3 +115,19 @@ def test_a_restriction_has_the_value_of_the_whole(seed):
     restricted = form_of(dg.FusedLasso(l1, fusion), 12).restricted(features)
     expected = l1 @ np.abs(x) + fusion @ np.abs(np.diff(x))
     assert restricted.value(x[features], 0.0) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        dg.L1(np.arange(9) / 10) + 2 * dg.FusedLasso(0.05, 0.2) + 0.5 * dg.L1(0.1),
+        3 * dg.FusedLasso(0.05, 0.1),
+        0.5 * dg.OSCAR(0.1, 0.05),
+        2 * dg.Ball(1.0),
+    ],
+)
+def test_multiples_and_sums_with_l1_need_no_inner_loop(penalty):
+    v = np.random.default_rng(0).normal(size=9)
+    found = penalty.certified_prox(v, 0.7)
+    assert found.n_inner == 0 and found.bound == 0
+    np.testing.assert_allclose(found.x, convex.prox(penalty, v, 0.7), atol=2e-5)

@@ -106,14 +106,15 @@ def nearly_singular():
 
 def test_a_matrix_takes_over_once_the_products_have_run_out(are_dense, monkeypatch):
     finished = []
-    finish = ConjugateGradients._note_solve
+    solve = ConjugateGradients.solve
 
-    def noting(self):
-        finish(self)
+    def noting(self, force):
+        step = solve(self, force)
         if self.is_exhausted:
             finished.append(len(are_dense))
+        return step
 
-    monkeypatch.setattr(ConjugateGradients, "_note_solve", noting)
+    monkeypatch.setattr(ConjugateGradients, "solve", noting)
     result = dg.solve(nearly_singular(), RING)
     assert result.converged and result.route == "newton"
     assert finished and all(are_dense[next_model] for next_model in finished)

@@ -37,6 +37,7 @@ PENALTIES = {
     "total variation": dg.FusedLasso(0, 1e-2),
     "weighted": dg.FusedLasso(np.arange(N) % 3 * 1e-3, np.arange(N - 1) % 7 * 3e-3),
     "scaled": 0.01 * dg.FusedLasso(0.1, 1),
+    "sum": dg.L1(np.arange(N) % 2 * 2e-3) + 0.5 * dg.FusedLasso(1e-3, 0.02),
 }
 
 
