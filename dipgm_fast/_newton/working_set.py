@@ -120,7 +120,7 @@ class SeparableSet(WorkingSet):
             op.is_held[:] = 0
             op.is_held[op.listed[: op.n_listed][is_chosen]] = 1
             op.is_held[op.columns.coordinates.intercepts] = 1
-            variables = op.is_held.nonzero()[0]
+            variables = op.is_held.view(bool).nonzero()[0]
             choice.is_complete = len(scores) <= op.size or not (scores[~is_chosen] > 0).any()
         form = self._costs.form_for(
             variables,

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..compiler.jit import helper, reduction
-from ..compiler.records import Vector
+from ..compiler.records import Integers, Vector
+from ..compiler.simd import at
 
 EPSILON = float(np.finfo(np.float64).eps)
 
@@ -18,6 +19,21 @@ def fill(out: Vector, value: float) -> None:
 def copy(out: Vector, source: Vector) -> None:
     for j in range(out.size):
         out[j] = source[j]
+
+
+@helper
+def gather(out: Vector, source: Vector, places: Integers) -> None:
+    for k in range(places.size):
+        out[k] = at(source, places[k])
+
+
+@reduction
+def squared_product(a: Vector, b: Vector) -> float:
+    """Σ (a·b)², entry by entry."""
+    result = 0.0
+    for j in range(a.size):
+        result += (a[j] * b[j]) * (a[j] * b[j])
+    return result
 
 
 @reduction
@@ -42,6 +58,14 @@ def squared_length(a: Vector, metric: Vector) -> float:
     result = 0.0
     for j in range(a.size):
         result += a[j] * a[j] / metric[j]
+    return result
+
+
+@reduction
+def absolute_dot(a: Vector, b: Vector) -> float:
+    result = 0.0
+    for j in range(a.size):
+        result += abs(a[j] * b[j])
     return result
 
 

@@ -5,9 +5,11 @@
 
 import math
 
-from ..algebra.vectors import clip, copy, dot, square
-from ..compiler.jit import helper, kernel
+from ..algebra.vectors import absolute_dot, add_scaled, clip, copy, dot, fill, square
+from ..compiler.bits import bits_of, from_bits
+from ..compiler.jit import helper, kernel, reduction, view
 from ..compiler.records import Integers, Matrix, Record, Vector
+from ..compiler.simd import at
 from .scales import ROUNDING, SHARP, Scales
 
 # A point of exact zeros has no length, and is tested with this share of a natural one. A column
@@ -31,34 +33,48 @@ class Sizing(Record):
     lengths: Vector
 
 
+@reduction
+def _squared_sizes(x: Vector, scale: Vector, forces: Vector) -> tuple[float, float, float, float]:
+    """Return those of x, of its margins and of its work, and the largest force."""
+    squared_size = 0.0
+    squared_margins = 0.0
+    squared_work = 0.0
+    largest = 0
+    for j in range(x.size):
+        squared_size += x[j] * x[j]
+        squared_margins += square(scale[j] * x[j])
+        squared_work += square(forces[j] * x[j])
+        largest = max(largest, bits_of(abs(forces[j])))
+    return squared_size, squared_margins, squared_work, from_bits(largest)
+
+
 @helper
 def _find_units(op: Sizing) -> None:
     """Add the penalties' terms to the features' forces, and fill in their lengths."""
     x = op.x
+    terms = op.penalty_terms
+    scale = op.column_scale
+    lengths = op.lengths
     forces = op.scales.forces
-    squared_size = 0.0
-    squared_margins = 0.0
-    squared_work = 0.0
-    largest = 0.0
     for j in range(x.size):
-        forces[j] += abs(op.penalty_terms[j])
-        squared_size += square(x[j])
-        squared_margins += square(op.column_scale[j] * x[j])
-        squared_work += square(forces[j] * x[j])
-        largest = max(largest, forces[j])
+        forces[j] += abs(terms[j])
+    squared_size, squared_margins, squared_work, largest = _squared_sizes(x, scale, forces)
     size = math.sqrt(squared_size)
     work = math.sqrt(squared_work)
     typical = work / size if size else largest
     fit_work = op.scales.slopes * min(math.sqrt(squared_margins), op.scales.margins)
     # Through a huge cell, a tiny x makes margins for which any column would need this length.
     least_length = fit_work / largest if largest else 0.0
-    total = 0.0
+    share_if_acted_on = max(op.least_share, _SHARE_AT_ZERO)
     for j in range(x.size):
-        share = op.least_share if op.penalty_terms[j] else 0.0
-        forces[j] += max(share, _SHARE_AT_ZERO) * typical + LEAST_FORCE
-        length = min(work / forces[j], size) if work else size
-        op.lengths[j] = max(length, least_length) if size else _SHARE_AT_ZERO / op.column_scale[j]
-        total += forces[j] * (abs(x[j]) if size else op.lengths[j])
+        forces[j] += (share_if_acted_on if terms[j] else _SHARE_AT_ZERO) * typical + LEAST_FORCE
+    if size:
+        for j in range(x.size):
+            lengths[j] = max(min(work / forces[j], size) if work else size, least_length)
+    else:
+        for j in range(x.size):
+            lengths[j] = _SHARE_AT_ZERO / scale[j]
+    total = absolute_dot(x if size else lengths, forces)
     op.scales.penalty_work = fit_work + ROUNDING / SHARP * total
 
 
@@ -87,9 +103,14 @@ class Landing(Record):
     """The last four are the outcome. The value at x leaves out the bounds."""
 
 
+@view
+def _row(values: Matrix, point: int) -> Vector:
+    return values[point if values.shape[0] > 1 else 0]
+
+
 @helper
-def _entry(values: Matrix, point: int, j: int) -> float:
-    return values[point if values.shape[0] > 1 else 0, j if values.shape[1] > 1 else 0]
+def _entry(row: Vector, j: int) -> float:
+    return at(row, j if row.size > 1 else 0)
 
 
 @helper
@@ -97,24 +118,29 @@ def _land(op: Landing, point: int) -> None:
     move = 0.0
     gap = 0.0
     value = 0.0
-    for j in range(op.x.size):
-        x = op.x[j]
-        l1 = op.factor * _entry(op.l1, point, j)
-        lower = _entry(op.lower, point, j)
-        upper = _entry(op.upper, point, j)
+    xs = op.x
+    force = op.force
+    l1s = _row(op.l1, point)
+    lowers = _row(op.lower, point)
+    uppers = _row(op.upper, point)
+    fill(op.corrections, 0.0)
+    for j in range(xs.size):
+        x = xs[j]
+        l1 = op.factor * _entry(l1s, j)
+        lower = _entry(lowers, j)
+        upper = _entry(uppers, j)
         # The prox returns exactly 0 here, as it does for most features of a wide fit.
-        if x == 0 and abs(op.force[j]) <= l1 and lower <= 0 <= upper:
-            op.corrections[j] = 0.0
+        if (x == 0) & (abs(force[j]) <= l1) & (lower <= 0) & (upper >= 0):
             continue
-        l2 = op.factor * _entry(op.l2, point, j)
+        l2 = op.factor * _entry(_row(op.l2, point), j)
         step = op.lengths[j] / op.forces[j]
-        aim = x + step * op.force[j]
+        aim = x + step * force[j]
         end = (aim - clip(aim, -step * l1, step * l1)) / (1 + step * l2)
         end = clip(end, lower, upper)
         op.corrections[j] = (x - end) / step
         share = abs(x - end) / op.lengths[j]
         move = move if share <= move or move != move else share
-        gap += l1 * (abs(x) - abs(end)) + (0.5 * l2 * (x + end) - op.force[j]) * (x - end)
+        gap += l1 * (abs(x) - abs(end)) + (0.5 * l2 * (x + end) - force[j]) * (x - end)
         value += l1 * abs(x) + 0.5 * l2 * x * x
     op.move = move
     op.gap = max(gap, 0.0)
@@ -146,18 +172,21 @@ def balance_separable(op: SeparableBalance) -> None:
     landing = op.landing
     s = op.sizing.scales
     x = landing.x
+    force = landing.force
+    residual = s.residual
+    corrections = landing.corrections
     copy(x, s.x)
     for j in range(x.size):
-        landing.force[j] = -s.residual[j]
+        force[j] = -residual[j]
     for j in op.intercepts:
         x[j] = 0.0
-        landing.force[j] = 0.0
+        force[j] = 0.0
     _find_units(op.sizing)
-    for j in range(x.size):
-        landing.forces[j] = s.forces[j] + (op.stiffness[j] if op.stiffness.size else 0.0)
+    copy(landing.forces, s.forces)
+    add_scaled(landing.forces[: op.stiffness.size], 1.0, op.stiffness)
     _land(landing, s.point)
     for j in range(x.size):
-        s.residual[j] = (s.residual[j] + landing.force[j]) + landing.corrections[j]
+        residual[j] = (residual[j] + force[j]) + corrections[j]
     s.move = landing.move
     s.excess = abs(dot(x, s.residual)) + landing.gap
     s.penalty_work += abs(dot(x, landing.force))

@@ -3,6 +3,7 @@
 import math
 
 from ..algebra.vectors import copy, square
+from ..compiler.bits import bits_of, from_bits
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..runtime.services import Service, serve
@@ -35,10 +36,12 @@ class Judging(Record):
 @helper
 def _largest_share(s: Scales) -> float:
     """The largest entry of the residual beside its terms. It is infinite if any is no number."""
-    largest = 0.0
-    for j in range(s.residual.size):
-        largest = max(largest, ratio(abs(s.residual[j]), s.forces[j]))
-    return largest
+    residual = s.residual
+    forces = s.forces
+    largest = 0
+    for j in range(residual.size):
+        largest = max(largest, bits_of(ratio(abs(residual[j]), forces[j])))
+    return from_bits(largest)
 
 
 @helper

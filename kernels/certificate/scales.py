@@ -7,7 +7,7 @@ its terms' sizes. With an intercept, c is the centre that makes this least, and 
 import math
 
 from ..algebra.measures import sum_of_squares
-from ..algebra.vectors import EPSILON, square
+from ..algebra.vectors import EPSILON, absolute_dot, copy, fill, square
 from ..compiler.jit import helper
 from ..compiler.records import ZEROS, Matrix, Record, SizedRecord, Vector
 from ..scaling.columns import Columns, ratio, residual_size, slope_size
@@ -93,6 +93,26 @@ def _take_totals(s: Scales, sums: LossSums, columns: Columns) -> None:
 
 
 @helper
+def _divide(out: Vector, source: Vector, divisor: float) -> None:
+    for j in range(out.size):
+        out[j] = source[j] / divisor
+
+
+@helper
+def _find_spreads(out: Vector, second_moments: Vector, squares: float, centres: Vector) -> None:
+    for j in range(out.size):
+        variance = second_moments[j] / squares - (1 - _VARIANCE_NOISE) * square(centres[j])
+        out[j] = math.sqrt(abs(variance))
+
+
+@helper
+def _take_centres_off(out: Vector, gradient: Vector, centres: Vector) -> None:
+    of_intercept = gradient[gradient.size - 1]
+    for j in range(out.size):
+        out[j] = gradient[j] - (centres[j] * of_intercept if centres[j] else 0.0)
+
+
+@helper
 def _centre_gradient(s: Scales, sums: LossSums, columns: Columns, least_slopes: float) -> None:
     """A class that has no slope at all falls back on the columns' own means and scales."""
     gradient = sums.gradients[s.point]
@@ -102,17 +122,24 @@ def _centre_gradient(s: Scales, sums: LossSums, columns: Columns, least_slopes: 
     block = gradient.size // n_classes
     has_intercept = columns.coordinates.intercepts.size > 0
     for k in range(n_classes):
+        own = slice(k * block, (k + 1) * block)
         squares = sums.squared_slopes[s.point, k]
+        centres = s.centres[own]
+        forces = s.forces[own]
+        if squares:
+            _divide(centres, first_moments[own], squares)
+        else:
+            copy(centres, columns.mean[own])
+        fill(centres[block - 1 if has_intercept else 0 :], 0.0)
+        if squares:
+            _find_spreads(forces, second_moments[own], squares, centres)
+        else:
+            copy(forces, columns.scale[own])
         slopes = math.sqrt(s.n_rows * squares) + least_slopes
-        last = (k + 1) * block - 1
-        for j in range(k * block, last + 1):
-            centre = first_moments[j] / squares if squares else columns.mean[j]
-            centre = centre if has_intercept and j < last else 0.0
-            variance = second_moments[j] / squares - (1 - _VARIANCE_NOISE) * square(centre)
-            spread = math.sqrt(abs(variance)) if squares else columns.scale[j]
-            s.centres[j] = centre
-            s.residual[j] = gradient[j] - centre * gradient[last] if centre else gradient[j]
-            s.forces[j] = slopes * spread + columns.linear_terms[j]
+        linear_terms = columns.linear_terms[own]
+        for j in range(block):
+            forces[j] = slopes * forces[j] + linear_terms[j]
+        _take_centres_off(s.residual[own], gradient[own], centres)
 
 
 @helper
@@ -120,11 +147,8 @@ def take_loss(s: Scales, sums: LossSums, columns: Columns, true_x: Vector) -> No
     """The slopes of an exact fit are all rounding, so they count as at least that large."""
     _take_totals(s, sums, columns)
     coordinates = columns.coordinates
-    shifts = abs(coordinates.target_shift)
-    linear_work = 0.0
-    for j in range(true_x.size):
-        shifts += abs(coordinates.shift[j] * true_x[j])
-        linear_work += columns.linear_terms[j] * abs(true_x[j])
+    shifts = abs(coordinates.target_shift) + absolute_dot(true_x, coordinates.shift)
+    linear_work = absolute_dot(true_x, columns.linear_terms)
     of_intercepts = min(
         4 * EPSILON * shifts, _MOST_EXCUSED * (s.margins + residual_size(columns, s.totals))
     )
@@ -147,11 +171,14 @@ def add_ridge(s: Scales, ridge: Vector) -> float:
     Against the ridge, a force moves x by no more than their ratio. So the size is taken at a
     typical entry of x too, and a tiny entry need not have all its own digits.
     """
-    work = sum_of_squares(ridge, s.x[: ridge.size])
+    x = s.x
+    residual = s.residual
+    forces = s.forces
+    work = sum_of_squares(ridge, x[: ridge.size])
     for j in range(ridge.size):
-        force = ridge[j] * s.x[j]
-        s.residual[j] += force
-        s.forces[j] += abs(force) + math.sqrt(ridge[j] * (work / ridge.size))
+        force = ridge[j] * x[j]
+        residual[j] += force
+        forces[j] += abs(force) + math.sqrt(ridge[j] * (work / ridge.size))
     return work
 
 

@@ -49,3 +49,21 @@ def count_bits(typing_context: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, values: builder.ctpop(
         values[0]
     )
+
+
+@extending.intrinsic
+def bits_of(typing_context: Any, value: Any) -> Any:
+    """The bits of sizes are in their order, with a NaN last, and a maximum of bits vectorises."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.int64))
+
+    return types.int64(types.float64), generate
+
+
+@extending.intrinsic
+def from_bits(typing_context: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.float64))
+
+    return types.float64(types.int64), generate

@@ -10,7 +10,7 @@ import math
 from ..algebra.vectors import add_scaled, copy, dot, square
 from ..compiler.jit import helper, kernel
 from ..compiler.records import ZEROS, Integers, Matrix, SizedRecord, Vector
-from ..scaling.columns import Columns
+from ..scaling.columns import Columns, size_of
 from ..scaling.coordinates import centre, uncentre
 
 DENSE = 0
@@ -52,6 +52,8 @@ class Model(SizedRecord):
     columns: Columns
     """Those of the variables. From here on, `build` fills the fields."""
     means: Vector = ZEROS
+    sizes: Vector = ZEROS
+    """The columns' root mean squares about 0, which set the rounding of sums over them."""
     unit: Vector = ZEROS
     firm_unit: Vector = ZEROS
     """The same, but not so long for a column whose rows happen to be flat here."""
@@ -109,6 +111,7 @@ def _find_units(model: Model) -> None:
         columns.mean[k] = math.sqrt(shrinking) * whole.mean[j]
         columns.scale[k] = math.sqrt(shrinking) * whole.scale[j]
         columns.linear_terms[k] = whole.linear_terms[j]
+        model.sizes[k] = size_of(columns, k)
         squares += square(whole.linear_terms[j] / columns.scale[k])
     columns.linear_size = math.sqrt(squares)
 
@@ -156,15 +159,19 @@ def damp(model: Model, damping: float) -> None:
 
 
 @helper
+def _times(out: Vector, factors: Vector) -> None:
+    for k in range(out.size):
+        out[k] *= factors[k]
+
+
+@helper
 def to_slope(model: Model, gradient: Vector) -> None:
     """Turn a gradient in the working x into one in y."""
     centre(model.columns.coordinates.intercepts, model.means, gradient)
-    for k in range(gradient.size):
-        gradient[k] *= model.unit[k]
+    _times(gradient, model.unit)
 
 
 @helper
 def to_step(model: Model, move: Vector) -> None:
-    for k in range(move.size):
-        move[k] *= model.unit[k]
+    _times(move, model.unit)
     uncentre(model.columns.coordinates.intercepts, model.means, move)

@@ -3,9 +3,10 @@
 import math
 
 from ..algebra.measures import sum_of_squares
-from ..algebra.vectors import copy, dot, square
+from ..algebra.vectors import add_scaled, copy, dot, square, squared_product
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Vector
+from ..compiler.simd import at, put
 from ..scaling.columns import relative_error
 from ..smooth.summed.passes import CAPPED
 from . import damping
@@ -31,8 +32,8 @@ def _read_move(root: Root, reading: Reading, change: Vector) -> None:
     """Write the step into `change`, and note what μ had to do with it."""
     problem = root.choice.problem
     model = problem.model
-    for k in range(change.size):
-        change[k] = problem.y[k] - problem.start[k]
+    copy(change, problem.y)
+    add_scaled(change, -1.0, problem.start)
     reading.move_length = math.sqrt(dot(change, change))
     reading.force_noise = math.sqrt(dot(problem.slope_noise, problem.slope_noise))
     reading.force_noise += problem.force_noise
@@ -47,8 +48,11 @@ def _take_step(root: Root, reading: Reading, change: Vector, goal: Vector) -> No
     model = problem.model
     step = root.step
     x = root.accepted.x
+    y = problem.y
+    unit = model.unit
+    variables = model.variables
     for k in range(goal.size):
-        goal[k] = problem.y[k] * model.unit[k]
+        goal[k] = y[k] * unit[k]
     for k in model.columns.coordinates.intercepts:
         goal[k] = x[model.variables[k]] + change[k]
     reading.gains_only_rounding = not problem.curvature > problem.value_noise
@@ -56,13 +60,13 @@ def _take_step(root: Root, reading: Reading, change: Vector, goal: Vector) -> No
 
     copy(step.origin, x)
     copy(step.goal, x)
-    squares = 0.0
-    reading.keeps_zeros = True
+    whole_goal = step.goal
+    n_switched = 0
     for k in range(goal.size):
-        j = model.variables[k]
-        step.goal[j] = goal[k]
-        squares += square(model.columns.scale[k] * change[k])
-        reading.keeps_zeros &= (goal[k] == 0) == (x[j] == 0)
+        put(whole_goal, variables[k], goal[k])
+        n_switched += (goal[k] == 0) != (at(x, variables[k]) == 0)
+    reading.keeps_zeros = n_switched == 0
+    squares = squared_product(model.columns.scale, change)
     reading.has_contracted = math.sqrt(squares) < _CONTRACTION * step.length
     reading.contraction = math.sqrt(squares) / step.length
     reading.last_fraction = step.fraction

@@ -2,11 +2,11 @@
 
 import math
 
-from ..algebra.vectors import EPSILON, square
+from ..algebra.vectors import EPSILON, gather, squared_product
 from ..compiler.jit import helper
 from ..compiler.records import ZEROS, Record, SizedRecord, Vector
 from ..runtime.services import Service
-from ..scaling.columns import size_of, slope_size
+from ..scaling.columns import slope_size
 from ..smooth.summed.passes import CURVATURE, MAGNITUDE
 from .model import Model, to_slope
 
@@ -72,21 +72,26 @@ def pose(problem: Subproblem, x: Vector, gradient: Vector, totals: Vector, ridge
     model = problem.model
     columns = model.columns
     slopes = slope_size(columns, totals)
-    squares = 0.0
-    for k in range(model.variables.size):
-        j = model.variables[k]
-        pull = model.all_ridge[j] * x[j]
-        size = size_of(columns, k)
-        terms = size * slopes + columns.linear_terms[k] + abs(gradient[j] + pull) + abs(pull)
-        problem.start[k] = x[j] / model.unit[k]
-        problem.slope[k] = gradient[j] + pull
-        problem.slope_noise[k] = _SLOPE_NOISE * model.unit[k] * terms
-        squares += square(size * x[j])
+    start = problem.start
+    slope = problem.slope
+    noise = problem.slope_noise
+    unit = model.unit
+    weights = model.ridge
+    sizes = model.sizes
+    linear_terms = columns.linear_terms
+    gather(start, x, model.variables)
+    gather(slope, gradient, model.variables)
+    reach = math.sqrt(squared_product(sizes, start))
+    for k in range(start.size):
+        start[k] /= unit[k]
+        pull = weights[k] * start[k] / unit[k]
+        slope[k] += pull
+        terms = sizes[k] * slopes + linear_terms[k] + abs(slope[k]) + abs(pull)
+        noise[k] = _SLOPE_NOISE * unit[k] * terms
     for k in columns.coordinates.intercepts:
         problem.start[k] = 0.0
     to_slope(model, problem.slope)
 
     # The value's rounding is that of its terms, and what that of the margins does to it.
-    reach = math.sqrt(squares)
     of_margins = reach * (slopes + EPSILON * totals[CURVATURE] * reach)
     problem.value_noise = VALUE_NOISE * (totals[MAGNITUDE] + 2 * ridge + of_margins)

@@ -73,7 +73,7 @@ def _price_loose(op: Pricing, noise: float) -> None:
     for j in range(l1s.size):
         x = at(xs, j)
         l1 = at(l1s, j)
-        if (x == 0 and abs(at(slopes, j)) <= reach * l1) or p.is_grouped[j]:
+        if ((x == 0) & (abs(at(slopes, j)) <= reach * l1)) or p.is_grouped[j]:
             continue
         is_off_bounds = x != at(lowers, j) and x != at(uppers, j)
         if x != 0 and is_off_bounds:
@@ -119,9 +119,12 @@ def check_choice(op: Pricing) -> None:
     n_held = model.variables.size
     n_in_use = 0
     has_all = n_held > 0
+    scores = op.scores
+    listed = op.listed
+    is_held = op.is_held
     for k in range(op.n_listed):
-        n_in_use += op.scores[k] == math.inf
-        has_all &= op.is_held[op.listed[k]] != 0 or not op.scores[k] > 0
+        n_in_use += scores[k] == math.inf
+        has_all &= (at(is_held, listed[k]) != 0) | (not scores[k] > 0)
     op.size = n_in_use + max(int(op.growth * n_in_use), FIRST_SIZE)
     op.is_enough = has_all and n_held <= op.most_spare * min(op.n_listed, op.size) + FIRST_SIZE
     op.choice.is_complete = True
