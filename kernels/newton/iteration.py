@@ -25,7 +25,6 @@ from ..smooth.summed.passes import CURVATURE, DRIFTED, VALUE
 from .acceptance import SUFFICIENT_FALL, retreat, rise_to_trial
 from .log import Log, log_round
 from .model import damp
-from .progress import share_to_milestone
 from .root import Root, stay
 from .state import RUNNING, STALLED, TOO_WIDE, Point, Verdict
 from .subproblem import pose
@@ -76,7 +75,8 @@ def _solve_subproblem(root: Root, ridge_value: float) -> None:
     pose(problem, root.accepted.x, there.gradient, there.totals, ridge_value)
     problem.is_rough = not choice.is_complete and root.counts.rough_solves < _MOST_ROUGH_SOLVES
     root.counts.rough_solves += problem.is_rough
-    problem.enough_share = share_to_milestone(root.verdict.error)
+    problem.has_exact_loss = root.is_quadratic
+    problem.last_error = root.verdict.error
     problem.loss_to_edge = there.totals[VALUE] if root.has_edge else math.inf
     serve(choice.solving)
     root.verdict.n_inner = problem.n_inner

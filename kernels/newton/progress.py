@@ -23,25 +23,6 @@ _ROUNDING_STEPS = 6
 _MOST_UNSOLVED = 3
 # Within this factor of its least, μ no longer is what keeps the steps short.
 _NEAR_LEAST_DAMPING = 100
-# A *milestone* is an error at which a round of products ends. The first is the default tolerance.
-_FIRST_MILESTONE = 1e-6
-# Each costs a round that is cut short, so they lie further apart than a round's usual fall.
-_TO_NEXT_MILESTONE = 1e-3
-# A round aims at this share of one, as the residual and the error do not fall quite in step.
-_AIM = 0.5
-
-
-@helper
-def share_to_milestone(error: float) -> float:
-    """Return the share of this error that is left at the next milestone, or 0 if it is unknown.
-
-    The iterates must not depend on the tolerance, so products cannot stop at that. They stop at
-    fixed errors instead.
-    """
-    milestone = _FIRST_MILESTONE
-    while milestone >= error > 0:
-        milestone *= _TO_NEXT_MILESTONE
-    return _AIM * milestone / error if error > 0 else 0.0
 
 
 @helper

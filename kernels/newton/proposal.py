@@ -7,10 +7,10 @@ from ..algebra.vectors import add_scaled, copy, dot, square, squared_product
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Vector
 from ..compiler.simd import at, put
-from ..scaling.columns import relative_error
+from ..scaling.columns import lengths, ratio, relative_error
 from ..smooth.summed.passes import CAPPED
 from . import damping
-from .model import IMPLICIT, to_step
+from .model import IMPLICIT, Model, to_step
 from .progress import LEAST_STEP, continues, count_step, raises_caps, status_after
 from .root import Root, stay
 from .state import RUNNING, STALLED, Reading
@@ -19,6 +19,8 @@ from .state import RUNNING, STALLED, Reading
 _CONTRACTION = 0.5
 # A step that was far shorter than the last may have been so by chance.
 _LEAST_SHARE_LEFT = 0.01
+# An exact model misses only by the rounding of its products, which stays below this share.
+_SHARE_LEFT_IF_EXACT = 5e-4
 # Below this relative size, the model is so good that the goal is shown untried.
 _SAFE_STEP = 1e-2
 # Above this relative size the rows' curvature will drift, so the Hessian comes with the gradient.
@@ -83,12 +85,29 @@ def _share_left(root: Root, reading: Reading) -> float:
     Steps that shrink by a factor ρ add up to ρ/(1 − ρ) of the last. Without that credit, every run
     would pay for one more round of products than its tolerance needs.
     """
+    if root.choice.problem.is_exact:
+        return _SHARE_LEFT_IF_EXACT
     is_regular = reading.last_fraction == 1 and reading.contraction > 0 and reading.keeps_zeros
     if not (is_regular and root.choice.problem.model.form == IMPLICIT):
         return 1.0
     if reading.contraction >= _CONTRACTION or reading.relative > _SAFE_STEP:
         return 1.0
     return max(reading.contraction / (1 - reading.contraction), _LEAST_SHARE_LEFT)
+
+
+@helper
+def _of_intercept(model: Model, bound: Vector, goal: Vector) -> float:
+    """The most that an error of the coefficients can move the true intercept, beside them.
+
+    Only the length of the bound holds, and the error may point along the columns' means.
+    """
+    n = bound.size - model.columns.coordinates.intercepts.size
+    if n == bound.size:
+        return 0.0
+    shift = model.columns.coordinates.shift
+    reach = math.sqrt(dot(shift, shift)) + math.sqrt(dot(model.means, model.means))
+    plain, _, intercept = lengths(model.columns, goal, True)
+    return ratio(reach * math.sqrt(dot(bound[:n], bound[:n])), math.hypot(plain, intercept))
 
 
 @helper
@@ -106,6 +125,8 @@ def _error(root: Root, reading: Reading, goal: Vector) -> float:
         return reading.relative
     to_step(model, problem.error_bound)
     of_solver = relative_error(model.columns, problem.error_bound, goal, totals)
+    if problem.is_exact:
+        of_solver += _of_intercept(model, problem.error_bound, goal)
     return of_solver + _share_left(root, reading) * reading.relative
 
 

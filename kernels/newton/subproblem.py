@@ -29,8 +29,10 @@ class Subproblem(SizedRecord):
     """The rounding in the objective."""
     is_rough: bool = False
     """Whether any descent will do, as the working set is still growing."""
-    enough_share: float = 0.0
-    """A solver that asks for products may stop once this share of its first residual is left."""
+    has_exact_loss: bool = False
+    """Whether the loss is quadratic, so that the model has it as it is."""
+    last_error: float = math.inf
+    """That of the start, from which a solver that asks for products can tell when to stop."""
     loss_to_edge: float = math.inf
     """The loss at the start, if that is the sum of the rows' squared distances from an edge."""
 
@@ -39,6 +41,8 @@ class Subproblem(SizedRecord):
     is_solved: bool = False
     is_paused: bool = False
     """Whether the solver has only broken off, so that the round can end. It goes on in the next."""
+    is_exact: bool = False
+    """Whether the minimum is the optimum, however far off, and `error_bound` a true bound."""
     n_inner: int = 0
     curvature: float = 0.0
     """The model's along the move from the start to y."""

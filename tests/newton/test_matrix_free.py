@@ -379,3 +379,22 @@ def test_proximal_steps_reach_the_optimum_of_oscar(seed, has_matrix, monkeypatch
     if seed % 3 != 2:
         sizes = np.unique(np.abs(result.coef))
         assert np.diff(sizes).min() > 1e-7
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_ridge_on_columns_off_centre_is_within_its_tolerance(seed, monkeypatch):
+    """The error of the coefficients moves the intercept by as much as the means are long."""
+    monkeypatch.setattr(costs, "MOST_VARIABLES", -1)
+    rng = np.random.default_rng(4 * seed)
+    X = rng.normal(size=(40 + 30 * seed, 200)) + rng.normal(size=200) * 10 ** rng.uniform(0, 3)
+    y = X @ rng.normal(size=200) + rng.normal(size=len(X))
+    l2 = 10 ** rng.uniform(-4, 1)
+    U, S, V = np.linalg.svd(X - X.mean(axis=0), full_matrices=False)
+    coef = (S / (S**2 + len(y) * l2) * ((y - y.mean()) @ U)) @ V
+    expected = np.append(coef, y.mean() - X.mean(axis=0) @ coef)
+    shards = dg.partition(X, y, 4)
+    problem = dg.Problem(shards, dg.LeastSquares(), l2=l2, intercept=True, agent_weights="rows")
+    for tol in (1e-3, 1e-6):
+        result = dg.solve(problem, RING, tol=tol)
+        assert result.converged and result.n_iter <= 5
+        assert relative_error(result.x, expected) <= tol

@@ -17,6 +17,7 @@ from ...algebra.vectors import add_scaled, copy, dot, fill
 from ...compiler.jit import helper, kernel, reduction
 from ...compiler.records import ZEROS, SizedRecord, Vector
 from ...runtime.services import Service, serve
+from ..model import Model
 from ..subproblem import Subproblem
 from .faces import (
     Penalty,
@@ -30,7 +31,15 @@ from .faces import (
     rise_of,
     stop_at_edges,
 )
-from .products import ENOUGH, LEAST_CURVATURE, Products, may_multiply, multiply, report_residual
+from .products import (
+    ENOUGH,
+    LEAST_CURVATURE,
+    Products,
+    may_multiply,
+    multiply,
+    report_residual,
+    share_to_milestone,
+)
 
 # The residual must fall to the root of its own relative size, but to between these shares.
 _LOOSEST = 0.1
@@ -328,12 +337,23 @@ def _take_penalty(q: Search) -> None:
 
 
 @helper
+def _has_ridge(model: Model) -> bool:
+    """Whether every feature has one, so that the residual is a true bound on the error."""
+    ridge = model.ridge
+    n_held = 0
+    for j in range(ridge.size):
+        n_held += ridge[j] > 0
+    return n_held + model.columns.coordinates.intercepts.size >= ridge.size
+
+
+@helper
 def _begin(q: Search) -> None:
     problem = q.problem
     model = problem.model
     # A penalty without kinks is the same in any units, and only a path can give it some.
     if not q.is_smooth or q.whole.is_on_path:
         _take_penalty(q)
+    problem.is_exact = problem.has_exact_loss and q.is_smooth and _has_ridge(model)
     q.stiffness = 1.0
     copy(q.metric, q.products.diagonal)
     add_scaled(q.metric, model.damping, model.metric)
@@ -353,8 +373,11 @@ def _target(q: Search) -> float:
     relative = q.residual_size / math.sqrt(sum_of_squares(q.metric, q.problem.start))
     if relative < _NEAR_ROUNDING:
         return _LAST_SHARE * q.residual_size
+    enough_share = share_to_milestone(q.problem)
+    if q.problem.is_exact and enough_share > 0:
+        return min(enough_share, _LOOSEST) * q.residual_size
     share = min(max(math.sqrt(relative), _TIGHTEST), _LOOSEST)
-    return max(share, q.problem.enough_share) * q.residual_size
+    return max(share, enough_share) * q.residual_size
 
 
 @reduction

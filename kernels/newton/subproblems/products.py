@@ -17,6 +17,12 @@ USUAL_PRODUCTS = 20
 LEAST_CURVATURE = 1e-5
 # A fall of the residual to this share is progress, for a step and for a search that is cut short.
 ENOUGH = 0.5
+# A *milestone* is an error at which a round of products ends. The first is the default tolerance.
+_FIRST_MILESTONE = 1e-6
+# Each costs a round that is cut short, so they lie further apart than a round's usual fall.
+_TO_NEXT_MILESTONE = 1e-3
+# A round aims at this share of one, as the residual and the error do not fall quite in step.
+_AIM = 0.5
 
 
 class Effort(Record):
@@ -43,6 +49,20 @@ class Products(Record):
 @helper
 def may_multiply(op: Products) -> bool:
     return op.effort.spent < op.effort.allowed
+
+
+@helper
+def share_to_milestone(problem: Subproblem) -> float:
+    """Return the share of the last error that is left at the next milestone, or 0 if it is unknown.
+
+    The iterates must not depend on the tolerance, so products cannot stop at that. They stop at
+    fixed errors instead. On an exact model nothing else ends a round, so it has one more.
+    """
+    error = problem.last_error
+    milestone = _FIRST_MILESTONE / _TO_NEXT_MILESTONE if problem.is_exact else _FIRST_MILESTONE
+    while milestone >= error > 0:
+        milestone *= _TO_NEXT_MILESTONE
+    return _AIM * milestone / error if error > 0 else 0.0
 
 
 @helper

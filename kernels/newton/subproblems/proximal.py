@@ -18,7 +18,7 @@ from ...prox.proximal import Prox
 from ...runtime.machine import Workspace
 from ..model import DENSE
 from ..subproblem import Subproblem
-from .products import ENOUGH, Products, may_multiply, multiply, report_residual
+from .products import ENOUGH, Products, may_multiply, multiply, report_residual, share_to_milestone
 
 # The residual must fall to this share, or to the second while the working set grows. Products with
 # a dense Hessian cost no hops, and may spare a round, so they go on to the square of these.
@@ -143,7 +143,8 @@ def solve(q: Descent) -> None:
             for j in range(q.residual.size):
                 q.residual[j] = q.curvature * q.metric[j] * q.change[j]
             fall = _ROUGH_FALL if problem.is_rough else _FALL
-            fall = square(fall) if problem.model.form == DENSE else max(fall, problem.enough_share)
+            is_dense = problem.model.form == DENSE
+            fall = square(fall) if is_dense else max(fall, share_to_milestone(problem))
             first_size = math.sqrt(dot(q.residual, q.residual))
             target = max(fall * first_size, noise)
         age = _take_step(q, age)
