@@ -187,6 +187,7 @@ def in_fives(n):
     ("loss", "penalty", "n", "kind"),
     [
         (dg.Logistic(), None, 5000, "implicit"),
+        (dg.LeastSquares(), None, 5000, "implicit"),
         (dg.LeastSquares(), dg.L1(2e-4), 5000, "implicit"),
         (dg.LeastSquares(), dg.GroupLasso(in_fives(5000), 5e-4), 5000, "implicit"),
         (dg.LeastSquares(), dg.L1(0.01), 400, "dense"),
