@@ -9,7 +9,7 @@ from dipgm_kernels.prox.proximal import call_prox, call_value
 from dipgm_kernels.prox.separable import Elementwise, elementwise_envelope
 
 from .._base.checks import Array
-from .polyhedral.large_prox import large_prox
+from .polyhedral.large_prox import is_factorisable, large_prox
 from .terms import LinearRows, Mode, Smoothing, Term
 
 UNIFORM = Mode()
@@ -156,7 +156,8 @@ class Form:
             return CertifiedProx(out, 0.0, 0, False)
         term = self.term()
         suits_interior_point = self.n >= LARGE and term.state_size and not self.constrains
-        if suits_interior_point and (blocks := self.all_rows()):
+        blocks = self.all_rows() if suits_interior_point else None
+        if blocks and is_factorisable(blocks, self.n):
             out, bound, n_inner, is_done = large_prox(blocks, v, step, tol, max_iter)
             return CertifiedProx(
                 out, bound + _ROUNDING * float(np.linalg.norm(v)), n_inner, not is_done

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import lsq_linear
 
 import dipgm_fast as dg
 from dipgm_fast._model.penalties.base import form_of
@@ -112,6 +113,16 @@ def test_long_trend_filter(order):
     v = np.sin(np.linspace(0, 9, 300)) + 0.3 * rng.normal(size=300)
     penalty = dg.GeneralizedLasso(dg.difference_matrix(300, order), 5.0)
     np.testing.assert_allclose(penalty.prox(v), convex.prox(penalty, v, 1.0), atol=1e-5)
+
+
+def test_a_few_long_rows_on_many_features_need_no_matrix_of_the_features():
+    rng = np.random.default_rng(0)
+    D = rng.normal(size=(20, 30_000))
+    v = rng.normal(size=30_000)
+    multipliers = lsq_linear(D.T, v, (-0.004, 0.004), "bvls").x
+    assert 0 < np.count_nonzero(np.abs(multipliers) == 0.004) < 20
+    found = dg.GeneralizedLasso(D, 0.004).prox(v)
+    np.testing.assert_allclose(found, v - multipliers @ D, atol=1e-7)
 
 
 def test_matrix_helpers():

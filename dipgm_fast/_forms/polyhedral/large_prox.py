@@ -14,6 +14,16 @@ _ROUNDING = 1e-9
 _SNAP_SHARE = 1e-2
 # If the iterates end early, a bound of so many times that still counts as done.
 _ACCEPTED_ROUNDINGS = 1e3
+# A row's entries make a dense block of the matrix. Longer rows than those of a stencil fill it in,
+# and past the second number of features one factorisation then takes seconds.
+_LONGEST_SPARSE_ROW = 32
+_MOST_DENSE_ORDER = 3000
+
+
+def is_factorisable(blocks: list[LinearRows], n: int) -> bool:
+    """Whether the matrix stays sparse, or else is small. Dual ascent needs no such matrix."""
+    longest = max(np.diff(block.matrix.indptr).max(initial=0) for block in blocks)
+    return bool(longest <= _LONGEST_SPARSE_ROW) or n <= _MOST_DENSE_ORDER
 
 
 def _error_bound(blocks: list[LinearRows], v: Array, x: Array, multipliers: Array) -> float:
