@@ -260,15 +260,17 @@ class Penalties:
         """Return the sizes of the terms in the subgradient that would cancel the gradient.
 
         Features that are tied share their errors, so each also gets its share of their forces.
+        That is at most a typical entry, or a huge column could hide that its run should split.
         """
         (block,) = self._pieces.blocks
         terms = np.abs(needed)
         typical = length(needed) / math.sqrt(len(needed))
         for part, factor in block.form.parts():
             if (runs := part.runs(self._x)) is not None:
-                at_ends = np.minimum(block.factor * factor * runs.end_weights, typical)
+                at_ends = block.factor * factor * runs.end_weights
                 totals = np.bincount(runs.numbers, of_loss) + at_ends
-                terms += (self._x != 0) * (totals / np.bincount(runs.numbers))[runs.numbers]
+                shares = np.minimum(totals / np.bincount(runs.numbers), typical)
+                terms += np.where(self._x != 0, shares[runs.numbers], 0.0)
         return terms
 
     def _errors(self, forces: Forces, request: Verify, residual: Array) -> Errors:
