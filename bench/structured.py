@@ -103,6 +103,15 @@ def support_vectors(m: int = 4000, n: int = 60) -> Contest:
     return Contest(_fit(X, y, dg.Hinge(), None, 0.01), objective)
 
 
+def fused_on_wide_rows(m: int = 100, n: int = 1000) -> Contest:
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(m, n))
+    y = X @ np.repeat(rng.normal(size=20) * (rng.random(20) < 0.3), n // 20) + rng.normal(size=m)
+    x = cp.Variable(n)
+    objective = cp.sum_squares(X @ x - y) / (2 * m) + 0.05 * cp.norm1(x) + cp.norm1(cp.diff(x))
+    return Contest(_fit(X, y, dg.LeastSquares(), dg.FusedLasso(0.05, 1.0)), objective)
+
+
 CONTESTS: dict[str, Callable[[], Contest]] = {
     "private differences, 3,000 features": private_differences,
     "deblurring, 64 × 64": deblurring,
@@ -110,6 +119,7 @@ CONTESTS: dict[str, Callable[[], Contest]] = {
     "median with l1, 8,000 × 30": lambda: median_regression(8000, 30, 1e-3),
     "median with l1, 160 × 800": lambda: median_regression(160, 800, 0.05),
     "hinge with a ridge, 4,000 × 60": support_vectors,
+    "fused lasso, 100 × 1,000": fused_on_wide_rows,
 }
 
 if __name__ == "__main__":

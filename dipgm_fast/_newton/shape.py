@@ -17,6 +17,8 @@ from .._scaling.survey import has_unused_columns
 _FEW_FEATURES = 24
 # The method of multipliers factorises a matrix in each step, and is too slow on more than so many.
 MOST_COUPLED_FEATURES = 600
+# What keeps penalties from a working set without a matrix. The agents agree on the worst.
+_NO_OBSTACLE, _NEEDS_MATRIX, _CHANGES_SIGNS = range(3)
 
 
 class Kind(enum.Enum):
@@ -55,22 +57,28 @@ def shape_of(context: SolveContext) -> Shape:
     n = smooth.n_features
     separable = blockwise(form)
     may_denoise = separable is None and n >= LARGE and len(penalties.forms) == 1
-    keeps_signs = form.keeps_signs and len(penalties.forms) == 1
+    if form.keeps_signs and len(penalties.forms) == 1:
+        obstacle = _NEEDS_MATRIX if form.needs_matrix else _NO_OBSTACLE
+    elif penalties.keep_signs:
+        obstacle = _NEEDS_MATRIX if penalties.need_matrix else _NO_OBSTACLE
+    else:
+        obstacle = _CHANGES_SIGNS
     flags = [
         not (may_denoise and smooth.has_diagonal_hessian and form.all_rows()),
-        not (keeps_signs or penalties.keep_signs),
+        obstacle,
         penalties.constrains,
         has_unused_columns(smooth),
-        penalties.need_matrix,
     ]
     marks = penalty_marks(context.problem, context.communicator)
     found = context.communicator.maximum(np.array(flags + marks)).tolist()
-    is_coupled, changes_signs, constrains, has_unused, needs_matrix = map(bool, found[: len(flags)])
-    rest = constrains, has_unused
+    is_coupled, worst_obstacle, constrains, has_unused = found[: len(flags)]
+    changes_signs = worst_obstacle == _CHANGES_SIGNS
+    needs_matrix = worst_obstacle >= _NEEDS_MATRIX
+    rest = bool(constrains), bool(has_unused)
     is_shared = marks_agree(found[len(flags) :])
     if is_shared and separable is not None:
         is_whole = n <= _FEW_FEATURES or (
-            n <= FIRST_SIZE and (smooth.loss.is_quadratic or _is_ridge(separable, constrains))
+            n <= FIRST_SIZE and (smooth.loss.is_quadratic or _is_ridge(separable, bool(constrains)))
         )
         return Shape(Kind.SEPARABLE, True, not is_whole, 0, *rest, separable)
     if is_shared and not is_coupled:

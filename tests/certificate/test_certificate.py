@@ -8,6 +8,7 @@ import dipgm_fast as dg
 from dipgm_fast._certificate.certificate import Certificate, Inquiry
 from dipgm_fast._certificate.endings import Existence, allowance, count_passing
 from dipgm_fast._certificate.infeasibility import Feasibility
+from dipgm_fast._certificate.multipliers import Multipliers, Split
 from dipgm_fast._certificate.optimality.slopes import slopes_for
 from dipgm_fast._communication.processes import Processes
 from dipgm_fast._engine.driver import Driver
@@ -77,6 +78,33 @@ def test_multipliers_that_balance_but_are_no_subgradients_are_refused(kind, meth
     wrong = solved(doubled, method)[1]
     assert passes(certificate, right)
     assert not passes(certificate, wrong)
+
+
+WITHOUT_MULTIPLIERS = Multipliers(Split.NONE, are_at_root=True)
+
+
+@pytest.mark.parametrize("size", [1.0, 1e4, 1e8])
+def test_a_huge_column_cannot_hide_that_its_fused_run_should_split(size):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 3)) * [size, 1, 1]
+    noise = rng.normal(size=200)
+    noise -= X @ np.linalg.lstsq(X, noise)[0]
+    y = X @ [1, 2, 1] + noise
+    problem = dg.Problem(dg.partition(X, y, 5), dg.LeastSquares(), dg.FusedLasso(0, 0.01))
+    certificate, answer = solved(problem)
+    tied = np.full(3, np.linalg.lstsq(X.sum(axis=1, keepdims=True), y)[0][0])
+    assert not passes(certificate, answer._replace(x=tied, multipliers=WITHOUT_MULTIPLIERS))
+
+
+@pytest.mark.parametrize("l1", [0.0, 1e-3])
+def test_a_fused_run_is_judged_also_in_a_column_that_no_row_uses(l1):
+    shards = [(X * (np.arange(8) != 3), y) for X, y in make_shards("least-squares")]
+    certificate, answer = solved(dg.Problem(shards, dg.LeastSquares(), dg.FusedLasso(l1, 0.02)))
+    answer = answer._replace(multipliers=WITHOUT_MULTIPLIERS)
+    assert passes(certificate, answer)
+    spoiled = answer.x.copy()
+    spoiled[3] = np.abs(answer.x).max() * 1.01
+    assert not passes(certificate, answer._replace(x=spoiled))
 
 
 def test_a_missed_constraint_is_refused():

@@ -60,27 +60,13 @@ def test_the_method_of_multipliers_can_take_over(kind, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", PENALTIES)
-def test_a_point_that_is_wrong_only_in_unused_columns_is_refused(kind):
+def test_a_start_that_is_wrong_only_in_unused_columns_is_mended(kind):
     shards = shards_for("least-squares", n_used=N // 2)
     problem = dg.Problem(shards, dg.LeastSquares(), PENALTIES[kind], intercept=True)
     optimum = dg.solve(problem, RING, tol=1e-9)
     is_unused = sum(abs(X).sum(axis=0) for X, _ in shards) == 0
     start = optimum.x + 1e-3 * np.append(is_unused, False)
-    with pytest.warns(dg.ConvergenceWarning):
-        assert not dg.solve(problem, RING, "dipgm", x0=start, tau=1e-14, max_iter=50).converged
     assert dg.solve(problem, RING, x0=start).objective == pytest.approx(optimum.objective, 1e-10)
-
-
-@pytest.mark.parametrize("size", [1e4, 1e8, 1e11])
-def test_a_huge_column_cannot_hide_that_its_run_should_split(size):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(200, 3)) * [size, 1, 1]
-    y = X @ [1, 2, 1] + size * rng.normal(size=200)
-    y -= X[:, 1:] @ np.linalg.lstsq(X, y - X @ [1, 2, 1])[0][1:]
-    problem = dg.Problem(dg.partition(X, y, 4), dg.LeastSquares(), dg.FusedLasso(0, 0.01))
-    tied = np.full(3, np.linalg.lstsq(X.sum(axis=1, keepdims=True), y)[0][0])
-    with pytest.warns(dg.ConvergenceWarning):
-        assert not dg.solve(problem, RING, "dipgm", x0=tied, max_iter=300).converged
 
 
 def test_a_round_that_runs_out_of_products_still_counts_as_progress(monkeypatch):

@@ -135,6 +135,7 @@ class Source:
         self._pairs: Any = [shards[:2]] if self._deal else _unstacked(shards)
         self.is_one_batch = isinstance(self._pairs, list | tuple) and not sparingly
         self._first_labels: list[Any] = []
+        self._n_taken = 0
         one_each = self._deal.heights if self._deal else self._pairs
         n_agents = len(one_each) if isinstance(one_each, Sequence) else None
         self._weights = (
@@ -156,6 +157,7 @@ class Source:
                 _require_pair(agent, pair)
         matrices, targets = map(list, zip(*pairs, strict=True))
         n_agents = len(self._deal.heights if self._deal else pairs)
+        self._n_taken = first + n_agents
         weights = self._weights.take(n_agents) if self._weights else None
         offsets = self._offsets.take(n_agents) if self._offsets else None
         return Batch(first, matrices, targets, weights, offsets, self._deal)
@@ -181,16 +183,14 @@ class Source:
             yield _joined(waiting)
 
     def __iter__(self) -> Iterator[Batch]:
-        n_agents = 0
         is_whole = self.is_one_batch and len(self._pairs)
         for batch in [self._batch(0, self._pairs)] if is_whole else self._streamed():
-            n_agents += batch.n_agents
             yield self._in_order(batch)
             del batch
-        if not n_agents:
+        if not self._n_taken:
             raise ValueError("shards is empty: a problem needs at least one agent")
         for given in filter(None, (self._weights, self._offsets)):
-            given.require_end(n_agents)
+            given.require_end(self._n_taken)
 
 
 def _joined(batches: list[Batch]) -> Batch:

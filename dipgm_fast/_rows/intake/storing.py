@@ -92,7 +92,7 @@ class _BatchStorer:
         self._intercept = intercept
         self._n_threads = usable_threads(None)
         self._plans = np.zeros(batch.n_agents, layout.PLAN)
-        self._orders = np.zeros(batch.n_agents, np.int64)
+        self._orders = np.zeros(len(self._plans), np.int64)
         self._given = taken_in(batch, n_features, classifies)
         self._may_be_full = True
 
