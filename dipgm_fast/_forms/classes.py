@@ -37,18 +37,21 @@ class _BlocksForm(Form):
 
     def build(self, mode: Mode) -> Term:
         terms = [form.term(mode._replace(uniform=True)) for form, _ in self._segments]
+        starts = np.array([start for _, start in self._segments], np.int64)
+        sizes = np.array([form.n for form, _ in self._segments], np.int64)
+        state_size = max((term.state_size for term in terms), default=0)
         record = kernels.Blocks(
             proxes=[term.prox for term in terms],
             values=[term.value for term in terms],
-            starts=np.array([start for _, start in self._segments], np.int64),
-            stops=np.array([start + form.n for form, start in self._segments], np.int64),
-            state_size=max((term.state_size for term in terms), default=0),
+            starts=starts,
+            stops=starts + sizes,
+            state_size=state_size,
         )
         return Term(
             record,
             kernels.blocks_prox,
             kernels.blocks_value,
-            state_size=len(terms) * record.state_size,
+            state_size=len(terms) * state_size,
             scratch_size=max((term.scratch_size for term in terms), default=0),
             cost=sum(term.cost for term in terms),
             most_spread=1.0,
@@ -65,6 +68,8 @@ class _BlocksForm(Form):
 
 
 class _PerClassForm(_BlocksForm):
+    """The same penalty stands on each class's coefficients, and none on its intercept."""
+
     def __init__(self, form: Form, n_classes: int, stride: int) -> None:
         super().__init__(n_classes * stride, [(form, k * stride) for k in range(n_classes)])
         self._form = form
@@ -83,14 +88,19 @@ class _PerClassForm(_BlocksForm):
     def runs(self, x: Array) -> Runs | None:
         """Each intercept is a run of its own."""
         numbers = []
-        end_weights: list[Array] = []
-        n_unpenalised = self._stride - self._form.n
+        end_weights = []
+        n_intercepts = self._stride - self._form.n
+        n_runs = 0
         for form, start in self._segments:
             if (own := form.runs(x[start : start + form.n])) is None:
                 return None
-            with_intercept = np.append(own.numbers, [len(own.end_weights)] * n_unpenalised)
-            numbers.append(sum(map(len, end_weights)) + with_intercept.astype(np.int64))
-            end_weights.append(np.pad(own.end_weights, (0, n_unpenalised)))
+            numbers.append(n_runs + own.numbers)
+            end_weights.append(own.end_weights)
+            n_runs += len(own.end_weights)
+
+            numbers.append(n_runs + np.arange(n_intercepts))
+            end_weights.append(np.zeros(n_intercepts))
+            n_runs += n_intercepts
         return Runs(np.concatenate(numbers), np.concatenate(end_weights))
 
     def confined(self) -> Array:

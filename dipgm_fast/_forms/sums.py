@@ -59,10 +59,18 @@ class SumForm(Form):
         return sum_term(self.parts(), self.n, mode)
 
 
-def _with_lassos_fused(parts: list[tuple[Form, float]]) -> list[tuple[Form, float]]:
-    """A fused lasso takes any l1 norms in, and its prox stays exact."""
+def _split_off_lassos(
+    parts: list[tuple[Form, float]],
+) -> tuple[list[Array], list[tuple[Form, float]]]:
+    """Return the l1 norms' weights, times their factors, and the other parts."""
     lassos = [factor * part.weights for part, factor in parts if isinstance(part, LassoForm)]
     rest = [(part, factor) for part, factor in parts if not isinstance(part, LassoForm)]
+    return lassos, rest
+
+
+def _with_lassos_fused(parts: list[tuple[Form, float]]) -> list[tuple[Form, float]]:
+    """A fused lasso takes any l1 norms in, and its prox stays exact."""
+    lassos, rest = _split_off_lassos(parts)
     for k, (part, factor) in enumerate(rest):
         if lassos and isinstance(part, FusedForm) and factor > 0:
             rest[k] = part.with_lasso(functools.reduce(np.add, lassos) / factor), factor
@@ -86,8 +94,7 @@ def sum_term(parts: list[tuple[Form, float]], n: int, mode: Mode) -> Term:
 
     The piecewise linear parts become one term if any of them needs an inner solver anyway.
     """
-    lassos = [factor * part.weights for part, factor in parts if isinstance(part, LassoForm)]
-    rest = [(part, factor) for part, factor in parts if not isinstance(part, LassoForm)]
+    lassos, rest = _split_off_lassos(parts)
     if lassos and all(part.keeps_signs for part, _ in rest):
         return _after_lasso(lassos, rest, n, mode)
     (first, first_factor), *others = parts

@@ -40,8 +40,8 @@ def _solver_for(context: SolveContext, shape: Shape) -> Solver:
         return SeparableSolver(shape.blocks, penalties.n_features, n_agents, context.smooth)
     if shape.kind is Kind.INTERIOR:
         return InteriorSolver(penalties.forms[0], n_agents, context.smooth.loss.is_quadratic)
-    if shape.whole is not None:
-        return ProximalSolver(shape.whole, n_agents)
+    if shape.prox_block is not None:
+        return ProximalSolver(shape.prox_block, n_agents)
     if shape.is_shared:
         solver = MultiplierSolver(HeldPenalties(penalties.forms, [n_agents]), None)
     else:

@@ -35,11 +35,11 @@ _SAVED_BY_BLOCKS = 0.5
 # on easy problems, about so many products.
 STEPS_OF_MULTIPLIERS = 10
 _PRODUCTS_PER_STEP = 6
-# It gives a subproblem up after so many.
+# That method gives a subproblem up after so many products.
 MOST_PRODUCTS_OF_MULTIPLIERS = 10_000
-# On a model that defeats proximal gradient steps, it takes about so many.
+# On a model that defeats proximal gradient steps, that method takes about so many steps.
 _STEPS_ON_HARD_MODEL = 50
-# It takes products only while a round could afford so many times more than it is expected to need.
+# That method takes products only if a round could afford so many times the expected number.
 _SAFETY = 2
 
 

@@ -38,8 +38,8 @@ class Shape(NamedTuple):
     has_unused_columns: bool
     blocks: Blockwise | None = None
     """The penalty of the separable kind."""
-    whole: Block | None = None
-    """A shared penalty of the last kind, if it has a working set and an exact prox."""
+    prox_block: Block | None = None
+    """The shared penalty, if it has a working set and proximal gradient steps can take it."""
     needs_matrix: bool = False
     """Whether some penalty's curvature can be had only as a dense matrix."""
 
@@ -84,9 +84,15 @@ def shape_of(context: SolveContext) -> Shape:
     if is_shared and not is_coupled:
         return Shape(Kind.INTERIOR, True, False, 0, *rest)
     is_wide = n > (MOST_COUPLED_FEATURES if changes_signs else 2 * FIRST_SIZE)
-    whole = restrictable_block(form, context.graph.n_agents) if is_shared and is_wide else None
-    has_working_set = is_wide and (whole is not None or not changes_signs)
-    least_width = 0 if has_working_set else n
+    prox_block = restrictable_block(form, context.graph.n_agents) if is_shared and is_wide else None
+    has_working_set = is_wide and (prox_block is not None or not changes_signs)
     return Shape(
-        Kind.MULTIPLIERS, is_shared, has_working_set, least_width, *rest, None, whole, needs_matrix
+        kind=Kind.MULTIPLIERS,
+        is_shared=is_shared,
+        has_working_set=has_working_set,
+        least_width=0 if has_working_set else n,
+        constrains=bool(constrains),
+        has_unused_columns=bool(has_unused),
+        prox_block=prox_block,
+        needs_matrix=needs_matrix,
     )

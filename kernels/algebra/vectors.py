@@ -23,13 +23,14 @@ def copy(out: Vector, source: Vector) -> None:
 
 @helper
 def gather(out: Vector, source: Vector, places: Integers) -> None:
+    """Copy the source's entries at these places."""
     for k in range(places.size):
         out[k] = at(source, places[k])
 
 
 @reduction
 def squared_product(a: Vector, b: Vector) -> float:
-    """Σ (a·b)², entry by entry."""
+    """Return Σ (a_j b_j)²."""
     result = 0.0
     for j in range(a.size):
         result += (a[j] * b[j]) * (a[j] * b[j])
@@ -63,6 +64,7 @@ def squared_length(a: Vector, metric: Vector) -> float:
 
 @reduction
 def absolute_dot(a: Vector, b: Vector) -> float:
+    """Return Σ |a_j b_j|."""
     result = 0.0
     for j in range(a.size):
         result += abs(a[j] * b[j])

@@ -5,9 +5,9 @@
 
 import math
 
-from ..algebra.vectors import absolute_dot, add_scaled, clip, copy, dot, fill, square
+from ..algebra.vectors import absolute_dot, add_scaled, clip, copy, dot, fill, squared_product
 from ..compiler.bits import bits_of, from_bits
-from ..compiler.jit import helper, kernel, reduction, view
+from ..compiler.jit import helper, kernel, view
 from ..compiler.records import Integers, Matrix, Record, Vector
 from ..compiler.simd import at
 from .scales import ROUNDING, SHARP, Scales
@@ -33,19 +33,12 @@ class Sizing(Record):
     lengths: Vector
 
 
-@reduction
-def _squared_sizes(x: Vector, scale: Vector, forces: Vector) -> tuple[float, float, float, float]:
-    """Return those of x, of its margins and of its work, and the largest force."""
-    squared_size = 0.0
-    squared_margins = 0.0
-    squared_work = 0.0
+@helper
+def _largest_size(values: Vector) -> float:
     largest = 0
-    for j in range(x.size):
-        squared_size += x[j] * x[j]
-        squared_margins += square(scale[j] * x[j])
-        squared_work += square(forces[j] * x[j])
-        largest = max(largest, bits_of(abs(forces[j])))
-    return squared_size, squared_margins, squared_work, from_bits(largest)
+    for j in range(values.size):
+        largest = max(largest, bits_of(abs(values[j])))
+    return from_bits(largest)
 
 
 @helper
@@ -58,11 +51,12 @@ def _find_units(op: Sizing) -> None:
     forces = op.scales.forces
     for j in range(x.size):
         forces[j] += abs(terms[j])
-    squared_size, squared_margins, squared_work, largest = _squared_sizes(x, scale, forces)
-    size = math.sqrt(squared_size)
-    work = math.sqrt(squared_work)
+    size = math.sqrt(dot(x, x))
+    work = math.sqrt(squared_product(forces, x))
+    margins = math.sqrt(squared_product(scale, x))
+    largest = _largest_size(forces)
     typical = work / size if size else largest
-    fit_work = op.scales.slopes * min(math.sqrt(squared_margins), op.scales.margins)
+    fit_work = op.scales.slopes * min(margins, op.scales.margins)
     # Through a huge cell, a tiny x makes margins for which any column would need this length.
     least_length = fit_work / largest if largest else 0.0
     share_if_acted_on = max(op.least_share, _SHARE_AT_ZERO)

@@ -120,7 +120,8 @@ def _centre_gradient(s: Scales, sums: LossSums, columns: Columns, least_slopes: 
     second_moments = sums.second_moments[s.point]
     n_classes = sums.squared_slopes.shape[1]
     block = gradient.size // n_classes
-    has_intercept = columns.coordinates.intercepts.size > 0
+    # Only an intercept can make up for a centre, and it is the last of its block.
+    n_centred = block - 1 if columns.coordinates.intercepts.size else 0
     for k in range(n_classes):
         own = slice(k * block, (k + 1) * block)
         squares = sums.squared_slopes[s.point, k]
@@ -130,7 +131,7 @@ def _centre_gradient(s: Scales, sums: LossSums, columns: Columns, least_slopes: 
             _divide(centres, first_moments[own], squares)
         else:
             copy(centres, columns.mean[own])
-        fill(centres[block - 1 if has_intercept else 0 :], 0.0)
+        fill(centres[n_centred:], 0.0)
         if squares:
             _find_spreads(forces, second_moments[own], squares, centres)
         else:

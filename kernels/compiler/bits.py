@@ -53,7 +53,11 @@ def count_bits(typing_context: Any, word: Any) -> Any:
 
 @extending.intrinsic
 def bits_of(typing_context: Any, value: Any) -> Any:
-    """The bits of sizes are in their order, with a NaN last, and a maximum of bits vectorises."""
+    """Return a number's bits as an integer.
+
+    Numbers that are not negative keep their order, with a NaN last. A maximum of integers
+    vectorises, where one of such numbers does not.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(types.int64))
@@ -63,6 +67,8 @@ def bits_of(typing_context: Any, value: Any) -> Any:
 
 @extending.intrinsic
 def from_bits(typing_context: Any, bits: Any) -> Any:
+    """Undo `bits_of`."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.bitcast(values[0], context.get_value_type(types.float64))
 

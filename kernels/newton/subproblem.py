@@ -80,7 +80,7 @@ def pose(problem: Subproblem, x: Vector, gradient: Vector, totals: Vector, ridge
     slope = problem.slope
     noise = problem.slope_noise
     unit = model.unit
-    weights = model.ridge
+    ridges = model.ridge
     sizes = model.sizes
     linear_terms = columns.linear_terms
     gather(start, x, model.variables)
@@ -88,7 +88,7 @@ def pose(problem: Subproblem, x: Vector, gradient: Vector, totals: Vector, ridge
     reach = math.sqrt(squared_product(sizes, start))
     for k in range(start.size):
         start[k] /= unit[k]
-        pull = weights[k] * start[k] / unit[k]
+        pull = ridges[k] * start[k] / unit[k]
         slope[k] += pull
         terms = sizes[k] * slopes + linear_terms[k] + abs(slope[k]) + abs(pull)
         noise[k] = _SLOPE_NOISE * unit[k] * terms

@@ -31,7 +31,7 @@ class Curvature(Record):
     normals: Vector
     factors: Vector
     leaders: Integers
-    """The entries of one term all have the place of the same one among them."""
+    """For each entry of a normal, this names its term, by the place of one of its entries."""
     at: int = 0
     matrix: Matrix
     start: int = 0

@@ -17,6 +17,8 @@ from .envelopes import Curvature, note_diagonal, note_normal
 # A knot is three numbers: its place, and the jumps of the derivative's slope and offset there.
 _PLACE, _SLOPE_JUMP, _OFFSET_JUMP = range(3)
 _KNOT = 3
+# Each end has room for so many knots besides the features' own. A kink that returns needs one.
+_SPARE_KNOTS = 2
 
 
 class Fusion(Record):
@@ -28,7 +30,8 @@ class Fusion(Record):
 
 def scratch_size(n: int) -> int:
     """Each feature has a ceiling, and adds at most one knot at either end."""
-    return n + _KNOT * (2 * n + 5)
+    n_knots = 1 + 2 * (n + _SPARE_KNOTS)
+    return n + _KNOT * n_knots
 
 
 @helper
@@ -58,7 +61,7 @@ def _find_limits(
     most = 0.0
     for j in range(n):
         most += 2 * abs(v[j]) / metric[j]
-    left = right = kink = _KNOT * (n + 2)
+    left = right = kink = _KNOT * (n + _SPARE_KNOTS)
     _set_knot(knots, kink, 0.0, 0.0, 0.0)
     bound = 0.0
     for k in range(n):
@@ -87,10 +90,10 @@ def _find_limits(
 
         is_positive = left > kink
         is_negative = right < kink
-        floor = (-bound - low_offset) / low_slope
-        ceiling = (bound - high_offset) / high_slope
-        floors[k] = floor = _on_side(floor, is_positive)
-        ceilings[k] = ceiling = _on_side(ceiling, not is_negative)
+        floor = _on_side((-bound - low_offset) / low_slope, is_positive)
+        ceiling = _on_side((bound - high_offset) / high_slope, not is_negative)
+        floors[k] = floor
+        ceilings[k] = ceiling
         left -= _KNOT
         right += _KNOT
         _set_knot(knots, left, floor, low_slope, low_offset + bound)

@@ -249,8 +249,9 @@ def ball_envelope(
         normal[j] = point[j] * shrinkage
         total += point[j] * normal[j] / stiffness[j]
         note_diagonal(out, j, multiplier * shrinkage)
-    for j in range(n if multiplier else 0):
-        note_normal(out, j, normal[j], 1.0 / total, 0)
+    if multiplier:
+        for j in range(n):
+            note_normal(out, j, normal[j], 1.0 / total, 0)
 
 
 @kernel

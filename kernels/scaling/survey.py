@@ -33,9 +33,11 @@ def _fill_in_typical(scale: Vector) -> None:
     leading_bits = 0
     for j in range(scale.size):
         n_used += scale[j] > 0
-        leading_bits += bits_of(scale[j]) >> _TRAILING_BITS if scale[j] > 0 else 0
-    typical = from_bits(leading_bits // n_used << _TRAILING_BITS) if n_used else 1.0
-    for j in range(scale.size if n_used < scale.size else 0):
+        leading_bits += (bits_of(scale[j]) >> _TRAILING_BITS) if scale[j] > 0 else 0
+    if n_used == scale.size:
+        return
+    typical = from_bits((leading_bits // n_used) << _TRAILING_BITS) if n_used else 1.0
+    for j in range(scale.size):
         scale[j] = scale[j] if scale[j] > 0 else typical
 
 

@@ -150,7 +150,8 @@ def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
     saves_hops = shape.is_shared and (context.latency or context.disturbances)
     if context.smooth.loss.kink is not None or (shape.least_width >= least and not saves_hops):
         return "interior", "newton"
-    if shape.whole is not None and not shape.whole.form.keeps_signs and _is_banded(context):
+    is_fused = shape.prox_block is not None and not shape.prox_block.form.keeps_signs
+    if is_fused and _is_banded(context):
         return "interior", "newton"
     return "newton", "interior"
 

@@ -117,5 +117,7 @@ class Absorption:
         return {"priced_x": self._x, "push": self._push, "capacity": self._capacity}
 
     def restore(self, state: dict[str, Array]) -> None:
-        x, push, self._capacity = (state.get(name, self._x) for name in self.state())
+        self._capacity = state.get("capacity", self._x)
+        x = state.get("priced_x", self._x)
+        push = state.get("push", self._x)
         self._take(Capacity(x, push))

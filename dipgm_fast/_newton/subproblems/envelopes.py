@@ -266,13 +266,14 @@ class BlockEnvelopes:
         sums = self._evaluate(step, fills_matrices=False)
         noted = self._curvature
         entries = np.flatnonzero(noted.normals)
-        self._coupling = own = _Coupling(
+        own = _Coupling(
             features=self.features[entries],
             diagonal=noted.diagonal[entries],
             normals=noted.normals[entries],
             factors=noted.factors[entries],
             terms=np.unique(noted.leaders[entries], return_inverse=True)[1],
         )
+        self._coupling = own
         uncoupled = np.where(noted.normals, 0.0, noted.diagonal)
         coupled = np.maximum(own.diagonal + own.factors * own.normals**2, 0)
         return sums, Diagonals(
@@ -291,7 +292,8 @@ class BlockEnvelopes:
     def _evaluate(self, step: Array, fills_matrices: bool) -> Sums:
         op = self._record
         self._set_steps()
-        self._job.x = x = self._start + step
+        x = self._start + step
+        self._job.x = x
         self._job.fills_matrices = fills_matrices
         self._task.run(lagrangian.evaluate_step, self._job)
         forces = op.factors[self._owners] * op.slopes

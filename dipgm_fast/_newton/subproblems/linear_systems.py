@@ -142,7 +142,8 @@ class ConjugateGradients(LinearSystem):
         diagonal = self._products.diagonal + model.damping * model.metric + uncoupled + coupled
         has_coupling = bool(coupled.any())
 
-        move, image = np.zeros((2, len(force)))
+        move = np.zeros(len(force))
+        image = np.zeros(len(force))
         remainder = force.copy()
         direction = remainder / diagonal
         squares = inner(remainder, direction)
@@ -160,7 +161,8 @@ class ConjugateGradients(LinearSystem):
             image += step_length * direction_image
             remainder -= step_length * curved
             preconditioned = remainder / diagonal
-            last_squares, squares = squares, inner(remainder, preconditioned)
+            last_squares = squares
+            squares = inner(remainder, preconditioned)
             if not squares > target:
                 break
             direction = preconditioned + squares / last_squares * direction
@@ -175,4 +177,6 @@ class ConjugateGradients(LinearSystem):
         least[intercepts] = model.metric[intercepts]
         bound = residual / (least + self._in_units(self.curvature.uncoupled))
         size = length(least * bound)
-        return None if size <= noise else bound, size
+        if size <= noise:
+            return None, size
+        return bound, size

@@ -66,7 +66,8 @@ class _Minimiser:
         self._ask = ask
         self._penalised = slice(n_penalised)
         self._unit = problem.model.unit[self._penalised]
-        self.move, self._image = np.zeros((2, len(problem.start)))
+        self.move = np.zeros(len(problem.start))
+        self._image = np.zeros(len(problem.start))
         self.n_steps = 0
         self._evaluate(Begin(self._in_x(problem.start), problem.model.firm_unit[self._penalised]))
 
@@ -224,7 +225,10 @@ class MultiplierSolver(Solver):
     def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
         self._host = host
         self._products = products
-        return super().solving(problem, host, products)
+        return self._service_for(problem)
+
+    def _service_for(self, problem: Subproblem) -> Service:
+        return super().solving(problem, self._host, self._products)
 
     def solve(self, problem: Subproblem) -> Solution:
         """Pause once the steps have taken as long as a round should."""

@@ -15,7 +15,6 @@ from ..._base.checks import Array
 from ..._forms.pieces import Block, Pieces
 from ..._forms.terms import Mode, Term
 from ..._machine import nanoseconds
-from ..._machine.host import Host
 from .multipliers import MultiplierSolver
 from .private import HeldPenalties
 
@@ -55,9 +54,8 @@ class ProximalSolver(MultiplierSolver):
         excess = np.abs(self.absorption.released_by_one(x, push))
         return excess, excess
 
-    def solving(self, problem: Subproblem, host: Host, products: Products | None) -> Service:
-        super().solving(problem, host, products)
-        return host.service(self._descend, problem)
+    def _service_for(self, problem: Subproblem) -> Service:
+        return self._host.service(self._descend, problem)
 
     def _descend(self, problem: Subproblem) -> None:
         products = self._products

@@ -1,6 +1,7 @@
 """The value of a separable penalty at both ends of a step. The iterates always keep the bounds."""
 
-from ...compiler.jit import helper, kernel, reduction
+from ...algebra.vectors import absolute_dot
+from ...compiler.jit import helper, kernel
 from ...compiler.records import Record, Vector
 from ..root import Merits
 from .faces import Penalty, group_length
@@ -13,17 +14,9 @@ class Weighing(Record):
     merits: Merits
 
 
-@reduction
-def _weighted_sizes(weights: Vector, x: Vector) -> float:
-    total = 0.0
-    for j in range(x.size):
-        total += weights[j] * abs(x[j])
-    return total
-
-
 @helper
 def _value_of(p: Penalty, x: Vector) -> float:
-    value = _weighted_sizes(p.l1, x)
+    value = absolute_dot(x, p.l1)
     for g in range(p.groups.weights.size):
         value += p.groups.weights[g] * group_length(p, g, x)
     return value

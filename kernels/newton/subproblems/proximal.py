@@ -61,7 +61,8 @@ def _begin(q: Descent) -> float:
     """Find the metric, and return the prox's step at a curvature of 1."""
     problem = q.problem
     unit = problem.model.unit
-    # The classes' intercepts lie among the features, but the prox passes them by.
+    # The classes' intercepts lie among the features, but the prox passes them by. So they are kept
+    # out of the minimum, and then get steps of their own.
     intercepts = problem.model.columns.coordinates.intercepts
     for j in range(q.argument.size):
         q.metric[j] = square(unit[j]) / q.work.metric[j]
