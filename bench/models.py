@@ -19,6 +19,7 @@ _LOSSES = {
     "squares": dg.LeastSquares,
     "logistic": dg.Logistic,
     "hinge": dg.SquaredHinge,
+    "plain hinge": dg.Hinge,
     "poisson": dg.Poisson,
     "multinomial": dg.Multinomial,
 }
@@ -42,7 +43,8 @@ class Model:
     @property
     def rows(self) -> tuple[Any, Any]:
         X, y = table(self.data)
-        return X, np.where(y > 0, 1.0, -1.0) if self.loss in ("logistic", "hinge") else y
+        has_labels = self.loss in ("logistic", "hinge", "plain hinge")
+        return X, np.where(y > 0, 1.0, -1.0) if has_labels else y
 
     @property
     def l2(self) -> float:
@@ -92,6 +94,8 @@ class Model:
                 return np.mean(np.logaddexp(0, -y * z))
             case "hinge":
                 return np.mean(np.maximum(1 - y * z, 0) ** 2)
+            case "plain hinge":
+                return np.mean(np.maximum(1 - y * z, 0))
             case "poisson":
                 return np.mean(np.exp(z) - y * z - y + xlogy(y, y))
         return -np.mean(log_softmax(z, axis=1)[np.arange(len(y)), y])
@@ -151,4 +155,10 @@ MODELS = {
     "ridge Poisson, claims": Model("claims", "poisson", ("sklearn_poisson", "adelie"), ridge=10),
     "ridge multinomial, pictures": Model("pictures", "multinomial", _NEWTON_OR_LBFGS, ridge=1),
     "l1 multinomial, pictures": Model("pictures", "multinomial", ("cyanure",), "l1", (0.05,)),
+}
+# LIBLINEAR would penalise an intercept, and LIBSVM has one that is free.
+SUPPORT_VECTORS = {
+    "documents": Model("documents", "plain hinge", ("linear_svc",), ridge=1, intercept=False),
+    "rcv1": Model("rcv1_sample", "plain hinge", ("linear_svc",), ridge=1, intercept=False),
+    "rcv1, with an intercept": Model("rcv1_sample", "plain hinge", ("libsvm",), ridge=1),
 }

@@ -56,8 +56,23 @@ def _logistic(solver: str, model: Model) -> Fit:
 
 
 def _linear_svc(model: Model) -> Fit:
-    estimator = svm.LinearSVC(C=1 / model.ridge, fit_intercept=model.intercept, max_iter=10_000)
+    estimator = svm.LinearSVC(
+        C=1 / model.ridge,
+        loss="hinge" if model.loss == "plain hinge" else "squared_hinge",
+        fit_intercept=model.intercept,
+        max_iter=10_000,
+    )
     return _estimator(estimator, *model.rows)
+
+
+def _libsvm(model: Model) -> Fit:
+    estimator = svm.SVC(C=1 / model.ridge, kernel="linear")
+
+    def fit(tol: float) -> Points:
+        coef = estimator.set_params(tol=tol).fit(*model.rows).coef_
+        return [(sp.csr_array(coef).toarray()[0], estimator.intercept_[0])]
+
+    return fit
 
 
 def _sklearn_net(model: Model) -> Fit:
@@ -173,6 +188,7 @@ PEERS: dict[str, Callable[[Model], Fit]] = {
     "newton_cholesky": functools.partial(_logistic, "newton-cholesky"),
     "liblinear": functools.partial(_logistic, "liblinear"),
     "linear_svc": _linear_svc,
+    "libsvm": _libsvm,
     "sklearn_net": _sklearn_net,
     "sklearn_ridge": lambda model: _estimator(linear_model.Ridge(model.ridge), *model.rows),
     "sklearn_poisson": lambda model: _estimator(

@@ -10,7 +10,7 @@ import dipgm_fast as dg
 
 from . import counts, scratch, small, structured, survival
 from .fits import SUITES, peers_of
-from .models import MODELS, Model
+from .models import MODELS, SUPPORT_VECTORS, Model
 from .peers import speedup
 from .timing import time_alone
 
@@ -59,6 +59,15 @@ def test_each_model_against_its_fastest_peer(guard, report, name):
         return ratio
 
     guard(f"{name}, × the fastest peer", measure, usual=USUAL[name])
+
+
+USUAL_SUPPORT_VECTORS = dict(zip(SUPPORT_VECTORS, (0.2, 0.075, 8), strict=True))
+
+
+@pytest.mark.parametrize("name", SUPPORT_VECTORS)
+def test_the_plain_hinge_against_scikit_learn(guard, name):
+    model = SUPPORT_VECTORS[name]
+    guard(f"hinge, {name}", lambda: speedup(model)[0], usual=USUAL_SUPPORT_VECTORS[name])
 
 
 @pytest.mark.short

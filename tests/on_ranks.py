@@ -85,6 +85,14 @@ def equal_iterates():
     alone, shared = both(sparse, dg.LeastSquares(), [*held, dg.LInf(0.1)], "auto")
     assert shared.converged and shared.route == "interior"
     assert relative_error(shared.x, alone.x) < 1e-7
+    rng = np.random.default_rng(0)
+    wide = [(rng.normal(size=(size, 700)), rng.normal(size=size)) for size in SIZES]
+    for last_weight, route in ((0.01, "dual"), (0.02, "interior")):
+        lassos = [dg.L1(0.01)] * 6 + [dg.L1(last_weight)]
+        alone, shared = both(wide, dg.Quantile(0.3), lassos, "auto", {"intercept": True})
+        assert shared.converged and shared.route == route
+        assert relative_error(shared.x, alone.x) < 1e-6
+        assert relative_error(shared.dual, alone.dual[OWN]) < 1e-3
     X, y = make_shards("logistic", [100])[0]
     by_label = dg.partition(X, y + 2, 7, scheme="sorted")
     pooled = {"agent_weights": "rows", "intercept": True}

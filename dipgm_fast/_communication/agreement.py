@@ -14,8 +14,13 @@ _WORD_BYTES = 6
 _N_WORDS = 2
 
 
-def penalty_marks(problem: ProblemData, communicator: Communicator) -> list[float]:
-    """Numbers whose maximum over the agents gives the largest and the least of their digests."""
+def penalty_marks(
+    problem: ProblemData, communicator: Communicator, with_loss: bool = True
+) -> list[float]:
+    """Numbers whose maximum over the agents gives the largest and the least of their digests.
+
+    `with_loss` counts a loss with a kink among the penalties, as most solvers take it.
+    """
     distinct = problem.holdings.distinct
     words = [0.0] * _N_WORDS
     if communicator.processes.size > 1:
@@ -23,9 +28,8 @@ def penalty_marks(problem: ProblemData, communicator: Communicator) -> list[floa
         starts = range(0, _N_WORDS * _WORD_BYTES, _WORD_BYTES)
         words = [float(int.from_bytes(digest[start : start + _WORD_BYTES])) for start in starts]
     # A process that holds several penalties knows that they differ. So does a loss among them.
-    differ = len(distinct) > 1 or (
-        problem.bound.smooth.loss.kink is not None and communicator.graph.n_agents > 1
-    )
+    holds_loss = with_loss and problem.bound.smooth.loss.kink is not None
+    differ = len(distinct) > 1 or (holds_loss and communicator.graph.n_agents > 1)
     return [words[0] + differ, *words[1:], *map(operator.neg, words)]
 
 

@@ -19,7 +19,7 @@ from .history import History
 from .inner import describe_inner
 from .run import Run, Saved
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 # These belong to the call, not to the state: a resumed run may ask for another tolerance.
 _NOT_STATE = ("tol", "reference_size")
 _STATE = "state/"

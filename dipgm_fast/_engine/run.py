@@ -1,6 +1,7 @@
 """What the driver needs of a method that is ready to run."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from .._base.deferred import Deferred
 from .._certificate.certificate import Answer
 from .._communication.ledger import Account
 from .._results.outcome import Outcome
+from .._scaling.vectors import length
 from .context import SolveContext
 from .pacing import Pace
 
@@ -71,6 +73,23 @@ class Run(abc.ABC):
         The first round's is not used.
         """
         return np.zeros(len(RunCounts._fields))
+
+    def log_round(self, x: Array, error: float) -> bool:
+        """Log a call's one round, which has left all agents at x with this estimated error.
+
+        Returns whether x is within the tolerance.
+        """
+        context = self.context
+        monitor = context.monitor
+        distance = math.nan
+        if context.x_ref is not None:
+            distance = length(x - context.x_ref) / monitor.reference_size
+            distance *= math.sqrt(context.graph.n_agents)
+        monitor.residual = min(error, 1.0)
+        monitor.log[0] = monitor.residual, distance, 0
+        monitor.logged = 1
+        monitor.round += 1
+        return (error if context.x_ref is None else distance) <= monitor.tol
 
     def last_tau(self) -> Array | None:
         """Return the steps of the last round, where `tau` has those of the first."""

@@ -38,10 +38,12 @@ def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRow
     """Stack all rows, times their factors. SciPy's own stacking is slow for many small blocks."""
     matrices = [block.matrix for block in blocks]
     lengths = np.concatenate([matrix.indptr[1:] - matrix.indptr[:-1] for matrix in matrices])
+    starts = np.append(0, np.cumsum(lengths))
     arrays = (
         np.concatenate([matrix.data for matrix in matrices]),
         np.concatenate([matrix.indices for matrix in matrices]),
-        np.append(0, np.cumsum(lengths)),
+        # Wider starts would make SciPy widen all the indices.
+        starts.astype(np.int32 if starts[-1] < 2**31 else np.int64),
     )
     factor = np.repeat(factors, [len(block.offset) for block in blocks])
     return LinearRows(

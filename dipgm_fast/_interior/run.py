@@ -1,7 +1,6 @@
 """The interior-point method as the driver sees it, in every process."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +16,7 @@ from .._machine import nanoseconds
 from .._newton.run import dual_of
 from .._results.outcome import Outcome
 from .._scaling.coordinates import true_point, working_point
-from .._scaling.vectors import inner, length
+from .._scaling.vectors import inner
 from .agents import InteriorAgents
 from .plan import Plan
 from .root import take_round
@@ -72,17 +71,8 @@ class InteriorRun(Run):
                 if self._told.step_length:
                     agents.barrier.move(self._told.step_length)
             context.add_gradients(agents.n_passes)
-        monitor = context.monitor
         told = self._told
-        distance = math.nan
-        if context.x_ref is not None:
-            distance = length(self._shown() - context.x_ref) / monitor.reference_size
-            distance *= math.sqrt(context.graph.n_agents)
-        monitor.residual = min(told.error, 1.0)
-        monitor.log[0] = monitor.residual, distance, 0
-        monitor.logged = 1
-        monitor.round += 1
-        if (told.error if context.x_ref is None else distance) <= monitor.tol:
+        if self.log_round(self._shown(), told.error):
             return Outcome.CONVERGED
         if context.x_ref is not None and told.is_on_face:
             return Outcome.ELSEWHERE

@@ -18,7 +18,7 @@ from .outcome import Outcome, outcome_of
 from .traffic import Traffic
 
 FORMAT_VERSION = 5
-ALONG_TREE = ("newton", "interior")
+ALONG_TREE = ("newton", "interior", "dual")
 """The routes that one agent leads, on which all agents have the same x."""
 _HISTORY = "history/"
 _STATES = "states/"
@@ -66,7 +66,7 @@ class Result:
     method: str
     """The name of the method that was asked for."""
     route: str
-    """The method that ran last: for "auto", "newton", "interior", "accelerated" or "tripd"."""
+    """The method that ran last: for "auto", one of its routes, or "tripd"."""
     exact: bool
     """False for a method that by its nature ends near the optimum, not at it."""
     n_inner_capped: int

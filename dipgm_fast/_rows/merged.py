@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.runtime.services import Service
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.summed import merged, passes
@@ -67,6 +68,18 @@ class MergedPasses(Passes):
         self._merged_task.run(merged.sweep_step, self._merged(op))
         return self.merged_sums[:, : self.n].sum(axis=0)
 
+    def _run_products(self, step: kernel, x: Array, by_row: Array) -> None:
+        own = passes.RowProducts(parts=self.parts, x=x, by_row=by_row, pulls=NONE)
+        op = merged.MergedProducts(products=own, merging=self._merging, sums=self.merged_sums)
+        self._merged_task.run(step, op)
+
+    def write_margins(self, x: Array, out: Array) -> None:
+        self._run_products(merged.margins_step, np.append(x, 0.0), out)
+
+    def transposed_total(self, slopes: Array) -> Array:
+        self._run_products(merged.transposed_step, np.empty(self.n + 1), slopes)
+        return self.merged_sums[:, : self.n].sum(axis=0)
+
     def moments(self, weight: Array) -> tuple[Array, Array]:
         own = passes.Moments(parts=self.parts, weight=weight, firsts=NONE, seconds=NONE)
         sums = np.empty((len(self.merged_sums), 2 * (self.n + 1)))
@@ -76,9 +89,10 @@ class MergedPasses(Passes):
         return both[:-2:2].copy(), both[1:-2:2].copy()
 
     def gradients_by_agent(self) -> Callable[[Array], Array]:
-        return functools.partial(_gradients_by_agent, self.rows, self.n)
+        return functools.partial(sums_by_agent, self.rows, self.n)
 
 
-def _gradients_by_agent(rows: Rows, n: int, slopes: Array) -> Array:
+def sums_by_agent(rows: Rows, n: int, slopes: Array) -> Array:
+    """Return Aᵀ·slopes, with a row for each agent."""
     own = Passes(rows, n, 1)
     return own.by_agent()(own.moments_by_part(slopes).firsts)

@@ -162,6 +162,10 @@ class Passes:
         self._task.run(passes.transposed_step, op)
         return op.pulls
 
+    def transposed_total(self, slopes: Array) -> Array:
+        """Return Aᵀ·slopes."""
+        return self.total(self.transposed(slopes))
+
     def term_sizes(self, x: Array, squares: bool = False) -> Array:
         """Return for each row the sum of the sizes of its margin's terms, or of their squares."""
         out = self.storage.zeros(self.n_rows)

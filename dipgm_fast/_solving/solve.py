@@ -52,9 +52,9 @@ def solve(
     Args:
         problem: The agents' data and penalties.
         network: The graph along which they talk.
-        method: "auto", which picks "newton", "interior" or "accelerated"; one of those; a published
-            method by name, such as "dipgm", "nids" or "pg-extra"; or a function of your own, under
-            `@method` or as a generator.
+        method: "auto", which picks a route; one of its routes "newton", "interior" and
+            "accelerated"; a published method by name, such as "dipgm", "nids" or "pg-extra"; or a
+            function of your own, under `@method` or as a generator.
         tau, beta: The primal step, one number or one per agent, and the dual step. "auto" chooses
             its own, so with either given it runs D-iPGM. For "dgd" and "choco", tau may be a
             function of the round, from 1.

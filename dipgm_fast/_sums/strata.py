@@ -101,7 +101,7 @@ class StratumSums(LossSums):
     def product(self, v: Array) -> Array:
         self._passes.write_margins(v, self._product.v)
         self._by_agent.run(kernels.product_step, self._product)
-        return self._passes.total(self._passes.transposed(self._product.v))
+        return self._passes.transposed_total(self._product.v)
 
     def gradients_by_agent(self) -> Callable[[Array], Array]:
         return self._passes.by_agent()

@@ -57,6 +57,8 @@ def test_passes_over_long_rows(seed, given_as):
         np.testing.assert_allclose(firsts, sum(X.mean(axis=0) for X, _ in shards), atol=1e-12)
         np.testing.assert_allclose(seconds, hessian.diagonal(), atol=1e-12)
         np.testing.assert_allclose(passes.product(smooth.weight, v), hessian @ v, atol=1e-10)
+        in_two_passes = passes.transposed_total(smooth.weight * passes.margins(v))
+        np.testing.assert_allclose(in_two_passes, hessian @ v, atol=1e-10)
         narrow = kind(compacted(passes, columns), len(columns), 2, smooth.storage)
         product = narrow.product(smooth.weight, v[columns])
         np.testing.assert_allclose(product, block @ v[columns], atol=1e-10)

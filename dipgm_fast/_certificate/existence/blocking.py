@@ -135,7 +135,7 @@ class _OfRows(Blocking):
         return list(map(self._for_each_class, self._passes.moments(self._scaling)))
 
     def _transposed(self, by_row: Array) -> Array:
-        return self._passes.total(self._passes.transposed(by_row))
+        return self._passes.transposed_total(by_row)
 
     def _ways(self, target: Array, weight: Array) -> Array:
         """The way, +1 or −1, in which each row's loss falls for ever, or 0 if there is none."""

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.certificate import balance
 
@@ -72,10 +73,26 @@ class Landing(NamedTuple):
     corrections: Array
 
 
+def _distinct_blocks(pieces: Pieces, multipliers: Multipliers) -> list[tuple[Block, Array]]:
+    """Join the blocks that have the very same penalty and subgradient, by adding their factors."""
+    joined: dict[tuple[int, int, int], tuple[Block, Array]] = {}
+    for block, subgradient in zip(pieces.blocks, multipliers.subgradients, strict=True):
+        key = id(block.form), block.start, id(subgradient)
+        if key in joined:
+            block = block._replace(factor=block.factor + joined[key][0].factor)
+        joined[key] = block, subgradient
+    return list(joined.values())
+
+
+def _sizes_of(matrix: sp.csr_array) -> sp.csr_array:
+    """As `abs`, which would check the indices and copy them."""
+    return sp.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+
 def summed_forces(pieces: Pieces, multipliers: Multipliers, x: Array) -> Forces:
     total, terms = np.zeros((2, len(x)))
     work = level = 0.0
-    for block, subgradient in zip(pieces.blocks, multipliers.subgradients, strict=True):
+    for block, subgradient in _distinct_blocks(pieces, multipliers):
         force = block.factor * subgradient
         total[block.features] += force
         terms[block.features] += np.abs(force)
@@ -84,7 +101,7 @@ def summed_forces(pieces: Pieces, multipliers: Multipliers, x: Array) -> Forces:
         assert multipliers.of_rows is not None
         u = np.clip(multipliers.of_rows, rows.lower, rows.upper)
         total += u @ rows.matrix
-        terms += np.abs(u) @ abs(rows.matrix)
+        terms += np.abs(u) @ _sizes_of(rows.matrix)
         images = rows.matrix @ x
         work += float(np.abs(u * images).sum())
         jumps = np.nan_to_num(rows.upper - rows.lower, posinf=0.0)
@@ -98,7 +115,7 @@ def errors_of(pieces: Pieces, multipliers: Multipliers, x: Array, units: Units) 
     if pieces.rows is not None:
         assert multipliers.of_rows is not None
         moves[0], gap = _row_errors(pieces.rows, multipliers.of_rows, x, units)
-    for block, subgradient in zip(pieces.blocks, multipliers.subgradients, strict=True):
+    for block, subgradient in _distinct_blocks(pieces, multipliers):
         own = block.features
         own_units = Units(units.lengths[own], units.forces[own])
         landing = landing_of(block, x[own], block.factor * subgradient, own_units)
@@ -166,7 +183,7 @@ def _row_errors(
     rows: LinearRows, multipliers: Array, x: Array, units: Units
 ) -> tuple[float, float]:
     """Make the same test for each row's margin z and multiplier u. Returns the move and the gap."""
-    sizes = abs(rows.matrix)
+    sizes = _sizes_of(rows.matrix)
     u = np.clip(multipliers, rows.lower, rows.upper)
     z = rows.matrix @ x - rows.offset
     rounding = 4 * EPSILON * (sizes @ np.abs(x) + np.abs(rows.offset))

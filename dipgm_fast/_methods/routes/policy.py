@@ -2,11 +2,12 @@
 
     newton        where the root can hold the penalty, and for small or curved ones
     interior      for larger piecewise linear penalties and constraints, and for losses with a kink
-    accelerated   where neither can afford its matrix, and under a smooth penalty
+    dual          for losses with a kink on many features, under a ridge
+    accelerated   where none of those suits, and under a smooth penalty
 
 A route that stalls hands over to the next that suits. Under faults TriPD goes first, as with steps
 from each agent's own data it needs no sum and waits for nobody. If it is still running after as
-many rounds as a few hundred sums along a tree would take, one of the first two takes over, with
+many rounds as a few hundred sums along a tree would take, one of the first three takes over, with
 every message repeated until it is through.
 """
 
@@ -17,6 +18,8 @@ import numpy as np
 from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
 
 from ..._communication.agreement import penalties_are_equal
+from ..._dual.run import DualRun
+from ..._dual.terms import ElasticNet, shared_net
 from ..._engine.context import SolveContext
 from ..._engine.inner import AUTOMATIC
 from ..._engine.relayed import RelayedRun
@@ -39,6 +42,8 @@ _LEAST_INTERIOR_FEATURES = 50
 _LEAST_IF_WARM = 200
 # Where the subproblem needs a matrix from each agent in each step, Newton's route ends sooner.
 _MOST_ENVELOPE_ENTRIES = 50_000_000
+# The dual route is mostly the quicker on more than so many features.
+_MOST_BEFORE_DUAL = 600
 
 # A whole Newton solve takes about so many sums, so waiting as long at most doubles the time.
 _SUMS_BEFORE_NEWTON = 400
@@ -49,17 +54,24 @@ _SAMPLED_SUMS = 8
 # No message can be checked under these, or no sum be exact.
 BEYOND_NEWTON = {"noise", "batch_size"}
 
+Known = Shape | Plan | ElasticNet
+"""What the agents have agreed on, when they found that a route suits."""
 
-def _along_tree(context: SolveContext, route: str, known: Shape | Plan | None = None) -> Run:
+
+def _along_tree(context: SolveContext, route: str, known: Known | None = None) -> Run:
     """Under faults, even agreeing on the shape takes rounds, so it is done anew within them."""
     if context.disturbances:
         return RelayedRun(context, functools.partial(_unrelayed, route=route, known=None))
     return _unrelayed(context, route, known)
 
 
-def _unrelayed(context: SolveContext, route: str, known: Shape | Plan | None) -> Run:
+def _unrelayed(context: SolveContext, route: str, known: Known | None) -> Run:
     if route == "newton":
         return NewtonRun(context, known if isinstance(known, Shape) else shape_of(context))
+    if route == "dual":
+        net = known if isinstance(known, ElasticNet) else shared_net(context)
+        assert net is not None
+        return DualRun(context, net, functools.partial(_dual_gives_way, context))
     plan = known if isinstance(known, Plan) else plan_for(context)
     assert plan is not None
     return InteriorRun(context, plan)
@@ -136,6 +148,17 @@ def _interior_plan(context: SolveContext) -> Plan | None:
     return None if is_wide and isinstance(plan.matrix, DenseMatrix) and not is_hard else plan
 
 
+def _dual_goes_first(context: SolveContext) -> bool:
+    """It takes far more hops than the interior route."""
+    return not (context.latency or context.disturbances)
+
+
+def _dual_gives_way(context: SolveContext, n_rounds: int) -> bool:
+    """On n dense features, an interior solve costs about as much as n rounds of the dual route."""
+    is_due = n_rounds == min(context.smooth.n, MOST_VARIABLES)
+    return is_due and _dual_goes_first(context) and _interior_plan(context) is not None
+
+
 def _is_banded(context: SolveContext) -> bool:
     """Whether the interior route takes the terms, and each row sees only nearby features."""
     is_unfit = not takes_terms(context) or has_wide_rows(context.smooth)
@@ -145,6 +168,10 @@ def _is_banded(context: SolveContext) -> bool:
 def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
     if shape.kind is not Kind.MULTIPLIERS:
         return ("newton",)
+    if context.smooth.loss.kink is not None and context.smooth.n > _MOST_BEFORE_DUAL:
+        if _dual_goes_first(context):
+            return "dual", "interior", "newton"
+        return "interior", "dual", "newton"
     least = _LEAST_INTERIOR_FEATURES if context.start.x is None else _LEAST_IF_WARM
     # With a shared penalty, Newton's root solves its subproblems without a hop.
     saves_hops = shape.is_shared and (context.latency or context.disturbances)
@@ -156,7 +183,7 @@ def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
     return "newton", "interior"
 
 
-def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, Shape | Plan]]:
+def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, Known]]:
     """Yield the routes along a tree that suit the problem, in the order of trying them."""
     if context.inner != AUTOMATIC or context.disturbances & BEYOND_NEWTON:
         return
@@ -169,6 +196,8 @@ def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, 
             yield route, shape
         elif route == "interior" and (plan := _interior_plan(context)) is not None:
             yield route, plan
+        elif route == "dual" and (net := shared_net(context)) is not None:
+            yield route, net
 
 
 def build(context: SolveContext, route: str) -> Run:

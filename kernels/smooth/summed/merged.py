@@ -22,7 +22,15 @@ from ..tiles import (
     add_sparse_transpose,
     sparse_margins,
 )
-from .passes import Moments, RowRanges, Sweep, add_dense_moments, add_sparse_moments, expand_tile
+from .passes import (
+    Moments,
+    RowProducts,
+    RowRanges,
+    Sweep,
+    add_dense_moments,
+    add_sparse_moments,
+    expand_tile,
+)
 
 
 class Merging(Record):
@@ -47,6 +55,14 @@ class MergedMoments(Record):
     """A row of `sums` has each column's two moments side by side."""
 
     moments: Moments
+    merging: Merging
+    sums: Matrix
+
+
+class MergedProducts(Record):
+    """The `x` of the products has a spare last entry of 0, and `sums` stand in for their pulls."""
+
+    products: RowProducts
     merging: Merging
     sums: Matrix
 
@@ -90,6 +106,12 @@ def _begin_run(rows: Rows, plan: Any, x: Vector, local: Vector, lanes: Vector) -
         put(lanes, column, 0.0)
 
 
+@helper
+def _end_run(rows: Rows, plan: Any, lanes: Vector, out: Vector) -> None:
+    for column in range(plan.n_dense):
+        add_at(out, at(rows.columns, plan.column_at + column), at(lanes, column))
+
+
 @kernel
 def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Workspace) -> None:
     sweep = op.sweep
@@ -121,8 +143,50 @@ def sweep_step(op: MergedSweep, first: int, last: int, sums: Vector, work: Works
                 add_dense_transpose(rows, plan, top, z, dense_sums)
                 add_sparse_transpose(rows, plan, top, z, out, False)
             begins_run = merging.ends_run[part] or part + 1 == merging.first[k + 1]
-            for column in range(plan.n_dense if begins_run and not shares_numbers else 0):
-                add_at(out, at(rows.columns, plan.column_at + column), at(lanes, column))
+            if begins_run and not shares_numbers:
+                _end_run(rows, plan, lanes, out)
+
+
+@kernel
+def margins_step(op: MergedProducts, first: int, last: int, sums: Vector, work: Workspace) -> None:
+    parts = op.products.parts
+    rows = op.merging.rows
+    x = op.products.x
+    for part in range(op.merging.first[first], op.merging.first[last]):
+        plan = rows.plans[parts.agent[part]]
+        shares_numbers = is_full(plan, x.size - 1)
+        local = x if shares_numbers else work.scratch
+        for column in range(0 if shares_numbers else plan.n_dense):
+            put(local, column, at(x, at(rows.columns, plan.column_at + column)))
+        for top in range(parts.top[part], parts.bottom[part], plan.tile):
+            height = LANES * min(plan.tile, parts.bottom[part] - top)
+            z = op.products.by_row[LANES * (plan.panel_at + top) :][:height]
+            sparse_margins(rows, plan, top, x, z)
+            add_dense_margins(rows, plan, top, local, z)
+
+
+@kernel
+def transposed_step(
+    op: MergedProducts, first: int, last: int, sums: Vector, work: Workspace
+) -> None:
+    parts = op.products.parts
+    rows = op.merging.rows
+    for k in range(first, last):
+        out = op.sums[k]
+        fill(out, 0.0)
+        for part in range(op.merging.first[k], op.merging.first[k + 1]):
+            plan = rows.plans[parts.agent[part]]
+            shares_numbers = is_full(plan, op.products.x.size - 1)
+            dense_sums = out if shares_numbers else work.scratch
+            if not shares_numbers:
+                fill(dense_sums[: plan.n_dense + LANES], 0.0)
+            for top in range(parts.top[part], parts.bottom[part], plan.tile):
+                height = LANES * min(plan.tile, parts.bottom[part] - top)
+                slopes = op.products.by_row[LANES * (plan.panel_at + top) :][:height]
+                add_dense_transpose(rows, plan, top, slopes, dense_sums)
+                add_sparse_transpose(rows, plan, top, slopes, out, False)
+            if not shares_numbers:
+                _end_run(rows, plan, dense_sums, out)
 
 
 @kernel

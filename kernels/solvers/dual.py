@@ -1,0 +1,177 @@
+"""The loops of the dual route, over the rows and over the features. `_dual/` has the method."""
+
+import math
+
+from ..algebra.vectors import EPSILON, square
+from ..compiler.jit import helper, kernel, reduction
+from ..compiler.records import ZEROS, SizedRecord, Vector
+
+# What `project` sums over the rows: the trial's entries and their sizes; the rate at which the
+# former's sum grows with the intercept; the dual's slope towards the trial; and the duality gap.
+TOTAL, MAGNITUDE, RATE, SLOPE, GAP = range(5)
+N_PROJECTED = 5
+# What `sum_secants` sums over the rows that have moved, for the move s, the fall y of the excess
+# and the scale w: s²/w, s·y, w·y², w·y and w.
+MOVES, CURVATURE, FALLS, MEAN_FALL, SCALES = range(5)
+N_SECANTS = 5
+# A row's excess is known to this share of its terms.
+_ROUNDING = 4 * EPSILON
+
+
+class KinkedRows(SizedRecord):
+    """Row r costs max u·(a_r·x + intercept − kink_r) over u in [lower_r, upper_r]."""
+
+    kink: Vector = ZEROS
+    lower: Vector = ZEROS
+    upper: Vector = ZEROS
+    scale: Vector = ZEROS
+    """The reciprocal of the dual's curvature along each multiplier alone."""
+
+    u: Vector = ZEROS
+    margin: Vector = ZEROS
+    """It is a_r·x, without the intercept."""
+    last_u: Vector = ZEROS
+    last_margin: Vector = ZEROS
+    trial: Vector = ZEROS
+
+
+class Features(SizedRecord):
+    """x minimises ½ Σ ridge·x² + Σ l1·|x| − force·x."""
+
+    ridge: Vector = ZEROS
+    l1: Vector = ZEROS
+    force: Vector = ZEROS
+    x: Vector = ZEROS
+    trial_force: Vector = ZEROS
+
+
+@helper
+def _excess(margin: float, intercept: float, kink: float) -> float:
+    """Targets far from 0 cancel with the intercept first, so that the margin keeps its digits."""
+    return margin + (intercept - kink)
+
+
+@reduction
+def _project(rows: KinkedRows, step: float, intercept: float, reach: float, out: Vector) -> None:
+    kink = rows.kink
+    lower = rows.lower
+    upper = rows.upper
+    scale = rows.scale
+    u = rows.u
+    margin = rows.margin
+    trial = rows.trial
+    total = magnitude = rate = slope = gap = 0.0
+    for r in range(u.size):
+        excess = _excess(margin[r], intercept, kink[r])
+        free = u[r] + step * scale[r] * excess
+        inside = lower[r] if free < lower[r] else free
+        inside = upper[r] if inside > upper[r] else inside
+        trial[r] = inside
+        total += inside
+        magnitude += abs(inside)
+        rate += step * scale[r] if inside == free else 0.0
+        slope += excess * (inside - u[r])
+
+        room = upper[r] - u[r] if excess > 0 else u[r] - lower[r]
+        distance = abs(excess) - _ROUNDING * (abs(margin[r]) + abs(intercept) + abs(kink[r]))
+        gap += (room if room < reach else reach) * (0.0 if distance < 0 else distance)
+    out[TOTAL] = total
+    out[MAGNITUDE] = magnitude
+    out[RATE] = rate
+    out[SLOPE] = slope
+    out[GAP] = gap
+
+
+@kernel
+def project(rows: KinkedRows, step: float, intercept: float, reach: float, out: Vector) -> None:
+    """Write the trial, which is a gradient step that is clipped to the limits, and its sums.
+
+    In the gap, no multiplier is taken to be further from its optimum than `reach`.
+    """
+    _project(rows, step, intercept, reach, out)
+
+
+@reduction
+def _sum_secants(rows: KinkedRows, out: Vector) -> None:
+    scale = rows.scale
+    u = rows.u
+    last_u = rows.last_u
+    margin = rows.margin
+    last_margin = rows.last_margin
+    moves = curvature = falls = mean_fall = scales = 0.0
+    for r in range(u.size):
+        move = u[r] - last_u[r]
+        fall = last_margin[r] - margin[r]
+        weight = scale[r] if move else 0.0
+        moves += square(move) / scale[r]
+        curvature += move * fall
+        falls += weight * square(fall)
+        mean_fall += weight * fall
+        scales += weight
+    out[MOVES] = moves
+    out[CURVATURE] = curvature
+    out[FALLS] = falls
+    out[MEAN_FALL] = mean_fall
+    out[SCALES] = scales
+
+
+@kernel
+def sum_secants(rows: KinkedRows, out: Vector) -> None:
+    _sum_secants(rows, out)
+
+
+@helper
+def _response(force: float, l1: float, ridge: float) -> float:
+    size = abs(force) - l1
+    return 0.0 if size <= 0 else math.copysign(size, force) / ridge
+
+
+@reduction
+def _bend(op: Features, fraction: float) -> float:
+    ridge = op.ridge
+    l1 = op.l1
+    force = op.force
+    trial_force = op.trial_force
+    x = op.x
+    total = 0.0
+    for j in range(x.size):
+        change = fraction * (trial_force[j] - force[j])
+        move = _response(force[j] + change, l1[j], ridge[j]) - x[j]
+        total += move * (change - 0.5 * ridge[j] * move)
+    return total
+
+
+@kernel
+def bend(op: Features, fraction: float) -> float:
+    """Bound how far the dual falls below its tangent, on so much of the way to the trial.
+
+    The Bregman distances in the two directions add up to Δx·Δforce, and each is at least
+    ½ Σ ridge·Δx². Without l1 weights the bound is exact.
+    """
+    return _bend(op, fraction)
+
+
+@kernel
+def move_features(op: Features, fraction: float) -> None:
+    ridge = op.ridge
+    l1 = op.l1
+    force = op.force
+    trial_force = op.trial_force
+    x = op.x
+    for j in range(x.size):
+        force[j] = trial_force[j] + (1 - fraction) * (force[j] - trial_force[j])
+        x[j] = _response(force[j], l1[j], ridge[j])
+
+
+@kernel
+def move_rows(rows: KinkedRows, fraction: float) -> None:
+    """Counted from the trial, a whole step lands exactly on the limits."""
+    u = rows.u
+    last_u = rows.last_u
+    margin = rows.margin
+    last_margin = rows.last_margin
+    trial = rows.trial
+    for r in range(u.size):
+        last_u[r] = u[r]
+        last_margin[r] = margin[r]
+        u[r] = trial[r] + (1 - fraction) * (u[r] - trial[r])
