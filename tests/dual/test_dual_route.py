@@ -100,6 +100,7 @@ def drawn(seed):
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-10])
 def test_a_converged_answer_is_within_its_tolerance(monkeypatch, tol):
     monkeypatch.setattr(policy, "_MOST_BEFORE_DUAL", 0)
+    monkeypatch.setattr(policy, "_dual_goes_first", lambda _: True)
     monkeypatch.setattr(policy, "_dual_gives_way", lambda *_: False)
     errors = []
     for seed in range(36):
@@ -213,6 +214,12 @@ def test_the_interior_route_keeps_the_rest(case):
     terms, options = OTHER_ROUTES[case]
     result = dg.solve(posed(**terms), RING, **options)
     assert result.converged and result.route == "interior"
+
+
+def test_tall_data_keep_to_the_interior_route():
+    problem = dg.Problem(dg.partition(*documents("hinge", n_rows=2 * N), 4), dg.Hinge(), l2=1e-4)
+    result = dg.solve(problem, RING)
+    assert result.converged and result.route == "interior" and result.n_iter < 50
 
 
 def test_it_gives_way_where_it_crawls():

@@ -149,8 +149,10 @@ def _interior_plan(context: SolveContext) -> Plan | None:
 
 
 def _dual_goes_first(context: SolveContext) -> bool:
-    """It takes far more hops than the interior route."""
-    return not (context.latency or context.disturbances)
+    """It takes far more hops than the interior route, and crawls where the rows are dependent."""
+    if context.latency or context.disturbances:
+        return False
+    return context.communicator.sum(float(context.smooth.n_rows)) < context.smooth.n
 
 
 def _dual_gives_way(context: SolveContext, n_rounds: int) -> bool:
