@@ -110,9 +110,14 @@ def _add_dense(rows: Rows, plan: Any, top: int, left: int, slopes: Vector, out: 
 def _add_lanes(
     dense: Vector, start: int, pitch: int, slopes: Vector, zero: Any, out: Vector
 ) -> None:
-    """Add the sums of as many columns as `zero` has lanes. The three are a strip apart in `out`."""
+    """Add the sums of as many columns as `zero` has lanes. The three are a strip apart in `out`.
+
+    The bus meanwhile fetches the same columns of the rows that follow.
+    """
     gradient = first = second = zero
+    to_next_rows = slopes.size * pitch
     for r in range(slopes.size):
+        prefetch_far(dense, start + r * pitch + to_next_rows)
         slope = splat_like(slopes[r], zero)
         term = slope * load_like(dense, start + r * pitch, zero)
         gradient += term

@@ -29,18 +29,18 @@ def half(typing_context: Any, octet: Any) -> Any:
 
 
 @extending.intrinsic
-def lane_of(typing_context: Any, vector: Any, lane: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.extract_element(*values)
-
-    return types.float64(vector, types.int64), generate
-
-
-@extending.intrinsic
 def join(typing_context: Any, low: Any, high: Any) -> Any:
     """Two quads as one octet."""
     return OCTET(QUAD, QUAD), lambda context, builder, signature, values: shuffled(
         builder, values[0], values[1], range(WIDE)
+    )
+
+
+@extending.intrinsic
+def interleaved(typing_context: Any, a: Any, b: Any) -> Any:
+    """The lanes of two quads in turn, as one octet."""
+    return OCTET(QUAD, QUAD), lambda context, builder, signature, values: shuffled(
+        builder, values[0], values[1], [0, 4, 1, 5, 2, 6, 3, 7]
     )
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..compiler.jit import helper
 from ..compiler.records import Vector
-from ..compiler.shuffles import fold, is_zero, totals
+from ..compiler.shuffles import fold, interleaved, is_zero, total, totals
 from ..compiler.simd import (
     LANES,
     WIDE,
@@ -49,6 +49,18 @@ def _starts(plan: Any, row: int) -> tuple[int, int, int, int]:
 
 
 @helper
+def _of_rows(plan: Any, row: int, values: Vector) -> tuple[float, float, float, float]:
+    """A panel's four values, with 0 for its missing rows."""
+    n_rows = plan.n_rows - row
+    return (
+        values[0],
+        values[1] if n_rows > 1 else 0.0,
+        values[2] if n_rows > 2 else 0.0,
+        values[3] if n_rows > 3 else 0.0,
+    )
+
+
+@helper
 def add_margins(dense: Vector, plan: Any, row: int, x: Vector, z: Vector) -> None:
     """Add to the margins of the panel that begins with this row. Columns with x = 0 are skipped."""
     p0, p1, p2, p3 = _starts(plan, row)
@@ -78,11 +90,7 @@ def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vect
     """Add the rows of that panel, times their slopes, while the bus fetches the next panel."""
     p0, p1, p2, p3 = _starts(plan, row)
     next_panel = p3 + plan.pitch
-    n_rows = min(plan.n_rows - row, LANES)
-    s0 = slopes[0]
-    s1 = slopes[1] if n_rows > 1 else 0.0
-    s2 = slopes[2] if n_rows > 2 else 0.0
-    s3 = slopes[3] if n_rows > 3 else 0.0
+    s0, s1, s2, s3 = _of_rows(plan, row, slopes)
     in_octets = plan.n_dense & -WIDE
     for j in range(0, in_octets, WIDE):
         prefetch_four_far(dense, next_panel + j, plan.pitch)
@@ -93,3 +101,28 @@ def add_transpose(dense: Vector, plan: Any, row: int, slopes: Vector, sums: Vect
     for j in range(in_octets, plan.n_dense):
         first = s0 * at(dense, p0 + j) + s1 * at(dense, p1 + j)
         add_at(sums, j, first + s2 * at(dense, p2 + j) + s3 * at(dense, p3 + j))
+
+
+@helper
+def add_moments(dense: Vector, plan: Any, row: int, weights: Vector, both: Vector) -> None:
+    """Add each column's weighted sum and sum of squares over that panel, side by side."""
+    p0, p1, p2, p3 = _starts(plan, row)
+    next_panel = p3 + plan.pitch
+    s0, s1, s2, s3 = _of_rows(plan, row, weights)
+    w0, w1, w2, w3 = splat(s0), splat(s1), splat(s2), splat(s3)
+    in_quads = plan.n_dense & -LANES
+    for j in range(0, in_quads, LANES):
+        if j % WIDE == 0:
+            prefetch_four_far(dense, next_panel + j, plan.pitch)
+        a0 = load(dense, p0 + j)
+        a1 = load(dense, p1 + j)
+        a2 = load(dense, p2 + j)
+        a3 = load(dense, p3 + j)
+        firsts = (w0 * a0 + w1 * a1) + (w2 * a2 + w3 * a3)
+        seconds = fma(w0 * a0, a0, w1 * a1 * a1) + fma(w2 * a2, a2, w3 * a3 * a3)
+        add_to(both, 2 * j, interleaved(firsts, seconds))
+    own = pack(s0, s1, s2, s3)
+    for j in range(in_quads, plan.n_dense):
+        entries = pack(at(dense, p0 + j), at(dense, p1 + j), at(dense, p2 + j), at(dense, p3 + j))
+        add_at(both, 2 * j, total(own * entries))
+        add_at(both, 2 * j + 1, total(own * entries * entries))

@@ -7,9 +7,10 @@ import numba
 from ...algebra.vectors import copy, fill
 from ...compiler.jit import helper, invoke, kernel, reduction
 from ...compiler.records import Indices, Integers, Matrix, Record, Vector
-from ...compiler.shuffles import lane_of, total
+from ...compiler.shuffles import total
 from ...compiler.simd import LANES, add_at, at, fma, load, splat
 from ...runtime.machine import Workspace
+from .. import long_rows
 from ..expansions import Expansion
 from ..layout import Plans, Rows, dense_offset, slot_value, tile_height
 from ..tiles import TILE_ROWS, clear_sums, column_sum, gather_point, tile_margins, tile_transpose
@@ -175,31 +176,14 @@ class Moments(Record):
 
 
 @helper
-def _add_long_moments(
-    dense: Vector, plan: Any, first: int, last: int, weight: Vector, both: Vector
-) -> None:
-    start = plan.dense_at + first * plan.pitch
-    pitch = plan.pitch
-    own_weight = weight[LANES * plan.panel_at :][first:last]
-    for column in range(0, plan.n_dense, LANES):
-        firsts = seconds = splat(0.0)
-        for r in range(own_weight.size):
-            entries = load(dense, start + r * pitch + column)
-            firsts = fma(splat(own_weight[r]), entries, firsts)
-            seconds = fma(splat(own_weight[r]) * entries, entries, seconds)
-        for lane in range(min(LANES, plan.n_dense - column)):
-            add_at(both, 2 * (column + lane), lane_of(firsts, lane))
-            add_at(both, 2 * (column + lane) + 1, lane_of(seconds, lane))
-
-
-@helper
 def add_dense_moments(
     rows: Rows, plan: Any, top: int, bottom: int, weight: Vector, both: Vector
 ) -> None:
     """Add the dense columns' two moments over those panels to `both`, side by side."""
     if plan.pitch:
-        last = min(LANES * bottom, plan.n_rows)
-        _add_long_moments(rows.dense, plan, LANES * top, last, weight, both)
+        for panel in range(top, bottom):
+            own_weight = weight[LANES * (plan.panel_at + panel) :]
+            long_rows.add_moments(rows.dense, plan, LANES * panel, own_weight, both)
         return
     for panel in range(top, bottom, plan.tile):
         row = LANES * (plan.panel_at + panel)
