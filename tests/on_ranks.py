@@ -93,6 +93,15 @@ def equal_iterates():
         assert shared.converged and shared.route == route
         assert relative_error(shared.x, alone.x) < 1e-6
         assert relative_error(shared.dual, alone.dual[OWN]) < 1e-3
+    # Each agent lacks some columns, and those of a working set are numbered anew.
+    thinned = [(sp.csr_array(X * (rng.random(X.shape) < 0.03)), y) for X, y in wide]
+    whole, part = (
+        dg.Problem(thinned[own], dg.Quantile(0.3), dg.L1(2e-3), intercept=True)
+        for own in (slice(7), OWN)
+    )
+    alone, shared = dg.solve(whole, NETWORK), mpi.solve(part, NETWORK)
+    assert shared.converged and shared.route == "columns"
+    assert shared.objective == pytest.approx(alone.objective, rel=1e-9)
     X, y = make_shards("logistic", [100])[0]
     by_label = dg.partition(X, y + 2, 7, scheme="sorted")
     pooled = {"agent_weights": "rows", "intercept": True}

@@ -243,8 +243,8 @@ class Driver:
             # No tolerance was missed, so the run stays at rest.
             return ending
         # Where it stalled may be far astray, unless it only ran out of room.
-        is_too_wide = ending.outcome is Outcome.TOO_WIDE
-        start = Start(run.x[0].copy()) if is_too_wide else run.context.start
+        is_sound = run.hands_over_x or ending.outcome is Outcome.TOO_WIDE
+        start = Start(run.x[0].copy()) if is_sound else run.context.start
         return None if self._hand_over(start) else ending
 
     def call_back(self, n_iter: int, n_inner: int) -> Outcome | None:

@@ -57,6 +57,7 @@ class RelayedRun(Run):
         super().__init__(context, self._inner.pace)
         self.route = self._inner.route
         self.gives_way_at = self._inner.gives_way_at
+        self.hands_over_x = self._inner.hands_over_x
         context.communicator.supports = self._communicator.supports
         self._step = Step()
         self._costs = np.zeros((0, len(RunCounts._fields)))

@@ -52,6 +52,8 @@ class Run(abc.ABC):
     """The round after which "auto" turns to Newton's method, or 0."""
     gives_way_at: tuple[Outcome, ...] = (Outcome.STALLED, Outcome.TOO_WIDE)
     """The endings at which a run that judges its own steps hands over to the next route."""
+    hands_over_x = False
+    """Whether the next route then starts from its point, even if it has stalled."""
     uses_grams = False
     """Whether its gradients come from Gram matrices, where the rows suit them."""
     release: Callable[[], None] | None = None

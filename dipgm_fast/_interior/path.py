@@ -83,7 +83,7 @@ def _after_step(root: RootState, t: float, work: float) -> Told:
         return Told(root.x, TO_FACE, step_length=t)
     if progress.n_idle >= _MOST_IDLE_STEPS or progress.gap <= _LEAST_GAP * progress.first_gap:
         return _leave_path(root, t)
-    return Told(root.x, ON_PATH, step_length=t)
+    return Told(root.x, ON_PATH, step_length=t, gap=progress.gap / work if work else math.inf)
 
 
 def _leave_path(root: RootState, t: float) -> Told:

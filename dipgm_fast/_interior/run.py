@@ -106,6 +106,15 @@ class InteriorRun(Run):
         multipliers = self._plan.held.multipliers(self._multipliers(), self._told.x)
         return Answer(self.best_point(True), multipliers, self._told.error)
 
+    @property
+    def gap(self) -> float:
+        return self._told.gap
+
+    def solution(self) -> tuple[Array, Array | None, float]:
+        """Return x, the multipliers of the rows that couple features, and the error."""
+        multipliers = self._plan.held.multipliers(self._multipliers(), self._told.x)
+        return self._shown(), multipliers.of_rows, self._told.error
+
     def snapshot(self) -> tuple[Deferred, Deferred]:
         context = self.context
         survey = self._plan.survey

@@ -66,6 +66,8 @@ class Told(NamedTuple):
     step_length: float = 0.0
     """How far the multipliers go along the corrector."""
     is_on_face: bool = False
+    gap: float = math.inf
+    """On the path, the duality gap as a share of the work that the forces do along x."""
 
 
 def typical(scaled: Array) -> float:

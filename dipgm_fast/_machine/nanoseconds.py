@@ -57,6 +57,8 @@ REQUEST = 40_000.0
 """Waking the threads for it. The caller's latency is added for each hop."""
 PRODUCT_IN_PYTHON = 100_000.0
 """What the method of multipliers spends on each product, besides that and the pass."""
+ROUND_IN_PYTHON = 200_000.0
+"""What the dual route spends on a round, besides its two passes."""
 FAULTY_HOP = 50_000.0
 """The least latency under faults, where each hop takes one round or more."""
 SOLVE_SET_UP = 1_000_000.0

@@ -18,7 +18,7 @@ from .outcome import Outcome, outcome_of
 from .traffic import Traffic
 
 FORMAT_VERSION = 5
-ALONG_TREE = ("newton", "interior", "dual")
+ALONG_TREE = ("newton", "interior", "dual", "columns")
 """The routes that one agent leads, on which all agents have the same x."""
 _HISTORY = "history/"
 _STATES = "states/"

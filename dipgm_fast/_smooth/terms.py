@@ -118,11 +118,18 @@ class SmoothTerms(AgentRows):
             columns = self.storage.computed(place.take, self.rows.columns, dtype=np.uint32)
             return self.rows.with_fields(columns=columns), {}
 
+        return self.on_rows(entries, *self.of_rows("on used entries", renumbered))
+
+    def on_rows(self, entries: Array, rows: layout.Rows, of_rows: dict[Any, Any]) -> Self:
+        """Return the terms for these entries of x, given rows that have only their columns.
+
+        The entries must include any intercept. `of_rows` keeps what is derived from those rows.
+        """
         other = copy.copy(self)
-        rows, of_rows = self.of_rows("on used entries", renumbered)
         vars(other).update(rows=rows, _of_rows=of_rows)
         other.n = len(entries)
-        other.n_features = other.n_inputs = other.n - self.has_intercept
+        other.n_features = other.n - (self.n - self.n_features)
+        other.n_inputs = other.n - (self.n - self.n_inputs)
         other.width = padded(other.n)
         other.ridge = aligned_zeros(other.width)
         other.ridge[: other.n] = self.ridge[entries]

@@ -21,7 +21,7 @@ LAYERS = [
         "_tracing",
         "_newton",
         "_interior",
-        "_dual",
+        "_kinked",
         "_methods",
     ),
     *(

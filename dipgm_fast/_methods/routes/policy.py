@@ -3,11 +3,12 @@
     newton        where the root can hold the penalty, and for small or curved ones
     interior      for larger piecewise linear penalties and constraints, and for losses with a kink
     dual          for losses with a kink on many features, under a ridge
+    columns       for the same under l1 weights
     accelerated   where none of those suits, and under a smooth penalty
 
 A route that stalls hands over to the next that suits. Under faults TriPD goes first, as with steps
 from each agent's own data it needs no sum and waits for nobody. If it is still running after as
-many rounds as a few hundred sums along a tree would take, one of the first three takes over, with
+many rounds as a few hundred sums along a tree would take, one of the first four takes over, with
 every message repeated until it is through.
 """
 
@@ -17,9 +18,8 @@ from collections.abc import Iterator
 import numpy as np
 from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
 
+from ..._base.checks import Array
 from ..._communication.agreement import penalties_are_equal
-from ..._dual.run import DualRun
-from ..._dual.terms import ElasticNet, shared_net
 from ..._engine.context import SolveContext
 from ..._engine.inner import AUTOMATIC
 from ..._engine.relayed import RelayedRun
@@ -30,6 +30,10 @@ from ..._interior.held import has_max_norm
 from ..._interior.matrices import DenseMatrix
 from ..._interior.plan import Plan, has_wide_rows, plan_for, takes_terms
 from ..._interior.run import InteriorRun
+from ..._kinked import columns
+from ..._kinked.dual_run import DualRun
+from ..._kinked.terms import ElasticNet, shared_net
+from ..._machine import nanoseconds
 from ..._newton.costs import MOST_VARIABLES
 from ..._newton.run import NewtonRun
 from ..._newton.shape import MOST_COUPLED_FEATURES, Kind, Shape, shape_of
@@ -42,8 +46,8 @@ _LEAST_INTERIOR_FEATURES = 50
 _LEAST_IF_WARM = 200
 # Where the subproblem needs a matrix from each agent in each step, Newton's route ends sooner.
 _MOST_ENVELOPE_ENTRIES = 50_000_000
-# The dual route is mostly the quicker on more than so many features.
-_MOST_BEFORE_DUAL = 600
+# Under a loss with a kink, the interior route is the quickest on up to so many features.
+_MOST_KINKED_FEATURES = 600
 
 # A whole Newton solve takes about so many sums, so waiting as long at most doubles the time.
 _SUMS_BEFORE_NEWTON = 400
@@ -68,10 +72,12 @@ def _along_tree(context: SolveContext, route: str, known: Known | None = None) -
 def _unrelayed(context: SolveContext, route: str, known: Known | None) -> Run:
     if route == "newton":
         return NewtonRun(context, known if isinstance(known, Shape) else shape_of(context))
-    if route == "dual":
+    if route in ("dual", "columns"):
         net = known if isinstance(known, ElasticNet) else shared_net(context)
         assert net is not None
-        return DualRun(context, net, functools.partial(_dual_gives_way, context))
+        if route == "columns":
+            return columns.ColumnRun(context, net)
+        return DualRun(context, net, _DualPatience(context, net))
     plan = known if isinstance(known, Plan) else plan_for(context)
     assert plan is not None
     return InteriorRun(context, plan)
@@ -148,17 +154,43 @@ def _interior_plan(context: SolveContext) -> Plan | None:
     return None if is_wide and isinstance(plan.matrix, DenseMatrix) and not is_hard else plan
 
 
-def _dual_goes_first(context: SolveContext) -> bool:
-    """It takes far more hops than the interior route, and crawls where the rows are dependent."""
+def _net_for(context: SolveContext, route: str) -> ElasticNet | None:
+    if (net := shared_net(context)) is None:
+        return None
+    suits = net.ridge.all() if route == "dual" else columns.suits(net)
+    return net if suits else None
+
+
+def _is_wide_and_near(context: SolveContext) -> bool:
+    """Whether there are more features than rows, and hops cost nothing.
+
+    The dual route crawls where rows are dependent. It and the columns' take far more hops than one
+    interior solve.
+    """
     if context.latency or context.disturbances:
         return False
     return context.communicator.sum(float(context.smooth.n_rows)) < context.smooth.n
 
 
-def _dual_gives_way(context: SolveContext, n_rounds: int) -> bool:
-    """On n dense features, an interior solve costs about as much as n rounds of the dual route."""
-    is_due = n_rounds == min(context.smooth.n, MOST_VARIABLES)
-    return is_due and _dual_goes_first(context) and _interior_plan(context) is not None
+class _DualPatience:
+    """Tells when the dual route has cost as much as one that can take over is expected to."""
+
+    def __init__(self, context: SolveContext, net: ElasticNet) -> None:
+        self._context = context
+        self._has_lasso = columns.suits(net)
+        own = np.array([context.smooth.parts.cost, context.smooth.n_rows])
+        gradient_cost, self._n_rows = context.communicator.sum(own).tolist()
+        self._round_cost = gradient_cost + nanoseconds.ROUND_IN_PYTHON
+
+    def __call__(self, n_rounds: int, x: Array) -> bool:
+        context = self._context
+        if self._has_lasso:
+            of_columns = columns.expected_cost(int(np.count_nonzero(x)), self._n_rows)
+            if n_rounds * self._round_cost > of_columns:
+                return True
+        # On n dense features, an interior solve costs about as much as n rounds.
+        is_due = n_rounds == min(context.smooth.n, MOST_VARIABLES)
+        return is_due and _is_wide_and_near(context) and _interior_plan(context) is not None
 
 
 def _is_banded(context: SolveContext) -> bool:
@@ -170,10 +202,10 @@ def _is_banded(context: SolveContext) -> bool:
 def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
     if shape.kind is not Kind.MULTIPLIERS:
         return ("newton",)
-    if context.smooth.loss.kink is not None and context.smooth.n > _MOST_BEFORE_DUAL:
-        if _dual_goes_first(context):
-            return "dual", "interior", "newton"
-        return "interior", "dual", "newton"
+    if context.smooth.loss.kink is not None and context.smooth.n > _MOST_KINKED_FEATURES:
+        if _is_wide_and_near(context):
+            return "dual", "columns", "interior", "newton"
+        return "interior", "dual", "columns", "newton"
     least = _LEAST_INTERIOR_FEATURES if context.start.x is None else _LEAST_IF_WARM
     # With a shared penalty, Newton's root solves its subproblems without a hop.
     saves_hops = shape.is_shared and (context.latency or context.disturbances)
@@ -198,7 +230,7 @@ def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, 
             yield route, shape
         elif route == "interior" and (plan := _interior_plan(context)) is not None:
             yield route, plan
-        elif route == "dual" and (net := shared_net(context)) is not None:
+        elif route in ("dual", "columns") and (net := _net_for(context, route)) is not None:
             yield route, net
 
 

@@ -63,7 +63,7 @@ def test_the_support_vector_machine_on_dense_rows(alpha):
     np.testing.assert_allclose(model.decision_function(X), expected.decision_function(X), atol=1e-5)
 
 
-def drawn(seed):
+def drawn(seed, shares=(0, 0.01)):
     """Return a small problem with one of several faults in its columns, rows or targets."""
     rng = np.random.default_rng(seed)
     m = int(rng.choice([10, 40, 120]))
@@ -88,7 +88,7 @@ def drawn(seed):
     return dg.Problem(
         [(X[own], y[own]) for own in owners],
         loss,
-        dg.L1(rng.choice([0, 0.01]) * X.std()),
+        dg.L1(rng.choice(shares) * X.std()),
         60 * X.var() / m * 10 ** rng.uniform(-1.5, 1.5),
         intercept=bool(rng.integers(2)),
         sample_weight=[np.append(1, rng.choice([0, 1, 3], len(own) - 1)) for own in owners],
@@ -99,9 +99,9 @@ def drawn(seed):
 @pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-10])
 def test_a_converged_answer_is_within_its_tolerance(monkeypatch, tol):
-    monkeypatch.setattr(policy, "_MOST_BEFORE_DUAL", 0)
-    monkeypatch.setattr(policy, "_dual_goes_first", lambda _: True)
-    monkeypatch.setattr(policy, "_dual_gives_way", lambda *_: False)
+    monkeypatch.setattr(policy, "_MOST_KINKED_FEATURES", 0)
+    monkeypatch.setattr(policy, "_is_wide_and_near", lambda _: True)
+    monkeypatch.setattr(policy, "_DualPatience", lambda *_: lambda *_: False)
     errors = []
     for seed in range(36):
         problem = drawn(seed)
@@ -200,8 +200,7 @@ def test_a_path_has_the_optimum_for_each_weight():
 
 
 OTHER_ROUTES = {
-    "no ridge": ({"penalty": dg.L1(0.01), "l2": 0.0}, {}),
-    "a feature without one": ({"penalty": dg.ElasticNet(0.01, np.arange(N) / N), "l2": 0.0}, {}),
+    "a feature without a ridge": ({"penalty": dg.ElasticNet(0, np.arange(N) / N), "l2": 0.0}, {}),
     "bounds": ({"penalty": dg.Box(-0.1, 0.1)}, {}),
     "coupled features": ({"penalty": dg.FusedLasso(1e-3, 1e-3)}, {}),
     "private weights": ({"penalty": [dg.L1(k * 1e-3) for k in range(4)]}, {}),

@@ -1,13 +1,11 @@
 """The dual route as the driver sees it, in every process."""
 
-import functools
 import math
 import zlib
 from collections.abc import Callable
 
 import numpy as np
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.smooth.layout import Rows
 
 from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows
@@ -17,10 +15,9 @@ from .._engine.pacing import Pace
 from .._engine.run import Run, Saved
 from .._machine import nanoseconds
 from .._results.outcome import Outcome
-from .._rows.merged import sums_by_agent
 from . import progress
 from .ascent import DualAscent
-from .terms import ElasticNet, multipliers_of
+from .terms import ElasticNet, agents_duals, multipliers_of
 
 _MARK = float(zlib.crc32(b"dual route"))
 # The vectors that last from round to round.
@@ -32,27 +29,24 @@ _KEPT = {
 }
 
 
-def _dual(rows: Rows, u: Array, mean: Array) -> Array:
-    """All agents' penalties pull alike, so only their rows set them apart."""
-    return sums_by_agent(rows, len(mean), u) - mean
-
-
 class DualRun(Run):
     """It starts from the multipliers of an earlier result. A point is only shown until then.
 
     Args:
-        gives_way: Tells, after so many rounds, whether another route is to take over.
+        gives_way: Tells, from the rounds so far and the point, whether another route takes over.
     """
 
     route = "dual"
     gives_way_at = (Outcome.STALLED, Outcome.ROUNDING)
+    hands_over_x = True
 
     def __init__(
-        self, context: SolveContext, net: ElasticNet, gives_way: Callable[[int], bool]
+        self, context: SolveContext, net: ElasticNet, gives_way: Callable[[int, Array], bool]
     ) -> None:
         super().__init__(context, Pace(nanoseconds.LONGEST_ROUND, 1, 1, True))
         self._ascent = ascent = DualAscent(context, net)
         self._gives_way = gives_way
+        self._net = net
         self._least_ridge = float(net.ridge.min())
         start = context.common_start()
         self._shown = ascent.x if start is None else start.copy()
@@ -81,9 +75,9 @@ class DualRun(Run):
             return Outcome.CONVERGED
         if self.has_ended:
             return Outcome.ELSEWHERE if has_reference else Outcome.ROUNDING
-        if progress.has_stalled(self._progress) or self._gives_way(self._progress.n_rounds):
+        if self._gives_way(self._progress.n_rounds, self._shown):
             return Outcome.STALLED
-        return None
+        return Outcome.STALLED if progress.has_stalled(self._progress) else None
 
     # What it has found
 
@@ -99,17 +93,17 @@ class DualRun(Run):
     def best_point(self, is_close: bool) -> Array:
         return self._shown.copy()
 
+    @property
+    def _u_and_force(self) -> tuple[Array, Array]:
+        return self._ascent.rows.u, self._ascent.features.force
+
     def answer(self) -> Answer:
-        ascent = self._ascent
-        multipliers = multipliers_of(self.context, ascent.rows, ascent.features, self._shown)
+        multipliers = multipliers_of(self.context, self._net, *self._u_and_force, self._shown)
         return Answer(self.best_point(True), multipliers, self._progress.error)
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
-        smooth = self.context.smooth
-        mean = np.zeros(smooth.n)
-        mean[: smooth.n_inputs] = -self._ascent.features.force / self.context.graph.n_agents
-        dual = functools.partial(_dual, smooth.rows, self._ascent.rows.u.copy(), mean)
-        return EqualRows(self._shown.copy(), smooth.n_agents), dual
+        x_agents = EqualRows(self._shown.copy(), self.context.smooth.n_agents)
+        return x_agents, agents_duals(self.context, *self._u_and_force)
 
     def inner_state(self) -> tuple[Array, float]:
         return self._ascent.rows.u.copy(), _MARK
