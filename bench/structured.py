@@ -118,6 +118,7 @@ CONTESTS: dict[str, Callable[[], Contest]] = {
     "transport, 24 × 50": transport,
     "median with l1, 8,000 × 30": lambda: median_regression(8000, 30, 1e-3),
     "median with l1, 160 × 800": lambda: median_regression(160, 800, 0.05),
+    "median with l1, 200 × 4,000": lambda: median_regression(200, 4000, 0.05),
     "hinge with a ridge, 4,000 × 60": support_vectors,
     "fused lasso, 100 × 1,000": fused_on_wide_rows,
 }

@@ -161,7 +161,9 @@ def test_small_fits_against_scikit_learn(guard, name):
     guard(name, small.CONTESTS[name]().speed_up, usual=USUAL_SMALL_FITS[name])
 
 
-USUAL_STRUCTURED = dict(zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 12, 9.8, 37), strict=True))
+USUAL_STRUCTURED = dict(
+    zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 35, 140, 9.8, 37), strict=True)
+)
 
 
 @pytest.mark.parametrize("name", structured.CONTESTS)
