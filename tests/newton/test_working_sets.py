@@ -198,3 +198,20 @@ def test_a_long_subproblem_is_spread_over_rounds(monkeypatch, tmp_path, penalty)
     resumed = dg.solve(problem, ring, "newton", checkpoint=tmp_path / "state")
     for result in (spread, resumed):
         np.testing.assert_allclose(result.x, whole.x, atol=1e-6)
+
+
+def test_pricing_many_latent_groups_comes_to_an_end():
+    """Over 300 groups want to move at once, where the prox has only its slow sweeps."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(200, 5000))
+    X[:, 1:] += 0.6 * X[:, :-1]
+    X /= X.std(axis=0)
+    signal = X[:, :200:10] @ rng.normal(size=20)
+    y = signal / signal.std() + 0.5 * rng.normal(size=200)
+    groups = [list(range(first, first + 10)) for first in range(0, 4991, 5)]
+    penalty = dg.LatentGroupLasso(groups, 0.12)
+    problem = dg.Problem(dg.partition(X, y, 8), dg.LeastSquares(), penalty, intercept=True)
+    result = dg.solve(problem, dg.Network.ring(8))
+    slopes = X.T @ (y - X @ result.coef - result.intercept) / 200
+    assert result.converged and result.route == "newton"
+    assert np.linalg.norm(slopes[groups], axis=1).max() == pytest.approx(0.12, rel=1e-5)

@@ -17,6 +17,9 @@ from .private import HeldPenalties
 # A prox's step is this share of the one at which the push would move x by its own size. That is so
 # short that the features in use stay as they are.
 _SHORT = 1e-9
+# So short a step can make an inner solver crawl, and nothing interrupts it. A rough landing still
+# tells which features to admit, and the certificate tests the last.
+_MOST_INNER = 1000
 
 
 class Capacity(NamedTuple):
@@ -60,7 +63,7 @@ class Absorption:
         argument = self._reach * push
         argument += self._x
         argument[self._held.features] += step * self._held.multipliers_in_use(number)
-        landing = block.form.prox(argument, step).x
+        landing = block.form.prox(argument, step, max_iter=_MOST_INNER).x
         landing /= self._reach
         return landing
 
