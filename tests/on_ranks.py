@@ -87,7 +87,7 @@ def equal_iterates():
     assert relative_error(shared.x, alone.x) < 1e-7
     rng = np.random.default_rng(0)
     wide = [(rng.normal(size=(size, 700)), rng.normal(size=size)) for size in SIZES]
-    for last_weight, route in ((0.01, "dual"), (0.02, "interior")):
+    for last_weight, route in ((0.01, "dual"), (0.02, "columns")):
         lassos = [dg.L1(0.01)] * 6 + [dg.L1(last_weight)]
         alone, shared = both(wide, dg.Quantile(0.3), lassos, "auto", {"intercept": True})
         assert shared.converged and shared.route == route

@@ -16,6 +16,10 @@ class RowsForm(Form):
     def rows(self) -> list[LinearRows]:
         return [self._rows]
 
+    def restricted(self, features: Array) -> Form:
+        rows = self._rows._replace(matrix=self._rows.matrix[:, features])
+        return RowsForm(rows, self.constrains)
+
     def value(self, x: Array, slack: float) -> float:
         if self.constrains:
             return super().value(x, slack)

@@ -33,6 +33,13 @@ class Pieces(NamedTuple):
     rows: LinearRows | None = None
     row_holders: Array | None = None
 
+    def row_forces(self, multipliers: Array | None, n_holders: int) -> Array:
+        """Return the sum of each holder's rows, times their multipliers."""
+        assert self.rows is not None and multipliers is not None
+        places = self.row_holders, np.arange(len(multipliers))
+        by_holder = sp.csr_array((multipliers, places), (n_holders, len(multipliers)))
+        return (by_holder @ self.rows.matrix).toarray()
+
 
 def stacked(blocks: Sequence[LinearRows], factors: Sequence[float]) -> LinearRows:
     """Stack all rows, times their factors. SciPy's own stacking is slow for many small blocks."""

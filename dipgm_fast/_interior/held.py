@@ -98,7 +98,7 @@ class HeldRows:
 
         self._matters = (np.diff(matrix.indptr) > 0) & (lower < upper)
         self._idle_multipliers = np.where(offset > 0, lower, upper)
-        self._idle_multipliers[np.isinf(self._idle_multipliers)] = 0
+        self._idle_multipliers[np.isinf(self._idle_multipliers) | (offset == 0)] = 0
         self.matrix = matrix if self._matters.all() else matrix[self._matters]
         if shift.any():
             row = sp.csr_array(np.pad(shift, (0, n - len(shift)))[None])

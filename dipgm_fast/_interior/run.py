@@ -9,6 +9,7 @@ from dipgm_kernels.scaling.coordinates import Coordinates
 from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows
 from .._certificate.certificate import Answer
+from .._certificate.multipliers import Multipliers
 from .._engine.context import SolveContext
 from .._engine.pacing import Pace
 from .._engine.run import Run, Saved
@@ -16,6 +17,7 @@ from .._machine import nanoseconds
 from .._newton.run import dual_of
 from .._results.outcome import Outcome
 from .._scaling.coordinates import true_point, working_point
+from .._scaling.survey import Survey
 from .._scaling.vectors import inner
 from .agents import InteriorAgents
 from .plan import Plan
@@ -34,6 +36,24 @@ def _dual(
 ) -> Array:
     own = subgradients()
     return dual_of(by_agent, coordinates, pulls, (np.arange(own.shape[1]), own), mean)
+
+
+def deferred_dual(
+    context: SolveContext, survey: Survey, force: Array, subgradients: Callable[[], Array]
+) -> Deferred:
+    """Return λ at the point of the survey's last sums, given the subgradients and their sum."""
+    own = survey.sums.own
+    total = own.gradient.copy()
+    total[: len(force)] += force
+    total = context.communicator.sum(total)
+    return functools.partial(
+        _dual,
+        survey.sums.gradients_by_agent(),
+        survey.coordinates,
+        context.smooth.storage.copy(own.pulls),
+        subgradients,
+        total / context.graph.n_agents if context.processes.size > 1 else None,
+    )
 
 
 class InteriorRun(Run):
@@ -55,7 +75,7 @@ class InteriorRun(Run):
             seen = x[: len(start)]
             seen[:] = working_point(plan.survey.coordinates, start)
             seen[-1] += inner(plan.held.shift, seen)
-        self._told = Told(x, AT_START)
+        self.told = Told(x, AT_START)
 
     def _take_round(self) -> Told:
         assert self._root is not None
@@ -67,11 +87,11 @@ class InteriorRun(Run):
         if not self.has_ended:
             agents.n_passes = 0
             with np.errstate(all="ignore"):
-                self._told = context.communicator.lead(self._take_round, Told)
-                if self._told.step_length:
-                    agents.barrier.move(self._told.step_length)
+                self.told = context.communicator.lead(self._take_round, Told)
+                if self.told.step_length:
+                    agents.barrier.move(self.told.step_length)
             context.add_gradients(agents.n_passes)
-        told = self._told
+        told = self.told
         if self.log_round(self._shown(), told.error):
             return Outcome.CONVERGED
         if context.x_ref is not None and told.is_on_face:
@@ -82,16 +102,16 @@ class InteriorRun(Run):
 
     @property
     def has_ended(self) -> bool:
-        return self._told.phase >= AT_REST
+        return self.told.phase >= AT_REST
 
     def _shown(self) -> Array:
-        x = true_point(self._plan.survey.coordinates, self._told.x[: self.context.smooth.n])
+        x = true_point(self._plan.survey.coordinates, self.told.x[: self.context.smooth.n])
         x[-1] -= inner(self._plan.held.shift, x)
         return x
 
-    def _multipliers(self) -> Array:
+    def _of_rows(self) -> Array:
         agents = self._agents
-        u = agents.face.u if self._told.is_on_face else agents.barrier.point.u
+        u = agents.face.u if self.told.is_on_face else agents.barrier.point.u
         return np.clip(u, *self._plan.held.limits)
 
     @property
@@ -102,38 +122,21 @@ class InteriorRun(Run):
     def best_point(self, is_close: bool) -> Array:
         return self.within_bounds(self._shown())
 
+    def multipliers(self) -> Multipliers:
+        return self._plan.held.multipliers(self._of_rows(), self.told.x)
+
     def answer(self) -> Answer:
-        multipliers = self._plan.held.multipliers(self._multipliers(), self._told.x)
-        return Answer(self.best_point(True), multipliers, self._told.error)
-
-    @property
-    def gap(self) -> float:
-        return self._told.gap
-
-    def solution(self) -> tuple[Array, Array | None, float]:
-        """Return x, the multipliers of the rows that couple features, and the error."""
-        multipliers = self._plan.held.multipliers(self._multipliers(), self._told.x)
-        return self._shown(), multipliers.of_rows, self._told.error
+        return Answer(self.best_point(True), self.multipliers(), self.told.error)
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
-        context = self.context
-        survey = self._plan.survey
         held = self._plan.held
-        x = self._told.x
-        u = self._multipliers()
+        x = self.told.x
+        u = self._of_rows()
         with np.errstate(all="ignore"):
             self._agents.smooth.expand(x, 0.0)
-        own = survey.sums.own
-        total = context.communicator.sum(own.gradient + held.force(u, x))
-        dual = functools.partial(
-            _dual,
-            survey.sums.gradients_by_agent(),
-            survey.coordinates,
-            context.smooth.storage.copy(own.pulls),
-            functools.partial(held.agent_subgradients, u, x),
-            total / context.graph.n_agents if context.processes.size > 1 else None,
-        )
-        return EqualRows(self._shown(), context.smooth.n_agents), dual
+        by_agent = functools.partial(held.agent_subgradients, u, x)
+        dual = deferred_dual(self.context, self._plan.survey, held.force(u, x), by_agent)
+        return EqualRows(self._shown(), self.context.smooth.n_agents), dual
 
     def inner_state(self) -> tuple[Array, float]:
         return np.zeros(0), 0.0
@@ -158,7 +161,7 @@ class InteriorRun(Run):
 
     def save(self) -> Saved:
         arrays = {key: getattr(*place).copy() for key, place in self._state().items()}
-        records = {"told": self._told._asdict()}
+        records = {"told": self.told._asdict()}
         arrays["told_x"] = records["told"].pop("x")
         if self._root is not None:
             records["progress"] = self._root.progress.scalars()
@@ -168,6 +171,6 @@ class InteriorRun(Run):
         for key, place in self._state().items():
             setattr(*place, saved.arrays[key].copy())
         self._agents.take_lengths(self._agents.lengths)
-        self._told = Told(saved.arrays["told_x"], **saved.records["told"])
+        self.told = Told(saved.arrays["told_x"], **saved.records["told"])
         if self._root is not None:
             self._root.progress.set_scalars(saved.records["progress"])

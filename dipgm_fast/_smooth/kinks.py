@@ -9,13 +9,11 @@ import copy
 import dataclasses
 
 import numpy as np
-import scipy.sparse as sp
-from dipgm_kernels.smooth import expansions, layout, losses
+from dipgm_kernels.smooth import expansions, losses
 
 from .._base.checks import Array
 from .._forms.assignment import Assignment
 from .._forms.classes import per_class
-from .._forms.form import Form
 from .._forms.linear import RowsForm
 from .._forms.sums import SumForm
 from .._forms.terms import LinearRows
@@ -58,17 +56,12 @@ def _without_loss(smooth: SmoothTerms) -> SmoothTerms:
     return rest
 
 
-def _matrix_of(smooth: SmoothTerms, agent: int) -> sp.csr_array:
-    matrix = shards.export(smooth.rows, agent, smooth.n)
-    matrix.sort_indices()
-    matrix.eliminate_zeros()
-    return matrix
-
-
 def _loss_form(smooth: SmoothTerms, agent: int) -> RowsForm:
     assert smooth.loss.kink is not None
     own = smooth.own_rows(agent)
-    matrix = _matrix_of(smooth, agent)
+    matrix = shards.export(smooth.rows, agent, smooth.n)
+    matrix.sort_indices()
+    matrix.eliminate_zeros()
     kinks, left, right = smooth.loss.kink(smooth.target[own], smooth.loss.parameter)
     offset = kinks if smooth.offset is None else kinks - smooth.offset[own]
     weight = smooth.weight[own]
@@ -87,27 +80,3 @@ def with_loss_as_penalty(
         forms = [per_class(form, 1, smooth.n) for form in forms]
     sums = [SumForm([of_loss[i], forms[penalties.which[i]]], [1.0, 1.0]) for i in agents]
     return rest, Assignment(sums, np.arange(smooth.n_agents))
-
-
-def loss_and_penalties(form: Form) -> tuple[LinearRows, list[tuple[Form, float]]]:
-    """Undo the sum that `with_loss_as_penalty` has made for an agent."""
-    (loss, _), *penalties = form.parts()
-    assert isinstance(loss, RowsForm)
-    return loss.rows()[0], penalties
-
-
-def on_entries(
-    rest: SmoothTerms, penalties: Assignment, entries: Array, rows: layout.Rows
-) -> tuple[SmoothTerms, Assignment]:
-    """Restrict what `with_loss_as_penalty` has returned, where all agents have the same penalty.
-
-    `rows` has only the columns of these entries of x, and the others are 0.
-    """
-    narrow = rest.on_rows(entries, rows, {})
-    parts, factors = zip(*loss_and_penalties(penalties.forms[0])[1], strict=True)
-    shared = SumForm(parts, factors).restricted(entries)
-    sums = []
-    for agent, form in enumerate(penalties.forms):
-        loss = loss_and_penalties(form)[0]._replace(matrix=_matrix_of(narrow, agent))
-        sums.append(SumForm([RowsForm(loss, constrains=False), shared], [1.0, 1.0]))
-    return narrow, Assignment(sums, penalties.which)

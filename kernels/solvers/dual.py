@@ -1,4 +1,4 @@
-"""The loops of the dual route, over the rows and over the features. `_kinked/` has the method."""
+"""The loops of the dual route, over the rows and over the features. `_dual/` has the method."""
 
 import math
 

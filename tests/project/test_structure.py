@@ -21,7 +21,7 @@ LAYERS = [
         "_tracing",
         "_newton",
         "_interior",
-        "_kinked",
+        "_dual",
         "_methods",
     ),
     *(

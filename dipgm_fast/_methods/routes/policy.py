@@ -3,7 +3,7 @@
     newton        where the root can hold the penalty, and for small or curved ones
     interior      for larger piecewise linear penalties and constraints, and for losses with a kink
     dual          for losses with a kink on many features, under a ridge
-    columns       for the same under l1 weights
+    columns       the interior route on a working set, where l1 weights or bounds hold features at 0
     accelerated   where none of those suits, and under a smooth penalty
 
 A route that stalls hands over to the next that suits. Under faults TriPD goes first, as with steps
@@ -20,19 +20,20 @@ from dipgm_kernels.newton.subproblems.pricing import FIRST_SIZE
 
 from ..._base.checks import Array
 from ..._communication.agreement import penalties_are_equal
+from ..._dual.run import DualRun
+from ..._dual.terms import ElasticNet, shared_net
 from ..._engine.context import SolveContext
 from ..._engine.inner import AUTOMATIC
 from ..._engine.relayed import RelayedRun
 from ..._engine.run import Run
 from ..._forms.assignment import Assignment
 from ..._forms.linear import RowsForm
+from ..._interior import columns
 from ..._interior.held import has_max_norm
 from ..._interior.matrices import DenseMatrix
 from ..._interior.plan import Plan, has_wide_rows, plan_for, takes_terms
+from ..._interior.pricing import Pricing, can_hold_most, pricing_for
 from ..._interior.run import InteriorRun
-from ..._kinked import columns
-from ..._kinked.dual_run import DualRun
-from ..._kinked.terms import ElasticNet, shared_net
 from ..._machine import nanoseconds
 from ..._newton.costs import MOST_VARIABLES
 from ..._newton.run import NewtonRun
@@ -46,8 +47,6 @@ _LEAST_INTERIOR_FEATURES = 50
 _LEAST_IF_WARM = 200
 # Where the subproblem needs a matrix from each agent in each step, Newton's route ends sooner.
 _MOST_ENVELOPE_ENTRIES = 50_000_000
-# Under a loss with a kink, the interior route is the quickest on up to so many features.
-_MOST_KINKED_FEATURES = 600
 
 # A whole Newton solve takes about so many sums, so waiting as long at most doubles the time.
 _SUMS_BEFORE_NEWTON = 400
@@ -58,7 +57,7 @@ _SAMPLED_SUMS = 8
 # No message can be checked under these, or no sum be exact.
 BEYOND_NEWTON = {"noise", "batch_size"}
 
-Known = Shape | Plan | ElasticNet
+Known = Shape | Plan | ElasticNet | Pricing
 """What the agents have agreed on, when they found that a route suits."""
 
 
@@ -72,12 +71,14 @@ def _along_tree(context: SolveContext, route: str, known: Known | None = None) -
 def _unrelayed(context: SolveContext, route: str, known: Known | None) -> Run:
     if route == "newton":
         return NewtonRun(context, known if isinstance(known, Shape) else shape_of(context))
-    if route in ("dual", "columns"):
+    if route == "dual":
         net = known if isinstance(known, ElasticNet) else shared_net(context)
         assert net is not None
-        if route == "columns":
-            return columns.ColumnRun(context, net)
         return DualRun(context, net, _DualPatience(context, net))
+    if route == "columns":
+        pricing = known if isinstance(known, Pricing) else pricing_for(context)
+        assert pricing is not None
+        return columns.ColumnRun(context, pricing)
     plan = known if isinstance(known, Plan) else plan_for(context)
     assert plan is not None
     return InteriorRun(context, plan)
@@ -154,13 +155,6 @@ def _interior_plan(context: SolveContext) -> Plan | None:
     return None if is_wide and isinstance(plan.matrix, DenseMatrix) and not is_hard else plan
 
 
-def _net_for(context: SolveContext, route: str) -> ElasticNet | None:
-    if (net := shared_net(context)) is None:
-        return None
-    suits = net.ridge.all() if route == "dual" else columns.suits(net)
-    return net if suits else None
-
-
 def _is_wide_and_near(context: SolveContext) -> bool:
     """Whether there are more features than rows, and hops cost nothing.
 
@@ -177,7 +171,7 @@ class _DualPatience:
 
     def __init__(self, context: SolveContext, net: ElasticNet) -> None:
         self._context = context
-        self._has_lasso = columns.suits(net)
+        self._has_lasso = can_hold_most(net.l1 == 0)
         own = np.array([context.smooth.parts.cost, context.smooth.n_rows])
         gradient_cost, self._n_rows = context.communicator.sum(own).tolist()
         self._round_cost = gradient_cost + nanoseconds.ROUND_IN_PYTHON
@@ -202,10 +196,10 @@ def _is_banded(context: SolveContext) -> bool:
 def _order_of_routes(context: SolveContext, shape: Shape) -> tuple[str, ...]:
     if shape.kind is not Kind.MULTIPLIERS:
         return ("newton",)
-    if context.smooth.loss.kink is not None and context.smooth.n > _MOST_KINKED_FEATURES:
+    if shape.least_width > MOST_COUPLED_FEATURES:
         if _is_wide_and_near(context):
-            return "dual", "columns", "interior", "newton"
-        return "interior", "dual", "columns", "newton"
+            return "dual", "columns", "interior"
+        return "interior", "dual", "columns"
     least = _LEAST_INTERIOR_FEATURES if context.start.x is None else _LEAST_IF_WARM
     # With a shared penalty, Newton's root solves its subproblems without a hop.
     saves_hops = shape.is_shared and (context.latency or context.disturbances)
@@ -230,8 +224,10 @@ def _tree_routes(context: SolveContext, after: str = "") -> Iterator[tuple[str, 
             yield route, shape
         elif route == "interior" and (plan := _interior_plan(context)) is not None:
             yield route, plan
-        elif route in ("dual", "columns") and (net := _net_for(context, route)) is not None:
+        elif route == "dual" and (net := shared_net(context)) is not None:
             yield route, net
+        elif route == "columns" and (pricing := pricing_for(context)) is not None:
+            yield route, pricing
 
 
 def build(context: SolveContext, route: str) -> Run:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._base.checks import Array
 from ..._communication.messages import Symmetric
@@ -189,11 +188,9 @@ class HeldPenalties:
             holders = np.repeat([block.holder for block in self.pieces.blocks], sizes)
             factors = np.repeat([block.factor for block in self.pieces.blocks], sizes)
             np.add.at(total, (holders, self.blocks.features), factors * self.blocks.multipliers)
-        if self.rows is not None and self.pieces.rows is not None:
-            multipliers = self.rows.multipliers
-            places = self.pieces.row_holders, np.arange(len(multipliers))
-            by_holder = sp.csr_array((multipliers, places), (len(total), len(multipliers)))
-            total = (by_holder @ self.pieces.rows.matrix).toarray() + (total if total.size else 0)
+        if self.rows is not None:
+            of_rows = self.pieces.row_forces(self.rows.multipliers, len(total))
+            total = of_rows + (total if total.size else 0)
         return total / self._counts[:, None]
 
     def state(self) -> dict[str, Array]:

@@ -99,8 +99,7 @@ def drawn(seed, shares=(0, 0.01)):
 @pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
 @pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-10])
 def test_a_converged_answer_is_within_its_tolerance(monkeypatch, tol):
-    monkeypatch.setattr(policy, "_MOST_KINKED_FEATURES", 0)
-    monkeypatch.setattr(policy, "_is_wide_and_near", lambda _: True)
+    monkeypatch.setattr(policy, "_order_of_routes", lambda *_: ("dual", "interior"))
     monkeypatch.setattr(policy, "_DualPatience", lambda *_: lambda *_: False)
     errors = []
     for seed in range(36):
@@ -203,7 +202,7 @@ OTHER_ROUTES = {
     "a feature without a ridge": ({"penalty": dg.ElasticNet(0, np.arange(N) / N), "l2": 0.0}, {}),
     "bounds": ({"penalty": dg.Box(-0.1, 0.1)}, {}),
     "coupled features": ({"penalty": dg.FusedLasso(1e-3, 1e-3)}, {}),
-    "private weights": ({"penalty": [dg.L1(k * 1e-3) for k in range(4)]}, {}),
+    "private ridges": ({"penalty": [dg.ElasticNet(0, k * 1e-3) for k in range(4)]}, {}),
     "slow links": ({}, {"latency": 0.01}),
 }
 

@@ -1,4 +1,4 @@
-"""The hinge and the quantile loss under l1 weights on many features, against HiGHS and Clarabel."""
+"""Kinked losses and linear constraints on many features, against HiGHS and Clarabel."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,14 @@ import scipy.sparse as sp
 from sklearn.linear_model import QuantileRegressor
 
 import dipgm_fast as dg
-from dipgm_fast._kinked import columns
+from dipgm_fast._interior import columns
 from dipgm_fast._methods.routes import policy
 from dipgm_fast.estimators import DecentralizedRegressor
 
 from .. import convex
 from ..certificate.test_mutations import mislead_solvers
+from ..dual.test_dual_route import LOSSES, RING, N, documents, drawn, posed
 from ..samples import relative_error
-from .test_dual_route import LOSSES, RING, N, documents, drawn, posed
 
 LASSO = dg.L1(3e-3)
 PENALTIES = {
@@ -40,6 +40,65 @@ def test_it_reaches_the_optimum(loss, kind, intercept):
     assert result.objective == pytest.approx(value, rel=1e-7)
     assert result.objective == pytest.approx(problem.objective(result.x), rel=1e-12)
     assert np.abs(result.dual.sum(axis=0)).max() < 1e-8
+
+
+ONES = np.ones((1, N))
+SIGNED_ROWS = np.random.default_rng(0).normal(size=(6, N))
+FLOORS = np.select([np.arange(N) % 90 == 0, np.arange(N) % 2 == 0], [0.01, 0.0], -1.0)
+CONSTRAINED = {
+    "a sum of 0": LASSO + dg.LinearEquality(ONES, 0),
+    "the simplex": dg.Box(0, None) + dg.LinearEquality(ONES, 1),
+    "half-spaces that exclude 0": LASSO + dg.Polyhedron(SIGNED_ROWS, -np.ones(6)),
+    "an equation on rare features": LASSO + dg.LinearEquality(np.arange(N)[None] > N - 4, 2),
+    "some differences": LASSO + dg.GeneralizedLasso(dg.difference_matrix(N)[::7], 1e-3),
+    "private": [
+        dg.L1(5e-3) + dg.Box(FLOORS, None),
+        dg.Polyhedron(SIGNED_ROWS[:2], -np.ones(2)),
+        dg.Box(None, np.where(FLOORS < 0, 0.0, 2.0)),
+        dg.ElasticNet(1e-3, 0.01),
+    ],
+}
+
+
+@pytest.mark.parametrize("loss", [dg.LeastSquares(), dg.Logistic(), dg.Quantile(0.3)], ids=repr)
+@pytest.mark.parametrize("kind", CONSTRAINED)
+def test_constraints_and_rows(kind, loss):
+    X, y = documents("hinge" if loss == dg.Logistic() else "quantile")
+    shards = dg.partition(X, y, 4)
+    problem = dg.Problem(shards, loss, CONSTRAINED[kind], intercept=True)
+    result = dg.solve(problem, RING)
+    value = convex.optimum(shards, loss, CONSTRAINED[kind], intercept=True)[1]
+    assert result.converged and result.route == "columns"
+    assert problem.objective(result.x) == pytest.approx(value, rel=1e-6)
+    assert np.abs(result.dual.sum(axis=0)).max() < 1e-8
+
+
+def test_columns_far_off_centre_and_the_agents_multipliers():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80, N)) + 1e4 * rng.random(N)
+    shards = dg.partition(X, X[:, :3] @ [2, -3, 1] + rng.normal(size=80), 4)
+    problem = dg.Problem(
+        shards, dg.LeastSquares(), dg.L1(0.2) + dg.LinearEquality(ONES, 0), intercept=True
+    )
+    result = dg.solve(problem, RING)
+    expected = dg.solve(problem, RING, "interior")
+    assert result.converged and result.route == "columns"
+    assert relative_error(result.x, expected.x) < 1e-8
+    assert relative_error(result.dual, expected.dual) < 1e-6
+
+
+def test_many_rows_keep_to_the_interior_route():
+    result = dg.solve(
+        lasso(penalty=LASSO + dg.GeneralizedLasso(dg.difference_matrix(N), 1e-3)), RING
+    )
+    assert result.converged and result.route == "interior" and result.n_iter < 50
+
+
+def test_constraints_that_clash_are_reported():
+    held = [CONSTRAINED["the simplex"]] + 3 * [dg.Polyhedron(ONES, 0.5)]
+    problem = dg.Problem(dg.partition(*documents("quantile"), 4), dg.LeastSquares(), held)
+    with pytest.warns(dg.ConvergenceWarning, match="infeasible"):
+        assert dg.solve(problem, RING).outcome is dg.Outcome.INFEASIBLE
 
 
 def test_quantile_regression_on_more_features_than_a_matrix_can_have():

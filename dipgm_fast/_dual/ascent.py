@@ -24,10 +24,8 @@ from dipgm_kernels.solvers.dual import GAP, MAGNITUDE, RATE, SLOPE, TOTAL
 from .._base.checks import Array
 from .._engine.context import SolveContext
 from .._rows.merged import passes_over
-from .._rows.passes import Passes
 from .._scaling.vectors import inner
-from .._smooth.kinks import loss_and_penalties
-from .terms import ElasticNet
+from .terms import ElasticNet, new_features, new_rows
 
 # The dual may fall to the least of so many last values. Spectral steps owe their speed to that.
 _MEMORY = 10
@@ -51,9 +49,6 @@ _BALANCED = 8 * EPSILON
 _MOST_TRIALS = 200
 # Where all rows are at their limits, it strides out from this share of the intercept.
 _FIRST_STRIDE = 1e-3
-# No row is taken to be shorter than this share of the mean, in squares. An empty one would else
-# get an endless step.
-_LEAST_SQUARES = 1e-3
 
 
 class State(Record):
@@ -71,23 +66,6 @@ class State(Record):
     gap: float = math.inf
 
 
-def _new_rows(context: SolveContext, net: ElasticNet, passes: Passes) -> kernels.KinkedRows:
-    """Return this process's rows in their stored order. The padding has no room."""
-    smooth = context.smooth
-    rows = kernels.KinkedRows(n_entries=passes.n_rows)
-    for agent, form in enumerate(context.penalties.forms):
-        own = smooth.own_rows(agent)
-        _, rows.kink[own], rows.lower[own], rows.upper[own] = loss_and_penalties(form)[0]
-
-    units = np.zeros(smooth.n)
-    units[: smooth.n_inputs] = net.ridge**-0.5
-    has_room = rows.lower < rows.upper
-    squares = np.where(has_room, passes.term_sizes(units, squares=True), 0.0)
-    total, count = context.communicator.sum(np.array([squares.sum(), has_room.sum()])).tolist()
-    rows.scale[:] = 1 / np.maximum(squares, _LEAST_SQUARES * total / count or 1.0)
-    return rows
-
-
 class DualAscent:
     def __init__(self, context: SolveContext, net: ElasticNet) -> None:
         smooth = context.smooth
@@ -97,10 +75,8 @@ class DualAscent:
             smooth.rows, smooth.n, context.n_threads, smooth.storage, smooth.parts
         )
         self._padded_x = np.zeros(smooth.n)
-        self.rows = _new_rows(context, net, self._passes)
-        self.features = kernels.Features(n_entries=len(net.ridge))
-        self.features.l1[:] = net.l1
-        self.features.ridge[:] = net.ridge
+        self.rows = new_rows(context, net, self._passes)
+        self.features = new_features(net)
         self.state = State(leads=np.zeros(_MEMORY), short_steps=np.full(_N_SHORT_STEPS, math.inf))
 
     @property

@@ -1,11 +1,13 @@
 """The dual route as the driver sees it, in every process."""
 
+import functools
 import math
 import zlib
 from collections.abc import Callable
 
 import numpy as np
 from dipgm_kernels.compiler.records import Record
+from dipgm_kernels.smooth.layout import Rows
 
 from .._base.checks import Array
 from .._base.deferred import Deferred, EqualRows
@@ -15,9 +17,10 @@ from .._engine.pacing import Pace
 from .._engine.run import Run, Saved
 from .._machine import nanoseconds
 from .._results.outcome import Outcome
+from .._rows.merged import sums_by_agent
 from . import progress
 from .ascent import DualAscent
-from .terms import ElasticNet, agents_duals, multipliers_of
+from .terms import ElasticNet, multipliers_of
 
 _MARK = float(zlib.crc32(b"dual route"))
 # The vectors that last from round to round.
@@ -27,6 +30,11 @@ _KEPT = {
     "ascent": ("leads", "short_steps"),
     "progress": ("latest", "earlier"),
 }
+
+
+def _dual(rows: Rows, u: Array, mean: Array) -> Array:
+    """All agents' penalties pull alike, so only their rows set them apart."""
+    return sums_by_agent(rows, len(mean), u) - mean
 
 
 class DualRun(Run):
@@ -46,7 +54,6 @@ class DualRun(Run):
         super().__init__(context, Pace(nanoseconds.LONGEST_ROUND, 1, 1, True))
         self._ascent = ascent = DualAscent(context, net)
         self._gives_way = gives_way
-        self._net = net
         self._least_ridge = float(net.ridge.min())
         start = context.common_start()
         self._shown = ascent.x if start is None else start.copy()
@@ -75,9 +82,8 @@ class DualRun(Run):
             return Outcome.CONVERGED
         if self.has_ended:
             return Outcome.ELSEWHERE if has_reference else Outcome.ROUNDING
-        if self._gives_way(self._progress.n_rounds, self._shown):
-            return Outcome.STALLED
-        return Outcome.STALLED if progress.has_stalled(self._progress) else None
+        gives_way = self._gives_way(self._progress.n_rounds, self._shown)
+        return Outcome.STALLED if gives_way or progress.has_stalled(self._progress) else None
 
     # What it has found
 
@@ -93,17 +99,17 @@ class DualRun(Run):
     def best_point(self, is_close: bool) -> Array:
         return self._shown.copy()
 
-    @property
-    def _u_and_force(self) -> tuple[Array, Array]:
-        return self._ascent.rows.u, self._ascent.features.force
-
     def answer(self) -> Answer:
-        multipliers = multipliers_of(self.context, self._net, *self._u_and_force, self._shown)
+        ascent = self._ascent
+        multipliers = multipliers_of(self.context, ascent.rows, ascent.features, self._shown)
         return Answer(self.best_point(True), multipliers, self._progress.error)
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
-        x_agents = EqualRows(self._shown.copy(), self.context.smooth.n_agents)
-        return x_agents, agents_duals(self.context, *self._u_and_force)
+        smooth = self.context.smooth
+        mean = np.zeros(smooth.n)
+        mean[: smooth.n_inputs] = -self._ascent.features.force / self.context.graph.n_agents
+        dual = functools.partial(_dual, smooth.rows, self._ascent.rows.u.copy(), mean)
+        return EqualRows(self._shown.copy(), smooth.n_agents), dual
 
     def inner_state(self) -> tuple[Array, float]:
         return self._ascent.rows.u.copy(), _MARK
