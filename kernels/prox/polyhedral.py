@@ -31,6 +31,9 @@ _CUT = 0.25
 _LEAST_LENGTH = 1e-3
 # Rows of full rank can hold all of x at 0. This share of ‖v‖² is then only noise.
 _SQUARED_NOISE = 1e-24
+# Past so many entries, the rounding of a row's product can grow with their number. It does where
+# many features are equal, as those that no data use are.
+_SHORT_ROW = 128
 
 
 def scratch_size(n_rows: int, n_features: int, envelope: int) -> int:
@@ -81,10 +84,12 @@ def _free_rows(term: Polyhedral, dual: Vector, n: int, scratch: Vector) -> tuple
     free = scratch[m:]
     reach = scratch[2 * m :]
     line_at = scratch[3 * m :]
+    entries_before = scratch[4 * m :]
     earliest = scratch[6 * m : 6 * m + n]
     fill(earliest, m)
     count = 0
     size = 0.0
+    n_entries = 0.0
     cost = 0.0
     for row in range(m):
         if term.lower[row] < dual[row] < term.upper[row]:
@@ -97,8 +102,14 @@ def _free_rows(term: Polyhedral, dual: Vector, n: int, scratch: Vector) -> tuple
             free[count] = row
             reach[count] = first
             line_at[count] = size - first
+            entries_before[count] = n_entries
+            length = term.indptr[row + 1] - term.indptr[row]
             size += width
-            cost += width * (width / 3 + term.indptr[row + 1] - term.indptr[row])
+            n_entries += length
+            # A line reads the rows and the lines that it spans. Those of l1 weights are short.
+            top = int(first)
+            spanned = n_entries - entries_before[top] + size - (line_at[top] + reach[top])
+            cost += min(spanned, width * (width / 3 + length))
             count += 1
     return count, cost if size <= term.envelope else math.inf
 
@@ -214,7 +225,9 @@ def _gap(
     for row in range(m):
         residual = wrong[row] - term.offset[row]
         room = term.upper[row] - state[row] if residual > 0 else state[row] - term.lower[row]
-        rounding = noise * math.sqrt(state[m + row]) + 4 * EPSILON * abs(term.offset[row])
+        n_terms = max(term.indptr[row + 1] - term.indptr[row], _SHORT_ROW)
+        rounding = noise * math.sqrt(state[m + row]) * (n_terms / _SHORT_ROW)
+        rounding += 4 * EPSILON * abs(term.offset[row])
         wrong[row] = room > 0 and abs(residual) > rounding
         settled &= not wrong[row]
         if room < math.inf or wrong[row]:

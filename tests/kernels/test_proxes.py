@@ -161,3 +161,24 @@ def test_matrix_helpers():
 def test_bad_parameters(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize("n", [300, 5000])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_projection_on_a_wide_simplex_takes_few_iterations(n, seed):
+    v = np.random.default_rng(seed).normal(size=n)
+    found = (dg.Box(0, None) + dg.LinearEquality(np.ones((1, n)), 1)).certified_prox(v)
+    falling = -np.sort(-v)
+    level = ((falling.cumsum() - 1) / np.arange(1, n + 1)).max()
+    np.testing.assert_allclose(found.x, np.maximum(v - level, 0), atol=1e-11)
+    assert found.n_inner < 100
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_equation_on_many_equal_features_settles(seed):
+    rng = np.random.default_rng(seed)
+    v = np.full(50_000, rng.random())
+    v[:5000] = rng.normal(size=5000) * 1e-3
+    found = dg.LinearEquality(np.ones((1, len(v))), 0).certified_prox(v, max_iter=50)
+    np.testing.assert_allclose(found.x, v - v.mean(), atol=1e-12)
+    assert not found.capped
