@@ -94,6 +94,17 @@ def median_regression(m: int, n: int, weight: float) -> Contest:
     return Contest(_fit(X, y, dg.Quantile(), dg.L1(weight)), objective)
 
 
+def lasso_that_sums_to_zero(m: int = 200, n: int = 4000) -> Contest:
+    """It is the usual model for compositions."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(m, n))
+    y = X[:, :6] @ [3, -3, 2, -2, 1, -1] + rng.normal(size=m)
+    x = cp.Variable(n)
+    objective = cp.sum_squares(X @ x - y) / (2 * m) + 0.1 * cp.norm1(x)
+    penalty = dg.L1(0.1) + dg.LinearEquality(np.ones((1, n)), 0)
+    return Contest(_fit(X, y, dg.LeastSquares(), penalty), objective, (cp.sum(x) == 0,))
+
+
 def support_vectors(m: int = 4000, n: int = 60) -> Contest:
     rng = np.random.default_rng(0)
     X = rng.normal(size=(m, n))
@@ -119,6 +130,7 @@ CONTESTS: dict[str, Callable[[], Contest]] = {
     "median with l1, 8,000 × 30": lambda: median_regression(8000, 30, 1e-3),
     "median with l1, 160 × 800": lambda: median_regression(160, 800, 0.05),
     "median with l1, 200 × 4,000": lambda: median_regression(200, 4000, 0.05),
+    "lasso that sums to 0, 200 × 4,000": lasso_that_sums_to_zero,
     "hinge with a ridge, 4,000 × 60": support_vectors,
     "fused lasso, 100 × 1,000": fused_on_wide_rows,
 }

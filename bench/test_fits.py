@@ -162,7 +162,7 @@ def test_small_fits_against_scikit_learn(guard, name):
 
 
 USUAL_STRUCTURED = dict(
-    zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 35, 140, 9.8, 37), strict=True)
+    zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 35, 120, 110, 9.8, 37), strict=True)
 )
 
 

@@ -14,7 +14,7 @@ from .._base.deferred import Deferred, EqualRows
 from .._certificate.certificate import Answer
 from .._engine.context import SolveContext
 from .._engine.pacing import Pace
-from .._engine.run import Run, Saved
+from .._engine.run import AgreedRun, Saved
 from .._machine import nanoseconds
 from .._results.outcome import Outcome
 from .._rows.merged import sums_by_agent
@@ -37,7 +37,7 @@ def _dual(rows: Rows, u: Array, mean: Array) -> Array:
     return sums_by_agent(rows, len(mean), u) - mean
 
 
-class DualRun(Run):
+class DualRun(AgreedRun):
     """It starts from the multipliers of an earlier result. A point is only shown until then.
 
     Args:
@@ -56,7 +56,7 @@ class DualRun(Run):
         self._gives_way = gives_way
         self._least_ridge = float(net.ridge.min())
         start = context.common_start()
-        self._shown = ascent.x if start is None else start.copy()
+        self._point = ascent.x if start is None else start.copy()
         self._progress = progress.Progress(latest=ascent.x, earlier=ascent.x)
         if context.start.hints.get("terms") == _MARK:
             given = context.start.inner_state
@@ -69,20 +69,20 @@ class DualRun(Run):
         ascent = self._ascent
         with np.errstate(all="ignore"):
             ascent.take_round()
-            self._shown = ascent.x
+            self._point = ascent.x
             distance = math.sqrt(2 * abs(ascent.state.gap) / self._least_ridge)
-            progress.review(self._progress, self._shown, len(ascent.features.x), distance)
+            progress.review(self._progress, self._point, len(ascent.features.x), distance)
         self.context.add_gradients(1)
 
     def advance(self, count: int, parallel: bool) -> Outcome | None:
         if not self.has_ended:
             self._take_round()
         has_reference = self.context.x_ref is not None
-        if self.log_round(self._shown, self._progress.error):
+        if self.log_round(self._progress.error):
             return Outcome.CONVERGED
         if self.has_ended:
             return Outcome.ELSEWHERE if has_reference else Outcome.ROUNDING
-        gives_way = self._gives_way(self._progress.n_rounds, self._shown)
+        gives_way = self._gives_way(self._progress.n_rounds, self._point)
         return Outcome.STALLED if gives_way or progress.has_stalled(self._progress) else None
 
     # What it has found
@@ -91,17 +91,15 @@ class DualRun(Run):
     def has_ended(self) -> bool:
         return progress.is_at_rest(self._progress)
 
-    @property
-    def x(self) -> Array:
-        smooth = self.context.smooth
-        return np.broadcast_to(self._shown, (smooth.n_agents, smooth.n))
+    def _shown(self) -> Array:
+        return self._point.copy()
 
     def best_point(self, is_close: bool) -> Array:
-        return self._shown.copy()
+        return self._shown()
 
     def answer(self) -> Answer:
         ascent = self._ascent
-        multipliers = multipliers_of(self.context, ascent.rows, ascent.features, self._shown)
+        multipliers = multipliers_of(self.context, ascent.rows, ascent.features, self._point)
         return Answer(self.best_point(True), multipliers, self._progress.error)
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
@@ -109,7 +107,7 @@ class DualRun(Run):
         mean = np.zeros(smooth.n)
         mean[: smooth.n_inputs] = -self._ascent.features.force / self.context.graph.n_agents
         dual = functools.partial(_dual, smooth.rows, self._ascent.rows.u.copy(), mean)
-        return EqualRows(self._shown.copy(), smooth.n_agents), dual
+        return EqualRows(self._shown(), smooth.n_agents), dual
 
     def inner_state(self) -> tuple[Array, float]:
         return self._ascent.rows.u.copy(), _MARK
@@ -126,7 +124,7 @@ class DualRun(Run):
         }
 
     def save(self) -> Saved:
-        saved = Saved({"shown": self._shown.copy()}, {})
+        saved = Saved({"shown": self._shown()}, {})
         for name, record in self._records().items():
             saved.records[name] = record.scalars()
             for field in _KEPT[name]:
@@ -134,7 +132,7 @@ class DualRun(Run):
         return saved
 
     def restore(self, saved: Saved) -> None:
-        self._shown = saved.arrays["shown"].copy()
+        self._point = saved.arrays["shown"].copy()
         for name, record in self._records().items():
             record.set_scalars(saved.records[name])
             for field in _KEPT[name]:

@@ -76,23 +76,6 @@ class Run(abc.ABC):
         """
         return np.zeros(len(RunCounts._fields))
 
-    def log_round(self, x: Array, error: float) -> bool:
-        """Log a call's one round, which has left all agents at x with this estimated error.
-
-        Returns whether x is within the tolerance.
-        """
-        context = self.context
-        monitor = context.monitor
-        distance = math.nan
-        if context.x_ref is not None:
-            distance = length(x - context.x_ref) / monitor.reference_size
-            distance *= math.sqrt(context.graph.n_agents)
-        monitor.residual = min(error, 1.0)
-        monitor.log[0] = monitor.residual, distance, 0
-        monitor.logged = 1
-        monitor.round += 1
-        return (error if context.x_ref is None else distance) <= monitor.tol
-
     def last_tau(self) -> Array | None:
         """Return the steps of the last round, where `tau` has those of the first."""
         return self.tau
@@ -150,3 +133,36 @@ class Run(abc.ABC):
     def hints(self, mark: float) -> dict[str, float]:
         """What a warm start takes besides arrays."""
         return {"first_change": self.context.monitor.first_change, "terms": mark}
+
+
+class AgreedRun(Run):
+    """A run along a tree, in which all agents hold the same point."""
+
+    @abc.abstractmethod
+    def _shown(self) -> Array:
+        """Return a copy of that point."""
+
+    @property
+    def x(self) -> Array:
+        smooth = self.context.smooth
+        return np.broadcast_to(self._shown(), (smooth.n_agents, smooth.n))
+
+    def inner_state(self) -> tuple[Array, float]:
+        return np.zeros(0), 0.0
+
+    def log_round(self, error: float) -> bool:
+        """Log a call's one round, which has ended with this estimated error.
+
+        Returns whether the point is within the tolerance.
+        """
+        context = self.context
+        monitor = context.monitor
+        distance = math.nan
+        if context.x_ref is not None:
+            distance = length(self._shown() - context.x_ref) / monitor.reference_size
+            distance *= math.sqrt(context.graph.n_agents)
+        monitor.residual = min(error, 1.0)
+        monitor.log[0] = monitor.residual, distance, 0
+        monitor.logged = 1
+        monitor.round += 1
+        return (error if context.x_ref is None else distance) <= monitor.tol

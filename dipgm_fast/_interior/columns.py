@@ -24,7 +24,7 @@ from .._communication.supports import Supports
 from .._engine.context import AT_ZERO, SolveContext, new_monitor
 from .._engine.groundwork import Groundwork
 from .._engine.pacing import Pace
-from .._engine.run import Run, Saved
+from .._engine.run import AgreedRun, Saved
 from .._machine import nanoseconds
 from .._model.bound import BoundProblem
 from .._newton.costs import MOST_VARIABLES, factorised_step_cost
@@ -72,7 +72,7 @@ def expected_cost(n_in_use: int, n_rows: float) -> float:
     return _USUAL_ROUNDS * (of_step + nanoseconds.SOLVE_SET_UP)
 
 
-class ColumnRun(Run):
+class ColumnRun(AgreedRun):
     """A round is one of the interior route. The first set has the features that the start uses."""
 
     route = "columns"
@@ -86,13 +86,14 @@ class ColumnRun(Run):
         self._survey = context.groundwork.survey_of(smooth, context.communicator, n_threads)
         self._passes = Passes(smooth.rows, smooth.n, n_threads, smooth.storage, smooth.parts)
         start = context.common_start()
-        self._shown = np.zeros(smooth.n) if start is None else start.copy()
+        self._point = np.zeros(smooth.n) if start is None else start.copy()
         self._force = np.zeros(smooth.n_features)
         """These two are those of the last pricing."""
         self._ending: Outcome | None = None
         self._n_sets = 0
+        self._supports: Supports | None = None
 
-        is_chosen = (self._shown[: smooth.n_features] != 0) | pricing.is_required
+        is_chosen = (self._point[: smooth.n_features] != 0) | pricing.is_required
         if 2 * np.count_nonzero(is_chosen) > MOST_VARIABLES:
             is_chosen = pricing.is_required.copy()
         # A set must have a coefficient.
@@ -108,7 +109,7 @@ class ColumnRun(Run):
         try:
             yield
         finally:
-            self._supports: Supports | None = communicator.supports
+            self._supports = communicator.supports
             communicator.supports = whole
 
     def _adopt(self, features: Array) -> None:
@@ -135,15 +136,15 @@ class ColumnRun(Run):
         self._is_priced = False
 
     def _own_gradient(self) -> Array:
-        x = working_point(self._survey.coordinates, self._shown)
+        x = working_point(self._survey.coordinates, self._point)
         with np.errstate(all="ignore"):
             return self._survey.sums.expand(x, 0.0, NO_CAP).gradient
 
     def _price(self) -> Array:
         """Show the set's point, and return the features' scores there."""
         context = self.context
-        self._shown = np.zeros(context.smooth.n)
-        self._shown[self._entries] = self._inner.x[0]
+        self._point = np.zeros(context.smooth.n)
+        self._point[self._entries] = self._inner.x[0]
         pulls = self._own_gradient()[: len(self._force)].copy()
         if (rows := self._pricing.pieces.rows) is not None:
             pulls += self._inner.multipliers().of_rows @ rows.matrix
@@ -188,7 +189,7 @@ class ColumnRun(Run):
     def advance(self, count: int, parallel: bool) -> Outcome | None:
         if not self.has_ended:
             self._take_round()
-        if self.log_round(self._shown, self._error):
+        if self.log_round(self._error):
             return Outcome.CONVERGED
         is_elsewhere = self._ending is Outcome.ROUNDING and self.context.x_ref is not None
         return Outcome.ELSEWHERE if is_elsewhere else self._ending
@@ -199,13 +200,11 @@ class ColumnRun(Run):
     def has_ended(self) -> bool:
         return self._ending is not None
 
-    @property
-    def x(self) -> Array:
-        smooth = self.context.smooth
-        return np.broadcast_to(self._shown, (smooth.n_agents, smooth.n))
+    def _shown(self) -> Array:
+        return self._point.copy()
 
     def best_point(self, is_close: bool) -> Array:
-        return self.within_bounds(self._shown.copy())
+        return self.within_bounds(self._shown())
 
     def _multipliers(self) -> Multipliers:
         return extended(self._pricing, self._inner.multipliers(), self._features, self._force)
@@ -219,16 +218,13 @@ class ColumnRun(Run):
         self._own_gradient()
         by_agent = functools.partial(agent_subgradients, *held)
         dual = deferred_dual(context, self._survey, summed_subgradients(*held), by_agent)
-        return EqualRows(self._shown.copy(), context.smooth.n_agents), dual
-
-    def inner_state(self) -> tuple[Array, float]:
-        return np.zeros(0), 0.0
+        return EqualRows(self._shown(), context.smooth.n_agents), dual
 
     # Checkpoints
 
     def save(self) -> Saved:
         inner = self._inner.save()
-        arrays = {"features": self._features, "shown": self._shown, "force": self._force}
+        arrays = {"features": self._features, "shown": self._point, "force": self._force}
         numbers = {
             "n_sets": self._n_sets,
             "is_priced": self._is_priced,
@@ -239,7 +235,7 @@ class ColumnRun(Run):
     def restore(self, saved: Saved) -> None:
         self._adopt(saved.arrays["features"])
         self._inner.restore(saved)
-        self._shown = saved.arrays["shown"].copy()
+        self._point = saved.arrays["shown"].copy()
         self._force = saved.arrays["force"].copy()
         numbers = saved.records["columns"]
         self._n_sets = numbers["n_sets"]

@@ -12,7 +12,7 @@ from .._certificate.certificate import Answer
 from .._certificate.multipliers import Multipliers
 from .._engine.context import SolveContext
 from .._engine.pacing import Pace
-from .._engine.run import Run, Saved
+from .._engine.run import AgreedRun, Saved
 from .._machine import nanoseconds
 from .._newton.run import dual_of
 from .._results.outcome import Outcome
@@ -56,7 +56,7 @@ def deferred_dual(
     )
 
 
-class InteriorRun(Run):
+class InteriorRun(AgreedRun):
     """The method has no warm start. A given start is shown until the first round."""
 
     route = "interior"
@@ -92,7 +92,7 @@ class InteriorRun(Run):
                     agents.barrier.move(self.told.step_length)
             context.add_gradients(agents.n_passes)
         told = self.told
-        if self.log_round(self._shown(), told.error):
+        if self.log_round(told.error):
             return Outcome.CONVERGED
         if context.x_ref is not None and told.is_on_face:
             return Outcome.ELSEWHERE
@@ -114,11 +114,6 @@ class InteriorRun(Run):
         u = agents.face.u if self.told.is_on_face else agents.barrier.point.u
         return np.clip(u, *self._plan.held.limits)
 
-    @property
-    def x(self) -> Array:
-        smooth = self.context.smooth
-        return np.broadcast_to(self._shown(), (smooth.n_agents, smooth.n))
-
     def best_point(self, is_close: bool) -> Array:
         return self.within_bounds(self._shown())
 
@@ -137,9 +132,6 @@ class InteriorRun(Run):
         by_agent = functools.partial(held.agent_subgradients, u, x)
         dual = deferred_dual(self.context, self._plan.survey, held.force(u, x), by_agent)
         return EqualRows(self._shown(), self.context.smooth.n_agents), dual
-
-    def inner_state(self) -> tuple[Array, float]:
-        return np.zeros(0), 0.0
 
     # Checkpoints
 

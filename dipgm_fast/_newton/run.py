@@ -22,7 +22,7 @@ from .._certificate.endings import SHARP
 from .._communication.ledger import Purpose
 from .._engine.context import LOG_ROUNDS, SolveContext
 from .._engine.pacing import Pace
-from .._engine.run import Run, Saved
+from .._engine.run import AgreedRun, Saved
 from .._results.outcome import Outcome
 from .._scaling.coordinates import centred, true_point, uncentred
 from .._scaling.vectors import length
@@ -69,7 +69,7 @@ def dual_of(
     return forces
 
 
-class NewtonRun(Run):
+class NewtonRun(AgreedRun):
     route = "newton"
 
     def __init__(self, context: SolveContext, shape: Shape) -> None:
@@ -149,11 +149,6 @@ class NewtonRun(Run):
     def _shown(self) -> Array:
         point = self.parts.verdict if self.parts.verdict.shows_trial else self.parts.accepted
         return true_point(self.survey.coordinates, point.x)
-
-    @property
-    def x(self) -> Array:
-        smooth = self.context.smooth
-        return np.broadcast_to(self._shown(), (smooth.n_agents, smooth.n))
 
     def best_point(self, is_close: bool) -> Array:
         if not self.shape.constrains:
