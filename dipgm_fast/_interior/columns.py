@@ -35,9 +35,11 @@ from .._scaling.coordinates import working_point
 from .._smooth.caps import NO_CAP
 from .plan import plan_for
 from .pricing import (
+    Balance,
     Pricing,
     agent_subgradients,
     extended,
+    own_capacity,
     restricted,
     scores_of,
     summed_subgradients,
@@ -87,7 +89,7 @@ class ColumnRun(AgreedRun):
         self._passes = Passes(smooth.rows, smooth.n, n_threads, smooth.storage, smooth.parts)
         start = context.common_start()
         self._point = np.zeros(smooth.n) if start is None else start.copy()
-        self._force = np.zeros(smooth.n_features)
+        self._balance = Balance(*np.zeros((2, smooth.n_features)))
         """These two are those of the last pricing."""
         self._ending: Outcome | None = None
         self._n_sets = 0
@@ -145,13 +147,15 @@ class ColumnRun(AgreedRun):
         context = self.context
         self._point = np.zeros(context.smooth.n)
         self._point[self._entries] = self._inner.x[0]
-        pulls = self._own_gradient()[: len(self._force)].copy()
+        pulls = self._own_gradient()[: context.smooth.n_features].copy()
         if (rows := self._pricing.pieces.rows) is not None:
             pulls += self._inner.multipliers().of_rows @ rows.matrix
         context.add_gradients(1)
-        self._force = -context.communicator.sum(pulls)
+        force = -context.communicator.sum(pulls)
+        capacity = context.communicator.sum(own_capacity(self._pricing.pieces, force))
+        self._balance = Balance(force, capacity)
         self._is_priced = True
-        return scores_of(self._pricing.holds, self._force)
+        return scores_of(self._pricing.holds, self._balance)
 
     def _choose(self, scores: Array) -> None:
         is_kept = self._pricing.is_required.copy()
@@ -164,7 +168,9 @@ class ColumnRun(AgreedRun):
         if np.count_nonzero(is_kept) + FIRST_SIZE >= MOST_VARIABLES:
             self._ending = Outcome.TOO_WIDE
             return
-        order = np.argsort(-np.where(is_kept, np.inf, scores), kind="stable")
+        # A feature that no force reaches comes last, as nothing can move it.
+        ranks = np.select([is_kept, self._balance.force == 0], [np.inf, -np.inf], scores)
+        order = np.argsort(-ranks, kind="stable")
         # An intercept may be one more variable.
         self._adopt(np.sort(order[: min(size, MOST_VARIABLES - 1)]))
 
@@ -207,7 +213,7 @@ class ColumnRun(AgreedRun):
         return self.within_bounds(self._shown())
 
     def _multipliers(self) -> Multipliers:
-        return extended(self._pricing, self._inner.multipliers(), self._features, self._force)
+        return extended(self._pricing, self._inner.multipliers(), self._features, self._balance)
 
     def answer(self) -> Answer:
         return Answer(self.best_point(True), self._multipliers(), self._error)
@@ -224,7 +230,7 @@ class ColumnRun(AgreedRun):
 
     def save(self) -> Saved:
         inner = self._inner.save()
-        arrays = {"features": self._features, "shown": self._point, "force": self._force}
+        arrays = {"features": self._features, "shown": self._point} | self._balance._asdict()
         numbers = {
             "n_sets": self._n_sets,
             "is_priced": self._is_priced,
@@ -236,7 +242,7 @@ class ColumnRun(AgreedRun):
         self._adopt(saved.arrays["features"])
         self._inner.restore(saved)
         self._point = saved.arrays["shown"].copy()
-        self._force = saved.arrays["force"].copy()
+        self._balance = Balance(saved.arrays["force"], saved.arrays["capacity"])
         numbers = saved.records["columns"]
         self._n_sets = numbers["n_sets"]
         self._is_priced = numbers["is_priced"]

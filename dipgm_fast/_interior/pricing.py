@@ -1,7 +1,8 @@
 """What holds the features outside a working set at 0, for penalties of rows and single features.
 
 The losses and the rows' multipliers exert a *force* on each feature. It stays at 0 while that is
-within all agents' l1 weights together, or points at a bound of 0.
+within all agents' l1 weights together, or points at a bound of 0. The weights are not pooled. As on
+Newton's route, each agent only says how much of a given force it could absorb.
 """
 
 from typing import NamedTuple
@@ -23,15 +24,17 @@ from .._scaling.vectors import length
 # Many rows, such as differences, hold features at 0 together. Pricing knows no multipliers for
 # those outside the set, and would admit nearly all their features.
 _MOST_ROWS = 128
+# An agent answers for up to this multiple of the force, so that features near their weight show.
+_HEADROOM = 2.0
 
 
 class Holds(NamedTuple):
-    """Each is a vector over the features, and a sum over the agents."""
+    """Counts for each feature, over all agents."""
 
-    l1: Array
+    n_weights: Array
     n_floors: Array
     n_ceilings: Array
-    """How many lower bounds are 0, and how many upper ones."""
+    """How many l1 weights it has, how many lower bounds of 0, and how many upper ones."""
     n_needs: Array
     """How many constraints fail at 0, and need this feature in every set."""
 
@@ -42,6 +45,14 @@ class Pricing(NamedTuple):
     holds: Holds
     is_required: Array
     """The features that are in every set."""
+
+
+class Balance(NamedTuple):
+    """What all agents learn in one pricing."""
+
+    force: Array
+    capacity: Array
+    """What the l1 weights could absorb of it."""
 
 
 def _separable(block: Block) -> Separable:
@@ -60,10 +71,10 @@ def _first_features_of_missed_rows(rows: LinearRows) -> Array:
 
 def _own_holds(pieces: Pieces, n_features: int) -> Array:
     table = np.zeros((len(Holds._fields), n_features))
-    l1, n_floors, n_ceilings, n_needs = table
+    n_weights, n_floors, n_ceilings, n_needs = table
     for block in pieces.blocks:
         own = _separable(block)
-        l1 += block.factor * own.l1
+        n_weights += block.factor * (own.l1 > 0)
         if block.form.constrains:
             n_floors += block.factor * (own.lower == 0)
             n_ceilings += block.factor * (own.upper == 0)
@@ -105,22 +116,34 @@ def pricing_for(context: SolveContext) -> Pricing | None:
         return None
     pieces = pieces_of(penalties.forms, penalties.counts)
     holds = Holds(*communicator.sum(_own_holds(pieces, penalties.n_features)))
-    is_required = (holds.l1 + holds.n_floors + holds.n_ceilings == 0) | (holds.n_needs > 0)
+    is_required = (holds.n_weights + holds.n_floors + holds.n_ceilings == 0) | (holds.n_needs > 0)
     return Pricing(pieces, holds, is_required) if can_hold_most(is_required) else None
 
 
-def _is_blocked(holds: Holds, force: Array) -> Array:
-    return np.where(force > 0, holds.n_ceilings, holds.n_floors) > 0
+def _capacity_of(block: Block, force: Array) -> Array:
+    return np.minimum(_separable(block).l1, _HEADROOM * np.abs(force))
 
 
-def scores_of(holds: Holds, force: Array) -> Array:
+def own_capacity(pieces: Pieces, force: Array) -> Array:
+    total = np.zeros(len(force))
+    for block in pieces.blocks:
+        total += block.factor * _capacity_of(block, force)
+    return total
+
+
+def _n_bounds_against(holds: Holds, force: Array) -> Array:
+    return np.where(force > 0, holds.n_ceilings, holds.n_floors)
+
+
+def scores_of(holds: Holds, balance: Balance) -> Array:
     """Return numbers that exceed 1 where the force would move a feature from 0.
 
     Mostly that is the force over the l1 weight. Without one, a typical force is the unit.
     """
-    pull = np.where(_is_blocked(holds, force), -np.abs(force), np.abs(force))
+    force, capacity = balance
+    pull = np.where(_n_bounds_against(holds, force) > 0, -np.abs(force), np.abs(force))
     typical = length(force) / np.sqrt(len(force)) or 1.0
-    return 1 + (pull - holds.l1) / np.where(holds.l1 > 0, holds.l1, typical)
+    return 1 + (pull - capacity) / np.where(capacity > 0, capacity, typical)
 
 
 def restricted(penalties: Assignment, features: Array) -> Assignment:
@@ -136,12 +159,14 @@ def restricted(penalties: Assignment, features: Array) -> Assignment:
     return Assignment(forms, penalties.which)
 
 
-def extended(pricing: Pricing, inside: Multipliers, features: Array, force: Array) -> Multipliers:
+def extended(
+    pricing: Pricing, inside: Multipliers, features: Array, balance: Balance
+) -> Multipliers:
     """Add the subgradients outside a set. The l1 weights share its force, and bounds the rest."""
-    holds = pricing.holds
-    signs = np.clip(force / np.where(holds.l1 > 0, holds.l1, np.inf), -1, 1)
-    n_bounds = np.where(force > 0, holds.n_ceilings, holds.n_floors)
-    for_each_bound = (force - holds.l1 * signs) / np.where(n_bounds > 0, n_bounds, np.inf)
+    force, capacity = balance
+    signs = np.clip(force / np.where(capacity > 0, capacity, np.inf), -1, 1)
+    n_bounds = _n_bounds_against(pricing.holds, force)
+    for_each_bound = (force - capacity * signs) / np.where(n_bounds > 0, n_bounds, np.inf)
 
     # Equal blocks get one vector, which saves memory and the certificate's time.
     known: dict[tuple[int, float], Array] = {}
@@ -151,7 +176,7 @@ def extended(pricing: Pricing, inside: Multipliers, features: Array, force: Arra
         if key not in known:
             own = _separable(block)
             is_bound = np.where(force > 0, own.upper, own.lower) == 0
-            known[key] = own.l1 * signs + is_bound * for_each_bound
+            known[key] = _capacity_of(block, force) * signs + is_bound * for_each_bound
             known[key][features] = on_set
         subgradients.append(known[key])
     return Multipliers(Split.PIECES, subgradients, inside.of_rows)
