@@ -1,10 +1,12 @@
 """Column generation: the interior route on a working set of the features.
 
-repeat
-    solve on the set, with the other features at 0
-    sum the force of the losses and the rows' multipliers on all features       (pricing.py)
-    choose those in use, and those that the force pulls hardest
-until it would move no feature outside the set
+`pricing.py` tells which features outside the set want to move.
+
+    repeat
+        solve on the set, with the other features at 0
+        sum the force of the losses and the rows' multipliers on all features
+        choose those in use, and those that it pulls hardest
+    until it would move no feature outside the set
 """
 
 import contextlib
