@@ -2,13 +2,18 @@
 
 Row r costs max u_r·(a_r·x + b − kink_r) over u_r between two limits. Under a ridge, the best x for
 given multipliers follows from their force −Aᵀu alone. The dual is then smooth, and its gradient is
-each row's excess over its kink. An intercept b asks for Σu = 0, and is the multiplier of that.
+each row's excess over its kink.
+
+Steps are measured in a metric of the centred rows' squared lengths, plus κ·11ᵀ for the mean row,
+whose curvature far exceeds all others on text. So all rows' gradients get a common *level* b, with
+Σ(trial − u) = −step·b/κ. An intercept asks for Σu = 0 instead, as if κ were infinite, and is then
+that level.
 
     repeat
         sum the force of the trial multipliers
         go as far towards them as leaves the dual above its recent least, and find x there
         take the next step length from the last move, as Barzilai and Borwein do
-        trial = u + step·scale·excess, clipped to the limits, with the b at which it sums to 0
+        trial = u + step·scale·(excess + b), clipped to the limits, and find b
 
 Rows and multipliers stay with their agents. All learn the same sums, so none of them leads.
 """
@@ -19,13 +24,13 @@ import numpy as np
 from dipgm_kernels.algebra.vectors import EPSILON
 from dipgm_kernels.compiler.records import Record, Vector
 from dipgm_kernels.solvers import dual as kernels
-from dipgm_kernels.solvers.dual import GAP, MAGNITUDE, RATE, SLOPE, TOTAL
+from dipgm_kernels.solvers.dual import GAP, MAGNITUDE, MOVED, RATE, SLOPE, TOTAL
 
 from .._base.checks import Array
 from .._engine.context import SolveContext
 from .._rows.merged import passes_over
 from .._scaling.vectors import inner
-from .terms import ElasticNet, new_features, new_rows
+from .terms import ElasticNet, curvatures_of, new_features, new_rows
 
 # The dual may fall to the least of so many last values. Spectral steps owe their speed to that.
 _MEMORY = 10
@@ -44,10 +49,14 @@ _GROWTH = 10.0
 _STEP_RANGE = (1e-12, 1e12)
 # The multipliers' sum is 0 to rounding at this share of their sizes.
 _BALANCED = 8 * EPSILON
-# The search for the intercept mostly takes two sums. So many suffice to double or bisect a bracket
+# A level that is no intercept only shapes the step, and need be right only to this share.
+_OF_GIVEN = 1e-2
+# Centred rows have no common curvature. This stands in for it, and has a reciprocal.
+_LEAST_CURVATURE = 1e-100
+# The search for the level mostly takes two sums. So many suffice to double or bisect a bracket
 # across all the digits of a double.
 _MOST_TRIALS = 200
-# Where all rows are at their limits, it strides out from this share of the intercept.
+# Where all rows are at their limits, it strides out from this share of the level.
 _FIRST_STRIDE = 1e-3
 
 
@@ -60,7 +69,7 @@ class State(Record):
     step: float = 0.1
     threshold: float = 0.5
     """The short step is taken if it is below this share of the long one."""
-    intercept: float = 0.0
+    level: float = 0.0
     slope: float = math.inf
     """That of the dual towards the trial. The first trial is the start, and is always taken."""
     gap: float = math.inf
@@ -75,14 +84,18 @@ class DualAscent:
             smooth.rows, smooth.n, context.n_threads, smooth.storage, smooth.parts
         )
         self._padded_x = np.zeros(smooth.n)
-        self.rows = new_rows(context, net, self._passes)
+        self.rows = rows = new_rows(context)
+        curvatures, of_mean = curvatures_of(context, net, self._passes, rows.lower < rows.upper)
+        rows.scale[:] = 1 / curvatures
+        self._softness = 0.0 if self._has_intercept else 1 / max(of_mean, _LEAST_CURVATURE)
+        """It is 1/κ."""
         self.features = new_features(net)
         self.state = State(leads=np.zeros(_MEMORY), short_steps=np.full(_N_SHORT_STEPS, math.inf))
 
     @property
     def x(self) -> Array:
         """The coefficients, and then any intercept."""
-        return np.append(self.features.x, [self.state.intercept] * self._has_intercept)
+        return np.append(self.features.x, [self.state.level] * self._has_intercept)
 
     def start_from(self, u: Array) -> None:
         """Take the multipliers that are nearest to these, and feasible, as the first trial."""
@@ -135,12 +148,13 @@ class DualAscent:
         state = self.state
         own = np.empty(kernels.N_SECANTS)
         kernels.sum_secants(self.rows, own)
-        moves, curvature, falls, mean_fall, scales = self._communicator.sum(own).tolist()
+        sums = self._communicator.sum(own).tolist()
+        moves, common_move, curvature, falls, mean_fall, scales = sums
         if not moves:
             return
-        if self._has_intercept:
-            # The intercept takes up a common fall.
-            falls -= mean_fall * mean_fall / scales
+        # These are the squared lengths in the metric and in its inverse.
+        moves += common_move * common_move / self._softness if self._softness else 0.0
+        falls -= mean_fall * mean_fall / (scales + self._softness)
         step = _GROWTH * state.step
         if curvature > 0:
             step = moves / curvature
@@ -154,19 +168,22 @@ class DualAscent:
         state.step = min(max(step, _STEP_RANGE[0]), _STEP_RANGE[1])
 
     def _project(self, reach: float) -> None:
-        """Find the trial and the intercept. The trial's sum is piecewise linear in the latter."""
+        """Find the trial and the level. The trial's sum is piecewise linear in the latter."""
         state = self.state
+        give = state.step * self._softness
         bracket = _Bracket()
         own = np.empty(kernels.N_PROJECTED)
         for _ in range(_MOST_TRIALS):
-            kernels.project(self.rows, state.step, state.intercept, reach, own)
+            kernels.project(self.rows, state.step, state.level, reach, own)
             sums = self._communicator.sum(own).tolist()
-            if not (self._has_intercept and abs(sums[TOTAL]) > _BALANCED * sums[MAGNITUDE]):
+            given = give * state.level
+            miss = sums[TOTAL] if self._has_intercept else sums[MOVED] + given
+            if not abs(miss) > _BALANCED * sums[MAGNITUDE] + _OF_GIVEN * abs(given):
                 break
-            following = bracket.after(state.intercept, sums[TOTAL], sums[RATE])
+            following = bracket.after(state.level, miss, sums[RATE] + give)
             if following is None:
                 break
-            state.intercept = following
+            state.level = following
         state.slope = sums[SLOPE]
         state.gap = sums[GAP]
 

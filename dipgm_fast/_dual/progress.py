@@ -1,9 +1,11 @@
 """Estimates the error of the dual route, and says when it can do no better.
 
-A ridge of at least λ bounds the error by √(2·gap/λ). But the gap is of first order in the margins,
-so rounding keeps that bound above 1e-8, when the true error is far smaller. Below that, the error
-is taken from how far x has come since the last *milestone* but one. The bound was some times larger
-there, and the error too.
+A ridge of at least λ bounds the coefficients' error by √(2·gap/λ). Nothing less is ever claimed, as
+x can stand still for dozens of rounds short of the optimum. The intercept has no such bound, so the
+error is also at least how far x has come since the last *milestone* but one.
+
+The gap is of first order in the margins. Unless they all settle, their rounding keeps the bound
+near 1e-8, and the run comes to rest there.
 """
 
 import math
@@ -15,7 +17,7 @@ from .._scaling.vectors import length
 
 # From one milestone to the next, the bound falls by this factor, and so the gap about tenfold.
 _FALL = 3.0
-# Above this, which is a little over the bound's rounding, no estimate undercuts the bound.
+# This is a little over the bound's rounding.
 _LEAST_BOUND = 2e-7
 # Below it, a milestone also comes after this share of the rounds so far, and at least so many.
 _SHARE_OF_ROUNDS = 0.25
@@ -62,9 +64,7 @@ def review(progress: Progress, x: Array, n_coefficients: int, distance: float) -
         progress.n_idle = 0 if has_fallen else progress.n_idle + 1
 
     move = x - progress.earlier
-    of_coefficients = _relative(length(move[:n_coefficients]), size)
-    of_all = _relative(length(move), length(x))
-    progress.error = max(of_coefficients, of_all, 0.0 if is_near else bound)
+    progress.error = max(bound, _relative(length(move), length(x)))
 
 
 def is_at_rest(progress: Progress) -> bool:

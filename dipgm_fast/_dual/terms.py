@@ -13,10 +13,13 @@ from .._forms.form import Form, Separable
 from .._forms.linear import RowsForm
 from .._forms.terms import LinearRows
 from .._rows.passes import Passes
+from .._scaling.vectors import weighted_squares
 
 # No row is taken to be shorter than this share of the mean, in squares. An empty one would else
 # get an endless step.
 _LEAST_SQUARES = 1e-3
+# Taking the mean off leaves a row's squares no more digits than this.
+_CENTRED_ROUNDING = 1e-14
 
 
 class ElasticNet(NamedTuple):
@@ -66,21 +69,31 @@ def new_features(net: ElasticNet) -> Features:
     return features
 
 
-def new_rows(context: SolveContext, net: ElasticNet, passes: Passes) -> KinkedRows:
+def new_rows(context: SolveContext) -> KinkedRows:
     """Return this process's rows in their stored order. The padding has no room."""
     smooth = context.smooth
-    rows = KinkedRows(n_entries=passes.n_rows)
+    rows = KinkedRows(n_entries=len(smooth.weight), has_intercept=smooth.n > smooth.n_inputs)
     for agent, form in enumerate(context.penalties.forms):
         own = smooth.own_rows(agent)
         _, rows.kink[own], rows.lower[own], rows.upper[own] = _loss_and_penalties(form)[0]
-
-    units = np.zeros(smooth.n)
-    units[: smooth.n_inputs] = net.ridge**-0.5
-    has_room = rows.lower < rows.upper
-    squares = np.where(has_room, passes.term_sizes(units, squares=True), 0.0)
-    total, count = context.communicator.sum(np.array([squares.sum(), has_room.sum()])).tolist()
-    rows.scale[:] = 1 / np.maximum(squares, _LEAST_SQUARES * total / count or 1.0)
     return rows
+
+
+def curvatures_of(
+    context: SolveContext, net: ElasticNet, passes: Passes, has_room: Array
+) -> tuple[Array, float]:
+    """Return the dual's curvature for each row less the mean row, and that for the mean row."""
+    communicator = context.communicator
+    compliance = np.zeros(context.smooth.n)
+    compliance[: len(net.ridge)] = 1 / net.ridge
+    count = communicator.sum(float(has_room.sum()))
+    mean = communicator.sum(passes.transposed_total(has_room.astype(float))) / count
+    of_mean = weighted_squares(compliance, mean)
+    squares = passes.term_sizes(np.sqrt(compliance), squares=True)
+    centred = squares - 2 * passes.margins(compliance * mean) + of_mean
+    centred = np.where(has_room, np.maximum(centred, _CENTRED_ROUNDING * squares), 0.0)
+    least = _LEAST_SQUARES * communicator.sum(float(centred.sum())) / count
+    return np.maximum(centred, least or 1.0), of_mean
 
 
 def multipliers_of(

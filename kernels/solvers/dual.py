@@ -6,14 +6,14 @@ from ..algebra.vectors import EPSILON, square
 from ..compiler.jit import helper, kernel, reduction
 from ..compiler.records import ZEROS, SizedRecord, Vector
 
-# What `project` sums over the rows: the trial's entries and their sizes; the rate at which the
-# former's sum grows with the intercept; the dual's slope towards the trial; and the duality gap.
-TOTAL, MAGNITUDE, RATE, SLOPE, GAP = range(5)
-N_PROJECTED = 5
+# What `project` sums over the rows: the trial's entries, their sizes and their moves; the rate at
+# which those grow with the level; the dual's slope towards the trial; and the duality gap.
+TOTAL, MAGNITUDE, MOVED, RATE, SLOPE, GAP = range(6)
+N_PROJECTED = 6
 # What `sum_secants` sums over the rows that have moved, for the move s, the fall y of the excess
-# and the scale w: s²/w, s·y, w·y², w·y and w.
-MOVES, CURVATURE, FALLS, MEAN_FALL, SCALES = range(5)
-N_SECANTS = 5
+# and the scale w: s²/w, s, s·y, w·y², w·y and w.
+MOVES, COMMON_MOVE, CURVATURE, FALLS, MEAN_FALL, SCALES = range(6)
+N_SECANTS = 6
 # A row's excess is known to this share of its terms.
 _ROUNDING = 4 * EPSILON
 
@@ -33,6 +33,7 @@ class KinkedRows(SizedRecord):
     last_u: Vector = ZEROS
     last_margin: Vector = ZEROS
     trial: Vector = ZEROS
+    has_intercept: bool
 
 
 class Features(SizedRecord):
@@ -52,7 +53,7 @@ def _excess(margin: float, intercept: float, kink: float) -> float:
 
 
 @reduction
-def _project(rows: KinkedRows, step: float, intercept: float, reach: float, out: Vector) -> None:
+def _project(rows: KinkedRows, step: float, level: float, reach: float, out: Vector) -> None:
     kink = rows.kink
     lower = rows.lower
     upper = rows.upper
@@ -60,15 +61,18 @@ def _project(rows: KinkedRows, step: float, intercept: float, reach: float, out:
     u = rows.u
     margin = rows.margin
     trial = rows.trial
-    total = magnitude = rate = slope = gap = 0.0
+    intercept = level if rows.has_intercept else 0.0
+    push = 0.0 if rows.has_intercept else level
+    total = magnitude = moved = rate = slope = gap = 0.0
     for r in range(u.size):
         excess = _excess(margin[r], intercept, kink[r])
-        free = u[r] + step * scale[r] * excess
+        free = u[r] + step * scale[r] * (excess + push)
         inside = lower[r] if free < lower[r] else free
         inside = upper[r] if inside > upper[r] else inside
         trial[r] = inside
         total += inside
         magnitude += abs(inside)
+        moved += inside - u[r]
         rate += step * scale[r] if inside == free else 0.0
         slope += excess * (inside - u[r])
 
@@ -77,18 +81,20 @@ def _project(rows: KinkedRows, step: float, intercept: float, reach: float, out:
         gap += (room if room < reach else reach) * (0.0 if distance < 0 else distance)
     out[TOTAL] = total
     out[MAGNITUDE] = magnitude
+    out[MOVED] = moved
     out[RATE] = rate
     out[SLOPE] = slope
     out[GAP] = gap
 
 
 @kernel
-def project(rows: KinkedRows, step: float, intercept: float, reach: float, out: Vector) -> None:
+def project(rows: KinkedRows, step: float, level: float, reach: float, out: Vector) -> None:
     """Write the trial, which is a gradient step that is clipped to the limits, and its sums.
 
-    In the gap, no multiplier is taken to be further from its optimum than `reach`.
+    The level is added to every row's gradient. It is the intercept, if there is one. In the gap, no
+    multiplier is taken to be further from its optimum than `reach`.
     """
-    _project(rows, step, intercept, reach, out)
+    _project(rows, step, level, reach, out)
 
 
 @reduction
@@ -98,17 +104,19 @@ def _sum_secants(rows: KinkedRows, out: Vector) -> None:
     last_u = rows.last_u
     margin = rows.margin
     last_margin = rows.last_margin
-    moves = curvature = falls = mean_fall = scales = 0.0
+    moves = common_move = curvature = falls = mean_fall = scales = 0.0
     for r in range(u.size):
         move = u[r] - last_u[r]
         fall = last_margin[r] - margin[r]
         weight = scale[r] if move else 0.0
         moves += square(move) / scale[r]
+        common_move += move
         curvature += move * fall
         falls += weight * square(fall)
         mean_fall += weight * fall
         scales += weight
     out[MOVES] = moves
+    out[COMMON_MOVE] = common_move
     out[CURVATURE] = curvature
     out[FALLS] = falls
     out[MEAN_FALL] = mean_fall

@@ -63,6 +63,17 @@ def test_the_support_vector_machine_on_dense_rows(alpha):
     np.testing.assert_allclose(model.decision_function(X), expected.decision_function(X), atol=1e-5)
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_large_mean_row_costs_few_rounds(intercept):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(100, N)) + 30 * rng.random(N)
+    shards = dg.partition(X, X[:, :3].sum(axis=1) + rng.normal(size=100), 4)
+    problem = dg.Problem(shards, dg.Quantile(), l2=1.0, intercept=intercept)
+    result = dg.solve(problem, RING)
+    assert result.converged and result.route == "dual" and result.n_iter < 120
+    assert relative_error(result.x, dg.solve(problem, RING, "interior").x) < 1e-6
+
+
 def drawn(seed, shares=(0, 0.01)):
     """Return a small problem with one of several faults in its columns, rows or targets."""
     rng = np.random.default_rng(seed)
@@ -107,9 +118,29 @@ def test_a_converged_answer_is_within_its_tolerance(monkeypatch, tol):
         result = dg.solve(problem, RING, tol=tol, max_iter=1500)
         exact = dg.solve(problem, RING, "interior", tol=1e-11)
         assert exact.converged
+        if result.converged and result.route == "dual":
+            claimed = tol if result.status == "converged" else result.optimality["error"]
+            errors.append(relative_error(result.coef, exact.coef) / claimed)
+    assert len(errors) >= 30 and max(errors) <= 1
+
+
+@pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
+def test_a_standstill_is_not_taken_for_the_optimum(monkeypatch):
+    """Rows with a single small entry have multipliers that hardly move for dozens of rounds."""
+    monkeypatch.setattr(policy, "_order_of_routes", lambda *_: ("dual", "interior"))
+    monkeypatch.setattr(policy, "_DualPatience", lambda *_: lambda *_: False)
+    errors = []
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(60, 60)) * (rng.random((60, 60)) < 0.01)
+        shards = dg.partition(X, rng.random(60) < 0.15, 4)
+        problem = dg.Problem(shards, dg.Hinge(), l2=1.0, intercept=True)
+        result = dg.solve(problem, RING, tol=1e-9, max_iter=400)
         if result.status == "converged" and result.route == "dual":
-            errors.append(relative_error(result.coef, exact.coef))
-    assert len(errors) >= 30 and max(errors) <= tol
+            exact = dg.solve(problem, RING, "interior").coef
+            # The optimum may be 0, and margins of 1 then leave this much rounding.
+            errors.append(np.linalg.norm(result.coef - exact) / (np.linalg.norm(exact) + 1e-3))
+    assert len(errors) >= 50 and max(errors) <= 1e-9
 
 
 FAULTS = {
