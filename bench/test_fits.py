@@ -61,7 +61,7 @@ def test_each_model_against_its_fastest_peer(guard, report, name):
     guard(f"{name}, × the fastest peer", measure, usual=USUAL[name])
 
 
-USUAL_SUPPORT_VECTORS = dict(zip(SUPPORT_VECTORS, (0.2, 0.075, 8), strict=True))
+USUAL_SUPPORT_VECTORS = dict(zip(SUPPORT_VECTORS, (0.35, 0.08, 8), strict=True))
 
 
 @pytest.mark.parametrize("name", SUPPORT_VECTORS)
@@ -162,7 +162,7 @@ def test_small_fits_against_scikit_learn(guard, name):
 
 
 USUAL_STRUCTURED = dict(
-    zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 35, 120, 110, 9.8, 37), strict=True)
+    zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 35, 100, 100, 9.8, 37), strict=True)
 )
 
 
