@@ -79,7 +79,6 @@ class DualAscent:
     def __init__(self, context: SolveContext, net: ElasticNet) -> None:
         smooth = context.smooth
         self._communicator = context.communicator
-        self._has_intercept = smooth.n > smooth.n_inputs
         self._passes = passes_over(
             smooth.rows, smooth.n, context.n_threads, smooth.storage, smooth.parts
         )
@@ -87,7 +86,7 @@ class DualAscent:
         self.rows = rows = new_rows(context)
         curvatures, of_mean = curvatures_of(context, net, self._passes, rows.lower < rows.upper)
         rows.scale[:] = 1 / curvatures
-        self._softness = 0.0 if self._has_intercept else 1 / max(of_mean, _LEAST_CURVATURE)
+        self._softness = 0.0 if self.rows.has_intercept else 1 / max(of_mean, _LEAST_CURVATURE)
         """It is 1/κ."""
         self.features = new_features(net)
         self.state = State(leads=np.zeros(_MEMORY), short_steps=np.full(_N_SHORT_STEPS, math.inf))
@@ -95,7 +94,7 @@ class DualAscent:
     @property
     def x(self) -> Array:
         """The coefficients, and then any intercept."""
-        return np.append(self.features.x, [self.state.level] * self._has_intercept)
+        return np.append(self.features.x, [self.state.level] * self.rows.has_intercept)
 
     def start_from(self, u: Array) -> None:
         """Take the multipliers that are nearest to these, and feasible, as the first trial."""
@@ -111,7 +110,7 @@ class DualAscent:
         rows = self.rows
         features = self.features
         force = -self._passes.transposed_total(rows.trial)
-        # The intercept's entry, which would be 0, gives way to the multipliers' squares.
+        # The multipliers' squares go in the same sum as their force on the coefficients.
         sums = np.append(force[: len(features.x)], inner(rows.trial, rows.trial))
         sums = self._communicator.sum(sums)
         features.trial_force[:] = sums[:-1]
@@ -124,7 +123,8 @@ class DualAscent:
 
         if self.state.slope < math.inf:
             self._choose_step()
-        self._project(math.sqrt(sums[-1]) or math.inf)
+        # While all multipliers are 0, nothing is known of the size of the optimal ones.
+        self._project(reach=math.sqrt(sums[-1]) or math.inf)
 
     def _search_line(self) -> float:
         """Return how much of the way to the trial to go."""
@@ -153,7 +153,8 @@ class DualAscent:
         if not moves:
             return
         # These are the squared lengths in the metric and in its inverse.
-        moves += common_move * common_move / self._softness if self._softness else 0.0
+        if self._softness:
+            moves += common_move * common_move / self._softness
         falls -= mean_fall * mean_fall / (scales + self._softness)
         step = _GROWTH * state.step
         if curvature > 0:
@@ -177,7 +178,7 @@ class DualAscent:
             kernels.project(self.rows, state.step, state.level, reach, own)
             sums = self._communicator.sum(own).tolist()
             given = give * state.level
-            miss = sums[TOTAL] if self._has_intercept else sums[MOVED] + given
+            miss = sums[TOTAL] if self.rows.has_intercept else sums[MOVED] + given
             if not abs(miss) > _BALANCED * sums[MAGNITUDE] + _OF_GIVEN * abs(given):
                 break
             following = bracket.after(state.level, miss, sums[RATE] + give)
@@ -208,6 +209,7 @@ class _Bracket:
         if not self._below < following < self._above:
             following = 0.5 * (self._below + self._above)
         if not math.isfinite(following):
-            self._stride = _GROWTH * self._stride or _FIRST_STRIDE * (abs(point) or 1.0)
+            first_stride = _FIRST_STRIDE * (abs(point) or 1.0)
+            self._stride = _GROWTH * self._stride if self._stride else first_stride
             following = point - math.copysign(self._stride, value)
         return following if self._below < following < self._above else None
