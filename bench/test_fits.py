@@ -61,7 +61,11 @@ def test_each_model_against_its_fastest_peer(guard, report, name):
     guard(f"{name}, × the fastest peer", measure, usual=USUAL[name])
 
 
-USUAL_SUPPORT_VECTORS = dict(zip(SUPPORT_VECTORS, (0.35, 0.08, 8), strict=True))
+USUAL_SUPPORT_VECTORS = {
+    "documents": 0.35,
+    "rcv1": 0.08,
+    "rcv1, with an intercept": 8,
+}
 
 
 @pytest.mark.parametrize("name", SUPPORT_VECTORS)
@@ -161,9 +165,17 @@ def test_small_fits_against_scikit_learn(guard, name):
     guard(name, small.CONTESTS[name]().speed_up, usual=USUAL_SMALL_FITS[name])
 
 
-USUAL_STRUCTURED = dict(
-    zip(structured.CONTESTS, (3.9, 7.1, 0.056, 20, 35, 100, 100, 9.8, 37), strict=True)
-)
+USUAL_STRUCTURED = {
+    "private differences, 3,000 features": 3.9,
+    "deblurring, 64 × 64": 7.1,
+    "transport, 24 × 50": 0.056,
+    "median with l1, 8,000 × 30": 20,
+    "median with l1, 160 × 800": 35,
+    "median with l1, 200 × 4,000": 100,
+    "lasso that sums to 0, 200 × 4,000": 100,
+    "hinge with a ridge, 4,000 × 60": 9.8,
+    "fused lasso, 100 × 1,000": 37,
+}
 
 
 @pytest.mark.parametrize("name", structured.CONTESTS)

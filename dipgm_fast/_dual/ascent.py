@@ -34,6 +34,7 @@ from .terms import ElasticNet, curvatures_of, new_features, new_rows
 
 # The dual may fall to the least of so many last values. Spectral steps owe their speed to that.
 _MEMORY = 10
+# A step must gain this share of what its slope promises. It is the usual constant of Armijo's rule.
 _SUFFICIENT_RISE = 1e-4
 # A cut leaves between these shares of the way. After so many, only rounding is left to gain.
 _DEEPEST_CUT = 0.1
@@ -50,7 +51,7 @@ _STEP_RANGE = (1e-12, 1e12)
 # The multipliers' sum is 0 to rounding at this share of their sizes.
 _BALANCED = 8 * EPSILON
 # A level that is no intercept only shapes the step, and need be right only to this share.
-_OF_GIVEN = 1e-2
+_LEVEL_ACCURACY = 1e-2
 # Centred rows have no common curvature. This stands in for it, and has a reciprocal.
 _LEAST_CURVATURE = 1e-100
 # The search for the level mostly takes two sums. So many suffice to double or bisect a bracket
@@ -67,8 +68,9 @@ class State(Record):
     """How far the dual is above each of its last values."""
     short_steps: Vector
     step: float = 0.1
+    """The first is cautious, as rows are seldom orthogonal. Later ones are measured."""
     threshold: float = 0.5
-    """The short step is taken if it is below this share of the long one."""
+    """The short step is taken if it is below this share of the long one. It starts midway."""
     level: float = 0.0
     slope: float = math.inf
     """That of the dual towards the trial. The first trial is the start, and is always taken."""
@@ -76,30 +78,33 @@ class State(Record):
 
 
 class DualAscent:
+    """It holds this process's rows, and takes the rounds of the method with the other agents."""
+
     def __init__(self, context: SolveContext, net: ElasticNet) -> None:
         smooth = context.smooth
         self._communicator = context.communicator
         self._passes = passes_over(
             smooth.rows, smooth.n, context.n_threads, smooth.storage, smooth.parts
         )
-        self._padded_x = np.zeros(smooth.n)
+        self._x_with_zero_intercept = np.zeros(smooth.n)
         self.rows = rows = new_rows(context)
         curvatures, of_mean = curvatures_of(context, net, self._passes, rows.lower < rows.upper)
         rows.scale[:] = 1 / curvatures
-        self._softness = 0.0 if self.rows.has_intercept else 1 / max(of_mean, _LEAST_CURVATURE)
-        """It is 1/κ."""
+        self._inverse_kappa = 0.0 if rows.has_intercept else 1 / max(of_mean, _LEAST_CURVATURE)
         self.features = new_features(net)
         self.state = State(leads=np.zeros(_MEMORY), short_steps=np.full(_N_SHORT_STEPS, math.inf))
 
     @property
     def x(self) -> Array:
         """The coefficients, and then any intercept."""
-        return np.append(self.features.x, [self.state.level] * self.rows.has_intercept)
+        intercepts = [self.state.level] if self.rows.has_intercept else []
+        return np.append(self.features.x, intercepts)
 
     def start_from(self, u: Array) -> None:
         """Take the multipliers that are nearest to these, and feasible, as the first trial."""
         state = self.state
         self.rows.u[:] = u
+        # With every row on its kink there is no gradient, and a step is only a projection.
         self.rows.margin[:] = self.rows.kink
         self._project(0.0)
         self.rows.u[:] = self.rows.trial
@@ -118,8 +123,8 @@ class DualAscent:
         fraction = self._search_line()
         kernels.move_features(features, fraction)
         kernels.move_rows(rows, fraction)
-        self._padded_x[: len(features.x)] = features.x
-        self._passes.write_margins(self._padded_x, rows.margin)
+        self._x_with_zero_intercept[: len(features.x)] = features.x
+        self._passes.write_margins(self._x_with_zero_intercept, rows.margin)
 
         if self.state.slope < math.inf:
             self._choose_step()
@@ -153,9 +158,9 @@ class DualAscent:
         if not moves:
             return
         # These are the squared lengths in the metric and in its inverse.
-        if self._softness:
-            moves += common_move * common_move / self._softness
-        falls -= mean_fall * mean_fall / (scales + self._softness)
+        if self._inverse_kappa:
+            moves += common_move * common_move / self._inverse_kappa
+        falls -= mean_fall * mean_fall / (scales + self._inverse_kappa)
         step = _GROWTH * state.step
         if curvature > 0:
             step = moves / curvature
@@ -171,17 +176,19 @@ class DualAscent:
     def _project(self, reach: float) -> None:
         """Find the trial and the level. The trial's sum is piecewise linear in the latter."""
         state = self.state
-        give = state.step * self._softness
+        # Without an intercept, the level b solves Σ(trial − u) + step·b/κ = 0.
+        level_weight = state.step * self._inverse_kappa
         bracket = _Bracket()
         own = np.empty(kernels.N_PROJECTED)
         for _ in range(_MOST_TRIALS):
             kernels.project(self.rows, state.step, state.level, reach, own)
             sums = self._communicator.sum(own).tolist()
-            given = give * state.level
-            miss = sums[TOTAL] if self.rows.has_intercept else sums[MOVED] + given
-            if not abs(miss) > _BALANCED * sums[MAGNITUDE] + _OF_GIVEN * abs(given):
+            level_term = level_weight * state.level
+            miss = sums[TOTAL] if self.rows.has_intercept else sums[MOVED] + level_term
+            allowed = _BALANCED * sums[MAGNITUDE] + _LEVEL_ACCURACY * abs(level_term)
+            if not abs(miss) > allowed:
                 break
-            following = bracket.after(state.level, miss, sums[RATE] + give)
+            following = bracket.after(state.level, miss, sums[RATE] + level_weight)
             if following is None:
                 break
             state.level = following

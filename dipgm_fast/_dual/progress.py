@@ -55,6 +55,7 @@ def review(progress: Progress, x: Array, n_coefficients: int, distance: float) -
     bound = _relative(distance, size)
     is_near = bound <= _LEAST_BOUND
     has_fallen = bound < progress.bound / _FALL
+    # A bound of 0 cannot fall, so then every round is a milestone.
     wait = max(_SHARE_OF_ROUNDS * progress.round, _LEAST_WAIT) if bound else 1
     if has_fallen or (is_near and progress.n_rounds >= progress.round + wait):
         progress.earlier[:] = progress.latest

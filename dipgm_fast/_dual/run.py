@@ -38,7 +38,10 @@ def _dual(rows: Rows, u: Array, mean: Array) -> Array:
 
 
 class DualRun(AgreedRun):
-    """It starts from the multipliers of an earlier result. A point is only shown until then.
+    """A round is one step of `DualAscent`.
+
+    A warm start needs the multipliers of an earlier result. A starting point alone is shown until
+    the first round, and has no effect on the rounds.
 
     Args:
         gives_way: Tells, from the rounds so far and the point, whether another route takes over.

@@ -242,7 +242,7 @@ class Driver:
         if ending.outcome is Outcome.ROUNDING and not self._monitor.tol:
             # No tolerance was missed, so the run stays at rest.
             return ending
-        # Where it stalled may be far astray, unless it only ran out of room.
+        # Where it stalled may be far astray, unless the route vouches for x or ran out of room.
         is_sound = run.hands_over_x or ending.outcome is Outcome.TOO_WIDE
         start = Start(run.x[0].copy()) if is_sound else run.context.start
         return None if self._hand_over(start) else ending

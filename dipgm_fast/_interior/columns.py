@@ -222,10 +222,13 @@ class ColumnRun(AgreedRun):
 
     def snapshot(self) -> tuple[Deferred, Deferred]:
         context = self.context
-        held = context.penalties, self._pricing.pieces, self._multipliers()
+        pieces = self._pricing.pieces
+        multipliers = self._multipliers()
+        # The dual is read from the survey's sums, so they must be those of the point shown.
         self._own_gradient()
-        by_agent = functools.partial(agent_subgradients, *held)
-        dual = deferred_dual(context, self._survey, summed_subgradients(*held), by_agent)
+        total = summed_subgradients(context.penalties, pieces, multipliers)
+        by_agent = functools.partial(agent_subgradients, context.penalties, pieces, multipliers)
+        dual = deferred_dual(context, self._survey, total, by_agent)
         return EqualRows(self._shown(), context.smooth.n_agents), dual
 
     # Checkpoints

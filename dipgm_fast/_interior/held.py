@@ -98,6 +98,7 @@ class HeldRows:
 
         self._matters = (np.diff(matrix.indptr) > 0) & (lower < upper)
         self._idle_multipliers = np.where(offset > 0, lower, upper)
+        # A row on its kink admits any multiplier within its limits, and 0 is the least.
         self._idle_multipliers[np.isinf(self._idle_multipliers) | (offset == 0)] = 0
         self.matrix = matrix if self._matters.all() else matrix[self._matters]
         if shift.any():

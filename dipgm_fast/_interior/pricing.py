@@ -19,7 +19,7 @@ from .._forms.pieces import Block, Pieces, pieces_of
 from .._forms.sums import SumForm
 from .._forms.terms import LinearRows
 from .._newton.costs import MOST_VARIABLES
-from .._scaling.vectors import length
+from .state import typical
 
 # Many rows, such as differences, hold features at 0 together. Pricing knows no multipliers for
 # those outside the set, and would admit nearly all their features.
@@ -86,8 +86,9 @@ def _own_holds(pieces: Pieces, n_features: int) -> Array:
 
 def _has_few_rows(form: Form, begins_with_loss: bool) -> bool:
     """Whether it has only separable parts and few rows, besides those of a loss with a kink."""
+    parts = form.parts()[1:] if begins_with_loss else form.parts()
     n_rows = 0
-    for part, _ in form.parts()[begins_with_loss:]:
+    for part, _ in parts:
         if isinstance(part, RowsForm):
             n_rows += len(part.rows()[0].offset)
         elif part.separable() is None:
@@ -142,8 +143,8 @@ def scores_of(holds: Holds, balance: Balance) -> Array:
     """
     force, capacity = balance
     pull = np.where(_n_bounds_against(holds, force) > 0, -np.abs(force), np.abs(force))
-    typical = length(force) / np.sqrt(len(force)) or 1.0
-    return 1 + (pull - capacity) / np.where(capacity > 0, capacity, typical)
+    unit = np.where(capacity > 0, capacity, typical(force) or 1.0)
+    return 1 + (pull - capacity) / unit
 
 
 def restricted(penalties: Assignment, features: Array) -> Assignment:

@@ -19,7 +19,7 @@ from .traffic import Traffic
 
 FORMAT_VERSION = 5
 ALONG_TREE = ("newton", "interior", "dual", "columns")
-"""The routes that one agent leads, on which all agents have the same x."""
+"""These routes sum along a tree, and all agents have the same x on them."""
 _HISTORY = "history/"
 _STATES = "states/"
 

@@ -2,7 +2,7 @@
 
 import math
 
-from ..algebra.vectors import EPSILON, square
+from ..algebra.vectors import EPSILON, clip, square
 from ..compiler.jit import helper, kernel, reduction
 from ..compiler.records import ZEROS, SizedRecord, Vector
 
@@ -25,7 +25,7 @@ class KinkedRows(SizedRecord):
     lower: Vector = ZEROS
     upper: Vector = ZEROS
     scale: Vector = ZEROS
-    """The reciprocal of the dual's curvature along each multiplier alone."""
+    """It is the reciprocal of the diagonal of the metric in which steps are measured."""
 
     u: Vector = ZEROS
     margin: Vector = ZEROS
@@ -63,12 +63,16 @@ def _project(rows: KinkedRows, step: float, level: float, reach: float, out: Vec
     trial = rows.trial
     intercept = level if rows.has_intercept else 0.0
     push = 0.0 if rows.has_intercept else level
-    total = magnitude = moved = rate = slope = gap = 0.0
+    total = 0.0
+    magnitude = 0.0
+    moved = 0.0
+    rate = 0.0
+    slope = 0.0
+    gap = 0.0
     for r in range(u.size):
         excess = _excess(margin[r], intercept, kink[r])
         free = u[r] + step * scale[r] * (excess + push)
-        inside = lower[r] if free < lower[r] else free
-        inside = upper[r] if inside > upper[r] else inside
+        inside = clip(free, lower[r], upper[r])
         trial[r] = inside
         total += inside
         magnitude += abs(inside)
@@ -78,7 +82,9 @@ def _project(rows: KinkedRows, step: float, level: float, reach: float, out: Vec
 
         room = upper[r] - u[r] if excess > 0 else u[r] - lower[r]
         distance = abs(excess) - _ROUNDING * (abs(margin[r]) + abs(intercept) + abs(kink[r]))
-        gap += (room if room < reach else reach) * (0.0 if distance < 0 else distance)
+        room = room if room < reach else reach
+        distance = 0.0 if distance < 0 else distance
+        gap += room * distance
     out[TOTAL] = total
     out[MAGNITUDE] = magnitude
     out[MOVED] = moved
@@ -104,7 +110,12 @@ def _sum_secants(rows: KinkedRows, out: Vector) -> None:
     last_u = rows.last_u
     margin = rows.margin
     last_margin = rows.last_margin
-    moves = common_move = curvature = falls = mean_fall = scales = 0.0
+    moves = 0.0
+    common_move = 0.0
+    curvature = 0.0
+    falls = 0.0
+    mean_fall = 0.0
+    scales = 0.0
     for r in range(u.size):
         move = u[r] - last_u[r]
         fall = last_margin[r] - margin[r]
@@ -125,6 +136,7 @@ def _sum_secants(rows: KinkedRows, out: Vector) -> None:
 
 @kernel
 def sum_secants(rows: KinkedRows, out: Vector) -> None:
+    """Write the sums over the last move, from which the next step length follows."""
     _sum_secants(rows, out)
 
 
@@ -161,6 +173,7 @@ def bend(op: Features, fraction: float) -> float:
 
 @kernel
 def move_features(op: Features, fraction: float) -> None:
+    """Move the force so much of the way to the trial's, and find x there."""
     ridge = op.ridge
     l1 = op.l1
     force = op.force

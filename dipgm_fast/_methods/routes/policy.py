@@ -158,8 +158,8 @@ def _interior_plan(context: SolveContext) -> Plan | None:
 def _is_wide_and_near(context: SolveContext) -> bool:
     """Whether there are more features than rows, and hops cost nothing.
 
-    The dual route crawls where rows are dependent. It and the columns' take far more hops than one
-    interior solve.
+    The dual route crawls where rows are dependent. Both it and column generation take far more hops
+    than one interior solve.
     """
     if context.latency or context.disturbances:
         return False
