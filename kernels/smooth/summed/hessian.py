@@ -123,6 +123,12 @@ def _add_packed(op: Hessian, packed: Vector, n_rows: int, out: Vector) -> None:
 
 
 @helper
+def _is_heavy(place: int, n_heavy: int) -> bool:
+    """Without its sign, the −1 of a column that is not chosen is the largest of all places."""
+    return numba.uint64(place) < numba.uint64(n_heavy)
+
+
+@helper
 def _find_places(
     op: Hessian, plan: Any, place: Integers, source: Integers, light: Integers
 ) -> tuple[int, bool]:
@@ -131,22 +137,26 @@ def _find_places(
     Returns the list's length, and whether heavy columns are all dense and light ones all sparse.
     """
     columns = op.parts.rows.columns[plan.column_at :]
+    all_places = op.place
+    width = op.n_heavy
     count = 0
-    is_plain = True
-    for p in range(op.n_heavy):
+    for p in range(width):
         put(source, p, -1)
-    for column in range(plan.n_columns):
-        p = numba.int64(at(op.place, columns[column]))
-        place[column] = p
-        if p >= 0 and column < plan.n_dense:
-            if p < op.n_heavy:
-                put(source, p, column)
-            else:
-                put(light, count, column)
-                count += 1
-        is_plain &= p < 0 or (p < op.n_heavy) == (column < plan.n_dense)
+    for column in range(plan.n_dense):
+        p = numba.int64(at(all_places, at(columns, column)))
+        put(place, column, p)
+        if p >= width:
+            put(light, count, column)
+            count += 1
+        elif p >= 0:
+            put(source, p, column)
+    n_heavy_sparse = 0
+    for column in range(plan.n_dense, plan.n_columns):
+        p = numba.int64(at(all_places, at(columns, column)))
+        put(place, column, p)
+        n_heavy_sparse += _is_heavy(p, width)
     place[plan.n_columns] = -1
-    return count, is_plain
+    return count, count + n_heavy_sparse == 0
 
 
 class _Run(NamedTuple):
@@ -194,7 +204,7 @@ def _split_panel(
         for slot in range(start + lane, start + LANES * n_slots if root else 0, LANES):
             p = at(place, at(indices, slot))
             value = root if is_binary else root * at(values, slot)
-            if numba.uint64(p) < numba.uint64(width):
+            if _is_heavy(p, width):
                 put(room.packed, line + p, value)
             put(room.light, k, p)
             put(room.entries, k, value)
