@@ -99,14 +99,17 @@ class _RowRestriction(Restriction):
             )
         self._rows = sums, passes, places
         sweep = passes.new_product(sums.curvature)
+        has_all = len(columns) == passes.n
+        if has_all:
+            self.step = sweep.x[:-1]
         op = evaluation.RowProduct(
             step=self.step,
             product=self.product,
-            places=places,
+            places=places[:0] if has_all else places,
             sweep=sweep,
             sweeping=passes.sweeping(sweep),
             merged_sums=passes.merged_sums,
-            whole=np.empty((1, passes.n)),
+            whole=self.product if has_all else np.empty(passes.n),
         )
         self.multiplying = Service.bind(evaluation.multiply_rows, op)
 

@@ -1,9 +1,9 @@
 """The sums that Newton's method asks of a loss with rows, each finished in one call."""
 
-from ...algebra.vectors import add_scaled, copy, fill
+from ...algebra.vectors import add_scaled, copy, fill, gather
 from ...compiler.jit import helper, kernel
 from ...compiler.records import Integers, Matrix, Record, Vector
-from ...compiler.simd import at, put
+from ...compiler.simd import put
 from ...runtime.services import Service, serve
 from .class_passes import ClassSweep
 from .passes import CAPPED, N_FACTS, Sweep, add_parts_to
@@ -60,10 +60,12 @@ class RowExpansion(Record):
 
 @helper
 def _add_sums(sweep: Sweep, merged_sums: Matrix, out: Vector) -> None:
-    fill(out, 0.0)
     if merged_sums.shape[0] == 0:
+        fill(out, 0.0)
         add_parts_to(sweep.parts, sweep.pulls, out)
-    for k in range(merged_sums.shape[0]):
+        return
+    copy(out, merged_sums[0])
+    for k in range(1, merged_sums.shape[0]):
         add_scaled(out, 1.0, merged_sums[k])
 
 
@@ -101,7 +103,10 @@ def expand_narrowly(op: Narrowing) -> None:
 
 
 class RowProduct(Record):
-    """The Hessian times a step. Entry k of both is for column places[k] of the sweep's rows."""
+    """The Hessian times a step. Entry k of both is for column places[k] of the sweep's rows.
+
+    Without places they are for all columns, and are the sweep's x and `whole` themselves.
+    """
 
     step: Vector
     product: Vector
@@ -109,7 +114,7 @@ class RowProduct(Record):
     sweep: Sweep
     sweeping: Service
     merged_sums: Matrix
-    whole: Matrix
+    whole: Vector
     """Room for one sum over all columns."""
 
 
@@ -121,16 +126,8 @@ def multiply_rows(op: RowProduct) -> None:
     for k in range(places.size):
         put(x, places[k], step[k])
     serve(op.sweeping)
-    if op.merged_sums.shape[0] == 0:
-        _add_sums(op.sweep, op.merged_sums, op.whole[0])
-    sums = op.merged_sums if op.merged_sums.shape[0] else op.whole
-    product = op.product
-    for k in range(places.size):
-        product[k] = at(sums, places[k])
-    for line in range(1, sums.shape[0]):
-        other = sums[line]
-        for k in range(places.size):
-            product[k] += at(other, places[k])
+    _add_sums(op.sweep, op.merged_sums, op.whole)
+    gather(op.product, op.whole, places)
 
 
 class ClassExpansion(Record):
