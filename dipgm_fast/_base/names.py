@@ -62,7 +62,7 @@ def _is_product(name: str, names: Sequence[str]) -> bool:
 
 def labels_of(X: Any) -> list[Any] | None:
     """Return a data frame's column labels, or None for anything else."""
-    if isinstance(X, np.ndarray) or hasattr(X, "nnz"):
+    if isinstance(X, np.ndarray) or hasattr(type(X), "nnz"):
         return None
     labels = getattr(X, "column_names", None) if hasattr(X, "schema") else None
     labels = getattr(X, "columns", None) if labels is None else labels

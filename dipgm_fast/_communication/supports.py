@@ -65,10 +65,10 @@ class Supports:
             bits[parents[has_own_parent & ~has_own_child]] |= below
         is_inside = has_own_child & has_own_parent
         trees.unite_upwards(children[is_inside], parents[is_inside], bits.reshape(-1), n_words)
-        return bits.view(np.uint64)[children[has_own_child]]
+        return bits[children[has_own_child]]
 
     def _count(self) -> Array:
-        sizes = np.bitwise_count(self._bits).sum(axis=1, dtype=np.int64)
+        sizes = self._count_among(np.full(self._bits.shape[1], -1))
         self._whole_vector: int = self._processes.total(int(sizes.sum()))
         return sizes
 
@@ -78,15 +78,19 @@ class Supports:
             if is_used is not None:
                 is_used[columns] = True
         for column in columns.tolist():
-            self._bits[:, column // _WORD] |= np.uint64(1 << column % _WORD)
+            self._bits[:, column // _WORD] |= np.int64(1) << column % _WORD
         self._count()
 
     def _used_among(self, columns: Array) -> Array:
         """For each link, how many of these columns are used below it."""
         is_chosen = np.zeros(self._bits.shape[1] * _WORD, bool)
         is_chosen[columns] = True
-        chosen = np.packbits(is_chosen, bitorder="little").view(np.uint64)
-        return np.bitwise_count(self._bits & chosen).sum(axis=1, dtype=np.int64)
+        return self._count_among(np.packbits(is_chosen, bitorder="little").view(np.int64))
+
+    def _count_among(self, chosen: Array) -> Array:
+        counts = np.empty(len(self._bits), np.int64)
+        trees.count_among(self._bits.reshape(-1), chosen, counts)
+        return counts
 
     def vector_numbers(self, columns: Array | None) -> int:
         """How many numbers a vector on these columns, or on all, takes on all links together."""

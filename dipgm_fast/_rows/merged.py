@@ -43,7 +43,7 @@ class MergedPasses(Passes):
         self, rows: Rows, n: int, n_threads: int, storage: Storage, parts: Parts | None = None
     ) -> None:
         super().__init__(rows, n, n_threads, storage, parts)
-        indices = storage.zeros(len(rows.indices), dtype=np.uint32)
+        indices = storage.empty(len(rows.indices), dtype=np.uint32)
         ends_run = np.empty(len(self._costs), np.int64)
         op = merged.Renumbering(parts=self.parts, n=n, indices=indices, ends_run=ends_run)
         Task(self._costs, 0, n_threads).run(merged.renumber_step, op)

@@ -6,8 +6,8 @@ lane.
   Under a loss with classes, a third is enough.
 - A short, wide shard has them row by row instead, as `long_rows.py` explains. To a kernel that
   reads entry by entry, such a shard just has tiles of one row.
-- The other entries are interleaved within each panel. Rows are sorted by their count, so padding is
-  small.
+- The other columns follow in rising order, and their entries are interleaved within each panel.
+  Rows are sorted by their count, so padding is small.
 - When all those entries are 1, only their indices are kept.
 """
 

@@ -34,7 +34,7 @@ def _require_room(n_agents: int, n_features: int) -> None:
 
 
 def allocate(plans: Array, columns: Array) -> layout.Rows:
-    """Make the pools for some plans. All but the dense entries are 0."""
+    """Make the pools for some plans, which storing is to fill."""
     n_panels, n_dense, n_indices, n_values = layout.place_plans(plans)
     MEMORY.require_room(8 * (n_dense + n_values) + 4 * n_indices)
     return layout.Rows(
@@ -43,8 +43,8 @@ def allocate(plans: Array, columns: Array) -> layout.Rows:
         dense=aligned_empty(n_dense),
         slot_start=np.zeros(n_panels, np.uint32),
         slot_count=np.zeros(n_panels, np.uint32),
-        indices=np.zeros(n_indices, np.uint32),
-        values=aligned_zeros(n_values),
+        indices=np.empty(n_indices, np.uint32),
+        values=aligned_empty(n_values),
     )
 
 

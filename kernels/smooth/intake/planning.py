@@ -227,38 +227,51 @@ def _tally_sparse(shard: Shard, tallies: Integers, seen: Integers) -> bool:
 
 @helper
 def _list_columns(
-    tallies: Integers, seen: Integers, least: int, dense: bool, columns: Indices
-) -> tuple[int, int]:
-    """List the columns that have at least so many entries, or else the others.
+    tallies: Integers, seen: Integers, least: int, dense: Indices, sparse: Integers
+) -> tuple[int, int, int]:
+    """List the columns that have at least so many entries, and the others. Clear their tallies.
 
-    Return their count and the sum of their tallies.
+    Return both counts, and the sum of the others' tallies.
     """
-    count = total = 0
+    n_dense = n_sparse = total = 0
     for word in range(seen.size):
         bits = seen[word]
+        seen[word] = 0
         while bits:
             j = 64 * word + lowest_bit(bits)
             bits &= bits - 1
-            n_entries = at(tallies, j) & (_NOT_ONE - 1)
-            is_wanted = (n_entries >= least) == dense
-            put(columns, count, j)
-            count = count + is_wanted
-            total = total + is_wanted * at(tallies, j)
-    return count, total
+            tally = at(tallies, j)
+            put(tallies, j, 0)
+            is_sparse = tally & (_NOT_ONE - 1) < least
+            # The list that it does not belong to overwrites it with the next.
+            put(dense, n_dense, j)
+            put(sparse, n_sparse, j)
+            n_dense += not is_sparse
+            n_sparse += is_sparse
+            total += is_sparse * tally
+    return n_dense, n_sparse, total
 
 
 @helper
 def _plan_columns(
-    op: Survey, shard: Shard, plan: Any, tallies: Integers, seen: Integers, columns: Indices
+    op: Survey,
+    shard: Shard,
+    plan: Any,
+    tallies: Integers,
+    seen: Integers,
+    sparse: Integers,
+    columns: Indices,
 ) -> None:
-    """Sort the columns into dense and sparse ones by their tallies, and clear those."""
+    """Sort the columns into dense and sparse ones by their tallies. `sparse` is only room."""
     n_rows = shard.target.size
     per_entry = _ROWS_PER_ENTRY_WITH_CLASSES if op.has_classes else _ROWS_PER_ENTRY
     least = (n_rows + per_entry - 1) // per_entry
-    n_dense, _ = _list_columns(tallies, seen, least, True, columns)
+    n_dense, n_sparse, total = _list_columns(tallies, seen, least, columns, sparse)
     columns[n_dense] = tallies.size
     plan.n_dense = n_dense + op.intercept
-    n_sparse, total = _list_columns(tallies, seen, least, False, columns[plan.n_dense :])
+    after_dense = columns[plan.n_dense :]
+    for k in range(n_sparse):
+        after_dense[k] = sparse[k]
     longest = 0 if shard.indptr.size else n_sparse
     for row in range(shard.indptr.size - 1):
         longest = max(longest, at(shard.indptr, row + 1) - at(shard.indptr, row))
@@ -266,12 +279,6 @@ def _plan_columns(
     plan.binary = total < _NOT_ONE
     # Sorted rows pad by less than one panel of the longest row in all.
     plan.n_slots = (total & (_NOT_ONE - 1)) // LANES + min(longest, n_sparse)
-    for column in columns[:n_dense]:
-        put(tallies, column, 0)
-    for column in columns[plan.n_dense : plan.n_columns]:
-        put(tallies, column, 0)
-    for word in range(seen.size):
-        seen[word] = 0
 
 
 @helper
@@ -311,11 +318,12 @@ def _tally(op: Survey, k: int, shard: Shard, tallies: Integers, seen: Integers) 
 
 @kernel
 def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace) -> None:
-    """The scratch is that of storing. It must be all zeros, and is left so."""
+    """The scratch is that of storing. Its tallies and marks must be 0, and are left so."""
     n = op.shards.n_features
     scratch = as_integers(work.scratch)
     tallies = scratch[:n]
     seen = scratch[n:][: n // 64 + 1]
+    sparse = scratch[n + seen.size :]
     for k in range(first, last):
         shard = shard_at(op.shards, k)
         plan = op.plans[k]
@@ -325,7 +333,7 @@ def survey_step(op: Survey, first: int, last: int, sums: Vector, work: Workspace
             _plan_full_columns(op, plan, columns)
         else:
             is_sound = _tally(op, k, shard, tallies, seen)
-            _plan_columns(op, shard, plan, tallies, seen, columns)
+            _plan_columns(op, shard, plan, tallies, seen, sparse, columns)
         _plan_rows(op, shard.target.size, plan)
         if not is_sound:
             op.faults[3 * k], op.faults[3 * k + 1], op.faults[3 * k + 2] = _find_fault(shard, n)

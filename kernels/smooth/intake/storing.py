@@ -22,7 +22,7 @@ _FETCHED_ENTRIES = 64
 
 
 class Storing(Record):
-    """Surveyed shards, and pools that are zero but for the columns and the dense entries."""
+    """Surveyed shards, and their pools, of which only the columns are filled in."""
 
     shards: Shards
     plans: Plans
@@ -260,6 +260,15 @@ def _order_rows(
 
 
 @helper
+def _clear_slots(rows: Rows, plan: Any, first: int, last: int, column: int) -> None:
+    """Give these slots of all four lanes a 0 in this column."""
+    for slot in range(LANES * first, LANES * last):
+        put(rows.indices, plan.index_at + slot, column)
+    if not plan.binary:
+        fill(rows.values[plan.value_at :][LANES * first : LANES * last], 0.0)
+
+
+@helper
 def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch: Integers) -> None:
     """Copy one shard into the pools, panel by panel, as layout.py describes."""
     rows = op.rows
@@ -279,12 +288,12 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch
     for panel in range(plan.n_panels):
         own = order[LANES * panel : LANES * (panel + 1)]
         width = lengths[own[0]]
+        shortest = lengths[own[-1]] if own.size == LANES else 0
         stored = LANES * (plan.panel_at + panel)
         rows.slot_start[plan.panel_at + panel] = first_slot
         rows.slot_count[plan.panel_at + panel] = width
         # Padding points at a spare column past the last.
-        for slot in range(LANES * first_slot, LANES * (first_slot + width)):
-            put(rows.indices, plan.index_at + slot, columns.size)
+        _clear_slots(rows, plan, first_slot + shortest, first_slot + width, columns.size)
         offset, stride = dense_offset(plan, LANES * panel)
         if plan.pitch and is_sparse:
             fill(dense[offset:][: own.size * plan.pitch], 0.0)
@@ -315,6 +324,7 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch
         if is_taken_as_full and panel + 1 == min(unchecked + plan.tile, plan.n_panels):
             n_doubts += _count_doubts(dense, plan, unchecked)
             unchecked = panel + 1
+    _clear_slots(rows, plan, first_slot, plan.n_slots, 0)
     # With fewer zeros than this in all, no column can be less than half full.
     if 2 * n_doubts > plan.n_rows:
         op.is_in_doubt = True
