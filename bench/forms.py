@@ -3,6 +3,7 @@
 Run `python -m bench.forms`. A form must make that solve at least 1.5 times as fast.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
+from dipgm_kernels.compiler.shuffles import has_avx512
 
 import dipgm_fast as dg
 from dipgm_fast._engine.compiled import lanes
@@ -25,6 +27,7 @@ N_ROUNDS = 1000
 _SWITCHES = {
     "Gram matrix": (agent_rows, "suits_gram", lambda plans, width: np.zeros(len(plans), bool)),
     "row-major copy": (ways, "suits_row_major", lambda plans, width: np.zeros(len(plans), bool)),
+    "nibbles": (binary, "as_nibbles", lambda *given: None),
     "patterns": (binary, "as_patterns", lambda *given: None),
     "lanes": (lanes, "LEAST_AGENTS", math.inf),
 }
@@ -54,6 +57,8 @@ TRIALS = {
     "patterns": Trial(_one_hot, dg.Logistic()),
     "lanes": Trial(functools.partial(_dense, 25_000, 10), dg.Logistic(), 5_000),
 }
+if has_avx512():
+    TRIALS["nibbles"] = Trial(functools.partial(load, "a9a"), dg.Logistic())
 
 
 def gain(form: str) -> float:
@@ -66,7 +71,11 @@ def gain(form: str) -> float:
         problem = dg.Problem(shards, trial.loss, dg.L1(1e-3), 0.1)
         dg.solve(problem, network, "dipgm", tau=1e-3, tol=0, max_iter=N_ROUNDS)
 
-    plain, with_form = best_times(mock.patch.object(*_SWITCHES[form])(run), run, repeats=7)
+    with contextlib.ExitStack() as stack:
+        if form == "patterns":
+            # They serve such data where the processor has no nibbles.
+            stack.enter_context(mock.patch.object(*_SWITCHES["nibbles"]))
+        plain, with_form = best_times(mock.patch.object(*_SWITCHES[form])(run), run, repeats=7)
     return plain / with_form
 
 

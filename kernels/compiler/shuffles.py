@@ -6,7 +6,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils, registry
 
-from .lanes import LANE, LANES, OCTET, QUAD, WIDE, quad_of, shuffled
+from .lanes import LANE, LANES, OCTET, QUAD, WIDE, loading, quad_of, shuffled
 from .record_types import WORD
 
 
@@ -74,6 +74,35 @@ def splat_native(typing_context: Any, value: Any) -> Any:
 @extending.intrinsic
 def lanes_in(typing_context: Any, vector: Any) -> Any:
     return types.int64(vector), lambda context, builder, signature, values: WORD(vector.count)
+
+
+@extending.intrinsic
+def look_up(typing_context: Any, low: Any, high: Any, words: Any, offset: Any, shift: Any) -> Any:
+    """In each lane, the one of the 16 numbers in two octets that four bits of a word name.
+
+    Lane k takes them from words[offset + k], from bit `shift` on. With AVX-512 this is one
+    instruction. Elsewhere it is right, but slow.
+    """
+    integers = ir.VectorType(WORD, WIDE)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        _, load_words = loading(OCTET, words)
+        loaded = builder.bitcast(load_words(context, builder, signature, values[2:4]), integers)
+        amount = builder.insert_element(integers(ir.Undefined), values[4], LANE(0))
+        places = builder.lshr(loaded, shuffled(builder, amount, amount, [0] * WIDE))
+        if has_avx512():
+            kind = ir.FunctionType(OCTET.llvm, [OCTET.llvm, integers, OCTET.llvm])
+            name = "llvm.x86.avx512.vpermi2var.pd.512"
+            permute = cgutils.get_or_insert_function(builder.module, kind, name)
+            return builder.call(permute, [values[0], places, values[1]])
+        table = shuffled(builder, values[0], values[1], range(2 * WIDE))
+        result = OCTET.llvm(ir.Undefined)
+        for lane in map(LANE, range(WIDE)):
+            place = builder.and_(builder.extract_element(places, lane), WORD(2 * WIDE - 1))
+            result = builder.insert_element(result, builder.extract_element(table, place), lane)
+        return result
+
+    return OCTET(OCTET, OCTET, words, types.int64, types.int64), generate
 
 
 def _add_shuffled(builder: Any, a: Any, b: Any, first: list[int], second: list[int]) -> Any:

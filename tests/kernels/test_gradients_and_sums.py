@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from dipgm_kernels.smooth.binary import patterns
+from dipgm_kernels.smooth.binary import nibbles, patterns
 from scipy.optimize import lsq_linear
 from scipy.special import expit
 
@@ -68,8 +68,10 @@ def check_gradients(rng, matrices, loss, weighted=False, intercept=False, sparse
     return problem
 
 
+@pytest.mark.parametrize("has_avx512", [False, True])
 @pytest.mark.parametrize("seed", range(30))
-def test_gradients_of_one_hot_data(seed):
+def test_gradients_of_one_hot_data(seed, has_avx512, monkeypatch):
+    monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_avx512", lambda: has_avx512)
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, rng.choice([4, 12, 40]), rng.integers(1, 30))
     n_real = rng.choice([0, 0, 1, 6, 23, 70])
@@ -81,19 +83,28 @@ def test_gradients_of_one_hot_data(seed):
         check_gradients(rng, matrices, loss, *map(bool, rng.random(3) < 0.4))
 
 
-@pytest.mark.parametrize("sizes", [[4, 20], [6] * 14])
+@pytest.mark.parametrize(
+    ("sizes", "loss", "has_avx512", "way"),
+    [
+        ([4, 20], dg.Logistic(), True, patterns.add_gradient),
+        ([6] * 14, dg.Logistic(), False, patterns.add_gradient),
+        ([6] * 14, dg.Logistic(), True, nibbles.add_gradient),
+    ],
+)
 @pytest.mark.parametrize("heights", [(801, 950, 1024), (40_003, 700)], ids=["even", "one-large"])
-def test_one_hot_rows_are_read_as_patterns(sizes, heights):
+def test_each_shortcut_is_taken(sizes, loss, has_avx512, way, heights, monkeypatch):
+    monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_avx512", lambda: has_avx512)
     rng = np.random.default_rng(0)
     matrices = [one_hot(rng, n_rows, sizes) for n_rows in heights]
-    problem = check_gradients(rng, matrices, dg.Logistic(), intercept=True)
-    assert ways_of(problem) == {patterns.add_gradient}
+    assert ways_of(check_gradients(rng, matrices, loss, intercept=True)) == {way}
 
 
+@pytest.mark.parametrize("has_avx512", [False, True])
 @pytest.mark.parametrize(
     ("n", "share"), [(30, 0.45), (300, 0.04), (1024, 0.02), (1024, 0.3), (1025, 0.1)]
 )
-def test_gradients_of_unrelated_flags(n, share):
+def test_gradients_of_unrelated_flags(n, share, has_avx512, monkeypatch):
+    monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_avx512", lambda: has_avx512)
     rng = np.random.default_rng(n)
     check_gradients(
         rng, [1.0 * (rng.random((n_rows, n)) < share) for n_rows in (128, 2500)], dg.Logistic()

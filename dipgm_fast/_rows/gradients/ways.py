@@ -1,6 +1,6 @@
 """Chooses the way to each agent's gradient.
 
-Each agent's choice rests on its own rows alone, so MPI ranks agree to the bit.
+Each agent's choice rests on its own rows and the processor, so MPI ranks agree to the bit.
 `python -m bench.forms` measures what each way earns.
 """
 
@@ -68,8 +68,9 @@ class Ways:
         self.way = np.full(len(rows.plans), gradients.BY_GRAM)
         self._binders: list[Binder] = []
         self._is_left = rows.plans["gram_at"] < 0
-        if (found := binary.as_patterns(rows, self._is_left, storage, n_threads)) is not None:
-            self._adopt(*found)
+        for form in (binary.as_nibbles, binary.as_patterns):
+            if (found := form(rows, self._is_left, storage, n_threads)) is not None:
+                self._adopt(*found)
         is_copied = self._is_left & suits_row_major(rows.plans, width)
         # The plain way is the last, and also serves a copied shard that is cut among threads.
         self._adopt(functools.partial(_bind_plain, rows), self._is_left)
