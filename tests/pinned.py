@@ -127,3 +127,11 @@ LATER_CHECKPOINTS |= {
     "accelerated-fused": (fused, RING, {"method": "accelerated"}, 10),
     "dipgm-fused": (fused, RING, {"method": "dipgm"}, 10),
 }
+
+
+@dg.method
+def diffusion(ops):
+    """A user's method. Its digest covers its step, which comes from the Lipschitz constants."""
+    tau = ops.tau(1 / ops.levelled)
+    for _ in ops.rounds():
+        ops.x[:] = ops.prox(ops.mix(ops.x - tau * ops.gradient(ops.x)), tau)

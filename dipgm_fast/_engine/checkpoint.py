@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from dipgm_kernels.compiler.records import Record
 
 from .._base.checks import Array
+from .._base.warnings import warn
 from .._communication.ledger import BITS_PER_NUMBER, ROWS, Account, Purpose
 from .._data import archive
 from .._data.archive import FilePath
+from .._smooth.lipschitz import had_other_constants
 from .._smooth.strata import StratumTerms
 from . import fingerprint
 from .context import SolveContext
@@ -23,6 +25,7 @@ FORMAT_VERSION = 6
 # These belong to the call, not to the state: a resumed run may ask for another tolerance.
 _NOT_STATE = ("tol", "reference_size")
 _STATE = "state/"
+_CHOICE = "choice of steps, options or start"
 
 
 class Resumption(NamedTuple):
@@ -42,6 +45,7 @@ class Checkpoint:
     def __init__(self, path: FilePath, every: float, method: str, context: SolveContext) -> None:
         self._processes = context.processes
         self._problem = context.problem
+        self._has_given_steps = context.tau is not None or context.beta is not None
         self._every = every
         self._last_time = time.monotonic()
         self._turn = 0
@@ -64,7 +68,7 @@ class Checkpoint:
             "problem": fingerprint.problem_digest(context.problem),
             "network": fingerprint.network_digest(context.network),
             "method": method,
-            "choice of steps, options or start": fingerprint.digest([*options, context.start.x]),
+            _CHOICE: fingerprint.digest([*options, context.start.x]),
         }
         self._identity["choice of conditions or batch_size"] = fingerprint.conditions_digest(
             context.conditions, context.batch_size
@@ -79,6 +83,21 @@ class Checkpoint:
         as_it_was = self._problem.with_smooth(smooth.wholly_centred())
         return self._identity | {"problem": fingerprint.problem_digest(as_it_was)}
 
+    def _refuse(self, path: str, version: int, part: str, may_be_steps: bool) -> None:
+        """Refuse a checkpoint that differs in this part, unless the Lipschitz constants may be why.
+
+        Those of wide and large shards had other digits before version 6, and so had their steps.
+        """
+        if not (may_be_steps and version < 6 and had_other_constants(self._problem.bound.smooth)):
+            raise ValueError(
+                f"the checkpoint {path} belongs to another {part}; remove it or name another"
+            )
+        warn(
+            f"the checkpoint {path} seems to belong to another {part}. It is resumed all the same,"
+            " as an earlier release wrote it, whose steps for these shards were slightly longer",
+            UserWarning,
+        )
+
     def _read_all(self) -> dict[int, tuple[int, dict[str, Any], dict[str, Array]]]:
         found = {}
         for turn, path in enumerate(self._paths):
@@ -86,10 +105,8 @@ class Checkpoint:
                 header, arrays = archive.read(path, "checkpoint", FORMAT_VERSION)
                 for part, value in self._identity_in(header["version"]).items():
                     if header["identity"].get(part, "") != value:
-                        raise ValueError(
-                            f"the checkpoint {path} belongs to another {part}; remove it or name"
-                            " another"
-                        )
+                        may_be_steps = part == _CHOICE and self._has_given_steps
+                        self._refuse(path, header["version"], part, may_be_steps)
                 found[header["records"]["monitor"]["round"]] = turn, header, arrays
         return found
 
@@ -116,10 +133,7 @@ class Checkpoint:
         # Before version 3, a rank's digest covered other ranks' numbers too.
         is_comparable = "tally" not in header or self._processes.size == 1
         if is_comparable and header.get("equations", "") != run.equations:
-            raise ValueError(
-                f"the checkpoint {self._paths[0]} belongs to another method; remove it or name"
-                " another"
-            )
+            self._refuse(self._paths[0], header["version"], "method", may_be_steps=True)
         state = {
             name.removeprefix(_STATE): part
             for name, part in arrays.items()

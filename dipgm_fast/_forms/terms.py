@@ -18,6 +18,7 @@ from dipgm_kernels.prox.proximal import Prox, Value
 from dipgm_kernels.runtime.machine import Workspace
 
 from .._base.checks import Array
+from .._base.digits import steady
 from .._machine.aligned import aligned_zeros, padded
 
 # A Cholesky factor beyond this many entries is not attempted.
@@ -195,4 +196,4 @@ def _squared_norm(matrix: sp.csr_array) -> float:
         # ‖A‖₂² ≤ ‖A‖₁·‖A‖∞.
         return float(abs(matrix).sum(axis=0).max() * abs(matrix).sum(axis=1).max())
     gram = matrix @ matrix.T if matrix.shape[0] <= matrix.shape[1] else matrix.T @ matrix
-    return float(np.linalg.eigvalsh(gram.toarray())[-1])
+    return steady(np.linalg.eigvalsh(gram.toarray())[-1])

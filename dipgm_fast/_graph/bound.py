@@ -8,6 +8,7 @@ from dipgm_kernels.network.graph import Graph
 from scipy.sparse import csgraph
 
 from .._base.checks import TINY, Array
+from .._base.digits import steady
 from . import spectrum
 
 # Up to this order, all eigenvalues of a dense matrix take well under a second.
@@ -59,7 +60,7 @@ class BoundGraph:
         """One minus the second largest modulus among the eigenvalues of `row_stochastic`."""
         if self.n_agents <= _MOST_DENSE_AGENTS:
             moduli = np.abs(np.linalg.eigvals(self.row_stochastic.toarray()))
-            return float(1 - np.sort(np.append(0, moduli))[-2])
+            return steady(1 - np.sort(np.append(0, moduli))[-2])
         # The power method, in which a vector without its mean shrinks by that modulus in each step.
         vector = np.random.default_rng(0).normal(size=self.n_agents)
         log_fall = 0.0
@@ -67,7 +68,7 @@ class BoundGraph:
         while n_steps < _MOST_POWERS and log_fall < _ENOUGH_LOG_FALL:
             vector = self.row_stochastic @ vector
             vector -= vector.mean()
-            size = float(np.linalg.norm(vector)) + TINY
+            size = float(np.sqrt(np.square(vector).sum())) + TINY
             vector = vector / size
             if n_steps >= _TRANSIENT_POWERS:
                 log_fall -= np.log(size)

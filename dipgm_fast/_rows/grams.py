@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import curvature
+from dipgm_kernels.smooth.grams import forming
 
 from .._base.checks import Array
 from .._machine.aligned import aligned_zeros
@@ -66,7 +66,7 @@ def quadratics_of(
     if not has_gram.any():
         return Quadratics(np.zeros(0), np.zeros((0, width)))
     packed = storage.zeros(int(has_gram.sum()) * packed_size(width)) if known is None else known
-    op = curvature.Grams(
+    op = forming.Grams(
         rows=stored.rows,
         weight=stored.weight,
         target=stored.target,
@@ -75,6 +75,6 @@ def quadratics_of(
         has_grams=known is not None,
     )
     costs = (_GRAM_PASSES if known is None else 1) * row_costs(plans) * has_gram + 1
-    scratch_size = curvature.scratch_size(int(plans["n_columns"][has_gram].max()))
-    Task(costs, scratch_size, n_threads).run(curvature.pack_gram_step, op)
+    scratch_size = forming.scratch_size(int(plans["n_columns"][has_gram].max()))
+    Task(costs, scratch_size, n_threads).run(forming.pack_gram_step, op)
     return Quadratics(packed, op.linear)

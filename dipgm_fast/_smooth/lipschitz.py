@@ -4,24 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
+from dipgm_kernels.algebra import spectrum
 from dipgm_kernels.compiler.simd import LANES
-from dipgm_kernels.smooth import curvature
-from scipy.linalg import eigvalsh
+from dipgm_kernels.smooth.grams import bounds as kernels
 
 from .._base.checks import TINY, Array
 from .._machine import nanoseconds
+from .._machine.aligned import padded
 from .._machine.threads import Task
-from .._rows import grams, shards
+from .._rows import shards
 from .._rows.agent_rows import cached
 from .._rows.gram_forms import quadratics_for
 from .._rows.passes import Passes
 from .._rows.quadratics import SparseQuadratics
 from .terms import NO_CAPS, SmoothTerms
 
-# Up to these orders a Gram matrix is worth forming: in a kernel, and for LAPACK when the shard is
-# sparse.
-_KERNEL_ORDER = 320
-_LAPACK_ORDER = 1500
+# Up to this order a Gram matrix is worth forming even if it has far more entries than the rows.
+_MOST_ORDER = 1500
 # A computed eigenvalue is raised by this factor, so that it is a bound despite rounding.
 _ROUNDING = 1 + 1e-10
 # A shard with more columns than both of these is better served by the Gram matrix of its rows.
@@ -82,9 +81,11 @@ def _compute(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) ->
 
 def _sparse_bound(H: sp.csr_array, scale: Array) -> float:
     scaled = sp.csr_array(H * scale * scale[:, None])
-    if len(scale) <= _LAPACK_ORDER:
-        return _top_eigenvalue(scaled.toarray())
-    return _power_bound(abs(scaled).dot, len(scale))
+    order = len(scale)
+    if order > _MOST_ORDER:
+        return _power_bound(abs(scaled).dot, order)
+    scaled.resize(order, padded(order))
+    return spectrum.bound_spectrum(scaled.toarray(), np.empty(spectrum.scratch_size(order)))
 
 
 def _power_bound(product: Callable[[Array], Array], order: int) -> float:
@@ -101,77 +102,57 @@ def _power_bound(product: Callable[[Array], Array], order: int) -> float:
     return _ROUNDING * bound
 
 
+def _shapes(smooth: SmoothTerms) -> tuple[Array, Array]:
+    """Return each agent's number of columns, and whether to take the Gram matrix of its rows."""
+    plans = smooth.rows.plans
+    n_rows = plans["n_rows"]
+    n_columns = np.where(smooth.has_gram, smooth.width, plans["n_columns"])
+    is_wide = n_columns > np.maximum(_LEAST_WIDE_COLUMNS, _LEAST_COLUMNS_PER_ROW * n_rows)
+    is_wide |= n_columns > np.maximum(spectrum.SMALL_ORDER, n_rows)
+    return n_columns, is_wide & ~smooth.has_gram
+
+
+def had_other_constants(smooth: SmoothTerms) -> bool:
+    """Whether some shard is so wide or large that earlier releases left its constant to LAPACK."""
+    n_columns, is_wide = _shapes(smooth.one_class(np.ones(smooth.width))[0])
+    return bool((is_wide | (n_columns > spectrum.SMALL_ORDER)).any())
+
+
 def _bounds(smooth: SmoothTerms, caps: Array, metric: Array, n_threads: int) -> Array:
     """Return the constants without the ridge, from rows or dense matrices."""
     plans = smooth.rows.plans
     scale = np.sqrt(metric)
     weight, factor = smooth.curvature_weights(caps)
     packed = quadratics_for(smooth, n_threads)[0]
-    order = np.where(smooth.has_gram, smooth.width, plans["n_columns"])
-    is_wide = ~smooth.has_gram & (
-        order > np.maximum(_LEAST_WIDE_COLUMNS, _LEAST_COLUMNS_PER_ROW * plans["n_rows"])
+    n_rows = plans["n_rows"]
+    n_columns, is_wide = _shapes(smooth)
+    order = np.where(is_wide, n_rows, n_columns)
+    n_entries = n_rows * plans["n_dense"] + LANES * plans["n_slots"]
+    is_formed = smooth.has_gram | (order <= _MOST_ORDER) | (order**2 <= 2 * n_entries)
+
+    op = kernels.Bounds(
+        rows=smooth.rows,
+        weight=weight,
+        grams=packed,
+        scale=scale,
+        is_wanted=is_formed.astype(np.int64),
+        is_wide=is_wide.astype(np.int64),
+        out=np.zeros(smooth.n_agents),
     )
-    in_kernel = (order <= _KERNEL_ORDER) & ~is_wide
-    bounds = np.zeros(smooth.n_agents)
-    if in_kernel.any():
-        wanted = in_kernel.astype(np.int64)
-        op = curvature.Bounds(
-            rows=smooth.rows, weight=weight, grams=packed, scale=scale, wanted=wanted, out=bounds
-        )
-        costs = in_kernel * (_GRAM_PASSES * smooth.costs + nanoseconds.EIGENVALUES * order**3.0) + 1
-        scratch_size = curvature.scratch_size(int(order[in_kernel].max()))
-        Task(costs, scratch_size, n_threads).run(curvature.bound_step, op)
-    for agent in np.flatnonzero(~in_kernel).tolist():
-        bounds[agent] = _large_bound(smooth, agent, weight, scale, packed)
-    return factor * bounds
+    costs = is_formed * (_GRAM_PASSES * smooth.costs + nanoseconds.EIGENVALUES * order**3.0) + 1
+    sizes = kernels.scratch_size(order, n_columns, is_wide * plans["n_dense"])
+    Task(costs, int(sizes[is_formed].max(initial=0)), n_threads).run(kernels.bound_step, op)
+    for agent in np.flatnonzero(~is_formed).tolist():
+        op.out[agent] = _bound_of_sizes(smooth, agent, weight, scale)
+    return factor * op.out
 
 
-def _top_eigenvalue(lower_triangle: Array) -> float:
-    if not np.isfinite(lower_triangle).all():
-        return np.inf
-    last = len(lower_triangle) - 1
-    (top,) = eigvalsh(lower_triangle, subset_by_index=(last, last), overwrite_a=True)
-    return _ROUNDING * max(float(top), 0.0)
-
-
-def _large_bound(
-    smooth: SmoothTerms, agent: int, weight: Array, scale: Array, packed: Array
-) -> float:
-    """Bound the top eigenvalue of one agent's weighted Gram matrix, which is too large for the
-    kernel.
-    """
-    plan = smooth.rows.plans[agent]
-    n_rows = int(plan["n_rows"])
-    n_columns = int(plan["n_columns"])
-    start = LANES * int(plan["panel_at"])
-    if smooth.has_gram[agent]:
-        return _top_eigenvalue(
-            grams.unpack(packed[plan["gram_at"] :], smooth.width) * scale * scale[:, None]
-        )
-    entries = n_rows * int(plan["n_dense"]) + LANES * int(plan["n_slots"])
-    order = min(n_rows, n_columns)
-    affordable = order <= _LAPACK_ORDER or order**2 <= 2 * entries
-    if affordable and n_columns <= n_rows:
-        gram = np.empty((n_columns + 1, n_columns + 1))
-        curvature.local_gram(
-            smooth.rows, agent, weight, gram.reshape(-1), np.empty(curvature.scratch_size(0))
-        )
-        local = np.append(scale[smooth.rows.columns[plan["column_at"] :][:n_columns]], 0.0)
-        gram *= local
-        gram *= local[:, None]
-        return _top_eigenvalue(gram)
+def _bound_of_sizes(smooth: SmoothTerms, agent: int, weight: Array, scale: Array) -> float:
+    """Bound a large sparse shard's constant by that of the sizes of its entries."""
     A = shards.export(smooth.rows, agent, smooth.width)
-    A.data *= scale[A.indices]
-    root = np.sqrt(weight[start : start + n_rows])
-    if affordable:
-        if plan["n_dense"] == n_columns:
-            dense = A.data.reshape(n_rows, n_columns)
-            gram = dense @ dense.T
-        else:
-            gram = (A @ A.T).toarray()
-        return _top_eigenvalue(gram * root * root[:, None])
-    A.data = np.abs(A.data) * np.repeat(root, np.diff(A.indptr))
-    return _power_bound(lambda v: A @ (A.T @ v), n_rows)
+    root = np.sqrt(weight[smooth.own_rows(agent)])
+    A.data = np.abs(A.data * scale[A.indices]) * np.repeat(root, np.diff(A.indptr))
+    return _power_bound(lambda v: A @ (A.T @ v), len(root))
 
 
 def batch_constants(smooth: SmoothTerms, caps: Array, whole: Array, size: int) -> Array:

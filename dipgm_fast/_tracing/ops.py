@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from dipgm_kernels.smooth.curvature import SLACK
+from dipgm_kernels.algebra.spectrum import SLACK
 
 from .._base import checks
 from .._base.checks import Array

@@ -3,6 +3,7 @@ semidefinite matrix.
 """
 
 import math
+from typing import Any
 
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Integers, Matrix, Record, Vector
@@ -37,10 +38,9 @@ class Factor(Record):
 
 
 @helper
-def _subtract_panel(columns: Matrix, first: int, k: int, size: int) -> None:
-    """Row k −= Σ_l L[k, l]·L[k + 1:, l] over the panel's earlier columns."""
-    stride = columns.shape[1]
-    j = k + 1
+def _subtract_panel(columns: Any, stride: int, first: int, k: int, start: int, size: int) -> None:
+    """Row k −= Σ_l L[k, l]·L[start:, l] over the panel's earlier columns."""
+    j = start
     while j < size:
         low = load(columns, k * stride + j)
         high = load(columns, k * stride + j + LANES)
@@ -54,9 +54,8 @@ def _subtract_panel(columns: Matrix, first: int, k: int, size: int) -> None:
 
 
 @helper
-def _subtract_from_rest(columns: Matrix, first: int, last: int, size: int) -> None:
+def _subtract_from_rest(columns: Any, stride: int, first: int, last: int, size: int) -> None:
     """Take a finished panel off the upper triangle of all later rows."""
-    stride = columns.shape[1]
     for i in range(last, size, LANES):
         panel = Lines(columns, first * stride + i, stride)
         out = Lines(columns, i * stride + i, stride)
@@ -100,6 +99,7 @@ def _pivot_for(pivots: Vector, k: int, threshold: float) -> int:
 def factorise_into(factor: Factor, matrix: Matrix) -> None:
     members = factor.members
     columns = factor.columns
+    stride = columns.shape[1]
     size = factor.size
     first = 0
     pivots = factor.pivots[:size]
@@ -114,14 +114,14 @@ def factorise_into(factor: Factor, matrix: Matrix) -> None:
     factor.rank = 0
     for k in range(size):
         if k == first + _PANEL:
-            _subtract_from_rest(columns, first, k, size)
+            _subtract_from_rest(columns, stride, first, k, size)
             first = k
         best = _pivot_for(pivots, k, factor.threshold)
         if not pivots[best] > factor.threshold:
             return
         if best != k:
             _swap(factor, k, best)
-        _subtract_panel(columns, first, k, size)
+        _subtract_panel(columns, stride, first, k, k + 1, size)
         columns[k, k] = math.sqrt(pivots[k])
         below = columns[k, k + 1 : size]
         left = pivots[k + 1 :]
@@ -130,6 +130,27 @@ def factorise_into(factor: Factor, matrix: Matrix) -> None:
             below[j] *= inverse
             left[j] -= below[j] * below[j]
         factor.rank = k + 1
+
+
+@helper
+def is_definite(columns: Vector, stride: int, size: int) -> bool:
+    """Whether a matrix has a factor without pivoting, which overwrites its upper triangle.
+
+    Its rows are `stride` apart, and it has the spare rows and columns of a `Factor`.
+    """
+    first = 0
+    for k in range(size):
+        if k == first + _PANEL:
+            _subtract_from_rest(columns, stride, first, k, size)
+            first = k
+        _subtract_panel(columns, stride, first, k, k, size)
+        row = columns[k * stride + k : k * stride + size]
+        if not row[0] > 0:
+            return False
+        inverse = 1.0 / math.sqrt(row[0])
+        for j in range(row.size):
+            row[j] *= inverse
+    return True
 
 
 @helper

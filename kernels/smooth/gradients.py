@@ -8,9 +8,9 @@ from ..compiler.records import Indices, Integers, Matrix, Record, Vector
 from ..compiler.shuffles import fold, total
 from ..compiler.simd import LANES, at, fma, load, load_wide, splat, store
 from ..runtime.machine import Workspace
+from .grams.packed import find_reach, gram_product
 from .layout import Rows
 from .losses import RowFunction
-from .packed import find_reach, gram_product
 from .tiles import (
     TILE_ROWS,
     clear_sums,

@@ -145,7 +145,6 @@ def test_every_method_takes_a_sparse_quadratic_as_it_would_a_dense_one(monkeypat
     ]
     sparse = dg.Problem(shards, dg.Quadratic(), l2=0.1)
     monkeypatch.setattr("dipgm_fast._rows.quadratics._MOST_SPARSE_SHARE", 0.0)
-    monkeypatch.setattr("dipgm_fast._smooth.lipschitz._KERNEL_ORDER", 0)
     dense = dg.Problem(shards, dg.Quadratic(), l2=0.1)
     one, other = (dg.solve(own, RING, method, tol=0, max_iter=6) for own in (sparse, dense))
     np.testing.assert_allclose(one.x_agents, other.x_agents, atol=1e-6)

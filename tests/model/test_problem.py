@@ -44,6 +44,26 @@ def test_lipschitz_constants_are_tight_upper_bounds(rows, n, density):
         assert ratio.min() >= 1 and ratio.max() <= (1.5 if rows > 1500 else 1.002)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_lipschitz_constants_of_mixed_and_weighted_shards(seed):
+    """Dense and sparse columns side by side, in each layout, and on either side of each order."""
+    rng = np.random.default_rng(seed)
+    n = rng.choice([70, 330, 1100])
+    shares = rng.choice([[1.0], [0.04], [1.0, 0.1, 0.0]][seed % 3], n)
+    scales = 10 ** rng.normal(size=n) if seed % 2 else np.ones(n)
+    shards = []
+    for n_rows in rng.choice([1, 3, 22, 50, 101, 345], 3):
+        entries = rng.normal(size=(n_rows, n)) * scales if seed % 5 else 1.0
+        X = entries * (rng.random((n_rows, n)) < shares)
+        shards.append((X, rng.choice([-1, 1], n_rows)))
+    weights = [np.append(1, rng.integers(3, size=len(y) - 1)) for _, y in shards]
+    loss, factor = [(dg.Logistic(), 0.25), (dg.LeastSquares(), 1)][seed % 4 // 2]
+    problem = dg.Problem(shards, loss, intercept=True, sample_weight=weights)
+    for (X, y), weight, bound in zip(shards, weights, problem.lipschitz, strict=True):
+        rows = np.column_stack((X, np.ones(len(y)))) * np.sqrt(weight / weight.sum())[:, None]
+        assert 1 <= bound / (factor * np.linalg.norm(rows, 2) ** 2) <= 1.0011
+
+
 def test_objective_is_the_sum_over_agents():
     shards = make_shards(sizes=(4, 9, 30))
     x = np.linspace(-1, 1, 8)

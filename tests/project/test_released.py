@@ -248,3 +248,31 @@ def test_a_checkpoint_of_strata_that_were_centred_on_an_outlier_resumes(tmp_path
     path.write_bytes((STORED / "checkpoint-v3-outlier-sites.npz").read_bytes())
     resumed = dg.solve(pinned.outlier_sites(), RING, checkpoint=path)
     assert resumed.objective == pytest.approx(dg.solve(pinned.outlier_sites(), RING).objective)
+
+
+def test_a_checkpoint_whose_steps_came_from_released_lipschitz_constants_resumes(tmp_path):
+    path = tmp_path / "state"
+    path.write_bytes((STORED / "checkpoint-v3-derived-steps.npz").read_bytes())
+    problem = pinned.wide()
+    options = {"tau": 1.5 / problem.lipschitz, "tol": 0, "max_iter": 30}
+    with pytest.raises(ValueError, match="another method"):
+        dg.solve(problem, RING, "nids", checkpoint=path, **options)
+    seen = []
+    with pytest.warns(UserWarning, match="another choice of steps.*all the same"):
+        resumed = dg.solve(problem, RING, "dipgm", checkpoint=path, callback=seen.append, **options)
+    assert seen[0].n_iter == 11
+    unbroken = dg.solve(problem, RING, "dipgm", **options)
+    np.testing.assert_allclose(resumed.x_agents, unbroken.x_agents, atol=1e-4)
+    with pytest.raises(ValueError, match="another choice of steps"):
+        dg.solve(problem, RING, "dipgm", checkpoint=path, tau=1 / problem.lipschitz)
+
+
+def test_a_checkpoint_of_a_users_method_on_wide_shards_resumes(tmp_path):
+    path = tmp_path / "state"
+    path.write_bytes((STORED / "checkpoint-v3-own-method-wide.npz").read_bytes())
+    call = pinned.wide(), RING, pinned.diffusion
+    with pytest.warns(UserWarning, match="another method.*all the same"):
+        resumed = dg.solve(*call, tol=0, max_iter=30, checkpoint=path)
+    unbroken = dg.solve(*call, tol=0, max_iter=30)
+    assert not np.array_equal(resumed.x_agents, unbroken.x_agents)
+    np.testing.assert_allclose(resumed.x_agents, unbroken.x_agents, atol=1e-4)

@@ -1,9 +1,9 @@
 """Symmetric matrices that are stored as the 4×4 blocks of their lower triangle."""
 
-from ..compiler.jit import helper
-from ..compiler.records import Indices, Vector
-from ..compiler.shuffles import half_totals, join
-from ..compiler.simd import LANES, WIDE, at, fma, load, load_wide, splat, splat_wide, store
+from ...compiler.jit import helper
+from ...compiler.records import Indices, Vector
+from ...compiler.shuffles import half_totals, join
+from ...compiler.simd import LANES, WIDE, at, fma, load, load_wide, splat, splat_wide, store
 
 BLOCK_SIZE = LANES * LANES
 
