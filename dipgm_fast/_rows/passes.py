@@ -11,11 +11,11 @@ from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
 from dipgm_kernels.compiler.simd import LANES, WIDE
 from dipgm_kernels.runtime.services import Service
-from dipgm_kernels.smooth import expansions, layout
+from dipgm_kernels.smooth import class_tiles, expansions, layout
 from dipgm_kernels.smooth.expansions import Expansion
 from dipgm_kernels.smooth.layout import Rows
 from dipgm_kernels.smooth.losses import Targets
-from dipgm_kernels.smooth.summed import class_passes, hessian, passes
+from dipgm_kernels.smooth.summed import hessian, passes
 from dipgm_kernels.smooth.summed.hessian import Hessian
 
 from .._base.checks import Array
@@ -132,7 +132,7 @@ class Passes:
 
     def task_for_classes(self, n_classes: int) -> Task:
         """Return the threads and the scratch for passes with a margin for each class."""
-        scratch_size = class_passes.scratch_size(n_classes, self._widest)
+        scratch_size = class_tiles.scratch_size(n_classes, self._widest)
         return Task(n_classes * self._costs, scratch_size, self.n_threads)
 
     def moments_by_part(self, weight: Array) -> passes.Moments:

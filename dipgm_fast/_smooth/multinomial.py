@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from dipgm_kernels.compiler.jit import kernel
 from dipgm_kernels.compiler.records import Record
-from dipgm_kernels.smooth import softmax
+from dipgm_kernels.smooth import class_tiles, softmax
 from scipy.special import logsumexp
 
 from .._base.checks import Array
@@ -41,7 +41,7 @@ class MultinomialTerms(SmoothTerms):
         self.ridge = aligned_zeros(self.width)
         self.blocks(self.ridge)[:, : self.n_inputs] = self.l2
         widest = int(self.rows.plans["n_columns"].max())
-        self.scratch_size = softmax.scratch_size(self.n_classes, widest)
+        self.scratch_size = class_tiles.scratch_size(self.n_classes, widest)
 
     def blocks(self, x: Array) -> Array:
         """Return a view with one row for each class."""

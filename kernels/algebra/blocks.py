@@ -81,3 +81,31 @@ def add_strip(
             quads = _with_line(left, r, stride, load_like(entries, p, none), quads)
         _add_sums(out, j, sign, quads)
         j += LANES
+
+
+@helper
+def _add_tall_block(
+    left: Lines, stride: int, right: Lines, count: int, out: Lines, j: int, zero: Any
+) -> None:
+    """Add eight rows of as many lanes as `zero` has, from column j on."""
+    later = Lines(left.entries, left.start + LANES * stride, left.step)
+    upper = lower = (zero, zero, zero, zero)
+    for r in range(count):
+        across = load_like(right.entries, right.start + r * right.step + j, zero)
+        upper = _with_line(left, r, stride, across, upper)
+        lower = _with_line(later, r, stride, across, lower)
+    _add_sums(out, j, 1.0, upper)
+    _add_sums(Lines(out.entries, out.start + LANES * out.step, out.step), j, 1.0, lower)
+
+
+@helper
+def add_tall_strip(
+    left: Lines, stride: int, right: Lines, count: int, width: int, out: Lines
+) -> None:
+    """Do as `add_strip` does for eight rows. Across a few lanes, four sums would wait in turn."""
+    zero = splat_native(0.0)
+    in_vectors = width - width % lanes_in(zero)
+    for j in range(0, in_vectors, lanes_in(zero)):
+        _add_tall_block(left, stride, right, count, out, j, zero)
+    if in_vectors < width:
+        _add_tall_block(left, stride, right, count, out, in_vectors, splat(0.0))

@@ -8,8 +8,9 @@ from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at
 from ..runtime.machine import Workspace
+from .class_tiles import N_SPARE, add_class_transpose, class_margins, gather_classes, put_by_row
 from .layout import Rows
-from .tiles import TILE_ROWS, column_sum, gather_point, tile_margins, tile_transpose
+from .tiles import TILE_ROWS
 
 
 class Softmax(Record):
@@ -30,10 +31,6 @@ class SoftmaxGradient(Record):
     smooth: Softmax
     x: Matrix
     out: Matrix
-
-
-def scratch_size(n_classes: int, n_columns: int) -> int:
-    return (n_classes + 1) * TILE_ROWS + n_classes * (LANES + 1) * (n_columns + 1)
 
 
 @helper
@@ -65,6 +62,27 @@ def _slopes(smooth: Softmax, z: Vector, spare: Vector, first: int) -> None:
             )
 
 
+@helper
+def _write_gradient(op: SoftmaxGradient, agent: int, pulls: Vector, width: int) -> None:
+    """Add the columns' sums to the gradients of the ridge and of the anchor."""
+    smooth = op.smooth
+    block = smooth.block
+    ridge = smooth.ridge
+    plan = smooth.rows.plans[agent]
+    columns = smooth.rows.columns[plan.column_at :]
+    x = op.x[agent]
+    out = op.out[agent]
+    for j in range(x.size):
+        out[j] = ridge[j] * x[j]
+    level = 0.0
+    for k in range(smooth.n_classes):
+        level += x[(k + 1) * block - 1]
+    for k in range(smooth.n_classes):
+        out[(k + 1) * block - 1] += smooth.anchor[agent] * level
+        for column in range(plan.n_columns):
+            add_at(out, k * block + at(columns, column), at(pulls, width * column + k))
+
+
 @kernel
 def softmax_gradient_step(
     op: SoftmaxGradient, first: int, last: int, sums: Vector, work: Workspace
@@ -73,32 +91,20 @@ def softmax_gradient_step(
     z = work.scratch
     rows = smooth.rows
     n_classes = smooth.n_classes
-    block = smooth.block
+    width = (n_classes + LANES - 1) & -LANES
+    by_row = z[(n_classes + N_SPARE) * TILE_ROWS :]
+    spare = by_row[width * TILE_ROWS :]
     for agent in range(first, last):
         plan = rows.plans[agent]
-        x = op.x[agent]
-        out = op.out[agent]
-        room = plan.n_columns + 1
-        level = 0.0
-        lanes = z[(n_classes + 1) * TILE_ROWS :][: n_classes * LANES * room]
-        points = z[(n_classes + 1) * TILE_ROWS + lanes.size :]
-        fill(lanes, 0.0)
-        for k in range(n_classes):
-            gather_point(rows, plan, x[k * block :], points[k * room :])
-            level += x[(k + 1) * block - 1]
+        size = width * (plan.n_columns + 1)
+        coefficients = spare[:size]
+        pulls = spare[size : 2 * size]
+        gather_classes(rows, plan, op.x[agent], n_classes, smooth.block, coefficients)
+        fill(pulls, 0.0)
         for top in range(0, plan.n_panels, plan.tile):
             height = LANES * min(plan.tile, plan.n_panels - top)
-            for k in range(n_classes):
-                tile_margins(rows, plan, top, points[k * room :], z[k * TILE_ROWS :][:height])
+            class_margins(rows, plan, top, height, coefficients, z)
             _slopes(smooth, z, z[n_classes * TILE_ROWS :][:height], LANES * (plan.panel_at + top))
-            for k in range(n_classes):
-                tile_transpose(
-                    rows, plan, top, z[k * TILE_ROWS :][:height], lanes[k * LANES * room :]
-                )
-        for j in range(x.size):
-            out[j] = smooth.ridge[j] * x[j]
-        for k in range(n_classes):
-            out[(k + 1) * block - 1] += smooth.anchor[agent] * level
-            for column in range(plan.n_columns):
-                place = k * block + at(rows.columns, plan.column_at + column)
-                add_at(out, place, column_sum(lanes[k * LANES * room :], column, plan.n_dense))
+            put_by_row(z, height, width, by_row)
+            add_class_transpose(rows, plan, top, height, by_row, pulls)
+        _write_gradient(op, agent, pulls, width)
