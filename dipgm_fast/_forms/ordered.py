@@ -111,11 +111,11 @@ class SortedForm(Form):
             record,
             kernels.sorted_l1_prox,
             kernels.sorted_l1_value,
-            scratch_size=3 * n,
+            scratch_size=kernels.sorting_size(n),
             cost=40 * n,
             most_spread=1,
         )
 
     def smoothing(self) -> Smoothing:
         envelope = Envelope.bind(kernels.sorted_l1_envelope, self.term().record)
-        return Smoothing(envelope, 3 * self.n, is_uniform=True)
+        return Smoothing(envelope, kernels.sorting_size(self.n), is_uniform=True)

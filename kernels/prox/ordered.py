@@ -2,6 +2,7 @@
 
 import math
 
+from ..algebra.sorting import sort_pairs
 from ..algebra.vectors import clip
 from ..compiler.jit import helper, kernel
 from ..compiler.records import Record, Vector
@@ -95,37 +96,19 @@ class RankWeights(Record):
     weights: Vector
 
 
-@helper
-def _sift_down(keys: Vector, places: Vector, root: int, end: int) -> None:
-    key = keys[root]
-    place = places[root]
-    while 2 * root + 1 < end:
-        child = 2 * root + 1
-        if child + 1 < end and keys[child + 1] > keys[child]:
-            child += 1
-        if not keys[child] > key:
-            break
-        keys[root] = keys[child]
-        places[root] = places[child]
-        root = child
-    keys[root] = key
-    places[root] = place
+def sorting_size(n: int) -> int:
+    """Return the scratch that the kernels of a sorted l1 norm need."""
+    return 4 * n
 
 
 @helper
-def _heapsort(keys: Vector, places: Vector) -> None:
-    """Sort the keys upwards, and the places with them. numba's own sort allocates."""
-    for root in range(keys.size // 2 - 1, -1, -1):
-        _sift_down(keys, places, root, keys.size)
-    for end in range(keys.size - 1, 0, -1):
-        keys[0], keys[end] = keys[end], keys[0]
-        places[0], places[end] = places[end], places[0]
-        _sift_down(keys, places, 0, end)
+def _sort_sizes(x: Vector, floor: float, scratch: Vector) -> None:
+    """Sort |x| upwards. The sizes up to the floor come first, but in any order.
 
-
-@helper
-def _sort_sizes(x: Vector, floor: float, keys: Vector, places: Vector) -> None:
-    """Sort |x| upwards. The sizes up to the floor come first, but in any order."""
+    The scratch gets the sizes and then their places, and needs as much room again.
+    """
+    keys = scratch[: x.size]
+    places = scratch[x.size : 2 * x.size]
     n_low = 0
     n_high = 0
     for j in range(x.size):
@@ -135,7 +118,7 @@ def _sort_sizes(x: Vector, floor: float, keys: Vector, places: Vector) -> None:
         places[k] = j
         n_low += is_low
         n_high += not is_low
-    _heapsort(keys[n_low : x.size], places[n_low : x.size])
+    sort_pairs(keys[n_low:], places[n_low:], scratch[2 * x.size :])
 
 
 @helper
@@ -147,11 +130,10 @@ def _pool(term: RankWeights, v: Vector, step: float, scratch: Vector) -> int:
     """
     n = v.size
     mass = scratch[:n]
-    places = scratch[n : 2 * n]
     count = scratch[2 * n : 3 * n]
     # What the least weight shrinks to 0 ends in a pool that is 0, whatever its rank.
     least_shrinkage = step * term.weights[0] if n else 0.0
-    _sort_sizes(v, least_shrinkage, mass, places)
+    _sort_sizes(v, least_shrinkage, scratch)
     top = -1
     for k in range(n):
         top += 1
@@ -233,7 +215,7 @@ def sorted_l1_envelope(
 
 @kernel
 def sorted_l1_value(term: RankWeights, x: Vector, slack: float, work: Workspace) -> float:
-    _sort_sizes(x, 0.0, work.scratch, work.scratch[x.size :])
+    _sort_sizes(x, 0.0, work.scratch)
     result = 0.0
     for k in range(x.size):
         result += term.weights[k] * work.scratch[k]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.optimize import lsq_linear
+from scipy.optimize import isotonic_regression, lsq_linear
 
 import dipgm_fast as dg
 from dipgm_fast._model.penalties.base import form_of
@@ -99,6 +99,22 @@ def test_zeros_and_ties_are_exact():
     assert dg.OSCAR(0, 1).prox([3, -3]).tolist() == [2.5, -2.5]
     assert dg.GroupLasso([[0, 1], [1, 2]], 1).prox([0.1, 0.1, 5])[:2].tolist() == [0, 0]
     assert dg.LatentGroupLasso([[0, 1], [1, 2]], 1).prox([0.1, 0.1, 5])[0] == 0
+
+
+@pytest.mark.parametrize("n", [1, 15, 16, 17, 32, 33, 64, 65, 129, 300, 1025])
+@pytest.mark.parametrize("has_ties", [False, True])
+def test_oscar_is_an_isotonic_regression_of_the_sorted_sizes(n, has_ties):
+    v = np.random.default_rng(n).normal(size=n)
+    if has_ties:
+        v = v.round(1)
+    weights = 0.05 + np.arange(n) / n
+    order = np.argsort(np.abs(v))
+    sizes = np.abs(v)[order]
+    expected = np.empty(n)
+    expected[order] = isotonic_regression(sizes - weights).x.clip(min=0)
+    penalty = dg.OSCAR(0.05, 1 / n)
+    assert penalty.prox(v) == pytest.approx(np.sign(v) * expected, abs=1e-12)
+    assert penalty.value(v) == pytest.approx(weights @ sizes)
 
 
 def test_constraints_are_infinite_outside():
