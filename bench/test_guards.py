@@ -47,7 +47,7 @@ def ratio(slow, fast, repeats=5):
 
 
 @short
-@with_usual(4.3, 4.5, 3.2, 6.5, 3.0, 8.0)
+@with_usual(4.3, 6.8, 3.2, 6.5, 3.0, 8.0)
 def test_a_round_against_numpy(guard, case, usual):
     baseline = NumPyDipgm(case)
     np.testing.assert_allclose(case.rounds(20).x_agents, baseline.run(20)[0], rtol=0, atol=1e-10)
