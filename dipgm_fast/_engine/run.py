@@ -150,6 +150,12 @@ class AgreedRun(Run):
     def inner_state(self) -> tuple[Array, float]:
         return np.zeros(0), 0.0
 
+    def _distance_to(self, x_ref: Array) -> float:
+        """Return the relative distance of all the agents' points from this reference."""
+        context = self.context
+        scale = math.sqrt(context.graph.n_agents) / context.monitor.reference_size
+        return scale * length(self._shown() - x_ref)
+
     def log_round(self, error: float) -> bool:
         """Log a call's one round, which has ended with this estimated error.
 
@@ -157,10 +163,7 @@ class AgreedRun(Run):
         """
         context = self.context
         monitor = context.monitor
-        distance = math.nan
-        if context.x_ref is not None:
-            distance = length(self._shown() - context.x_ref) / monitor.reference_size
-            distance *= math.sqrt(context.graph.n_agents)
+        distance = math.nan if context.x_ref is None else self._distance_to(context.x_ref)
         monitor.residual = min(error, 1.0)
         monitor.log[0] = monitor.residual, distance, 0
         monitor.logged = 1

@@ -6,7 +6,6 @@ tree and one down.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -25,7 +24,6 @@ from .._engine.pacing import Pace
 from .._engine.run import AgreedRun, Saved
 from .._results.outcome import Outcome
 from .._scaling.coordinates import centred, true_point, uncentred
-from .._scaling.vectors import length
 from . import saving
 from .assembly import Assembly, warm_start_of
 from .costs import round_cost
@@ -123,8 +121,8 @@ class NewtonRun(AgreedRun):
     def _claim_beside(self, x_ref: Array) -> Outcome | None:
         monitor = self.context.monitor
         verdict = self.parts.verdict
-        scale = math.sqrt(self.context.graph.n_agents) / monitor.reference_size
-        monitor.log[monitor.logged - 1, 1] = distance = scale * length(self._shown() - x_ref)
+        distance = self._distance_to(x_ref)
+        monitor.log[monitor.logged - 1, 1] = distance
         if distance <= monitor.tol:
             return Outcome.CONVERGED
         is_at_optimum = self.has_ended and verdict.error <= max(monitor.tol, SHARP)
