@@ -83,7 +83,7 @@ class Checkpoint:
         as_it_was = self._problem.with_smooth(smooth.wholly_centred())
         return self._identity | {"problem": fingerprint.problem_digest(as_it_was)}
 
-    def _refuse(self, path: str, version: int, part: str, may_be_steps: bool) -> None:
+    def _refuse_or_warn(self, path: str, version: int, part: str, may_be_steps: bool) -> None:
         """Refuse a checkpoint that differs in this part, unless the Lipschitz constants may be why.
 
         Those of wide and large shards had other digits before version 6, and so had their steps.
@@ -106,7 +106,7 @@ class Checkpoint:
                 for part, value in self._identity_in(header["version"]).items():
                     if header["identity"].get(part, "") != value:
                         may_be_steps = part == _CHOICE and self._has_given_steps
-                        self._refuse(path, header["version"], part, may_be_steps)
+                        self._refuse_or_warn(path, header["version"], part, may_be_steps)
                 found[header["records"]["monitor"]["round"]] = turn, header, arrays
         return found
 
@@ -133,7 +133,7 @@ class Checkpoint:
         # Before version 3, a rank's digest covered other ranks' numbers too.
         is_comparable = "tally" not in header or self._processes.size == 1
         if is_comparable and header.get("equations", "") != run.equations:
-            self._refuse(self._paths[0], header["version"], "method", may_be_steps=True)
+            self._refuse_or_warn(self._paths[0], header["version"], "method", may_be_steps=True)
         state = {
             name.removeprefix(_STATE): part
             for name, part in arrays.items()

@@ -56,6 +56,7 @@ def sort_pairs(keys: Vector, values: Vector, room: Vector) -> None:
     spare_values = room[keys.size : 2 * keys.size]
     _insert_in_runs(keys, values)
     length = _FIRST_RUN
+    # Each turn merges twice, into the room and back.
     while length < keys.size:
         _merge_runs(keys, values, length, spare_keys, spare_values)
         if 2 * length < keys.size:

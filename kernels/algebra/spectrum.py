@@ -30,7 +30,10 @@ _ROUNDED_UP = 1 + 1e-12
 
 
 def scratch_size(order: Any) -> Any:
-    """Return the room that the bound needs besides the matrix."""
+    """Return the room that the bound needs besides the matrix.
+
+    The rows of a trial's factor are padded by up to three blocks.
+    """
     return (order + 3 * BLOCK) ** 2
 
 

@@ -10,7 +10,7 @@ from ..compiler.simd import LANES, add_at, at
 from ..runtime.machine import Workspace
 from ..runtime.rounds import Monitor
 from .gradients import Gradient
-from .layout import Rows, dense_offset, slot_value
+from .layout import Rows, dense_offset, slot_value, slots_of_row
 from .tiles import gather_point
 
 
@@ -32,16 +32,9 @@ class Batches(Record):
 
 
 @helper
-def _slots(rows: Rows, plan: Any, row: int) -> tuple[int, int]:
-    panel = plan.panel_at + (row >> 2)
-    first = LANES * int(rows.slot_start[panel]) + (row & 3)
-    return first, first + LANES * int(rows.slot_count[panel])
-
-
-@helper
 def _margin(rows: Rows, plan: Any, row: int, x: Vector) -> float:
     offset, stride = dense_offset(plan, row)
-    first, last = _slots(rows, plan, row)
+    first, last = slots_of_row(rows, plan, row)
     margin = 0.0
     for column in range(plan.n_dense):
         margin += at(rows.dense, offset + column * stride) * at(x, column)
@@ -53,7 +46,7 @@ def _margin(rows: Rows, plan: Any, row: int, x: Vector) -> float:
 @helper
 def _add_row(rows: Rows, plan: Any, row: int, factor: float, out: Vector) -> None:
     offset, stride = dense_offset(plan, row)
-    first, last = _slots(rows, plan, row)
+    first, last = slots_of_row(rows, plan, row)
     for column in range(plan.n_dense):
         add_at(out, column, factor * at(rows.dense, offset + column * stride))
     for slot in range(first, last, LANES):

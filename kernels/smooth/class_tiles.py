@@ -7,25 +7,38 @@ lane, and are padded to whole quads.
 
 from typing import Any
 
-import numba
-
 from ..algebra.blocks import Lines, add_strip, add_tall_strip
 from ..algebra.vectors import fill
-from ..compiler.jit import helper
+from ..compiler.jit import helper, view
 from ..compiler.records import Vector
 from ..compiler.shuffles import transposed
 from ..compiler.simd import LANES, WIDE, add_to, at, fma, load, prefetch, put, splat, store
-from .layout import Rows, slot_value
+from .layout import Rows, slot_value, slots_of
 from .tiles import TILE_ROWS
 
-N_SPARE = 3
-"""So many lines follow the classes' margins. They are also room for the lanes past the last."""
+# So many lines follow the classes' margins. They are also room for the lanes past the last.
+_N_SPARE = 3
 
 
 def scratch_size(n_classes: int, n_columns: int) -> int:
     """Return room for the margins, the slopes by row, and the coefficients and the sums."""
     per_column = 2 * (n_classes + LANES)
-    return (2 * n_classes + N_SPARE + LANES) * TILE_ROWS + per_column * (n_columns + 1)
+    return (2 * n_classes + _N_SPARE + LANES) * TILE_ROWS + per_column * (n_columns + 1)
+
+
+@helper
+def padded_classes(n_classes: int) -> int:
+    return (n_classes + LANES - 1) & -LANES
+
+
+@view
+def split_scratch(scratch: Vector, n_classes: int, plan: Any) -> tuple[Vector, Vector, Vector]:
+    """Return what follows the margins: the slopes by row, the coefficients and the sums."""
+    width = padded_classes(n_classes)
+    size = width * (plan.n_columns + 1)
+    by_row = scratch[(n_classes + _N_SPARE) * TILE_ROWS :]
+    by_column = by_row[width * TILE_ROWS :]
+    return by_row, by_column[:size], by_column[size : 2 * size]
 
 
 @helper
@@ -47,18 +60,12 @@ def _entry(rows: Rows, plan: Any, slot: int) -> Any:
 
 
 @helper
-def _slots(rows: Rows, plan: Any, panel: int) -> tuple[int, int]:
-    start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
-    return start, start + LANES * numba.int64(at(rows.slot_count, plan.panel_at + panel))
-
-
-@helper
 def class_margins(rows: Rows, plan: Any, top: int, height: int, x: Vector, z: Vector) -> None:
     """Compute each class's margins, four classes at a time."""
     indices = rows.indices[plan.index_at :]
     width = x.size // (plan.n_columns + 1)
     for r in range(0, height, LANES):
-        start, stop = _slots(rows, plan, top + r // LANES)
+        start, stop = slots_of(rows, plan, top + r // LANES)
         for k in range(0, width, LANES):
             a = b = c = d = splat(0.0)
             for p in range(start, stop, LANES):
@@ -111,7 +118,7 @@ def add_class_transpose(
         sums = Lines(out, column * width, width)
         add_tall_strip(Lines(dense, first, 1), height, Lines(by_row, 0, width), height, width, sums)
     for r in range(height):
-        start, stop = _slots(rows, plan, top + r // LANES)
+        start, stop = slots_of(rows, plan, top + r // LANES)
         for k in range(0, width, LANES):
             slopes = load(by_row, r * width + k)
             for column in range(in_eights, plan.n_dense):

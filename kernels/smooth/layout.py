@@ -93,6 +93,20 @@ def prefetch_four_far(dense: Vector, first: int, stride: int) -> None:
 
 
 @helper
+def slots_of(rows: Rows, plan: Any, panel: int) -> tuple[int, int]:
+    """Return where the slots of one of the shard's panels start and stop."""
+    start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
+    return start, start + LANES * numba.int64(at(rows.slot_count, plan.panel_at + panel))
+
+
+@helper
+def slots_of_row(rows: Rows, plan: Any, row: int) -> tuple[int, int]:
+    """Return where the slots of one of the shard's rows start and stop. They are LANES apart."""
+    start, stop = slots_of(rows, plan, row >> 2)
+    return start + (row & 3), stop
+
+
+@helper
 def slot_value(rows: Rows, plan: Any, slot: int) -> float:
     return 1.0 if plan.binary else at(rows.values, plan.value_at + slot)
 

@@ -8,7 +8,14 @@ from ..compiler.jit import helper, kernel
 from ..compiler.records import Matrix, Record, Vector
 from ..compiler.simd import LANES, add_at, at
 from ..runtime.machine import Workspace
-from .class_tiles import N_SPARE, add_class_transpose, class_margins, gather_classes, put_by_row
+from .class_tiles import (
+    add_class_transpose,
+    class_margins,
+    gather_classes,
+    padded_classes,
+    put_by_row,
+    split_scratch,
+)
 from .layout import Rows
 from .tiles import TILE_ROWS
 
@@ -91,14 +98,10 @@ def softmax_gradient_step(
     z = work.scratch
     rows = smooth.rows
     n_classes = smooth.n_classes
-    width = (n_classes + LANES - 1) & -LANES
-    by_row = z[(n_classes + N_SPARE) * TILE_ROWS :]
-    spare = by_row[width * TILE_ROWS :]
+    width = padded_classes(n_classes)
     for agent in range(first, last):
         plan = rows.plans[agent]
-        size = width * (plan.n_columns + 1)
-        coefficients = spare[:size]
-        pulls = spare[size : 2 * size]
+        by_row, coefficients, pulls = split_scratch(z, n_classes, plan)
         gather_classes(rows, plan, op.x[agent], n_classes, smooth.block, coefficients)
         fill(pulls, 0.0)
         for top in range(0, plan.n_panels, plan.tile):

@@ -84,19 +84,19 @@ def test_gradients_of_one_hot_data(seed, has_avx512, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("sizes", "loss", "has_avx512", "way"),
+    ("sizes", "has_avx512", "way"),
     [
-        ([4, 20], dg.Logistic(), True, patterns.add_gradient),
-        ([6] * 14, dg.Logistic(), False, patterns.add_gradient),
-        ([6] * 14, dg.Logistic(), True, nibbles.add_gradient),
+        ([4, 20], True, patterns.add_gradient),
+        ([6] * 14, False, patterns.add_gradient),
+        ([6] * 14, True, nibbles.add_gradient),
     ],
 )
 @pytest.mark.parametrize("heights", [(801, 950, 1024), (40_003, 700)], ids=["even", "one-large"])
-def test_each_shortcut_is_taken(sizes, loss, has_avx512, way, heights, monkeypatch):
+def test_one_hot_rows_are_read_as_patterns_or_nibbles(sizes, has_avx512, way, heights, monkeypatch):
     monkeypatch.setattr("dipgm_fast._rows.gradients.binary.has_avx512", lambda: has_avx512)
     rng = np.random.default_rng(0)
     matrices = [one_hot(rng, n_rows, sizes) for n_rows in heights]
-    assert ways_of(check_gradients(rng, matrices, loss, intercept=True)) == {way}
+    assert ways_of(check_gradients(rng, matrices, dg.Logistic(), intercept=True)) == {way}
 
 
 @pytest.mark.parametrize("has_avx512", [False, True])

@@ -50,7 +50,7 @@ class Found(NamedTuple):
 
 
 def most_scratch(plans: Array) -> int:
-    """The scratch that the gradient of either form may need."""
+    """Return the scratch that the gradient of either form may need."""
     if plans["n_rows"].max() < _LEAST_ROWS:
         return 0
     n_columns = min(int(plans["n_columns"].max()), _MOST_COLUMNS)

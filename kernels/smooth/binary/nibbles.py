@@ -30,7 +30,7 @@ from ...compiler.simd import (
     store,
 )
 from ...runtime.machine import Workspace
-from ..layout import Rows
+from ..layout import Rows, slots_of
 from ..losses import RowFunction
 from ..tiles import TILE_ROWS, add_dense_margins, add_dense_transpose, gather_point, scatter_sums
 from .marks import list_rows, mark_rows
@@ -80,11 +80,20 @@ def words_size(n_rows: Any, n_held: Any) -> Any:
 
 
 def planning_size(n_rows: Any, n_columns: Any) -> Any:
+    """Return room for a list of rows, and for each column's count and its bits."""
     return (n_columns + 1) * (n_rows // 64 + 2) + n_rows
 
 
 def scratch_size(n_columns: int) -> int:
+    """Return room for a tile's margins, and for the point and sums on held and on all columns."""
     return TILE_ROWS + (LANES + 3) * (n_columns + RUN)
+
+
+@helper
+def _word_layout(plan: Any, sheet: Any) -> tuple[int, int]:
+    """Return how many words each 64 held columns take by row, and where those by column start."""
+    stride = (LANES * plan.n_panels + WIDE - 1) & -WIDE
+    return stride, ((sheet.n_held + 63) >> 6) * stride
 
 
 @helper
@@ -126,8 +135,8 @@ def _list_rare(op: Nibbles, plan: Any, sheet: Any, counts: Integers) -> None:
     for panel in range(plan.n_panels):
         starts[panel] = count
         row = LANES * (panel % plan.tile)
-        start = LANES * numba.int64(at(rows.slot_start, plan.panel_at + panel))
-        for slot in range(start, start + LANES * at(rows.slot_count, plan.panel_at + panel)):
+        start, stop = slots_of(rows, plan, panel)
+        for slot in range(start, stop):
             put(rare, 2 * count, row + (slot & 3))
             put(rare, 2 * count + 1, at(indices, slot))
             count += at(counts, at(indices, slot)) >= 0
@@ -137,18 +146,18 @@ def _list_rare(op: Nibbles, plan: Any, sheet: Any, counts: Integers) -> None:
 
 @helper
 def _write_sheet(op: Nibbles, plan: Any, sheet: Any, scratch: Integers) -> None:
+    """Choose the shard's held columns, write their bits both ways, and list the other entries."""
     n_rows = LANES * plan.n_panels
     words = op.words[sheet.word_at :]
     held = op.held[sheet.held_at :]
     n_words = n_rows // 64 + 1
-    stride = (n_rows + WIDE - 1) & -WIDE
     listed = scratch
     counts = scratch[n_rows:]
     marks = scratch[n_rows + plan.n_columns + 1 :]
     sheet.covers_dense = mark_rows(op.rows, plan, marks, n_words)
     _choose(plan, sheet, marks, n_words, counts, held)
     _list_rare(op, plan, sheet, counts)
-    by_column = ((sheet.n_held + 63) >> 6) * stride
+    stride, by_column = _word_layout(plan, sheet)
     for k in range(sheet.n_held):
         if held[k] < plan.n_columns:
             for word in range(n_words):
@@ -221,9 +230,8 @@ def add_gradient(
     point = work[TILE_ROWS:][:n_held]
     pulls = work[TILE_ROWS + n_held :][:n_held]
     lanes = work[TILE_ROWS + 2 * n_held :]
-    stride = (LANES * plan.n_panels + WIDE - 1) & -WIDE
     local = lanes[LANES * (plan.n_columns + 1) :]
-    by_column = sheet.word_at + ((n_held + 63) >> 6) * stride
+    stride, by_column = _word_layout(plan, sheet)
     gather_point(rows, plan, x, local)
     for k in range(n_held):
         point[k] = at(local, at(held, k))
@@ -244,7 +252,7 @@ def add_gradient(
         invoke(op.slopes, z, LANES * (plan.panel_at + top))
         if not sheet.covers_dense:
             add_dense_transpose(rows, plan, top, z, lanes)
-        _add_product(words, by_column, n_held, LANES * top, z, pulls)
+        _add_product(words, sheet.word_at + by_column, n_held, LANES * top, z, pulls)
         for k in range(first, last):
             add_at(lanes, LANES * at(rare, 2 * k + 1), at(z, at(rare, 2 * k)))
         top += plan.tile

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numba
 import numpy as np
 
 from ...algebra import spectrum
@@ -14,7 +13,7 @@ from ...compiler.jit import helper, kernel
 from ...compiler.records import Integers, Record, Vector
 from ...compiler.simd import LANES, at, put, splat, store
 from ...runtime.machine import Workspace
-from ..layout import Rows, dense_offset, dense_quad, slot_value
+from ..layout import Rows, dense_offset, dense_quad, slot_value, slots_of_row
 from ..tiles import sparse_margins
 from . import forming
 from .forming import local_gram
@@ -72,9 +71,7 @@ def _multiply_sparse_rows(op: Bounds, plan: Any, width: int, matrix: Vector, roo
     spread = room[: plan.n_columns + 1]
     fill(spread, 0.0)
     for row in range(plan.n_rows):
-        panel = plan.panel_at + row // LANES
-        start = LANES * numba.int64(rows.slot_start[panel]) + row % LANES
-        stop = start + LANES * numba.int64(rows.slot_count[panel])
+        start, stop = slots_of_row(rows, plan, row)
         for slot in range(start, stop, LANES):
             if indices[slot] < plan.n_columns:
                 metric = square(op.scale[columns[indices[slot]]])

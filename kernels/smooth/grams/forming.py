@@ -10,7 +10,7 @@ from ...compiler.records import Matrix, Record, Vector
 from ...compiler.shuffles import total, totals
 from ...compiler.simd import LANES, add_at, add_to, at, fma, load, splat, store
 from ...runtime.machine import Workspace
-from ..layout import Rows, dense_offset, slot_value
+from ..layout import Rows, dense_offset, slot_value, slots_of, slots_of_row
 from .packed import packed_index
 
 # Scratch for one tile's scaled column, which has at most 256 rows and a quad of sums.
@@ -18,7 +18,7 @@ _TILE_SCRATCH = 512
 
 
 def scratch_size(order: Any) -> Any:
-    """Scratch that the Gram matrix of this many columns needs."""
+    """Return the scratch that the Gram matrix of this many columns needs."""
     return (order + 1) ** 2 + _TILE_SCRATCH
 
 
@@ -36,8 +36,10 @@ def _add_dense_products(
         for j in range(0, i + 1, LANES):
             # Four columns at a time, to hide the latency of each sum. Past the diagonal they are
             # dropped.
-            p0, p1 = base + j * height, base + min(j + 1, i) * height
-            p2, p3 = base + min(j + 2, i) * height, base + min(j + 3, i) * height
+            p0 = base + j * height
+            p1 = base + min(j + 1, i) * height
+            p2 = base + min(j + 2, i) * height
+            p3 = base + min(j + 3, i) * height
             a = b = c = d = splat(0.0)
             for r in range(0, height, LANES):
                 row = load(scaled, r)
@@ -62,9 +64,8 @@ def _add_sparse_products(rows: Rows, plan: Any, top: int, weight: Vector, gram: 
     order = plan.n_columns + 1
     base = plan.dense_at + LANES * top * n_dense
     for r in range(height):
-        panel = plan.panel_at + top + (r >> 2)
-        start = LANES * numba.int64(at(rows.slot_start, panel)) + (r & 3)
-        for slot in range(start, start + LANES * at(rows.slot_count, panel), LANES):
+        start, stop = slots_of_row(rows, plan, LANES * top + r)
+        for slot in range(start, stop, LANES):
             line = order * at(indices, slot)
             scaled = weight[r] * slot_value(rows, plan, slot)
             for column in range(n_dense):
@@ -122,8 +123,8 @@ def _subtract_correlation(op: Grams, plan: Any, out: Vector, local: Vector) -> N
             local[column] += total(pull)
     for panel in range(plan.n_panels):
         first_row = LANES * (plan.panel_at + panel)
-        start = LANES * numba.int64(rows.slot_start[plan.panel_at + panel])
-        for slot in range(start, start + LANES * rows.slot_count[plan.panel_at + panel]):
+        start, stop = slots_of(rows, plan, panel)
+        for slot in range(start, stop):
             row = first_row + (slot & 3)
             amount = at(op.weight, row) * at(op.target, row) * slot_value(rows, plan, slot)
             add_at(local, at(rows.indices, plan.index_at + slot), amount)

@@ -324,6 +324,7 @@ def _store_shard(op: Storing, shard: Shard, plan: Any, is_falling: bool, scratch
         if is_taken_as_full and panel + 1 == min(unchecked + plan.tile, plan.n_panels):
             n_doubts += _count_doubts(dense, plan, unchecked)
             unchecked = panel + 1
+    # The plan has slots to spare, and the pools come uninitialised.
     _clear_slots(rows, plan, first_slot, plan.n_slots, 0)
     # With fewer zeros than this in all, no column can be less than half full.
     if 2 * n_doubts > plan.n_rows:

@@ -11,7 +11,14 @@ from ...compiler.jit import helper, kernel, reduction, view
 from ...compiler.records import Matrix, Record, Vector
 from ...compiler.simd import LANES, at, tail
 from ...runtime.machine import Workspace
-from ..class_tiles import N_SPARE, add_class_transpose, class_margins, gather_classes, put_by_row
+from ..class_tiles import (
+    add_class_transpose,
+    class_margins,
+    gather_classes,
+    padded_classes,
+    put_by_row,
+    split_scratch,
+)
 from ..tiles import TILE_ROWS
 from .passes import CURVATURE, DRIFTED, MAGNITUDE, MARGINS, MOST_DRIFT, SLOPES, VALUE, RowRanges
 
@@ -125,16 +132,12 @@ def class_sweep_step(op: ClassSweep, first: int, last: int, sums: Vector, work: 
     parts = op.parts
     rows = parts.rows
     n_classes = op.x.shape[0]
-    width = (n_classes + LANES - 1) // LANES * LANES
+    width = padded_classes(n_classes)
     z = work.scratch
-    by_row = z[(n_classes + N_SPARE) * TILE_ROWS :]
-    spare = by_row[width * TILE_ROWS :]
     for part in range(first, last):
         plan = rows.plans[parts.agent[part]]
         facts = op.facts[part]
-        size = width * (plan.n_columns + 1)
-        x = spare[:size]
-        pulls = spare[size : 2 * size]
+        by_row, x, pulls = split_scratch(z, n_classes, plan)
         gather_classes(rows, plan, tail(op.x, 0), n_classes, op.x.shape[1], x)
         fill(pulls, 0.0)
         fill(facts, 0.0)
