@@ -172,7 +172,7 @@ class Supervisor:
         assert run.round.earlier is not None
         monitor = self._monitor
         has_woken = np.ones(1) if assembly.faulty is None else assembly.faulty.has_woken
-        earlier = assembly.buffers.own(run.round.earlier)
+        earlier = assembly.buffers.read(run.round.earlier)
         self.watch.window_round = monitor.round + max(_LEAST_WINDOW, monitor.round // 8)
         with np.errstate(over="ignore"):
             own = [
@@ -183,7 +183,7 @@ class Supervisor:
         change, size, n_asleep = self._context.communicator.sum(np.array(own))
         if n_asleep or not self._can_judge:
             return False
-        earlier[:] = run.x
+        assembly.buffers.write(run.round.earlier, run.x)
         has_woken[:] = 0
         rounding = _WINDOW_ROUNDING * math.sqrt(size) + _FIRST_ROUNDING * monitor.first_change
         return math.sqrt(change) <= max(monitor.tol * math.sqrt(size), rounding)

@@ -104,6 +104,26 @@ def test_unused_columns_are_skipped_only_where_they_stay_zero(
         assert found.traffic == whole.traffic
 
 
+@pytest.mark.filterwarnings("ignore::dipgm_fast.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::dipgm_fast.StepSizeWarning")
+@pytest.mark.parametrize(
+    ("method", "batch_size"), [("dipgm", 4), ("pmgt-saga", 4), ("mg-skip", None)]
+)
+def test_a_narrowed_run_with_random_rounds_ends_as_a_whole_one(
+    monkeypatch, mostly_unused, method, batch_size
+):
+    def run():
+        problem = dg.Problem(mostly_unused, dg.Logistic(), dg.L1(0.005), 0.1, intercept=True)
+        return dg.solve(problem, dg.Network.ring(5), method, max_iter=2000, batch_size=batch_size)
+
+    narrow = run()
+    monkeypatch.setattr(narrowing, "_MOST_USED_SHARE", 0.0)
+    whole = run()
+    np.testing.assert_allclose(narrow.x_agents, whole.x_agents, atol=1e-12)
+    assert narrow.n_iter == whole.n_iter
+    assert narrow.converged == whole.converged
+
+
 def test_a_narrowed_run_converges_and_resumes(mostly_unused, tmp_path):
     problem = dg.Problem(mostly_unused, dg.Logistic(), dg.L1(0.005), 0.1, intercept=True)
     pair = problem, dg.Network.ring(5), "dipgm"
